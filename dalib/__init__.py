@@ -1,0 +1,52 @@
+"""Ensemble data assimilation: arrays in, arrays out.
+
+The public names are those in `__all__`. Modules below this one are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dalib.errors import DalibError, InputError, NumericalError, UnsupportedError
+from dalib.result import Analysis
+from dalib.version import __version__
+
+if TYPE_CHECKING:
+    from dalib.analysis import analyse
+    from dalib.filters.etkf import ETKF, LETKF
+    from dalib.filters.nongaussian import NonGaussianETKF
+    from dalib.inflation import Inflation
+    from dalib.localization.options import Localization
+    from dalib.observations.screening import ObsStatus, QualityControl
+
+__all__ = [
+    "ETKF",
+    "LETKF",
+    "Analysis",
+    "DalibError",
+    "Inflation",
+    "InputError",
+    "Localization",
+    "NonGaussianETKF",
+    "NumericalError",
+    "ObsStatus",
+    "QualityControl",
+    "UnsupportedError",
+    "__version__",
+    "analyse",
+]
+
+# These load numba, which the HTTP client and the command line should not wait for.
+_LAZY = ("analysis", "filters", "inflation", "localization.options", "observations.screening")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module in (import_module(f"dalib.{path}") for path in _LAZY):
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module 'dalib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,127 @@
+"""`analyse`: check a request, run the pipeline, report."""
+
+import secrets
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from dalib.diagnostics.fields import Provenance
+from dalib.diagnostics.summary import report
+from dalib.ensemble import UnusableMembers
+from dalib.errors import InputError, quoted
+from dalib.inputs.arrays import as_array, is_sparse
+from dalib.inputs.problem import Problem, read_problem, separate
+from dalib.localization.geometry import geometry_name
+from dalib.options import AnalysisOptions
+from dalib.pipeline import Pipeline
+from dalib.result import Analysis
+from dalib.threads import available_cores, serial_blas
+from dalib.version import __version__
+
+
+def draw_seed() -> int:
+    return secrets.randbits(52)  # whole in the doubles that JavaScript and MATLAB read JSON into
+
+
+def as_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each array of a request as a NumPy array, except that a sparse H stays sparse."""
+    return {
+        name: value
+        if name == "H" and is_sparse(value)
+        else as_array(value, name, name == "evaluate_only")
+        for name, value in given.items()
+    }
+
+
+def _checksum(array: Any) -> str:
+    digest = xxhash.xxh3_128()
+    if is_sparse(array):
+        array = array.tocsr()
+    for part in (array.data, array.indices, array.indptr) if is_sparse(array) else (array,):
+        digest.update(f"{part.dtype.str}{part.shape}".encode())
+        digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8))
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request whose shapes and options agree. Its heavy work is not yet done."""
+
+    arrays: dict[str, Any]
+    options: AnalysisOptions
+    problem: Problem
+    pipeline: Pipeline
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], threads: int = 1) -> "Request":
+        arrays, spec = separate(given)
+        options = AnalysisOptions.parse(spec)
+        arrays = as_arrays(arrays)
+        problem = read_problem(arrays, options)
+        if problem.weights is not None:
+            options.method.refuse({"weights"})
+        return cls(arrays, options, problem, Pipeline(options, problem.network, threads))
+
+    def provenance(self, seed: int, timings: dict[str, float]) -> Provenance:
+        options = self.options.model_dump(mode="json") | {"seed": seed}
+        if self.options.localization is not None:
+            has_coords = "state_coords" in self.arrays
+            options["localization"]["geometry"] = geometry_name(
+                self.options.localization, has_coords
+            )
+        return {
+            "options": options,
+            "seed": seed,
+            "version": __version__,
+            "checksums": {name: _checksum(array) for name, array in self.arrays.items()},
+            "timings": timings,
+        }
+
+    def run(self) -> Analysis:
+        problem, options, started = self.problem, self.options, time.perf_counter()
+        seed = draw_seed() if options.seed is None else options.seed
+        members = problem.layout.flatten(problem.background)
+        with serial_blas(), np.errstate(all="ignore"):
+            try:
+                outcome = self.pipeline.run(
+                    members,
+                    problem.observations,
+                    np.random.default_rng(seed),
+                    problem.obs_ensemble,
+                    options.fill_value,
+                )
+            except UnusableMembers:
+                problem.refuse_infinite_members()
+                raise
+            updated = time.perf_counter()
+            arrays, diagnostics = report(problem, self.pipeline, members, outcome)
+        analysis = problem.layout.restore(outcome.members[:, : problem.layout.size])
+        timings = {"analysis": updated - started, "diagnostics": time.perf_counter() - updated}
+        return Analysis(
+            {"analysis": analysis, **arrays}, diagnostics, self.provenance(seed, timings)
+        )
+
+
+def analyse(
+    background: Any, observations: Any, *, threads: int | None = None, **request: Any
+) -> Analysis:
+    """Analyse a background ensemble with observations. No input is modified.
+
+    The keywords are the arrays and options of an analysis request: `R` or `obs_std`; at most one
+    of `obs_index`, `H` and `obs_ensemble`; `method`, `inflation`, `localization` and so on. Options
+    are plain dicts or the option classes of this package. `threads` defaults to all cores, and has
+    no effect on the result.
+
+    Raises InputError for a request that cannot be used, and NumericalError where the arithmetic
+    overflows.
+    """
+    if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
+        raise InputError(
+            f"threads is {quoted(threads)}, but it must be 1 or more.", field="threads"
+        )
+    given = {"background": background, "observations": observations, **request}
+    return Request.read(given, int(threads or available_cores())).run()

@@ -1,0 +1,1 @@
+"""What an analysis reports about itself."""

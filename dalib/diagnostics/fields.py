@@ -1,0 +1,90 @@
+"""The keys of `diagnostics` and `provenance`. A figure that has no value is None."""
+
+from typing import Any, NotRequired
+
+from pydantic import ConfigDict, with_config
+from typing_extensions import TypedDict
+
+_described = with_config(ConfigDict(use_attribute_docstrings=True))
+
+
+@_described
+class Notice(TypedDict):
+    """Something about the analysis that a person should look at."""
+
+    code: str
+    message: str
+
+
+@_described
+class Fit(TypedDict):
+    """How background and analysis fit a set of observations."""
+
+    n_obs_used: int
+    innovation_mean: float | None
+    innovation_rms: float | None
+    """Of the observations less H of the background mean."""
+    residual_rms: float | None
+    """Of the observations less H of the analysis mean."""
+    chi2_per_obs: float | None
+    """Mean of innovation^2 / (inflated background variance + error variance). Should be near 1."""
+
+
+@_described
+class Desroziers(TypedDict):
+    """Mean variances in observation space, as the innovations imply them and as they were assumed."""
+
+    obs_variance: float | None
+    assumed_obs_variance: float | None
+    background_variance: float | None
+    assumed_background_variance: float | None
+
+
+@_described
+class Summary(Fit):
+    """Figures for the whole state, or for one variable."""
+
+    n_obs: int
+    background_spread: float | None
+    """Root of the mean ensemble variance, before inflation."""
+    analysis_spread: float | None
+    desroziers: Desroziers
+    evaluated: NotRequired[Fit]
+    """The fit to the evaluate-only observations."""
+    background_rmse: NotRequired[float | None]
+    """Of the mean against `truth`, unweighted."""
+    analysis_rmse: NotRequired[float | None]
+    background_crps: NotRequired[float | None]
+    analysis_crps: NotRequired[float | None]
+
+
+@_described
+class Diagnostics(Summary):
+    """What an analysis reports about itself."""
+
+    dfs: float | None
+    """Degrees of freedom for signal: the trace of R^-1 H P H' for the updated ensemble."""
+    rank_histogram: list[int]
+    """Counts of the observations' ranks among the inflated members, allowing for their errors."""
+    obs_counts: dict[str, int]
+    """Observations by status."""
+    n_unreached: int
+    """State values that no observation reached."""
+    method: dict[str, Any]
+    """The method's own figures."""
+    variables: NotRequired[dict[str, Summary]]
+    warnings: list[Notice]
+
+
+@_described
+class Provenance(TypedDict):
+    """What is needed to get the same analysis again."""
+
+    options: dict[str, Any]
+    """With defaults filled in."""
+    seed: int
+    version: str
+    checksums: dict[str, str]
+    """XXH3-128 of each input's type, shape and bytes."""
+    timings: dict[str, float]
+    """Seconds."""

@@ -1,0 +1,36 @@
+"""Scores of an ensemble against a truth or against observations."""
+
+import numpy as np
+
+from dalib.kernels.scores import crps_sum, noisy_ranks
+from dalib.types import Array, Floats, Ints, Mask
+
+_PIECE = 1 << 18
+
+
+def rms(values: Floats) -> float | None:
+    """The root of the mean square, or None of no values."""
+    return float(np.linalg.norm(values) / len(values) ** 0.5) if len(values) else None
+
+
+def mean_of(values: Floats) -> float | None:
+    return float(values.mean()) if len(values) else None
+
+
+def root_mean(variances: Floats) -> float | None:
+    return float(variances.mean() ** 0.5) if len(variances) else None
+
+
+def crps(members: Array, truth: Floats, scored: Mask) -> float | None:
+    """The mean continuous ranked probability score of members (k, n) over the scored columns."""
+    columns, total = np.flatnonzero(scored), 0.0
+    for piece in np.array_split(columns, 1 + len(columns) * len(members) // _PIECE):
+        ordered = np.array(members[:, piece].T, np.float64, order="C")
+        ordered.sort(axis=1)
+        total += crps_sum(ordered, truth[piece])
+    return total / len(columns) if len(columns) else None
+
+
+def rank_histogram(Y: Floats, innovation: Floats, std: Floats, counted: Mask) -> Ints:
+    """How often an observation takes each of the k + 1 ranks among the members, given its error."""
+    return np.bincount(noisy_ranks(Y, innovation, std)[counted], minlength=len(Y) + 1)

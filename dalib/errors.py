@@ -1,0 +1,49 @@
+"""The exception tree."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DalibError(Exception):
+    """Base of all errors. `code` is stable; `field` names the array or option at fault."""
+
+    code = "error"
+
+    def __init__(self, detail: str, *, field: str | None = None, code: str | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.field = field
+        self.code = code or self.code
+
+
+class InputError(DalibError, ValueError):
+    """An array or option cannot be used as given."""
+
+    code = "invalid_input"
+
+
+class UnsupportedError(InputError):
+    """Each part of the request is valid, but their combination has no meaning."""
+
+    code = "unsupported_combination"
+
+
+class NumericalError(DalibError, ArithmeticError):
+    """The arithmetic gave no trustworthy answer."""
+
+    code = "numerical_failure"
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A caller's value as it may stand in a message: escaped and short."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
+    """A message for a name that is not known, with the nearest one that is."""
+    names = {known_name.lower(): known_name for known_name in known}
+    nearest = get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.5)
+    if nearest:
+        return f"Unknown {what} {quoted(name)}. Did you mean {names[nearest[0]]!r}?"
+    return f"Unknown {what} {quoted(name)}. Known: {', '.join(names.values()) or 'none'}."

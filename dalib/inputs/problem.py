@@ -1,0 +1,170 @@
+"""The arrays of a request, checked against each other and against the options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dalib.ensemble import STANDARD_FILLS, is_fill
+from dalib.errors import InputError, unknown_name
+from dalib.inputs.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
+from dalib.inputs.members import Layout
+from dalib.inputs.positions import read_positions
+from dalib.localization.geometry import Positions
+from dalib.observations.covariance import read_covariance
+from dalib.observations.network import Network
+from dalib.observations.operators import (
+    CSR_PARTS,
+    Operator,
+    Picks,
+    check_matrix_shape,
+    read_csr,
+    read_indices,
+    read_matrix,
+)
+from dalib.options import AnalysisOptions
+from dalib.types import Array, Floats
+
+ARRAYS = {
+    "background": "(k, ...) The ensemble. The analysis has the same shape and float type.",
+    "observations": "(p,) The observed values.",
+    "R": "Scalar, (p,) or (p, p). Observation error variance or covariance.",
+    "obs_std": "Scalar or (p,). Observation error standard deviation, in place of R.",
+    "obs_index": "(p,) H picks these 0-based positions of a member flattened in C order.",
+    "H": "(p, n) A linear observation operator.",
+    "H_data": "The entries of a sparse H in CSR form.",
+    "H_indices": "The 0-based column of each entry of H_data.",
+    "H_indptr": "(p + 1,) Where each row of H starts in H_data.",
+    "obs_ensemble": "(k, p) H applied by the caller: any operator, and other times.",
+    "state_coords": "(n, d) The position of each value of a member.",
+    "obs_coords": "(p, d) The position of each observation.",
+    "obs_time": "(p,) The time of each observation, from the analysis time.",
+    "state_variable": "(n,) The variable of each value, as a position in variable_names.",
+    "obs_variable": "(p,) The variable of each observation, as a position in variable_names.",
+    "evaluate_only": "(p,) True for an observation that is compared and not assimilated.",
+    "truth": "The shape of a member. Adds scores to the diagnostics.",
+    "weights": "(k,) Prior weights of the members, for particle methods.",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    background: Array  # as given
+    observations: Floats  # (p,), NaN where missing
+    network: Network
+    obs_ensemble: Floats | None
+    truth: Floats | None  # (n,)
+    weights: Floats | None
+
+    @property
+    def positions(self) -> Positions:
+        return self.network.positions
+
+    def refuse_infinite_members(self) -> None:
+        """The one check that reads the whole background, and so is not part of `read_problem`."""
+        refuse_infinity(self.background, "background")
+
+
+def separate(request: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Arrays and options that came side by side. None stands for an absent one."""
+    known = [*ARRAYS, *AnalysisOptions.model_fields]
+    for name in request:
+        if name not in known:
+            raise InputError(unknown_name("array or option", name, known), code="unknown_name")
+    given = {name: value for name, value in request.items() if value is not None}
+    arrays = {name: given.pop(name) for name in ARRAYS if name in given}
+    return arrays, given
+
+
+def _with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
+    values = as_floats(given, name)
+    fills = STANDARD_FILLS if options.fill_value is None else (*STANDARD_FILLS, options.fill_value)
+    if options.fill_value is not None or (np.abs(values) > 1e19).any():
+        values[is_fill(values, fills)] = np.nan
+    return values
+
+
+def _operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | None:
+    ways = [name for name in ("obs_index", "H", "obs_ensemble") if name in arrays]
+    ways += [name for name in CSR_PARTS if name in arrays][:1]
+    if len(ways) > 1:
+        raise InputError(
+            f"Both {ways[0]} and {ways[1]} were given, but each is the whole observation operator. "
+            "Give one.",
+            field=ways[1],
+        )
+    if ways == ["obs_ensemble"]:
+        return None
+    if ways == ["obs_index"]:
+        return read_indices(arrays["obs_index"], layout, p)
+    if ways == ["H"] and is_sparse(arrays["H"]):
+        check_matrix_shape(arrays["H"].shape, layout, p)
+        H = arrays["H"].tocsr()
+        return read_csr(dict(zip(CSR_PARTS, (H.data, H.indices, H.indptr), strict=True)), layout, p)
+    if ways:
+        return read_matrix(arrays["H"], layout, p) if ways == ["H"] else read_csr(arrays, layout, p)
+    if p not in (0, layout.size):
+        hint = "Say what is observed with obs_index, H or obs_ensemble."
+        raise layout.mismatch("observations", f"there are {p} observations", p, hint)
+    return Picks(np.arange(p))
+
+
+def _obs_ensemble(given: Any, options: AnalysisOptions, layout: Layout, p: int) -> Floats:
+    values, k = _with_missing(given, "obs_ensemble", options), layout.members
+    if values.shape != (k, p) and (p or values.size):
+        hint = " Transpose it." if values.shape == (p, k) else ""
+        if layout.axis == 0 and layout.given[-1] != k and layout.given[-1] in values.shape:
+            hint += " If the members of background are columns, set member_axis to -1."
+        raise InputError(
+            f"obs_ensemble has shape {values.shape}, but it needs ({k}, {p}): a row for each "
+            f"member and a column for each observation.{hint}",
+            field="obs_ensemble",
+        )
+    return values.reshape(k, p)
+
+
+def _truth(given: Any, options: AnalysisOptions, layout: Layout) -> Floats:
+    truth = _with_missing(given, "truth", options)
+    if truth.shape not in (layout.shape, (layout.size,)):
+        hint = f"It needs shape {layout.shape}."
+        raise layout.mismatch("truth", f"truth has shape {truth.shape}", truth.size, hint)
+    return truth.reshape(-1)
+
+
+def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem:
+    for name in ("background", "observations"):
+        if name not in arrays:
+            raise InputError(f"{name} is required.", field=name)
+    background = as_array(arrays["background"], "background")
+    layout = Layout.of(background, options.member_axis)
+    observations = _with_missing(arrays["observations"], "observations", options)
+    if observations.shape != layout.shape:
+        observations = as_vector(observations, "observations")
+    observations, p = observations.reshape(-1), observations.size
+    missing = np.isnan(observations)
+
+    operator = _operator(arrays, layout, p)
+    withheld = weights = None
+    if "evaluate_only" in arrays:
+        flags = as_flags(arrays["evaluate_only"], "evaluate_only")
+        withheld = as_vector(flags, "evaluate_only", p, "observation")
+    if "weights" in arrays:
+        weights = as_vector(
+            as_floats(arrays["weights"], "weights"), "weights", layout.members, "member"
+        )
+    error = read_covariance(arrays, missing)
+    observed = (
+        _obs_ensemble(arrays["obs_ensemble"], options, layout, p) if operator is None else None
+    )
+    positions = read_positions(arrays, options.variable_names, layout, operator, missing)
+    return Problem(
+        layout,
+        background,
+        observations,
+        Network(operator, error, positions, withheld),
+        observed,
+        _truth(arrays["truth"], options, layout) if "truth" in arrays else None,
+        weights,
+    )

@@ -1,0 +1,43 @@
+"""The two ways in which a function is handed to numba."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+KERNELS: list[Any] = []
+"""Every entry point, so that a test can see whether one was compiled after the warm-up."""
+
+
+def _cache_folder() -> str:
+    # numba discards a cached kernel only when the kernel's own file changes. Kernels here call
+    # across files, so the folder is named after all of them: an upgrade never runs stale code.
+    here = Path(__file__).parent
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py"))))
+    root = getattr(numba.config, "CACHE_DIR", "") or here / "__pycache__"
+    return str(Path(root) / digest.hexdigest()[:16])
+
+
+_CACHE = _cache_folder()
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point that Python calls, and keep the machine code on disk."""
+    config: Any = numba.config
+    theirs, config.CACHE_DIR = config.CACHE_DIR, _CACHE
+    try:
+        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    finally:
+        config.CACHE_DIR = theirs
+    KERNELS.append(compiled)
+    return cast(F, compiled)
+
+
+def helper(function: F) -> F:
+    """Let kernels call this function. Called from Python, it stays plain Python."""
+    return cast(F, register_jitable(error_model="numpy")(function))

@@ -1,0 +1,372 @@
+"""The local transform filter without a decomposition, for LANES sites at a time.
+
+S (p, k) holds the perturbations in observation space and d (p,) the innovations, both whitened by
+R, and S also divided by sqrt(k - 1), as d is. With a site's weights in T, C = S'TS and b = S'Td.
+A state column x (k,) needs only x'A^-1 b and A^(-1/2) x, where A = I + C for a Gaussian prior.
+Lanczos from x gives a small tridiagonal matrix, whose inverse root is a short sum of shifted
+solves. C is never formed: the sites of a group share their rows of S and differ only in T.
+
+A site whose answer would not be good to about 1e-10 of the spread is left untouched and reported.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ellipj, ellipkm1
+
+from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.lanes import (
+    LANES,
+    Lanes,
+    absolute,
+    any_lane,
+    dot,
+    lane_table,
+    less,
+    load,
+    muladd,
+    repeat,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from dalib.kernels.neighbours import Neighbours
+from dalib.types import Floats, Ints, Mask
+
+CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
+_TOLERANCE = 1e-11
+_MAX_STEPS = 128
+_MAX_COLUMNS = 96  # with more columns at a site, one decomposition for all of them is faster
+_TILE = 8  # observations in one pass of the product: enough independent sums to fill the pipeline
+
+
+def _quadrature(count: int) -> tuple[Floats, Floats]:
+    """Shifts s and weights w with sum w / (x + s) = x^(-1/2) on [1, CONDITION], to 1e-11.
+
+    Hale, Higham and Trefethen (2008), method 3.
+    """
+    quarter = ellipkm1(1 / CONDITION)
+    sn, cn, dn, _ = ellipj((np.arange(count) + 0.5) * quarter / count, 1 - 1 / CONDITION)
+    return (sn / cn) ** 2, 2 * quarter / (np.pi * count) * dn / cn**2
+
+
+_SHIFTS, _WEIGHTS = _quadrature(20)
+
+
+class _Work(NamedTuple):
+    """Tables of lanes, allocated once for a call."""
+
+    S: Floats  # the group's rows of S, as (tile, member, observation in the tile)
+    T: Floats  # their weights
+    V: Floats  # Lanczos vectors, k rows each
+    alpha: Floats  # the tridiagonal matrix: its diagonal,
+    beta: Floats  # and what lies beside it
+    pivots: Floats  # reciprocal pivots of the shifted solves
+    y: Floats  # a vector in the Lanczos basis
+    b: Floats
+    w: Floats  # the weights of the mean
+
+
+@helper
+def prior_curvatures(u: Any, beta: float, gamma: float) -> tuple[Any, Any]:
+    """g'(r) / r and g''(r) - g'(r) / r, over k - 1, of Harlim and Hunt's prior at u = alpha r^(2 beta).
+
+    They are its curvature across w, and what is added to that along w.
+    """
+    inverse = 1 / (gamma + u)
+    across = (gamma + (1 - beta) * u) * inverse * inverse
+    along = -2 * beta * u * ((1 + beta) * gamma + (1 - beta) * u) * inverse * inverse * inverse
+    return across, along
+
+
+@helper
+def _times_c(S: Floats, T: Floats, tiles: int, k: int, V: Floats, v: int, out: int) -> None:
+    """Add C V[v:v+k] to V[out:out+k]."""
+    for tile in range(tiles):
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = splat(0.0)
+        for i in range(k):
+            x, at = load(V, v + i), (tile * k + i) * _TILE
+            t0, t1 = muladd(repeat(S, at), x, t0), muladd(repeat(S, at + 1), x, t1)
+            t2, t3 = muladd(repeat(S, at + 2), x, t2), muladd(repeat(S, at + 3), x, t3)
+            t4, t5 = muladd(repeat(S, at + 4), x, t4), muladd(repeat(S, at + 5), x, t5)
+            t6, t7 = muladd(repeat(S, at + 6), x, t6), muladd(repeat(S, at + 7), x, t7)
+        o = tile * _TILE
+        t0, t1 = t0 * load(T, o), t1 * load(T, o + 1)
+        t2, t3 = t2 * load(T, o + 2), t3 * load(T, o + 3)
+        t4, t5 = t4 * load(T, o + 4), t5 * load(T, o + 5)
+        t6, t7 = t6 * load(T, o + 6), t7 * load(T, o + 7)
+        for i in range(k):
+            z, at = load(V, out + i), (tile * k + i) * _TILE
+            z = muladd(repeat(S, at + 1), t1, muladd(repeat(S, at), t0, z))
+            z = muladd(repeat(S, at + 3), t3, muladd(repeat(S, at + 2), t2, z))
+            z = muladd(repeat(S, at + 5), t5, muladd(repeat(S, at + 4), t4, z))
+            z = muladd(repeat(S, at + 7), t7, muladd(repeat(S, at + 6), t6, z))
+            store(V, out + i, z)
+
+
+@helper
+def _orthogonalise(V: Floats, k: int, j: int, beta: Floats, y: Floats) -> tuple[Lanes, Lanes]:
+    """Take vectors 0 to j out of vector j + 1. Returns its part along j, and the length left."""
+    new, last = (j + 1) * k, max(j - 1, 0)
+    along = dot(V, new, V, j * k, k)
+    before = load(beta, last) if j else splat(0.0)
+    for i in range(k):
+        known = muladd(along, load(V, j * k + i), before * load(V, last * k + i))
+        store(V, new + i, load(V, new + i) - known)
+    for m in range(j + 1):
+        store(y, m, 0.0 - dot(V, new, V, m * k, k))
+    for m in range(j + 1):
+        part = load(y, m)
+        for i in range(k):
+            store(V, new + i, muladd(part, load(V, m * k + i), load(V, new + i)))
+    return along, sqrt(dot(V, new, V, new, k))
+
+
+@helper
+def _normalise(V: Floats, start: int, k: int, length: Lanes, active: Lanes) -> None:
+    """Give a vector unit length. A finished lane gets zeros, so further steps add nothing to it."""
+    inverse = 1 / length
+    for i in range(k):
+        store(V, start + i, where(active, load(V, start + i) * inverse, 0.0))
+
+
+@helper
+def _combine(V: Floats, k: int, size: int, y: Floats, scale: Lanes, out: Floats) -> None:
+    """out = scale V y."""
+    for i in range(k):
+        total = splat(0.0)
+        for j in range(size):
+            total = muladd(load(y, j), load(V, j * k + i), total)
+        store(out, i, total * scale)
+
+
+@helper
+def _solve(work: _Work, size: int, shift: Lanes) -> None:
+    """y = (tridiagonal + shift)^-1 e1, eliminating from the last row up."""
+    alpha, beta, pivots, y = work.alpha, work.beta, work.pivots, work.y
+    inverse = splat(0.0)
+    for j in range(size - 1, -1, -1):
+        inverse = 1 / (load(alpha, j) + shift - load(beta, j) * load(beta, j) * inverse)
+        store(pivots, j, inverse)
+    entry = splat(1.0)
+    for j in range(size):
+        entry = entry * load(pivots, j)
+        store(y, j, entry)
+        entry = entry * (0.0 - load(beta, j))
+
+
+@helper
+def _inverse_root(work: _Work, size: int, floor: Lanes) -> None:
+    """y = tridiagonal^(-1/2) e1, for eigenvalues between floor and CONDITION floor."""
+    alpha, beta, pivots, y, poles = work.alpha, work.beta, work.pivots, work.y, len(_SHIFTS)
+    for q in range(poles):
+        store(pivots, size * poles + q, splat(0.0))
+    for j in range(size - 1, -1, -1):
+        diagonal, square = load(alpha, j), load(beta, j) * load(beta, j)
+        for q in range(poles):
+            pivot = muladd(floor, _SHIFTS[q], diagonal) - square * load(pivots, (j + 1) * poles + q)
+            store(pivots, j * poles + q, 1 / pivot)
+    root = sqrt(floor)
+    for j in range(size):
+        total = splat(0.0)
+        for q in range(poles):
+            entry = load(pivots, j * poles + q)
+            if j:
+                entry = entry * load(pivots, (j - 1) * poles + q) * (0.0 - load(beta, j - 1))
+                store(pivots, j * poles + q, entry)
+            total = muladd(entry, _WEIGHTS[q], total)
+        store(y, j, total * root)
+
+
+@helper
+def _lanczos(
+    work: _Work, tiles: int, k: int, shift: Lanes, rank_one: Lanes, active: Lanes
+) -> tuple[int, Lanes]:
+    """Tridiagonalise C + shift I + rank_one w w' from the unit vector V[:k].
+
+    Returns the number of steps and the lanes that did not converge.
+    """
+    V, alpha, beta, w = work.V, work.alpha, work.beta, work.w
+    residual, carried, j = splat(1.0), splat(0.0), 0
+    while j < len(alpha) and any_lane(active):
+        v, new = j * k, (j + 1) * k
+        along_w = rank_one * dot(w, 0, V, v, k) if any_lane(rank_one) else splat(0.0)
+        for i in range(k):
+            store(V, new + i, muladd(along_w, load(w, i), shift * load(V, v + i)))
+        _times_c(work.S, work.T, tiles, k, V, v, new)
+        diagonal, length = _orthogonalise(V, k, j, beta, work.y)
+        ratio = length / (diagonal - carried)
+        residual, carried = residual * ratio, length * ratio
+        store(alpha, j, where(active, diagonal, 1.0))
+        active = active * (1 - less(absolute(residual), _TOLERANCE))
+        store(beta, j, where(active, length, 0.0))
+        _normalise(V, new, k, length, active)
+        j += 1
+    return j, active
+
+
+@helper
+def _minimise(
+    work: _Work, tiles: int, k: int, prior: tuple[float, float, float], wanted: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Put the minimiser of the non-Gaussian cost in work.w, by Lanczos from b.
+
+    Newton's steps on r / |w(r)| - 1 rise to the root from below, since that function is concave
+    and a longer Lanczos run only lengthens w. Returns shift and rank_one of the Hessian, a lower
+    bound on its eigenvalues, and the lanes that did not converge.
+    """
+    V, alpha, beta, y = work.V, work.alpha, work.beta, work.y
+    length_b = sqrt(dot(work.b, 0, work.b, 0, k))
+    moved = wanted * less(0.0, length_b)
+    for i in range(k):
+        store(V, i, load(work.b, i))
+    _normalise(V, 0, k, length_b, moved)
+    active, r, size = moved, splat(0.0), 0
+    across, along = prior_curvatures(prior[0] * r ** (2 * prior[1]), prior[1], prior[2])
+    slope = splat(1.0)
+    while size < len(alpha) and any_lane(active):
+        j, size = size, size + 1
+        for i in range(k):
+            store(V, size * k + i, splat(0.0))
+        _times_c(work.S, work.T, tiles, k, V, j * k, size * k)
+        diagonal, length = _orthogonalise(V, k, j, beta, y)
+        store(alpha, j, where(active, diagonal, 1.0))
+        store(beta, j, splat(0.0))
+        stepping = active
+        for _ in range(60):
+            _solve(work, size, across)
+            square, entry, curvature = dot(y, 0, y, 0, size), splat(0.0), splat(0.0)
+            for m in range(size - 1, -1, -1):
+                entry = load(y, m) - load(beta, m) * entry
+                curvature = muladd(entry * entry, load(work.pivots, m), curvature)
+                entry = entry * load(work.pivots, m)
+            slope = where(stepping, 1 + along * curvature / square, slope)
+            norm, allowed = sqrt(square), _TOLERANCE * slope * sqrt(square)
+            solved = less(length * absolute(load(y, j)), allowed * across)
+            settled = solved * less(absolute(norm - r / length_b), allowed)
+            active = active * (1 - stepping * settled)
+            stepping = stepping * active
+            r = where(stepping, r + (norm * length_b - r) / slope, r)
+            u = prior[0] * (r if prior[1] == 0.5 else r ** (2 * prior[1]))
+            across, along = prior_curvatures(u, prior[1], prior[2])
+            stepping = stepping * solved  # where Lanczos is done, only the root is left to find
+            if not any_lane(stepping):
+                break
+        store(beta, j, where(active, length, 0.0))
+        _normalise(V, size * k, k, length, active)
+    _solve(work, size, across)
+    _combine(V, k, size, y, where(moved, length_b, 0.0), work.w)
+    return across, where(moved, along / (r * r), 0.0), across * slope, active
+
+
+@helper
+def _gather(work: _Work, S: Floats, d: Floats, near: Neighbours, group: int) -> tuple[int, Lanes]:
+    """Fill work.S, work.T and work.b for one group. Returns the tiles used and the trace of C."""
+    k, first, rows = S.shape[1], near.start[group], near.start[group + 1] - near.start[group]
+    tiles, trace = (rows + _TILE - 1) // _TILE, splat(0.0)
+    packed, T, b, obs, weights = work.S, work.T, work.b, near.obs, near.weight
+    for i in range(k):
+        store(b, i, splat(0.0))
+    for row in range(tiles * _TILE):
+        o = obs[first + min(row, rows - 1)]
+        weight = load(weights, first + row) if row < rows else splat(0.0)
+        store(T, row, weight)
+        pull, square = weight * d[o], 0.0
+        for i in range(k):
+            packed[row // _TILE * k + i, row % _TILE] = S[o, i]
+            store(b, i, muladd(pull, S[o, i], load(b, i)))
+            square += S[o, i] * S[o, i]
+        trace = muladd(weight, square, trace)
+    return tiles, trace
+
+
+@kernel
+def transform_sites(
+    X: Floats,
+    columns: Ints,
+    column_start: Ints,
+    near: Neighbours,
+    S: Floats,
+    d: Floats,
+    prior: tuple[float, float, float],
+    pending: Mask,
+) -> int:
+    """Replace perturbations X (k, n) by the analysis less the background mean, in place.
+
+    Site s owns columns[column_start[s] : column_start[s + 1]], and `prior` is alpha, beta, gamma.
+    Columns that are left for a decomposition are marked in `pending`, and counted.
+    """
+    k, groups, sites = len(X), len(near.start) - 1, len(column_start) - 1
+    most = 0
+    for group in range(groups):
+        most = max(most, (near.start[group + 1] - near.start[group] + _TILE - 1) // _TILE)
+    steps = min(k + 1, most * _TILE + 2, _MAX_STEPS)
+    work = _Work(
+        lane_table(most * k),
+        lane_table(most * _TILE),
+        lane_table((steps + 1) * k),
+        lane_table(steps),
+        lane_table(steps),
+        lane_table((steps + 1) * len(_SHIFTS)),
+        lane_table(steps),
+        lane_table(k),
+        lane_table(k),
+    )
+    V, y, out, flags = work.V, work.y, lane_table(k), lane_table(2)
+    owned, gaussian, left = np.zeros(LANES, np.int64), prior[0] == 0, 0
+
+    for group in range(groups):
+        first = near.first + group * LANES
+        tiles, trace = _gather(work, S, d, near, group)
+        reached = splat(0.0)
+        for row in range(tiles * _TILE):
+            reached = reached + load(work.T, row)
+        store(flags, 0, reached)
+        deepest = 0
+        for lane in range(LANES):
+            owned[lane] = 0
+            if first + lane < sites and flags[0, lane] > 0:
+                owned[lane] = column_start[first + lane + 1] - column_start[first + lane]
+            flags[0, lane] = 0 < owned[lane] <= _MAX_COLUMNS
+            deepest = max(deepest, owned[lane])
+        usable = load(flags, 0) * less(trace, CONDITION)
+        shift, rank_one, floor = splat(1 / prior[2]), splat(0.0), splat(1 / prior[2])
+        if not gaussian:
+            shift, rank_one, floor, failed = _minimise(work, tiles, k, prior, usable)
+            usable = usable * (1 - failed)
+        usable = usable * less(trace + shift, CONDITION * floor)
+
+        for depth in range(deepest):
+            for lane in range(LANES):
+                flags[0, lane] = depth < owned[lane]
+                if depth < owned[lane]:
+                    column = columns[column_start[first + lane] + depth]
+                    for i in range(k):
+                        V[i, lane] = X[i, column]
+            length = sqrt(dot(V, 0, V, 0, k))
+            wanted = load(flags, 0) * less(0.0, length)
+            _normalise(V, 0, k, length, wanted * usable)
+            size, failed = _lanczos(work, tiles, k, shift, rank_one, wanted * usable)
+            if gaussian:
+                _solve(work, size, splat(0.0))
+                _combine(V, k, size, y, length, out)
+                increment = dot(out, 0, work.b, 0, k)
+            else:
+                increment = dot(V, 0, work.w, 0, k) * length
+            _inverse_root(work, size, floor)
+            _combine(V, k, size, y, length, out)
+            for i in range(k):
+                store(out, i, load(out, i) + increment)
+            store(flags, 0, wanted)
+            store(flags, 1, usable * (1 - failed))
+            for lane in range(LANES):
+                if flags[0, lane]:
+                    column = columns[column_start[first + lane] + depth]
+                    if flags[1, lane]:
+                        for i in range(k):
+                            X[i, column] = out[i, lane]
+                    else:
+                        pending[column] = True
+                        left += 1
+    return left

@@ -1,0 +1,196 @@
+"""Which observations reach a group of LANES sites, and with what weight."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.lanes import (
+    LANES,
+    Lanes,
+    absolute,
+    any_lane,
+    asin,
+    exp,
+    lane_table,
+    less,
+    load,
+    minimum,
+    muladd,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from dalib.kernels.tree import Tree, near_box, widen
+from dalib.types import Floats, Ints, Mask
+
+TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian")
+EDGE = 1 + 1e-10  # a point at exactly the radius stays inside it after a change of units
+BLOCK = 8 * LANES  # sites that share one query of the tree
+_BUDGET = 1 << 16  # rows of weights after which a search returns what it has
+
+
+class Metric(NamedTuple):
+    """How distances become weights. Axes are the horizontal ones, then at most one vertical."""
+
+    flat: int  # the number of horizontal axes
+    period: Floats  # per axis; infinite where the axis does not wrap
+    reach: Floats  # per axis: the radius, which on the sphere is a chord of the unit sphere
+    angle: float  # the radius in radians on the sphere, else 0
+    taper: int  # position in TAPERS
+    max_obs: int  # 0 for no limit
+
+
+class Sources(NamedTuple):
+    """The observations as the search sees them."""
+
+    points: Floats  # (p, axes)
+    factor: Floats  # (p,): the part of the weight that is the same at every site
+    kind: Ints  # (p,): the row of `allowed`
+    allowed: Floats  # (observation kinds, site kinds), 0 or 1
+    tree: Tree
+
+
+class Neighbours(NamedTuple):
+    """Group g holds the sites from first + g LANES on, and the rows start[g] : start[g + 1]."""
+
+    first: int
+    start: Ints
+    obs: Ints  # (rows,), ascending within a group, so that sums have one order everywhere
+    weight: Floats  # (rows, LANES); 0 where the observation does not reach that lane's site
+
+
+@helper
+def taper(kind: int, z: Lanes) -> Lanes:
+    """The weight at distance z, in radii."""
+    if kind == 1:
+        return less(z, EDGE)
+    if kind == 2:
+        return where(less(z, 2 - EDGE), 1 - z, 0.0)
+    if kind == 3:
+        return where(less(z, EDGE), exp(-0.5 * 3.64**2 * z * z), 0.0)
+    # Gaspari and Cohn (1999), equation 4.10. The outer piece is factored so that it stays positive.
+    s = 2 * z
+    inner = 1 + s * s * (-5 / 3 + s * (5 / 8 + s * (1 / 2 - s * 0.25)))
+    rest = (2 - s) * (2 - s)
+    outer = rest * rest * (s * (s + 2) - 0.5) / (12 * s)
+    return where(less(s, 1.0), inner, where(less(z, 2 - EDGE), outer, 0.0))
+
+
+@helper
+def _keep_heaviest(weight: Floats, start: int, stop: int, most: int) -> None:
+    """In each lane, zero all but the largest weights. Of equal ones, the earlier stay."""
+    for lane in range(LANES):
+        ranked = np.argsort(-weight[start:stop, lane], kind="mergesort")
+        for row in ranked[most:]:
+            weight[start + row, lane] = 0.0
+
+
+@kernel
+def search(
+    sites: Floats,
+    kinds: Ints,
+    real: Mask,
+    first: int,
+    stop: int,
+    sources: Sources,
+    metric: Metric,
+    reached: Mask,
+    heard: Mask,
+) -> tuple[Ints, Ints, Floats]:
+    """The neighbours of sites from `first` on: up to `stop`, or fewer when they take much room.
+
+    Marks in `reached` the sites that have any, and in `heard` the observations that reach a `real`
+    site. Returns the last three fields of Neighbours.
+    """
+    axes, flat, period, reach = sites.shape[1], metric.flat, metric.period, metric.reach
+    points, factor, kind, allowed = sources.points, sources.factor, sources.kind, sources.allowed
+    start = np.zeros((stop - first + LANES - 1) // LANES + 1, np.int64)
+    obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
+    found = np.empty(len(points), np.int64)
+    here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(2)
+    limit, groups, rows = (reach[0] * EDGE) ** 2 * EDGE, 0, 0
+
+    for block in range(first, stop, BLOCK):
+        end = min(block + BLOCK, stop)
+        low, high = np.full((1, axes), np.inf), np.full((1, axes), -np.inf)
+        for site in range(block, end):
+            widen(low, high, 0, sites, site)
+        count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, found)
+        found[:count].sort()
+        if rows + count * (BLOCK // LANES) > len(obs):
+            room = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
+            old_obs, old_weight = obs, weight
+            obs, weight = np.empty(room, np.int64), np.empty((room, LANES))
+            for row in range(rows):
+                obs[row] = old_obs[row]
+                store(weight, row, load(old_weight, row))
+
+        for group in range(block, end, LANES):
+            for lane in range(LANES):
+                site = min(group + lane, end - 1)
+                counts[0, lane] = real[site]
+                for a in range(axes):
+                    here[a, lane] = sites[site, a]
+                for i in range(len(allowed)):
+                    may[i, lane] = allowed[i, kinds[site]] if group + lane < end else 0.0
+            total = splat(0.0)
+            for i in range(count):
+                o, square = found[i], splat(0.0)
+                for a in range(flat):
+                    gap = absolute(load(here, a) - points[o, a])
+                    gap = minimum(gap, period[a] - gap)
+                    square = muladd(gap, gap, square)
+                if not any_lane(less(square, limit)):
+                    continue
+                if metric.angle > 0:
+                    z = asin(minimum(0.5 * sqrt(square), 1.0)) * (2 / metric.angle)
+                else:
+                    z = sqrt(square) * (1 / reach[0])
+                w = taper(metric.taper, z) * load(may, kind[o]) * factor[o]
+                if axes > flat:
+                    z = absolute(load(here, flat) - points[o, flat]) * (1 / reach[flat])
+                    w = w * where(less(z, np.inf), taper(metric.taper, z), 1.0)  # NaN: no height
+                if any_lane(w):
+                    obs[rows] = o
+                    store(weight, rows, w)
+                    total, rows = total + w, rows + 1
+                    if not heard[o] and any_lane(w * load(counts, 0)):
+                        heard[o] = True
+            if 0 < metric.max_obs < rows - start[groups]:
+                _keep_heaviest(weight, start[groups], rows, metric.max_obs)
+            store(counts, 1, total)
+            for site in range(group, min(group + LANES, end)):
+                reached[site] = counts[1, site - group] > 0
+            groups += 1
+            start[groups] = rows
+        if rows >= _BUDGET:
+            break
+    return start[: groups + 1], obs[:rows], weight[:rows]
+
+
+@kernel
+def by_site(near: Neighbours, sites: Ints) -> tuple[Ints, Ints, Floats]:
+    """The same neighbours as one list for each given site: its start, observations and weights."""
+    start = np.zeros(len(sites) + 1, np.int64)
+    room = len(near.obs) * LANES
+    obs, weight, count = np.empty(room, np.int64), np.empty(room), 0
+    for i in range(len(sites)):
+        group, lane = divmod(sites[i] - near.first, LANES)
+        for row in range(near.start[group], near.start[group + 1]):
+            if near.weight[row, lane] > 0:
+                obs[count], weight[count] = near.obs[row], near.weight[row, lane]
+                count += 1
+        start[i + 1] = count
+    return start, obs[:count], weight[:count]
+
+
+@kernel
+def tapered(kind: int, distances: Floats) -> Floats:
+    """The weights at distances given in radii."""
+    weights, table = np.empty(len(distances)), lane_table(1)
+    for i in range(len(distances)):
+        store(table, 0, taper(kind, splat(distances[i])))
+        weights[i] = table[0, 0]
+    return weights

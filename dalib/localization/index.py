@@ -1,0 +1,102 @@
+"""Sites in spatial order, and the observations that reach them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, search, tapered
+from dalib.kernels.tree import Tree, bounding_boxes, label_equal_rows, spatial_order
+from dalib.localization.geometry import Geometry
+from dalib.threads import in_pieces
+from dalib.types import Floats, Ints, Mask
+
+_SITES_PER_TASK = 16 * BLOCK
+_KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
+
+
+def _ordered(points: Floats, metric: Metric) -> Ints:
+    keys = np.ascontiguousarray(points.T) / metric.reach[:, None]
+    heights = keys[metric.flat :]
+    if np.isnan(heights).any():
+        heights[np.isnan(heights)] = np.fmin.reduce(heights, axis=None, initial=0.0) - 1
+    return spatial_order(keys)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The distinct places of the state. Columns at one site share one local analysis."""
+
+    points: Floats
+    kind: Ints
+    real: Mask  # false where the site only stands for a column of `obs_ensemble`
+    columns: Ints  # site s owns columns[start[s] : start[s + 1]]
+    start: Ints
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Sites":
+        bits = geometry.state.view(np.int64)
+        if geometry.allowed.shape[1] > 1:
+            bits = np.column_stack([bits, geometry.state_kind])
+        labels, firsts = label_equal_rows(np.ascontiguousarray(bits))
+        order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric)
+        firsts = firsts[order]
+        if len(firsts) == len(labels):
+            columns, start = firsts, np.arange(len(firsts) + 1)
+        else:
+            rank = np.empty_like(order)
+            rank[order] = np.arange(len(order))
+            columns = np.argsort(rank[labels], kind="stable")
+            start = np.concatenate([[0], np.cumsum(np.bincount(labels)[order])])
+        points = geometry.state.take(firsts, axis=0)
+        return cls(points, geometry.state_kind[firsts], firsts < geometry.real, columns, start)
+
+    def to_columns(self, of_sites: Mask) -> Mask:
+        of_columns = np.empty(len(self.columns), np.bool_)
+        of_columns[self.columns] = np.repeat(of_sites, np.diff(self.start))
+        return of_columns
+
+
+class Neighbourhoods:
+    """The neighbours of all sites among the observations in use, found a few sites at a time."""
+
+    def __init__(self, geometry: Geometry, sites: Sites, used: Mask, reuse: bool = False) -> None:
+        self.sites, self.metric = sites, geometry.metric
+        points, age = geometry.obs[used], geometry.obs_age[used]
+        order = _ordered(points, self.metric)
+        self.sources = Sources(
+            points,
+            tapered(self.metric.taper, age) if age.any() else np.ones(len(age)),
+            geometry.obs_kind[used],
+            geometry.allowed,
+            Tree(order, *bounding_boxes(points, order)),
+        )
+        self.reached = np.zeros(len(sites.points), np.bool_)  # both are filled in by `visit`
+        self.heard = np.zeros(len(points), np.bool_)
+        self._kept: dict[int, Neighbours] = {}
+        self._room = _KEPT_ROWS if reuse else 0
+
+    def between(self, first: int, stop: int) -> Iterator[Neighbours]:
+        sites = self.sites
+        while first < stop:
+            near = self._kept.get(first)
+            if near is None:
+                found = search(
+                    sites.points, sites.kind, sites.real, first, stop,
+                    self.sources, self.metric, self.reached, self.heard,
+                )  # fmt: skip
+                near = Neighbours(first, *found)
+                if len(near.obs) < self._room:
+                    self._room -= len(near.obs)
+                    self._kept[first] = Neighbours(first, *(part.copy() for part in found))
+            yield near
+            first += (len(near.start) - 1) * near.weight.shape[1]
+
+    def visit(self, work: Callable[[Neighbours], None], threads: int) -> None:
+        """Call `work` on the neighbours of every site. No two calls share a site."""
+
+        def task(first: int, stop: int) -> None:
+            for near in self.between(first, stop):
+                work(near)
+
+        in_pieces(task, len(self.sites.points), _SITES_PER_TASK, threads)

@@ -1,0 +1,1 @@
+"""Observation operators, error covariances and screening."""

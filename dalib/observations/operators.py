@@ -1,0 +1,124 @@
+"""Linear observation operators, applied to whole ensembles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dalib.errors import InputError
+from dalib.inputs.arrays import as_floats, as_indices, as_vector, is_sparse, refuse_where
+from dalib.inputs.members import Layout
+from dalib.types import Floats, Ints, Mask
+
+CSR_PARTS = ("H_data", "H_indices", "H_indptr")
+
+
+@dataclass(frozen=True)
+class Picks:
+    """H that picks values of the state."""
+
+    index: Ints
+
+    def __call__(self, states: Floats) -> Floats:
+        return states.take(self.index, axis=-1)
+
+    def rows(self, kept: Mask) -> "Picks":
+        return Picks(self.index[kept])
+
+    def touches(self, columns: Mask) -> Mask:
+        return columns[self.index]
+
+    @cached_property
+    def empty_rows(self) -> Mask:
+        return np.zeros(len(self.index), np.bool_)
+
+    def observed(self, size: int) -> Mask:
+        """The values of the state on which some observation depends."""
+        return np.bincount(self.index, minlength=size) > 0
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """H as a dense or sparse matrix, which may leave out trailing columns of zeros."""
+
+    H: Any
+
+    def __call__(self, states: Floats) -> Floats:
+        states = states[..., : self.H.shape[1]]
+        if is_sparse(self.H) and states.ndim == 2 and states.shape[1] > 4096:
+            return np.stack([self.H @ state for state in states])  # SciPy would copy all of states
+        return np.ascontiguousarray((self.H @ states.T).T)
+
+    def rows(self, kept: Mask) -> "Matrix":
+        return Matrix(self.H[np.flatnonzero(kept)])
+
+    def touches(self, columns: Mask) -> Mask:
+        return np.asarray((self.H != 0) @ columns[: self.H.shape[1]], np.bool_)
+
+    @cached_property
+    def empty_rows(self) -> Mask:
+        return np.asarray((self.H != 0).sum(axis=1) == 0)
+
+    def observed(self, size: int) -> Mask:
+        seen = np.asarray((self.H != 0).sum(axis=0) > 0)
+        return np.pad(seen, (0, size - len(seen)))
+
+
+Operator = Picks | Matrix
+
+
+def read_indices(given: Any, layout: Layout, count: int) -> Picks:
+    index = as_vector(as_indices(given, "obs_index"), "obs_index", count, "observation")
+    if count and (highest := int(index.max())) >= layout.size:
+        hint = (
+            "Positions count from 0: subtract 1 from 1-based indices, as Fortran and MATLAB have."
+        )
+        raise layout.mismatch("obs_index", f"obs_index reaches {highest}", highest + 1, hint)
+    return Picks(index)
+
+
+def read_matrix(given: Any, layout: Layout, count: int) -> Matrix:
+    H = as_floats(given, "H")
+    refuse_where(np.isnan(H), H, "H", "H cannot have missing values.")
+    if count == 0 == H.size:
+        H = H.reshape(0, layout.size)
+    check_matrix_shape(H.shape, layout, count)
+    return Matrix(H)
+
+
+def check_matrix_shape(shape: tuple[int, ...], layout: Layout, count: int) -> None:
+    if len(shape) != 2 or shape[0] != count:
+        raise InputError(
+            f"H has shape {shape}, but it needs ({count}, {layout.size}): a row for each "
+            "observation and a column for each value of a member.",
+            field="H",
+        )
+    if shape[1] != layout.size:
+        raise layout.mismatch("H", f"H has {shape[1]} columns", shape[1])
+
+
+def read_csr(arrays: Mapping[str, Any], layout: Layout, count: int) -> Matrix:
+    if absent := [name for name in CSR_PARTS if name not in arrays]:
+        raise InputError(
+            f"A sparse H needs H_data, H_indices and H_indptr, but {absent[0]} is absent.",
+            field=absent[0],
+        )
+    data = as_vector(as_floats(arrays["H_data"], "H_data"), "H_data")
+    refuse_where(np.isnan(data), data, "H_data", "H cannot have missing values.")
+    indices = as_indices(arrays["H_indices"], "H_indices")
+    indices = as_vector(indices, "H_indices", len(data), "entry of H_data")
+    starts = as_indices(arrays["H_indptr"], "H_indptr")
+    starts = as_vector(starts, "H_indptr", count + 1, "observation and one more")
+    if starts[0] != 0 or starts[-1] != len(data) or (np.diff(starts) < 0).any():
+        raise InputError(
+            f"H_indptr must rise from 0 to {len(data)}, the length of H_data, and never fall. "
+            f"It runs from {starts[0]} to {starts[-1]}.",
+            field="H_indptr",
+        )
+    if len(data) and (highest := int(indices.max())) >= layout.size:
+        hint = "Columns count from 0: subtract 1 from 1-based indices."
+        raise layout.mismatch("H_indices", f"H_indices reaches {highest}", highest + 1, hint)
+    return Matrix(csr_array((data, indices, starts), shape=(count, layout.size)))

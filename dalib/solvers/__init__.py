@@ -1,0 +1,1 @@
+"""Ensemble-space algebra that the methods share, globally and site by site."""

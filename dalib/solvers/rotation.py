@@ -1,0 +1,26 @@
+"""Random rotations of an ensemble that keep its mean and covariance."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dalib.types import Floats
+
+
+def random_frame(members: int, width: int, rng: np.random.Generator) -> Floats:
+    """(members, width) orthonormal columns that each sum to zero, uniformly distributed."""
+    draws = rng.standard_normal((width + 1, members)).T
+    draws[:, 0] = 1
+    packed, reflectors, _, _ = lapack.dgeqrf(draws)
+    signs = np.sign(packed.diagonal())
+    return np.asarray(lapack.dorgqr(packed, reflectors)[0] * signs)[:, 1:]
+
+
+def rotated(X: Floats, rng: np.random.Generator) -> Floats:
+    """Q X for a uniformly random orthogonal Q with Q 1 = 1 (Sakov and Oke, 2008)."""
+    k, n = X.shape
+    if k > 256 and n < k - 1:
+        # Only Q's action on the span of X matters, and that needs no k x k matrix.
+        return random_frame(k, n, rng) @ np.linalg.qr(X, mode="r")
+    # A reflection that takes 1 to the first axis gives the coordinates of X in the space beside 1.
+    coordinates = X[1:] - X[0] / (1 - k**0.5)
+    return random_frame(k, k - 1, rng) @ coordinates

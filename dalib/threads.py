@@ -1,0 +1,61 @@
+"""Threads. Work is cut into the same pieces for any number of them, so the bytes do not change."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: int) -> None:
+    """Call work(start, stop) for consecutive pieces of range(total)."""
+    starts = range(0, total, piece)
+    if threads == 1 or len(starts) < 2:
+        for start in starts:
+            work(start, min(start + piece, total))
+        return
+    errors = np.geterr()
+
+    def run(start: int) -> None:
+        with np.errstate(**errors):
+            work(start, min(start + piece, total))
+
+    with ThreadPoolExecutor(min(threads, len(starts))) as pool:
+        list(pool.map(run, starts))
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
+
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_holders: list[Any] = []
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, since its threads change the order of sums.
+
+    The setting is process-wide, so the first caller in sets it and the last one out restores it.
+    """
+    with _lock:
+        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()
