@@ -43,7 +43,7 @@ def _checksum(array: Any) -> str:
         array = array.tocsr()
     for part in (array.data, array.indices, array.indptr) if is_sparse(array) else (array,):
         digest.update(f"{part.dtype.str}{part.shape}".encode())
-        digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8))
+        digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
 
 
@@ -67,7 +67,7 @@ class Request:
         return cls(arrays, options, problem, Pipeline(options, problem.network, threads))
 
     def provenance(self, seed: int, timings: dict[str, float]) -> Provenance:
-        options = self.options.model_dump(mode="json") | {"seed": seed}
+        options: dict[str, Any] = self.options.model_dump(mode="json") | {"seed": seed}
         if self.options.localization is not None:
             has_coords = "state_coords" in self.arrays
             options["localization"]["geometry"] = geometry_name(

@@ -83,7 +83,7 @@ def one_of(what: str, choices: Sequence[type[Options]]) -> Any:
 
     union: Any = functools.reduce(operator.or_, choices)
     tagged: Any = Annotated[union, Field(discriminator="name")]
-    accepted = tagged | Literal[names]  # type: ignore[valid-type]
+    accepted = tagged | Literal[names]
     return Annotated[tagged, BeforeValidator(read, json_schema_input_type=accepted)]
 
 

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dalib.diagnostics.fields import Diagnostics, Fit, Summary
+from dalib.diagnostics.fields import Diagnostics, Fit
 from dalib.diagnostics.scores import crps, mean_of, rank_histogram, rms, root_mean
 from dalib.diagnostics.warnings import find_warnings
 from dalib.inputs.problem import Problem
@@ -37,11 +37,11 @@ class _Departures:
 
 def _summary(
     problem: Problem, members: Array, outcome: Outcome, seen: _Departures, columns: Mask, obs: Mask
-) -> Summary:
+) -> dict[str, Any]:
     n, used = len(columns), obs & (outcome.status == ObsStatus.USED)
     d, residual = seen.innovation[used], seen.residual[used]
     chosen = slice(None) if columns.all() else columns
-    summary: Summary = {
+    summary: dict[str, Any] = {
         "n_obs": int(obs.sum()),
         **seen.fit(used),
         "background_spread": root_mean(outcome.prior.variance[:n][chosen]),
@@ -87,7 +87,7 @@ def report(
         error.variance,
     )
     used = status == ObsStatus.USED
-    diagnostics: Diagnostics = {
+    diagnostics = {
         **_summary(problem, members, outcome, seen, valid, np.ones(len(status), np.bool_)),
         "dfs": outcome.dfs,
         "rank_histogram": rank_histogram(Y, seen.innovation, error.std, used).tolist(),

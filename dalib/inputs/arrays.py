@@ -84,7 +84,7 @@ def as_array(given: Any, name: str, flags: bool = False) -> Array:
     if is_sparse(given):
         given = given.toarray()
     if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "fiu":
-        given = (given if given.dtype.kind == "f" else given.astype(np.float64)).filled(np.nan)
+        given = np.ma.filled(given if given.dtype.kind == "f" else given.astype(float), np.nan)
     if not hasattr(given, "__array__"):
         return _from_nested(given, name, flags)
     array = np.asarray(given)

@@ -15,7 +15,7 @@ from dalib.types import Floats, Ints, Mask
 _MAX_AXES = 16
 
 
-def _coordinates(given: Any, name: str, count: int, layout: Layout) -> Floats:
+def read_coordinates(given: Any, name: str, count: int, layout: Layout) -> Floats:
     points = as_floats(given, name)
     shape = points.shape
     if name == "state_coords" and shape[:-1] == layout.shape:
@@ -67,9 +67,9 @@ def read_positions(
     state = obs = time = None
     p, index = len(missing), operator.index if isinstance(operator, Picks) else None
     if "state_coords" in arrays:
-        state = _coordinates(arrays["state_coords"], "state_coords", layout.size, layout)
+        state = read_coordinates(arrays["state_coords"], "state_coords", layout.size, layout)
     if "obs_coords" in arrays:
-        obs = _coordinates(arrays["obs_coords"], "obs_coords", p, layout)
+        obs = read_coordinates(arrays["obs_coords"], "obs_coords", p, layout)
         obs[missing] = np.nan_to_num(obs[missing])  # a missing observation needs no position
     if "obs_time" in arrays:
         time = as_vector(as_floats(arrays["obs_time"], "obs_time"), "obs_time", p, "observation")

@@ -18,7 +18,6 @@ from dalib.observations.operators import (
     CSR_PARTS,
     Operator,
     Picks,
-    check_matrix_shape,
     read_csr,
     read_indices,
     read_matrix,
@@ -36,6 +35,7 @@ ARRAYS = {
     "H_data": "The entries of a sparse H in CSR form.",
     "H_indices": "The 0-based column of each entry of H_data.",
     "H_indptr": "(p + 1,) Where each row of H starts in H_data.",
+    "H_shape": "(2,) Optional: the shape of a sparse H, which is then checked.",
     "obs_ensemble": "(k, p) H applied by the caller: any operator, and other times.",
     "state_coords": "(n, d) The position of each value of a member.",
     "obs_coords": "(p, d) The position of each observation.",
@@ -100,9 +100,9 @@ def _operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | N
     if ways == ["obs_index"]:
         return read_indices(arrays["obs_index"], layout, p)
     if ways == ["H"] and is_sparse(arrays["H"]):
-        check_matrix_shape(arrays["H"].shape, layout, p)
         H = arrays["H"].tocsr()
-        return read_csr(dict(zip(CSR_PARTS, (H.data, H.indices, H.indptr), strict=True)), layout, p)
+        parts = H.data, H.indices, H.indptr, H.shape
+        return read_csr(dict(zip(CSR_PARTS, parts, strict=True)), layout, p)
     if ways:
         return read_matrix(arrays["H"], layout, p) if ways == ["H"] else read_csr(arrays, layout, p)
     if p not in (0, layout.size):

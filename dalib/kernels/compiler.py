@@ -38,6 +38,14 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+def is_compiled() -> bool:
+    """Whether every kernel has machine code on disk."""
+    return all(
+        any(Path(compiled.stats.cache_path).glob(f"*.{compiled.__name__}-*.nbi"))
+        for compiled in KERNELS
+    )
+
+
 def helper(function: F) -> F:
     """Let kernels call this function. Called from Python, it stays plain Python."""
     return cast(F, register_jitable(error_model="numpy")(function))

@@ -82,7 +82,7 @@ def _state_points(options: Localization, positions: Positions, name: str) -> Flo
         )
     if name == "grid":
         shape = positions.shape or (1,)
-        return np.stack(np.indices(shape, np.float64), axis=-1).reshape(-1, len(shape))
+        return np.stack(list(np.indices(shape, np.float64)), axis=-1).reshape(-1, len(shape))
     if positions.state is None:
         raise InputError(f"The {name!r} geometry needs state_coords.", field="state_coords")
     return positions.state

@@ -88,7 +88,9 @@ class Neighbourhoods:
                 near = Neighbours(first, *found)
                 if len(near.obs) < self._room:
                     self._room -= len(near.obs)
-                    self._kept[first] = Neighbours(first, *(part.copy() for part in found))
+                    self._kept[first] = near._replace(
+                        obs=near.obs.copy(), weight=near.weight.copy()
+                    )
             yield near
             first += (len(near.start) - 1) * near.weight.shape[1]
 

@@ -13,7 +13,7 @@ from dalib.inputs.arrays import as_floats, as_indices, as_vector, is_sparse, ref
 from dalib.inputs.members import Layout
 from dalib.types import Floats, Ints, Mask
 
-CSR_PARTS = ("H_data", "H_indices", "H_indptr")
+CSR_PARTS = ("H_data", "H_indices", "H_indptr", "H_shape")
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,11 @@ def read_matrix(given: Any, layout: Layout, count: int) -> Matrix:
     refuse_where(np.isnan(H), H, "H", "H cannot have missing values.")
     if count == 0 == H.size:
         H = H.reshape(0, layout.size)
-    check_matrix_shape(H.shape, layout, count)
+    _check_shape(H.shape, layout, count)
     return Matrix(H)
 
 
-def check_matrix_shape(shape: tuple[int, ...], layout: Layout, count: int) -> None:
+def _check_shape(shape: tuple[int, ...], layout: Layout, count: int) -> None:
     if len(shape) != 2 or shape[0] != count:
         raise InputError(
             f"H has shape {shape}, but it needs ({count}, {layout.size}): a row for each "
@@ -101,10 +101,14 @@ def check_matrix_shape(shape: tuple[int, ...], layout: Layout, count: int) -> No
 
 
 def read_csr(arrays: Mapping[str, Any], layout: Layout, count: int) -> Matrix:
-    if absent := [name for name in CSR_PARTS if name not in arrays]:
+    if absent := [name for name in CSR_PARTS[:3] if name not in arrays]:
         raise InputError(
             f"A sparse H needs H_data, H_indices and H_indptr, but {absent[0]} is absent.",
             field=absent[0],
+        )
+    if "H_shape" in arrays:
+        _check_shape(
+            tuple(as_indices(arrays["H_shape"], "H_shape").ravel()[:16].tolist()), layout, count
         )
     data = as_vector(as_floats(arrays["H_data"], "H_data"), "H_data")
     refuse_where(np.isnan(data), data, "H_data", "H cannot have missing values.")

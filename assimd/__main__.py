@@ -1,0 +1,3 @@
+from assimd.cli.main import main
+
+main()

@@ -1,0 +1,54 @@
+"""Tables for people, and JSON for scripts."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def printable(value: object) -> str:
+    """Text that cannot drive the terminal."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(value))
+
+
+def _cell(value: Any) -> Text:
+    return Text(
+        "" if value is None else f"{value:.4g}" if isinstance(value, float) else printable(value)
+    )
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for header in headers:
+        table.add_column(_cell(header), overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    Console(width=None if sys.stdout.isatty() else 240).print(table)
+
+
+def print_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning['message'])}", file=sys.stderr)
+
+
+def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
+    """By variable where there are several, since their units differ."""
+    print_warnings(diagnostics["warnings"])
+    columns = diagnostics.get("variables") or {"": diagnostics}
+    names = [
+        name
+        for name, value in next(iter(columns.values())).items()
+        if not isinstance(value, dict | list)
+    ]
+    print_table(
+        ["", *columns], ([name, *(column[name] for column in columns.values())] for name in names)
+    )

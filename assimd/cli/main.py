@@ -1,0 +1,55 @@
+"""The `assimd` command."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from assimd import AccessDenied, AssimdError, InvalidRequest, LimitExceeded, NotFound, Unavailable
+from assimd.cli import analyse, jobs, keys, serve
+from assimd.cli.display import printable
+from dalib import DalibError, __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (serve.serve, serve.worker, analyse.analyse):
+    app.command()(command)
+app.add_typer(jobs.app, name="jobs")
+app.add_typer(keys.app, name="keys")
+
+_EXIT_CODES: tuple[tuple[type[Exception] | tuple[type[Exception], ...], int], ...] = (
+    ((InvalidRequest, NotFound, DalibError, OSError), 2),
+    (Unavailable, 3),
+    ((AccessDenied, LimitExceeded), 4),
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Ensemble data assimilation as a service.
+
+    Exit codes: 0 done, 1 the job failed or was cancelled, 2 bad input, 3 no server, 4 refused for
+    a key or a limit.
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="assimd")
+    except (AssimdError, DalibError, OSError) as error:
+        print(f"assimd: {printable(error)}", file=sys.stderr)
+        sys.exit(next((code for kinds, code in _EXIT_CODES if isinstance(error, kinds)), 1))

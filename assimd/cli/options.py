@@ -1,0 +1,56 @@
+"""Flags that several commands share, and options built from flags."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from assimd import InvalidRequest
+
+Url = Annotated[
+    str | None, typer.Option(help="The server. By default ASSIMD_URL, or http://127.0.0.1:8000.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+Local = Annotated[bool, typer.Option("--local", help="Compute in this process, with no server.")]
+Label = Annotated[str | None, typer.Option(help="A name for the job.")]
+NoWait = Annotated[bool, typer.Option("--no-wait", help="Print the job's id and return.")]
+Seed = Annotated[int | None, typer.Option(help="The same request and seed give the same result.")]
+Plots = Annotated[Path | None, typer.Option(help="Save all plots in this folder.")]
+DataDir = Annotated[
+    Path | None, typer.Option(help="Where jobs and keys are kept. By default ./assimd-data.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="PATH=VALUE", help="Any option, such as inflation.prior=1.1. Repeatable."
+    ),
+]
+
+
+def value_of(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def read_spec(source: str | Path) -> dict[str, Any]:
+    """A JSON object, given as text or as the name of a file."""
+    from workers.formats.json import read_object
+    from workers.settings import Settings
+
+    if isinstance(source, str) and source.lstrip().startswith("{"):
+        return read_object(source.encode(), "--spec", Settings())
+    return read_object(Path(source).read_bytes(), repr(str(source)), Settings())
+
+
+def assignments(flags: dict[str, Any], typed: list[str] | None) -> dict[str, Any]:
+    """Values by dotted path: from the flags that were given, and then from --set."""
+    found = {path: value for path, value in flags.items() if value is not None}
+    for entry in typed or []:
+        path, equals, text = entry.partition("=")
+        if not equals:
+            raise InvalidRequest(f"--set needs PATH=VALUE, but got {entry!r}.")
+        found[path] = value_of(text)
+    return found

@@ -1,0 +1,151 @@
+"""The client."""
+
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+
+from assimd.connection import Connection
+from assimd.encoding import encoded
+from assimd.errors import AssimdError
+from assimd.job import Job, decode_result, result_buffer
+from dalib import Analysis
+
+_FIRST_WAIT = 1  # seconds: a small job comes back with its POST
+
+
+@contextmanager
+def cancelled_on_interrupt(job: Job) -> Iterator[Job]:
+    try:
+        yield job
+    except KeyboardInterrupt:
+        with suppress(AssimdError):
+            job.cancel()
+        raise
+
+
+class Client:
+    """A connection to a server. Use it in a `with` block, or call `close`.
+
+    `url` and `api_key` default to ASSIMD_URL and ASSIMD_API_KEY. While the server is away or busy,
+    a request is repeated for up to `retry_seconds`; an idempotency key keeps a job from running
+    twice. `progress` shows a bar for long work, by default when standard error is a terminal.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        api_key: str | None = None,
+        *,
+        retry_seconds: float = 60,
+        progress: bool | None = None,
+    ) -> None:
+        self._connection, self._progress = Connection(url, api_key, retry_seconds), progress
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def analyse(self, background: Any, observations: Any = None, **request: Any) -> Analysis:
+        """Run an analysis and wait for it. The keywords are the request's arrays and options.
+
+        An array may be a NumPy array, a list, a file's path or a reference. `background` may also
+        be an xarray object, and the result's fields then are too; `observations` may be a
+        DataFrame. `label` names the job.
+        """
+        return self.run(
+            "analyses", {"background": background, "observations": observations, **request}
+        )
+
+    def submit_analysis(self, background: Any, observations: Any = None, **request: Any) -> Job:
+        """Like `analyse`, but returns as soon as the server has stored the job."""
+        return self.submit(
+            "analyses", {"background": background, "observations": observations, **request}
+        )
+
+    def experiment(self, preset: str | None = None, **request: Any) -> dict[str, Any]:
+        """Run an experiment, from a preset or from scratch, and wait for it."""
+        return self.run("experiments", {"preset": preset, **request})
+
+    def submit(self, route: str, request: Mapping[str, Any]) -> Job:
+        """Post a request to /v1/<route>, such as "experiments", without waiting."""
+        return self._job_of(self._post(route, request, {}), request)
+
+    def run(self, route: str, request: Mapping[str, Any]) -> Any:
+        """Post a request to /v1/<route>, and wait for its result."""
+        with result_buffer() as file:
+            response = self._post(route, request, {"wait": _FIRST_WAIT, "format": "npz"}, file)
+            if response.status_code == 200:
+                return decode_result(file, request.get("background"))
+        with cancelled_on_interrupt(self._job_of(response, request)) as job:
+            return job.result()
+
+    def job(self, job_id: str) -> Job:
+        return Job(self._connection, job_id, self._progress)
+
+    def jobs(self, status: str | None = None, kind: str | None = None) -> Iterator[dict[str, Any]]:
+        """The `info` of each job, newest first."""
+        page: dict[str, Any] = {"next_cursor": None}
+        while True:
+            params = {"status": status, "kind": kind, "cursor": page["next_cursor"]}
+            page = self._connection.request("GET", "/v1/jobs", params=params).json()
+            yield from page["jobs"]
+            if page["next_cursor"] is None:
+                return
+
+    def upload(self, source: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, str]:
+        """Store a file, or arrays by name, as a dataset. Returns a reference to use as an array."""
+        path = None if isinstance(source, Mapping) else Path(source)
+        with path.open("rb") if path else TemporaryFile() as file:
+            if isinstance(source, Mapping):
+                np.savez(file, allow_pickle=False, **source)
+                file.flush()
+            params = {"label": path and path.name[:200]}
+            response = self._connection.request(
+                "POST", "/v1/datasets", repeat=False, content=file, params=params
+            )
+        return {"dataset": response.json()["id"]}
+
+    def delete_dataset(self, reference: Mapping[str, str]) -> None:
+        self._connection.request(
+            "DELETE", f"/v1/datasets/{quote(reference['dataset'], safe='')}", repeat=False
+        )
+
+    def methods(self) -> list[dict[str, Any]]:
+        return self._connection.request("GET", "/v1/methods").json()
+
+    def models(self) -> list[dict[str, Any]]:
+        return self._connection.request("GET", "/v1/models").json()
+
+    def presets(self) -> list[dict[str, Any]]:
+        return self._connection.request("GET", "/v1/presets").json()
+
+    def _post(
+        self,
+        route: str,
+        request: Mapping[str, Any],
+        params: dict[str, Any],
+        into: IO[bytes] | None = None,
+    ) -> httpx.Response:
+        request = dict(request)
+        params = params | {"label": request.pop("label", None)}
+        with encoded(request) as body:
+            body["headers"]["Idempotency-Key"] = secrets.token_hex(16)
+            return self._connection.request("POST", f"/v1/{route}", into, params=params, **body)
+
+    def _job_of(self, response: httpx.Response, request: Mapping[str, Any]) -> Job:
+        return Job(
+            self._connection, response.json()["id"], self._progress, request.get("background")
+        )

@@ -1,0 +1,152 @@
+"""A request's Python objects as an HTTP body, and a result's npz as Python objects."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+import numpy as np
+
+from assimd.errors import InvalidRequest
+from dalib import Analysis
+
+_NAMED_BY_TEXT = ("background", "observations", "truth", "data")  # where a str is a file's name
+_IN_MEMORY = 1 << 28  # bytes
+_UNNAMED = "state"
+
+
+def _is(value: Any, package: str) -> bool:
+    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, range | set):
+        return list(value)
+    raise InvalidRequest(
+        f"A {type(value).__name__} cannot be sent to a server. Code runs only in dalib."
+    )
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, default=_plain)
+
+
+def _numeric(value: Any) -> Any:
+    """The value as an array for an npz, or None if it should travel as JSON."""
+    if (
+        isinstance(value, list | tuple)
+        and value
+        and all(isinstance(row, np.ndarray) for row in value)
+    ):
+        value = np.ma.stack(value) if len({row.shape for row in value}) == 1 else value
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiu":
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    array = np.asarray(value) if hasattr(value, "__array__") else None
+    return array if array is not None and array.ndim and array.dtype.kind in "fiub" else None
+
+
+def _as_file(name: str, value: Any, files: ExitStack) -> tuple[str, IO[bytes]] | None:
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and name in _NAMED_BY_TEXT):
+        return Path(value).name, files.enter_context(Path(value).open("rb"))
+    if _is(value, "pandas") and value.ndim == 2 and name == "observations":
+        return f"{name}.csv", BytesIO(value.to_csv(index=any(value.index.names)).encode())
+    if _is(value, "xarray") and (name in ("background", "truth") or hasattr(value, "data_vars")):
+        dataset = (
+            value if hasattr(value, "data_vars") else value.to_dataset(name=value.name or _UNNAMED)
+        )
+        # Without its encoding, or values changed since loading would be packed with the old scale.
+        return f"{name}.nc", BytesIO(dataset.drop_encoding().to_netcdf(engine="h5netcdf"))
+    return None
+
+
+@contextmanager
+def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Keywords for httpx: JSON, npz where there are arrays, or multipart where there are files."""
+    spec, arrays, parts = {}, dict[str, Any](), []
+    with ExitStack() as files:
+        for name, value in request.items():
+            listed = value if isinstance(value, list | tuple) and value else [value]
+            if (
+                name == "truth"
+                and _is(value, "xarray")
+                and isinstance(request["background"], np.ndarray)
+            ):
+                listed = [value := np.asarray(value)]
+            if first := _as_file(name, listed[0], files):
+                parts += [
+                    (name, first),
+                    *((name, _as_file(name, item, files)) for item in listed[1:]),
+                ]
+            elif name == "H" and _is(value, "scipy"):
+                H = value.tocsr()
+                arrays |= {
+                    "H_data": H.data,
+                    "H_indices": H.indices,
+                    "H_indptr": H.indptr,
+                    "H_shape": np.array(H.shape),
+                }
+            elif (array := _numeric(value)) is not None:
+                arrays[name] = array
+            elif value is not None:
+                spec[name] = value
+
+        if not arrays and not parts:
+            yield {"content": to_json(spec), "headers": {"Content-Type": "application/json"}}
+            return
+        large = sum(array.nbytes for array in arrays.values()) > _IN_MEMORY
+        archive: IO[bytes] = files.enter_context(TemporaryFile()) if large else BytesIO()
+        if parts:
+            np.savez(archive, **arrays)
+            parts += [("data", ("arrays.npz", archive))] if arrays else []
+            parts += [("spec", ("spec.json", BytesIO(to_json(spec).encode())))] if spec else []
+            yield {"files": parts, "headers": {}}
+        else:
+            np.savez(archive, spec=np.frombuffer(to_json(spec).encode(), np.uint8), **arrays)
+            content = archive.getvalue() if isinstance(archive, BytesIO) else archive
+            yield {"content": content, "headers": {"Content-Type": "application/x-npz"}}
+
+
+def read_result(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays of an npz result, and its JSON members."""
+    file.seek(0)
+    with np.load(file) as archive:
+        members = dict(archive)
+    document = {
+        name: json.loads(str(value)) for name, value in members.items() if value.dtype.kind == "U"
+    }
+    return {name: value for name, value in members.items() if name not in document}, document
+
+
+def as_analysis(arrays: dict[str, Any], document: dict[str, Any], background: Any) -> Analysis:
+    """With an xarray background, the fields of the result take its form."""
+    if _is(background, "xarray") and "layout" in document:
+        layout, is_array = document["layout"], not hasattr(background, "data_vars")
+        dim = layout["member_dim"]
+        whole = background.to_dataset(name=background.name or _UNNAMED) if is_array else background
+        for name in ("analysis", "analysis_mean", "analysis_spread", "increment"):
+            lead = [dim] if name == "analysis" else []
+            flat = arrays[name].reshape(*[whole.sizes[d] for d in lead], -1)
+            analysed = whole[[variable["name"] for variable in layout["variables"]]]
+            result = (whole if lead else analysed.isel({dim: 0}, drop=True)).copy()
+            for variable in layout["variables"]:
+                block = flat[
+                    ..., variable["start"] : variable["start"] + int(np.prod(variable["shape"]))
+                ]
+                order = [*lead, *variable["dims"]]
+                like = result[variable["name"]].drop_encoding()
+                values = block.reshape([like.sizes[d] for d in order])
+                result[variable["name"]] = (
+                    like.transpose(*order).copy(data=values).transpose(*like.dims)
+                )
+            arrays[name] = (
+                result[background.name or _UNNAMED].rename(background.name) if is_array else result
+            )
+    return Analysis(arrays, document["diagnostics"], document["provenance"])

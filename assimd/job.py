@@ -1,0 +1,124 @@
+"""A handle on a job at a server."""
+
+import json
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
+from urllib.parse import quote
+
+from assimd.connection import HOLD, Connection
+from assimd.encoding import as_analysis, read_result
+from assimd.errors import InvalidRequest, Unavailable, WaitTimeout
+from assimd.progress import progress_bar
+
+_ENDED = ("succeeded", "failed", "cancelled")
+_FORMATS = {".json": "json", ".npz": "npz", ".nc": "netcdf", ".nc4": "netcdf", ".csv": "csv"}
+
+
+def format_of_name(path: Path) -> str:
+    if path.suffix.lower() not in _FORMATS:
+        raise InvalidRequest(f"{path.name!r} must end in one of {', '.join(_FORMATS)}.")
+    return _FORMATS[path.suffix.lower()]
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A name to write to, which takes the place of `path` only if the block succeeds."""
+    draft = path.with_name(f".{secrets.token_hex(4)}-{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def result_buffer() -> IO[bytes]:
+    return SpooledTemporaryFile(max_size=1 << 28)
+
+
+def decode_result(file: IO[bytes], background: Any) -> Any:
+    arrays, document = read_result(file)
+    return as_analysis(arrays, document, background) if "analysis" in arrays else document | arrays
+
+
+class Job:
+    """Made by a Client. Its methods raise the errors of `assimd.errors`."""
+
+    def __init__(
+        self, connection: Connection, job_id: str, progress: bool | None, background: Any = None
+    ) -> None:
+        self.id = job_id
+        self._connection, self._progress, self._background = connection, progress, background
+        self._path = f"/v1/jobs/{quote(job_id, safe='')}"
+
+    def __repr__(self) -> str:
+        return f"Job({self.id!r})"
+
+    def info(self) -> dict[str, Any]:
+        """The job as the server shows it now: `status`, `progress`, times and `error`."""
+        return self._connection.request("GET", self._path).json()
+
+    def wait(self, timeout: float | None = None) -> dict[str, Any]:
+        """Wait until the job ends, in whatever way, and return its `info`."""
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+
+        def hold(seconds: float) -> dict[str, Any]:
+            seconds = max(min(seconds, deadline - time.monotonic()), 0)
+            return self._connection.request("GET", self._path, params={"wait": seconds}).json()
+
+        info = hold(1)
+        if info["status"] not in _ENDED:
+            with progress_bar(self._progress) as show:
+                while info["status"] not in _ENDED:
+                    if time.monotonic() >= deadline:
+                        raise WaitTimeout(f"The job {self.id} is still {info['status']}.")
+                    show(info["progress"], info["status"])
+                    if timeout is None:
+                        with suppress(Unavailable):  # `hold` has the patience for that
+                            for event in self._events():
+                                show(event["progress"], event["status"])
+                    info = hold(1 if timeout is not None else HOLD)
+        return info
+
+    def _events(self) -> Iterator[dict[str, Any]]:
+        with self._connection.stream("GET", f"{self._path}/events") as response:
+            for line in response.iter_lines():
+                if line.startswith("data:"):
+                    yield json.loads(line.removeprefix("data:"))
+
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait, and return an Analysis for an analysis, and a dict for any other job."""
+        self.wait(timeout)
+        with result_buffer() as file:
+            self._connection.request("GET", f"{self._path}/result", file, params={"format": "npz"})
+            return decode_result(file, self._background)
+
+    def summary(self) -> dict[str, Any]:
+        """Wait, and return the result without its arrays."""
+        self.wait()
+        return self._connection.request("GET", f"{self._path}/result", params={"arrays": ""}).json()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Wait, and write the result as the name says: .nc, .npz, .json, or .csv for its table."""
+        params = {"format": format_of_name(Path(path))}
+        self.wait()
+        with replacing(Path(path)) as draft, draft.open("wb") as file:
+            self._connection.request("GET", f"{self._path}/result", file, params=params)
+
+    def plots(self) -> list[str]:
+        return self._connection.request("GET", f"{self._path}/plots").json()
+
+    def plot(self, name: str, extension: str = "png") -> bytes:
+        path = f"{self._path}/plots/{quote(f'{name}.{extension}', safe='')}"
+        return self._connection.request("GET", path).content
+
+    def cancel(self) -> dict[str, Any]:
+        return self._connection.request("POST", f"{self._path}/cancel").json()
+
+    def delete(self) -> None:
+        self._connection.request("DELETE", self._path, repeat=False)

@@ -1,0 +1,87 @@
+"""H by interpolation, built one axis at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from dalib.types import Floats, Ints
+
+_SLACK = 2e-7  # relative: what a coordinate loses in float32
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """For each of p points, the positions that it reads and their weights: all 0 if it is outside."""
+
+    index: Ints  # (p, m)
+    weight: Floats  # (p, m)
+
+    def times(self, other: "Stencil") -> "Stencil":
+        """The product over two axes, both of which count positions in the flattened array."""
+        shape = len(self.index), self.index.shape[1] * other.index.shape[1]
+        index = self.index[:, :, None] + other.index[:, None]
+        weight = self.weight[:, :, None] * other.weight[:, None]
+        return Stencil(index.reshape(shape), weight.reshape(shape))
+
+
+def linear(axis: Floats, at: Floats, slack: float | None = None) -> Stencil:
+    """Along an axis in any order. Of points that repeat, the first is read."""
+    nodes, first = np.unique(axis, return_index=True)
+    slack = _SLACK * np.abs(nodes).max() if slack is None else slack
+    inside = (at >= nodes[0] - slack) & (at <= nodes[-1] + slack)
+    at = np.clip(np.where(inside, at, nodes[0]), nodes[0], nodes[-1])
+    right = np.minimum(np.searchsorted(nodes, at, side="right"), len(nodes) - 1)
+    left = np.maximum(right - 1, 0)
+    past, short = at - nodes[left], nodes[right] - at
+    # A point on a node reads that node alone, so that land beside it does not matter.
+    share = np.where(
+        past <= slack, 0, np.where(short <= slack, 1, past / (past + short + (past <= slack)))
+    )
+    weight = np.column_stack([1 - share, share]) * inside[:, None]
+    return Stencil(first[np.column_stack([left, right])], weight)
+
+
+def _gaps(longitudes: Floats) -> tuple[Floats, Floats]:
+    nodes = np.unique(longitudes % 360)
+    return nodes, np.diff(nodes, append=nodes[0] + 360)
+
+
+def circles_the_globe(longitudes: Floats) -> bool:
+    gaps = np.sort(_gaps(longitudes)[1])
+    return len(gaps) > 2 and bool(gaps[-1] < 1.5 * gaps[-2])
+
+
+def along_longitude(axis: Floats, at: Floats) -> Stencil:
+    """In any convention for either, and across the seam where the axis circles the globe."""
+    nodes, gaps = _gaps(axis)
+    west, slack = nodes[(np.argmax(gaps) + 1) % len(nodes)], 360 * _SLACK
+    axis, at = (axis % 360 - west) % 360, (at - west + slack) % 360 - slack
+    if not circles_the_globe(axis):
+        return linear(axis, at, slack)
+    stencil = linear(np.append(axis, 360), at, slack)
+    return Stencil(
+        np.where(stencil.index == len(axis), np.argmin(axis), stencil.index), stencil.weight
+    )
+
+
+def along_latitude(axis: Floats, at: Floats, is_global: bool) -> Stencil:
+    """On a global grid that stops just short of a pole, the last row stands for the cap."""
+    if is_global and len(axis) > 1:
+        step, south, north = np.diff(np.sort(axis)).max(), axis.min(), axis.max()
+        at = np.clip(at, south if south - step <= -90 else -90, north if north + step >= 90 else 90)
+    return linear(axis, at)
+
+
+def nearest(points: Floats, at: Floats) -> Stencil:
+    """The nearest of scattered points (n, d), unless it is further than its own neighbours are."""
+    known, asked = np.flatnonzero(np.isfinite(points).all(axis=1)), np.isfinite(at).all(axis=1)
+    index, weight = np.zeros((len(at), 1), np.int64), np.zeros((len(at), 1))
+    if len(known) and asked.any():
+        distinct, first = np.unique(points[known], axis=0, return_index=True)
+        tree = cKDTree(distinct)
+        distance, found = tree.query(at[asked])
+        spacing = tree.query(distinct[found], k=[min(5, len(distinct))])[0][:, 0]
+        index[asked, 0] = known[first[found]]
+        weight[asked, 0] = distance <= spacing + _SLACK * np.abs(distinct).max()
+    return Stencil(index, weight)

@@ -1,0 +1,1 @@
+"""The HTTP gateway. It checks, stores and queues; it never computes."""

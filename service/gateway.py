@@ -1,0 +1,84 @@
+"""What the routes share while the gateway runs."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+from redis import RedisError
+
+from service.helpers import Helpers
+from service.waiting import Endings
+from workers.faults import not_found
+from workers.queue.janitor import Janitor
+from workers.queue.ledger import Ledger
+from workers.settings import Settings
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.jobs import Job
+from workers.store.keys import User
+
+log = logging.getLogger("assimd.gateway")
+
+
+@dataclass(frozen=True)
+class Gateway:
+    settings: Settings
+    ledger: Ledger
+    janitor: Janitor
+    endings: Endings
+    helpers: Helpers
+    stopping: threading.Event
+
+    def job(self, user: User, job_id: str) -> Job:
+        job = Job.open(self.ledger.directory, job_id)
+        if not user.may_see(job.owner):
+            raise not_found("job")
+        return job
+
+
+def _repeat(work: Callable[[], None], pause: float, stopping: threading.Event) -> None:
+    while not stopping.is_set():
+        try:
+            work()
+        except (RedisError, OSError) as error:
+            log.warning("upkeep failed", extra={"error": str(error)})
+        except Exception:
+            log.exception("upkeep failed")
+        stopping.wait(pause)
+
+
+@asynccontextmanager
+async def running(settings: Settings, stopping: threading.Event) -> AsyncIterator[Gateway]:
+    directory = DataDirectory.open(settings.data_dir, settings.fsync)
+    with Scratch.claim(directory) as scratch:
+        ledger = Ledger(settings, directory, scratch)
+        endings = Endings(ledger, asyncio.get_running_loop(), stopping)
+        gateway = Gateway(settings, ledger, Janitor(ledger), endings, Helpers(settings), stopping)
+        threads = [
+            threading.Thread(target=_repeat, args=(work, pause, stopping), daemon=True)
+            for work, pause in ((gateway.janitor.round, 1.0), (endings.listen, 0.5))
+        ]
+        for thread in threads:
+            thread.start()
+        try:
+            yield gateway
+        finally:
+            stopping.set()
+            gateway.helpers.close()
+            threads[0].join(5)
+
+
+async def _gateway(request: Request) -> Gateway:
+    return request.state.gateway
+
+
+async def _user(request: Request) -> User:
+    return request.state.user
+
+
+Shared = Annotated[Gateway, Depends(_gateway)]
+Caller = Annotated[User, Depends(_user)]

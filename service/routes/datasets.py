@@ -1,0 +1,161 @@
+"""Upload once, and use in many jobs."""
+
+import time
+from datetime import datetime
+from pathlib import Path as FilePath
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from pydantic import BaseModel, Field
+from starlette.concurrency import run_in_threadpool
+
+from dalib.errors import unknown_name
+from dalib.schema import Options
+from service.gateway import Caller, Gateway, Shared
+from service.problems import problems
+from service.results import Download
+from service.schemas import BINARY
+from service.uploads import received
+from service.views import moment
+from workers.dataset_intake import unpack_dataset
+from workers.faults import Fault, not_found
+from workers.store.bundle import Bundle
+from workers.store.datasets import Dataset
+from workers.store.directory import new_id
+
+router = APIRouter(prefix="/v1/datasets", tags=["datasets"], responses=problems())
+
+_OCTETS = {"application/octet-stream": BINARY}
+
+
+class ArrayView(BaseModel):
+    shape: list[int]
+    dtype: str
+
+
+class DatasetView(BaseModel):
+    """Arrays from npz or npy, or one NetCDF file or table as it was sent."""
+
+    id: str
+    owner: str
+    label: str | None
+    created_at: datetime
+    format: str
+    bytes: int
+    arrays: dict[str, ArrayView]
+
+
+class UploadQuery(Options):
+    label: str | None = Field(None, max_length=200)
+    """A name for lists and messages."""
+
+
+class ContentQuery(Options):
+    array: str | None = None
+    """Which array, as .npy. Not needed where the dataset has one array, or is a file."""
+
+
+def _view(dataset: Dataset) -> DatasetView:
+    shown = dataset.record | {"id": dataset.id, "created_at": moment(dataset.record["created_at"])}
+    return DatasetView.model_validate(shown)
+
+
+def _dataset(
+    gateway: Shared, user: Caller, dataset_id: Annotated[str, Path(alias="id")]
+) -> Dataset:
+    dataset = Dataset.open(gateway.ledger.directory, dataset_id)
+    if not user.may_see(dataset.owner):
+        raise not_found("dataset")
+    return dataset
+
+
+OwnDataset = Annotated[Dataset, Depends(_dataset)]
+
+
+def _store(gateway: Gateway, draft: FilePath, record: dict[str, Any]) -> Dataset:
+    ledger, dataset_id = gateway.ledger, new_id()
+    ledger.check_quota(record["owner"], record["bytes"], jobs=0)
+    Bundle(draft).write(record)
+    ledger.directory.publish(draft, ledger.directory.root / "datasets" / dataset_id)
+    ledger.index.set_size(record["owner"], dataset_id, record["bytes"])
+    return Dataset.open(ledger.directory, dataset_id)
+
+
+@router.post(
+    "",
+    status_code=201,
+    operation_id="upload_dataset",
+    summary="Upload an npz, npy, NetCDF or table file",
+    responses=problems(413, 415, 507),
+    openapi_extra={"requestBody": {"required": True, "content": _OCTETS}},
+)
+async def upload_dataset(
+    request: Request,
+    response: Response,
+    query: Annotated[UploadQuery, Query()],
+    gateway: Shared,
+    user: Caller,
+) -> DatasetView:
+    content_type = request.headers.get("content-type", "")
+    async with received(request, gateway, user, jobs=0) as upload:
+        heavy = content_type.lower().startswith("multipart/")
+        record = await gateway.helpers.run(
+            heavy, unpack_dataset, upload.body, content_type, upload.draft, gateway.settings
+        )
+        record |= {
+            "owner": user.name,
+            "label": query.label or record["label"],
+            "created_at": time.time(),
+        }
+        dataset = await run_in_threadpool(_store, gateway, upload.draft, record)
+    response.headers["Location"] = f"/v1/datasets/{dataset.id}"
+    return _view(dataset)
+
+
+@router.get("", operation_id="list_datasets", summary="List datasets, newest first")
+def list_datasets(gateway: Shared, user: Caller) -> list[DatasetView]:
+    visible = (_view(d) for d in Dataset.all(gateway.ledger.directory) if user.may_see(d.owner))
+    return sorted(visible, key=lambda shown: shown.created_at, reverse=True)
+
+
+@router.get(
+    "/{id}", operation_id="get_dataset", summary="Describe a dataset", responses=problems(404)
+)
+def get_dataset(dataset: OwnDataset) -> DatasetView:
+    return _view(dataset)
+
+
+@router.get(
+    "/{id}/content",
+    operation_id="download_dataset",
+    summary="Download a dataset's file, or one of its arrays",
+    description="`Range` requests are honoured.",
+    response_class=Response,
+    responses={
+        200: {"content": _OCTETS},
+        206: {"description": "The range asked for."},
+        **problems(404),
+    },
+)
+def download_dataset(dataset: OwnDataset, query: Annotated[ContentQuery, Query()]) -> Response:
+    names = list(dataset.record["arrays"])
+    if query.array is None and len(names) <= 1:
+        path = dataset.bundle.path(names[0]) if names else dataset.file
+    elif query.array and query.array in names:
+        path = dataset.bundle.path(query.array)
+    else:
+        raise Fault(422, "unknown_name", unknown_name("array", query.array, names), "array")
+    return Download(path, media_type="application/octet-stream", filename=dataset.id)
+
+
+@router.delete(
+    "/{id}",
+    status_code=204,
+    operation_id="delete_dataset",
+    summary="Remove a dataset",
+    description="Jobs that were given it keep their own link to its content.",
+    responses=problems(404),
+)
+def delete_dataset(dataset: OwnDataset, gateway: Shared) -> None:
+    gateway.ledger.index.set_size(dataset.owner, dataset.id, 0)
+    gateway.ledger.scratch.discard(dataset.bundle.folder)

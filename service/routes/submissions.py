@@ -1,0 +1,159 @@
+"""The POST routes that make jobs, one for each kind."""
+
+import hashlib
+from typing import Annotated
+
+from fastapi import APIRouter, Header, Query, Request, Response
+from pydantic import Field
+from starlette.concurrency import run_in_threadpool
+
+from dalib.schema import Options
+from service.gateway import Caller, Gateway, Shared
+from service.problems import problem_response, problems
+from service.results import Format, choose_format, result_response
+from service.schemas import request_body, result_content
+from service.uploads import received
+from service.views import JobView, view
+from workers import intake
+from workers.faults import Fault
+from workers.kinds import KINDS
+from workers.kinds.base import Kind, Submission
+from workers.store.directory import new_id
+from workers.store.jobs import Job
+from workers.store.keys import User
+
+router = APIRouter(tags=["submit"])
+
+_LIGHT_TEXT = 1 << 18  # bytes that a thread parses within a few milliseconds
+_LIGHT_ARRAYS = 1 << 25  # bytes of arrays whose checks need little memory
+
+
+class WaitQuery(Options):
+    wait: float = Field(0, ge=0, le=86400)
+    """Hold the answer for up to this many seconds, until the job ends."""
+
+
+class ResultQuery(WaitQuery):
+    format: Format | None = None
+    """The encoding of the result. By default that of `Accept`, or JSON."""
+
+    arrays: str | None = Field(None, max_length=1000)
+    """Return only these arrays, separated by commas. Empty for none."""
+
+
+class SubmitQuery(ResultQuery):
+    spec: str | None = None
+    """The options as a JSON object. It replaces a `spec` in the body."""
+
+    label: str | None = Field(None, max_length=200)
+    """A name for the job in lists."""
+
+
+def _same_request(job: Job, submission: Submission) -> Job:
+    if job.record["fingerprint"] != submission.fingerprint:
+        detail = "This Idempotency-Key was used for a different request. Use a new key."
+        raise Fault(422, "idempotency_key_reused", detail)
+    return job
+
+
+def _store(gateway: Gateway, job: Job, submission: Submission) -> Job:
+    """The job itself, or an earlier one with the same idempotency key."""
+    ledger = gateway.ledger
+    ledger.check_quota(job.owner, job.record["bytes"])
+    submission.bundle.write(job.record)
+    if ledger.submit(job, submission.bundle.folder):
+        return job
+    return _same_request(Job.open(ledger.directory, job.id), submission)
+
+
+async def _accept(
+    kind: Kind, request: Request, query: SubmitQuery, key: str | None, gateway: Gateway, user: User
+) -> tuple[Job, bool]:
+    """The job, and whether it is new."""
+    directory, settings, run = gateway.ledger.directory, gateway.settings, gateway.helpers.run
+    job_id, earlier = new_id(), None
+    if key is not None:
+        # The key decides the id, so the disk alone keeps a repeated request from running twice.
+        job_id = hashlib.sha256(f"{directory.id} {user.name} {key}".encode()).hexdigest()[:24]
+        earlier = await run_in_threadpool(Job.find, directory, job_id)
+
+    async with received(request, gateway, user, None if earlier else 1) as upload:
+        content_type = request.headers.get("content-type", "")
+        envelope = intake.Envelope(
+            kind.name, upload.body, content_type, query.spec, user, key is not None
+        )
+        heavy = upload.size > _LIGHT_TEXT and not upload.is_archive
+        submission = await run(heavy, intake.unpack, envelope, upload.draft, directory, settings)
+        if earlier is not None:
+            return _same_request(earlier, submission), False
+        heavy = submission.size > _LIGHT_ARRAYS
+        submission = await run(heavy, intake.admit, kind.name, submission, settings)
+        record = submission.record(kind.name, user.name, query.label)
+        record["request_id"] = request.state.request_id
+        drafted = Job(directory, job_id, record)
+        job = await run_in_threadpool(_store, gateway, drafted, submission)
+        return job, job is drafted
+
+
+def _add_route(kind: Kind) -> None:
+    async def submit(
+        request: Request,
+        query: Annotated[SubmitQuery, Query()],
+        gateway: Shared,
+        user: Caller,
+        key: Annotated[
+            str | None,
+            Header(
+                alias="Idempotency-Key",
+                min_length=1,
+                max_length=255,
+                description="Sending the same request with the same key again gives the same job.",
+            ),
+        ] = None,
+    ) -> Response:
+        result_format = (
+            choose_format(kind.name, query.format, request)
+            if query.wait or query.format
+            else "json"
+        )
+        job, new = await _accept(kind, request, query, key, gateway, user)
+        request.state.job_id = job.id
+        location = {"Location": f"/v1/jobs/{job.id}"}
+        if query.wait:
+            await gateway.endings.wait(job, query.wait)
+            try:
+                response = await result_response(gateway, job, result_format, query.arrays, request)
+                response.headers.update(location)
+                return response
+            except Fault as fault:
+                if fault.code != "not_finished":
+                    return problem_response(fault, location)
+        shown = await run_in_threadpool(view, gateway.ledger, job, new and not query.wait)
+        return Response(shown.model_dump_json(), 202, location, "application/json")
+
+    headers = {"Location": {"description": "The job.", "schema": {"type": "string"}}}
+    router.post(
+        f"/v1/{kind.route}",
+        status_code=202,
+        operation_id=f"submit_{kind.name}",
+        summary=f"Submit one {kind.name}",
+        description=kind.__doc__,
+        responses={
+            200: {
+                "description": "The job ended within `wait`.",
+                "content": result_content([kind]),
+                "headers": headers,
+            },
+            202: {
+                "description": "The job is stored and queued.",
+                "model": JobView,
+                "headers": headers,
+            },
+            **problems(404, 406, 409, 413, 415, 500, 507),
+        },
+        openapi_extra={"requestBody": request_body(kind)},
+    )(submit)
+
+
+for _kind in KINDS.values():
+    _add_route(_kind)

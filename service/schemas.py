@@ -1,0 +1,93 @@
+"""The parts of the OpenAPI document that describe bodies, which the routes read as streams."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from service.problems import Problem
+from service.results import MEDIA_TYPES
+from workers.kinds import KINDS
+from workers.kinds.base import Kind
+
+BINARY = {"schema": {"type": "string", "format": "binary"}}
+_FILE = BINARY["schema"]
+
+
+def _ref(name: str) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+_SHARED = {
+    "Array": {
+        "description": "A number, or nested lists of numbers. null is a missing value.",
+        "anyOf": [{"type": "number"}, {"type": "array", "items": {}}],
+    },
+    "Reference": {
+        "description": "An array of a dataset, or of another job's result.",
+        "type": "object",
+        "properties": {name: {"type": "string"} for name in ("dataset", "job", "array")},
+        "additionalProperties": False,
+    },
+}
+
+
+def request_body(kind: Kind) -> dict[str, Any]:
+    examples = {name: {"value": value} for name, value in kind.examples.items()}
+    content: dict[str, Any] = {
+        "application/json": {"schema": _ref(f"{kind.name.title()}Request"), "examples": examples}
+    }
+    if kind.arrays:
+        fields = {
+            "spec": {"type": "string", "description": "The options, as a JSON object."},
+            "data": _FILE | {"description": "A file with many arrays, named as in JSON."},
+            **{name: _FILE | {"description": text} for name, text in kind.arrays.items()},
+        }
+        whole = ["x-npz", "octet-stream", *(["x-netcdf"] if "data" in kind.file_formats else [])]
+        about = "Arrays named as in JSON, and the options as a JSON string named `spec`."
+        content |= {
+            f"application/{name}": {"schema": _FILE | {"description": about}} for name in whole
+        }
+        content["multipart/form-data"] = {"schema": {"type": "object", "properties": fields}}
+    return {"required": True, "content": content}
+
+
+def result_content(kinds: Iterable[Kind]) -> dict[str, Any]:
+    kinds = list(kinds)
+    results = [_ref(f"{kind.name.title()}Result") for kind in kinds]
+    content: dict[str, Any] = {
+        MEDIA_TYPES[name]: BINARY for kind in kinds for name in kind.result_formats
+    }
+    return content | {
+        "application/json": {"schema": results[0] if len(results) == 1 else {"anyOf": results}}
+    }
+
+
+def _schema_of(described: Any, schemas: dict[str, Any]) -> dict[str, Any]:
+    schema = TypeAdapter(described).json_schema(ref_template="#/components/schemas/{model}")
+    schemas |= schema.pop("$defs", {})
+    return schema
+
+
+def complete_openapi(document: dict[str, Any]) -> dict[str, Any]:
+    components = document.setdefault("components", {})
+    schemas = components.setdefault("schemas", {})
+    schemas |= _SHARED
+    schemas.setdefault("Problem", _schema_of(Problem, schemas))
+    for kind in KINDS.values():
+        request, result = _schema_of(kind.request, schemas), _schema_of(kind.result, schemas)
+        for name, text in kind.arrays.items():
+            request["properties"][name] = {
+                "description": text,
+                "anyOf": [_ref("Array"), _ref("Reference")],
+            }
+        if kind.required:
+            request["required"] = [*request.get("required", []), *kind.required]
+        for name, text in kind.result_arrays.items():
+            result["properties"][name] = _ref("Array") | {"description": text}
+        for role, schema in (("Request", request), ("Result", result)):
+            schemas[kind.name.title() + role] = schema | {"title": kind.name.title() + role}
+    components["schemas"] = dict(sorted(schemas.items()))
+    components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    document["security"] = [{"key": []}, {}]  # a server without keys needs none
+    return document

@@ -1,0 +1,65 @@
+"""Errors with an HTTP status, and the RFC 9457 problem documents that carry them."""
+
+import errno
+from http import HTTPStatus
+from typing import Any
+
+from redis import RedisError
+
+from dalib import DalibError
+from workers.settings import Settings
+
+
+class Fault(DalibError):
+    def __init__(
+        self, status: int, code: str, detail: str, field: str | None = None, retry_after: int = 0
+    ) -> None:
+        super().__init__(detail, code=code, field=field)
+        self.status, self.retry_after = status, retry_after
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fault, (self.status, self.code, self.detail, self.field, self.retry_after)
+
+    def document(self) -> dict[str, Any]:
+        document = {
+            "type": "about:blank",
+            "title": HTTPStatus(self.status).phrase,
+            "status": self.status,
+            "code": self.code,
+            "detail": self.detail.encode(errors="backslashreplace").decode(),
+        }
+        return document | ({"field": self.field} if self.field else {})
+
+
+def unreadable(detail: str, field: str | None = None) -> Fault:
+    return Fault(422, "unreadable_file", detail, field)
+
+
+def not_found(what: str) -> Fault:
+    return Fault(404, "not_found", f"There is no such {what}.")
+
+
+def over_limit(settings: Settings, limit: str, what: str, status: int = 413) -> Fault:
+    detail = f"{what}, over this server's limit of {getattr(settings, limit):,.12g}"
+    retry_after = 5 if status == 429 else 0
+    return Fault(status, limit, f"{detail} (ASSIMD_{limit.upper()}).", retry_after=retry_after)
+
+
+def as_fault(error: BaseException) -> Fault | None:
+    """What to tell the caller, or None where the error is a bug."""
+    if isinstance(error, Fault):
+        return error
+    if isinstance(error, DalibError):
+        return Fault(422, error.code, error.detail, error.field)
+    if isinstance(error, MemoryError):
+        return Fault(422, "out_of_memory", f"The job needs more memory than there is. {error}")
+    if isinstance(error, RedisError):
+        return Fault(503, "queue_unavailable", "Redis does not answer. Try again.", retry_after=1)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return Fault(507, "disk_full", "The server's data directory is full.", retry_after=30)
+    return None
+
+
+def internal(error: BaseException) -> Fault:
+    detail = f"An unexpected {type(error).__name__}. This is a bug; the server's log has the trace."
+    return Fault(500, "internal_error", detail)

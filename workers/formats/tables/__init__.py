@@ -1,0 +1,1 @@
+"""Tables of observations: CSV, NetCDF and DART's obs_seq in, CSV out."""

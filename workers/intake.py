@@ -1,0 +1,241 @@
+"""From a request's body, in any encoding, to a drafted job: options, arrays and files."""
+
+import os
+import shutil
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import orjson
+import xxhash
+
+from dalib import InputError
+from dalib.errors import quoted, unknown_name
+from dalib.inputs.arrays import as_array
+from workers.faults import Fault, not_found, over_limit, unreadable
+from workers.formats import npz
+from workers.formats.json import read_json, read_object
+from workers.formats.multipart import Part, split_parts
+from workers.formats.sniffing import format_of
+from workers.kinds import KINDS
+from workers.kinds.base import InputFile, Submission
+from workers.settings import Settings
+from workers.store.bundle import Bundle, size_of
+from workers.store.datasets import Dataset
+from workers.store.directory import DataDirectory
+from workers.store.jobs import Job
+from workers.store.keys import User
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """A body on disk, and what came with it."""
+
+    kind: str
+    body: Path  # its folder is scratch space
+    content_type: str
+    query_spec: str | None
+    user: User
+    wants_fingerprint: bool = False
+    parts: tuple[Part, ...] = ()  # in place of the body, for files that are on this machine
+
+
+@dataclass
+class _Reader:
+    envelope: Envelope
+    submission: Submission
+    directory: DataDirectory
+    settings: Settings
+    packed_spec: dict[str, Any] | None = None  # from inside an npz
+    sent_spec: dict[str, Any] | None = None  # from the multipart field
+    loose: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.kind = KINDS[self.envelope.kind]
+
+    def array_path(self, name: str) -> Path:
+        if name not in self.kind.arrays:
+            if name in self.kind.option_names():
+                raise InputError(f"{name} is an option, so it goes into spec.", field=name)
+            raise InputError(unknown_name("array", name, self.kind.arrays), code="unknown_name")
+        path = self.submission.bundle.path(name)
+        if path.exists() or any(file["field"] == name for file in self.submission.files):
+            raise InputError(f"{name} was given twice.", field=name)
+        return path
+
+    def text_of(self, path: Path, name: str) -> bytes:
+        if (size := path.stat().st_size) > self.settings.max_text_bytes:
+            what = f"Send npz or NetCDF: {name} has {size:,} bytes of text"
+            raise over_limit(self.settings, "max_text_bytes", what)
+        return path.read_bytes()
+
+    def add_loose(self, values: dict[str, Any]) -> None:
+        for name in values.keys() & self.loose.keys():
+            raise InputError(f"{quoted(name)} was given twice.")
+        self.loose |= values
+
+    def add_whole(self, path: Path, name: str) -> None:
+        """A file that holds many arrays, or all of the request."""
+        found = format_of(path)
+        if found == "npz":
+            if spec := npz.unpack(path, name, self.array_path, self.settings):
+                self.packed_spec = read_object(spec, "spec", self.settings)
+        elif found == "netcdf":
+            self.add_file("data", path, name, found)
+        elif found == "json" or "json" in self.envelope.content_type:
+            self.add_loose(read_object(self.text_of(path, name), name, self.settings))
+        else:
+            raise Fault(
+                415,
+                "unsupported_media_type",
+                f"{name.capitalize()} is {'not' if path.stat().st_size else 'empty, not'} a JSON "
+                "object, an npz or a NetCDF file. With curl, send a file with --data-binary, not -d.",
+            )
+
+    def add_file(
+        self, role: str, path: Path, name: str, found: str, array: str | None = None
+    ) -> None:
+        if role != "data" and (
+            role not in self.kind.arrays or self.submission.bundle.path(role).exists()
+        ):
+            self.array_path(role)
+        if found not in self.kind.file_formats.get(role, ()):
+            raise unreadable(
+                f"{quoted(name)} cannot serve as {role}: send .npy, .npz or JSON.", role
+            )
+        stored = f"{len(self.submission.files)}.file"
+        _link(path, self.submission.bundle.folder / stored)
+        entry = InputFile(field=role, name=name, format=found, stored=stored, array=array)
+        self.submission.files.append(entry)
+
+    def add_part(self, part: Part) -> None:
+        name, found = part.filename or part.field, format_of(part.path)
+        if part.field == "spec":
+            if self.sent_spec is not None:
+                raise InputError("spec was given twice.", field="spec")
+            self.sent_spec = read_object(self.text_of(part.path, "spec"), "spec", self.settings)
+        elif part.field == "data":
+            self.add_whole(part.path, name)
+        elif found == "npy":
+            npz.check_npy(part.path, quoted(name))
+            _link(part.path, self.array_path(part.field))
+        elif found == "npz":
+            npz.unpack(
+                part.path, quoted(name), lambda _: self.array_path(part.field), self.settings
+            )
+        elif found == "json":
+            self.add_loose(
+                {part.field: read_json(self.text_of(part.path, name), name, self.settings)}
+            )
+        elif part.filename is None and part.path.stat().st_size < 200 and found == "table":
+            text = part.path.read_bytes()
+            try:  # -F obs_std=0.5 is a number, -F method=letkf a word
+                self.add_loose({part.field: orjson.loads(text)})
+            except orjson.JSONDecodeError:
+                self.add_loose({part.field: text.decode(errors="replace")})
+        else:
+            self.add_file(part.field, part.path, name, found)
+
+    def merged_spec(self) -> dict[str, Any]:
+        """One spec counts: the query's, or else the form's, or else the one inside the file."""
+        query = self.envelope.query_spec
+        from_query = None if query is None else read_object(query.encode(), "?spec", self.settings)
+        specs = [
+            spec for spec in (from_query, self.sent_spec, self.packed_spec) if spec is not None
+        ]
+        spec = specs[0] if specs else {}
+        if from_query is None:
+            for name in spec.keys() & self.loose.keys():
+                raise InputError(f"{quoted(name)} was given twice: in spec and beside it.")
+        self.submission.has_spec = bool(specs)
+        self.submission.note_dropped({name for other in specs[1:] for name in other} - spec.keys())
+        return self.loose | spec
+
+    def add_reference(self, role: str, reference: dict[str, Any]) -> None:
+        source = {"dataset", "job"} & reference.keys()
+        wellformed = len(source) == 1 and reference.keys() <= source | {"array"}
+        if not wellformed or not all(isinstance(value, str) for value in reference.values()):
+            raise InputError(
+                f'{role} must be an array, {{"dataset": ID, "array": NAME}} or '
+                f'{{"job": ID, "array": NAME}}, but it is {quoted(reference)}.',
+                field=role,
+            )
+        (what,), array = source, reference.get("array")
+        found = (
+            Job.open(self.directory, reference[what])
+            if what == "job"
+            else Dataset.open(self.directory, reference[what])
+        )
+        if not self.envelope.user.may_see(found.owner):
+            raise not_found(what)
+        if isinstance(found, Dataset) and found.file.exists():
+            self.add_file(
+                role, found.file, found.record["label"] or found.id, found.record["format"], array
+            )
+            return
+        if isinstance(found, Job) and (found.outcome() or {}).get("status") != "succeeded":
+            raise Fault(409, "not_succeeded", f"{role} refers to a job that has no result.", role)
+        bundle = found.result if isinstance(found, Job) else found.bundle
+        names = bundle.names()
+        array = array or ("analysis" if what == "job" else names[0] if len(names) == 1 else role)
+        if array not in names:
+            raise InputError(f"{role}: {unknown_name('array', array, names)}", field=role)
+        _link(bundle.path(array), self.array_path(role))
+
+
+def _link(source: Path, target: Path) -> None:
+    """A second name for a file, which keeps it for this job even if its source is deleted."""
+    try:
+        os.link(source, target)
+    except FileNotFoundError:
+        raise not_found("dataset or job any more") from None
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+def _fingerprint(kind: str, spec: dict[str, Any], folder: Path) -> str:
+    digest = xxhash.xxh3_128(orjson.dumps([kind, spec], option=orjson.OPT_SORT_KEYS))
+    for path in sorted(folder.iterdir()):
+        digest.update(path.name.encode())
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return digest.hexdigest()
+
+
+def unpack(
+    envelope: Envelope, draft: Path, directory: DataDirectory, settings: Settings
+) -> Submission:
+    submission = Submission(Bundle(draft))
+    reader = _Reader(envelope, submission, directory, settings)
+    if envelope.parts or envelope.content_type.lower().startswith("multipart/form-data"):
+        for part in envelope.parts or split_parts(envelope.body, envelope.content_type):
+            reader.add_part(part)
+    elif envelope.body.stat().st_size or envelope.query_spec is None:
+        reader.add_whole(envelope.body, "the body")
+
+    spec = reader.merged_spec()
+    if envelope.wants_fingerprint:
+        submission.fingerprint = _fingerprint(envelope.kind, spec, draft)
+    known = [*reader.kind.arrays, *reader.kind.option_names()]
+    for name, value in spec.items():
+        if name not in known and reader.kind.arrays:
+            raise InputError(unknown_name("array or option", name, known), code="unknown_name")
+        if name not in reader.kind.arrays:
+            submission.spec[name] = value
+        elif isinstance(value, dict):
+            reader.add_reference(name, value)
+        elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            for reference in value:
+                reader.add_reference(name, reference)
+        elif value is not None:
+            reader.array_path(name)
+            submission.bundle.write_array(name, as_array(value, name, name == "evaluate_only"))
+    submission.size = size_of(draft)
+    return submission
+
+
+def admit(kind: str, submission: Submission, settings: Settings) -> Submission:
+    """Check what can be seen without computing."""
+    KINDS[kind].admit(submission, settings)
+    return submission

@@ -1,0 +1,132 @@
+"""What a kind of job is."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+
+from dalib.analysis import draw_seed
+from dalib.diagnostics.fields import Notice
+from dalib.errors import quoted
+from workers.settings import Settings
+from workers.store.bundle import Bundle
+from workers.store.jobs import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLAIN_FORMATS = ("json", "npz")  # of every result
+
+
+class InputFile(TypedDict):
+    """A file that only a worker's child will read."""
+
+    field: str  # the array that it holds, or "data" for the whole request
+    name: str  # as the sender called it
+    format: str
+    stored: str  # its name in the job's folder
+    array: str | None  # the variable wanted from it, if one was named
+
+
+@dataclass
+class Submission:
+    """A request on its way to becoming a job."""
+
+    bundle: Bundle
+    spec: dict[str, Any] = field(default_factory=dict)
+    files: list[InputFile] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    has_spec: bool = False  # whether one was sent that replaces any inside a file
+    seed_drawn: bool = False
+    small: bool = False  # expected to take well under a second
+    fingerprint: str | None = None
+    size: int = 0  # bytes on disk
+
+    def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
+        """What the job keeps of this."""
+        kept = ("spec", "files", "notices", "has_spec", "seed_drawn", "small", "fingerprint")
+        about = {
+            "kind": kind,
+            "owner": owner,
+            "label": label,
+            "created_at": time.time(),
+            "bytes": self.size,
+        }
+        return about | {name: getattr(self, name) for name in kept}
+
+    def fix_seed(self) -> None:
+        """Draw the seed now, so that a job that is run again gives the same bytes."""
+        if self.spec.get("seed") is None:
+            self.spec["seed"], self.seed_drawn = draw_seed(), True
+
+    def note_dropped(self, names: Iterable[str]) -> None:
+        if listed := ", ".join(quoted(name) for name in sorted(names)):
+            message = (
+                f"The spec that was sent replaces the one in the file, which also set {listed}."
+            )
+            self.notices.append({"code": "spec_replaced", "message": message})
+
+
+@dataclass(frozen=True)
+class Task:
+    """One step of a job, as the code that runs it sees it."""
+
+    job: Job
+    settings: Settings
+    out: Bundle  # becomes visible, whole, if the step returns
+    progress: Callable[[float], None]
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        return self.job.record["spec"]
+
+    @property
+    def threads(self) -> int:
+        return self.settings.threads or 1
+
+
+class Kind:
+    """`admit` runs in the gateway, the steps in a worker's child, the rest in a gateway's helper."""
+
+    name: ClassVar[str]
+    route: ClassVar[str]
+    request: ClassVar[Any]  # the type of its options
+    result: ClassVar[Any]  # the type of its result, less the arrays
+    examples: ClassVar[Mapping[str, Any]]
+    arrays: ClassVar[Mapping[str, str]] = {}  # name to description
+    required: ClassVar[tuple[str, ...]] = ()
+    result_arrays: ClassVar[Mapping[str, str]] = {}
+    file_formats: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # what each array may come as
+    result_formats: ClassVar[tuple[str, ...]] = PLAIN_FORMATS
+
+    def option_names(self) -> list[str]:
+        return list(self.request.model_fields)
+
+    def admit(self, submission: Submission, settings: Settings) -> None:
+        """Refuse what shapes and options show to be wrong, and fix the seed."""
+        raise NotImplementedError
+
+    def start(self, task: Task) -> int:
+        """Write the result and return 0, or write a plan and return its number of parts."""
+        raise NotImplementedError
+
+    def part(self, task: Task, index: int) -> None:
+        raise NotImplementedError
+
+    def gather(self, task: Task) -> None:
+        """Write the result, from the plan and all parts."""
+        raise NotImplementedError
+
+    def warm_up(self) -> None:
+        """Load every compiled kernel that a job of this kind can need."""
+
+    def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
+        """Write the result in one of the kind's own formats, those beyond JSON and npz."""
+        raise NotImplementedError
+
+    def plot_names(self, job: Job) -> list[str]:
+        return []
+
+    def draw(self, job: Job, name: str) -> "Figure":
+        raise NotImplementedError

@@ -1,0 +1,88 @@
+"""What a child process is asked to do."""
+
+import fcntl
+import os
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import IO, Any
+
+from dalib import InputError
+from dalib.errors import unknown_name
+from dalib.kernels.compiler import is_compiled
+from workers.formats.json import write_json
+from workers.formats.npz import write_npz
+from workers.kinds import KINDS
+from workers.kinds.base import PLAIN_FORMATS, Task
+from workers.process.child import report_progress
+from workers.queue.scheduler import MAIN
+from workers.settings import Settings
+from workers.store.bundle import Bundle, load_array
+from workers.store.directory import Scratch
+from workers.store.jobs import GATHER, START, Job
+
+
+def warm_up(lane: str) -> dict[str, Any]:
+    """Get ready for jobs. Returns what the worker tells the gateway about itself."""
+    if lane == MAIN:
+        os.nice(5)  # long work gives way to the gateway and the quick lane
+    # One process of an installation compiles; the others wait, and then load what it left.
+    with Path(__file__).open("rb") as lock:
+        with suppress(OSError):  # NFS locks only files that are open for writing
+            fcntl.flock(lock, fcntl.LOCK_SH if is_compiled() else fcntl.LOCK_EX)
+        for kind in KINDS.values():
+            kind.warm_up()
+    return {}
+
+
+def run_step(job: Job, step: str, settings: Settings, scratch: Scratch, started_at: float) -> None:
+    kind, parts = KINDS[job.record["kind"]], 0
+    with scratch.draft() as draft:
+        task = Task(job, settings, Bundle(draft), report_progress)
+        if step == START:
+            parts = kind.start(task)
+        elif step == GATHER:
+            kind.gather(task)
+        else:
+            kind.part(task, int(step.rpartition("-")[2]))
+            job.publish(draft, job.work / step)
+            return
+        if parts:
+            job.publish(draft, job.plan.folder)
+        else:
+            job.end(draft, "succeeded", started_at)
+
+
+def write_result(job: Job, result_format: str, names: list[str] | None, file: IO[bytes]) -> None:
+    """As JSON or npz, with all arrays or those named."""
+    result = job.result
+    known = result.names()
+    for name in set(names or ()) - set(known):
+        raise InputError(f"arrays: {unknown_name('array', name, known)}", field="arrays")
+    paths = {name: result.path(name) for name in known if names is None or name in names}
+    if result_format == "npz":
+        write_npz(file, paths, result.document)
+    else:
+        file.writelines(
+            write_json({name: load_array(path) for name, path in paths.items()}, result.document)
+        )
+
+
+def encode_result(
+    job: Job, result_format: str, names: list[str] | None, target: Path, settings: Settings
+) -> None:
+    target.parent.mkdir(exist_ok=True)
+    if result_format in PLAIN_FORMATS:
+        with target.open("wb") as file:
+            write_result(job, result_format, names, file)
+    else:
+        KINDS[job.record["kind"]].encode(job, result_format, target, settings)
+
+
+def draw_plot(job: Job, name: str, extension: str) -> bytes:
+    from workers.plots.style import styled  # matplotlib is slow to load, and only helpers need it
+
+    image = BytesIO()
+    with styled():
+        KINDS[job.record["kind"]].draw(job, name).savefig(image, format=extension)
+    return image.getvalue()

@@ -1,0 +1,1 @@
+"""Figures. Importing anything below this package loads matplotlib."""

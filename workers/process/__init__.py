@@ -1,0 +1,1 @@
+"""The worker, the child process that computes for it, and their logs."""

@@ -1,0 +1,126 @@
+"""A spawned process that stays loaded, calls functions on request, and can be killed at any time."""
+
+import logging
+import socket
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pkgutil import resolve_name
+from typing import Any
+
+import psutil
+
+from workers.faults import as_fault, internal, over_limit
+from workers.process.logs import start_logging
+from workers.process.spawning import follow_parent, spawn_module
+from workers.settings import Settings
+
+log = logging.getLogger("assimd.child")
+
+_TICK = 0.1  # seconds between the caller's checks on a call that is running
+_to_parent: Connection | None = None
+_last_progress = 0.0
+
+
+class ChildDied(Exception):
+    pass
+
+
+class Child:
+    def __init__(self, settings: Settings) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            number = theirs.fileno()
+            self._process = spawn_module(__name__, settings, str(number), descriptors=[number])
+        self._settings, self._line = settings, Connection(ours.detach())
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._line.close()
+
+    def call(
+        self,
+        function: str,
+        *arguments: Any,
+        watch: Callable[[float], None] = lambda _: None,
+        limited: bool = True,
+    ) -> Any:
+        """Call "module:name" in the child, and return its value or raise its Fault.
+
+        `watch` gets the progress ten times a second. If it raises, or a limit is passed, the child
+        is killed.
+        """
+        started, progress, checked = time.monotonic(), 0.0, time.monotonic()
+        try:
+            self._line.send((function, arguments))
+            while True:
+                if self._line.poll(_TICK):
+                    kind, value = self._line.recv()
+                    if kind != "progress":
+                        break
+                    progress = value
+                if time.monotonic() - checked >= _TICK:
+                    checked = time.monotonic()
+                    if limited:
+                        self._enforce_limits(checked - started)
+                    watch(progress)
+        except (EOFError, ConnectionError):
+            self.kill()
+            raise ChildDied(f"exit code {self._process.returncode}") from None
+        except BaseException:
+            self.kill()
+            raise
+        if kind == "fault":
+            raise value
+        return value
+
+    def _enforce_limits(self, seconds: float) -> None:
+        if seconds > self._settings.max_job_seconds:
+            raise over_limit(
+                self._settings, "max_job_seconds", f"The job ran for {seconds:.1f} s", 422
+            )
+        with suppress(psutil.Error):
+            memory = psutil.Process(self._process.pid).memory_info()
+            own = memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
+            if own > self._settings.max_job_memory:
+                raise over_limit(
+                    self._settings, "max_job_memory", f"The job took {own:,} bytes", 422
+                )
+
+
+def report_progress(fraction: float) -> None:
+    """Tell the parent how far the current call is. Does nothing outside a child."""
+    global _last_progress
+    if _to_parent is not None and time.monotonic() - _last_progress > _TICK:
+        _last_progress = time.monotonic()
+        _to_parent.send(("progress", fraction))
+
+
+def serve(descriptor: int) -> None:
+    global _to_parent
+    follow_parent()
+    start_logging(Settings.handed_over())
+    _to_parent = Connection(descriptor)
+    with suppress(EOFError, ConnectionError):
+        while True:
+            function, arguments = _to_parent.recv()
+            try:
+                reply = "value", resolve_name(function)(*arguments)
+            except Exception as error:
+                fault = as_fault(error)
+                if fault is None:
+                    log.exception("unexpected error", extra={"function": function})
+                reply = "fault", fault or internal(error)
+            _to_parent.send(reply)
+
+
+if __name__ == "__main__":
+    # Through the module's real name, so that `report_progress` sees the connection.
+    resolve_name("workers.process.child:serve")(int(sys.argv[1]))

@@ -1,0 +1,141 @@
+"""Lists of jobs, their live status, stored bytes by user, and the counts behind the metrics."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from workers.queue.connection import Space
+from workers.store.jobs import Job
+
+BUCKETS = (0.01, 0.1, 1, 10, 60, 600, 3600, float("inf"))  # seconds, of waiting and of running
+
+# Setting a size twice changes nothing, so any step may be repeated after a crash.
+_SET_SIZE = """
+local before = tonumber(redis.call('hget', KEYS[1], ARGV[1]) or 0)
+redis.call('hincrby', KEYS[1], 'total', string.format('%d', ARGV[2] - before))
+if ARGV[2] == '0' then redis.call('hdel', KEYS[1], ARGV[1])
+else redis.call('hset', KEYS[1], ARGV[1], ARGV[2]) end
+"""
+
+
+class Index:
+    def __init__(self, space: Space) -> None:
+        self._space, self._redis, self._key = space, space.redis, space.key
+        self.channel = space.key("endings")
+
+    def set_size(self, owner: str, item: str, size: int, pipe: Any = None) -> None:
+        (self._redis if pipe is None else pipe).eval(
+            _SET_SIZE, 1, self._key("bytes", owner), item, size
+        )
+
+    def usage(self, owner: str) -> tuple[int, int]:
+        """A user's jobs that have not ended, and stored bytes."""
+        pipe = self._redis.pipeline(transaction=False)
+        count, size = (
+            pipe.scard(self._key("open", owner)).hget(self._key("bytes", owner), "total").execute()
+        )
+        return count, int(size or 0)
+
+    def owners(self) -> set[str]:
+        return self._space.members("owners")
+
+    def open_jobs(self, owner: str) -> set[str]:
+        return self._space.members("open", owner)
+
+    def add(self, job: Job, outcome: dict[str, Any] | None = None, pipe: Any = None) -> None:
+        """Enter a job, new or found on disk. With `pipe`, the caller executes."""
+        batch = self._redis.pipeline() if pipe is None else pipe
+        entry = {job.id: round(job.record["created_at"] * 1e6)}
+        batch.sadd(self._key("owners"), job.owner)
+        batch.zadd(self._key("jobs"), entry).zadd(self._key("jobs", job.owner), entry)
+        batch.hset(self._key("job", job.id), "kind", job.record["kind"])
+        self.set_size(
+            job.owner, job.id, job.record["bytes"] + (outcome or {}).get("bytes", 0), batch
+        )
+        if outcome is None:
+            batch.hsetnx(self._key("job", job.id), "status", "queued")
+            batch.sadd(self._key("open", job.owner), job.id)
+        else:
+            batch.hset(self._key("job", job.id), "status", outcome["status"])
+            batch.zadd(self._key("ended"), {f"{job.id} {job.owner}": outcome["finished_at"]})
+        if pipe is None:
+            batch.execute()
+
+    def ended(self, job: Job, outcome: dict[str, Any]) -> None:
+        pipe = self._redis.pipeline()
+        pipe.srem(self._key("open", job.owner), job.id).delete(self._key("job", job.id))
+        self.add(job, outcome, pipe)
+        if pipe.publish(self.channel, job.id).execute()[0]:
+            self._count(job, outcome)
+
+    def _count(self, job: Job, outcome: dict[str, Any]) -> None:
+        pipe, kind = self._redis.pipeline(transaction=False), job.record["kind"]
+        pipe.hincrby(self._key("counts"), f"jobs {kind} {outcome['status']}")
+        if (started := outcome["started_at"]) is not None:
+            spans = {
+                "wait": started - job.record["created_at"],
+                "run": outcome["finished_at"] - started,
+            }
+            for name, seconds in spans.items():
+                bucket = next(bound for bound in BUCKETS if seconds <= bound)
+                pipe.hincrby(self._key("counts"), f"{name} {kind} {bucket}")
+                pipe.hincrbyfloat(self._key("counts"), f"{name} {kind} sum", max(seconds, 0))
+        pipe.execute()
+
+    def counts(self) -> dict[tuple[str, ...], float]:
+        return {tuple(name.split()): float(n) for name, n in self._space.mapping("counts").items()}
+
+    def forget(self, job_id: str, owner: str) -> None:
+        pipe = self._redis.pipeline()
+        pipe.zrem(self._key("jobs"), job_id).zrem(self._key("jobs", owner), job_id)
+        pipe.srem(self._key("open", owner), job_id).zrem(self._key("ended"), f"{job_id} {owner}")
+        self.set_size(owner, job_id, 0, pipe)
+        pipe.delete(self._key("job", job_id)).publish(self.channel, job_id).execute()
+
+    def ended_before(self, moment: float, most: int) -> list[list[str]]:
+        """Pairs of id and owner."""
+        old = self._redis.zrangebyscore(self._key("ended"), 0, moment, start=0, num=most)
+        return [entry.decode().split() for entry in old]
+
+    def started(self, job_id: str, step: str) -> tuple[int, float]:
+        """Note that a step begins. Returns which try this is, and when the job first began."""
+        key, pipe = self._key("job", job_id), self._redis.pipeline()
+        pipe.hincrby(key, f"tries {step}").hsetnx(key, "started_at", time.time()).hget(
+            key, "started_at"
+        )
+        tries, _, started_at, _ = pipe.hset(key, "status", "running").execute()
+        return tries, float(started_at)
+
+    def refund_try(self, job_id: str, step: str) -> None:
+        self._redis.hincrby(self._key("job", job_id), f"tries {step}", -1)
+
+    def note(self, job_id: str, fields: dict[str, float], drop: tuple[str, ...] = ()) -> None:
+        pipe = self._redis.pipeline().hset(self._key("job", job_id), mapping=fields)
+        (pipe.hdel(self._key("job", job_id), *drop) if drop else pipe).execute()
+
+    def live(self, job_id: str) -> dict[str, Any]:
+        """status, started_at and progress of a job that has not ended, and whether it proved slow."""
+        fields = self._space.mapping("job", job_id)
+        under_way = sum(float(value) for name, value in fields.items() if name.startswith("at "))
+        progress = (float(fields.get("done", 0)) + under_way) / float(fields.get("parts", 1))
+        return {
+            "status": "running" if "started_at" in fields else "queued",
+            "started_at": float(fields["started_at"]) if "started_at" in fields else None,
+            "progress": round(min(progress, 0.999), 4),
+            "slow": "slow" in fields,
+        }
+
+    def newest(self, owner: str | None, before: int | None) -> Iterator[tuple[str, int, str, str]]:
+        """id, position, kind and status of a user's jobs or of all, from a position backwards."""
+        key = self._key("jobs") if owner is None else self._key("jobs", owner)
+        while True:
+            top = "+inf" if before is None else f"({before}"
+            batch = self._redis.zrevrangebyscore(key, top, 0, start=0, num=200, withscores=True)
+            if not batch:
+                return
+            pipe = self._redis.pipeline(transaction=False)
+            for job_id, _ in batch:
+                pipe.hmget(self._key("job", job_id.decode()), "kind", "status")
+            for (job_id, position), (kind, status) in zip(batch, pipe.execute(), strict=True):
+                before = int(position)
+                yield job_id.decode(), before, (kind or b"").decode(), (status or b"").decode()

@@ -1,0 +1,98 @@
+"""Mends what crashes leave: rebuilds Redis, queues lost tasks again, removes old jobs and files."""
+
+import logging
+import time
+from contextlib import suppress
+
+from workers.queue.ledger import Ledger
+from workers.queue.scheduler import split_task
+from workers.store.datasets import Dataset
+from workers.store.jobs import Job
+
+log = logging.getLogger("assimd.janitor")
+
+_DOWNLOAD_SECONDS = 600  # how long an encoded result is kept after it was last asked for
+
+
+class Janitor:
+    """Something counts as lost when two rounds in a row find it so: one may catch it on its way."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._suspects: set[str] = set()
+
+    def is_current(self) -> bool:
+        """Whether Redis was filled from the directory since it last started or was emptied."""
+        space = self._ledger.space
+        return space.redis.get(space.key("indexed")) == self._run_id()
+
+    def _run_id(self) -> bytes:
+        return str(self._ledger.space.redis.info("server")["run_id"]).encode()
+
+    def round(self) -> None:
+        if not self.is_current():
+            self._rebuild()
+        self._suspects = self._requeue_lost_tasks() | self._revive_jobs()
+        self._expire()
+        self._ledger.scratch.sweep_others()
+
+    def _rebuild(self) -> None:
+        ledger, space, run_id = self._ledger, self._ledger.space, self._run_id()
+        # The marker is renamed into place, which fails if Redis was emptied again meanwhile.
+        space.redis.set(space.key("indexing"), run_id)
+        pipe, count = space.redis.pipeline(transaction=False), 0
+        for count, job in enumerate(Job.all(ledger.directory), 1):
+            outcome = job.outcome()
+            ledger.index.add(job, outcome, pipe)
+            if outcome is None or count % 200 == 0:
+                pipe.execute()
+            if outcome is None or job.work.exists():
+                ledger.advance(job)
+        for dataset in Dataset.all(ledger.directory):
+            ledger.index.set_size(dataset.owner, dataset.id, dataset.record["bytes"], pipe)
+        pipe.rename(space.key("indexing"), space.key("indexed")).execute()
+        log.info("indexed the data directory", extra={"jobs": count})
+
+    def _requeue_lost_tasks(self) -> set[str]:
+        ledger = self._ledger
+        unaccounted = ledger.scheduler.unaccounted()
+        for task in unaccounted.keys() & self._suspects:
+            lane, owner = unaccounted[task]
+            job_id, step = split_task(task)
+            log.warning("task lost its worker", extra={"job_id": job_id, "step": step})
+            ledger.scheduler.erase(task, lane)
+            if job := Job.find(ledger.directory, job_id):
+                ledger.advance(job, task)
+            else:
+                ledger.scheduler.dispatch(owner, task)
+        return unaccounted.keys() - self._suspects
+
+    def _revive_jobs(self) -> set[str]:
+        """Jobs that have not ended and have no task."""
+        ledger, idle = self._ledger, set()
+        active = list(ledger.scheduler.active())
+        for owner in ledger.index.owners():
+            if unfinished := ledger.index.open_jobs(owner):
+                ledger.scheduler.dispatch(owner)  # there may be more workers than before
+                unfinished -= {
+                    split_task(task)[0] for task in active + ledger.scheduler.waiting(owner)
+                }
+            for job_id in unfinished & self._suspects:
+                if job := Job.find(ledger.directory, job_id):
+                    ledger.advance(job)
+                else:
+                    ledger.index.forget(job_id, owner)
+            idle |= unfinished - self._suspects
+        return idle
+
+    def _expire(self) -> None:
+        ledger, now = self._ledger, time.time()
+        for job_id, owner in ledger.index.ended_before(
+            now - ledger.settings.retention_days * 86400, 500
+        ):
+            ledger.scratch.discard(ledger.directory.root / "jobs" / job_id)
+            ledger.index.forget(job_id, owner)
+        for path in ledger.scratch.folder.glob("*.download"):
+            with suppress(FileNotFoundError):
+                if now - path.stat().st_mtime > _DOWNLOAD_SECONDS:
+                    path.unlink()

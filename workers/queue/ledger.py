@@ -1,0 +1,84 @@
+"""The life of a job, kept in step between the data directory and Redis."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from redis import RedisError
+
+from workers.faults import over_limit
+from workers.queue.connection import Space
+from workers.queue.index import Index
+from workers.queue.scheduler import Scheduler
+from workers.settings import Settings
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.jobs import GATHER, START, Job, part_step
+
+
+class Ledger:
+    def __init__(self, settings: Settings, directory: DataDirectory, scratch: Scratch) -> None:
+        assert settings.redis_url
+        self.settings, self.directory, self.scratch = settings, directory, scratch
+        self.space = Space.connect(settings.redis_url, directory)
+        self.index = Index(self.space)
+        self.scheduler = Scheduler(self.space, settings.max_running_jobs)
+
+    def check_quota(self, owner: str, size: int, jobs: int = 1) -> None:
+        queued, stored = self.index.usage(owner)
+        if jobs and queued + jobs > self.settings.max_queued_jobs:
+            what = f"This would make {queued + jobs} of your jobs queued or running"
+            raise over_limit(self.settings, "max_queued_jobs", what, 429)
+        if stored + size > self.settings.max_stored_bytes:
+            what = f"Delete some jobs or datasets: yours would hold {stored + size:,} bytes"
+            raise over_limit(self.settings, "max_stored_bytes", what, 429)
+
+    def submit(self, job: Job, draft: Path) -> bool:
+        """Make a drafted job real. False if there is one with its id."""
+        # Entered first, so that a crash leaves an entry without a job, which the janitor drops,
+        # and never a job that nobody looks for.
+        self.index.add(job)
+        if not self.directory.publish(draft, job.folder):
+            if other := Job.find(self.directory, job.id):
+                self.index.add(other, other.outcome())
+            return False
+        with suppress(RedisError):  # it is on disk now, and will be queued when Redis is back
+            self.scheduler.offer(job, [START])
+        return True
+
+    def advance(self, job: Job, finished: str = "") -> None:
+        """Queue what the job needs next, going by the disk, or record that it has ended."""
+        steps = job.pending_steps()
+        if not steps:
+            self.settle(job)
+            self.scheduler.dispatch(job.owner, finished)
+            return
+        if parts := job.count_parts():
+            done = parts if steps == [GATHER] else parts - len(steps)
+            self.index.note(job.id, {"parts": parts, "done": done}, (f"at {finished}",))
+            # After one part of many, the others are in line already.
+            step = finished.removeprefix(f"{job.id}-")
+            if step.startswith("part") and steps != [GATHER]:
+                steps = [step] if step in steps else []
+        self.scheduler.offer(job, steps, finished, slow=self.index.live(job.id)["slow"])
+
+    def settle(self, job: Job) -> None:
+        outcome = job.outcome()
+        if outcome is None:
+            if not job.folder.exists():
+                self.index.forget(job.id, job.owner)
+            return
+        self.index.ended(job, outcome)
+        if job.work.exists():
+            self.scheduler.withdraw(job, map(part_step, range(job.count_parts() + 1)))
+            self.scratch.discard(job.work)
+
+    def cancel(self, job: Job) -> None:
+        """End the job. Its workers see that within a tenth of a second and kill their children."""
+        if not job.is_over():
+            job.abort(self.scratch, "cancelled", self.index.live(job.id)["started_at"], None)
+            self.scheduler.withdraw(job, [START, GATHER])
+            self.settle(job)
+
+    def delete(self, job: Job) -> None:
+        self.scheduler.withdraw(job, [START, GATHER, *map(part_step, range(job.count_parts()))])
+        self.scratch.discard(job.folder)
+        self.index.forget(job.id, job.owner)

@@ -1,0 +1,159 @@
+"""Which task goes to RQ next, and to which lane.
+
+A task is one step of a job. Each user's tasks wait in a line of their own, and only as many of
+them enter RQ as there are workers. RQ's first-in-first-out order then takes users in turn, however
+many parts a sweep has. A small job that finds all workers busy goes to the quick lane, whose worker
+takes nothing else.
+"""
+
+import json
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from rq import Queue
+from rq.serializers import JSONSerializer
+
+from workers.queue.connection import Space
+from workers.store.jobs import GATHER, START, Job
+
+MAIN, QUICK = LANES = ("main", "quick")
+LEASE_SECONDS = 6
+_RANK = 10**13  # more than any time in milliseconds
+
+_DISPATCH = """
+local prefix, owner, limit, finished = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
+local active, waiting = prefix .. 'active', prefix .. 'waiting:' .. owner
+redis.call('hdel', active, finished)
+redis.call('del', prefix .. 'lease:' .. finished)
+for i = 6, #ARGV, 2 do
+  if redis.call('hexists', active, ARGV[i]) == 0 then
+    redis.call('zadd', waiting, ARGV[i + 1], ARGV[i])
+  end
+end
+
+local now = redis.call('time')[1]
+local workers = redis.call('zcount', prefix .. 'alive:main', now, '+inf')
+local quick_workers = redis.call('zcount', prefix .. 'alive:quick', now, '+inf')
+local busy, own = 0, {main = 0, quick = 0}
+for _, entry in ipairs(redis.call('hvals', active)) do
+  local lane, user = string.match(entry, '(%S+) (.*)')
+  if lane == 'main' then busy = busy + 1 end
+  if user == owner then own[lane] = own[lane] + 1 end
+end
+
+local chosen = {}
+while own.main + own.quick < limit do
+  local head = redis.call('zrange', waiting, 0, 0, 'withscores')
+  if #head == 0 then break end
+  local lane = 'main'
+  if tonumber(head[2]) < tonumber(ARGV[5]) and busy >= workers and quick_workers > 0 then
+    lane = 'quick'
+  end
+  if own[lane] >= math.max(lane == 'main' and workers or quick_workers, 1) then break end
+  redis.call('zrem', waiting, head[1])
+  redis.call('hset', active, head[1], lane .. ' ' .. owner)
+  own[lane] = own[lane] + 1
+  if lane == 'main' then busy = busy + 1 end
+  table.insert(chosen, {head[1], lane})
+end
+return chosen
+"""
+
+_ALIVE = """
+local now = redis.call('time')[1]
+for _, name in ipairs(redis.call('zrangebyscore', KEYS[1], 0, now - 1)) do
+  redis.call('zrem', KEYS[1], name)
+  redis.call('hdel', KEYS[2], name)
+end
+redis.call('zadd', KEYS[1], now + ARGV[3], ARGV[1])
+redis.call('hset', KEYS[2], ARGV[1], ARGV[2])
+"""
+
+
+def split_task(task: str) -> tuple[str, str]:
+    """The job's id and the step."""
+    job_id, _, step = task.partition("-")
+    return job_id, step
+
+
+def _priority(job: Job, step: str, slow: bool) -> int:
+    """Small jobs, then other jobs by age, then parts by number, so that sweeps take turns too."""
+    if step not in (START, GATHER):
+        return 2 * _RANK + int(step.rpartition("-")[2])
+    small = job.record["small"] and step == START and not slow
+    return (0 if small else _RANK) + round(job.record["created_at"] * 1000)
+
+
+class Scheduler:
+    def __init__(self, space: Space, max_running: int) -> None:
+        self._space, self._redis, self._key = space, space.redis, space.key
+        self._max_running = max_running
+        self._dispatch = space.redis.register_script(_DISPATCH)
+        self.queues = {
+            lane: Queue(space.key(lane), connection=space.redis, serializer=JSONSerializer)
+            for lane in LANES
+        }
+
+    def offer(self, job: Job, steps: Iterable[str], finished: str = "", slow: bool = False) -> None:
+        """Put steps in line, unless they are there or running already, and dispatch."""
+        ranked = [
+            part for step in steps for part in (f"{job.id}-{step}", _priority(job, step, slow))
+        ]
+        self.dispatch(job.owner, finished, ranked)
+
+    def dispatch(self, owner: str, finished: str = "", ranked: Iterable[Any] = ()) -> None:
+        """Free the place of a finished task, and fill the user's free places."""
+        head = [self._space.prefix, owner, self._max_running, finished, _RANK]
+        if chosen := self._dispatch(args=[*head, *ranked]):
+            pipe = self._redis.pipeline()
+            for task, lane in chosen:
+                # The id says all. The worker never imports the function that an RQ job names.
+                self.queues[lane.decode()].enqueue_call("task", job_id=task.decode(), pipeline=pipe)
+            pipe.execute()
+
+    def withdraw(self, job: Job, steps: Iterable[str]) -> None:
+        self._redis.zrem(self._key("waiting", job.owner), *(f"{job.id}-{step}" for step in steps))
+
+    def waiting(self, owner: str) -> list[str]:
+        return [task.decode() for task in self._redis.zrange(self._key("waiting", owner), 0, -1)]
+
+    def count_waiting(self, owner: str) -> int:
+        return self._redis.zcard(self._key("waiting", owner))
+
+    def active(self) -> dict[str, list[str]]:
+        """The lane and owner of each task that was handed to RQ and has not finished."""
+        return {task: entry.split() for task, entry in self._space.mapping("active").items()}
+
+    def lease(self, task: str, renew: bool = False) -> bool:
+        """Hold a task for a few seconds. False if another worker holds it."""
+        return bool(self._redis.set(self._key("lease", task), 1, ex=LEASE_SECONDS, nx=not renew))
+
+    def unaccounted(self) -> dict[str, list[str]]:
+        """Active tasks that no worker holds and that are in no queue from which one could take them."""
+        active, staffed = self.active(), {worker["lane"] for worker in self.workers()}
+        queued = {task for lane in {MAIN} | staffed for task in self.queues[lane].get_job_ids()}
+        rest = [task for task in active if task not in queued]
+        leases = self._redis.mget([self._key("lease", task) for task in rest]) if rest else []
+        return {task: active[task] for task, lease in zip(rest, leases, strict=True) if not lease}
+
+    def erase(self, task: str, lane: str) -> None:
+        """Remove RQ's own traces of a task."""
+        queue, pipe = self.queues[lane], self._redis.pipeline(transaction=False)
+        pipe.lrem(queue.key, 0, task).lrem(queue.intermediate_queue_key, 0, task)
+        pipe.delete(queue.job_class.key_for(task)).execute()
+
+    def announce(
+        self, name: str, lane: str, about: dict[str, Any], seconds: int = LEASE_SECONDS
+    ) -> None:
+        """Count a worker as ready for some seconds. A negative number takes it off the list."""
+        entry = json.dumps({"name": name, "lane": lane, "seen_at": time.time(), **about})
+        self._redis.eval(
+            _ALIVE, 2, self._key("alive", lane), self._key("workers"), name, entry, seconds
+        )
+
+    def workers(self) -> list[dict[str, Any]]:
+        now, known = self._redis.time()[0], self._space.mapping("workers")
+        alive = (self._redis.zrangebyscore(self._key("alive", lane), now, "+inf") for lane in LANES)
+        names = sorted(name.decode() for lane in alive for name in lane)
+        return [json.loads(known[name]) for name in names if name in known]

@@ -1,0 +1,64 @@
+"""A bundle is a folder with `document.json` and one `.npy` file for each array."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from dalib.types import Array
+
+_MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
+
+
+def to_json(value: Any) -> bytes:
+    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def load_array(path: Path) -> Array:
+    mapped = path.stat().st_size > _MAP_ABOVE
+    return np.load(path, mmap_mode="r" if mapped else None, allow_pickle=False)
+
+
+def size_of(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        return orjson.loads((self.folder / "document.json").read_bytes())
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """Large ones are mapped, read-only."""
+        return {name: load_array(self.path(name)) for name in self.names()}
+
+    def names(self) -> list[str]:
+        return sorted(path.stem for path in self.folder.iterdir() if path.suffix == ".npy")
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name}.npy"
+
+    def write(
+        self, document: Mapping[str, Any], arrays: Mapping[str, Array] | None = None
+    ) -> "Bundle":
+        for name, values in (arrays or {}).items():
+            self.write_array(name, values)
+        (self.folder / "document.json").write_bytes(to_json(document))
+        return self
+
+    def write_array(self, name: str, values: Array) -> None:
+        # np.save reports a full disk without its errno, and can miss it for a small array.
+        values = np.asarray(values, order="C")
+        with self.path(name).open("wb") as file:
+            np.lib.format.write_array_header_1_0(
+                file, np.lib.format.header_data_from_array_1_0(values)
+            )
+            file.write(values.reshape(-1).view(np.uint8).data)

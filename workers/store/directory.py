@@ -1,0 +1,157 @@
+"""The data directory: its format, and the atomic rename by which everything enters it."""
+
+import errno
+import json
+import os
+import re
+import secrets
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from dalib import DalibError
+
+FORMAT = 1
+ID = re.compile(r"[0-9a-f]{24}")
+_ABANDONED_AFTER = 20  # seconds without a sign of life from the owner of a scratch folder
+
+
+def new_id() -> str:
+    return secrets.token_hex(12)
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class DataDirectory:
+    root: Path
+    id: str  # names its keys in Redis, so that a worker on another directory takes none of its jobs
+    fsync: bool = False
+
+    @classmethod
+    def open(cls, root: Path, fsync: bool = False, create: bool = True) -> "DataDirectory":
+        root, marker = root.resolve(), root / "format.json"
+        if not marker.exists():
+            if not create:
+                raise DalibError(
+                    f"{root} is not a data directory of assimd: it has no format.json."
+                )
+            cls._create(root)
+        try:
+            stated = json.loads(marker.read_text())
+            version, identity = int(stated["format"]), str(stated["id"])
+        except (ValueError, LookupError, TypeError):
+            raise DalibError(f"{marker} is damaged: it should state a format and an id.") from None
+        if version > FORMAT:
+            raise DalibError(
+                f"{root} has format {version}, written by a newer assimd. This one reads formats "
+                f"up to {FORMAT}. Upgrade assimd, or choose another --data-dir."
+            )
+        for name in ("jobs", "datasets", "tmp"):
+            (root / name).mkdir(exist_ok=True)
+        return cls(root, identity, fsync)
+
+    @staticmethod
+    def _create(root: Path) -> None:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # The janitor empties tmp/, so it must never adopt somebody's folder of that name.
+        taken = [name for name in ("jobs", "datasets", "tmp") if (root / name).exists()]
+        if taken and not (root / "format.json").exists():
+            raise DalibError(
+                f"{root} already holds {taken[0]}/ but is not a data directory of assimd. "
+                "Choose an empty --data-dir."
+            )
+        draft = root / f".format-{new_id()}"
+        draft.write_text(json.dumps({"format": FORMAT, "id": new_id()}))
+        _flush(draft)
+        with suppress(FileExistsError):
+            os.link(draft, root / "format.json")
+        draft.unlink()
+
+    def publish(self, draft: Path, target: Path) -> bool:
+        """Move a finished folder into place. False if another got there first."""
+        if self.fsync:
+            for path in [*draft.rglob("*"), draft]:
+                _flush(path)
+        try:
+            draft.rename(target)
+        except OSError as error:
+            if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
+                return False
+            raise
+        if self.fsync:
+            _flush(target.parent)
+        return True
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """One process's folder under tmp/. It outlives that process by at most a few seconds."""
+
+    folder: Path
+
+    @classmethod
+    @contextmanager
+    def claim(cls, directory: DataDirectory) -> Iterator["Scratch"]:
+        scratch, stop = cls(directory.root / "tmp" / new_id()), threading.Event()
+
+        def show_life() -> None:
+            while not stop.wait(2):
+                with suppress(OSError):
+                    scratch._touch()
+
+        thread = threading.Thread(target=show_life, daemon=True)
+        thread.start()
+        try:
+            yield scratch
+        finally:
+            stop.set()
+            thread.join()
+            scratch.clear()
+
+    def _touch(self) -> None:
+        self.folder.mkdir(exist_ok=True)
+        os.utime(self.folder)
+
+    def new_folder(self) -> Path:
+        folder = self.folder / new_id()
+        folder.mkdir(parents=True)
+        return folder
+
+    @contextmanager
+    def draft(self) -> Iterator[Path]:
+        """A new folder, removed afterwards unless it was published."""
+        folder = self.new_folder()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def discard(self, folder: Path) -> None:
+        """Remove a folder, so that nobody sees half of it."""
+        # Straight into tmp/, which needs no new folder and so works on a full disk too.
+        doomed = self.folder.parent / new_id()
+        with suppress(FileNotFoundError):
+            folder.rename(doomed)
+        shutil.rmtree(doomed, ignore_errors=True)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def sweep_others(self) -> None:
+        """Remove what dead processes left. Times are the file system's, so clocks may differ."""
+        self._touch()
+        now = self.folder.stat().st_mtime
+        for folder in self.folder.parent.iterdir():
+            with suppress(FileNotFoundError):
+                if now - folder.stat().st_mtime > _ABANDONED_AFTER:
+                    self.discard(folder)

@@ -1,0 +1,160 @@
+"""A job on disk.
+
+    jobs/<id>/document.json, *.npy, *.file   the request
+    jobs/<id>/work/plan/, part-<i>/          while a job that was split is running
+    jobs/<id>/outcome/                       the result or the error
+
+A job ends when `outcome` appears. Only one rename to that name can succeed, so it ends once.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from workers.faults import Fault, not_found
+from workers.store.bundle import Bundle, size_of, to_json
+from workers.store.directory import ID, DataDirectory, Scratch
+
+START, GATHER = "start", "gather"
+
+
+def part_step(index: int) -> str:
+    return f"part-{index:06d}"
+
+
+@dataclass(frozen=True)
+class Job:
+    directory: DataDirectory
+    id: str
+    record: dict[str, Any]  # kind, owner, label, created_at, spec, files, notices, small, bytes
+
+    @classmethod
+    def open(cls, directory: DataDirectory, job_id: str) -> "Job":
+        if not ID.fullmatch(job_id):
+            raise not_found("job")
+        try:
+            return cls(directory, job_id, Bundle(directory.root / "jobs" / job_id).document)
+        except (FileNotFoundError, orjson.JSONDecodeError):
+            raise not_found("job") from None
+
+    @classmethod
+    def find(cls, directory: DataDirectory, job_id: str) -> "Job | None":
+        try:
+            return cls.open(directory, job_id)
+        except Fault:
+            return None
+
+    @classmethod
+    def all(cls, directory: DataDirectory) -> Iterator["Job"]:
+        for folder in (directory.root / "jobs").iterdir():
+            if job := cls.find(directory, folder.name):
+                yield job
+
+    @cached_property
+    def folder(self) -> Path:
+        return self.directory.root / "jobs" / self.id
+
+    @property
+    def owner(self) -> str:
+        return self.record["owner"]
+
+    @cached_property
+    def inputs(self) -> Bundle:
+        return Bundle(self.folder)
+
+    @cached_property
+    def result(self) -> Bundle:
+        return Bundle(self.folder / "outcome")
+
+    @cached_property
+    def view(self) -> Bundle:
+        """What was learnt from the input files, for the feedback table and the plots."""
+        return Bundle(self.result.folder / "view")
+
+    @property
+    def work(self) -> Path:
+        return self.folder / "work"
+
+    @property
+    def plan(self) -> Bundle:
+        return Bundle(self.work / "plan")
+
+    def part(self, index: int) -> Bundle:
+        return Bundle(self.work / part_step(index))
+
+    def is_over(self) -> bool:
+        return self.result.folder.exists() or not self.folder.exists()
+
+    def outcome(self) -> dict[str, Any] | None:
+        """status, error, started_at, finished_at and bytes, once the job has ended."""
+        try:
+            return orjson.loads((self.result.folder / "status.json").read_bytes())
+        except FileNotFoundError:
+            return None
+        except orjson.JSONDecodeError:
+            fault = Fault(500, "result_lost", "The result was lost from the disk. Submit it again.")
+            return _ending("failed", fault, None, self.record["created_at"], 0)
+
+    def count_parts(self) -> int:
+        try:
+            return self.plan.document["parts"]
+        except FileNotFoundError:
+            return 0
+
+    def pending_steps(self) -> list[str]:
+        """What could run now."""
+        if self.is_over():
+            return []
+        parts = self.count_parts()
+        if not parts:
+            return [START]
+        try:
+            done = {path.name for path in self.work.iterdir()}
+        except FileNotFoundError:
+            return []
+        return [step for i in range(parts) if (step := part_step(i)) not in done] or [GATHER]
+
+    def publish(self, draft: Path, target: Path) -> bool:
+        # An idempotency key gives a deleted job's id to its successor, which must not get this.
+        current = Job.find(self.directory, self.id)
+        if current is None or current.record["created_at"] != self.record["created_at"]:
+            return False
+        try:
+            if target.parent == self.work:
+                self.work.mkdir(exist_ok=True)
+            return self.directory.publish(draft, target)
+        except FileNotFoundError:
+            if self.is_over():
+                return False
+            raise
+
+    def end(
+        self, draft: Path, status: str, started_at: float | None, fault: Fault | None = None
+    ) -> bool:
+        """Make `draft` the outcome, unless the job has ended already."""
+        ending = _ending(status, fault, started_at, time.time(), size_of(draft))
+        (draft / "status.json").write_bytes(to_json(ending))
+        return self.publish(draft, self.result.folder)
+
+    def abort(
+        self, scratch: Scratch, status: str, started_at: float | None, fault: Fault | None
+    ) -> bool:
+        with scratch.draft() as draft:
+            return self.end(draft, status, started_at, fault)
+
+
+def _ending(
+    status: str, fault: Fault | None, started_at: float | None, finished_at: float, size: int
+) -> dict[str, Any]:
+    return {
+        "status": status,
+        "error": fault and fault.document(),
+        "started_at": started_at,
+        "finished_at": finished_at,
+        "bytes": size,
+    }

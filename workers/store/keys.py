@@ -1,0 +1,104 @@
+"""API keys, kept in `keys.json` as SHA-256 digests. A key has 256 random bits, so no salt is needed."""
+
+import fcntl
+import hashlib
+import json
+import os
+import re
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from dalib import InputError
+from dalib.errors import quoted, unknown_name
+from workers.store.directory import DataDirectory
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
+
+
+@dataclass(frozen=True)
+class User:
+    name: str
+    admin: bool
+
+    def may_see(self, owner: str) -> bool:
+        return self.admin or owner == self.name
+
+
+LOCAL_USER = User("-", admin=True)  # whoever calls a server that has no keys
+
+
+def _digest(key: str) -> str:
+    return hashlib.sha256(key.encode(errors="replace")).hexdigest()
+
+
+class Keys:
+    """Reads the file again whenever it changes, so nothing needs a restart."""
+
+    def __init__(self, directory: DataDirectory) -> None:
+        self._path = directory.root / "keys.json"
+        self._seen: tuple[int, int, int] | None = None
+        self._users: dict[str, User] = {}
+
+    def exist(self) -> bool:
+        """Whether a key was ever made. Revoking the last one does not open the server."""
+        return self._path.exists()
+
+    def entries(self) -> list[dict[str, Any]]:
+        return json.loads(self._path.read_text()) if self.exist() else []
+
+    def user_of(self, key: str) -> User | None:
+        if not self.exist():
+            return None
+        status = self._path.stat()
+        if (version := (status.st_ino, status.st_mtime_ns, status.st_size)) != self._seen:
+            valid = (entry for entry in self.entries() if entry["revoked_at"] is None)
+            self._users = {entry["sha256"]: User(entry["name"], entry["admin"]) for entry in valid}
+            self._seen = version
+        return self._users.get(_digest(key))
+
+    def create(self, name: str, admin: bool = False) -> str:
+        if not _NAME.fullmatch(name):
+            raise InputError(
+                f"The name {quoted(name)} must start with a letter or digit, and have at most 64 "
+                "letters, digits and the signs . _ @ -"
+            )
+        key = f"assimd_{secrets.token_urlsafe(32)}"
+        entry = {"id": secrets.token_hex(4), "name": name, "admin": admin, "sha256": _digest(key)}
+        with self._editing() as entries:
+            entries.append(entry | {"created_at": time.time(), "revoked_at": None})
+        return key
+
+    def revoke(self, name_or_id: str) -> int:
+        """Revoke one key by its id, or all keys of a name. Returns how many."""
+        with self._editing() as entries:
+            valid = [entry for entry in entries if entry["revoked_at"] is None]
+            chosen = [entry for entry in valid if name_or_id in (entry["id"], entry["name"])]
+            if not chosen:
+                raise InputError(
+                    unknown_name("key", name_or_id, [entry["name"] for entry in valid])
+                )
+            for entry in chosen:
+                entry["revoked_at"] = time.time()
+        return len(chosen)
+
+    @contextmanager
+    def _editing(self) -> Iterator[list[dict[str, Any]]]:
+        with self._path.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            entries = self.entries()
+            yield entries
+            draft = self._path.with_suffix(".new")
+            with draft.open("w") as file:
+                os.fchmod(file.fileno(), 0o600)
+                if os.geteuid() == 0:  # made with sudo, but read by the server's own account
+                    owner = self._path.parent.stat()
+                    for descriptor in (file.fileno(), lock.fileno()):
+                        os.fchown(descriptor, owner.st_uid, owner.st_gid)
+                json.dump(entries, file, indent=1)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
