@@ -1,0 +1,104 @@
+"""A real `assimd serve` on loopback, which ends with the process that started it."""
+
+import io
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import numpy as np
+import psutil
+
+from workers.process.spawning import spawn
+
+ASSIMD = (sys.executable, "-m", "assimd")
+
+
+def eventually(condition, seconds=120):
+    """The first true value. The limit guards against a hang; it measures nothing."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return value
+
+
+def environment(**settings):
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("ASSIMD_")}
+    return clean | {f"ASSIMD_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def assimd(*arguments, cwd=None, **settings):
+    command = [*ASSIMD, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment(**settings), timeout=300)
+
+
+def npz(spec=None, compressed=False, **arrays):
+    buffer = io.BytesIO()
+    extra = {} if spec is None else {"spec": json.dumps(spec)}
+    (np.savez_compressed if compressed else np.savez)(buffer, **arrays, **extra)
+    return buffer.getvalue()
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+def as_json(request):
+    return json.loads(json.dumps(request, default=lambda value: value.tolist()))
+
+
+class Server:
+    def __init__(self, folder, *flags, env=None, **settings):
+        self.data_dir, self.log = Path(folder) / "data", Path(folder) / "server.log"
+        self._command = [*ASSIMD, "serve", "--port", "0", "--data-dir", str(self.data_dir), *flags]
+        self._env = environment(**settings) | (env or {})
+
+    def __enter__(self):
+        self.log.parent.mkdir(exist_ok=True)
+        with self.log.open("w") as log:
+            self.process = spawn(self._command, stdout=log, stderr=log, env=self._env)
+
+        def ready():
+            assert self.process.poll() is None, self.log.read_text()
+            return re.search(r"assimd is ready at (\S+)", self.log.read_text())
+
+        self.url = eventually(ready, 600)[1]
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def stop(self, how=signal.SIGINT):
+        self.process.send_signal(how)
+        return self.process.wait(60)
+
+    def client(self, key=None):
+        headers = {"Authorization": f"Bearer {key}"} if key else None
+        return httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+
+    def processes(self, word=""):
+        """Its descendants whose command line holds a word."""
+        found = []
+        for process in psutil.Process(self.process.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if word in " ".join(process.cmdline()) and process.status() != psutil.STATUS_ZOMBIE:
+                    found.append(process)
+        return found
+
+
+def all_gone(processes):
+    def gone(process):
+        with suppress(psutil.NoSuchProcess):
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    return all(map(gone, processes))
