@@ -28,10 +28,10 @@ def draw_seed() -> int:
 
 
 def as_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Each array of a request as a NumPy array, except that a sparse H stays sparse."""
+    """Each array of a request as a NumPy array, except an H that is sparse or a function."""
     return {
         name: value
-        if name == "H" and is_sparse(value)
+        if name == "H" and (is_sparse(value) or callable(value))
         else as_array(value, name, name == "evaluate_only")
         for name, value in given.items()
     }
@@ -62,8 +62,6 @@ class Request:
         options = AnalysisOptions.parse(spec)
         arrays = as_arrays(arrays)
         problem = read_problem(arrays, options)
-        if problem.weights is not None:
-            options.method.refuse({"weights"})
         return cls(arrays, options, problem, Pipeline(options, problem.network, threads))
 
     def provenance(self, seed: int, timings: dict[str, float]) -> Provenance:
@@ -77,7 +75,9 @@ class Request:
             "options": options,
             "seed": seed,
             "version": __version__,
-            "checksums": {name: _checksum(array) for name, array in self.arrays.items()},
+            "checksums": {
+                name: _checksum(array) for name, array in self.arrays.items() if not callable(array)
+            },
             "timings": timings,
         }
 
@@ -92,6 +92,7 @@ class Request:
                     problem.observations,
                     np.random.default_rng(seed),
                     problem.obs_ensemble,
+                    problem.carried,
                     options.fill_value,
                 )
             except UnusableMembers:

@@ -1,13 +1,15 @@
 """An ensemble as a mean and perturbations, with its missing values kept out of the arithmetic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dalib import weights
 from dalib.errors import InputError, NumericalError
 from dalib.kernels import moments
 from dalib.threads import in_pieces
-from dalib.types import Array, Floats, Mask
+from dalib.types import Array, Floats, Ints, Mask
 
 _PIECE = 1 << 13
 # Never data, whether declared or not: the CF convention's and the netCDF library's fill values.
@@ -28,6 +30,23 @@ class Prior:
     missing: Mask | None  # (n,): columns that lack a value in some member
     partly_missing: int = 0  # how many of those have a value in another
     undeclared_fills: int = 0  # how many hold one of STANDARD_FILLS
+    log_weights: Floats | None = None  # (k,); mean and variance are then the weighted ones
+    size: int = 0  # the state's own columns; any after them hold H(state)
+    bounds: Sequence[tuple[Ints, float, float]] = ()  # columns, lower and upper
+
+    @property
+    def weights(self) -> Floats:
+        return (
+            np.full(len(self.X), 1 / len(self.X))
+            if self.log_weights is None
+            else np.exp(self.log_weights)
+        )
+
+
+def variance_of(perturbations: Floats, log_weights: Floats | None) -> Floats:
+    if log_weights is not None:
+        return weights.moments(perturbations, np.exp(log_weights))[1]
+    return np.einsum("ij,ij->j", perturbations, perturbations) / (len(perturbations) - 1)
 
 
 def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
@@ -37,7 +56,9 @@ def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
         return np.isin(values, np.concatenate([exact, exact.astype(np.float32)]))
 
 
-def split(members: Array, fill_value: float | None, threads: int) -> Prior:
+def split(
+    members: Array, fill_value: float | None, log_weights: Floats | None, threads: int
+) -> Prior:
     """Members (k, n), float32 or float64 in C order, as a Prior."""
     (k, n), source = members.shape, members.view()
     source.flags.writeable = False  # one compiled version for arrays in memory and mapped files
@@ -51,6 +72,11 @@ def split(members: Array, fill_value: float | None, threads: int) -> Prior:
         suspects = np.flatnonzero(~(np.abs(mean) + np.sqrt(k * variance) < smallest))
         for columns in np.array_split(suspects, 1 + len(suspects) // _PIECE):
             _set_aside(prior, members[:, columns], columns, fill_value)
+    if log_weights is not None:
+        shift, prior.variance = weights.moments(X, np.exp(log_weights))
+        X -= shift
+        mean += shift
+        prior.log_weights = log_weights
     return prior
 
 
@@ -76,13 +102,23 @@ def _set_aside(prior: Prior, values: Array, columns: Array, fill_value: float | 
         prior.undeclared_fills += int(undeclared.any(axis=0).sum())
 
 
-def join(prior: Prior, scale: float, threads: int) -> tuple[Floats, Floats]:
+def join(
+    prior: Prior, scale: float, log_weights: Floats | None, threads: int
+) -> tuple[Floats, Floats]:
     """Turn prior.X into members, scaled about their mean. Returns their mean and variance."""
     X, n = prior.X, len(prior.mean)
-    mean, variance = np.empty(n), np.empty(n)
-    in_pieces(
-        lambda a, b: moments.join(X, a, b, prior.mean, scale, mean, variance), n, _PIECE, threads
-    )
+    if log_weights is None:
+        mean, variance = np.empty(n), np.empty(n)
+        in_pieces(
+            lambda a, b: moments.join(X, a, b, prior.mean, scale, mean, variance),
+            n,
+            _PIECE,
+            threads,
+        )
+    else:
+        shift, variance = weights.moments(X, np.exp(log_weights))
+        mean, variance = prior.mean + shift, variance * scale**2
+        X[:] = mean + scale * (X - shift)
     if not np.isfinite(mean.sum() + variance.max()):
         raise overflow()
     return mean, variance

@@ -1,13 +1,16 @@
 """The options of an analysis."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
+from dalib.anamorphosis.options import AnyAnamorphosis, AnyBounds
 from dalib.filters import AnyMethod
 from dalib.filters.etkf import ETKF
 from dalib.inflation import Inflation
 from dalib.localization.options import Localization
+from dalib.observations.laws import AnyErrorLaw, Gaussian
+from dalib.observations.nonlinear import AnyFunction
 from dalib.observations.screening import QualityControl
 from dalib.schema import Options
 
@@ -23,10 +26,19 @@ class FilterOptions(Options):
     inflation: Inflation = Inflation()
     localization: Localization | None = None
 
-    obs_error: Literal["gaussian"] = "gaussian"
+    obs_error: AnyErrorLaw = Gaussian()
     """The law of the observation errors."""
 
+    obs_operator: AnyFunction | None = None
+    """A function of each value that obs_index or H gives, which makes H nonlinear."""
+
     qc: QualityControl = QualityControl()
+
+    anamorphosis: AnyAnamorphosis | None = None
+    """A transform for the whole state, or an object with one for each variable that needs it."""
+
+    bounds: AnyBounds | None = None
+    """For the whole state, or an object with those of each variable that has any."""
 
 
 class AnalysisOptions(FilterOptions):

@@ -4,7 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -41,7 +41,9 @@ class Options(BaseModel):
             if name not in fields:
                 raise _unknown(unknown_name("option", name, fields))
             plain[name] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-            if isinstance(plain[name], bool) and "bool" not in str(fields[name].annotation):
+            if isinstance(plain[name], bool) and "bool" not in str(
+                (fields[name].annotation, fields[name].metadata)
+            ):
                 raise ValueError(f"{name} cannot be true or false")
         return plain
 
@@ -70,7 +72,9 @@ def name_of(choice: type[Options]) -> str:
 
 def one_of(what: str, choices: Sequence[type[Options]]) -> Any:
     """The type of an option that is a name, or an object with a `name` and that choice's options."""
-    names = tuple(name_of(choice) for choice in choices)
+    names = tuple(
+        name for choice in choices for name in get_args(choice.model_fields["name"].annotation)
+    )
 
     def read(given: Any) -> Any:
         given = {"name": given} if isinstance(given, str) else given

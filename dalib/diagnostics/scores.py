@@ -21,16 +21,28 @@ def root_mean(variances: Floats) -> float | None:
     return float(variances.mean() ** 0.5) if len(variances) else None
 
 
-def crps(members: Array, truth: Floats, scored: Mask) -> float | None:
+def crps(
+    members: Array, truth: Floats, scored: Mask, log_weights: Floats | None = None
+) -> float | None:
     """The mean continuous ranked probability score of members (k, n) over the scored columns."""
     columns, total = np.flatnonzero(scored), 0.0
     for piece in np.array_split(columns, 1 + len(columns) * len(members) // _PIECE):
-        ordered = np.array(members[:, piece].T, np.float64, order="C")
-        ordered.sort(axis=1)
-        total += crps_sum(ordered, truth[piece])
+        total += crps_total(members[:, piece], truth[piece], log_weights)
     return total / len(columns) if len(columns) else None
 
 
-def rank_histogram(Y: Floats, innovation: Floats, std: Floats, counted: Mask) -> Ints:
+def crps_total(members: Array, truth: Floats, log_weights: Floats | None) -> float:
+    ordered = np.array(members.T, np.float64, order="C")
+    if log_weights is None:
+        ordered.sort(axis=1)
+        return crps_sum(ordered, truth)
+    order = np.argsort(ordered, axis=1)
+    error, w = np.take_along_axis(ordered, order, 1) - truth[:, None], np.exp(log_weights)[order]
+    return float((w * (np.abs(error) - error * (2 * np.cumsum(w, axis=1) - w - 1))).sum())
+
+
+def rank_histogram(
+    Y: Floats, innovation: Floats, std: Floats, weights: Floats, counted: Mask
+) -> Ints:
     """How often an observation takes each of the k + 1 ranks among the members, given its error."""
-    return np.bincount(noisy_ranks(Y, innovation, std)[counted], minlength=len(Y) + 1)
+    return np.bincount(noisy_ranks(Y, innovation, std, weights)[counted], minlength=len(Y) + 1)

@@ -37,7 +37,7 @@ def _about_status(status: Array) -> dict[str, str]:
 
 
 def _about_values(problem: Problem, outcome: Outcome) -> dict[str, str]:
-    found, prior = {}, outcome.prior
+    found, prior = {}, outcome.background
     if prior.partly_missing:
         found["partly_missing_background"] = (
             f"{prior.partly_missing} values are missing in some members and not in others. "
@@ -83,11 +83,16 @@ def find_warnings(
     found = _about_status(outcome.status) | _about_values(problem, outcome)
     used, positions = outcome.status == ObsStatus.USED, problem.positions
     if used.any():
-        error = problem.network.error.variance
-        found |= _about_fit(outcome.innovation[used], background_variance[used], error[used])
+        error = outcome.seen.error.variance
+        found |= _about_fit(outcome.seen.d[used], background_variance[used], error[used])
     if options.localization is None and not (positions.state is None and positions.obs is None):
         found["not_localized"] = (
             "Coordinates were given but no localization, so the analysis is global."
+        )
+    if clipped := outcome.report.figures.get("n_clipped"):
+        found["clipped"] = (
+            f"{clipped} values of the analysis were beyond their bounds and were set to them, which "
+            "shifts the mean. Anamorphosis or 'truncated_gaussian' avoids that."
         )
     found |= outcome.report.warnings
     return [{"code": code, "message": message} for code, message in found.items()]

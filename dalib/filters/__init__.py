@@ -3,11 +3,33 @@
 from typing import TYPE_CHECKING, Any
 
 from dalib.filters.base import Method
+from dalib.filters.baselines import Climatology, DirectInsertion
+from dalib.filters.denkf import DEnKF
+from dalib.filters.enkf import EnKF
+from dalib.filters.enkf_n import EnKFN
 from dalib.filters.etkf import ETKF, LETKF
+from dalib.filters.left_sqrt import LeftSqrt
+from dalib.filters.lekf import LEKF
+from dalib.filters.max_entropy import MaxEntropy
+from dalib.filters.mlef import MLEF
 from dalib.filters.nongaussian import NonGaussianETKF
+from dalib.filters.particles.bootstrap import BootstrapPF, GaussianResamplingPF, MergingPF
+from dalib.filters.particles.lnetf import LNETF
+from dalib.filters.particles.mixture import GaussianMixture
+from dalib.filters.particles.proposals import OptimalPF, UnscentedPF, WeightedEnKF
+from dalib.filters.serial import EAKF, EnSRF
+from dalib.filters.truncated import TruncatedGaussian
+from dalib.filters.var3d import Var3D
+from dalib.filters.vlkf import VLKF
 from dalib.schema import one_of
 
-METHODS: tuple[type[Method], ...] = (ETKF, LETKF, NonGaussianETKF)
+METHODS: tuple[type[Method], ...] = (
+    ETKF, LETKF, NonGaussianETKF, LEKF, VLKF, MLEF, EnKFN,
+    EnKF, DEnKF, LeftSqrt, EAKF, EnSRF, TruncatedGaussian,
+    BootstrapPF, MergingPF, GaussianResamplingPF, OptimalPF, WeightedEnKF, UnscentedPF, LNETF,
+    GaussianMixture, MaxEntropy,
+    Var3D, DirectInsertion, Climatology,
+)  # fmt: skip
 
 if TYPE_CHECKING:
     AnyMethod = Method

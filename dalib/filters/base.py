@@ -7,20 +7,29 @@ import numpy as np
 
 from dalib.ensemble import Prior
 from dalib.errors import UnsupportedError
+from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
+from dalib.observations.network import Network
 from dalib.schema import Options
 from dalib.solvers.domains import Domains
-from dalib.types import Array
+from dalib.types import Floats, Mask
 
 FEATURES = {
-    "localization": "localization",
-    "correlated_R": "an R with correlated errors",
-    "obs_ensemble": "obs_ensemble",
-    "weights": "weights",
+    "localization": ("localization", "localization"),
+    "correlated_R": ("R", "an R with correlated errors"),
+    "obs_ensemble": ("obs_ensemble", "obs_ensemble"),
+    "nonlinear_H": ("obs_operator", "a nonlinear H"),
+    "robust_errors": ("obs_error", "the obs_error 'huber' or 'gaussian_flat'"),
+    "lognormal": ("obs_error", "the obs_error 'lognormal'"),
+    "anamorphosis": ("anamorphosis", "anamorphosis"),
+    "relaxation": ("inflation", "inflation.rtpp or inflation.rtps"),
+    "adaptive_inflation": ("inflation.adaptive", "inflation.adaptive"),
+    "weights": ("weights", "weights"),
 }
-"""What a request may bring that not every method can use, and its name in a message."""
+"""What a request may bring that not every method can use: its field, and its name in a message."""
 
-KALMAN_FEATURES = frozenset({"localization", "correlated_R", "obs_ensemble"})
+LINEAR = frozenset({"correlated_R", "relaxation", "adaptive_inflation"})
+KALMAN = LINEAR | {"localization", "obs_ensemble", "nonlinear_H", "lognormal", "anamorphosis"}
 
 
 @dataclass
@@ -28,8 +37,9 @@ class Report:
     """What a method has to say beside the analysis."""
 
     figures: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, Array] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)  # code to message
+    log_weights: Floats | None = None  # of the analysis members, where they are not equal
+    changed: Mask | None = None  # columns that it altered although no observation reached them
 
 
 class Method(Options):
@@ -38,10 +48,24 @@ class Method(Options):
     name: str
 
     citation: ClassVar[str]
-    features: ClassVar[frozenset[str]] = KALMAN_FEATURES
+    features: ClassVar[frozenset[str]] = KALMAN
     needs_localization: ClassVar[bool] = False
-    kalman: ClassVar[Literal["exact", "sampling", "mean", "no"]] = "exact"
-    """How closely a global analysis of a linear Gaussian problem gives the Kalman answer."""
+    kalman: ClassVar[Literal["exact", "sampling", "near", "mean", "no"]] = "exact"
+    """How closely a global analysis of a linear Gaussian problem gives the Kalman answer.
+
+    `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
+    """
+    keeps_bounds: ClassVar[bool] = False  # by itself, and so needs prior.bounds
+    from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
+    """Options that an experiment fills in when they are absent, and with what of the model."""
+
+    def wanted_from_model(self) -> tuple[tuple[str, str], ...]:
+        return tuple(pair for pair in self.from_model if getattr(self, pair[0]) is None)
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        """Raise if the options do not fit this network."""
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
@@ -56,11 +80,9 @@ class Method(Options):
 
     def refuse(self, features: set[str]) -> None:
         """Raise if the method has no use for one of these."""
-        if unusable := sorted(features - self.features):
-            raise UnsupportedError(
-                f"The method {self.name!r} cannot use {FEATURES[unusable[0]]}.",
-                field="R" if unusable[0] == "correlated_R" else unusable[0],
-            )
+        if unusable := sorted(features & FEATURES.keys() - self.features):
+            field, what = FEATURES[unusable[0]]
+            raise UnsupportedError(f"The method {self.name!r} cannot use {what}.", field=field)
 
     def check(self, features: set[str]) -> None:
         """Raise unless the method can serve a request with just these features."""

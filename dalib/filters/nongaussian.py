@@ -7,10 +7,10 @@ from pydantic import Field
 
 from dalib.ensemble import Prior
 from dalib.errors import NumericalError
-from dalib.filters.base import Report, Rotating
+from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.kernels.krylov import prior_curvatures
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, global_problem
+from dalib.solvers.domains import Domains, Local, global_problem, with_law
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 from dalib.types import Floats
 
@@ -34,16 +34,8 @@ def radial_transform(C: Spectrum, w: Floats, across: Floats, along: Floats) -> T
     )
 
 
-class NonGaussianETKF(Rotating):
-    """Transform filter whose background term grows more slowly than a Gaussian's far from the mean.
-
-    It follows observations that surprise the ensemble, and so needs little or no inflation. The
-    term is (k-1) r^2 / (2 (gamma + alpha r^(2 beta))), with r the length of the weight vector.
-    """
-
-    name: Literal["nongaussian_etkf"] = "nongaussian_etkf"
-    citation: ClassVar[str] = "Harlim and Hunt (2007), Tellus 59A, equations 18 and 21"
-    kalman = "no"
+class HeavyTailed(Rotating):
+    """A method with Harlim and Hunt's background term."""
 
     alpha: float = Field(1.0, ge=0)
     """How heavy the tails are. 0 gives the ETKF."""
@@ -54,20 +46,8 @@ class NonGaussianETKF(Rotating):
     gamma: float = Field(1.0, gt=0)
     """Acts near the mean as a factor on the background covariance."""
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        if isinstance(domains, Local):
-            shape = (self.alpha, self.beta, self.gamma)
-            return Report(domains.solve_symmetric(prior.X, obs, self.transform, shape))
-        transform = self.transform(global_problem(obs))
-        domains.apply(prior.X, transform)
-        return Report(
-            {
-                "weight_norm": float(np.linalg.norm(transform.weights)),
-                "effective_inflation": float(np.square(transform.scale).item()),
-            }
-        )
+    def background_cost(self, r: Floats, members: int) -> Floats:
+        return (members - 1) * r**2 / (2 * (self.gamma + self.alpha * r ** (2 * self.beta)))
 
     def transform(self, problems: Problems) -> Transform:
         """The minimum solves (C + g'(r)/r) w = b with |w| = r: one scalar root for each problem.
@@ -90,4 +70,32 @@ class NonGaussianETKF(Rotating):
         raise NumericalError(
             "The minimum of the non-Gaussian cost was not found. The innovations are far beyond "
             "the ensemble's spread; check the units of the observations, or lower method.alpha."
+        )
+
+
+class NonGaussianETKF(HeavyTailed):
+    """Transform filter whose background term grows more slowly than a Gaussian's far from the mean.
+
+    It follows observations that surprise the ensemble, and so needs little or no inflation. The
+    term is (k-1) r^2 / (2 (gamma + alpha r^(2 beta))), with r the length of the weight vector.
+    """
+
+    name: Literal["nongaussian_etkf"] = "nongaussian_etkf"
+    citation: ClassVar[str] = "Harlim and Hunt (2007), Tellus 59A, equations 18 and 21"
+    features = KALMAN | {"robust_errors"}
+    kalman = "near"
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        if isinstance(domains, Local):
+            shape = (self.alpha, self.beta, self.gamma)
+            return Report(domains.solve_symmetric(prior.X, obs, self.transform, shape))
+        transform = with_law(self.transform, obs)(global_problem(obs))
+        domains.apply(prior.X, transform)
+        return Report(
+            {
+                "weight_norm": float(np.linalg.norm(transform.weights)),
+                "effective_inflation": float(np.square(transform.scale).item()),
+            }
         )

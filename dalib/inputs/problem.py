@@ -9,6 +9,7 @@ import numpy as np
 from dalib.ensemble import STANDARD_FILLS, is_fill
 from dalib.errors import InputError, unknown_name
 from dalib.inputs.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
+from dalib.inputs.carried import Carried, read_carried
 from dalib.inputs.members import Layout
 from dalib.inputs.positions import read_positions
 from dalib.localization.geometry import Positions
@@ -19,6 +20,7 @@ from dalib.observations.operators import (
     Operator,
     Picks,
     read_csr,
+    read_function,
     read_indices,
     read_matrix,
 )
@@ -45,6 +47,8 @@ ARRAYS = {
     "evaluate_only": "(p,) True for an observation that is compared and not assimilated.",
     "truth": "The shape of a member. Adds scores to the diagnostics.",
     "weights": "(k,) Prior weights of the members, for particle methods.",
+    "log_weights": "(k,) Their logarithms, in place of weights: a result's, sent again.",
+    "inflation_factor": "The state of inflation.adaptive: a result's, sent again.",
 }
 
 
@@ -56,7 +60,7 @@ class Problem:
     network: Network
     obs_ensemble: Floats | None
     truth: Floats | None  # (n,)
-    weights: Floats | None
+    carried: Carried
 
     @property
     def positions(self) -> Positions:
@@ -95,7 +99,7 @@ def _operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | N
             "Give one.",
             field=ways[1],
         )
-    if ways == ["obs_ensemble"]:
+    if ways == ["obs_ensemble"] or callable(arrays.get("H")):
         return None
     if ways == ["obs_index"]:
         return read_indices(arrays["obs_index"], layout, p)
@@ -146,25 +150,24 @@ def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem
     missing = np.isnan(observations)
 
     operator = _operator(arrays, layout, p)
-    withheld = weights = None
+    withheld = None
     if "evaluate_only" in arrays:
         flags = as_flags(arrays["evaluate_only"], "evaluate_only")
         withheld = as_vector(flags, "evaluate_only", p, "observation")
-    if "weights" in arrays:
-        weights = as_vector(
-            as_floats(arrays["weights"], "weights"), "weights", layout.members, "member"
-        )
+    function = read_function(arrays["H"], layout, p) if callable(arrays.get("H")) else None
     error = read_covariance(arrays, missing)
     observed = (
-        _obs_ensemble(arrays["obs_ensemble"], options, layout, p) if operator is None else None
+        _obs_ensemble(arrays["obs_ensemble"], options, layout, p)
+        if "obs_ensemble" in arrays
+        else None
     )
     positions = read_positions(arrays, options.variable_names, layout, operator, missing)
     return Problem(
         layout,
         background,
         observations,
-        Network(operator, error, positions, withheld),
+        Network(operator, error, positions, withheld, function),
         observed,
         _truth(arrays["truth"], options, layout) if "truth" in arrays else None,
-        weights,
+        read_carried(arrays, options, layout),
     )

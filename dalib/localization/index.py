@@ -1,15 +1,17 @@
 """Sites in spatial order, and the observations that reach them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, search, tapered
+from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search, tapered
 from dalib.kernels.tree import Tree, bounding_boxes, label_equal_rows, spatial_order
 from dalib.localization.geometry import Geometry
 from dalib.threads import in_pieces
-from dalib.types import Floats, Ints, Mask
+from dalib.types import Array, Floats, Ints, Mask
 
 _SITES_PER_TASK = 16 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
@@ -51,9 +53,9 @@ class Sites:
         points = geometry.state.take(firsts, axis=0)
         return cls(points, geometry.state_kind[firsts], firsts < geometry.real, columns, start)
 
-    def to_columns(self, of_sites: Mask) -> Mask:
-        of_columns = np.empty(len(self.columns), np.bool_)
-        of_columns[self.columns] = np.repeat(of_sites, np.diff(self.start))
+    def to_columns(self, of_sites: Array) -> Array:
+        of_columns = np.empty((len(self.columns), *of_sites.shape[1:]), of_sites.dtype)
+        of_columns[self.columns] = np.repeat(of_sites, np.diff(self.start), axis=0)
         return of_columns
 
 
@@ -62,6 +64,7 @@ class Neighbourhoods:
 
     def __init__(self, geometry: Geometry, sites: Sites, used: Mask, reuse: bool = False) -> None:
         self.sites, self.metric = sites, geometry.metric
+        self._geometry, self._used, self._reuse = geometry, used, reuse
         points, age = geometry.obs[used], geometry.obs_age[used]
         order = _ordered(points, self.metric)
         self.sources = Sources(
@@ -102,3 +105,33 @@ class Neighbourhoods:
                 work(near)
 
         in_pieces(task, len(self.sites.points), _SITES_PER_TASK, threads)
+
+    def sites_of(self, near: Neighbours) -> Ints:
+        stop = near.first + (len(near.start) - 1) * near.weight.shape[1]
+        return np.arange(near.first, min(stop, len(self.sites.points)))
+
+    def rows_of(self, near: Neighbours) -> Any:
+        start, obs, weight = by_site(near, self.sites_of(near))
+        return sparse.csr_array((weight, obs, start), shape=(len(start) - 1, len(self.heard)))
+
+    def matrix(self) -> Any:
+        blocks: list[Any] = []
+        self.visit(lambda near: blocks.append(self.rows_of(near).copy()), threads=1)
+        return sparse.vstack(blocks, format="csr")
+
+    def towards(self, columns: Ints) -> "Neighbourhoods":
+        geometry, count = self._geometry, len(columns)
+        geometry = replace(
+            geometry,
+            metric=self.metric._replace(max_obs=0),
+            obs=geometry.state[columns],
+            obs_age=np.zeros(count),
+            obs_kind=geometry.state_kind[columns],
+            allowed=np.eye(geometry.allowed.shape[1]),  # variables that are kept apart stay apart
+        )
+        return Neighbourhoods(geometry, self.sites, np.ones(count, np.bool_), self._reuse)
+
+    def among_observations(self) -> "Neighbourhoods":
+        geometry, used = self._geometry, self._used
+        geometry = replace(geometry, state=geometry.obs[used], state_kind=geometry.own_kind[used])
+        return Neighbourhoods(geometry, Sites.of(geometry), used, self._reuse)

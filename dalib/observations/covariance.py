@@ -1,4 +1,4 @@
-"""The observation error covariance R."""
+"""The observation error covariance R, and other covariances that a caller gives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from dalib.errors import InputError
 from dalib.inputs.arrays import as_floats, refuse_where
-from dalib.types import Floats, Mask
+from dalib.types import Floats, Ints, Mask
 
 _ASYMMETRY = 1e-6  # of a correlation: what a pass through float32 can leave
 
@@ -19,6 +19,7 @@ _ASYMMETRY = 1e-6  # of a correlation: what a pass through float32 can leave
 class Covariance:
     variance: Floats  # (p,)
     matrix: Floats | None = None  # (p, p), only where errors are correlated
+    name: str = "R"
 
     @cached_property
     def std(self) -> Floats:
@@ -28,11 +29,20 @@ class Covariance:
     def factor(self) -> Floats:
         """L with L L' = R, for correlated errors."""
         assert self.matrix is not None
-        return cholesky(self.matrix, "R")
+        return cholesky(self.matrix, self.name)
 
-    def rows(self, kept: Mask) -> "Covariance":
+    def rows(self, kept: Mask | Ints) -> "Covariance":
         matrix = None if self.matrix is None else self.matrix[np.ix_(kept, kept)]
-        return Covariance(self.variance[kept], matrix if kept.any() else None)
+        return Covariance(
+            self.variance[kept], matrix if matrix is not None and matrix.size else None, self.name
+        )
+
+    def dense(self) -> Floats:
+        return np.diag(self.variance) if self.matrix is None else self.matrix
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        draws = rng.standard_normal((count, len(self.variance)))
+        return draws * self.std if self.matrix is None else draws @ self.factor.T
 
     def whiten(self, values: Floats) -> Floats:
         """Values (..., p) in units in which the errors are independent, with variance 1."""

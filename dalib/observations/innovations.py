@@ -1,13 +1,18 @@
 """The observations in use, set against the background."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dalib.observations.covariance import Covariance
+from dalib.observations.laws import ErrorLaw, Gaussian
+from dalib.observations.nonlinear import Function
 from dalib.observations.operators import Operator
 from dalib.types import Floats
+
+_GAUSSIAN = Gaussian()
 
 
 @dataclass(frozen=True)
@@ -16,7 +21,11 @@ class Innovations:
     d: Floats  # (p,): the observations less the mean of H(state)
     Y: Floats  # (k, p): the perturbations of H(state), inflated
     error: Covariance
-    operator: Operator
+    operator: Operator  # takes the prior's columns to Y
+    law: ErrorLaw = _GAUSSIAN
+    linear: Operator | None = None  # the caller's linear H, if there is one
+    function: Function | None = None  # applied after `linear`
+    observe: Callable[[Floats], Floats] | None = None  # states (q, n) to (q, p), where H is known
 
     @cached_property
     def whitened(self) -> tuple[Floats, Floats]:

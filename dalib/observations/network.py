@@ -1,16 +1,23 @@
 """All about the observations that stays the same from one cycle to the next."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dalib.localization.geometry import Positions
 from dalib.observations.covariance import Covariance
 from dalib.observations.operators import Operator
-from dalib.types import Mask
+from dalib.types import Floats, Mask
 
 
 @dataclass(frozen=True)
 class Network:
-    operator: Operator | None  # None where the caller applies H and gives `obs_ensemble`
+    operator: Operator | None  # None for `function`, or where the caller gives `obs_ensemble`
     error: Covariance
     positions: Positions
     evaluate_only: Mask | None = None
+    function: Callable[[Floats], Floats] | None = None  # H as code, from states (q, n) to (q, p)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.positions.shape)

@@ -1,6 +1,6 @@
 """Linear observation operators, applied to whole ensembles."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -39,6 +39,18 @@ class Picks:
         """The values of the state on which some observation depends."""
         return np.bincount(self.index, minlength=size) > 0
 
+    @cached_property
+    def averages(self) -> Mask:
+        """The rows whose weights are not negative and sum to 1."""
+        return ~self.empty_rows
+
+    def sparse(self, size: int) -> Any:
+        p = len(self.index)
+        return csr_array((np.ones(p), self.index, np.arange(p + 1)), shape=(p, size))
+
+    def dense(self, size: int) -> Floats:
+        return 1.0 * (self.index[:, None] == np.arange(size))
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -65,6 +77,16 @@ class Matrix:
     def observed(self, size: int) -> Mask:
         seen = np.asarray((self.H != 0).sum(axis=0) > 0)
         return np.pad(seen, (0, size - len(seen)))
+
+    @cached_property
+    def averages(self) -> Mask:
+        return np.asarray((self.H < 0).sum(axis=1) == 0) & (np.abs(self.H.sum(axis=1) - 1) < 1e-9)
+
+    def sparse(self, size: int) -> Any:
+        return csr_array(self.H)
+
+    def dense(self, size: int) -> Floats:
+        return self.H.toarray() if is_sparse(self.H) else self.H
 
 
 Operator = Picks | Matrix
@@ -126,3 +148,15 @@ def read_csr(arrays: Mapping[str, Any], layout: Layout, count: int) -> Matrix:
         hint = "Columns count from 0: subtract 1 from 1-based indices."
         raise layout.mismatch("H_indices", f"H_indices reaches {highest}", highest + 1, hint)
     return Matrix(csr_array((data, indices, starts), shape=(count, layout.size)))
+
+
+def read_function(
+    H: Callable[[Floats], Any], layout: Layout, count: int
+) -> Callable[[Floats], Floats]:
+    """The caller's function of one member, as a function of flat states."""
+
+    def one(state: Floats) -> Floats:
+        values = as_floats(H(state.reshape(layout.shape).copy()), "H(member)")
+        return as_vector(values, "H(member)", count, "observation")
+
+    return lambda states: np.array([one(state) for state in states])

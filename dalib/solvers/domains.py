@@ -1,8 +1,9 @@
 """Run a method's equations once for the whole state, or once for each site."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,31 +11,42 @@ from dalib.kernels.krylov import transform_sites
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
-from dalib.solvers.spectrum import Problems
+from dalib.solvers.robust import reweighted
+from dalib.solvers.spectrum import Problems, Transform
 from dalib.threads import in_pieces
 from dalib.types import Floats, Ints, Mask
 
-Rule = Callable[[Problems], Callable[[Floats], Floats]]
-"""From problems to the function that takes their X (B, k, m) to the analysis less the mean."""
+Rule = Callable[[Problems], Transform]
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
 
 
 def global_problem(obs: Innovations) -> Problems:
-    S, d = obs.whitened
-    return Problems(S[None], d[None], np.arange(len(d))[None], np.ones((1, len(d))))
+    (S, d), p = obs.whitened, len(obs.d)
+    return Problems(
+        S[None],
+        d[None],
+        np.arange(p)[None],
+        np.ones((1, p)),
+        None,
+        lambda rows: obs.error.whiten(rows[0])[None],
+    )
+
+
+def with_law(rule: Rule, obs: Innovations) -> Rule:
+    return partial(reweighted, rule, obs.law) if obs.law.robust else rule
 
 
 @dataclass(frozen=True)
 class Global:
     threads: int
 
-    def solve(self, X: Floats, obs: Innovations, rule: Rule) -> None:
+    def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
         """Replace the perturbations X by what the rule makes of them."""
-        self.apply(X, rule(global_problem(obs)))
+        self.apply(X, (with_law(rule, obs) if reweigh else rule)(global_problem(obs)))
 
-    def apply(self, X: Floats, transform: Callable[[Floats], Floats]) -> None:
+    def apply(self, X: Floats, transform: Transform) -> None:
         def panel(start: int, stop: int) -> None:
             X[:, start:stop] = transform(X[None, :, start:stop])[0]
 
@@ -45,6 +57,41 @@ class Global:
 class Local:
     neighbourhoods: Neighbourhoods
     threads: int
+    _towards: dict[bytes, "Local"] = field(default_factory=dict)
+
+    def towards(self, columns: Ints) -> "Local":
+        """The same sites, with some columns of the state in the place of the observations."""
+        if (key := columns.tobytes()) not in self._towards:
+            self._towards.clear()
+            self._towards[key] = Local(self.neighbourhoods.towards(columns), self.threads)
+        return self._towards[key]
+
+    @cached_property
+    def among_observations(self) -> "Local":
+        """The observations in the place of the state."""
+        return Local(self.neighbourhoods.among_observations(), self.threads)
+
+    @cached_property
+    def site_weights(self) -> Any:
+        """All weights at once, as a sparse matrix (sites, p)."""
+        return self.neighbourhoods.matrix()
+
+    @cached_property
+    def weights(self) -> Any:
+        """The same with a row for each column of the state."""
+        return self.site_weights[
+            self.neighbourhoods.sites.to_columns(np.arange(self.site_weights.shape[0]))
+        ]
+
+    def sums(self, values: Floats) -> Floats:
+        """For values (p, q) of the observations, their weighted sums (n, q) at each column."""
+        sums = np.zeros((len(self.neighbourhoods.sites.points), values.shape[1]))
+
+        def work(near: Neighbours) -> None:
+            sums[self.neighbourhoods.sites_of(near)] = self.neighbourhoods.rows_of(near) @ values
+
+        self.neighbourhoods.visit(work, self.threads)
+        return self.neighbourhoods.sites.to_columns(sums)
 
     @cached_property
     def unreached(self) -> Mask | None:
@@ -56,8 +103,9 @@ class Local:
     def _n_reached(self) -> int:
         return int(np.diff(self.neighbourhoods.sites.start)[self.neighbourhoods.reached].sum())
 
-    def solve(self, X: Floats, obs: Innovations, rule: Rule) -> None:
+    def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
         """Replace the perturbations X by what the rule makes of them, site by site."""
+        rule = with_law(rule, obs) if reweigh else rule
         self.neighbourhoods.visit(lambda near: self._decompose(X, obs, rule, near), self.threads)
 
     def solve_symmetric(
@@ -68,7 +116,7 @@ class Local:
         `prior` is alpha, beta and gamma. The rule serves the sites that the kernel leaves. Returns
         how many columns went each way.
         """
-        if obs.error.matrix is not None:
+        if obs.error.matrix is not None or obs.law.robust:
             self.solve(X, obs, rule)
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
         sites, pending = self.neighbourhoods.sites, np.zeros(X.shape[1], np.bool_)
@@ -94,9 +142,8 @@ class Local:
         self, obs: Innovations, near: Neighbours, only: Mask | None = None
     ) -> Iterator[tuple[Problems, Ints]]:
         """The problems of these sites with their columns (B, m), stacked where sizes agree."""
-        all_sites = self.neighbourhoods.sites
-        stop = min(near.first + (len(near.start) - 1) * near.weight.shape[1], len(all_sites.points))
-        sites, bounds = np.arange(near.first, stop), all_sites.start[near.first : stop + 1]
+        all_sites, sites = self.neighbourhoods.sites, self.neighbourhoods.sites_of(near)
+        bounds = all_sites.start[sites[0] : sites[-1] + 2]
         columns, widths = all_sites.columns[bounds[0] : bounds[-1]], np.diff(bounds)
         if only is not None:
             widths = np.add.reduceat(only[columns].astype(np.int64), bounds[:-1] - bounds[0])
@@ -108,7 +155,7 @@ class Local:
         for size in np.unique(sizes[counts > 0]):
             alike = np.flatnonzero(sizes == size)
             p, m = counts[alike[0]], widths[alike[0]]
-            each = len(obs.Y) * (p + m) + (0 if obs.error.matrix is None else p * p)
+            each = len(obs.Y) * (p + m + len(obs.Y)) + (0 if obs.error.matrix is None else p * p)
             for chosen in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _STACK)):
                 rows = start[chosen, None] + np.arange(p)
                 problems = _local_problems(obs, indices[rows], weights[rows], sites[chosen])
@@ -116,13 +163,17 @@ class Local:
 
 
 def _local_problems(obs: Innovations, index: Ints, taper: Floats, sites: Ints) -> Problems:
-    rows = obs.rows[index] * np.sqrt(taper)[:, :, None]
+    scale, factor = np.sqrt(taper)[:, None], None
     if obs.error.matrix is None:
-        rows /= obs.error.std[index][:, :, None]
-    else:
-        block = obs.error.matrix[index[:, :, None], index[:, None]]
-        rows = np.linalg.solve(np.linalg.cholesky(block), rows)
-    return Problems(rows[:, :, :-1].mT, rows[:, :, -1], index, taper, sites)
+        scale = scale / obs.error.std[index][:, None]
+    else:  # of the errors of just these observations
+        factor = np.linalg.cholesky(obs.error.matrix[index[:, :, None], index[:, None]])
+
+    def whiten(rows: Floats) -> Floats:
+        return rows * scale if factor is None else np.linalg.solve(factor, (rows * scale).mT).mT
+
+    rows = whiten(obs.rows[index].mT)
+    return Problems(rows[:, :-1], rows[:, -1], index, taper, sites, whiten)
 
 
 Domains = Global | Local

@@ -24,3 +24,16 @@ def rotated(X: Floats, rng: np.random.Generator) -> Floats:
     # A reflection that takes 1 to the first axis gives the coordinates of X in the space beside 1.
     coordinates = X[1:] - X[0] / (1 - k**0.5)
     return random_frame(k, k - 1, rng) @ coordinates
+
+
+def nearest_orthogonal(matrix: Floats) -> Floats:
+    """The same shape, with all singular values set to 1."""
+    U, _, Vt = np.linalg.svd(matrix, full_matrices=False)
+    return U @ Vt
+
+
+def column_span(X: Floats) -> Floats:
+    """An orthonormal basis (k, r) for the columns of X, whatever their units."""
+    lengths = np.linalg.norm(X, axis=0)
+    U, sigma, _ = np.linalg.svd(X / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    return U[:, sigma > 1e-12 * sigma[0]]

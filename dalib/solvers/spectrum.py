@@ -3,6 +3,7 @@
 The first axis always counts problems: one for a global analysis, many sites for a local one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,10 @@ class Problems:
     obs: Ints  # (B, p): which observations these are
     taper: Floats  # (B, p)
     sites: Ints | None = None  # (B,), for a local analysis
+    whiten: Callable[[Floats], Floats] = np.asarray  # what made S of Y, for any (B, q, p)
+
+    def some(self, chosen: Ints) -> "Problems":
+        return Problems(self.S[chosen], self.d[chosen], self.obs[chosen], self.taper[chosen])
 
     @property
     def members(self) -> int:

@@ -20,7 +20,9 @@ everywhere = pytest.mark.parametrize("localization", [None, {"radius": 5}])
 def test_a_missing_observation_is_skipped(localization, missing):
     background = small_request()["background"]
     R = [[1, 0.5], [0.5, 1]]
-    result = dalib.analyse(background, [1, missing], obs_index=[0, 1], R=R, localization=localization)
+    result = dalib.analyse(
+        background, [1, missing], obs_index=[0, 1], R=R, localization=localization
+    )
     alone = dalib.analyse(background, [1], obs_index=[0], R=1, localization=localization)
     assert_array_equal(result.analysis, alone.analysis)
     assert result.obs_status.tolist() == [0, 1]
@@ -31,7 +33,12 @@ def test_a_missing_observation_is_skipped(localization, missing):
 @pytest.mark.parametrize(("observations", "index"), [([], []), ([None], [2]), ([500], [2])])
 def test_with_no_observation_used_the_background_is_inflated(localization, observations, index):
     background = small_request()["background"]
-    request = {"obs_index": index, "R": 1, "localization": localization, "qc": {"outlier_threshold": 4}}
+    request = {
+        "obs_index": index,
+        "R": 1,
+        "localization": localization,
+        "qc": {"outlier_threshold": 4},
+    }
     assert_array_equal(dalib.analyse(background, observations, **request).analysis, background)
     result = dalib.analyse(background, observations, **request, inflation={"prior": 4})
     assert_allclose(result.analysis, 2 * background - background.mean(0))
@@ -51,14 +58,20 @@ def test_with_no_observation_used_the_background_is_inflated(localization, obser
     ],
 )
 def test_a_missing_cell_is_returned_as_it_came(localization, dense, members, mark, options):
-    request = small_request() | {"localization": localization, "inflation": {"prior": 1.3}} | options
-    expected = dalib.analyse(**request | {"observations": np.where(np.arange(6) == 1, np.nan, request["observations"])})
+    request = (
+        small_request() | {"localization": localization, "inflation": {"prior": 1.3}} | options
+    )
+    expected = dalib.analyse(
+        **request | {"observations": np.where(np.arange(6) == 1, np.nan, request["observations"])}
+    )
     request["background"][members, 3] = mark
     if dense:
         request |= {"H": np.eye(16)[request["obs_index"]], "obs_coords": request.pop("obs_index")}
     result = dalib.analyse(**request)
     assert_array_equal(result.analysis[:, 3], request["background"][:, 3])
-    assert_allclose(np.delete(result.analysis, 3, 1), np.delete(expected.analysis, 3, 1), atol=1e-12)
+    assert_allclose(
+        np.delete(result.analysis, 3, 1), np.delete(expected.analysis, 3, 1), atol=1e-12
+    )
     assert result.obs_status.tolist() == [0, 5, 0, 0, 0, 0]
     assert np.isnan([result.analysis_mean[3], result.innovation[1], result.residual[1]]).all()
     assert ("partly_missing_background" in warning_codes(result.diagnostics)) == (members == 4)
@@ -75,7 +88,9 @@ def test_masked_arrays_are_missing_where_masked():
 def test_a_variable_without_spread_is_unchanged(localization, method):
     request = small_request()
     request["background"][:, [3, 4]] = 0.1
-    result = dalib.analyse(**request, method=method, localization=localization, inflation={"prior": 2, "posterior": 2})
+    result = dalib.analyse(
+        **request, method=method, localization=localization, inflation={"prior": 2, "posterior": 2}
+    )
     assert (result.analysis[:, [3, 4]] == 0.1).all()
     assert np.isfinite(result.analysis).all()
 
@@ -97,11 +112,13 @@ def test_two_observations_of_one_point_are_both_used():
 
 @pytest.mark.parametrize("station", [(179.9, 0), (45, 89.9)])
 def test_increments_are_continuous_across_the_date_line_and_the_pole(station):
-    points = np.stack(np.meshgrid(np.arange(-180, 180, 3.0), np.arange(-90, 91, 3.0)), -1).reshape(-1, 2)
+    points = np.stack(np.meshgrid(np.arange(-180, 180, 3.0), np.arange(-90, 91, 3.0)), -1).reshape(
+        -1, 2
+    )
     members = np.array([[-1.0], [0], [1]])
     result = dalib.analyse(
-        members * np.ones(len(points)), [1], obs_ensemble=members, R=1, state_coords=points, obs_coords=[station],
-        localization={"geometry": "sphere", "radius": 1500},
+        members * np.ones(len(points)), [1], obs_ensemble=members, R=1, state_coords=points,
+        obs_coords=[station], localization={"geometry": "sphere", "radius": 1500},
     )  # fmt: skip
     weight = reference.gaspari_cohn(reference.haversine(points, np.array([station]))[:, 0], 1500)
     assert_allclose(result.increment, weight / (1 + weight), atol=1e-12)
@@ -150,7 +167,11 @@ def test_member_axis():
 def test_no_array_is_quadratic(k, n, p):
     """It would take 80 GB for p x p and 800 MB for k x k."""
     background = np.random.default_rng(0).standard_normal((k, n))
-    request = {"obs_index": np.arange(p) * (n // p), "R": np.ones(p), "method": dalib.ETKF(rotate=k > n)}
+    request = {
+        "obs_index": np.arange(p) * (n // p),
+        "R": np.ones(p),
+        "method": dalib.ETKF(rotate=k > n),
+    }
     dalib.analyse(**small_request())
     tracemalloc.start()
     try:
@@ -167,7 +188,9 @@ def test_fifty_cycles_over_an_unobserved_region(unobserved, growth):
     members = first = small_request()["background"]
     for _ in range(50):
         inflation = {"prior": 1.1, "unobserved": unobserved}
-        members = dalib.analyse(members, [5], obs_index=[0], R=1, localization={"radius": 3}, inflation=inflation).analysis
+        members = dalib.analyse(
+            members, [5], obs_index=[0], R=1, localization={"radius": 3}, inflation=inflation
+        ).analysis
     assert_allclose(members[:, 3:].std(0), growth * first[:, 3:].std(0))
 
 

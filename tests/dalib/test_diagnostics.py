@@ -23,7 +23,9 @@ def test_a_calibrated_ensemble_has_calibrated_diagnostics():
     rng, n = np.random.default_rng(0), 20_000
     truth, background = 2 * rng.standard_normal(n), 2 * rng.standard_normal((60, n))
     observations = truth + 1.5 * rng.standard_normal(n)
-    found = dalib.analyse(background, observations, obs_std=1.5, localization={"radius": 0.5}).diagnostics
+    found = dalib.analyse(
+        background, observations, obs_std=1.5, localization={"radius": 0.5}
+    ).diagnostics
     assert found["chi2_per_obs"] == pytest.approx(1, abs=0.06)
     assert found["desroziers"]["obs_variance"] == pytest.approx(2.25, rel=0.06)
     assert found["desroziers"]["background_variance"] == pytest.approx(4, rel=0.06)
@@ -36,7 +38,10 @@ def test_with_exact_observations_the_ranks_are_the_plain_ones():
     rng = np.random.default_rng(1)
     background, y = rng.standard_normal((7, 300)), rng.standard_normal(300)
     ranks = stats.rankdata(np.vstack([y, background]), axis=0)[0].astype(int) - 1
-    assert dalib.analyse(background, y, obs_std=1e-7).diagnostics["rank_histogram"] == np.bincount(ranks).tolist()
+    assert (
+        dalib.analyse(background, y, obs_std=1e-7).diagnostics["rank_histogram"]
+        == np.bincount(ranks).tolist()
+    )
 
 
 def test_outliers_and_evaluate_only_observations_are_compared_but_not_used():
@@ -44,7 +49,9 @@ def test_outliers_and_evaluate_only_observations_are_compared_but_not_used():
     request["observations"][1] += 30
     result = dalib.analyse(**request, qc={"outlier_threshold": 5}, evaluate_only=[0, 0, 0, 1, 0, 0])
     assert result.obs_status.tolist() == [0, 2, 0, 4, 0, 0]
-    assert_allclose(result.residual, request["observations"] - result.analysis_mean[request["obs_index"]])
+    assert_allclose(
+        result.residual, request["observations"] - result.analysis_mean[request["obs_index"]]
+    )
     assert result.diagnostics["evaluated"]["residual_rms"] == pytest.approx(abs(result.residual[3]))
     request["observations"][[1, 3]] = np.nan
     assert_allclose(result.analysis, dalib.analyse(**request).analysis)
@@ -56,17 +63,24 @@ def test_each_variable_has_its_own_figures():
     q = result.diagnostics["variables"]["q"]
     assert q["n_obs_used"] == 3
     assert q["innovation_rms"] == pytest.approx(np.sqrt((result.innovation[3:] ** 2).mean()))
-    assert q["analysis_spread"] == pytest.approx(np.sqrt(result.analysis[:, 8:].var(0, ddof=1).mean()))
+    assert q["analysis_spread"] == pytest.approx(
+        np.sqrt(result.analysis[:, 8:].var(0, ddof=1).mean())
+    )
 
 
 def test_provenance_is_enough_to_repeat_an_analysis():
     request = small_request()
-    first = dalib.analyse(**request, method=dalib.ETKF(rotate=True), localization=dalib.Localization(radius=4))
+    first = dalib.analyse(
+        **request, method=dalib.ETKF(rotate=True), localization=dalib.Localization(radius=4)
+    )
     again = dalib.analyse(**request, **first.provenance["options"])
     assert first.analysis.tobytes() == again.analysis.tobytes()
     assert first.provenance["checksums"] == again.provenance["checksums"]
     request["background"][0, 0] += 1e-12
-    assert dalib.analyse(**request).provenance["checksums"]["background"] != first.provenance["checksums"]["background"]
+    assert (
+        dalib.analyse(**request).provenance["checksums"]["background"]
+        != first.provenance["checksums"]["background"]
+    )
 
 
 def test_coordinates_without_localization_draw_a_warning():

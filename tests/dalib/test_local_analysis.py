@@ -12,7 +12,9 @@ from tests.support.cases import covariance, smooth_ensemble
 alphas = pytest.mark.parametrize("alpha", [0, 0.7])
 
 
-def check(points, obs_points, weights, alpha=0, k=10, R=0.3, change=None, seed=0, length=0.3, **options):
+def check(
+    points, obs_points, weights, alpha=0, k=10, R=0.3, change=None, seed=0, length=0.3, **options
+):
     rng = np.random.default_rng(seed)
     states = smooth_ensemble(rng, k + 1, np.nan_to_num(np.vstack([points, obs_points])), length)
     members = change(states[1:]) if change else states[1:]
@@ -53,7 +55,15 @@ def test_scattered_points(seed, taper, axes, k, radius, alpha, wraps):
     points, obs = scattered(seed, axes=axes)
     period = [0.8, *[None] * (axes - 1)] if wraps else None
     weights = reference.TAPERS[taper](reference.distances(points, obs, period), radius)
-    check(points, obs, weights, alpha, k, seed=seed, localization={"radius": radius, "taper": taper, "period": period})
+    check(
+        points,
+        obs,
+        weights,
+        alpha,
+        k,
+        seed=seed,
+        localization={"radius": radius, "taper": taper, "period": period},
+    )
 
 
 @alphas
@@ -86,28 +96,46 @@ def test_degenerate_ensembles(alpha, R, change):
 def test_correlated_errors(alpha):
     points, obs = scattered(3, p=30)
     weights = reference.gaspari_cohn(reference.distances(points, obs), 0.5)
-    check(points, obs, weights, alpha, R=covariance(np.random.default_rng(0), 30), localization={"radius": 0.5})
+    check(
+        points,
+        obs,
+        weights,
+        alpha,
+        R=covariance(np.random.default_rng(0), 30),
+        localization={"radius": 0.5},
+    )
 
 
 @alphas
 def test_few_and_many_values_at_one_place(alpha):
     places, obs = scattered(4, n=11)
-    points = np.random.default_rng(0).permutation(np.repeat(places, [1, 2, 3, 5, 8, 150, 1, 97, 96, 2, 4], axis=0))
+    points = np.random.default_rng(0).permutation(
+        np.repeat(places, [1, 2, 3, 5, 8, 150, 1, 97, 96, 2, 4], axis=0)
+    )
     weights = reference.gaspari_cohn(reference.distances(points, obs), 0.5)
     noise = np.random.default_rng(1).standard_normal((10, len(points) + len(obs)))
-    result = check(points, obs, weights, alpha, change=lambda E: E + noise, localization={"radius": 0.5})
+    result = check(
+        points, obs, weights, alpha, change=lambda E: E + noise, localization={"radius": 0.5}
+    )
     assert result.diagnostics["method"]["n_decomposed"] == 150 + 97
 
 
 @pytest.mark.parametrize("radius", [1500, 9000, 30000])
 def test_sphere_with_heights_and_times(radius):
-    points, obs = (np.array([720, 180, 3]) * part - [360, 90, 0] for part in scattered(5, 150, 200, axes=3))
+    points, obs = (
+        np.array([720, 180, 3]) * part - [360, 90, 0] for part in scattered(5, 150, 200, axes=3)
+    )
     obs[::7, 2] = points[::9, 2] = np.nan
     time = np.linspace(-4, 4, len(obs))
     vertical = reference.gaspari_cohn(np.nan_to_num(np.abs(points[:, None, 2] - obs[:, 2])), 1.5)
     weights = reference.gaspari_cohn(reference.haversine(points, obs), radius) * vertical
     weights *= reference.gaspari_cohn(np.abs(time), 3)
-    localization = {"geometry": "sphere", "radius": radius, "vertical_radius": 1.5, "time_radius": 3}
+    localization = {
+        "geometry": "sphere",
+        "radius": radius,
+        "vertical_radius": 1.5,
+        "time_radius": 3,
+    }
     result = check(points, obs, weights, length=50, obs_time=time, localization=localization)
     assert (result.obs_status == np.where(weights.any(axis=0), 0, 3)).all()
 
@@ -121,9 +149,16 @@ def test_max_obs_keeps_the_heaviest():
 
 def test_variable_localization():
     places, obs = scattered(7, n=20)
-    points, state_variable, obs_variable = np.tile(places, (3, 1)), np.repeat([0, 1, 2], 20), np.arange(90) % 3
+    points, state_variable, obs_variable = (
+        np.tile(places, (3, 1)),
+        np.repeat([0, 1, 2], 20),
+        np.arange(90) % 3,
+    )
     allowed = np.array([[1, 1, 0], [1, 1, 1], [0, 0, 0]])
-    weights = reference.gaspari_cohn(reference.distances(points, obs), 0.5) * allowed[obs_variable][:, state_variable].T
+    weights = (
+        reference.gaspari_cohn(reference.distances(points, obs), 0.5)
+        * allowed[obs_variable][:, state_variable].T
+    )
     check(
         points,
         obs,
@@ -137,11 +172,21 @@ def test_variable_localization():
 
 def test_grid_geometry_counts_along_the_members_axes():
     rng = np.random.default_rng(8)
-    background, index, y = rng.standard_normal((6, 5, 9)), np.array([0, 8, 22, 44]), rng.standard_normal(4)
+    background, index, y = (
+        rng.standard_normal((6, 5, 9)),
+        np.array([0, 8, 22, 44]),
+        rng.standard_normal(4),
+    )
     points = np.argwhere(np.ones((5, 9))).astype(float)
     weights = 1.0 * (reference.distances(points, points[index], [None, 9]) <= 2)
     flat = background.reshape(6, -1)
-    result = dalib.analyse(background, y, obs_index=index, R=1, localization={"radius": 2, "taper": "boxcar", "period": [None, 9]})
+    result = dalib.analyse(
+        background,
+        y,
+        obs_index=index,
+        R=1,
+        localization={"radius": 2, "taper": "boxcar", "period": [None, 9]},
+    )
     expected = reference.local_analysis(flat, y, flat[:, index], 1, weights)
     np.testing.assert_allclose(result.analysis.reshape(6, -1), expected, atol=1e-10)
     assert result.diagnostics["n_unreached"] == (~weights.any(axis=1)).sum()
@@ -158,7 +203,9 @@ def test_more_neighbours_than_one_search_holds():
         obs_coords=obs,
         localization={"radius": 2, "taper": "boxcar"},
     )
-    np.testing.assert_allclose(result.analysis, dalib.analyse(background, y, obs_index=index, R=50).analysis, atol=1e-9)
+    np.testing.assert_allclose(
+        result.analysis, dalib.analyse(background, y, obs_index=index, R=50).analysis, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("method", ["etkf", "nongaussian_etkf"])
@@ -166,7 +213,15 @@ def test_more_neighbours_than_one_search_holds():
 def test_any_number_of_threads_gives_the_same_bytes(method, localization):
     rng = np.random.default_rng(0)
     background, index = rng.standard_normal((9, 120, 150)), rng.integers(0, 18000, 3000)
-    request = {"obs_index": index, "obs_std": 10.0 ** rng.uniform(-3, 0, 3000), "method": method, "localization": localization}
-    results = [dalib.analyse(background, np.zeros(3000), **request, threads=threads) for threads in (1, 2, 5)]
+    request = {
+        "obs_index": index,
+        "obs_std": 10.0 ** rng.uniform(-3, 0, 3000),
+        "method": method,
+        "localization": localization,
+    }
+    results = [
+        dalib.analyse(background, np.zeros(3000), **request, threads=threads)
+        for threads in (1, 2, 5)
+    ]
     assert len({result.analysis.tobytes() for result in results}) == 1
     assert results[0].diagnostics == results[2].diagnostics

@@ -14,7 +14,9 @@ def kalman(background, observations, H, R):
 def gaspari_cohn(distance, radius):
     z = 2 * np.asarray(distance, float) / radius
     inner = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
-    outer = z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * np.maximum(z, 1))
+    outer = (
+        z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * np.maximum(z, 1))
+    )
     return np.where(z <= 1, inner, np.where(z < 2, np.maximum(outer, 0), 0))
 
 
@@ -22,7 +24,9 @@ TAPERS = {
     "gaspari_cohn": gaspari_cohn,
     "boxcar": lambda distance, radius: 1.0 * (distance <= radius),
     "linear": lambda distance, radius: np.maximum(1 - distance / radius, 0),
-    "gaussian": lambda distance, radius: np.exp(-((3.64 * distance / radius) ** 2) / 2) * (distance <= radius),
+    "gaussian": lambda distance, radius: (
+        np.exp(-((3.64 * distance / radius) ** 2) / 2) * (distance <= radius)
+    ),
 }
 
 
@@ -30,14 +34,19 @@ def distances(points, others, period=None):
     gaps = np.abs(points[:, None] - others[None])
     for axis, length in enumerate(period or []):
         if length:
-            gaps[..., axis] = np.minimum(gaps[..., axis] % length, length - gaps[..., axis] % length)
+            gaps[..., axis] = np.minimum(
+                gaps[..., axis] % length, length - gaps[..., axis] % length
+            )
     return np.sqrt((gaps**2).sum(axis=-1))
 
 
 def haversine(points, others):
     lon, lat = np.radians(points.T[:2])[:, :, None]
     other_lon, other_lat = np.radians(others.T[:2])[:, None]
-    h = np.sin((lat - other_lat) / 2) ** 2 + np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
+    h = (
+        np.sin((lat - other_lat) / 2) ** 2
+        + np.cos(lat) * np.cos(other_lat) * np.sin((lon - other_lon) / 2) ** 2
+    )
     return 2 * 6371 * np.arcsin(np.sqrt(np.minimum(h, 1)))
 
 
@@ -57,11 +66,22 @@ def transform(S, d, alpha=0.0):
 
     r = 0.0
     if alpha and b.any():
-        r = brentq(lambda r: np.linalg.norm(b / (values + phi(r))) - r, 0, 1e9, xtol=1e-300, rtol=1e-15, maxiter=500)
+        r = brentq(
+            lambda r: np.linalg.norm(b / (values + phi(r))) - r,
+            0,
+            1e9,
+            xtol=1e-300,
+            rtol=1e-15,
+            maxiter=500,
+        )
     w = b / (values + phi(r))
     u = w / r if r else w * 0
-    root_of_prior = phi(r) ** 0.5 * (np.eye(k) - np.outer(u, u)) + ((k - 1) / (1 + alpha * r) ** 3) ** 0.5 * np.outer(u, u)
-    _, roots, Q = np.linalg.svd(np.vstack([np.diag(values**0.5), root_of_prior]))  # A = Q' roots^2 Q
+    root_of_prior = phi(r) ** 0.5 * (np.eye(k) - np.outer(u, u)) + (
+        (k - 1) / (1 + alpha * r) ** 3
+    ) ** 0.5 * np.outer(u, u)
+    _, roots, Q = np.linalg.svd(
+        np.vstack([np.diag(values**0.5), root_of_prior])
+    )  # A = Q' roots^2 Q
     return U @ w, U @ Q.T @ np.diag((k - 1) ** 0.5 / roots) @ Q @ U.T
 
 

@@ -36,7 +36,9 @@ def environment(**settings):
 
 def assimd(*arguments, cwd=None, **settings):
     command = [*ASSIMD, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment(**settings), timeout=300)
+    return subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=environment(**settings), timeout=300
+    )
 
 
 def npz(spec=None, compressed=False, **arrays):

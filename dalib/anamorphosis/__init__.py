@@ -1,0 +1,1 @@
+"""Transforms that make a variable more Gaussian for the analysis, and bounds on its values."""

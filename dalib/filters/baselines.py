@@ -1,0 +1,76 @@
+"""What a filter must beat."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dalib.ensemble import Prior
+from dalib.errors import UnsupportedError
+from dalib.filters.base import Method, Report
+from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.localization.options import Localization
+from dalib.observations.covariance import Covariance
+from dalib.observations.innovations import Innovations
+from dalib.observations.network import Network
+from dalib.observations.operators import Picks
+from dalib.solvers.domains import Domains
+from dalib.types import Floats
+
+
+class DirectInsertion(Method):
+    """Baseline: every member takes the observed values, and the rest is left alone."""
+
+    name: Literal["direct_insertion"] = "direct_insertion"
+    citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
+    features = frozenset()
+    kalman = "no"
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        if not isinstance(network.operator, Picks):
+            raise UnsupportedError(
+                "The method 'direct_insertion' needs obs_index, not H.", field="H"
+            )
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        assert isinstance(obs.operator, Picks)
+        index, which = np.unique(obs.operator.index, return_inverse=True)
+        precision = 1 / obs.error.variance  # of several at one place, the weighted mean
+        prior.X[:, index] = np.bincount(which, precision * obs.d) / np.bincount(which, precision)
+        return Report()
+
+
+class Climatology(Method):
+    """Baseline: members drawn from the climate, whatever the background and the observations say."""
+
+    name: Literal["climatology"] = "climatology"
+    citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
+    features = frozenset({"correlated_R"})
+    kalman = "no"
+    from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
+
+    climate_mean: Vector | None = None
+    """One number, or one for each value of the state."""
+
+    climate_variance: VectorOrTable | None = None
+    """Likewise, or the covariance matrix."""
+
+    def _climate(self, n: int) -> tuple[Floats, Covariance]:
+        mean = per_value(self.climate_mean, "method.climate_mean", n)
+        return mean, as_covariance(self.climate_variance, "method.climate_variance", n)
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        self._climate(network.size)
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        mean, climate = self._climate(prior.size)
+        draws = climate.draw(len(prior.X), rng)
+        prior.X[:] = mean - prior.mean + draws - draws.mean(axis=0)
+        return Report()

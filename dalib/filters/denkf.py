@@ -1,0 +1,37 @@
+"""The deterministic ensemble Kalman filter."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dalib.ensemble import Prior
+from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.observations.innovations import Innovations
+from dalib.solvers.domains import Domains
+from dalib.solvers.spectrum import Problems, Spectrum, Transform
+
+
+def _half_gain(problems: Problems) -> Transform:
+    k = problems.members
+    C = Spectrum(problems.S, floor=k - 1)
+    A = k - 1 + C.values
+    w = (C.project(problems.d[:, None]) / A[:, None]) @ C.U.mT
+    return Transform.symmetric(w[:, 0], C.U, 1 - C.values / (2 * A), np.ones((len(A), 1)))
+
+
+class DEnKF(Rotating):
+    """Deterministic EnKF: the Kalman mean, with half the gain on the perturbations.
+
+    Its spread is a little wider than the Kalman filter's, so it needs little inflation.
+    """
+
+    name: Literal["denkf"] = "denkf"
+    citation: ClassVar[str] = "Sakov and Oke (2008), Tellus 60A"
+    features = KALMAN | {"robust_errors"}
+    kalman = "mean"
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        domains.solve(prior.X, obs, _half_gain)
+        return Report()

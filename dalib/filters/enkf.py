@@ -1,0 +1,66 @@
+"""The stochastic ensemble Kalman filter."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dalib.ensemble import Prior
+from dalib.errors import UnsupportedError
+from dalib.filters.base import Method, Report
+from dalib.observations.innovations import Innovations
+from dalib.solvers.domains import Domains
+from dalib.solvers.rotation import column_span, nearest_orthogonal
+from dalib.solvers.spectrum import Problems, Spectrum, Transform
+from dalib.types import Floats
+
+
+class EnKF(Method):
+    """Stochastic ensemble Kalman filter: each member assimilates its own perturbed observations.
+
+    The noise mixes the members, so outlying ones do less harm than in a deterministic filter.
+    """
+
+    name: Literal["enkf"] = "enkf"
+    citation: ClassVar[str] = (
+        "Lei, Bickel and Snyder (2010), Monthly Weather Review 138, section 2b"
+    )
+    kalman = "sampling"
+
+    perturbations: Literal["plain", "centred", "exact", "decorrelated"] = "centred"
+    """Plain draws; with mean zero; also with covariance R exactly; also uncorrelated with the ensemble."""
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        noise = self._whitened_noise(prior.X, len(obs.d), rng)
+
+        def transform(problems: Problems) -> Transform:
+            # Local noise is whitened by the tapered R, which is the R that the local gain assumes.
+            k = problems.members
+            C = Spectrum(problems.S, floor=k - 1)
+            pull = C.project(problems.d[:, None] + noise[:, problems.obs].transpose(1, 0, 2))
+            left = (pull - C.U * C.values[:, None]) / (k - 1 + C.values[:, None])
+            return Transform(np.zeros((len(left), k)), left, C.U.mT)
+
+        domains.solve(prior.X, obs, transform)
+        return Report()
+
+    def _whitened_noise(self, X: Floats, p: int, rng: np.random.Generator) -> Floats:
+        k = len(X)
+        noise = rng.standard_normal((k, p))
+        if self.perturbations == "plain":
+            return noise
+        noise -= noise.mean(axis=0)
+        if self.perturbations == "centred":
+            return noise
+        taken = column_span(X) if self.perturbations == "decorrelated" else np.empty((k, 0))
+        if k <= p + taken.shape[1]:
+            beside = (
+                f" beside the {taken.shape[1]} that the ensemble spans" if taken.shape[1] else ""
+            )
+            raise UnsupportedError(
+                f"{self.perturbations!r} perturbations of {p} observations need as many directions"
+                f"{beside}, but {k} members give {k - 1}. Use 'centred'.",
+                field="method.perturbations",
+            )
+        return (k - 1) ** 0.5 * nearest_orthogonal(noise - taken @ (taken.T @ noise))

@@ -1,0 +1,1 @@
+"""Filters that weigh members by their likelihood."""

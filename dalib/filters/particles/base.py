@@ -1,0 +1,83 @@
+"""What the particle filters share: weighing, resampling, and the warning of collapse."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from dalib import weights
+from dalib.ensemble import Prior
+from dalib.filters.base import Method, Report
+from dalib.observations.innovations import Innovations
+from dalib.solvers.domains import Domains
+from dalib.types import Floats
+
+WEIGHING = frozenset(
+    {"correlated_R", "obs_ensemble", "nonlinear_H", "lognormal", "robust_errors", "weights"}
+)
+
+
+def log_likelihood(obs: Innovations, misfit: Floats) -> Floats:
+    """Of each member, from the observations less H of it, (k, p)."""
+    return -obs.law.cost(obs.error.whiten(misfit)).sum(axis=-1)
+
+
+def weight_report(sizes: Floats, largest: float, members: int) -> Report:
+    """`sizes` holds the effective sample size: one, or one for each site."""
+    report = Report({"effective_sample_size": float(sizes.mean()), "largest_weight": largest})
+    if sizes.mean() < max(2, 0.01 * members):
+        report.warnings["weight_collapse"] = (
+            f"The weights have collapsed: {members} members count as {sizes.mean():.1f}. The spread "
+            "means little. Use more members, fewer observations at a time, 'lnetf', or a Kalman filter."
+        )
+    return report
+
+
+def weigh(prior: Prior, log_factor: Floats) -> tuple[Floats, Report]:
+    """The posterior weights, and the report that carries their logarithms."""
+    log_weights = weights.normalised(
+        log_factor + (0 if prior.log_weights is None else prior.log_weights)
+    )
+    w = np.exp(log_weights)
+    report = weight_report(np.array([weights.effective_size(w)]), float(w.max()), len(w))
+    report.log_weights = log_weights
+    return w, report
+
+
+class ParticleFilter(Method):
+    """A filter that may move its members, weighs them, and resamples when the weights are uneven."""
+
+    features = WEIGHING
+    kalman = "sampling"
+
+    resampling: Literal["residual", "systematic", "multinomial"] = "residual"
+
+    resample_below: float = Field(1.0, ge=0, le=1)
+    """Resample when the effective share of members is below this. Otherwise `weights` are uneven."""
+
+    jitter: float = Field(0.0, ge=0)
+    """Noise on the copies that resampling makes, shaped like the posterior, in Scott's bandwidths."""
+
+    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+        """Move prior.X, if the filter does, and return the log of the factor on each weight."""
+        raise NotImplementedError
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        w, report = weigh(prior, self.propose(prior, obs, rng))
+        X, k = prior.X, len(w)
+        report.figures["resampled"] = (
+            self.resample_below == 1 or weights.effective_size(w) < self.resample_below * k
+        )
+        if report.figures["resampled"]:
+            parents = weights.resample(w, self.resampling, rng)
+            root = (
+                weights.compact_root(weights.scaled_perturbations(X, w)[1]) if self.jitter else None
+            )
+            X[:], report.log_weights = X[parents], None
+            if root is not None:
+                copies = np.flatnonzero(np.diff(parents, prepend=-1) == 0)
+                bandwidth = self.jitter * k ** (-1 / (prior.size + 4))
+                X[copies] += bandwidth * rng.standard_normal((len(copies), len(root))) @ root
+        return report

@@ -1,0 +1,63 @@
+"""The nonlinear ensemble transform filter."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import softmax
+
+from dalib.ensemble import Prior
+from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.filters.particles.base import (
+    weight_report,
+)
+from dalib.observations.innovations import Innovations
+from dalib.solvers.domains import Domains
+from dalib.solvers.gain import refuse_large
+from dalib.solvers.spectrum import Problems, Transform
+from dalib.types import Floats
+
+
+class LNETF(Rotating):
+    """Local nonlinear ensemble transform filter: particle weights at each point, and no resampling.
+
+    The members are transformed to the weighted mean and covariance, so it serves large states.
+    """
+
+    name: Literal["lnetf"] = "lnetf"
+    citation: ClassVar[str] = "Tödter and Ahrens (2015), Monthly Weather Review 143"
+    features = KALMAN | {"robust_errors"}
+    kalman = "sampling"
+
+    rotate: bool = True
+    """Rotate the analysis members at random. Without it, cycling soon leaves a few outliers."""
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        k, seen = len(prior.X), list[tuple[int, Floats, float]]()
+        refuse_large(self.name, k, "members")
+
+        def transform(problems: Problems) -> Transform:
+            misfit = (problems.d[:, None] - problems.S) / np.sqrt(problems.taper)[:, None]
+            w = softmax(-(obs.law.cost(misfit) * problems.taper[:, None]).sum(axis=2), axis=1)
+            seen.append(
+                (
+                    0 if problems.sites is None else int(problems.sites[0]),
+                    1 / (w * w).sum(axis=1),
+                    float(w.max()),
+                )
+            )
+            values, U = np.linalg.eigh(w[:, :, None] * np.eye(k) - w[:, :, None] * w[:, None])
+            root = (U * np.sqrt(k * np.maximum(values, 0))[:, None]) @ U.mT
+            return Transform(
+                w,
+                root - root.mean(axis=1, keepdims=True),
+                np.broadcast_to(np.eye(k), root.shape),
+                0.0,
+            )
+
+        domains.solve(prior.X, obs, transform, reweigh=False)
+        if not seen:
+            return Report()
+        _, sizes, largest = zip(*sorted(seen, key=lambda entry: entry[0]), strict=True)
+        return weight_report(np.concatenate(sizes), max(largest), k)

@@ -1,0 +1,132 @@
+"""Particle filters that draw the model's noise with the observations in mind."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dalib import weights
+from dalib.ensemble import Prior
+from dalib.filters.particles.base import (
+    ParticleFilter,
+    log_likelihood,
+)
+from dalib.inputs.numbers import VectorOrTable, as_covariance
+from dalib.localization.options import Localization
+from dalib.observations.covariance import Covariance
+from dalib.observations.innovations import Innovations
+from dalib.observations.network import Network
+from dalib.solvers.gain import Gain, refuse_large, static_blocks
+from dalib.types import Floats
+
+_REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
+
+
+class Proposing(ParticleFilter):
+    """The background is the forecast without its last step's noise, which the filter draws."""
+
+    features = frozenset({"correlated_R", "weights"})
+    from_model = (("Q", "noise"),)
+
+    Q: VectorOrTable | None = None
+    """The covariance of the model's noise: one variance, one for each value, or the matrix."""
+
+    def noise(self, size: int) -> Covariance:
+        return as_covariance(self.Q, "method.Q", size)
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        self.noise(network.size)
+
+
+class OptimalPF(Proposing):
+    """Particle filter with the optimal proposal. Send the forecast without its last step's noise."""
+
+    name: Literal["optimal_pf"] = "optimal_pf"
+    citation: ClassVar[str] = f"{_REVIEW}, equations 50 to 52"
+
+    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+        Q, k, misfit = self.noise(prior.size), len(prior.X), obs.d - obs.Y
+        gain, noise = Gain(*static_blocks(Q, obs), obs.error), Q.draw(k, rng)
+        prior.X += noise + gain(misfit - obs.operator(noise) + obs.error.draw(k, rng))
+        return -gain.distance(misfit) / 2
+
+
+class WeightedEnKF(Proposing):
+    """The stochastic EnKF as a proposal, with weights. Send the forecast without its last step's noise."""
+
+    name: Literal["weighted_enkf"] = "weighted_enkf"
+    citation: ClassVar[str] = f"{_REVIEW}, equations 55 to 57"
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        super().check_problem(network, features, localization)
+        refuse_large(
+            self.name, max(network.size, len(network.error.variance)), "state and the observations"
+        )
+
+    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+        X, (k, n), misfit = prior.X, prior.X.shape, obs.d - obs.Y
+        Q, H, A = (
+            self.noise(n),
+            obs.operator.dense(n),
+            weights.scaled_perturbations(X, prior.weights)[1],
+        )
+        cross = (A.T @ A + Q.dense()) @ H.T
+        K = np.linalg.solve(H @ cross + obs.error.dense(), cross.T).T
+        rest = np.eye(n) - K @ H
+        L = np.linalg.cholesky(K @ obs.error.dense() @ K.T + rest @ Q.dense() @ rest.T)
+        draws = rng.standard_normal((k, n))
+        move = misfit @ K.T + draws @ L.T
+        X += move
+        transition, proposal = np.square(Q.whiten(move)).sum(axis=1), np.square(draws).sum(axis=1)
+        return log_likelihood(obs, misfit - move @ H.T) + (proposal - transition) / 2
+
+
+class UnscentedPF(Proposing):
+    """Each particle's proposal is an unscented Kalman update of its model noise, through any H.
+
+    Send the forecast without its last step's noise. With a linear H it equals `optimal_pf`.
+    """
+
+    name: Literal["unscented_pf"] = "unscented_pf"
+    citation: ClassVar[str] = f"Van der Merwe et al. (2000), as in {_REVIEW}, equation 54"
+    features = frozenset({"correlated_R", "weights", "nonlinear_H", "robust_errors"})
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        super().check_problem(network, features, localization)
+        refuse_large(self.name, network.size, "values of a member")
+
+    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+        observe, n, k = obs.observe, prior.size, len(prior.X)
+        assert observe is not None
+        root = np.linalg.cholesky(self.noise(n).dense()).T  # the noise is z root, with z standard
+        reach = max(n, 3) ** 0.5  # no sigma point has a negative weight
+        offsets, log_factor = reach * np.vstack([np.zeros(n), root, -root]), np.empty(k)
+        for rows in np.array_split(np.arange(k), min(k, 1 + k * n * (n + len(obs.d)) // 10**6)):
+            states = prior.mean[:n] + prior.X[rows, :n]
+            points = observe((states[:, None] + offsets).reshape(-1, n))
+            h = obs.error.whiten(points).reshape(len(rows), 2 * n + 1, -1)
+            slope = (h[:, 1 : n + 1] - h[:, n + 1 :]) / (2 * reach)
+            bend = (h[:, 1 : n + 1] + h[:, n + 1 :] - 2 * h[:, :1]) / (2 * reach)
+            bias = bend.sum(axis=1, keepdims=True) / reach
+            # What the line through the sigma points leaves unexplained adds to the errors.
+            errors = np.eye(h.shape[2]) + bend.mT @ bend - bias.mT @ bias
+            scaled = np.linalg.solve(errors, slope.mT).mT
+            L = np.linalg.cholesky(np.eye(n) + scaled @ slope.mT)
+            pull = scaled @ (obs.error.whiten(obs.values) - h[:, :1] - bias).mT
+            draws = rng.standard_normal((len(rows), n, 1))
+            z = np.linalg.solve(L.mT, np.linalg.solve(L, pull) + draws)[:, :, 0]
+            prior.X[rows, :n] += z @ root
+            log_proposal = (
+                np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
+                - np.square(draws).sum(axis=(1, 2)) / 2
+            )
+            misfit = obs.values - observe(states + z @ root)
+            log_factor[rows] = (
+                log_likelihood(obs, misfit) - np.square(z).sum(axis=1) / 2 - log_proposal
+            )
+        return log_factor

@@ -1,0 +1,117 @@
+"""The variance-limiting Kalman filter."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dalib.ensemble import Prior
+from dalib.errors import InputError
+from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.filters.etkf import ETKF
+from dalib.inputs.arrays import as_indices, refuse_where
+from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.localization.options import Localization
+from dalib.observations.covariance import Covariance
+from dalib.observations.innovations import Innovations
+from dalib.observations.network import Network
+from dalib.observations.operators import Picks
+from dalib.solvers.domains import Domains, Local
+from dalib.solvers.spectrum import Problems, Spectrum, Transform
+from dalib.types import Floats, Ints
+
+
+class VLKF(Rotating):
+    """Variance-limiting filter: the ETKF, with unobserved values held within their climate's variance.
+
+    It helps on sparse networks, where an ensemble overestimates its spread and can blow up. With
+    localization, the limit acts on the tapered covariance around each point.
+    """
+
+    name: Literal["vlkf"] = "vlkf"
+    citation: ClassVar[str] = (
+        "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
+    )
+    features = KALMAN - {"anamorphosis"} | {"robust_errors"}
+    from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
+
+    climate_mean: Vector | None = None
+    """One number, or one for each value of the state or of `pseudo_index`."""
+
+    climate_variance: VectorOrTable | None = None
+    """Likewise, or the covariance matrix."""
+
+    pseudo_index: list[int] | None = None
+    """The values to limit. By default those on which no observation in use depends."""
+
+    def _climate(self, index: Ints, n: int) -> tuple[Floats, Covariance]:
+        def size_of(given: object) -> int:
+            own = self.pseudo_index is not None and isinstance(given, list) and len(given) != n
+            return len(index) if own else n
+
+        mean = per_value(self.climate_mean, "method.climate_mean", size_of(self.climate_mean))
+        climate = as_covariance(
+            self.climate_variance, "method.climate_variance", size_of(self.climate_variance)
+        )
+        return mean[index] if len(mean) == n else mean, climate.rows(index) if len(
+            climate.variance
+        ) == n else climate
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        if self.pseudo_index is None and network.operator is None:
+            raise InputError(
+                "Without a linear H, method.pseudo_index is required.", field="method.pseudo_index"
+            )
+        index = as_indices(self.pseudo_index or [], "method.pseudo_index")
+        refuse_where(
+            index >= network.size,
+            index,
+            "method.pseudo_index",
+            f"a member has {network.size} values.",
+        )
+        if len(set(index.tolist())) < len(index):
+            raise InputError(
+                "method.pseudo_index names a value twice.", field="method.pseudo_index"
+            )
+        self._climate(index, network.size)
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        X, k = prior.X, len(prior.X)
+        ETKF().update(prior, obs, domains, rng)
+        if self.pseudo_index is None:
+            assert obs.linear is not None
+            index = np.flatnonzero(~obs.linear.observed(prior.size))
+        else:
+            index = np.array(self.pseudo_index, np.int64)
+        if not len(index):
+            return Report({"limited_directions": 0})
+        mean, climate = self._climate(index, prior.size)
+        shift, counts = X.mean(axis=0), [0]
+        pseudo = Innovations(
+            mean,
+            mean - (prior.mean + shift)[index],
+            X[:, index] - shift[index],
+            climate,
+            Picks(index),
+        )
+
+        def limit(problems: Problems) -> Transform:
+            # Whitened by the climate, a direction of variance v > 1 gets pseudo-observations of
+            # precision 1 - 1/v. That is also their gain, and it leaves the variance at 1.
+            C = Spectrum(problems.S, floor=k - 1)
+            v = np.maximum(C.values / (k - 1), 1)
+            counts.append(int((v > 1).sum(axis=1).max()))
+            w = (C.project(problems.d[:, None]) * ((1 - 1 / v) / (v * (k - 1)))[:, None]) @ C.U.mT
+            return Transform.symmetric(w[:, 0], C.U, v**-0.5, np.ones((len(v), 1)))
+
+        before = X - shift
+        limited = before.copy()
+        (domains.towards(index) if isinstance(domains, Local) else domains).solve(
+            limited, pseudo, limit
+        )
+        changed = (limited != before).any(axis=0)
+        np.copyto(X, limited + shift, where=changed)
+        return Report({"limited_directions": max(counts)}, changed=changed)

@@ -1,0 +1,107 @@
+"""The `obs_error` option: how observation errors are distributed.
+
+v is an error in its own standard deviations. `cost` is minus the log-likelihood, and `weight` is
+cost'(v) / v: the factor on R^-1 with which a Gaussian analysis has the same minimum.
+"""
+
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from dalib.observations.covariance import Covariance
+from dalib.schema import Options, one_of
+from dalib.types import Floats
+
+
+class ErrorLaw(Options):
+    name: str
+    robust: ClassVar[bool] = False
+
+    def cost(self, v: Floats) -> Floats:
+        return v * v / 2
+
+    def weight(self, v: Floats) -> Floats:
+        return np.ones_like(v)
+
+
+class Gaussian(ErrorLaw):
+    """Additive Gaussian errors of covariance R."""
+
+    name: Literal["gaussian"] = "gaussian"
+
+
+class Huber(ErrorLaw):
+    """Gaussian near zero and exponential beyond, so a wild observation has a bounded pull."""
+
+    name: Literal["huber"] = "huber"
+    robust: ClassVar[bool] = True
+
+    threshold: float = Field(1.5, gt=0)
+    """Where the cost turns from square to linear, in standard deviations."""
+
+    def cost(self, v: Floats) -> Floats:
+        core = np.minimum(np.abs(v), self.threshold)
+        return core * (np.abs(v) - core / 2)
+
+    def weight(self, v: Floats) -> Floats:
+        return self.threshold / np.maximum(np.abs(v), self.threshold)
+
+
+class GaussianFlat(ErrorLaw):
+    """Gaussian, but with some chance of a gross error that says nothing: it then has no pull."""
+
+    name: Literal["gaussian_flat"] = "gaussian_flat"
+    robust: ClassVar[bool] = True
+
+    probability: float = Field(0.01, gt=0, lt=1)
+    """Of a gross error."""
+
+    half_width: float = Field(5.0, gt=0)
+    """Of the flat density of gross errors, in standard deviations."""
+
+    @property
+    def _log_floor(self) -> float:
+        odds = self.probability / (1 - self.probability)
+        return float(np.log(odds * (2 * np.pi) ** 0.5 / (2 * self.half_width)))
+
+    def cost(self, v: Floats) -> Floats:
+        return np.logaddexp(self._log_floor, 0) - np.logaddexp(self._log_floor, -v * v / 2)
+
+    def weight(self, v: Floats) -> Floats:
+        return np.exp(-np.logaddexp(self._log_floor + v * v / 2, 0))
+
+
+class Lognormal(ErrorLaw):
+    """The observation is H(state) times a positive factor. R is that factor's variance: no units."""
+
+    name: Literal["lognormal"] = "lognormal"
+
+    unbiased: Literal["mean", "median"] = "mean"
+    """Which of the factor's averages is 1."""
+
+    def of_logarithm(self, error: Covariance) -> tuple[Floats, Covariance]:
+        """The bias and covariance of the factor's logarithm (Bocquet et al., 2010, equation 16)."""
+
+        def convert(R: Floats, mean: Floats | float) -> Floats:
+            return np.log1p(R / mean)
+
+        # With a median of 1, the squared mean m solves m (m - 1) = R.
+        square = (
+            np.ones_like(error.variance)
+            if self.unbiased == "mean"
+            else 0.5 + np.sqrt(0.25 + error.variance)
+        )
+        variance = convert(error.variance, square)
+        matrix = (
+            None
+            if error.matrix is None
+            else convert(error.matrix, np.sqrt(np.outer(square, square)))
+        )
+        return np.log(square) / 2 - variance / 2, Covariance(variance, matrix)
+
+
+if TYPE_CHECKING:
+    AnyErrorLaw = ErrorLaw
+else:
+    AnyErrorLaw = one_of("error law", (Gaussian, Huber, GaussianFlat, Lognormal))
