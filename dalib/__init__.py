@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dalib.filters.nongaussian import NonGaussianETKF
     from dalib.inflation import Inflation
     from dalib.localization.options import Localization
+    from dalib.models.base import Model
     from dalib.observations.screening import ObsStatus, QualityControl
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Inflation",
     "InputError",
     "Localization",
+    "Model",
     "NonGaussianETKF",
     "NumericalError",
     "ObsStatus",
@@ -36,7 +38,14 @@ __all__ = [
 ]
 
 # These load numba, which the HTTP client and the command line should not wait for.
-_LAZY = ("analysis", "filters", "inflation", "localization.options", "observations.screening")
+_LAZY = (
+    "analysis",
+    "filters",
+    "inflation",
+    "localization.options",
+    "observations.screening",
+    "models.base",
+)
 
 
 def __getattr__(name: str) -> Any:

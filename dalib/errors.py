@@ -21,6 +21,15 @@ class InputError(DalibError, ValueError):
 
     code = "invalid_input"
 
+    def about(self, place: str) -> "InputError":
+        return type(self)(f"{place}: {self.detail}", field=self.field, code=self.code)
+
+    def within(self, option: str) -> "InputError":
+        """The same error, for an option that is nested in another."""
+        error = self.about(option)
+        error.field = f"{option}.{self.field}" if self.field else option
+        return error
+
 
 class UnsupportedError(InputError):
     """Each part of the request is valid, but their combination has no meaning."""

@@ -64,11 +64,13 @@ async def running(settings: Settings, stopping: threading.Event) -> AsyncIterato
         ]
         for thread in threads:
             thread.start()
+        warming = asyncio.create_task(gateway.helpers.warm_up())
         try:
             yield gateway
         finally:
             stopping.set()
             gateway.helpers.close()
+            await warming
             threads[0].join(5)
 
 

@@ -2,11 +2,13 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from starlette.concurrency import run_in_threadpool
 
 from workers.faults import Fault
+from workers.kinds.steps import load_plotting
 from workers.process.child import Child, ChildDied
 from workers.settings import Settings
 
@@ -36,6 +38,11 @@ class Helpers:
                 raise Fault(503, "helper_died", detail, retry_after=1) from None
             finally:
                 self._idle.append(child)
+
+    async def warm_up(self) -> None:
+        """So that the first request that needs a helper does not wait for its imports."""
+        with suppress(Fault):
+            await self.run(True, load_plotting)
 
     def _take(self) -> Child:
         self._all = [child for child in self._all if child.alive]

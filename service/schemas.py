@@ -9,6 +9,7 @@ from service.problems import Problem
 from service.results import MEDIA_TYPES
 from workers.kinds import KINDS
 from workers.kinds.base import Kind
+from workers.presets import presets
 
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 _FILE = BINARY["schema"]
@@ -22,6 +23,12 @@ _SHARED = {
     "Array": {
         "description": "A number, or nested lists of numbers. null is a missing value.",
         "anyOf": [{"type": "number"}, {"type": "array", "items": {}}],
+    },
+    "FromPreset": {
+        "description": "A published setting. Further keys, those of its kind, override it.",
+        "type": "object",
+        "properties": {"preset": {"type": "string", "enum": list(presets())}},
+        "required": ["preset"],
     },
     "Reference": {
         "description": "An array of a dataset, or of another job's result.",
@@ -69,13 +76,21 @@ def _schema_of(described: Any, schemas: dict[str, Any]) -> dict[str, Any]:
     return schema
 
 
+def _request_schema(kind: Kind, schemas: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(kind.request, tuple):
+        return _schema_of(kind.request, schemas)
+    for form in kind.request:
+        schemas[form.__name__] = _schema_of(form, schemas)
+    return {"anyOf": [_ref("FromPreset"), *(_ref(form.__name__) for form in kind.request)]}
+
+
 def complete_openapi(document: dict[str, Any]) -> dict[str, Any]:
     components = document.setdefault("components", {})
     schemas = components.setdefault("schemas", {})
     schemas |= _SHARED
     schemas.setdefault("Problem", _schema_of(Problem, schemas))
     for kind in KINDS.values():
-        request, result = _schema_of(kind.request, schemas), _schema_of(kind.result, schemas)
+        request, result = _request_schema(kind, schemas), _schema_of(kind.result, schemas)
         for name, text in kind.arrays.items():
             request["properties"][name] = {
                 "description": text,

@@ -41,6 +41,8 @@ class Settings(BaseSettings):
     """How long running work may go on after SIGTERM."""
     retention_days: float = Field(30, gt=0)
     """How long a job and its files are kept after it ends."""
+    checkpoint_seconds: float = Field(60, ge=0)
+    """How often a long run of an experiment saves its state, to resume from if its worker dies."""
     tile_values: int = Field(20_000_000, ge=1)
     """A local analysis of more ensemble values is split into tiles of about this many."""
 

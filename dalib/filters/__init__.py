@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from dalib.filters.base import Method
-from dalib.filters.baselines import Climatology, DirectInsertion
+from dalib.filters.baselines import Climatology, DirectInsertion, FreeRun
 from dalib.filters.denkf import DEnKF
 from dalib.filters.enkf import EnKF
 from dalib.filters.enkf_n import EnKFN
@@ -28,7 +28,7 @@ METHODS: tuple[type[Method], ...] = (
     EnKF, DEnKF, LeftSqrt, EAKF, EnSRF, TruncatedGaussian,
     BootstrapPF, MergingPF, GaussianResamplingPF, OptimalPF, WeightedEnKF, UnscentedPF, LNETF,
     GaussianMixture, MaxEntropy,
-    Var3D, DirectInsertion, Climatology,
+    Var3D, DirectInsertion, Climatology, FreeRun,
 )  # fmt: skip
 
 if TYPE_CHECKING:

@@ -74,3 +74,17 @@ class Climatology(Method):
         draws = climate.draw(len(prior.X), rng)
         prior.X[:] = mean - prior.mean + draws - draws.mean(axis=0)
         return Report()
+
+
+class FreeRun(Method):
+    """Baseline: the background, whatever the observations say."""
+
+    name: Literal["free_run"] = "free_run"
+    citation: ClassVar[str] = "The control of any twin experiment"
+    features = frozenset({"correlated_R", "obs_ensemble", "nonlinear_H"})
+    kalman = "no"
+
+    def update(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        return Report()

@@ -1,30 +1,20 @@
 """Three-dimensional variational analysis."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 
 from dalib.ensemble import Prior
 from dalib.errors import UnsupportedError
 from dalib.filters.base import LINEAR, Method, Report
 from dalib.filters.etkf import ETKF
 from dalib.inputs.numbers import VectorOrTable, as_covariance
-from dalib.kernels.scores import tapered_covariance
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Local
-from dalib.solvers.gain import Gain, refuse_large, static_blocks
-from dalib.types import Floats
-
-
-def _tapered(weights: Any, A: Floats, Y: Floats) -> Any:
-    """The covariance of the columns of A and Y, times the weights, only where those are not zero."""
-    lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
-    data = tapered_covariance(np.ascontiguousarray(A.T), np.ascontiguousarray(Y.T), *lists)
-    return sparse.csr_array((data, weights.indices, weights.indptr), shape=weights.shape)
+from dalib.solvers.gain import Gain, refuse_large, static_blocks, tapered_product
 
 
 class Var3D(Method):
@@ -72,8 +62,10 @@ class Var3D(Method):
             X += Gain(cross, among, obs.error)(obs.d - obs.Y)
             return Report()
         if isinstance(domains, Local):
-            cross = cross + share * _tapered(domains.weights, X, obs.Y)
-            among = among + share * _tapered(domains.among_observations.weights, obs.Y, obs.Y)
+            cross = cross + share * tapered_product(domains.weights, X, obs.Y)
+            among = among + share * tapered_product(
+                domains.among_observations.weights, obs.Y, obs.Y
+            )
             increment = Gain(cross, among, obs.error)(obs.d)
         else:
             Y = obs.Y * (share / (len(X) - 1))

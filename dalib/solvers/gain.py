@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
 from dalib.errors import UnsupportedError
+from dalib.kernels.scores import tapered_covariance
 from dalib.observations.covariance import Covariance
 from dalib.observations.innovations import Innovations
 from dalib.types import Floats
@@ -57,3 +59,10 @@ class Gain:
     def distance(self, innovations: Floats) -> Floats:
         """d' (H B H' + R)^-1 d, for each row."""
         return (innovations * self.pull(innovations)).sum(axis=-1)
+
+
+def tapered_product(weights: Any, A: Floats, Y: Floats) -> Any:
+    """The covariance of the columns of A and Y, times the weights, only where those are not zero."""
+    lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+    data = tapered_covariance(np.ascontiguousarray(A.T), np.ascontiguousarray(Y.T), *lists)
+    return sparse.csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

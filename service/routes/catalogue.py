@@ -6,8 +6,12 @@ from typing import Any
 from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
+from dalib.experiments.twin.variational import SCHEMES
 from dalib.filters import METHODS, describe
+from dalib.models import models
+from service.gateway import Shared
 from service.problems import problems
+from workers.presets import presets
 
 router = APIRouter(prefix="/v1", tags=["catalogue"], responses=problems())
 
@@ -23,14 +27,50 @@ class MethodEntry(Entry):
     features: list[str] = Field(
         description="What a request may bring that not every method can use."
     )
-    needs_localization: bool
+    needs_localization: bool = False
+    experiments_only: bool = False
+
+
+class PresetEntry(BaseModel):
+    name: str
+    description: str
+    source: str
+    options: dict[str, Any] = Field(description="The request that it stands for.")
+    figures: list[dict[str, Any]] = Field([], description="The published values.")
+    claims: list[dict[str, Any]] = []
+    note: str | None = None
 
 
 @cache
 def _methods() -> list[MethodEntry]:
-    return [MethodEntry(**describe(method)) for method in METHODS]
+    schemes = [
+        {**s.describe(), "citation": s.citation, "features": [], "experiments_only": True}
+        for s in SCHEMES
+    ]
+    return [MethodEntry(**entry) for entry in (*map(describe, METHODS), *schemes)]
+
+
+@cache
+def _own_models() -> dict[str, dict[str, Any]]:
+    return {name: model.describe() for name, model in models().items()}
 
 
 @router.get("/methods", operation_id="list_methods", summary="List the methods")
 def list_methods() -> list[MethodEntry]:
     return _methods()
+
+
+@router.get("/models", operation_id="list_models", summary="List the models of experiments")
+def list_models(gateway: Shared) -> list[Entry]:
+    return [
+        Entry(**entry)
+        for entry in (_own_models() | gateway.ledger.scheduler.worker_models()).values()
+    ]
+
+
+@router.get("/presets", operation_id="list_presets", summary="List the published experiments")
+def list_presets() -> list[PresetEntry]:
+    return [
+        PresetEntry(name=name, options=preset["request"], **preset)
+        for name, preset in presets().items()
+    ]

@@ -86,7 +86,11 @@ async def _accept(
         submission = await run(heavy, intake.unpack, envelope, upload.draft, directory, settings)
         if earlier is not None:
             return _same_request(earlier, submission), False
-        heavy = submission.size > _LIGHT_ARRAYS
+        if kind.admit_is_heavy:
+            submission.worker_models = list(
+                await run_in_threadpool(gateway.ledger.scheduler.worker_models)
+            )
+        heavy = kind.admit_is_heavy or submission.size > _LIGHT_ARRAYS
         submission = await run(heavy, intake.admit, kind.name, submission, settings)
         record = submission.record(kind.name, user.name, query.label)
         record["request_id"] = request.state.request_id

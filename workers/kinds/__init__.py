@@ -2,5 +2,6 @@
 
 from workers.kinds.analysis import AnalysisKind
 from workers.kinds.base import Kind
+from workers.kinds.experiment import ExperimentKind
 
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (AnalysisKind(),)}
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (AnalysisKind(), ExperimentKind())}

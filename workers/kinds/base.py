@@ -41,6 +41,7 @@ class Submission:
     seed_drawn: bool = False
     small: bool = False  # expected to take well under a second
     fingerprint: str | None = None
+    worker_models: list[str] = field(default_factory=list)  # which the gateway may not have
     size: int = 0  # bytes on disk
 
     def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
@@ -91,13 +92,14 @@ class Kind:
 
     name: ClassVar[str]
     route: ClassVar[str]
-    request: ClassVar[Any]  # the type of its options
+    request: ClassVar[Any]  # the type of its options, or a tuple of alternatives
     result: ClassVar[Any]  # the type of its result, less the arrays
     examples: ClassVar[Mapping[str, Any]]
     arrays: ClassVar[Mapping[str, str]] = {}  # name to description
     required: ClassVar[tuple[str, ...]] = ()
     result_arrays: ClassVar[Mapping[str, str]] = {}
     file_formats: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # what each array may come as
+    admit_is_heavy: ClassVar[bool] = False  # however small the request
     result_formats: ClassVar[tuple[str, ...]] = PLAIN_FORMATS
 
     def option_names(self) -> list[str]:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 from contextlib import suppress
+from importlib import import_module
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
@@ -10,6 +11,7 @@ from typing import IO, Any
 from dalib import InputError
 from dalib.errors import unknown_name
 from dalib.kernels.compiler import is_compiled
+from dalib.models import BUILT_IN, models
 from workers.formats.json import write_json
 from workers.formats.npz import write_npz
 from workers.kinds import KINDS
@@ -32,7 +34,7 @@ def warm_up(lane: str) -> dict[str, Any]:
             fcntl.flock(lock, fcntl.LOCK_SH if is_compiled() else fcntl.LOCK_EX)
         for kind in KINDS.values():
             kind.warm_up()
-    return {}
+    return {"models": [model.describe() for model in models().values() if model not in BUILT_IN]}
 
 
 def run_step(job: Job, step: str, settings: Settings, scratch: Scratch, started_at: float) -> None:
@@ -86,3 +88,7 @@ def draw_plot(job: Job, name: str, extension: str) -> bytes:
     with styled():
         KINDS[job.record["kind"]].draw(job, name).savefig(image, format=extension)
     return image.getvalue()
+
+
+def load_plotting() -> None:
+    import_module("workers.plots.style")

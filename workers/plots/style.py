@@ -4,9 +4,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
+import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from dalib.types import Floats
 
 # Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -31,11 +34,25 @@ def styled() -> AbstractContextManager[None]:
     return matplotlib.rc_context(_STYLE)
 
 
-def panels(count: int, columns: int = 1, height: float = 3.8) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int = 1, height: float = 3.8, share_y: bool = False
+) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(8, height * rows + 0.2))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    first = figure.add_subplot(rows, columns, 1)
+    return figure, [
+        first,
+        *(
+            figure.add_subplot(rows, columns, i + 1, sharey=first if share_y else None)
+            for i in range(1, count)
+        ),
+    ]
+
+
+def floats(values: Any) -> Floats:
+    """From a JSON document, with NaN for null."""
+    return np.array(values, np.float64)
 
 
 def short(label: str, width: int = 48) -> str:

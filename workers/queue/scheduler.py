@@ -152,6 +152,12 @@ class Scheduler:
             _ALIVE, 2, self._key("alive", lane), self._key("workers"), name, entry, seconds
         )
 
+    def worker_models(self) -> dict[str, dict[str, Any]]:
+        """The descriptions of the models that are plugged into the workers."""
+        return {
+            model["name"]: model for worker in self.workers() for model in worker.get("models", [])
+        }
+
     def workers(self) -> list[dict[str, Any]]:
         now, known = self._redis.time()[0], self._space.mapping("workers")
         alive = (self._redis.zrangebyscore(self._key("alive", lane), now, "+inf") for lane in LANES)

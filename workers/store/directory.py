@@ -77,6 +77,10 @@ class DataDirectory:
             os.link(draft, root / "format.json")
         draft.unlink()
 
+    def replace_file(self, draft: Path, target: Path) -> None:
+        _flush(draft)  # or a power cut could leave the new name on an empty file
+        draft.replace(target)
+
     def publish(self, draft: Path, target: Path) -> bool:
         """Move a finished folder into place. False if another got there first."""
         if self.fsync:

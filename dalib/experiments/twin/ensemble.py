@@ -1,0 +1,179 @@
+"""An ensemble that cycles through the analysis pipeline."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dalib.errors import InputError, UnsupportedError
+from dalib.experiments.twin.estimate import Estimate
+from dalib.experiments.twin.nature import Stations
+from dalib.experiments.twin.options import Run
+from dalib.filters.base import Method
+from dalib.inputs.carried import Carried
+from dalib.models.base import Members, Model
+from dalib.observations.covariance import Covariance
+from dalib.observations.network import Network
+from dalib.observations.operators import Picks
+from dalib.options import FilterOptions
+from dalib.pipeline import Pipeline
+from dalib.solvers.gain import refuse_large
+from dalib.targeting import choose
+from dalib.types import Array, Floats
+
+
+def supplied(what: str, model: Model, measured: bool) -> Any:
+    """What the model gives a method. Unless `measured`, only something of the right shape."""
+    n = model.state_size
+    if what == "noise":
+        if (noise := model.noise) is None:
+            raise InputError(
+                "This method needs the model's noise. Set forecast_model.noise_variance.",
+                field="method.Q",
+            )
+        return (noise.variance if noise.matrix is None else noise.matrix).tolist()
+    if what in ("covariance", "samples"):
+        refuse_large("with a climate's covariance", n, "values of a member")
+    if not measured:
+        return np.zeros((50 * n + 1, n)).tolist() if what == "samples" and n <= 100 else 1.0
+    climate = model.climate()
+    if what == "covariance":  # a trace of the diagonal keeps it regular with few samples
+        return (np.cov(climate.samples.T) + 1e-6 * np.diag(climate.variance)).tolist()
+    return getattr(climate, what).tolist()
+
+
+def build_pipeline(
+    run: Run, model: Model, stations: Stations, threads: int, measured: bool
+) -> Pipeline:
+    method, times = run.method, 1 if run.window.use == "ignore" else run.window.times
+    assert isinstance(method, Method)
+    method = method.model_copy(
+        update={name: supplied(what, model, measured) for name, what in method.wanted_from_model()}
+    )
+    positions, localization = model.positions(run.localization)
+    index, operator = np.tile(stations.index, times), run.obs_operator or run.observations.operator
+    if times > 1 and getattr(method, "pseudo_index", ()) is None:
+        unobserved = np.setdiff1d(np.arange(model.state_size), index)
+        method = method.model_copy(update={"pseudo_index": unobserved.tolist()})
+    if times > 1 and run.observations.targeting:
+        raise UnsupportedError(
+            "observations.targeting chooses for one time, so not for a window.", field="window"
+        )
+    variables = positions.variables
+    positions = replace(
+        positions,
+        obs_index=index,
+        obs_time=np.repeat(np.arange(1 - times, 1, dtype=np.float64), len(stations.index))
+        * run.observations.every_steps
+        * model.dt,
+        variables=variables
+        if variables.state is None
+        else replace(variables, obs=variables.state[index]),
+    )
+    own: dict[str, Any] = {
+        "method": method,
+        "localization": localization,
+        "obs_operator": operator if times == 1 else None,
+    }
+    options = FilterOptions.model_construct(
+        **{name: getattr(run, name) for name in FilterOptions.model_fields} | own
+    )
+    variance = (
+        np.tile(stations.variance, times)
+        if run.assumed_variance is None
+        else np.full(len(index), run.assumed_variance)
+    )
+    return Pipeline(
+        options,
+        Network(Picks(index) if times == 1 else None, Covariance(variance), positions),
+        threads,
+        cycling=True,
+    )
+
+
+class EnsembleAssimilation:
+    def __init__(
+        self,
+        run: Run,
+        members: Members,
+        stations: Stations,
+        threads: int,
+        forcing: np.random.Generator,
+        rng: np.random.Generator,
+    ) -> None:
+        self._run, self._members, self._stations, self._forcing, self._rng = (
+            run,
+            members,
+            stations,
+            forcing,
+            rng,
+        )
+        self._pipeline = build_pipeline(run, members.model, stations, threads, measured=True)
+        self._draws_noise, self._carried = "Q" in type(run.method).model_fields, Carried()
+
+    def _observe(self) -> Floats:
+        operator = self._run.obs_operator or self._run.observations.operator
+        values = self._members.states[:, self._stations.index]
+        return values if operator is None else operator(values)
+
+    def cycle(self, observations: Sequence[Floats]) -> Estimate:
+        run, members, seen = self._run, self._members, []
+        four_d = len(observations) > 1 and run.window.use != "ignore"
+        for time in range(1, len(observations) + 1):
+            last = time == len(observations)
+            members.advance(
+                run.observations.every_steps, self._forcing, not (last and self._draws_noise)
+            )
+            if four_d:
+                seen.append(self._observe())
+        if not np.isfinite(members.states.sum() + sum(values.sum() for values in seen)):
+            raise FloatingPointError("the forecast is not finite")
+        if four_d and run.window.use == "fgat":
+            seen = [values.mean(axis=0) + seen[-1] - seen[-1].mean(axis=0) for values in seen]
+        values = np.concatenate(observations) if four_d else self._made(observations[-1])
+
+        outcome = self._pipeline.run(
+            members.states, values, self._rng, np.hstack(seen) if four_d else None, self._carried
+        )
+        n, self._carried, figures = (
+            self._pipeline.setup.size,
+            outcome.carried,
+            outcome.report.figures,
+        )
+        members.correct(analysis := np.ascontiguousarray(outcome.members[:, :n]))
+        if self._carried.inflation_factor is not None:
+            figures["inflation_factor"] = float(self._carried.inflation_factor.mean())
+        return Estimate(
+            outcome.background.mean[:n],
+            outcome.mean[:n],
+            outcome.variance[:n],
+            analysis,
+            self._carried.log_weights,
+            figures,
+        )
+
+    def _made(self, values: Floats) -> Floats:
+        """With targeting, the observations that were not chosen are missing."""
+        targeting = self._run.observations.targeting
+        if targeting is None:
+            return values
+        if targeting.strategy == "random":
+            chosen = self._rng.permutation(len(values))[: targeting.count]
+        else:
+            X, Y = (a - a.mean(axis=0) for a in (self._members.states, self._observe()))
+            local = (
+                self._pipeline.setup.in_use(np.zeros(len(values), np.int8)).domains
+                if self._run.localization
+                else None
+            )
+            chosen = choose(X, Y, self._pipeline.network.error.variance, targeting.count, local)[0]
+        return np.where(np.isin(np.arange(len(values)), chosen), values, np.nan)
+
+    def saved(self) -> dict[str, Array]:
+        carried = {name: value for name, value in vars(self._carried).items() if value is not None}
+        return self._members.saved() | carried
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        self._members.restore(saved)
+        self._carried = Carried(saved.get("log_weights"), saved.get("inflation_factor"))

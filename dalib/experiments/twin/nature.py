@@ -1,0 +1,85 @@
+"""The truth and its observations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dalib.errors import InputError, unknown_name
+from dalib.experiments.twin.options import Observing, Run
+from dalib.models.base import Members, Model
+from dalib.observations.covariance import Covariance
+from dalib.observations.laws import Lognormal
+from dalib.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Stations:
+    index: Ints
+    variance: Floats
+
+    @classmethod
+    def of(cls, observing: Observing, model: Model) -> "Stations":
+        if observing.index is None:
+            index = model.network(observing.stride, observing.offset, observing.max_latitude)
+        else:
+            index = np.array(observing.index)
+        if not len(index) or index.max() >= model.state_size:
+            detail = f"observations must name at least one position, all below {model.state_size}."
+            raise InputError(detail, field="observations")
+        given, power = (
+            (observing.variance or 1.0, 1) if observing.std is None else (observing.std, 2)
+        )
+        if not isinstance(given, dict):
+            return cls(index, np.full(len(index), given**power))
+        variables = model.positions(None)[0].variables
+        for name in given.keys() - set(variables.names):
+            raise InputError(
+                f"observations: {unknown_name('variable', name, variables.names)}",
+                field="observations",
+            )
+        if variables.state is None or not given:
+            raise InputError("observations needs one number for its errors.", field="observations")
+        variance = (
+            np.array([given.get(name, np.nan) for name in variables.names])[variables.state[index]]
+            ** power
+        )
+        return cls(
+            index[variance > 0], variance[variance > 0]
+        )  # a variable without one is unobserved
+
+
+class Nature:
+    def __init__(
+        self,
+        run: Run,
+        truth: Members,
+        stations: Stations,
+        forcing: np.random.Generator,
+        errors: np.random.Generator,
+    ) -> None:
+        self.truth, self._run, self._index = truth, run, stations.index
+        self._forcing, self._errors, self._bias = forcing, errors, None
+        error = Covariance(stations.variance)
+        if run.observations.errors == "lognormal":
+            self._bias, error = Lognormal().of_logarithm(error)
+        self._std = error.std
+
+    def window(self) -> Iterator[Floats]:
+        """Advance the truth by one cycle, and give the observations of each time in it."""
+        observing, rng = self._run.observations, self._errors
+        for _ in range(self._run.window.times):
+            self.truth.advance(observing.every_steps, self._forcing)
+            values = self.truth.states[0, self._index]
+            values = values if observing.operator is None else observing.operator(values)
+            noise = self._std * rng.standard_normal(len(values))
+            if observing.outliers is not None:
+                noise[rng.random(len(noise)) < observing.outliers.share] *= observing.outliers.scale
+            observed = values + noise if self._bias is None else values * np.exp(self._bias + noise)
+            if not np.isfinite(observed.sum()):
+                raise InputError(
+                    "The truth or its observations are not finite. Lower model.dt, or choose an "
+                    "observations.operator that suits the model's range.",
+                    field="model",
+                )
+            yield observed

@@ -1,0 +1,170 @@
+"""The options of a twin experiment."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dalib.experiments.twin.variational import SCHEMES, Scheme
+from dalib.filters import METHODS
+from dalib.filters.base import Method
+from dalib.filters.etkf import ETKF
+from dalib.models import AnyModel
+from dalib.observations.nonlinear import AnyFunction
+from dalib.options import FilterOptions
+from dalib.schema import Options, one_of
+
+Positive = Annotated[float, Field(gt=1e-150, lt=1e150)]
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Position = Annotated[int, Field(ge=0, le=10**9)]
+Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
+
+if TYPE_CHECKING:
+    MethodOrScheme = Method | Scheme
+else:
+    MethodOrScheme = one_of("method", METHODS + SCHEMES)
+
+
+class Outliers(Options):
+    share: float = Field(ge=0, le=1)
+    """Of the observations that have a gross error."""
+
+    scale: Positive = 10.0
+    """How many times larger such an error is."""
+
+
+class Targeting(Options):
+    """Make only some of the network's observations in each cycle."""
+
+    count: Count
+
+    strategy: Literal["variance", "random"] = "variance"
+    """Choose those that remove the most variance, or any."""
+
+
+class Observing(Options):
+    """The network, and the errors that are drawn for it."""
+
+    every_steps: Count = 1
+    """Model steps between observations."""
+
+    stride: Count = 1
+    """Observe every so many values; on a globe, every so many points in both directions."""
+
+    offset: Position = 0
+    max_latitude: float | None = Field(None, gt=0, le=90)
+
+    index: list[Position] | None = Field(None, min_length=1)
+    """The observed positions, in place of `stride`."""
+
+    variance: Positive | dict[str, Positive] | None = None
+    """Of the errors: one number, or one for each of the model's variables. By default 1."""
+
+    std: Positive | dict[str, Positive] | None = None
+    """In place of `variance`."""
+
+    errors: Literal["gaussian", "lognormal"] = "gaussian"
+    """Lognormal errors are factors of mean 1, and need a positive quantity."""
+
+    outliers: Outliers | None = None
+
+    operator: AnyFunction | None = None
+    """Observe a function of each value."""
+
+    targeting: Targeting | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.variance is not None and self.std is not None:
+            raise ValueError("give variance or std, not both")
+        if self.index is not None and (self.stride, self.offset, self.max_latitude) != (1, 0, None):
+            raise ValueError("index stands in place of stride, offset and max_latitude")
+        return self
+
+
+class Window(Options):
+    """Analyse less often than observations come."""
+
+    times: Count = 1
+    """Observation times from one analysis to the next."""
+
+    use: Literal["4d", "ignore", "fgat"] = "4d"
+    """What becomes of the earlier ones. `fgat` has their innovations and the last time's covariances."""
+
+
+class Forecasts(Options):
+    """Ensemble forecasts from the analyses, to score by lead time."""
+
+    leads: list[Count] | None = Field(None, max_length=1000)
+    """In model steps. By default one to four cycles."""
+
+    every_cycles: Count = 10
+
+
+class Setting(Options):
+    """What a filter is tried on."""
+
+    model: AnyModel
+    """Makes the truth."""
+
+    forecast_model: dict[str, Any] = Field({})
+    """The options in which the filters' model differs."""
+
+    observations: Observing = Observing()
+    window: Window = Window()
+    ensemble_size: int = Field(20, ge=2, le=10**8)
+
+    cycles: Count = 1000
+    """The number of analyses, with those of `burn_in`."""
+
+    burn_in: Position | None = None
+    """Cycles left out of the scores. By default a tenth."""
+
+    initial_std: Positive | Literal["climate"] = 1.0
+    """The first ensemble's spread about the truth. With "climate" it is drawn from the climate."""
+
+    forecast: Forecasts = Forecasts()
+
+    periods: dict[str, tuple[Position, Position]] = Field({}, max_length=24)
+    """Named ranges of cycles, from the first to before the second, to score apart."""
+
+
+class Filtering(FilterOptions):
+    method: MethodOrScheme = ETKF()  # type: ignore[assignment]
+
+    assumed_variance: Positive | None = None
+    """The observation error variance that the filter assumes. By default the true one."""
+
+
+class Filter(Filtering):
+    """One line of the comparison. It may change the experiment's setting for itself."""
+
+    label: str | None = Field(None, max_length=200)
+    model: dict[str, Any] | str | None = None
+    forecast_model: dict[str, Any] | None = None
+    observations: dict[str, Any] | None = None
+    window: dict[str, Any] | None = None
+    ensemble_size: int | None = None
+    cycles: int | None = None
+    burn_in: int | None = None
+
+    sweep: Sweep = Field({})
+    """Like the experiment's, for this filter alone."""
+
+
+class Run(Setting, Filtering):
+    """One filter at one point of the sweep, with nothing left to look up."""
+
+    @property
+    def skipped(self) -> int:
+        return self.cycles // 10 if self.burn_in is None else self.burn_in
+
+    @property
+    def cycle_steps(self) -> int:
+        return self.observations.every_steps * self.window.times
+
+    @property
+    def leads(self) -> list[int]:
+        if self.forecast.leads is not None:
+            return sorted(set(self.forecast.leads))
+        cheap = self.model.autonomous and self.model.step_cost < 10
+        return [self.cycle_steps * i for i in range(1, 5) if cheap]

@@ -1,0 +1,56 @@
+"""The models of twin experiments: those built in, and those of the entry points `assimd.models`."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Annotated, Any, Literal
+
+from pydantic import PlainSerializer, PlainValidator
+
+from dalib.errors import InputError, unknown_name
+from dalib.models.base import Model
+from dalib.models.lorenz import Lorenz63, Lorenz96
+from dalib.models.oscillators import Oscillators
+from dalib.models.qg3 import QG3
+from dalib.schema import name_of
+
+BUILT_IN: tuple[type[Model], ...] = (Lorenz63, Lorenz96, Oscillators, QG3)
+
+
+@functools.cache
+def models() -> dict[str, type[Model]]:
+    found = {name_of(model): model for model in BUILT_IN}
+    for entry in entry_points(group="assimd.models"):
+        try:
+            model = entry.load()
+            if not issubclass(model, Model) or name_of(model) in found:
+                raise TypeError("it must be a subclass of dalib.Model with a name of its own")
+            found[name_of(model)] = model
+        except Exception as error:  # one lab's broken plug-in must not stop every worker
+            warnings.warn(f"The model {entry.name!r} was not loaded: {error!r}", stacklevel=2)
+    return found
+
+
+def read_model(given: Any, field: str = "model") -> Model:
+    if isinstance(given, Model):
+        return given
+    given = {"name": given} if isinstance(given, str) else given
+    name = given.get("name") if isinstance(given, Mapping) else None
+    if not isinstance(name, str) or name not in models():
+        raise InputError(
+            f"{field}: {unknown_name('model', name, models())}", field=field, code="unknown_name"
+        )
+    try:
+        return models()[name].parse(given)
+    except InputError as error:
+        raise error.within(field) from None
+
+
+_DESCRIBED: Any = functools.reduce(operator.or_, BUILT_IN) | Literal[tuple(map(name_of, BUILT_IN))]
+AnyModel = Annotated[
+    Model,
+    PlainValidator(lambda given: read_model(given), json_schema_input_type=_DESCRIBED),
+    PlainSerializer(lambda model: model.model_dump(mode="json")),
+]

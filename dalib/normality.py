@@ -1,0 +1,116 @@
+"""How far a sample (k, n) is from Gaussian (Bocquet, Pires and Wu, 2010, section 4)."""
+
+import warnings
+from itertools import combinations
+
+import numpy as np
+from scipy import stats
+
+from dalib.types import Floats
+
+MOST_JOINT = 20  # variables whose fourth cumulants are all formed
+_REFERENCE_SAMPLES = 499
+
+
+def whitened(sample: Floats) -> Floats | None:
+    """With mean 0 and covariance I, or None where the covariance is singular."""
+    centred = sample - sample.mean(axis=0)
+    U, sigma, _ = np.linalg.svd(centred / centred.std(axis=0), full_matrices=False)
+    return (
+        U * len(sample) ** 0.5
+        if len(sample) > sample.shape[1] and sigma[-1] > 1e-10 * sigma[0]
+        else None
+    )
+
+
+def expansions(z: Floats) -> tuple[float, float]:
+    """Negentropy to the order of Edgeworth and of Gram and Charlier: equations 26 and 25."""
+    (k, n), identity = z.shape, np.eye(z.shape[1])
+    third, fourth = np.zeros((n * n, n)), np.zeros((n * n, n * n))
+    for rows in np.array_split(z, 1 + k // 4096):
+        pairs = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+        third, fourth = third + pairs.T @ rows / k, fourth + pairs.T @ pairs / k
+    gaussian = sum(
+        np.einsum(f"{ways}->ijkl", identity, identity) for ways in ("ij,kl", "ik,jl", "il,jk")
+    )
+    edgeworth = float(np.square(third).sum() / 12)
+    return edgeworth, edgeworth + float(
+        np.square(fourth - np.reshape(gaussian, fourth.shape)).sum() / 48
+    )
+
+
+def marginal_negentropy(sample: Floats) -> Floats:
+    """Of each column, from the spacings of its sorted values. Infinite where many are equal."""
+    z = (sample - sample.mean(axis=0)) / sample.std(axis=0)
+    with np.errstate(divide="ignore"):
+        # The estimator's bias is that which it has for a Gaussian's own quantiles, near enough.
+        ideal = stats.norm.ppf((np.arange(len(z)) + 0.5) / len(z))
+        entropy = stats.differential_entropy(
+            np.column_stack([ideal / ideal.std(), z]), axis=0, method="vasicek"
+        )
+    return np.maximum(entropy[0] - entropy[1:], 0)
+
+
+def histogram_negentropy(sample: Floats, cells: int = 24) -> float:
+    """Equation 23 on a grid of a few dimensions, with Miller and Madow's correction for its bias."""
+    z = whitened(sample)
+    if z is None:
+        return np.inf
+    width = 8 / cells
+    share = np.unique(np.floor(z / width).astype(np.int64), axis=0, return_counts=True)[1] / len(z)
+    entropy = -share @ np.log(share) + (len(share) - 1) / (2 * len(z)) + z.shape[1] * np.log(width)
+    return max(
+        float(z.shape[1] / 2 * np.log(2 * np.pi * np.e * (1 + width**2 / 12)) - entropy), 0.0
+    )
+
+
+def mean_marginal_negentropy(sample: Floats, width: int) -> float:
+    """Over all subsets of so many variables: a lower bound on the whole's, equation 24."""
+    subsets = combinations(range(sample.shape[1]), width)
+    return float(np.mean([histogram_negentropy(sample[:, subset]) for subset in subsets]))
+
+
+def _distances(sample: Floats) -> tuple[Floats, Floats]:
+    """The statistics of Anderson and Darling and of Lilliefors, for each column."""
+    k = len(sample)
+    z = np.sort((sample - sample.mean(axis=0)) / sample.std(axis=0, ddof=1), axis=0)
+    steps, below = np.arange(1, k + 1)[:, None], stats.norm.cdf(z)
+    anderson = -k - ((2 * steps - 1) * (stats.norm.logcdf(z) + stats.norm.logsf(z[::-1]))).mean(
+        axis=0
+    )
+    lilliefors = np.maximum(steps / k - below, below - (steps - 1) / k).max(axis=0)
+    return anderson, lilliefors * (k**0.5 - 0.01 + 0.85 / k**0.5)  # Stephens's scaling
+
+
+def _exceeded(statistic: Floats, reference: Floats) -> Floats:
+    """The Monte Carlo p-value, which has its nominal rate exactly."""
+    return (1 + len(reference) - np.searchsorted(np.sort(reference), statistic)) / (
+        1 + len(reference)
+    )
+
+
+def p_values(sample: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+    """For each column, by three tests. Two are calibrated on Gaussian samples of the same size."""
+    reference = _distances(
+        rng.standard_normal((min(len(sample), 1000), 20 * _REFERENCE_SAMPLES + 19))
+    )
+    anderson, lilliefors = map(_exceeded, _distances(sample), reference)
+    with warnings.catch_warnings(action="ignore"):
+        shapiro = stats.shapiro(sample[:5000], axis=0).pvalue  # its p-values hold up to that size
+    return {"shapiro_wilk": shapiro, "anderson_darling": anderson, "lilliefors": lilliefors}
+
+
+def mahalanobis_test(z: Floats, rng: np.random.Generator) -> tuple[float, float]:
+    """Equation 27: how far the squared distances are from chi-square, and the p-value of that."""
+
+    def distance(z: Floats | None) -> float:
+        assert z is not None
+        below, k = stats.chi2.cdf(np.sort(np.square(z).sum(axis=1)), z.shape[1]), len(z)
+        return float((np.abs(below - (np.arange(k) + 0.5) / k).max() + 0.5 / k) * k**0.5)
+
+    shape = min(len(z), 2000), z.shape[1]
+    reference = np.array(
+        [distance(whitened(rng.standard_normal(shape))) for _ in range(_REFERENCE_SAMPLES)]
+    )
+    statistic = distance(z)
+    return statistic / len(z) ** 0.5, float(_exceeded(np.array(statistic), reference))

@@ -1,0 +1,193 @@
+"""The job kind behind `POST /v1/experiments`."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from dalib import __version__
+from dalib.diagnostics.fields import Notice
+from dalib.experiments import STUDIES, read_study
+from dalib.experiments.study import Monitor, Size, Study, Unit, plain
+from dalib.models import models
+from dalib.threads import serial_blas
+from workers import presets
+from workers.faults import over_limit
+from workers.formats.tables.csv import write_csv
+from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
+from workers.plots.names import experiment_plots
+from workers.settings import Settings
+from workers.store.directory import new_id
+from workers.store.jobs import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WORK_PER_PART = 5e7  # about a tenth of a second: smaller units share a part
+_MOST_PARTS = 2000
+_BYTES_PER_VALUE = 40  # of an ensemble, with the copies that a cycle makes
+
+
+class ExperimentReport(TypedDict):
+    """The result of an experiment. docs/experiments.md lists the keys of a run."""
+
+    kind: str
+    runs: list[dict[str, Any]]
+    best: NotRequired[dict[str, Any] | None]
+    best_by_filter: NotRequired[dict[str, Any]]
+    published: dict[str, Any] | None
+    warnings: list[Notice]
+    provenance: dict[str, Any]
+
+
+def _study(spec: dict[str, Any]) -> Study:
+    return read_study(presets.expand(spec))
+
+
+def _measured(study: Study, settings: Settings) -> Size:
+    if (count := study.count_units()) > settings.max_experiment_runs:
+        raise over_limit(settings, "max_experiment_runs", f"The experiment has {count:,} runs", 422)
+    size = study.size()
+    if size.work > settings.max_experiment_work:
+        what = f"The experiment's {count:,} runs come to about {size.work:.2g} steps of one value"
+        raise over_limit(settings, "max_experiment_work", what, 422)
+    if (memory := size.largest * _BYTES_PER_VALUE) > settings.max_job_memory:
+        raise over_limit(
+            settings, "max_job_memory", f"One run would need about {memory:.2g} bytes", 422
+        )
+    study.check()
+    return size
+
+
+def _units_of(plan: dict[str, Any], part: int) -> range:
+    return range(part * plan["units"] // plan["parts"], (part + 1) * plan["units"] // plan["parts"])
+
+
+def _load(path: Path) -> dict[str, Any]:
+    with np.load(path) as archive:
+        return dict(archive)
+
+
+def _save(path: Path, unit: Unit) -> None:
+    with path.open("wb") as file:
+        np.savez(file, allow_pickle=False, **unit)
+
+
+def _monitor(task: Task, unit: int, done: int, count: int) -> Monitor:
+    # The version is in the name: after an upgrade, a unit starts afresh.
+    path, last = task.job.work / f"checkpoint-{unit}-{__version__}.npz", time.monotonic()
+
+    def checkpoint(state: Callable[[], Unit]) -> None:
+        nonlocal last
+        if time.monotonic() - last >= task.settings.checkpoint_seconds:
+            _save(draft := task.out.folder / new_id(), state())
+            task.job.directory.replace_file(draft, path)
+            last = time.monotonic()
+
+    def progress(fraction: float) -> None:
+        task.progress((done + fraction) / count)
+
+    return Monitor(progress, checkpoint, _load(path) if path.exists() else None, task.threads)
+
+
+def table_of(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A row for each run: its sweep point and all that is a single value."""
+    rows = []
+    for run in runs:
+        row = {"label": run["label"], **run.get("point", {})}
+        row |= {name: value for name, value in run.items() if not isinstance(value, dict | list)}
+        if len(names := run.get("variables", [])) <= 100:
+            row |= {
+                f"rmse {name}": value
+                for name, value in zip(names, run.get("rmse_by_variable", []), strict=True)
+            }
+        rows.append(row)
+    return rows
+
+
+class ExperimentKind(Kind):
+    """Run a twin experiment, a sweep or a study. `{"preset": NAME}` loads a published setting."""
+
+    name, route = "experiment", "experiments"
+    request, result = tuple(STUDIES.values()), ExperimentReport
+    result_formats = (*PLAIN_FORMATS, "csv")
+    admit_is_heavy = True
+    examples = {  # noqa: RUF012
+        "preset": {"preset": "harlim-hunt-lorenz96", "cycles": 500},
+        "twin": {
+            "model": {"name": "lorenz96", "size": 40},
+            "observations": {"every_steps": 6, "variance": 1},
+            "ensemble_size": 10,
+            "cycles": 300,
+            "filters": [{"method": "letkf", "localization": {"radius": 6, "taper": "boxcar"}}],
+            "sweep": {"inflation.prior": [1.5, 2, 2.5]},
+        },
+    }
+
+    def option_names(self) -> list[str]:
+        return ["preset", *(name for study in STUDIES.values() for name in study.model_fields)]
+
+    def admit(self, submission: Submission, settings: Settings) -> None:
+        request = presets.expand(submission.spec)
+        if request.get("seed") is None:
+            submission.fix_seed()
+        model = request.get("model")
+        name = model.get("name") if isinstance(model, dict) else model
+        if not (name in submission.worker_models and name not in models()):  # or a worker checks it
+            _measured(_study(submission.spec), settings)
+
+    def start(self, task: Task) -> int:
+        size = _measured(_study(task.spec), task.settings)
+        parts = int(np.clip(size.work / _WORK_PER_PART, 1, min(size.units, _MOST_PARTS)))
+        task.out.write({"parts": parts, "units": size.units})
+        return parts
+
+    def part(self, task: Task, index: int) -> None:
+        study, units = _study(task.spec), _units_of(task.job.plan.document, index)
+        for done, unit in enumerate(units):
+            monitor = _monitor(task, unit, done, len(units))
+            with serial_blas(), np.errstate(all="ignore"):
+                _save(task.out.folder / f"{unit}.npz", study.run_unit(unit, monitor))
+
+    def gather(self, task: Task) -> None:
+        study, plan = _study(task.spec), task.job.plan.document
+
+        def units() -> Iterator[Unit]:
+            for part in range(plan["parts"]):
+                yield from (
+                    _load(task.job.part(part).folder / f"{unit}.npz")
+                    for unit in _units_of(plan, part)
+                )
+
+        with np.errstate(all="ignore"):
+            document, arrays = study.summarise(units())
+        document = plain(document)
+        provenance = {
+            "request": presets.expand(task.spec),
+            "preset": task.spec.get("preset"),
+            "seed": study.seed,
+            "version": __version__,
+        }
+        published = presets.compare(task.spec, document["runs"])
+        task.out.write(
+            {"kind": study.kind, **document, "published": published, "provenance": provenance},
+            arrays,
+        )
+
+    def warm_up(self) -> None:
+        models()["lorenz63"].parse({}).step(np.ones((1, 3)), 1)
+
+    def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
+        rows = table_of(job.result.document["runs"])
+        headers = list(dict.fromkeys(name for row in rows for name in row))
+        with target.open("wb") as file:
+            write_csv(file, headers, ([row.get(name) for name in headers] for row in rows))
+
+    def plot_names(self, job: Job) -> list[str]:
+        return list(experiment_plots(job.result.document))
+
+    def draw(self, job: Job, name: str) -> "Figure":
+        return experiment_plots(job.result.document)[name].draw(job.result)
