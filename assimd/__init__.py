@@ -16,7 +16,7 @@ from assimd.errors import (
     WaitTimeout,
 )
 from assimd.job import Job
-from dalib import Analysis, __version__
+from dalib import Analysis, Result, __version__
 
 __all__ = [
     "AccessDenied",
@@ -29,6 +29,7 @@ __all__ = [
     "JobFailed",
     "LimitExceeded",
     "NotFound",
+    "Result",
     "Unavailable",
     "WaitTimeout",
     "__version__",

@@ -16,7 +16,7 @@ from assimd.connection import Connection
 from assimd.encoding import encoded
 from assimd.errors import AssimdError
 from assimd.job import Job, decode_result, result_buffer
-from dalib import Analysis
+from dalib import Analysis, Result
 
 _FIRST_WAIT = 1  # seconds: a small job comes back with its POST
 
@@ -78,6 +78,18 @@ class Client:
     def experiment(self, preset: str | None = None, **request: Any) -> dict[str, Any]:
         """Run an experiment, from a preset or from scratch, and wait for it."""
         return self.run("experiments", {"preset": preset, **request})
+
+    def invert(self, H: Any, observations: Any, **request: Any) -> Result:
+        """Solve a linear inverse problem."""
+        return self.run("inversions", {"H": H, "observations": observations, **request})
+
+    def diagnose(self, ensemble: Any = None, **request: Any) -> Result:
+        """Measure how non-Gaussian an ensemble is, or `innovations`."""
+        return self.run("diagnostics", {"ensemble": ensemble, **request})
+
+    def target(self, background: Any, **request: Any) -> Result:
+        """Rank candidate observations by the variance that they would remove."""
+        return self.run("targeting", {"background": background, **request})
 
     def submit(self, route: str, request: Mapping[str, Any]) -> Job:
         """Post a request to /v1/<route>, such as "experiments", without waiting."""

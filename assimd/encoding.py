@@ -77,7 +77,7 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
             if (
                 name == "truth"
                 and _is(value, "xarray")
-                and isinstance(request["background"], np.ndarray)
+                and not _is(request.get("background"), "xarray")
             ):
                 listed = [value := np.asarray(value)]
             if first := _as_file(name, listed[0], files):

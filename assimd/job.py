@@ -15,6 +15,7 @@ from assimd.connection import HOLD, Connection
 from assimd.encoding import as_analysis, read_result
 from assimd.errors import InvalidRequest, Unavailable, WaitTimeout
 from assimd.progress import progress_bar
+from dalib import Result
 
 _ENDED = ("succeeded", "failed", "cancelled")
 _FORMATS = {".json": "json", ".npz": "npz", ".nc": "netcdf", ".nc4": "netcdf", ".csv": "csv"}
@@ -43,7 +44,11 @@ def result_buffer() -> IO[bytes]:
 
 def decode_result(file: IO[bytes], background: Any) -> Any:
     arrays, document = read_result(file)
-    return as_analysis(arrays, document, background) if "analysis" in arrays else document | arrays
+    if "diagnostics" not in document:
+        return document | arrays
+    if "analysis" in arrays:
+        return as_analysis(arrays, document, background)
+    return Result(arrays, document["diagnostics"], document["provenance"])
 
 
 class Job:
@@ -92,7 +97,7 @@ class Job:
                     yield json.loads(line.removeprefix("data:"))
 
     def result(self, timeout: float | None = None) -> Any:
-        """Wait, and return an Analysis for an analysis, and a dict for any other job."""
+        """Wait, and return a Result, or a dict for an experiment."""
         self.wait(timeout)
         with result_buffer() as file:
             self._connection.request("GET", f"{self._path}/result", file, params={"format": "npz"})

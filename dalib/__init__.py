@@ -7,17 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dalib.errors import DalibError, InputError, NumericalError, UnsupportedError
-from dalib.result import Analysis
+from dalib.result import Analysis, Result
 from dalib.version import __version__
 
 if TYPE_CHECKING:
     from dalib.analysis import analyse
     from dalib.filters.etkf import ETKF, LETKF
     from dalib.filters.nongaussian import NonGaussianETKF
+    from dalib.gaussianity.diagnose import diagnose
     from dalib.inflation import Inflation
+    from dalib.inversion.invert import invert
     from dalib.localization.options import Localization
     from dalib.models.base import Model
     from dalib.observations.screening import ObsStatus, QualityControl
+    from dalib.targeting import target
 
 __all__ = [
     "ETKF",
@@ -32,9 +35,13 @@ __all__ = [
     "NumericalError",
     "ObsStatus",
     "QualityControl",
+    "Result",
     "UnsupportedError",
     "__version__",
     "analyse",
+    "diagnose",
+    "invert",
+    "target",
 ]
 
 # These load numba, which the HTTP client and the command line should not wait for.
@@ -45,6 +52,9 @@ _LAZY = (
     "localization.options",
     "observations.screening",
     "models.base",
+    "gaussianity.diagnose",
+    "inversion.invert",
+    "targeting",
 )
 
 

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from dalib.diagnostics.fields import Provenance
 from dalib.diagnostics.summary import report
 from dalib.ensemble import UnusableMembers
 from dalib.errors import InputError, quoted
-from dalib.inputs.arrays import as_array, is_sparse
-from dalib.inputs.problem import Problem, read_problem, separate
+from dalib.inputs.problem import ARRAYS, Problem, read_problem
 from dalib.localization.geometry import geometry_name
 from dalib.options import AnalysisOptions
-from dalib.pipeline import Pipeline
+from dalib.pipeline import Outcome, Pipeline
+from dalib.requests import checksums, separate
 from dalib.result import Analysis
 from dalib.threads import available_cores, serial_blas
 from dalib.version import __version__
@@ -25,26 +24,6 @@ from dalib.version import __version__
 
 def draw_seed() -> int:
     return secrets.randbits(52)  # whole in the doubles that JavaScript and MATLAB read JSON into
-
-
-def as_arrays(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Each array of a request as a NumPy array, except an H that is sparse or a function."""
-    return {
-        name: value
-        if name == "H" and (is_sparse(value) or callable(value))
-        else as_array(value, name, name == "evaluate_only")
-        for name, value in given.items()
-    }
-
-
-def _checksum(array: Any) -> str:
-    digest = xxhash.xxh3_128()
-    if is_sparse(array):
-        array = array.tocsr()
-    for part in (array.data, array.indices, array.indptr) if is_sparse(array) else (array,):
-        digest.update(f"{part.dtype.str}{part.shape}".encode())
-        digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
 
 
 @dataclass(frozen=True)
@@ -58,9 +37,7 @@ class Request:
 
     @classmethod
     def read(cls, given: Mapping[str, Any], threads: int = 1) -> "Request":
-        arrays, spec = separate(given)
-        options = AnalysisOptions.parse(spec)
-        arrays = as_arrays(arrays)
+        arrays, options = separate(given, ARRAYS, AnalysisOptions)
         problem = read_problem(arrays, options)
         return cls(arrays, options, problem, Pipeline(options, problem.network, threads))
 
@@ -75,13 +52,14 @@ class Request:
             "options": options,
             "seed": seed,
             "version": __version__,
-            "checksums": {
-                name: _checksum(array) for name, array in self.arrays.items() if not callable(array)
-            },
+            "checksums": checksums(self.arrays),
             "timings": timings,
         }
 
     def run(self) -> Analysis:
+        return self.run_with_outcome()[0]
+
+    def run_with_outcome(self) -> tuple[Analysis, Outcome]:
         problem, options, started = self.problem, self.options, time.perf_counter()
         seed = draw_seed() if options.seed is None else options.seed
         members = problem.layout.flatten(problem.background)
@@ -102,9 +80,8 @@ class Request:
             arrays, diagnostics = report(problem, self.pipeline, members, outcome)
         analysis = problem.layout.restore(outcome.members[:, : problem.layout.size])
         timings = {"analysis": updated - started, "diagnostics": time.perf_counter() - updated}
-        return Analysis(
-            {"analysis": analysis, **arrays}, diagnostics, self.provenance(seed, timings)
-        )
+        provenance = self.provenance(seed, timings)
+        return Analysis({"analysis": analysis, **arrays}, diagnostics, provenance), outcome
 
 
 def analyse(

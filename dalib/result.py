@@ -1,4 +1,4 @@
-"""The result of an analysis."""
+"""Results."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,17 +8,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Analysis:
-    """Each entry of `arrays` is also an attribute.
-
-    There are always `analysis`, shaped like the background; `analysis_mean`, `analysis_spread` and
-    `increment`, shaped like a member; and `innovation`, `residual` and `obs_status`, one value for
-    each observation. Some methods and options add more.
-    """
+class Result:
+    """Arrays with diagnostics. Each entry of `arrays` is also an attribute."""
 
     arrays: dict[str, Any]
-    diagnostics: "Diagnostics"
-    provenance: "Provenance"
+    diagnostics: Any
+    provenance: Any
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -31,4 +26,16 @@ class Analysis:
 
     def __repr__(self) -> str:
         warnings = [warning["code"] for warning in self.diagnostics["warnings"]]
-        return f"Analysis(arrays={list(self.arrays)}, warnings={warnings})"
+        return f"{type(self).__name__}(arrays={list(self.arrays)}, warnings={warnings})"
+
+
+class Analysis(Result):
+    """The result of an analysis.
+
+    There are always `analysis`, shaped like the background; `analysis_mean`, `analysis_spread` and
+    `increment`, shaped like a member; and `innovation`, `residual` and `obs_status`, one value for
+    each observation. Some methods and options add more.
+    """
+
+    diagnostics: "Diagnostics"
+    provenance: "Provenance"

@@ -124,3 +124,14 @@ def explain(errors: Sequence[Mapping[str, Any]], given: Any) -> InputError:
         need = error["msg"].replace("Input should", "it should")
         detail = f"{field or 'The request'} is {quoted(error.get('input'))}, but {need}."
     return InputError(detail, field=field or None, code="invalid_option")
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts and numbers only, with None for what is not finite."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

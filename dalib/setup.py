@@ -127,7 +127,11 @@ class Setup:
         self.outside = network.operator.empty_rows if network.operator else None
         self.geometry = options.localization and locate(options.localization, network.positions)
         if self.geometry and self.extended:
-            self.geometry = self.geometry.with_observed_points()
+            self.geometry = (
+                self.geometry.with_observed_points()
+                if network.analyse_observed
+                else self.geometry.with_idle_points()
+            )
         self._sites: Sites | None = None
         self._in_use: InUse | None = None
 

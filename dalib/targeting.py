@@ -1,55 +1,122 @@
-"""Rank candidate observations by the variance that they would remove (Bishop et al., 2001)."""
+"""`target`: which observations would be worth making."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
-from dalib.solvers.domains import Domains, Local
-from dalib.solvers.gain import tapered_product
-from dalib.types import Floats, Ints
+from dalib.analysis import Request
+from dalib.ensemble import overflow
+from dalib.errors import InputError
+from dalib.inputs.arrays import as_floats, refuse_where
+from dalib.inputs.members import Layout
+from dalib.inputs.numbers import per_value
+from dalib.inputs.problem import ARRAYS as ANALYSIS_ARRAYS
+from dalib.localization.options import Localization
+from dalib.observations.operators import CSR_PARTS
+from dalib.requests import ArrayRequest
+from dalib.result import Result
+from dalib.schema import Options
+from dalib.solvers.selection import choose
+from dalib.spaces import Spaces
+from dalib.types import Floats
 
 
-def _reductions(X: Floats, Y: Floats, variance: Floats, taper: Any) -> Floats:
-    """The total variance of the columns of X that each candidate, alone, would remove."""
-    k = len(X)
-    if taper is not None:
-        removed = tapered_product(taper, X, Y).power(2).sum(axis=0)
-    elif k <= Y.shape[1]:
-        removed = np.einsum("ij,ij->j", (X @ X.T) @ Y, Y) / (k - 1) ** 2
-    else:
-        removed = np.square(X.T @ Y).sum(axis=0) / (k - 1) ** 2
-    return removed / (np.einsum("ij,ij->j", Y, Y) / (k - 1) + variance)
+class TargetingOptions(Options):
+    """Which of some possible observations would remove the most variance."""
+
+    count: int = Field(1, ge=1)
+    """How many to pick, each given those before it."""
+
+    localization: Localization | None = None
+    member_axis: int = 0
 
 
-def choose(
-    X: Floats,
-    Y: Floats,
-    variance: Floats,
-    count: int,
-    domains: Domains | None = None,
-    scale: Floats | None = None,
-) -> tuple[Ints, Floats, Floats]:
-    """Pick candidates one by one, each given those before it.
+ARRAYS = {
+    name: ANALYSIS_ARRAYS[name]
+    for name in (
+        "background",
+        "R",
+        "obs_std",
+        "obs_index",
+        "H",
+        *CSR_PARTS,
+        "obs_ensemble",
+        "state_coords",
+        "obs_coords",
+    )
+} | {"importance": "The shape of a member: the weight of each value's variance. By default 1."}
+RESULT_ARRAYS = {
+    "chosen": "The candidates in the order picked.",
+    "chosen_reduction": "The variance that each removes in its turn.",
+    "reduction": "(p,) The variance that each candidate would remove alone.",
+}
 
-    X (k, n) and Y (k, p) are perturbations, and `scale` (n,) multiplies X's for the total. Returns
-    the picks, what each removes in its turn, and what every candidate would remove alone.
-    """
-    X, Y, k = X * (1.0 if scale is None else scale), Y.copy(), len(X)
-    to_state = domains.weights[: X.shape[1]] if isinstance(domains, Local) else None
-    to_obs = domains.among_observations.weights if isinstance(domains, Local) else None
-    alone = now = _reductions(X, Y, variance, to_state)
-    picks, gains = list[int](), []
-    for _ in range(min(count, len(variance))):
-        if picks:
-            now = _reductions(X, Y, variance, to_state)
-            now[picks] = -1
-        picks.append(best := int(np.argmax(now)))
-        gains.append(now[best])
-        y = Y[:, best].copy()
-        total = y @ y / (k - 1) + variance[best]
-        pull = y / ((k - 1) * total * (1 + np.sqrt(variance[best] / total)))
-        for A, taper in ((X, to_state), (Y, to_obs)):
-            A -= np.outer(
-                pull, (y @ A) * (taper[:, [best]].toarray()[:, 0] if taper is not None else 1)
+
+def _count_candidates(arrays: Mapping[str, Any], member_axis: int) -> int:
+    for name, axis in (("obs_index", None), ("H", 0), ("obs_ensemble", -1), ("H_indptr", None)):
+        if name in arrays and arrays[name].ndim:
+            count = arrays[name].size if axis is None else arrays[name].shape[axis]
+            return max(count - (name == "H_indptr"), 0)
+    return Layout.of(arrays["background"], member_axis).size
+
+
+@dataclass(frozen=True)
+class Targeting(ArrayRequest[TargetingOptions]):
+    """`background` may be a forecast for a later time, with `obs_ensemble` at the time of observing."""
+
+    described = TargetingOptions
+    array_names = ARRAYS
+
+    def check(self) -> tuple[Request, Floats]:
+        arrays = dict(self.arrays)
+        if "background" not in arrays or callable(arrays.get("H")):
+            raise InputError(
+                "background is required, and H cannot be a function.", field="background"
             )
-    return np.array(picks, np.int64), np.array(gains), alone
+        importance = as_floats(arrays.pop("importance", 1.0), "importance")
+        refuse_where(~(importance >= 0), importance, "importance", "it must be 0 or more.")
+        arrays["observations"] = np.zeros(
+            count := _count_candidates(arrays, self.options.member_axis)
+        )
+        request = Request.read(arrays | self.options.model_dump(exclude={"count"}))
+        if request.problem.network.error.matrix is not None or self.options.count > count:
+            raise InputError(
+                f"Targeting needs a diagonal R, and count at most {count}, the candidates.",
+                field="count",
+            )
+        size = request.problem.layout.size
+        return request, per_value(
+            importance.ravel() if importance.ndim else importance, "importance", size
+        )
+
+    def compute(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        request, importance = self.check()
+        problem, setup, n = request.problem, request.pipeline.setup, len(importance)
+        problem.refuse_infinite_members()
+        prior = Spaces(
+            setup, problem.layout.flatten(problem.background), problem.obs_ensemble, None, None, 1
+        ).prior
+        Y, variance = setup.operator(prior.X), problem.network.error.variance
+        if prior.missing is not None:
+            Y[:, setup.operator.touches(prior.missing)] = 0
+        domains = setup.in_use(np.zeros(len(variance), np.int8)).domains
+        picks, gains, alone = choose(
+            prior.X[:, :n], Y, variance, self.options.count, domains, np.sqrt(importance)
+        )
+        if not np.isfinite(alone.sum() + gains.sum()):
+            raise overflow()
+        totals = {
+            "total_variance": float(prior.variance[:n] @ importance),
+            "removed_variance": float(gains.sum()),
+        }
+        return {"chosen": picks, "chosen_reduction": gains, "reduction": alone}, totals | {
+            "warnings": []
+        }
+
+
+def target(background: Any, **request: Any) -> Result:
+    """Rank candidate observations by the variance that they would remove."""
+    return Targeting.read({"background": background, **request}).run()

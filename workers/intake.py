@@ -1,7 +1,5 @@
 """From a request's body, in any encoding, to a drafted job: options, arrays and files."""
 
-import os
-import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,7 @@ from workers.formats.sniffing import format_of
 from workers.kinds import KINDS
 from workers.kinds.base import InputFile, Submission
 from workers.settings import Settings
-from workers.store.bundle import Bundle, size_of
+from workers.store.bundle import Bundle, link_file, size_of
 from workers.store.datasets import Dataset
 from workers.store.directory import DataDirectory
 from workers.store.jobs import Job
@@ -104,7 +102,7 @@ class _Reader:
                 f"{quoted(name)} cannot serve as {role}: send .npy, .npz or JSON.", role
             )
         stored = f"{len(self.submission.files)}.file"
-        _link(path, self.submission.bundle.folder / stored)
+        link_file(path, self.submission.bundle.folder / stored)
         entry = InputFile(field=role, name=name, format=found, stored=stored, array=array)
         self.submission.files.append(entry)
 
@@ -118,7 +116,7 @@ class _Reader:
             self.add_whole(part.path, name)
         elif found == "npy":
             npz.check_npy(part.path, quoted(name))
-            _link(part.path, self.array_path(part.field))
+            link_file(part.path, self.array_path(part.field))
         elif found == "npz":
             npz.unpack(
                 part.path, quoted(name), lambda _: self.array_path(part.field), self.settings
@@ -180,17 +178,7 @@ class _Reader:
         array = array or ("analysis" if what == "job" else names[0] if len(names) == 1 else role)
         if array not in names:
             raise InputError(f"{role}: {unknown_name('array', array, names)}", field=role)
-        _link(bundle.path(array), self.array_path(role))
-
-
-def _link(source: Path, target: Path) -> None:
-    """A second name for a file, which keeps it for this job even if its source is deleted."""
-    try:
-        os.link(source, target)
-    except FileNotFoundError:
-        raise not_found("dataset or job any more") from None
-    except OSError:
-        shutil.copyfile(source, target)
+        link_file(bundle.path(array), self.array_path(role))
 
 
 def _fingerprint(kind: str, spec: dict[str, Any], folder: Path) -> str:

@@ -12,6 +12,7 @@ from dalib.ensemble import variance_of
 from dalib.inputs.problem import Problem
 from dalib.observations.screening import ObsStatus
 from dalib.pipeline import Outcome, Pipeline
+from dalib.schema import plain
 from dalib.types import Array, Floats, Mask
 
 
@@ -70,13 +71,6 @@ def _summary(
         summary["background_crps"] = crps(members, truth, scored, problem.carried.log_weights)
         summary["analysis_crps"] = crps(outcome.members, truth, scored, outcome.carried.log_weights)
     return summary
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so a figure that overflowed has no value."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def _extras(
@@ -147,5 +141,5 @@ def report(
     }
     arrays |= {"innovation": seen.innovation, "residual": seen.residual, "obs_status": status}
     return arrays | _extras(problem, pipeline, outcome, seen.residual), cast(
-        Diagnostics, _finite(diagnostics)
+        Diagnostics, plain(diagnostics)
     )

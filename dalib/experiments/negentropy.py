@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib import normality
 from dalib.errors import InputError
 from dalib.experiments.study import Monitor, Size, Study, Unit
+from dalib.gaussianity import normality
 from dalib.inputs.numbers import Vector, per_value
 from dalib.models import AnyModel
 from dalib.types import Array
@@ -30,8 +30,11 @@ class Negentropy(Study):
     positions: list[int] = Field([0, 1, 2], min_length=2, max_length=3)
     """The values whose joint distribution is measured."""
 
+    resolution: float = Field(0.1, gt=0)
+    """The size of the cells on which the density is taken, since a thin cloud has none."""
+
     smoothing: float = Field(0.5, ge=0)
-    """The variance of noise added before measuring, which gives a thin cloud a finite resolution."""
+    """The variance of noise that does the same for the two expansions."""
 
     def count_units(self) -> int:
         return 1
@@ -59,12 +62,12 @@ class Negentropy(Study):
         )
         for output in range(self.outputs + 1):
             sample = members.states[:, self.positions]
-            sample = sample + self.smoothing**0.5 * rng.standard_normal(sample.shape)
             if not np.isfinite(sample).all():
                 raise InputError(
                     f"The model {self.model.name!r} blows up. Lower model.dt.", field="model.dt"
                 )
-            z = normality.whitened(sample)
+            z = normality.whitened(sample + self.smoothing**0.5 * rng.standard_normal(sample.shape))
+            sample = sample + self.resolution * rng.random(sample.shape)
             expanded = (np.inf, np.inf) if z is None else normality.expansions(z)
             marginals = [normality.mean_marginal_negentropy(sample, width) for width in (1, 2)]
             rows.append([normality.histogram_negentropy(sample), *expanded, *marginals])

@@ -65,14 +65,3 @@ def standard_error(values: Array) -> Any:
     if len(values) < 2:
         return np.full(values.shape[1:], np.nan)
     return values.std(axis=0, ddof=1) / len(values) ** 0.5
-
-
-def plain(value: Any) -> Any:
-    """Lists, dicts and numbers only, with None for what is not finite."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -55,6 +55,9 @@ class Method(Options):
 
     `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
     """
+    sitewise: ClassVar[bool] = (
+        False  # a site's analysis needs only its own values and the observations
+    )
     keeps_bounds: ClassVar[bool] = False  # by itself, and so needs prior.bounds
     from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Options that an experiment fills in when they are absent, and with what of the model."""

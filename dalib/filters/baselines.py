@@ -81,7 +81,7 @@ class FreeRun(Method):
 
     name: Literal["free_run"] = "free_run"
     citation: ClassVar[str] = "The control of any twin experiment"
-    features = frozenset({"correlated_R", "obs_ensemble", "nonlinear_H"})
+    features = frozenset({"correlated_R", "obs_ensemble", "nonlinear_H", "robust_errors"})
     kalman = "no"
 
     def update(

@@ -42,6 +42,7 @@ class EnKFN(Rotating):
     citation: ClassVar[str] = "Bocquet (2011), Nonlinear Processes in Geophysics 18"
     features = KALMAN | {"robust_errors"}
     kalman = "near"
+    sitewise = True
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

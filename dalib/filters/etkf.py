@@ -40,6 +40,7 @@ class ETKF(Rotating):
     name: Literal["etkf"] = "etkf"
     citation: ClassVar[str] = "Harlim (2006), dissertation, University of Maryland, chapter 3"
     features = KALMAN | {"robust_errors"}
+    sitewise = True
 
     square_root: Literal["symmetric", "nonsymmetric"] = "symmetric"
     """The non-symmetric root is here to show why it is worse: it shifts the mean."""

@@ -20,7 +20,7 @@ def required(value: object, name: str) -> object:
     return value
 
 
-def per_value(given: Vector | None, name: str, size: int) -> Floats:
+def per_value(given: Vector | Floats | None, name: str, size: int) -> Floats:
     values = as_floats(required(given, name), name)
     if values.shape not in ((), (size,)):
         raise InputError(

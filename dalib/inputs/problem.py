@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dalib.ensemble import STANDARD_FILLS, is_fill
-from dalib.errors import InputError, unknown_name
+from dalib.errors import InputError
 from dalib.inputs.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
 from dalib.inputs.carried import Carried, read_carried
 from dalib.inputs.members import Layout
@@ -71,18 +71,7 @@ class Problem:
         refuse_infinity(self.background, "background")
 
 
-def separate(request: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Arrays and options that came side by side. None stands for an absent one."""
-    known = [*ARRAYS, *AnalysisOptions.model_fields]
-    for name in request:
-        if name not in known:
-            raise InputError(unknown_name("array or option", name, known), code="unknown_name")
-    given = {name: value for name, value in request.items() if value is not None}
-    arrays = {name: given.pop(name) for name in ARRAYS if name in given}
-    return arrays, given
-
-
-def _with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
+def with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
     values = as_floats(given, name)
     fills = STANDARD_FILLS if options.fill_value is None else (*STANDARD_FILLS, options.fill_value)
     if options.fill_value is not None or (np.abs(values) > 1e19).any():
@@ -90,7 +79,7 @@ def _with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
     return values
 
 
-def _operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | None:
+def read_operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | None:
     ways = [name for name in ("obs_index", "H", "obs_ensemble") if name in arrays]
     ways += [name for name in CSR_PARTS if name in arrays][:1]
     if len(ways) > 1:
@@ -116,7 +105,7 @@ def _operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | N
 
 
 def _obs_ensemble(given: Any, options: AnalysisOptions, layout: Layout, p: int) -> Floats:
-    values, k = _with_missing(given, "obs_ensemble", options), layout.members
+    values, k = with_missing(given, "obs_ensemble", options), layout.members
     if values.shape != (k, p) and (p or values.size):
         hint = " Transpose it." if values.shape == (p, k) else ""
         if layout.axis == 0 and layout.given[-1] != k and layout.given[-1] in values.shape:
@@ -130,7 +119,7 @@ def _obs_ensemble(given: Any, options: AnalysisOptions, layout: Layout, p: int) 
 
 
 def _truth(given: Any, options: AnalysisOptions, layout: Layout) -> Floats:
-    truth = _with_missing(given, "truth", options)
+    truth = with_missing(given, "truth", options)
     if truth.shape not in (layout.shape, (layout.size,)):
         hint = f"It needs shape {layout.shape}."
         raise layout.mismatch("truth", f"truth has shape {truth.shape}", truth.size, hint)
@@ -143,13 +132,13 @@ def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem
             raise InputError(f"{name} is required.", field=name)
     background = as_array(arrays["background"], "background")
     layout = Layout.of(background, options.member_axis)
-    observations = _with_missing(arrays["observations"], "observations", options)
+    observations = with_missing(arrays["observations"], "observations", options)
     if observations.shape != layout.shape:
         observations = as_vector(observations, "observations")
     observations, p = observations.reshape(-1), observations.size
     missing = np.isnan(observations)
 
-    operator = _operator(arrays, layout, p)
+    operator = read_operator(arrays, layout, p)
     withheld = None
     if "evaluate_only" in arrays:
         flags = as_flags(arrays["evaluate_only"], "evaluate_only")

@@ -62,6 +62,16 @@ class Geometry:
             state_kind=np.concatenate([self.state_kind, self.own_kind]),
         )
 
+    def with_idle_points(self) -> "Geometry":
+        """The same columns, all at one site that no observation reaches."""
+        count = len(self.obs)
+        return replace(
+            self,
+            state=np.concatenate([self.state, np.repeat(self.state[:1], count, axis=0)]),
+            state_kind=np.concatenate([self.state_kind, np.full(count, self.allowed.shape[1])]),
+            allowed=np.pad(self.allowed, ((0, 0), (0, 1))),
+        )
+
 
 def geometry_name(options: Localization, has_coords: bool) -> str:
     return options.geometry or ("cartesian" if has_coords else "grid")
@@ -82,7 +92,10 @@ def _state_points(options: Localization, positions: Positions, name: str) -> Flo
         )
     if name == "grid":
         shape = positions.shape or (1,)
-        return np.stack(list(np.indices(shape, np.float64)), axis=-1).reshape(-1, len(shape))
+        points = np.empty((*shape, len(shape)))
+        for axis, steps in enumerate(np.indices(shape, sparse=True)):
+            points[..., axis] = steps
+        return points.reshape(-1, len(shape))
     if positions.state is None:
         raise InputError(f"The {name!r} geometry needs state_coords.", field="state_coords")
     return positions.state

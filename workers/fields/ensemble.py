@@ -178,16 +178,21 @@ class GriddedEnsemble:
             truth[field.columns] = decoded(variable.transpose(*field.dims), field.name).reshape(-1)
         return truth
 
-    def beyond_valid_range(self, analysis: Array) -> list[str]:
-        """The variables with analysed values that readers would mask, going by their attributes."""
-        flat, limited = analysis.reshape(len(analysis), -1), []
+    def valid_ranges(self) -> list[tuple[str, int, int, float | None, float | None]]:
+        """Name, columns and limits of each variable whose limits are written out with it."""
+        ranges = []
         for field in self.fields:
-            if self.dataset.variables[field.name].attrs.keys() & set(VALIDITY[2:]):
-                written = decoded(self._analysed(field, flat), field.name)
-                limited += [field.name] * bool(
-                    np.isnan(written).sum() > np.isnan(flat[:, field.columns]).sum()
-                )
-        return limited
+            variable = self.dataset.variables[field.name]
+            attrs = variable.attrs
+            if (
+                variable.dtype.kind == "f"
+                and attrs.keys() & set(VALIDITY[2:])
+                and not attrs.keys() & set(PACKING)
+            ):
+                limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+                lower, upper = (None if limit is None else float(limit) for limit in limits)
+                ranges.append((field.name, field.start, field.columns.stop, lower, upper))
+        return ranges
 
     def _analysed(self, field: Field, flat: Array) -> xr.Variable:
         variable, values = self.dataset.variables[field.name], flat[:, field.columns]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 import xxhash
 
-from dalib import Analysis, ObsStatus, __version__
+from dalib import ObsStatus, __version__
 from workers.fields.options import FileOptions
 from workers.fields.request import FileRequest
 from workers.formats.netcdf import is_classic, save_raw
@@ -53,30 +53,25 @@ def _save_view(files: FileRequest, folder: Path) -> None:
     (folder / "table.json").write_bytes(to_json(columns))
 
 
-def describe(files: FileRequest, result: Analysis, out: Bundle) -> dict[str, Any]:
-    """Add what the files showed to a result. Returns further entries of its document."""
+def describe(files: FileRequest, out: Bundle) -> dict[str, Any]:
+    """Save what the files showed, and return what a result's document is to gain from them."""
     ensemble, job = files.ensemble, files.job
     _save_view(files, out.folder / "view")
-    if ensemble is not None and (limited := ensemble.beyond_valid_range(result.analysis)):
-        files.notices["beyond_valid_range"] = (
-            f"The analysis of {', '.join(limited)} leaves the valid range that the file states, so "
-            "readers may mask those values. See the option bounds."
-        )
-    result.diagnostics["warnings"] += [
-        {"code": code, "message": text} for code, text in files.notices.items()
-    ]
-    result.provenance["options"] |= files.options.model_dump(
-        mode="json", include=set(FileOptions.model_fields)
-    )
-    for file in job.record["files"]:
-        result.provenance["checksums"][f"{file['field']}: {file['name']}"] = _checksum(
-            job.folder / file["stored"]
-        )
+    additions = {
+        "warnings": job.record["notices"]
+        + [{"code": code, "message": text} for code, text in files.notices.items()],
+        "options": files.options.model_dump(mode="json", include=set(FileOptions.model_fields)),
+        "checksums": {
+            f"{file['field']}: {file['name']}": _checksum(job.folder / file["stored"])
+            for file in job.record["files"]
+        },
+    }
     if ensemble is None:
-        return {}
+        return additions
+    additions["valid_ranges"] = ensemble.valid_ranges()
     shown = ("name", "dims", "shape", "start", "units")
     variables = [{key: getattr(field, key) for key in shown} for field in ensemble.fields]
-    return {"layout": {"member_dim": ensemble.member_dim, "variables": variables}}
+    return additions | {"layout": {"member_dim": ensemble.member_dim, "variables": variables}}
 
 
 def _plain_dataset(job: Job) -> xr.Dataset:

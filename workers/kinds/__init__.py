@@ -3,5 +3,15 @@
 from workers.kinds.analysis import AnalysisKind
 from workers.kinds.base import Kind
 from workers.kinds.experiment import ExperimentKind
+from workers.kinds.one_step import DiagnosisKind, InversionKind, TargetingKind
 
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (AnalysisKind(), ExperimentKind())}
+KINDS: dict[str, Kind] = {
+    kind.name: kind
+    for kind in (
+        AnalysisKind(),
+        ExperimentKind(),
+        InversionKind(),
+        DiagnosisKind(),
+        TargetingKind(),
+    )
+}

@@ -1,19 +1,27 @@
 """The job kind behind `POST /v1/analyses`."""
 
 from pathlib import Path
-from typing import Any, NotRequired
+from typing import TYPE_CHECKING, Any, NotRequired
 
 from typing_extensions import TypedDict
 
-from dalib import InputError
+from dalib import Analysis, InputError
 from dalib.analysis import Request
 from dalib.diagnostics.fields import Diagnostics, Provenance
+from dalib.errors import quoted
 from dalib.inputs.problem import ARRAYS
+from dalib.tiles import count_tiles
 from dalib.warm_up import warm_up_analysis
 from workers.fields.options import RequestOptions, refuse_unused, without_file_options
+from workers.kinds import tiled
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
+from workers.plots.scene import analysis_plots
 from workers.settings import Settings
+from workers.store.bundle import load_array
 from workers.store.jobs import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SMALL = 1_000_000  # bytes of input
 _SCANNED = 4_000_000  # the gateway looks for infinities in a background up to this size,
@@ -48,6 +56,31 @@ class Report(TypedDict):
     diagnostics: Diagnostics
     provenance: Provenance
     layout: NotRequired[dict[str, Any]]
+
+
+def _finish(task: Task, result: Analysis, additions: dict[str, Any]) -> None:
+    """Write the result, with what was learnt from the request's encoding and its files."""
+    result.diagnostics["warnings"] += additions["warnings"]
+    for name, start, stop, lower, upper in additions.get("valid_ranges", ()):
+        analysis = (
+            result.arrays["analysis"]
+            if "analysis" in result.arrays
+            else load_array(task.out.path("analysis"))
+        )
+        values = analysis.reshape(len(analysis), -1)[:, start:stop]
+        if (lower is not None and (values < lower).any()) or (
+            upper is not None and (values > upper).any()
+        ):
+            message = f"The analysis of {quoted(name)} leaves the file's valid range, so readers may mask it."
+            result.diagnostics["warnings"].append(
+                {"code": "beyond_valid_range", "message": f"{message} See bounds."}
+            )
+    result.provenance["options"] |= additions.get("options", {})
+    result.provenance["checksums"] |= additions.get("checksums", {})
+    document = {"diagnostics": result.diagnostics, "provenance": result.provenance}
+    task.out.write(
+        document | ({"layout": additions["layout"]} if "layout" in additions else {}), result.arrays
+    )
 
 
 class AnalysisKind(Kind):
@@ -90,15 +123,30 @@ class AnalysisKind(Kind):
 
             files = FileRequest(job, task.settings)
         given = files.for_dalib() if files else job.inputs.arrays | without_file_options(task.spec)
-        result = Request.read(given, task.threads).run()
-        document = {"diagnostics": result.diagnostics, "provenance": result.provenance}
-        result.diagnostics["warnings"] += job.record["notices"]
+        request = Request.read(given, task.threads)
+        additions: dict[str, Any] = {"warnings": list(job.record["notices"])}
         if files:
             from workers.fields.outputs import describe
 
-            document |= describe(files, result, task.out)
-        task.out.write(document, result.arrays)
+            additions = describe(files, task.out)
+        if tiles := count_tiles(request, task.settings.tile_values):
+            tiled.write_plan(task, request, tiles, additions)
+            return tiles
+        result = request.run()
+        _finish(task, result, additions)
         return 0
+
+    def part(self, task: Task, index: int) -> None:
+        tiled.analyse_tile(task, index)
+
+    def gather(self, task: Task) -> None:
+        _finish(task, tiled.join(task), task.job.plan.document["additions"])
+
+    def plot_names(self, job: Job) -> list[str]:
+        return list(analysis_plots(job))
+
+    def draw(self, job: Job, name: str) -> "Figure":
+        return analysis_plots(job)[name].draw(job)
 
     def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
         from workers.fields.outputs import write_feedback, write_netcdf

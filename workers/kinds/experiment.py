@@ -11,8 +11,9 @@ from typing_extensions import TypedDict
 from dalib import __version__
 from dalib.diagnostics.fields import Notice
 from dalib.experiments import STUDIES, read_study
-from dalib.experiments.study import Monitor, Size, Study, Unit, plain
+from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.models import models
+from dalib.schema import plain
 from dalib.threads import serial_blas
 from workers import presets
 from workers.faults import over_limit
@@ -171,7 +172,7 @@ class ExperimentKind(Kind):
             "seed": study.seed,
             "version": __version__,
         }
-        published = presets.compare(task.spec, document["runs"])
+        published = presets.compare(task.spec, document)
         task.out.write(
             {"kind": study.kind, **document, "published": published, "provenance": provenance},
             arrays,

@@ -91,11 +91,17 @@ def _claim(runs: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]:
     return {"claim": entry["claim"], "lower": lower, "higher": higher, "holds": holds}
 
 
-def compare(spec: Mapping[str, Any], runs: list[dict[str, Any]]) -> dict[str, Any] | None:
+def compare(spec: Mapping[str, Any], document: Mapping[str, Any]) -> dict[str, Any] | None:
     """The published figures beside the measured ones, if the setting is still the paper's."""
     if spec.get("preset") is None or spec.keys() - _SAMPLING:
         return None
-    preset, by_label = presets()[spec["preset"]], {run["label"]: run for run in runs}
+    preset, by_label = presets()[spec["preset"]], {run["label"]: run for run in document["runs"]}
+    # A filter's own label stands for its best run.
+    by_label = {
+        name: by_label[best["label"]]
+        for name, best in document.get("best_by_filter", {}).items()
+        if best
+    } | by_label
     return {
         "source": preset["source"],
         "note": preset.get("note"),

@@ -1,6 +1,8 @@
 """A bundle is a folder with `document.json` and one `.npy` file for each array."""
 
-from collections.abc import Mapping
+import os
+import shutil
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +12,7 @@ import numpy as np
 import orjson
 
 from dalib.types import Array
+from workers.faults import not_found
 
 _MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
 
@@ -55,10 +58,25 @@ class Bundle:
         return self
 
     def write_array(self, name: str, values: Array) -> None:
+        self.write_pieces(name, values.shape, values.dtype, [values])
+
+    def write_pieces(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], pieces: Iterable[Array]
+    ) -> None:
+        """An array from its values in C order, a few at a time."""
         # np.save reports a full disk without its errno, and can miss it for a small array.
-        values = np.asarray(values, order="C")
+        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         with self.path(name).open("wb") as file:
-            np.lib.format.write_array_header_1_0(
-                file, np.lib.format.header_data_from_array_1_0(values)
-            )
-            file.write(values.reshape(-1).view(np.uint8).data)
+            np.lib.format.write_array_header_1_0(file, header)
+            for piece in pieces:
+                file.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
+
+
+def link_file(source: Path, target: Path) -> None:
+    """A second name for a file, which keeps it for this job even if its source is deleted."""
+    try:
+        os.link(source, target)
+    except FileNotFoundError:
+        raise not_found("dataset or job any more") from None
+    except OSError:
+        shutil.copyfile(source, target)

@@ -19,7 +19,7 @@ from dalib.observations.operators import Picks
 from dalib.options import FilterOptions
 from dalib.pipeline import Pipeline
 from dalib.solvers.gain import refuse_large
-from dalib.targeting import choose
+from dalib.solvers.selection import choose
 from dalib.types import Array, Floats
 
 

@@ -1,0 +1,1 @@
+"""How far a sample is from Gaussian, and what follows from that."""

@@ -1,0 +1,79 @@
+"""The kinds of job that are one call into dalib."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from typing_extensions import TypedDict
+
+from dalib import targeting
+from dalib.gaussianity import diagnose
+from dalib.inversion import invert
+from dalib.requests import ArrayRequest
+from workers.kinds.base import Kind, Submission, Task
+from workers.plots.names import Plot
+from workers.settings import Settings
+from workers.store.jobs import Job
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Findings(TypedDict):
+    """The result of an inversion, a diagnosis or a targeting."""
+
+    diagnostics: dict[str, Any]
+    provenance: dict[str, Any]
+
+
+class _OneStep(Kind):
+    computed: ClassVar[type[ArrayRequest[Any]]]
+    result = Findings
+
+    def admit(self, submission: Submission, settings: Settings) -> None:
+        self.computed.read(submission.bundle.arrays | submission.spec).check()
+
+    def start(self, task: Task) -> int:
+        result = self.computed.read(task.job.inputs.arrays | task.spec).run()
+        result.diagnostics["warnings"] += task.job.record["notices"]
+        task.out.write(
+            {"diagnostics": result.diagnostics, "provenance": result.provenance}, result.arrays
+        )
+        return 0
+
+    def plot_names(self, job: Job) -> list[str]:
+        return [self.name]
+
+    def draw(self, job: Job, name: str) -> "Figure":
+        return Plot(f"findings:{self.name}").draw(job)
+
+
+class InversionKind(_OneStep):
+    """Estimate x from y = H x + v, with a Gaussian, positive or bounded prior."""
+
+    name, route, computed = "inversion", "inversions", invert.Inversion
+    request, arrays, result_arrays = computed.described, invert.ARRAYS, invert.RESULT_ARRAYS
+    required = ("observations",)
+    examples = {  # noqa: RUF012
+        "positive": {
+            "H": [[1, 2, 0], [0, 1, 1]],
+            "observations": [4, 1],
+            "obs_std": 0.1,
+            "prior": {"name": "exponential", "mean": 1},
+        }
+    }
+
+
+class DiagnosisKind(_OneStep):
+    """Measure how far an ensemble or a set of innovations is from Gaussian, and suggest methods."""
+
+    name, route, computed = "diagnosis", "diagnostics", diagnose.Diagnosis
+    request, arrays, result_arrays = computed.described, diagnose.ARRAYS, diagnose.RESULT_ARRAYS
+    examples = {"innovations": {"innovations": [0.1, -0.4, 0.3, 9, -0.2, 0.5, 0, -0.6, 0.2, -0.1]}}  # noqa: RUF012
+
+
+class TargetingKind(_OneStep):
+    """Rank candidate observations by the variance that they would remove."""
+
+    name, route, computed = "targeting", "targeting", targeting.Targeting
+    request, arrays, result_arrays = computed.described, targeting.ARRAYS, targeting.RESULT_ARRAYS
+    required = ("background",)
+    examples = {"smallest": {"background": [[0, 1, 5], [1, 0, 0], [2, 2, -5]], "R": 1, "count": 2}}  # noqa: RUF012
