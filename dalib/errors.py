@@ -52,7 +52,9 @@ def quoted(value: object, width: int = 60) -> str:
 def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
     """A message for a name that is not known, with the nearest one that is."""
     names = {known_name.lower(): known_name for known_name in known}
-    nearest = get_close_matches(str(name)[:100].lower(), names, n=1, cutoff=0.5)
+    typed = str(name)[:100].lower()
+    nearest = get_close_matches(typed, names, n=3, cutoff=0.5)
+    nearest.sort(key=lambda other: sorted(other) != sorted(typed))  # swapped letters come first
     if nearest:
         return f"Unknown {what} {quoted(name)}. Did you mean {names[nearest[0]]!r}?"
     return f"Unknown {what} {quoted(name)}. Known: {', '.join(names.values()) or 'none'}."

@@ -5,7 +5,7 @@ import httpx
 import pytest
 from hypothesis import settings
 
-from tests.support.server import Server
+from tests.support.server import Server, SystemRedis
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -31,3 +31,9 @@ def server(tmp_path_factory):
 def http(server):
     with httpx.Client(base_url=server.url, timeout=120, trust_env=False) as client:
         yield client
+
+
+@pytest.fixture
+def external_redis(tmp_path):
+    with SystemRedis(tmp_path) as redis:
+        yield redis

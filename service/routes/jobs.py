@@ -25,6 +25,10 @@ from workers.store.jobs import Job
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=problems(404))
 
 _ENDED = ("succeeded", "failed", "cancelled")
+_EVENT = {
+    "type": "object",
+    "properties": {"data": {"type": "string", "contentMediaType": "application/json"}},
+}
 _IMAGES = {"png": "image/png", "svg": "image/svg+xml"}
 
 
@@ -109,7 +113,7 @@ async def get_result(
     operation_id="follow_job",
     summary="Follow a job's progress",
     description="Server-sent events. Each carries the job as JSON; the stream closes when it ends.",
-    responses={200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}}},
+    responses={200: {"content": {"text/event-stream": {"schema": _EVENT}}}},
     response_class=Response,
 )
 async def follow_job(job: OwnJob, gateway: Shared) -> Response:

@@ -29,3 +29,7 @@ def small_request(seed=0, members=12, size=16):
 
 def warning_codes(diagnostics):
     return {warning["code"] for warning in diagnostics["warnings"]}
+
+
+SMALLEST = {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2}
+ENDLESS = {"model": "lorenz96", "cycles": 300_000}

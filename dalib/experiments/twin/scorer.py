@@ -191,10 +191,13 @@ class Scorer:
         )
         states, done, scoring = members.reshape(-1, n), 0, self._scoring
         for row, lead in enumerate([0, *self._run.leads]):
-            states, truth = (
-                self._model.advance(states, lead - done, self._rng),
-                self._run.model.advance(truth, lead - done, self._rng),
+            steps = lead - done  # a lone mean is forecast without noise
+            states = (
+                self._model.step(states, steps)
+                if k == 1
+                else self._model.advance(states, steps, self._rng)
             )
+            truth = self._run.model.advance(truth, steps, self._rng)
             error, done = (
                 np.einsum("ck,ckn->cn", weights, states.reshape(count, k, n)) - truth,
                 lead,

@@ -1,0 +1,63 @@
+"""Locate a release of tracer from a few stations downwind, with a Gaussian and a positive prior.
+
+The model is steady advection, diffusion and loss on a grid. It writes tracer_release.png.
+"""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from assimd import Client
+
+ROWS, COLUMNS = 30, 45
+WIND_EAST, WIND_NORTH, DIFFUSION, LOSS = 1.0, 0.2, 0.6, 0.01  # in cells and steps
+
+
+def transport(size: int, wind: float) -> sparse.sparray:
+    """Upwind advection and diffusion along one axis, with clean air beyond both ends."""
+    return sparse.diags_array(
+        [-wind - DIFFUSION, wind + 2 * DIFFUSION, -DIFFUSION],
+        offsets=[-1, 0, 1],
+        shape=(size, size),
+    )
+
+
+model = sparse.kronsum(
+    transport(COLUMNS, WIND_EAST), transport(ROWS, WIND_NORTH)
+) + LOSS * sparse.eye_array(ROWS * COLUMNS)
+rng = np.random.default_rng(0)
+stations = rng.choice(ROWS * COLUMNS, 90, replace=False)
+# Row i of H says how a release in each cell shows at station i: one adjoint run for each station.
+H = splu(sparse.csc_array(model.T)).solve(np.eye(ROWS * COLUMNS)[:, stations]).T
+truth = np.zeros((ROWS, COLUMNS))
+truth[12, 14] = 100
+observations = H @ truth.ravel() + 0.05 * rng.standard_normal(len(stations))
+
+# Both priors have the mean and variance of one release of 100 in an unknown cell.
+chance = 1 / truth.size
+priors = {
+    "Gaussian": {"name": "gaussian", "mean": 100 * chance, "variance": 100**2 * chance},
+    "positive": {"name": "bernoulli", "mass": 100, "probability": chance},
+}
+figure = Figure(figsize=(10, 3.8), layout="constrained")
+with Client() as client:
+    for axes, (name, prior) in zip(figure.subplots(1, 2), priors.items(), strict=True):
+        result = client.invert(H, observations, obs_std=0.05, prior=prior, truth=truth)
+        row, column = np.unravel_index(result.estimate.argmax(), truth.shape)
+        scores = result.diagnostics
+        print(
+            f"{name} prior: peak at row {row}, column {column}; RMSE {scores['rmse']:.3f}; rho {scores['rho']:.2f}"
+        )
+        top = np.abs(result.estimate).max()
+        figure.colorbar(
+            axes.imshow(result.estimate, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top),
+            label="release",
+        )
+        axes.plot(stations % COLUMNS, stations // COLUMNS, "k^", markersize=3, label="stations")
+        axes.plot(
+            14, 12, "o", markersize=12, markerfacecolor="none", color="green", label="true source"
+        )
+        axes.set(title=f"{name} prior", xlabel="cells east", ylabel="cells north")
+figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+figure.savefig("tracer_release.png")

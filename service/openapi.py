@@ -1,0 +1,8 @@
+"""Print the OpenAPI document."""
+
+import json
+
+from service.app import build_app
+
+if __name__ == "__main__":
+    print(json.dumps(build_app().openapi(), indent=1))

@@ -1,0 +1,159 @@
+"""Whatever is killed, an acknowledged job ends once, with its result or a clear error."""
+
+import os
+import signal
+import subprocess
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+from redis import Redis
+
+import dalib
+from assimd import Client, JobFailed
+from tests.support.cases import ENDLESS, SMALLEST, small_request
+from tests.support.faults import run_with_faults
+from tests.support.server import Server, all_gone, eventually, npz
+
+LONG = ENDLESS | {"cycles": 12_000, "seed": 1}
+
+
+def test_a_short_storm_of_faults_loses_nothing(tmp_path):
+    with Server(tmp_path, "--workers", "1") as server:
+        assert run_with_faults(server, jobs=40, clients=4, kills=5, seed=0).total() == 5
+
+
+@pytest.fixture(scope="module")
+def fragile(tmp_path_factory):
+    with Server(
+        tmp_path_factory.mktemp("fragile"),
+        "--workers",
+        "1",
+        checkpoint_seconds=0.1,
+        tile_values=50_000,
+    ) as server:
+        yield server
+
+
+def main_worker(server):
+    return next(
+        process for process in server.processes("process.worker") if process.cmdline()[-1] == "main"
+    )
+
+
+def test_a_job_whose_worker_dies_resumes_from_its_checkpoint_with_the_same_numbers(fragile):
+    with Client(fragile.url) as client:
+        job = client.submit("experiments", LONG)
+        work = fragile.data_dir / "jobs" / job.id / "work"
+        eventually(lambda: list(work.glob("checkpoint-*")))
+        main_worker(fragile).kill()
+        with np.load(next(work.glob("checkpoint-*"))) as saved:
+            assert 0 < saved["cycle"] < LONG["cycles"]
+        assert job.result(timeout=120)["runs"] == client.experiment(**LONG)["runs"]
+
+
+def test_a_job_that_kills_its_child_each_time_fails_after_a_few_tries(fragile):
+    with Client(fragile.url) as client:
+        job, kills = client.submit("experiments", ENDLESS), []
+        checkpoints = fragile.data_dir / "jobs" / job.id / "work"
+
+        def kill_once_it_computes():
+            for path in list(checkpoints.glob("checkpoint-*")):
+                with suppress(psutil.Error):
+                    (child,) = main_worker(fragile).children()
+                    child.kill()
+                    kills.append(child.pid)
+                    eventually(lambda child=child: all_gone([child]))
+                    path.unlink(missing_ok=True)
+            return job.info()["status"] == "failed"
+
+        eventually(kill_once_it_computes, 300)
+        assert len(set(kills)) == 5
+        with pytest.raises(JobFailed, match="5 times"):
+            job.result()
+        assert client.analyse(**SMALLEST).obs_status.tolist() == [0]
+
+
+def test_a_large_local_analysis_is_split_into_tiles(fragile):
+    request = small_request(0, 8, 30_000) | {"localization": {"radius": 7}}
+    with Client(fragile.url) as client:
+        result, whole = client.analyse(**request), dalib.analyse(**request)
+    assert result.diagnostics["method"]["tiles"] == 5
+    assert result.analysis.tobytes() == whole.analysis.tobytes()
+    assert (
+        result.provenance["checksums"]["background"] == whole.provenance["checksums"]["background"]
+    )
+    np.testing.assert_allclose(result.residual, whole.residual, atol=1e-12)
+
+
+def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_redis):
+    with (
+        Server(tmp_path, "--workers", "0", "--redis-url", external_redis.url) as server,
+        server.client() as http,
+    ):
+        waiting = http.post("/v1/analyses", json=SMALLEST).headers["location"]
+        external_redis.kill()
+        refused = http.post("/v1/analyses", json=SMALLEST)
+        assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
+        assert (http.get("/healthz").status_code, http.get("/readyz").status_code) == (200, 503)
+        external_redis.start()
+        with server.worker(external_redis.url):
+            assert http.get(waiting + "/result?wait=100").json()["analysis_mean"] == [
+                pytest.approx(0.2)
+            ]
+            before = http.get("/v1/jobs").json(), http.get("/v1/me").json()
+            with Redis.from_url(external_redis.url) as redis:
+                redis.flushall()
+            assert http.post("/v1/analyses?wait=100", json=SMALLEST).status_code == 200
+            assert (
+                eventually(lambda: http.get("/v1/jobs").json().get("jobs"))[1:] == before[0]["jobs"]
+            )
+        assert "secret" not in server.log.read_text()
+
+
+def test_a_full_disk_gives_507_and_service_resumes(tmp_path):
+    (disk := tmp_path / "data").mkdir()
+    if (
+        os.geteuid() != 0
+        or subprocess.run(
+            ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], capture_output=True
+        ).returncode
+    ):
+        pytest.skip("mounting a small file system needs root")
+    try:
+        with Server(tmp_path, "--workers", "1") as server, server.client() as http:
+            kept = http.post("/v1/analyses?wait=100", json=SMALLEST).headers["location"]
+            request = {"observations": [1], "obs_index": [0], "R": 1}
+            outgrown = http.post(
+                "/v1/analyses?wait=100",
+                content=npz(background=np.eye(2, 150_000, dtype="f4"), **request),
+            )
+            assert (
+                outgrown.status_code,
+                http.get(outgrown.headers["location"]).json()["status"],
+            ) == (507, "failed")
+            with suppress(OSError), (disk / "filler").open("wb", buffering=0) as filler:
+                while filler.write(bytes(4096)):
+                    pass
+            assert http.post("/v1/analyses", json=SMALLEST).json()["code"] == "disk_full"
+            assert http.get(kept + "/result").status_code == 200
+            assert http.delete(outgrown.headers["location"]).status_code == 204
+            assert http.post("/v1/analyses?wait=100", json=SMALLEST).status_code == 200
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_sigterm_lets_running_work_finish_and_keeps_the_rest_for_the_next_start(tmp_path):
+    with Server(tmp_path, "--workers", "1", fsync=True) as server, Client(server.url) as client:
+        job = client.submit("experiments", LONG | {"repeats": 2})
+        eventually(lambda: job.info()["progress"] > 0)
+        processes = server.processes()
+        assert server.stop(signal.SIGTERM) == 0
+    assert all_gone(processes)
+    assert sorted(path.name for path in (server.data_dir / "jobs" / job.id / "work").iterdir()) == [
+        "part-000000",
+        "plan",
+    ]
+    with Server(tmp_path, "--workers", "1") as server, Client(server.url) as client:
+        assert client.job(job.id).result(timeout=120)["runs"][0]["repeats"] == 2

@@ -1,0 +1,76 @@
+"""A small made-up forecast as NetCDF, and stations for it."""
+
+import numpy as np
+import xarray as xr
+
+from workers.local import run_locally
+from workers.settings import Settings
+
+STATIONS = """station,variable,lat,lon,level,value,error_std
+Zürich,t,47.25,8.5,850,271.125,0.5
+Quito,t,-0.25,-78.5,700,279.5,0.25
+Alert,t,82.5,-62.25,500,250.375,0.5
+Suva,ps,-18.0,178.5,,1011.25,1.5
+Seam,t,10.0,-2.5,850,282.75,0.5
+"""
+
+
+def forecast(members=6):
+    rng, lat, lon = np.random.default_rng(0), np.arange(90, -91, -15.0), np.arange(0, 360, 20.0)
+    level = np.array([850.0, 500.0])
+    t = (
+        283
+        - 0.25 * np.abs(lat)[:, None]
+        + 20 * np.log(level / 850)[:, None, None]
+        + 2 * rng.standard_normal((members, 2, 13, 18))
+    )
+    return xr.Dataset(
+        {
+            "t": (
+                ("number", "level", "lat", "lon"),
+                t,
+                {"units": "K", "standard_name": "air_temperature"},
+            ),
+            "ps": (
+                ("number", "lat", "lon"),
+                1010 + 3 * rng.standard_normal((members, 13, 18)),
+                {"units": "hPa"},
+            ),
+            "height": (("lat", "lon"), rng.random((13, 18))),
+            "count": (("number", "lat"), rng.integers(0, 9, (members, 13)).astype(np.int32)),
+        },
+        {
+            "number": np.arange(members, dtype=np.int32),
+            "level": ("level", level, {"units": "hPa", "positive": "down"}),
+            "lat": ("lat", lat, {"units": "degrees_north"}),
+            "lon": ("lon", lon, {"units": "degrees_east"}),
+        },
+        {"title": "A made-up forecast"},
+    )
+
+
+def analysed(folder, background, observations=STATIONS, spec="{}", others=(), **saving):
+    """Run files through the intake and the steps. Returns arrays, document, NetCDF and CSV."""
+    from workers.kinds.steps import encode_result
+
+    files = list(others)
+    for i, dataset in enumerate(background if isinstance(background, list) else [background]):
+        dataset.to_netcdf(path := folder / f"background{i}.nc", **{"engine": "netcdf4"} | saving)
+        files.append(("background", path))
+    if isinstance(observations, xr.Dataset):
+        observations.to_netcdf(folder / "stations", engine="netcdf4")
+    elif observations is not None:
+        (folder / "stations").write_bytes(
+            observations.encode() if isinstance(observations, str) else observations
+        )
+    files += [("observations", folder / "stations")] * (observations is not None)
+    with run_locally("analysis", files, spec, Settings()) as job:
+        for name in ("netcdf", "csv"):
+            encode_result(job, name, None, folder / f"out.{name}", Settings())
+        arrays = {name: np.array(values) for name, values in job.result.arrays.items()}
+        return (
+            arrays,
+            job.result.document,
+            xr.load_dataset(folder / "out.netcdf", engine="netcdf4"),
+            (folder / "out.csv").read_text(),
+        )
