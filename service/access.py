@@ -44,9 +44,12 @@ class Access:
         self._settings, self._keys = settings, keys
         self._allowance: dict[str, tuple[float, float]] = {}  # user to requests left, and when
 
+    def needs_key(self) -> bool:
+        return self._settings.require_keys or self._keys.exist()
+
     def admit(self, path: str, headers: Headers) -> User | None:
         """The caller, or None on a route that is open to all."""
-        locked = self._settings.require_keys or self._keys.exist()
+        locked = self.needs_key()
         if not locked:
             _refuse_foreign(headers)
         if not path.startswith(("/v1", "/metrics")):

@@ -14,7 +14,7 @@ from service.access import Access
 from service.gateway import running
 from service.middleware import Front
 from service.problems import install_handlers
-from service.routes import catalogue, datasets, jobs, operations, submissions
+from service.routes import catalogue, dashboard, datasets, jobs, operations, submissions
 from service.schemas import complete_openapi
 from workers.faults import Fault
 from workers.settings import Settings
@@ -58,6 +58,7 @@ def build_app(**options: Any) -> FastAPI:
     )
     for router in _ROUTERS:
         app.include_router(router, dependencies=[Depends(_refuse_unread_parameters)])
+    app.include_router(dashboard.router)
     install_handlers(app)
     generate = app.openapi
     app.openapi = lambda: app.openapi_schema or complete_openapi(generate())  # type: ignore[method-assign]
@@ -71,5 +72,6 @@ def create_app(settings: Settings, stopping: threading.Event) -> FastAPI:
             yield {"gateway": gateway}
 
     app = build_app(lifespan=lifespan)
-    app.add_middleware(Front, Access(settings, Keys(DataDirectory.open(settings.data_dir))))
+    app.state.access = Access(settings, Keys(DataDirectory.open(settings.data_dir)))
+    app.add_middleware(Front, app.state.access)
     return app

@@ -1,5 +1,8 @@
 """A made-up analysis to try the service on: temperature around the globe, with a known truth."""
 
+import json
+from functools import cache
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -31,3 +34,11 @@ def sample_request() -> dict[str, Any]:
         "method": "letkf",
         "localization": {"geometry": "sphere", "radius": 3500},
     }
+
+
+@cache
+def sample_npz() -> bytes:
+    request, file = sample_request(), BytesIO()
+    spec = {name: request.pop(name) for name in ("method", "localization")}
+    np.savez(file, allow_pickle=False, spec=json.dumps(spec), **request)
+    return file.getvalue()

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
 from dalib.experiments.twin.variational import SCHEMES
@@ -11,6 +11,8 @@ from dalib.filters import METHODS, describe
 from dalib.models import models
 from service.gateway import Shared
 from service.problems import problems
+from service.sample import sample_npz
+from service.schemas import BINARY
 from workers.presets import presets
 
 router = APIRouter(prefix="/v1", tags=["catalogue"], responses=problems())
@@ -74,3 +76,14 @@ def list_presets() -> list[PresetEntry]:
         PresetEntry(name=name, options=preset["request"], **preset)
         for name, preset in presets().items()
     ]
+
+
+@router.get(
+    "/sample",
+    operation_id="get_sample",
+    summary="A made-up analysis request to try the service on",
+    responses={200: {"content": {"application/x-npz": BINARY}}},
+    response_class=Response,
+)
+def get_sample() -> Response:
+    return Response(sample_npz(), media_type="application/x-npz")

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any, Literal
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, Field
 
@@ -18,12 +18,16 @@ router = APIRouter(tags=["operations"])
 _OPEN: dict[int | str, Any] = {status: problems()[status] for status in (403, 422, 503)}
 
 
-class Health(BaseModel):
+class Probe(BaseModel):
     status: Literal["ok"] = "ok"
     version: str = __version__
 
 
-class Readiness(Health):
+class Health(Probe):
+    needs_key: bool
+
+
+class Readiness(Probe):
     workers: int = Field(description="Warm workers, not counting those of the quick lane.")
 
 
@@ -64,8 +68,8 @@ class Overview(BaseModel):
     responses=_OPEN,
     openapi_extra={"security": []},
 )
-async def health() -> Health:
-    return Health()
+async def health(request: Request) -> Health:
+    return Health(needs_key=request.app.state.access.needs_key())
 
 
 @router.get(

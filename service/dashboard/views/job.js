@@ -1,0 +1,66 @@
+// One job: its progress while it runs, and then its result.
+
+import { download, get, poll } from "../api.js";
+import { badge, button, card, code, failure, figure, fill, folded, guarded, h, hint, moment, row, table, warnings, words } from "../dom.js";
+import { gallery } from "../plot.js";
+import { cancelOrDelete, hasEnded, titleOf } from "./actions.js";
+import { analysisResult } from "./analysis.js";
+import { experimentResult } from "./experiment.js";
+
+const FORMATS = {
+  analysis: { netcdf: "NetCDF", npz: "npz", json: "JSON", csv: "Observations as CSV" },
+  experiment: { csv: "Table as CSV", json: "JSON", npz: "npz" },
+};
+
+function otherResult(job, { diagnostics }, plots) {
+  const rows = Object.entries(diagnostics).filter(([, value]) => typeof value !== "object");
+  return [
+    card("Diagnostics", table(["Figure", "Value"], rows.map(([name, value]) => [words(name), figure(value)])), folded("In full", code(JSON.stringify(diagnostics, null, 1)))),
+    plots.length > 0 && card("Plots", gallery(job, plots)),
+  ];
+}
+
+async function outcome(job, errors) {
+  if (job.error) return failure(job.error.detail);
+  if (job.status === "cancelled") return card(null, h("p", { class: "empty" }, "This job was cancelled, so it has no result."));
+  const [result, plots] = await Promise.all([get(`v1/jobs/${job.id}/result?arrays=`), get(`v1/jobs/${job.id}/plots`)]);
+  const downloads = Object.entries(FORMATS[job.kind] ?? { npz: "npz", json: "JSON" }).map(([format, text]) => {
+    const name = `${job.id}.${format === "netcdf" ? "nc" : format}`;
+    return button(text, guarded(errors, () => download(`v1/jobs/${job.id}/result?format=${format}`, name)));
+  });
+  return [
+    warnings((result.diagnostics ?? result).warnings),
+    ({ analysis: analysisResult, experiment: experimentResult }[job.kind] ?? otherResult)(job, result, plots),
+    card("Download", row(downloads), folded("Options, seed and version", code(JSON.stringify(result.provenance, null, 1)))),
+  ];
+}
+
+function timesOf(job) {
+  const seconds = job.started_at && job.finished_at && (new Date(job.finished_at) - new Date(job.started_at)) / 1000;
+  return hint(`${words(job.kind)} ${job.id}, created ${moment(job.created_at)}`, seconds ? `, ran for ${seconds.toFixed(seconds < 10 ? 2 : 0)} s` : "");
+}
+
+export async function jobView({ signal, id }) {
+  const [head, errors, outage, body] = Array.from({ length: 4 }, () => h("div", { class: "stack" }));
+  const [bar, share] = [h("progress", { "aria-label": "Progress" }), h("p", { role: "status" })];
+  let status;
+
+  async function draw(job) {
+    bar.value = job.progress;
+    fill(share, job.status === "queued" ? "Waiting for a worker." : `${Math.floor(100 * job.progress)} % done.`);
+    if (status === job.status) return hasEnded(job);
+    const action = cancelOrDelete(job, errors, () => hasEnded(job) && (location.hash = "#/jobs"));
+    fill(head, h("div", {}, row(h("h1", {}, titleOf(job)), badge(job.status), h("span", { class: "grow" }), action), timesOf(job)));
+    fill(body, hasEnded(job) ? await outcome(job, errors) : card(null, share, bar));
+    status = job.status;
+    return hasEnded(job);
+  }
+
+  async function follow() {
+    const ended = await draw(await get(`v1/jobs/${id}?wait=1`));
+    fill(outage);
+    return ended;
+  }
+  if (!(await draw(await get(`v1/jobs/${id}`)))) poll(signal, follow, (error) => fill(outage, failure(error.message)));
+  return [head, outage, errors, body];
+}
