@@ -1,6 +1,8 @@
-"""Locate a release of tracer from a few stations downwind, with a Gaussian and a positive prior.
+"""Locate a steady leak of tracer from 24 stations, with a Gaussian and a positive prior.
 
-The model is steady advection, diffusion and loss on a grid. It writes tracer_release.png.
+The model is advection, diffusion and loss on a grid. The stations measure under eight winds: under
+one wind alone, small releases beside the stations would fit as well as the true one, and the
+positive prior would prefer them. It writes tracer_release.png.
 """
 
 import numpy as np
@@ -11,28 +13,30 @@ from scipy.sparse.linalg import splu
 from assimd import Client
 
 ROWS, COLUMNS = 30, 45
-WIND_EAST, WIND_NORTH, DIFFUSION, LOSS = 1.0, 0.2, 0.6, 0.01  # in cells and steps
+DIFFUSION, LOSS = 0.6, 0.01  # in cells and steps
+stations = np.arange(ROWS * COLUMNS).reshape(ROWS, COLUMNS)[3::7, 3::7].ravel()
 
 
 def transport(size: int, wind: float) -> sparse.sparray:
     """Upwind advection and diffusion along one axis, with clean air beyond both ends."""
     return sparse.diags_array(
-        [-wind - DIFFUSION, wind + 2 * DIFFUSION, -DIFFUSION],
+        [-max(wind, 0) - DIFFUSION, abs(wind) + 2 * DIFFUSION, min(wind, 0) - DIFFUSION],
         offsets=[-1, 0, 1],
         shape=(size, size),
     )
 
 
-model = sparse.kronsum(
-    transport(COLUMNS, WIND_EAST), transport(ROWS, WIND_NORTH)
-) + LOSS * sparse.eye_array(ROWS * COLUMNS)
-rng = np.random.default_rng(0)
-stations = rng.choice(ROWS * COLUMNS, 90, replace=False)
-# Row i of H says how a release in each cell shows at station i: one adjoint run for each station.
-H = splu(sparse.csc_array(model.T)).solve(np.eye(ROWS * COLUMNS)[:, stations]).T
+def footprints(direction: float) -> np.ndarray:
+    """Row i says how a release in each cell shows at station i: one adjoint run for each."""
+    east, north = transport(COLUMNS, np.cos(direction)), transport(ROWS, np.sin(direction))
+    model = sparse.kronsum(east, north) + LOSS * sparse.eye_array(ROWS * COLUMNS)
+    return splu(sparse.csc_array(model.T)).solve(np.eye(ROWS * COLUMNS)[:, stations]).T
+
+
+H = np.vstack([footprints(direction) for direction in np.arange(8) * np.pi / 4])
 truth = np.zeros((ROWS, COLUMNS))
 truth[12, 14] = 100
-observations = H @ truth.ravel() + 0.05 * rng.standard_normal(len(stations))
+observations = H @ truth.ravel() + np.random.default_rng(0).normal(0, 0.05, len(H))
 
 # Both priors have the mean and variance of one release of 100 in an unknown cell.
 chance = 1 / truth.size
