@@ -50,9 +50,8 @@ with Client() as client:
         result = client.invert(H, observations, obs_std=0.05, prior=prior, truth=truth)
         row, column = np.unravel_index(result.estimate.argmax(), truth.shape)
         scores = result.diagnostics
-        print(
-            f"{name} prior: peak at row {row}, column {column}; RMSE {scores['rmse']:.3f}; rho {scores['rho']:.2f}"
-        )
+        peak = f"peak at row {row}, column {column}"
+        print(f"{name} prior: {peak}; RMSE {scores['rmse']:.3f}; rho {scores['rho']:.2f}")
         top = np.abs(result.estimate).max()
         figure.colorbar(
             axes.imshow(result.estimate, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top),

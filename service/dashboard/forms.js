@@ -43,7 +43,7 @@ function controlFor(schema) {
 /** Fields for schemas by dotted path. `value()` has only what was filled in. */
 export function schemaForm(schemas) {
   const controls = Object.fromEntries(Object.entries(schemas).map(([path, schema]) => [path, controlFor(schema)]));
-  const title = (path) => schemas[path].label ?? words(path);
+  const title = (path) => schemas[path].label ?? (path === "dt" ? "Time step" : words(path));
   const value = () => {
     const result = {};
     for (const [path, control] of Object.entries(controls)) {

@@ -81,7 +81,7 @@ def test_files_and_datasets(client, tmp_path):
     client.delete_dataset(arrays)
     with pytest.raises(assimd.NotFound):
         client.analyse(arrays, [1], obs_std=2)
-    assert STATIONS == stations.read_text()
+    assert stations.read_text() == STATIONS
 
 
 def test_errors_have_types(client):

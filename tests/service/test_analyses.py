@@ -98,7 +98,8 @@ def test_a_spec_in_the_query_replaces_the_files_and_says_what_that_dropped(http)
 
 @pytest.mark.parametrize("missing", ["null", "NaN"])
 def test_missing_values_in_and_out(http, missing):
-    body = f'{{"background": [[-1, {missing}], [0, {missing}], [1, {missing}]], "observations": [1, {missing}], "obs_index": [0.0, 0], "obs_std": 2}}'
+    body = """{"background": [[-1, ?], [0, ?], [1, ?]], "observations": [1, ?],
+               "obs_index": [0.0, 0], "obs_std": 2}""".replace("?", missing)
     result = http.post(URL, content=body).json()
     assert result["analysis_mean"] == [pytest.approx(0.2), None]
     assert result["obs_status"] == [0, 1]

@@ -143,7 +143,7 @@ def test_every_plot_is_drawn(http, request_body):
         (
             {
                 "sweep": dict.fromkeys(
-                    ("inflation.prior", "inflation.posterior", "cycles"), list(range(1, 1001))
+                    ("inflation.prior", "inflation.posterior", "cycles"), tuple(range(1, 1001))
                 )
             },
             "max_experiment_runs",

@@ -42,10 +42,14 @@ def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(tmp_path)
     config = tmp_path / "schemathesis.toml"
     config.write_text('[parameters]\n"query.wait" = 1\n')
     with Server(tmp_path, "--workers", "1", max_experiment_work=1e8) as server:
-        checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+        checks = [
+            f"{what}_conformance" for what in ("status_code", "content_type", "response_schema")
+        ]
         command = [
-            Path(sys.executable).with_name("schemathesis"), "--config-file", config, "run", f"{server.url}/openapi.json", "--checks", checks,
-            "--phases", "examples,fuzzing", "--max-examples", "12", "--seed", "1", "--request-timeout", "60", "--suppress-health-check", "all",
+            Path(sys.executable).with_name("schemathesis"), "--config-file", config,
+            "run", f"{server.url}/openapi.json", "--checks", ",".join(["not_a_server_error", *checks]),
+            "--phases", "examples,fuzzing", "--max-examples", "12", "--seed", "1",
+            "--request-timeout", "60", "--suppress-health-check", "all",
         ]  # fmt: skip
         done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=600)
     assert done.returncode == 0, done.stdout[-6000:]

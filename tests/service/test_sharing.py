@@ -101,7 +101,8 @@ def test_the_key_and_the_size_are_checked_before_the_body_is_sent(lab):
             ("127.0.0.1", int(lab.url.rpartition(":")[2])), timeout=60
         ) as line:
             line.sendall(
-                f"POST /v1/analyses HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {key}\r\nContent-Length: {size}\r\n\r\n".encode()
+                f"POST /v1/analyses HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {key}\r\n"
+                f"Content-Length: {size}\r\n\r\n".encode()
             )
             assert line.recv(100).split()[1] == status
 

@@ -135,7 +135,7 @@ def all_gone(processes):
 
 
 class SystemRedis:
-    """The system's redis-server, or failing that a Valkey, on a loopback port, with its snapshots in a folder."""
+    """The system's redis-server, or else a Valkey, on loopback, with its snapshots in a folder."""
 
     def __init__(self, folder):
         with socket.create_server(("127.0.0.1", 0)) as probe:

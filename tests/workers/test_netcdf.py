@@ -152,7 +152,12 @@ def test_a_fill_value_in_one_member_and_a_valid_range(tmp_path):
 
 
 def test_units_levels_and_variables_are_matched(tmp_path, expected):
-    table = "Variable,lat,lon,Pressure (hPa),value,units,error_std\nTEMP,47.25,8.5,850,-2.025,degC,0.5\nTEMP,47.25,8.5,1000,3,degC,0.5\nwind,0,0,,1,,1\nPS,-18,178.5,,101125,Pa,150\n"
+    table = """Variable,lat,lon,Pressure (hPa),value,units,error_std
+TEMP,47.25,8.5,850,-2.025,degC,0.5
+TEMP,47.25,8.5,1000,3,degC,0.5
+wind,0,0,,1,,1
+PS,-18,178.5,,101125,Pa,150
+"""
     spec = '{"table": {"variables": {"temp": "t", "wind": null}, "evaluate_only": ["ps"]}}'
     arrays = analysed(tmp_path, pressure_in_pascal(forecast()), table, spec)[0]
     assert arrays["obs_status"].tolist() == [0, 3, 3, 4]
@@ -177,7 +182,11 @@ def test_4d_is_linear_in_time_and_can_be_tapered(tmp_path):
     dataset = xr.concat(
         [forecast()[["ps"]], forecast()[["ps"]] + 6], xr.DataArray(times, dims="time")
     )
-    table = "lat,lon,time,value,error_std\n45,20,2023-02-30T03:00+01:00,1010,1\n45,20,2023-02-30 06:00,1010,1\n45,20,2023-02-30T07:00,1010,1\n"
+    table = """lat,lon,time,value,error_std
+45,20,2023-02-30T03:00+01:00,1010,1
+45,20,2023-02-30 06:00,1010,1
+45,20,2023-02-30T07:00,1010,1
+"""
     arrays = analysed(tmp_path, dataset, table)[0]
     assert_allclose(
         arrays["innovation"][:2], 1010 - forecast().ps[:, 3, 1].mean().item() - np.array([2, 6])

@@ -98,7 +98,7 @@ def field(job: Job, quantity: str, position: int, level: float | None) -> Figure
             extend="both" if quantity == "increment" else "neither",
         )
         axes.set(xlabel=labels[0], ylabel=labels[1])
-    axes.autoscale(False)
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # the field's, whatever is drawn next
     frame = axes.get_xaxis_transform() if len(coordinates) == 1 else axes.transData
     for chosen, marker, colour, label in (
         (status == 0, ".", "black", "used"),

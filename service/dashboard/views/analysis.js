@@ -1,6 +1,6 @@
 // The result of an analysis.
 
-import { card, figure, h, hint, table, words } from "../dom.js";
+import { card, figure, h, hint, row, table, words } from "../dom.js";
 import { choose, field, select } from "../forms.js";
 import { plotFrame, switcher } from "../plot.js";
 
@@ -16,30 +16,33 @@ const READINGS = [
   ["Observation error variance", "As stated, then as the innovations imply (Desroziers). They should agree.", "desroziers.assumed_obs_variance", "desroziers.obs_variance"],
   ["Misfit to withheld observations", "An independent check. It should fall.", "evaluated.innovation_rms", "evaluated.residual_rms"],
 ];
+const SOLVER_COUNTS = ["n_kernel", "n_decomposed"];
 const QUANTITIES = ["increment", "background", "analysis", "spread"];
 
 function diagnosticsCard(diagnostics) {
-  const columns = Object.entries(diagnostics.variables ?? { Value: diagnostics });
+  const columns = Object.entries(diagnostics.variables ?? { Value: diagnostics }).sort(([, a], [, b]) => b.n_obs_used - a.n_obs_used);
   const rows = READINGS.flatMap(([title, reading, ...paths]) => {
     const values = columns.map(([, column]) => paths.map((path) => path.split(".").reduce((owner, step) => owner?.[step], column)));
     if (values.flat().every((value) => value == null)) return [];
-    const cell = ([first, second]) => (first == null || second === undefined ? figure(first) : [figure(first), " → ", figure(second)]);
-    return [[[title, h("span", { class: "hint" }, reading)], ...values.map(cell)]];
+    const cell = ([first, second]) => (first == null || second === undefined ? figure(first) : h("span", { class: "figure" }, figure(first), " → ", figure(second)));
+    return [[title, ...values.map(cell), hint(reading)]];
   });
-  const own = Object.entries(diagnostics.method).filter(([, value]) => typeof value !== "object");
+  const own = Object.entries(diagnostics.method).filter(([name, value]) => typeof value !== "object" && !SOLVER_COUNTS.includes(name));
   const unused = Object.entries(diagnostics.obs_counts).filter(([name, count]) => count && name !== "used");
   return card(
     "Diagnostics",
-    table(["Figure", ...columns.map(([name]) => name)], rows),
+    table(["Figure", ...columns.map(([name]) => name), "How to read it"], rows, { class: "readings" }),
     diagnostics.dfs != null && hint("Degrees of freedom for signal: ", figure(diagnostics.dfs), ". That many independent facts were taken from the observations."),
     unused.length > 0 && hint(`Not used: ${unused.map(([name, count]) => `${count} ${name.replaceAll("_", " ")}`).join(", ")}.`),
     own.length > 0 && hint("From the method: ", own.map(([name, value], i) => [i ? ", " : "", `${name.replaceAll("_", " ")} `, figure(value)]), "."),
   );
 }
 
-function fieldsCard(job, plots) {
+function fieldsCard(job, plots, variables = {}) {
   const places = plots.map((name) => name.match(/^increment-([^-]+)(?:-(.+))?$/)).filter(Boolean);
   if (!places.length) return null;
+  const observed = (place) => variables[place[1]]?.n_obs_used ?? 0;
+  places.sort((a, b) => observed(b) - observed(a));
   const frame = plotFrame(job);
   const [variable, level] = [select([...new Set(places.map((place) => place[1]))], { onchange: show }), select([], { onchange: show })];
   const [variableField, levelField] = [field("Variable", variable), field("Level", level)];
@@ -51,7 +54,7 @@ function fieldsCard(job, plots) {
   }
   variableField.hidden = variable.length < 2;
   const tabs = switcher(QUANTITIES, (name) => ((quantity = name), show()));
-  return card("Fields", h("div", { class: "row bottom" }, tabs, h("span", { class: "grow" }), variableField, levelField), frame.element);
+  return card("Fields", h("div", { class: "row ends" }, tabs, row(variableField, levelField)), frame.element);
 }
 
 function plotCard(job, name, reading) {
@@ -62,7 +65,8 @@ function plotCard(job, name, reading) {
 
 export function analysisResult(job, { diagnostics }, plots) {
   return [
-    h("div", { class: "columns result" }, diagnosticsCard(diagnostics), fieldsCard(job, plots)),
+    diagnosticsCard(diagnostics),
+    fieldsCard(job, plots, diagnostics.variables),
     h(
       "div",
       { class: "halves" },

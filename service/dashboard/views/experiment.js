@@ -35,7 +35,7 @@ function runsCard({ runs, best }) {
   }
   draw();
   const note = hint("A figure after ± is a standard error.", runs.length > MOST_ROWS && ` These are the first ${MOST_ROWS} runs; the CSV has all ${runs.length}.`);
-  return card("Scores", place, h("div", { class: "row bottom" }, h("div", { class: "grow" }, note), compares && field("Compare with", reference)));
+  return card("Scores", place, h("div", { class: "row ends" }, note, compares && field("Compare with", reference)));
 }
 
 function publishedCard({ source, note, full_length, figures, claims }) {

@@ -50,7 +50,7 @@ export async function jobView({ signal, id }) {
     fill(share, job.status === "queued" ? "Waiting for a worker." : `${Math.floor(100 * job.progress)} % done.`);
     if (status === job.status) return hasEnded(job);
     const action = cancelOrDelete(job, errors, () => hasEnded(job) && (location.hash = "#/jobs"));
-    fill(head, h("div", {}, row(h("h1", {}, titleOf(job)), badge(job.status), h("span", { class: "grow" }), action), timesOf(job)));
+    fill(head, h("div", {}, h("div", { class: "row ends" }, row(h("h1", {}, titleOf(job)), badge(job.status)), action), timesOf(job)));
     fill(body, hasEnded(job) ? await outcome(job, errors) : card(null, share, bar));
     status = job.status;
     return hasEnded(job);

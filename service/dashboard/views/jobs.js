@@ -59,5 +59,5 @@ export function jobsView({ signal, user }) {
   pager.hidden = true;
   poll(signal, refresh, report);
   const filters = [field("Status", status), field("Kind", kind), showsOwners && field("Owner", owner)];
-  return [h("div", { class: "row bottom" }, h("h1", { class: "grow" }, "Jobs"), filters), outage, errors, list, pager];
+  return [h("div", { class: "row ends" }, h("h1", {}, "Jobs"), row(filters)), outage, errors, list, pager];
 }

@@ -1,0 +1,80 @@
+"""All of `dalib.analyse`, with its checks, neighbour search and diagnostics, against baselines."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import dalib
+from benchmarks.lapack_loop import lapack_loop
+from benchmarks.timing import Line, medians, memory, ratio, reset_peak
+from benchmarks.workloads import Request, grid, sphere
+
+
+def _analysis(request: Request, threads: int = 1) -> partial[dalib.Analysis]:
+    return partial(dalib.analyse, **request, threads=threads)
+
+
+def _against_lapack(name: str, request: Request, at_least: float, rounds: int = 3) -> Line:
+    answers = {}
+    theirs, ours = lapack_loop(request), _analysis(request)
+    times = medians(
+        lambda: answers.update(theirs=theirs()),
+        lambda: answers.update(ours=ours().analysis),
+        rounds=rounds,
+    )
+    np.testing.assert_allclose(answers["ours"], answers["theirs"], atol=1e-9, rtol=0)
+    return ratio(f"{name}: LAPACK loop / assimd", *times, at_least=at_least)
+
+
+def _peak_above_idle(background: Path, request: Request) -> int:
+    """In a process of its own. The peak includes the background and the result."""
+    _analysis(grid(shape=(16, 16)))()
+    idle = reset_peak(os.getpid())
+    _analysis(request | {"background": np.load(background)})()
+    return memory(os.getpid(), "VmHWM") - idle
+
+
+def _tenfold() -> Iterator[Line]:
+    large = grid(shape=(512, 640))
+    times = medians(_analysis(large), _analysis(grid()))
+    yield ratio("grid x 10 / grid", *times, at_most=12)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+    ):
+        np.save(path := Path(folder) / "background.npy", background := large.pop("background"))
+        peak = pool.submit(_peak_above_idle, path, large).result()
+    detail = f"{peak / 1e6:.0f} / {background.nbytes / 1e6:.0f} MB"
+    yield Line("grid x 10: peak memory / ensemble", peak / background.nbytes, detail, at_most=3)
+
+
+def _global() -> Line:
+    rng = np.random.default_rng(0)
+    X, W = rng.standard_normal((40, 10**6)), rng.standard_normal((40, 40))
+    request = {"background": X, "observations": rng.standard_normal(10**5), "R": 1}
+    times = medians(_analysis(request | {"obs_index": np.arange(0, 10**6, 10)}), lambda: W @ X)
+    return ratio("global ETKF, 1,000,000 x 40 / its matrix product", *times, at_most=3)
+
+
+def measure() -> Iterator[Line]:
+    request = grid()
+    with threadpool_limits(1):
+        yield _against_lapack("grid", request, 8)
+        heavy_tails = _analysis(request | {"method": "nongaussian_etkf"})
+        one, two, heavy = medians(_analysis(request), _analysis(request, 2), heavy_tails, rounds=15)
+        yield ratio("grid: one thread / two threads", one, two, at_least=1.7)
+        yield ratio("grid: non-Gaussian / LETKF", heavy, one, at_most=2)
+        for members in (10, 20):
+            yield _against_lapack(f"grid, {members} members", grid(members), 3)
+        yield _against_lapack("grid, 100 members", grid(100, (64, 128)), 3)
+        yield _against_lapack("grid, 33 members, scattered", grid(33, scattered=True), 3)
+        yield _against_lapack("sphere", sphere(), 3)
+        yield from _tenfold()
+        yield _global()
