@@ -173,9 +173,15 @@ def test_fill_values_and_empty_cells(tmp_path):
         analysed(tmp_path, forecast(), STATIONS.replace("279.5,0.25", "279.5,"))
 
 
-def test_an_obs_seq_gives_the_analysis_of_the_same_table(tmp_path):
+def test_a_spreadsheets_total_row_is_not_assimilated(tmp_path):
+    with pytest.raises(DalibError, match="line 7 looks like a summary"):
+        analysed(tmp_path, forecast(), STATIONS + "Total,t,21.5,43.75,850,2095,3.25")
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_an_obs_seq_gives_the_analysis_of_the_same_table(tmp_path, mark):
     arrays, _, _, feedback = analysed(
-        tmp_path, forecast(), OBS_SEQ, '{"table": {"variables": {"SONDE_T": "t"}}}'
+        tmp_path, forecast(), mark + OBS_SEQ, '{"table": {"variables": {"SONDE_T": "t"}}}'
     )
     assert_allclose(
         arrays["analysis"], analysed(tmp_path, forecast(), f"{HEADER}\n{ROWS[0]}")[0]["analysis"]

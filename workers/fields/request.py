@@ -142,7 +142,7 @@ class FileRequest:
         if (size := path.stat().st_size) > self.settings.max_text_bytes:
             raise over_limit(self.settings, "max_text_bytes", f"{name} has {size:,} bytes of text")
         data = path.read_bytes()
-        if data[4:16] == b"obs_sequence":
+        if data[4:16] == b"obs_sequence" and 0 in data[:4]:  # after a Fortran record's length
             raise unreadable(
                 f"{name} is a binary obs_seq. Write it as ASCII with DART's obs_sequence_tool."
             )

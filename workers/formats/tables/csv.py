@@ -15,6 +15,7 @@ from workers.formats.tables.table import Table
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200  # lines
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _DECLARED_FILL = re.compile(
     r"(?:missing|fill|no_?data)[ _]?(?:values?)?\W{0,4}?(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)[\s,;\"]*$",
@@ -93,6 +94,11 @@ def read_csv(text: str, name: str, options: TableOptions) -> Table:
                 + (
                     hint if len(cells) > width else "Leave a cell empty where its value is missing."
                 ),
+                "observations",
+            )
+        if cells[0].strip(" :").lower() in _SUMMARIES:
+            raise unreadable(
+                f"{name}, line {number} looks like a summary of the rows above it. Remove it.",
                 "observations",
             )
         rows.append(cells[:width])
