@@ -27,7 +27,8 @@ SWEEP = {
 def _against_dapper(client: Client, folder: str) -> Line:
     """Ours is a whole job over HTTP, with its truth and scores. DAPPER's is the cycling alone."""
     request = presets()["sakov-oke-lorenz96"]["request"]
-    request = request | {"filters": [f for f in request["filters"] if f["label"] == "LETKF"]}
+    letkf = [row for row in request["filters"] if row["label"] == "LETKF"]
+    request = request | {"filters": letkf, "cycles": 20_000, "repeats": 1}
     command = [DAPPER, Path(__file__).with_name("dapper_cycle.py")]
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg", "HOME": folder}
     runs, ours, theirs = [], [], []

@@ -149,7 +149,7 @@ def main() -> int:
         (INTRODUCTION + "".join(sections.get(name, "") for name in presets())).rstrip() + "\n"
     )
     misses = [name for name in results if "**no**" in sections[name]]
-    print("Not all figures and claims hold in:", ", ".join(misses) or "none")
+    print(f"Something does not hold in: {', '.join(misses)}" if misses else "All of it holds.")
     return 0
 
 

@@ -151,6 +151,7 @@ def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floa
         "rmse_by_repeat": np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))[
             : repeats - len(failures)
         ],
+        "rmse_time_mean_median": np.median(batches[:, :, 2].sum(axis=1) / counts.sum(axis=1)),
         "variables": scoring.names,
         "method_figures": {
             name: {"mean": s[1] / s[0], "share_nonzero": s[2] / s[0]} for name, s in figures.items()

@@ -44,6 +44,12 @@ def weigh(prior: Prior, log_factor: Floats) -> tuple[Floats, Report]:
     return w, report
 
 
+def _jitter_root(X: Floats, w: Floats) -> Floats:
+    # With all weight on one member the posterior has no width, and its copies would never part.
+    shares = np.full(len(w), 1 / len(w)) if w.max() > 1 - 1e-10 else w
+    return weights.compact_root(weights.scaled_perturbations(X, shares)[1])
+
+
 class ParticleFilter(Method):
     """A filter that may move its members, weighs them, and resamples when the weights are uneven."""
 
@@ -72,12 +78,10 @@ class ParticleFilter(Method):
         )
         if report.figures["resampled"]:
             parents = weights.resample(w, self.resampling, rng)
-            root = (
-                weights.compact_root(weights.scaled_perturbations(X, w)[1]) if self.jitter else None
-            )
+            root = _jitter_root(X, w) if self.jitter else None
             X[:], report.log_weights = X[parents], None
             if root is not None:
-                copies = np.flatnonzero(np.diff(parents, prepend=-1) == 0)
+                copies = np.flatnonzero(np.bincount(parents)[parents] > 1)
                 bandwidth = self.jitter * k ** (-1 / (prior.size + 4))
                 X[copies] += bandwidth * rng.standard_normal((len(copies), len(root))) @ root
         return report
