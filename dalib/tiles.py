@@ -254,6 +254,7 @@ class Plan:
                 [d["missing"] for d in documents], axis=0
             ).tolist()
             arrays, diagnostics = report(problem, request.pipeline, members, outcome)
+        arrays["innovation"][self.arrays["outside"]] = np.nan
         _pool(cast(dict[str, Any], diagnostics), documents)
         of_obs = {name: values for name, values in arrays.items() if name not in FIELDS}
         return Analysis(of_obs, diagnostics, self.document["provenance"])

@@ -1,4 +1,4 @@
-"""The two ways in which a function is handed to numba."""
+"""The ways in which a function is handed to numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -49,3 +49,11 @@ def is_compiled() -> bool:
 def helper(function: F) -> F:
     """Let kernels call this function. Called from Python, it stays plain Python."""
     return cast(F, register_jitable(error_model="numpy")(function))
+
+
+def inner(function: F) -> F:
+    """A helper that neither makes nor returns an array, and so need not count references to any.
+
+    The counts are atomic, which is slow in a hot loop, and more so between threads.
+    """
+    return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))

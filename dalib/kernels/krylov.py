@@ -4,7 +4,7 @@ S (p, k) holds the perturbations in observation space and d (p,) the innovations
 R, and S also divided by sqrt(k - 1), as d is. With a site's weights in T, C = S'TS and b = S'Td.
 A state column x (k,) needs only x'A^-1 b and A^(-1/2) x, where A = I + C for a Gaussian prior.
 Lanczos from x gives a small tridiagonal matrix, whose inverse root is a short sum of shifted
-solves. C is never formed: the sites of a group share their rows of S and differ only in T.
+solves.
 
 A site whose answer would not be good to about 1e-10 of the spread is left untouched and reported.
 """
@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.compiler import helper, inner, kernel
+from dalib.kernels.gram import Gram, add_product, gather, new_gram, prepare_for, total_weight
 from dalib.kernels.lanes import (
     LANES,
     Lanes,
@@ -25,7 +26,6 @@ from dalib.kernels.lanes import (
     less,
     load,
     muladd,
-    repeat,
     splat,
     sqrt,
     store,
@@ -38,7 +38,6 @@ CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
 _TOLERANCE = 1e-11
 _MAX_STEPS = 128
 _MAX_COLUMNS = 96  # with more columns at a site, one decomposition for all of them is faster
-_TILE = 8  # observations in one pass of the product: enough independent sums to fill the pipeline
 
 
 def _quadrature(count: int) -> tuple[Floats, Floats]:
@@ -57,8 +56,6 @@ _SHIFTS, _WEIGHTS = _quadrature(20)
 class _Work(NamedTuple):
     """Tables of lanes, allocated once for a call."""
 
-    S: Floats  # the group's rows of S, as (tile, member, observation in the tile)
-    T: Floats  # their weights
     V: Floats  # Lanczos vectors, k rows each
     alpha: Floats  # the tridiagonal matrix: its diagonal,
     beta: Floats  # and what lies beside it
@@ -80,33 +77,8 @@ def prior_curvatures(u: Any, beta: float, gamma: float) -> tuple[Any, Any]:
     return across, along
 
 
-@helper
-def _times_c(S: Floats, T: Floats, tiles: int, k: int, V: Floats, v: int, out: int) -> None:
-    """Add C V[v:v+k] to V[out:out+k]."""
-    for tile in range(tiles):
-        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = splat(0.0)
-        for i in range(k):
-            x, at = load(V, v + i), (tile * k + i) * _TILE
-            t0, t1 = muladd(repeat(S, at), x, t0), muladd(repeat(S, at + 1), x, t1)
-            t2, t3 = muladd(repeat(S, at + 2), x, t2), muladd(repeat(S, at + 3), x, t3)
-            t4, t5 = muladd(repeat(S, at + 4), x, t4), muladd(repeat(S, at + 5), x, t5)
-            t6, t7 = muladd(repeat(S, at + 6), x, t6), muladd(repeat(S, at + 7), x, t7)
-        o = tile * _TILE
-        t0, t1 = t0 * load(T, o), t1 * load(T, o + 1)
-        t2, t3 = t2 * load(T, o + 2), t3 * load(T, o + 3)
-        t4, t5 = t4 * load(T, o + 4), t5 * load(T, o + 5)
-        t6, t7 = t6 * load(T, o + 6), t7 * load(T, o + 7)
-        for i in range(k):
-            z, at = load(V, out + i), (tile * k + i) * _TILE
-            z = muladd(repeat(S, at + 1), t1, muladd(repeat(S, at), t0, z))
-            z = muladd(repeat(S, at + 3), t3, muladd(repeat(S, at + 2), t2, z))
-            z = muladd(repeat(S, at + 5), t5, muladd(repeat(S, at + 4), t4, z))
-            z = muladd(repeat(S, at + 7), t7, muladd(repeat(S, at + 6), t6, z))
-            store(V, out + i, z)
-
-
-@helper
-def _orthogonalise(V: Floats, k: int, j: int, beta: Floats, y: Floats) -> tuple[Lanes, Lanes]:
+@inner
+def _orthogonalise(V: Floats, k: int, j: int, beta: Floats) -> tuple[Lanes, Lanes]:
     """Take vectors 0 to j out of vector j + 1. Returns its part along j, and the length left."""
     new, last = (j + 1) * k, max(j - 1, 0)
     along = dot(V, new, V, j * k, k)
@@ -114,16 +86,22 @@ def _orthogonalise(V: Floats, k: int, j: int, beta: Floats, y: Floats) -> tuple[
     for i in range(k):
         known = muladd(along, load(V, j * k + i), before * load(V, last * k + i))
         store(V, new + i, load(V, new + i) - known)
-    for m in range(j + 1):
-        store(y, m, 0.0 - dot(V, new, V, m * k, k))
-    for m in range(j + 1):
-        part = load(y, m)
+    for m in range(0, j + 1, 4):  # four at a time; beyond j, vector j stands in with no weight
+        a, b, c, e = m * k, min(m + 1, j) * k, min(m + 2, j) * k, min(m + 3, j) * k
+        pa = pb = pc = pe = splat(0.0)
         for i in range(k):
-            store(V, new + i, muladd(part, load(V, m * k + i), load(V, new + i)))
+            x = load(V, new + i)
+            pa, pb = muladd(x, load(V, a + i), pa), muladd(x, load(V, b + i), pb)
+            pc, pe = muladd(x, load(V, c + i), pc), muladd(x, load(V, e + i), pe)
+        pa, pb = pa * -1.0, pb * (-1.0 * (m + 1 <= j))
+        pc, pe = pc * (-1.0 * (m + 2 <= j)), pe * (-1.0 * (m + 3 <= j))
+        for i in range(k):
+            x = muladd(pb, load(V, b + i), muladd(pa, load(V, a + i), load(V, new + i)))
+            store(V, new + i, muladd(pe, load(V, e + i), muladd(pc, load(V, c + i), x)))
     return along, sqrt(dot(V, new, V, new, k))
 
 
-@helper
+@inner
 def _normalise(V: Floats, start: int, k: int, length: Lanes, active: Lanes) -> None:
     """Give a vector unit length. A finished lane gets zeros, so further steps add nothing to it."""
     inverse = 1 / length
@@ -131,7 +109,7 @@ def _normalise(V: Floats, start: int, k: int, length: Lanes, active: Lanes) -> N
         store(V, start + i, where(active, load(V, start + i) * inverse, 0.0))
 
 
-@helper
+@inner
 def _combine(V: Floats, k: int, size: int, y: Floats, scale: Lanes, out: Floats) -> None:
     """out = scale V y."""
     for i in range(k):
@@ -141,7 +119,7 @@ def _combine(V: Floats, k: int, size: int, y: Floats, scale: Lanes, out: Floats)
         store(out, i, total * scale)
 
 
-@helper
+@inner
 def _solve(work: _Work, size: int, shift: Lanes) -> None:
     """y = (tridiagonal + shift)^-1 e1, eliminating from the last row up."""
     alpha, beta, pivots, y = work.alpha, work.beta, work.pivots, work.y
@@ -156,7 +134,7 @@ def _solve(work: _Work, size: int, shift: Lanes) -> None:
         entry = entry * (0.0 - load(beta, j))
 
 
-@helper
+@inner
 def _inverse_root(work: _Work, size: int, floor: Lanes) -> None:
     """y = tridiagonal^(-1/2) e1, for eigenvalues between floor and CONDITION floor."""
     alpha, beta, pivots, y, poles = work.alpha, work.beta, work.pivots, work.y, len(_SHIFTS)
@@ -179,9 +157,9 @@ def _inverse_root(work: _Work, size: int, floor: Lanes) -> None:
         store(y, j, total * root)
 
 
-@helper
+@inner
 def _lanczos(
-    work: _Work, tiles: int, k: int, shift: Lanes, rank_one: Lanes, active: Lanes
+    work: _Work, gram: Gram, k: int, shift: Lanes, rank_one: Lanes, active: Lanes
 ) -> tuple[int, Lanes]:
     """Tridiagonalise C + shift I + rank_one w w' from the unit vector V[:k].
 
@@ -194,8 +172,8 @@ def _lanczos(
         along_w = rank_one * dot(w, 0, V, v, k) if any_lane(rank_one) else splat(0.0)
         for i in range(k):
             store(V, new + i, muladd(along_w, load(w, i), shift * load(V, v + i)))
-        _times_c(work.S, work.T, tiles, k, V, v, new)
-        diagonal, length = _orthogonalise(V, k, j, beta, work.y)
+        add_product(gram, k, V, v, new)
+        diagonal, length = _orthogonalise(V, k, j, beta)
         ratio = length / (diagonal - carried)
         residual, carried = residual * ratio, length * ratio
         store(alpha, j, where(active, diagonal, 1.0))
@@ -206,9 +184,9 @@ def _lanczos(
     return j, active
 
 
-@helper
+@inner
 def _minimise(
-    work: _Work, tiles: int, k: int, prior: tuple[float, float, float], wanted: Lanes
+    work: _Work, gram: Gram, k: int, prior: tuple[float, float, float], wanted: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Put the minimiser of the non-Gaussian cost in work.w, by Lanczos from b.
 
@@ -229,8 +207,8 @@ def _minimise(
         j, size = size, size + 1
         for i in range(k):
             store(V, size * k + i, splat(0.0))
-        _times_c(work.S, work.T, tiles, k, V, j * k, size * k)
-        diagonal, length = _orthogonalise(V, k, j, beta, y)
+        add_product(gram, k, V, j * k, size * k)
+        diagonal, length = _orthogonalise(V, k, j, beta)
         store(alpha, j, where(active, diagonal, 1.0))
         store(beta, j, splat(0.0))
         stepping = active
@@ -260,27 +238,6 @@ def _minimise(
     return across, where(moved, along / (r * r), 0.0), across * slope, active
 
 
-@helper
-def _gather(work: _Work, S: Floats, d: Floats, near: Neighbours, group: int) -> tuple[int, Lanes]:
-    """Fill work.S, work.T and work.b for one group. Returns the tiles used and the trace of C."""
-    k, first, rows = S.shape[1], near.start[group], near.start[group + 1] - near.start[group]
-    tiles, trace = (rows + _TILE - 1) // _TILE, splat(0.0)
-    packed, T, b, obs, weights = work.S, work.T, work.b, near.obs, near.weight
-    for i in range(k):
-        store(b, i, splat(0.0))
-    for row in range(tiles * _TILE):
-        o = obs[first + min(row, rows - 1)]
-        weight = load(weights, first + row) if row < rows else splat(0.0)
-        store(T, row, weight)
-        pull, square = weight * d[o], 0.0
-        for i in range(k):
-            packed[row // _TILE * k + i, row % _TILE] = S[o, i]
-            store(b, i, muladd(pull, S[o, i], load(b, i)))
-            square += S[o, i] * S[o, i]
-        trace = muladd(weight, square, trace)
-    return tiles, trace
-
-
 @kernel
 def transform_sites(
     X: Floats,
@@ -300,11 +257,9 @@ def transform_sites(
     k, groups, sites = len(X), len(near.start) - 1, len(column_start) - 1
     most = 0
     for group in range(groups):
-        most = max(most, (near.start[group + 1] - near.start[group] + _TILE - 1) // _TILE)
-    steps = min(k + 1, most * _TILE + 2, _MAX_STEPS)
+        most = max(most, near.start[group + 1] - near.start[group])
+    gram, steps = new_gram(most, k), min(k + 1, most + 10, _MAX_STEPS)
     work = _Work(
-        lane_table(most * k),
-        lane_table(most * _TILE),
         lane_table((steps + 1) * k),
         lane_table(steps),
         lane_table(steps),
@@ -318,11 +273,8 @@ def transform_sites(
 
     for group in range(groups):
         first = near.first + group * LANES
-        tiles, trace = _gather(work, S, d, near, group)
-        reached = splat(0.0)
-        for row in range(tiles * _TILE):
-            reached = reached + load(work.T, row)
-        store(flags, 0, reached)
+        trace = gather(gram, work.b, S, d, near, group)
+        store(flags, 0, total_weight(gram))
         deepest = 0
         for lane in range(LANES):
             owned[lane] = 0
@@ -331,9 +283,11 @@ def transform_sites(
             flags[0, lane] = 0 < owned[lane] <= _MAX_COLUMNS
             deepest = max(deepest, owned[lane])
         usable = load(flags, 0) * less(trace, CONDITION)
+        if any_lane(usable):
+            prepare_for(gram, k, deepest + (not gaussian))
         shift, rank_one, floor = splat(1 / prior[2]), splat(0.0), splat(1 / prior[2])
         if not gaussian:
-            shift, rank_one, floor, failed = _minimise(work, tiles, k, prior, usable)
+            shift, rank_one, floor, failed = _minimise(work, gram, k, prior, usable)
             usable = usable * (1 - failed)
         usable = usable * less(trace + shift, CONDITION * floor)
 
@@ -347,7 +301,7 @@ def transform_sites(
             length = sqrt(dot(V, 0, V, 0, k))
             wanted = load(flags, 0) * less(0.0, length)
             _normalise(V, 0, k, length, wanted * usable)
-            size, failed = _lanczos(work, tiles, k, shift, rank_one, wanted * usable)
+            size, failed = _lanczos(work, gram, k, shift, rank_one, wanted * usable)
             if gaussian:
                 _solve(work, size, splat(0.0))
                 _combine(V, k, size, y, length, out)

@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from dalib.kernels.compiler import helper
+from dalib.kernels.compiler import helper, inner
 from dalib.types import Floats
 
 LANES = 8
@@ -153,7 +153,7 @@ def lane_table(rows: int) -> Floats:
     return room[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
-@helper
+@inner
 def dot(a: Floats, a_start: int, b: Floats, b_start: int, length: int) -> Lanes:
     """Lane by lane, the inner product of `length` rows of two tables."""
     total = splat(0.0)

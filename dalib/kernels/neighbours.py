@@ -1,5 +1,6 @@
 """Which observations reach a group of LANES sites, and with what weight."""
 
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian")
 EDGE = 1 + 1e-10  # a point at exactly the radius stays inside it after a change of units
 BLOCK = 8 * LANES  # sites that share one query of the tree
 _BUDGET = 1 << 16  # rows of weights after which a search returns what it has
+_SHORT_CHORD = 0.5  # up to which the series below is good to rounding
+_ARC_SERIES = np.array([comb(2 * n, n) / (16**n * (2 * n + 1)) for n in range(13)][::-1])
 
 
 class Metric(NamedTuple):
@@ -76,6 +79,17 @@ def taper(kind: int, z: Lanes) -> Lanes:
     rest = (2 - s) * (2 - s)
     outer = rest * rest * (s * (s + 2) - 0.5) / (12 * s)
     return where(less(s, 1.0), inner, where(less(z, 2 - EDGE), outer, 0.0))
+
+
+@helper
+def _angle(square: Lanes, reach: float) -> Lanes:
+    """The angle under a chord of this square, exact up to `reach` and still rising beyond it."""
+    if reach > _SHORT_CHORD:
+        return 2 * asin(minimum(0.5 * sqrt(square), 1.0))
+    total = splat(0.0)  # asin has no vector instruction, and its series is several times faster
+    for term in _ARC_SERIES:
+        total = muladd(total, square, term)
+    return total * sqrt(square)
 
 
 @helper
@@ -138,6 +152,11 @@ def search(
             total = splat(0.0)
             for i in range(count):
                 o, square = found[i], splat(0.0)
+                height = splat(0.0)
+                if axes > flat:
+                    height = absolute(load(here, flat) - points[o, flat]) * (1 / reach[flat])
+                    if not any_lane(1 - less(EDGE, height)):
+                        continue
                 for a in range(flat):
                     gap = absolute(load(here, a) - points[o, a])
                     gap = minimum(gap, period[a] - gap)
@@ -145,13 +164,13 @@ def search(
                 if not any_lane(less(square, limit)):
                     continue
                 if metric.angle > 0:
-                    z = asin(minimum(0.5 * sqrt(square), 1.0)) * (2 / metric.angle)
+                    z = _angle(square, reach[0]) * (1 / metric.angle)
                 else:
                     z = sqrt(square) * (1 / reach[0])
                 w = taper(metric.taper, z) * load(may, kind[o]) * factor[o]
                 if axes > flat:
-                    z = absolute(load(here, flat) - points[o, flat]) * (1 / reach[flat])
-                    w = w * where(less(z, np.inf), taper(metric.taper, z), 1.0)  # NaN: no height
+                    known = less(height, np.inf)
+                    w = w * where(known, taper(metric.taper, height), 1.0)
                 if any_lane(w):
                     obs[rows] = o
                     store(weight, rows, w)
