@@ -195,7 +195,7 @@ class Setup:
             )
         domains: Domains = Global(self._threads)
         if self.geometry:
-            self._sites = self._sites or Sites.of(self.geometry)
+            self._sites = self._sites or Sites.of(self.geometry, self._threads)
             domains = Local(
                 Neighbourhoods(self.geometry, self._sites, used, self._cycling), self._threads
             )

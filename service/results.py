@@ -33,7 +33,8 @@ _ACCEPTED = {media: name for name, media in MEDIA_TYPES.items()} | {
     "application/*": "json",
     "*/*": "json",
 }
-_IN_MEMORY = 1 << 18  # bytes of result up to which no file is made
+# Bytes of result up to which no file is made. Writing JSON holds the GIL, and copying does not.
+_IN_MEMORY = {"json": 1 << 18, "npz": 1 << 25}
 
 
 class Download(FileResponse):
@@ -92,7 +93,7 @@ def _quickly(
         size = sum(
             job.result.path(name).stat().st_size for name in set(names) & set(job.result.names())
         )
-    if size <= _IN_MEMORY and result_format in PLAIN_FORMATS and not ranged:
+    if size <= _IN_MEMORY.get(result_format, -1) and not ranged:
         buffer = BytesIO()
         write_result(job, result_format, names, buffer)
         return buffer.getvalue()

@@ -69,16 +69,15 @@ def _partition(keys: Floats, axis: int, order: Ints, start: int, stop: int, midd
 
 
 @kernel
-def spatial_order(keys: Floats) -> Ints:
-    """Order points (axes, count) so that each aligned run of 2^j LANES is compact. Spoils keys."""
-    axes, count = keys.shape
-    order = np.arange(count)
-    span = LANES
-    while span < count:
-        span *= 2
-    while span > LANES:
-        for start in range(0, count - span // 2, span):
-            stop, widest, extent = min(start + span, count), 0, -1.0
+def halve_spans(keys: Floats, order: Ints, first: int, last: int, span: int, least: int) -> None:
+    """Split each run of `span` points (axes, count) across its widest axis, down to runs of `least`.
+
+    Keys and `order` are permuted alike, between `first` and `last`.
+    """
+    axes = len(keys)
+    while span > least:
+        for start in range(first, last - span // 2, span):
+            stop, widest, extent = min(start + span, last), 0, -1.0
             stride = 1 if span <= 64 else span // 32 - 1  # a sample shows the widest axis
             for a in range(axes):
                 low, high = np.inf, -np.inf
@@ -88,7 +87,6 @@ def spatial_order(keys: Floats) -> Ints:
                     widest, extent = a, high - low
             _partition(keys, widest, order, start, stop, start + span // 2)
         span //= 2
-    return order
 
 
 @helper

@@ -7,22 +7,28 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search, tapered
-from dalib.kernels.tree import Tree, bounding_boxes, label_equal_rows, spatial_order
+from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
 from dalib.threads import in_pieces
 from dalib.types import Array, Floats, Ints, Mask
 
-_SITES_PER_TASK = 16 * BLOCK
+_SITES_PER_TASK = 8 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
 
 
-def _ordered(points: Floats, metric: Metric) -> Ints:
+def _ordered(points: Floats, metric: Metric, threads: int = 1) -> Ints:
+    """An order in which each aligned run of 2^j LANES points is compact."""
     keys = np.ascontiguousarray(points.T) / metric.reach[:, None]
     heights = keys[metric.flat :]
     if np.isnan(heights).any():
         heights[np.isnan(heights)] = np.fmin.reduce(heights, axis=None, initial=0.0) - 1
-    return spatial_order(keys)
+    order, whole = np.arange(len(points)), max(1 << (len(points) - 1).bit_length(), LANES)
+    span = min(max(whole >> (threads - 1).bit_length(), _SITES_PER_TASK), whole)
+    halve_spans(keys, order, 0, len(order), whole, span)
+    in_pieces(lambda a, b: halve_spans(keys, order, a, b, span, LANES), len(order), span, threads)
+    return order
 
 
 @dataclass(frozen=True)
@@ -36,12 +42,12 @@ class Sites:
     start: Ints
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "Sites":
+    def of(cls, geometry: Geometry, threads: int = 1) -> "Sites":
         bits = geometry.state.view(np.int64)
         if geometry.allowed.shape[1] > 1:
             bits = np.column_stack([bits, geometry.state_kind])
         labels, firsts = label_equal_rows(np.ascontiguousarray(bits))
-        order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric)
+        order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
         firsts = firsts[order]
         if len(firsts) == len(labels):
             columns, start = firsts, np.arange(len(firsts) + 1)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SMALL = 1_000_000  # bytes of input
-_SCANNED = 4_000_000  # the gateway looks for infinities in a background up to this size,
+_SCANNED = 500_000  # the gateway looks for infinities in a background up to this size,
 _FACTORED = 200  # and factors an R up to this one
 
 _EXAMPLES = {
