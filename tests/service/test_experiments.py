@@ -49,7 +49,7 @@ def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
         ("harlim-hunt-lorenz63", {"cycles": 400, "repeats": 2, "forecast": {"leads": []}}, 0.25),
         ("sakov-oke-lorenz96", {"cycles": 1200, "repeats": 1}, 0.15),
         ("sakov-lorenz63", {"cycles": 800, "repeats": 1}, 0.25),
-        ("letkf-4d", {"cycles": 500, "burn_in": 100}, 0.15),
+        ("letkf-4d", {"cycles": 500, "burn_in": 100, "repeats": 1}, 0.15),
         ("error-growth-lorenz96", {"pairs": 300}, 0.2),
     ],
 )

@@ -151,6 +151,7 @@ def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floa
         "rmse_by_repeat": np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))[
             : repeats - len(failures)
         ],
+        "rmse_median": np.median(np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))),
         "rmse_time_mean_median": np.median(batches[:, :, 2].sum(axis=1) / counts.sum(axis=1)),
         "variables": scoring.names,
         "method_figures": {
