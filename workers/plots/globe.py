@@ -44,7 +44,7 @@ def levels(result: Bundle) -> Figure:
         axes.set(
             xlabel=f"RMSE of {name} ({layers[chosen[0]]['units']})",
             title=short(period),
-            xlim=(0, None),
+            xscale="log",  # a free run is tens of times worse than the filters
         )
         axes.locator_params(axis="x", nbins=3)
         axes.invert_yaxis()
