@@ -120,7 +120,19 @@ def test_few_and_many_values_at_one_place(alpha):
     assert result.diagnostics["method"]["n_decomposed"] == 150 + 97
 
 
-@pytest.mark.parametrize("radius", [1500, 9000, 30000])
+@alphas
+@pytest.mark.parametrize("R", [1, 1e-3])
+@pytest.mark.parametrize(("k", "p"), [(21, 150), (50, 20), (50, 150), (97, 300), (130, 300)])
+def test_several_values_at_each_place_with_full_rank(alpha, R, k, p):
+    """These sizes fall on both sides of the kernel's choice to form C."""
+    places, obs = scattered(7, n=9, p=p)
+    points = np.repeat(places, 4, axis=0)
+    weights = reference.gaspari_cohn(reference.distances(points, obs), 0.7)
+    noise = np.random.default_rng(1).standard_normal((k, len(points) + p))
+    check(points, obs, weights, alpha, k, R, lambda E: E + noise, localization={"radius": 0.7})
+
+
+@pytest.mark.parametrize("radius", [1500, 3200, 9000, 30000])
 def test_sphere_with_heights_and_times(radius):
     points, obs = (
         np.array([720, 180, 3]) * part - [360, 90, 0] for part in scattered(5, 150, 200, axes=3)

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from workers.plots.style import COLOURS, floats, panels, short
+from workers.plots.style import COLOURS, floats, panels, plain_log_axis, short
 from workers.store.bundle import Bundle
 
 _MOST_RUNS = 4
@@ -46,7 +46,8 @@ def levels(result: Bundle) -> Figure:
             title=short(period),
             xscale="log",  # a free run is tens of times worse than the filters
         )
-        axes.locator_params(axis="x", nbins=3)
+        plain_log_axis(axes.xaxis)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.invert_yaxis()
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
