@@ -10,12 +10,11 @@ import numpy as np
 import dalib
 from assimd import Client
 from benchmarks.timing import Line, memory, reset_peak
-from benchmarks.workloads import grid
+from benchmarks.workloads import Request, grid
 from tests.support.server import Server
 
 
-def measure() -> Iterator[Line]:
-    request = grid(20, (2500, 4000))
+def _through_the_service(request: Request) -> Iterator[Line]:
     background = request["background"]
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -33,7 +32,8 @@ def measure() -> Iterator[Line]:
             "the gateway": memory(gateway, "VmHWM") - idle,
         }
     tiles = result.diagnostics["method"]["tiles"]
-    yield Line("seconds from upload to download", elapsed, f"{tiles} tiles on two workers")
+    detail = f"{len(request['obs_index']):,} observations, {tiles} tiles on two workers"
+    yield Line("seconds from upload to download", elapsed, detail)
     for name, peak in peaks.items():
         detail = f"{peak / 1e6:.0f} / {background.nbytes / 1e6:.0f} MB"
         yield Line(f"peak memory of {name} / ensemble", peak / background.nbytes, detail)
@@ -43,3 +43,12 @@ def measure() -> Iterator[Line]:
         max(np.abs(a - b).max() for a, b in pairs),
         at_most=1e-9,
     )
+
+
+def measure() -> Iterator[Line]:
+    request = grid(20, (2500, 4000))
+    few = np.random.default_rng(0).random(len(request["obs_index"])) < 0.1
+    yield from _through_the_service(
+        request | {name: request[name][few] for name in ("observations", "obs_index")}
+    )
+    yield from _through_the_service(request)

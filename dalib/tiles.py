@@ -1,7 +1,8 @@
 """A local analysis in pieces, each of which can run in another process.
 
 A tile is a range of the flattened state. It is analysed as a request of its own, with the
-observations that reach it given as `obs_ensemble`. No step holds more than one tile of members.
+observations that reach it given as `obs_ensemble`. No step holds more than one tile of members,
+but the first and the last hold H of all members, a few times over.
 """
 
 from collections.abc import Iterable, Mapping
@@ -56,7 +57,10 @@ def _span(size: int, count: int, index: int) -> slice:
 
 def _members(background: Array, span: slice) -> Array:
     if background.flags.c_contiguous:
-        block = np.array(background.reshape(len(background), -1)[:, span])
+        block = np.empty((len(background), span.stop - span.start), background.dtype)
+        for row, member in zip(block, background.reshape(len(background), -1), strict=True):
+            row[:] = member[span]
+            let_go(background)  # the system maps more than is read
     else:
         places = np.unravel_index(np.arange(span.start, span.stop), background.shape[1:])
         block = np.array([member[places] for member in background])
@@ -223,17 +227,7 @@ class Plan:
         self, tiles: Iterable[tuple[Mapping[str, Any], Mapping[str, Array]]], threads: int
     ) -> Analysis:
         """The result, less the arrays of the state, which are the tiles' own side by side."""
-        observed, documents = self.arrays["observed"], []
-        analysed, heard = (
-            np.zeros(observed.shape if self.document["linear"] else 0),
-            np.zeros(len(observed), np.bool_),
-        )
-        for document, arrays in tiles:
-            documents.append(document)
-            heard[arrays["heard"]] = True
-            if self.document["linear"]:
-                analysed[arrays["rows"]] += arrays["contribution"]
-
+        documents, heard, mean, variance = self._add_up(tiles)
         request = self._in_observation_space(threads)
         problem = request.problem
         with serial_blas(), np.errstate(all="ignore"):
@@ -241,11 +235,11 @@ class Plan:
             outcome = request.pipeline.run(members, problem.observations, np.random.default_rng(0))
             status, used = outcome.status, outcome.status == ObsStatus.USED
             if self.document["linear"]:
-                spread = analysed.var(axis=1, ddof=1) / problem.network.error.variance
+                spread = variance / problem.network.error.variance
                 own = AnalysisOptions.parse(self.document["options"])
                 exact = own.method.kalman != "mean" and not own.inflation.relaxes
                 outcome.dfs = float(spread[used].sum() / own.inflation.posterior) if exact else None
-                outcome.mean = np.where(self.arrays["outside"], np.nan, analysed.mean(axis=1))
+                outcome.mean = np.where(self.arrays["outside"], np.nan, mean)
             outcome.seen.d[self.arrays["outside"]] = np.nan
             status[(used & ~heard) | (self.arrays["outside"] & (status != ObsStatus.MISSING))] = (
                 ObsStatus.OUTSIDE_DOMAIN
@@ -259,10 +253,27 @@ class Plan:
         of_obs = {name: values for name, values in arrays.items() if name not in FIELDS}
         return Analysis(of_obs, diagnostics, self.document["provenance"])
 
+    def _add_up(
+        self, tiles: Iterable[tuple[Mapping[str, Any], Mapping[str, Array]]]
+    ) -> tuple[list[Mapping[str, Any]], Array, Array, Array]:
+        """The tiles' figures, the observations that any used, and the moments of a linear H(analysis)."""
+        (p, k), linear, documents = self.arrays["observed"].shape, self.document["linear"], []
+        analysed, heard = np.zeros((p if linear else 0, k)), np.zeros(p, np.bool_)
+        for document, arrays in tiles:
+            documents.append(document)
+            heard[arrays["heard"]] = True
+            if linear:
+                analysed[arrays["rows"]] += arrays["contribution"]
+        mean = analysed.mean(axis=1)
+        analysed -= mean[:, None]
+        return documents, heard, mean, np.einsum("ij,ij->i", analysed, analysed) / (k - 1)
+
     def _in_observation_space(self, threads: int) -> Request:
         """H(background) as a state that is observed whole. With a linear H, it is not analysed."""
         arrays, options = self._of_obs(slice(None)), dict(self.document["options"])
-        arrays["background"] = np.where(self.arrays["outside"], np.nan, self.arrays["observed"].T)
+        arrays["background"] = np.array(self.arrays["observed"].T, order="C")
+        arrays["background"][:, self.arrays["outside"]] = np.nan
+        let_go(self.arrays["observed"])
         if options.get("variable_names"):
             arrays["state_variable"] = arrays.get("obs_variable", np.zeros(len(arrays["R"])))
         if self.document["linear"]:

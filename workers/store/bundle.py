@@ -43,6 +43,10 @@ class Bundle:
         """Large ones are mapped, read-only."""
         return {name: load_array(self.path(name)) for name in self.names()}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Between processes only the path travels, not the arrays that were mapped."""
+        return Bundle, (self.folder,)
+
     def names(self) -> list[str]:
         return sorted(path.stem for path in self.folder.iterdir() if path.suffix == ".npy")
 
