@@ -13,7 +13,11 @@ from workers.store.bundle import link_file, load_array
 def write_plan(task: Task, request: Request, count: int, additions: dict[str, object]) -> None:
     document, arrays = prepare(request, count)
     for name in STATE_ARRAYS & request.arrays.keys():
-        if request.arrays[name] is task.job.inputs.arrays.get(name):
+        stored = task.job.inputs.arrays.get(name)
+        if (
+            stored is not None
+            and stored.__array_interface__ == request.arrays[name].__array_interface__
+        ):
             link_file(task.job.inputs.path(name), task.out.path(name))
         else:  # it came out of another kind of file
             arrays[name] = request.arrays[name]
