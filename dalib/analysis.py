@@ -21,6 +21,9 @@ from dalib.result import Analysis
 from dalib.threads import available_cores, serial_blas
 from dalib.version import __version__
 
+# Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
+_OWN_STREAM = (0xA551, 0x1D)
+
 
 def draw_seed() -> int:
     return secrets.randbits(52)  # whole in the doubles that JavaScript and MATLAB read JSON into
@@ -68,7 +71,7 @@ class Request:
                 outcome = self.pipeline.run(
                     members,
                     problem.observations,
-                    np.random.default_rng(seed),
+                    np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_OWN_STREAM)),
                     problem.obs_ensemble,
                     problem.carried,
                     options.fill_value,

@@ -143,17 +143,24 @@ def test_huber_beats_the_gaussian_law_under_gross_errors():
 
 def test_lognormal_errors_are_drawn_and_assimilated():
     observations = {"every_steps": 5, "index": [2], "errors": "lognormal", "variance": 0.04}
-    inserted, filtered = run(
+    law = {"obs_error": "lognormal", "obs_operator": "abs"}
+    inserted, filtered, particles = run(
         model="lorenz63",
         observations=observations,
         cycles=1500,
         filters=[
             {"method": "direct_insertion"},
-            {"obs_error": "lognormal", "obs_operator": "abs", "inflation": {"prior": 1.05}},
+            law | {"inflation": {"prior": 1.05}},
+            law | {"method": {"name": "bootstrap_pf", "jitter": 1}, "ensemble_size": 500},
         ],
     )["runs"]
     assert inserted["rmse_observed"] == pytest.approx(0.2 * np.hypot(23.5, 8.6), rel=0.1)
-    assert filtered["rmse_observed"] < 0.5 * inserted["rmse_observed"]
+    # z alone leaves the wing unknown. The particles show how much can be known of z all the same.
+    best, halfway = (
+        particles["rmse_observed"],
+        (particles["rmse_observed"] + inserted["rmse_observed"]) / 2,
+    )
+    assert best < filtered["rmse_observed"] < halfway
 
 
 def test_targeted_observations_beat_random_ones():

@@ -238,3 +238,9 @@ def test_a_fitted_mixture_finds_its_components():
         [[0.3, 0.7], [-2, 2], [0.25, 0.25]],
         atol=0.02,
     )
+
+
+def test_members_drawn_with_the_requests_own_seed_are_independent_of_the_filters_noise():
+    members = np.random.default_rng(7).standard_normal((20_000, 1))
+    result = dalib.analyse(members, [0], R=1, method="enkf", seed=7)
+    assert_allclose(result.analysis_spread**2, 0.5, rtol=0.05)
