@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
+from tests.support.reference import gaspari_cohn
+
 Request = dict[str, Any]
 
 
@@ -49,13 +51,6 @@ def sphere() -> Request:
     return request | {"state_coords": np.column_stack([3.75 * column, 3.75 * (row - 23.5), level])}
 
 
-def _gaspari_cohn(z: Any) -> Any:
-    """Of the distance over half the radius."""
-    inner = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
-    outer = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
-    return np.where(z <= 1, inner, outer).clip(0) * (z < 2)
-
-
 def neighbours(request: Request) -> sparse.csr_array:
     """Weights (locations, p). The state is a whole number of variables over these locations."""
     index, radius = request["obs_index"], request["localization"]["radius"]
@@ -71,7 +66,7 @@ def neighbours(request: Request) -> sparse.csr_array:
     )
     distance = 2 * 6371 * np.arcsin(near["v"] / (2 * 6371)) if on_sphere else near["v"]
     weights = sparse.csr_array(
-        (_gaspari_cohn(2 * distance / radius), (near["i"], near["j"])), (len(points), len(index))
+        (gaspari_cohn(distance, radius), (near["i"], near["j"])), (len(points), len(index))
     )
     weights.eliminate_zeros()
     return weights

@@ -53,12 +53,8 @@ class Pipeline:
     def __init__(
         self, options: FilterOptions, network: Network, threads: int = 1, cycling: bool = False
     ) -> None:
-        self.options, self.network, self._threads, self._cycling = (
-            options,
-            network,
-            threads,
-            cycling,
-        )
+        self.options, self.network = options, network
+        self._threads, self._cycling = threads, cycling
         self.setup = Setup(options, network, threads, cycling)
 
     def run(

@@ -101,12 +101,8 @@ class Setup:
     def __init__(
         self, options: FilterOptions, network: Network, threads: int, cycling: bool
     ) -> None:
-        self.options, self.network, self._threads, self._cycling = (
-            options,
-            network,
-            threads,
-            cycling,
-        )
+        self.options, self.network = options, network
+        self._threads, self._cycling = threads, cycling
         self.size, count = network.size, len(network.error.variance)
         self.features = features = _features(options, network)
         self.parts = find_parts(

@@ -141,6 +141,7 @@ def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floa
         for name, sums in sorted(total.items())
         if name.startswith("figure ")
     }
+    by_repeat = np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))
     scores |= {
         "spread_over_error": scores["spread"] / scores["rmse"],
         "repeats": repeats,
@@ -148,10 +149,8 @@ def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floa
         "blow_up_share": len(failures) / repeats,
         "lost_truth": lost,
         "failures": failures[:20],
-        "rmse_by_repeat": np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))[
-            : repeats - len(failures)
-        ],
-        "rmse_median": np.median(np.sqrt(batches[:, :, 1].sum(axis=1) / counts.sum(axis=1))),
+        "rmse_by_repeat": by_repeat[: repeats - len(failures)],
+        "rmse_median": np.median(by_repeat),
         "rmse_time_mean_median": np.median(batches[:, :, 2].sum(axis=1) / counts.sum(axis=1)),
         "variables": scoring.names,
         "method_figures": {
