@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from dalib import DalibError
 
 FORMAT = 1
 ID = re.compile(r"[0-9a-f]{24}")
+_FOLDERS = ("jobs", "datasets", "tmp")
 _ABANDONED_AFTER = 20  # seconds without a sign of life from the owner of a scratch folder
 
 
@@ -29,6 +31,26 @@ def _flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _make_private(folder: Path) -> None:
+    """Shut other accounts out, whoever made the data directory and with whatever mode.
+
+    A group keeps its access where the data directory is writable by that group and not by all,
+    which is how workers under several accounts share one.
+    """
+    shared = folder.parent.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH) == stat.S_IWGRP
+    barred = stat.S_IRWXO if shared else stat.S_IRWXO | stat.S_IRWXG
+    folder.mkdir(mode=0o777 & ~barred, exist_ok=True)
+    mode = stat.S_IMODE(folder.stat().st_mode)
+    if mode & barred:
+        try:
+            folder.chmod(mode & ~barred)
+        except OSError as error:
+            raise DalibError(
+                f"Other accounts can open {folder}, and this one cannot change that "
+                f"({error.strerror}). As its owner, run: chmod {mode & ~barred:o} {folder}"
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -56,15 +78,15 @@ class DataDirectory:
                 f"{root} has format {version}, written by a newer assimd. This one reads formats "
                 f"up to {FORMAT}. Upgrade assimd, or choose another --data-dir."
             )
-        for name in ("jobs", "datasets", "tmp"):
-            (root / name).mkdir(exist_ok=True)
+        for name in _FOLDERS:
+            _make_private(root / name)
         return cls(root, identity, fsync)
 
     @staticmethod
     def _create(root: Path) -> None:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         # The janitor empties tmp/, so it must never adopt somebody's folder of that name.
-        taken = [name for name in ("jobs", "datasets", "tmp") if (root / name).exists()]
+        taken = [name for name in _FOLDERS if (root / name).exists()]
         if taken and not (root / "format.json").exists():
             raise DalibError(
                 f"{root} already holds {taken[0]}/ but is not a data directory of assimd. "
