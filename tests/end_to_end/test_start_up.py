@@ -2,9 +2,7 @@ import json
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
-import numpy as np
 import pytest
 
 from assimd import Client
@@ -45,32 +43,3 @@ def test_serve_refuses_what_it_cannot_do_safely(tmp_path, flags, marker, words):
         (tmp_path / "format.json").write_text(marker)
     done = assimd("serve", "--port", 0, "--data-dir", tmp_path, *flags)
     assert (done.returncode, words in done.stderr) == (2, True), done.stderr
-
-
-def test_a_data_directory_of_format_1_opens_whole(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-1", tmp_path / "data")
-    key = (tmp_path / "data" / "test-key.txt").read_text().strip()
-    with (
-        Server(tmp_path, "--workers", "1", retention_days=1e6) as server,
-        Client(server.url, key) as client,
-    ):
-        jobs = {job["label"]: client.job(job["id"]) for job in client.jobs()}
-        assert {label: job.wait(120)["status"] for label, job in jobs.items()} == {
-            "done": "succeeded", "files": "succeeded", "experiment": "succeeded", "failed": "failed",
-            "cancelled": "cancelled", "queued": "succeeded", "half done": "succeeded",
-        }  # fmt: skip
-        for label in ("done", "queued"):
-            np.testing.assert_allclose(jobs[label].result().analysis_mean, 0.2)
-        stored, resumed = (
-            jobs[label].result()["runs"][0]["rmse"] for label in ("experiment", "half done")
-        )
-        assert resumed == pytest.approx(stored)
-        for name in ("out.nc", "out.csv"):
-            jobs["files"].save(tmp_path / name)
-        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
-        assert jobs["files"].plot("increment-t")[1:4] == b"PNG"
-        with server.client(key) as http:
-            (dataset,) = http.get("/v1/datasets").json()
-        np.testing.assert_allclose(
-            client.analyse({"dataset": dataset["id"]}, [1], obs_std=2).analysis_mean, 0.2
-        )

@@ -1,0 +1,73 @@
+"""What was written against a release keeps working, and what a release stored still opens."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from assimd import Client
+from tests.support.server import Server
+from tests.support.surface import surface
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize("frozen", sorted(FIXTURES.glob("surface-*.txt")), ids=lambda p: p.stem)
+def test_routes_fields_names_arguments_and_flags_stay(frozen):
+    released, now = set(frozen.read_text().splitlines()), surface()
+    assert sorted(line for line in released - now if " requires " not in line) == []
+    demands = [line.partition(" requires ") for line in now - released]
+    assert [parts for parts in demands if parts[1] and parts[0] in released] == []
+
+
+def test_a_data_directory_of_format_1_opens_whole(tmp_path):
+    shutil.copytree(FIXTURES / "format-1", tmp_path / "data")
+    key = (tmp_path / "data" / "test-key.txt").read_text().strip()
+    with (
+        Server(tmp_path, "--workers", "1", retention_days=1e6) as server,
+        Client(server.url, key) as client,
+    ):
+        jobs = {job["label"]: client.job(job["id"]) for job in client.jobs()}
+        assert {label: job.wait(120)["status"] for label, job in jobs.items()} == {
+            "done": "succeeded", "files": "succeeded", "experiment": "succeeded", "failed": "failed",
+            "cancelled": "cancelled", "queued": "succeeded", "half done": "succeeded",
+        }  # fmt: skip
+        for label in ("done", "queued"):
+            np.testing.assert_allclose(jobs[label].result().analysis_mean, 0.2)
+        stored, resumed = (
+            jobs[label].result()["runs"][0]["rmse"] for label in ("experiment", "half done")
+        )
+        assert resumed == pytest.approx(stored)
+        for name in ("out.nc", "out.csv"):
+            jobs["files"].save(tmp_path / name)
+        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
+        assert jobs["files"].plot("increment-t")[1:4] == b"PNG"
+        with server.client(key) as http:
+            (dataset,) = http.get("/v1/datasets").json()
+        np.testing.assert_allclose(
+            client.analyse({"dataset": dataset["id"]}, [1], obs_std=2).analysis_mean, 0.2
+        )
+
+
+def test_tiled_jobs_of_format_1_finish_from_any_step(tmp_path):
+    """Each request is stored several times: finished, and stopped at steps on the way."""
+    shutil.copytree(FIXTURES / "format-1-tiled", tmp_path / "data")
+    with (
+        Server(tmp_path, "--workers", "1", retention_days=1e6, tile_values=100) as server,
+        Client(server.url) as client,
+    ):
+        jobs = {job["label"]: client.job(job["id"]) for job in client.jobs()}
+        assert len(jobs) == 9
+        for label, job in jobs.items():
+            found, stored = job.result(120), jobs[f"{label.partition(':')[0]}: done"].result()
+            assert found.arrays.keys() == stored.arrays.keys()
+            for name, values in stored.arrays.items():
+                assert_allclose(found.arrays[name], values, atol=1e-10, err_msg=f"{label}, {name}")
+        jobs["files: half done"].save(tmp_path / "out.nc")
+        jobs["files: half done"].save(tmp_path / "out.csv")
+        assert xr.load_dataset(tmp_path / "out.nc")["t"].shape == (4, 5, 12)
+        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
+        assert jobs["files: half done"].plot("increment-t")[1:4] == b"PNG"
