@@ -1,7 +1,6 @@
 """A request's Python objects as an HTTP body, and a result's npz as Python objects."""
 
 import json
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from io import BytesIO
@@ -13,14 +12,17 @@ import numpy as np
 
 from assimd.errors import InvalidRequest
 from dalib import Analysis
+from dalib.files.labelled import (
+    as_csv,
+    as_dataset,
+    is_dataset,
+    is_frame,
+    is_from,
+    is_path,
+    labelled,
+)
 
-_NAMED_BY_TEXT = ("background", "observations", "truth", "data")  # where a str is a file's name
 _IN_MEMORY = 1 << 28  # bytes
-_UNNAMED = "state"
-
-
-def _is(value: Any, package: str) -> bool:
-    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 
 
 def _plain(value: Any) -> Any:
@@ -54,16 +56,12 @@ def _numeric(value: Any) -> Any:
 
 
 def _as_file(name: str, value: Any, files: ExitStack) -> tuple[str, IO[bytes]] | None:
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and name in _NAMED_BY_TEXT):
+    if is_path(name, value):
         return Path(value).name, files.enter_context(Path(value).open("rb"))
-    if _is(value, "pandas") and value.ndim == 2 and name == "observations":
-        return f"{name}.csv", BytesIO(value.to_csv(index=any(value.index.names)).encode())
-    if _is(value, "xarray") and (name in ("background", "truth") or hasattr(value, "data_vars")):
-        dataset = (
-            value if hasattr(value, "data_vars") else value.to_dataset(name=value.name or _UNNAMED)
-        )
-        # Without its encoding, or values changed since loading would be packed with the old scale.
-        return f"{name}.nc", BytesIO(dataset.drop_encoding().to_netcdf(engine="h5netcdf"))
+    if is_frame(name, value):
+        return f"{name}.csv", BytesIO(as_csv(value))
+    if is_dataset(value) or (name in ("background", "truth") and is_from(value, "xarray")):
+        return f"{name}.nc", BytesIO(as_dataset(value).to_netcdf(engine="h5netcdf"))
     return None
 
 
@@ -76,8 +74,8 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
             listed = value if isinstance(value, list | tuple) and value else [value]
             if (
                 name == "truth"
-                and _is(value, "xarray")
-                and not _is(request.get("background"), "xarray")
+                and is_from(value, "xarray")
+                and not is_from(request.get("background"), "xarray")
             ):
                 listed = [value := np.asarray(value)]
             if first := _as_file(name, listed[0], files):
@@ -85,7 +83,7 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                     (name, first),
                     *((name, _as_file(name, item, files)) for item in listed[1:]),
                 ]
-            elif name == "H" and _is(value, "scipy"):
+            elif name == "H" and is_from(value, "scipy"):
                 H = value.tocsr()
                 arrays |= {
                     "H_data": H.data,
@@ -127,26 +125,6 @@ def read_result(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def as_analysis(arrays: dict[str, Any], document: dict[str, Any], background: Any) -> Analysis:
     """With an xarray background, the fields of the result take its form."""
-    if _is(background, "xarray") and "layout" in document:
-        layout, is_array = document["layout"], not hasattr(background, "data_vars")
-        dim = layout["member_dim"]
-        whole = background.to_dataset(name=background.name or _UNNAMED) if is_array else background
-        for name in ("analysis", "analysis_mean", "analysis_spread", "increment"):
-            lead = [dim] if name == "analysis" else []
-            flat = arrays[name].reshape(*[whole.sizes[d] for d in lead], -1)
-            analysed = whole[[variable["name"] for variable in layout["variables"]]]
-            result = (whole if lead else analysed.isel({dim: 0}, drop=True)).copy()
-            for variable in layout["variables"]:
-                block = flat[
-                    ..., variable["start"] : variable["start"] + int(np.prod(variable["shape"]))
-                ]
-                order = [*lead, *variable["dims"]]
-                like = result[variable["name"]].drop_encoding()
-                values = block.reshape([like.sizes[d] for d in order])
-                result[variable["name"]] = (
-                    like.transpose(*order).copy(data=values).transpose(*like.dims)
-                )
-            arrays[name] = (
-                result[background.name or _UNNAMED].rename(background.name) if is_array else result
-            )
+    if is_from(background, "xarray") and "layout" in document:
+        arrays |= labelled(arrays, document["layout"], background)
     return Analysis(arrays, document["diagnostics"], document["provenance"])

@@ -14,7 +14,7 @@ from assimd.supervisor import Supervisor
 from assimd.valkey import embedded
 from assimd.welcome import greeting, run_demo
 from dalib import DalibError
-from dalib.threads import available_cores
+from dalib.core.threads import available_cores
 from service.access import is_loopback
 from workers.process.logs import start_logging
 from workers.process.spawning import spawn_module

@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib import import_module
 
-from dalib.threads import available_cores
+from dalib.core.threads import available_cores
 
 NAMES = ("analysis", "service", "tiles", "experiments", "inversion", "load", "faults")
 

@@ -11,8 +11,8 @@ from statistics import median
 
 from assimd import Client
 from benchmarks.timing import Line, medians, ratio, seconds
+from dalib.experiments.presets import presets
 from tests.support.server import Server
-from workers.presets import presets
 
 DAPPER = Path(__file__).parents[1] / ".venv-dapper" / "bin" / "python"
 SWEEP = {

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from assimd import Client, InvalidRequest
+from dalib.experiments.presets import presets
 from tests.support.server import Server
-from workers.presets import presets
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 INTRODUCTION = """# Published and measured results

@@ -1,4 +1,4 @@
-"""Ensemble data assimilation: arrays in, arrays out.
+"""Ensemble data assimilation with no server.
 
 The public names are those in `__all__`. Modules below this one are internal and may change.
 """
@@ -6,21 +6,21 @@ The public names are those in `__all__`. Modules below this one are internal and
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dalib.errors import DalibError, InputError, NumericalError, UnsupportedError
-from dalib.result import Analysis, Result
+from dalib.core.errors import DalibError, InputError, NumericalError, UnsupportedError
+from dalib.core.result import Analysis, Result
 from dalib.version import __version__
 
 if TYPE_CHECKING:
-    from dalib.analysis import analyse
+    from dalib.files.analyse import analyse
     from dalib.filters.etkf import ETKF, LETKF
     from dalib.filters.nongaussian import NonGaussianETKF
     from dalib.gaussianity.diagnose import diagnose
-    from dalib.inflation import Inflation
+    from dalib.inflation.options import Inflation
     from dalib.inversion.invert import invert
     from dalib.localization.options import Localization
     from dalib.models.base import Model
     from dalib.observations.screening import ObsStatus, QualityControl
-    from dalib.targeting import target
+    from dalib.targeting.request import target
 
 __all__ = [
     "ETKF",
@@ -45,26 +45,27 @@ __all__ = [
 ]
 
 # These load numba, which the HTTP client and the command line should not wait for.
-_LAZY = (
-    "analysis",
-    "filters",
-    "inflation",
-    "localization.options",
-    "observations.screening",
-    "models.base",
-    "gaussianity.diagnose",
-    "inversion.invert",
-    "targeting",
-)
+_LAZY = {
+    "ETKF": "filters.etkf",
+    "LETKF": "filters.etkf",
+    "Inflation": "inflation.options",
+    "Localization": "localization.options",
+    "Model": "models.base",
+    "NonGaussianETKF": "filters.nongaussian",
+    "ObsStatus": "observations.screening",
+    "QualityControl": "observations.screening",
+    "analyse": "files.analyse",
+    "diagnose": "gaussianity.diagnose",
+    "invert": "inversion.invert",
+    "target": "targeting.request",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for module in (import_module(f"dalib.{path}") for path in _LAZY):
-            if hasattr(module, name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
-    raise AttributeError(f"module 'dalib' has no attribute {name!r}")
+    if name not in _LAZY:
+        raise AttributeError(f"module 'dalib' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"dalib.{_LAZY[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Depends, FastAPI, Request
 from fastapi_offline import FastAPIOffline
 
 from dalib import __version__
-from dalib.errors import quoted, unknown_name
+from dalib.core.errors import quoted, unknown_name
 from service.access import Access
 from service.gateway import running
 from service.middleware import Front

@@ -8,9 +8,9 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
-from dalib.schema import explain
+from dalib.core.options import explain
+from dalib.formats.json import to_json
 from workers.faults import Fault
-from workers.store.bundle import to_json
 
 MEDIA_TYPE = "application/problem+json"
 

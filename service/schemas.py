@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from dalib.experiments.presets import presets
 from service.problems import Problem
 from service.results import MEDIA_TYPES
 from workers.kinds import KINDS
 from workers.kinds.base import Kind
-from workers.presets import presets
 
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 _FILE = BINARY["schema"]

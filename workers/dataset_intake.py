@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from dalib import InputError
-from dalib.errors import quoted
+from dalib.core.errors import quoted
+from dalib.formats import npz
+from dalib.formats.sniffing import format_of
 from workers.faults import Fault
-from workers.formats import npz
-from workers.formats.multipart import split_parts
-from workers.formats.sniffing import format_of
+from workers.multipart import split_parts
 from workers.settings import Settings
 from workers.store.bundle import Bundle, size_of
 from workers.store.datasets import CONTENT
@@ -37,7 +37,7 @@ def unpack_dataset(
 
     found = format_of(body)
     if found == "npz":
-        npz.unpack(body, "The dataset", target, settings)
+        npz.unpack(body, "The dataset", target, settings.limits)
     elif found == "npy":
         npz.check_npy(body, "The dataset")
         body.rename(target("array"))

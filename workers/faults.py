@@ -7,6 +7,7 @@ from typing import Any
 from redis import RedisError
 
 from dalib import DalibError
+from dalib.formats.limits import TooLarge, beyond
 from workers.settings import Settings
 
 
@@ -31,18 +32,14 @@ class Fault(DalibError):
         return document | ({"field": self.field} if self.field else {})
 
 
-def unreadable(detail: str, field: str | None = None) -> Fault:
-    return Fault(422, "unreadable_file", detail, field)
-
-
 def not_found(what: str) -> Fault:
     return Fault(404, "not_found", f"There is no such {what}.")
 
 
 def over_limit(settings: Settings, limit: str, what: str, status: int = 413) -> Fault:
-    detail = f"{what}, over this server's limit of {getattr(settings, limit):,.12g}"
+    detail = beyond(limit, getattr(settings, limit), what)
     retry_after = 5 if status == 429 else 0
-    return Fault(status, limit, f"{detail} (ASSIMD_{limit.upper()}).", retry_after=retry_after)
+    return Fault(status, limit, detail, retry_after=retry_after)
 
 
 def as_fault(error: BaseException) -> Fault | None:
@@ -50,7 +47,9 @@ def as_fault(error: BaseException) -> Fault | None:
     if isinstance(error, Fault):
         return error
     if isinstance(error, DalibError):
-        return Fault(422, error.code, error.detail, error.field)
+        return Fault(
+            413 if isinstance(error, TooLarge) else 422, error.code, error.detail, error.field
+        )
     if isinstance(error, MemoryError):
         return Fault(422, "out_of_memory", f"The job needs more memory than there is. {error}")
     if isinstance(error, RedisError):

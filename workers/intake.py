@@ -8,15 +8,17 @@ import orjson
 import xxhash
 
 from dalib import InputError
-from dalib.errors import quoted, unknown_name
-from dalib.inputs.arrays import as_array
-from workers.faults import Fault, not_found, over_limit, unreadable
-from workers.formats import npz
-from workers.formats.json import read_json, read_object
-from workers.formats.multipart import Part, split_parts
-from workers.formats.sniffing import format_of
+from dalib.core.arrays import as_array
+from dalib.core.errors import quoted, unknown_name
+from dalib.files.given import given_twice, spec_replaced
+from dalib.formats import npz
+from dalib.formats.json import read_json, read_object
+from dalib.formats.limits import Limits, unreadable
+from dalib.formats.sniffing import format_of
+from workers.faults import Fault, not_found
 from workers.kinds import KINDS
 from workers.kinds.base import InputFile, Submission
+from workers.multipart import Part, split_parts
 from workers.settings import Settings
 from workers.store.bundle import Bundle, link_file, size_of
 from workers.store.datasets import Dataset
@@ -35,7 +37,6 @@ class Envelope:
     query_spec: str | None
     user: User
     wants_fingerprint: bool = False
-    parts: tuple[Part, ...] = ()  # in place of the body, for files that are on this machine
 
 
 @dataclass
@@ -43,7 +44,7 @@ class _Reader:
     envelope: Envelope
     submission: Submission
     directory: DataDirectory
-    settings: Settings
+    limits: Limits
     packed_spec: dict[str, Any] | None = None  # from inside an npz
     sent_spec: dict[str, Any] | None = None  # from the multipart field
     loose: dict[str, Any] = field(default_factory=dict)
@@ -58,13 +59,11 @@ class _Reader:
             raise InputError(unknown_name("array", name, self.kind.arrays), code="unknown_name")
         path = self.submission.bundle.path(name)
         if path.exists() or any(file["field"] == name for file in self.submission.files):
-            raise InputError(f"{name} was given twice.", field=name)
+            raise given_twice(name)
         return path
 
     def text_of(self, path: Path, name: str) -> bytes:
-        if (size := path.stat().st_size) > self.settings.max_text_bytes:
-            what = f"Send npz or NetCDF: {name} has {size:,} bytes of text"
-            raise over_limit(self.settings, "max_text_bytes", what)
+        self.limits.check_text(path.stat().st_size, name, "Send npz or NetCDF: ")
         return path.read_bytes()
 
     def add_loose(self, values: dict[str, Any]) -> None:
@@ -76,12 +75,12 @@ class _Reader:
         """A file that holds many arrays, or all of the request."""
         found = format_of(path)
         if found == "npz":
-            if spec := npz.unpack(path, name, self.array_path, self.settings):
-                self.packed_spec = read_object(spec, "spec", self.settings)
+            if spec := npz.unpack(path, name, self.array_path, self.limits):
+                self.packed_spec = read_object(spec, "spec", self.limits)
         elif found == "netcdf":
             self.add_file("data", path, name, found)
         elif found == "json" or "json" in self.envelope.content_type:
-            self.add_loose(read_object(self.text_of(path, name), name, self.settings))
+            self.add_loose(read_object(self.text_of(path, name), name, self.limits))
         else:
             raise Fault(
                 415,
@@ -110,20 +109,18 @@ class _Reader:
         name, found = part.filename or part.field, format_of(part.path)
         if part.field == "spec":
             if self.sent_spec is not None:
-                raise InputError("spec was given twice.", field="spec")
-            self.sent_spec = read_object(self.text_of(part.path, "spec"), "spec", self.settings)
+                raise given_twice("spec")
+            self.sent_spec = read_object(self.text_of(part.path, "spec"), "spec", self.limits)
         elif part.field == "data":
             self.add_whole(part.path, name)
         elif found == "npy":
             npz.check_npy(part.path, quoted(name))
             link_file(part.path, self.array_path(part.field))
         elif found == "npz":
-            npz.unpack(
-                part.path, quoted(name), lambda _: self.array_path(part.field), self.settings
-            )
+            npz.unpack(part.path, quoted(name), lambda _: self.array_path(part.field), self.limits)
         elif found == "json":
             self.add_loose(
-                {part.field: read_json(self.text_of(part.path, name), name, self.settings)}
+                {part.field: read_json(self.text_of(part.path, name), name, self.limits)}
             )
         elif part.filename is None and part.path.stat().st_size < 200 and found == "table":
             text = part.path.read_bytes()
@@ -137,7 +134,7 @@ class _Reader:
     def merged_spec(self) -> dict[str, Any]:
         """One spec counts: the query's, or else the form's, or else the one inside the file."""
         query = self.envelope.query_spec
-        from_query = None if query is None else read_object(query.encode(), "?spec", self.settings)
+        from_query = None if query is None else read_object(query.encode(), "?spec", self.limits)
         specs = [
             spec for spec in (from_query, self.sent_spec, self.packed_spec) if spec is not None
         ]
@@ -146,7 +143,8 @@ class _Reader:
             for name in spec.keys() & self.loose.keys():
                 raise InputError(f"{quoted(name)} was given twice: in spec and beside it.")
         self.submission.has_spec = bool(specs)
-        self.submission.note_dropped({name for other in specs[1:] for name in other} - spec.keys())
+        displaced = {name for other in specs[1:] for name in other}
+        self.submission.notices += spec_replaced(displaced - spec.keys())
         return self.loose | spec
 
     def add_reference(self, role: str, reference: dict[str, Any]) -> None:
@@ -195,9 +193,9 @@ def unpack(
     envelope: Envelope, draft: Path, directory: DataDirectory, settings: Settings
 ) -> Submission:
     submission = Submission(Bundle(draft))
-    reader = _Reader(envelope, submission, directory, settings)
-    if envelope.parts or envelope.content_type.lower().startswith("multipart/form-data"):
-        for part in envelope.parts or split_parts(envelope.body, envelope.content_type):
+    reader = _Reader(envelope, submission, directory, settings.limits)
+    if envelope.content_type.lower().startswith("multipart/form-data"):
+        for part in split_parts(envelope.body, envelope.content_type):
             reader.add_part(part)
     elif envelope.body.stat().st_size or envelope.query_spec is None:
         reader.add_whole(envelope.body, "the body")

@@ -8,6 +8,8 @@ import psutil
 from pydantic import ByteSize, Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from dalib.formats.limits import Limits
+
 _HANDOVER = "_ASSIMD_SETTINGS"  # in the environment, since a command line shows the Redis password
 _GB = 10**9
 
@@ -70,6 +72,11 @@ class Settings(BaseSettings):
     """One user's inputs, results and datasets."""
     max_requests_per_second: float = Field(1_000, gt=0)
     """One user's request rate, averaged over two seconds."""
+
+    @property
+    def limits(self) -> Limits:
+        """Those that the readers of files keep to."""
+        return Limits(self.max_text_bytes, self.max_unpacked_bytes, self.max_json_depth)
 
     def handover(self) -> dict[str, str]:
         """The environment for a process that is to have these settings."""

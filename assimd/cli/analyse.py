@@ -12,8 +12,8 @@ from assimd import InvalidRequest
 from assimd.cli import options
 from assimd.cli.display import print_diagnostics, print_json
 from assimd.cli.running import Order
-from dalib.paths import assigned, merged
-from workers.formats.sniffing import format_of
+from dalib.core.dotted import assigned, merged
+from dalib.formats.sniffing import format_of
 
 _ROLES = {"npz": "data", "json": "data", "netcdf": "background", "table": "observations"}
 

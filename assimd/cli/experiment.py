@@ -8,7 +8,7 @@ import typer
 from assimd.cli import options
 from assimd.cli.display import print_json, print_table, print_warnings, printable
 from assimd.cli.running import Order
-from dalib.paths import assigned
+from dalib.core.dotted import assigned
 
 _COLUMNS = (
     "rmse", "rmse_time_mean", "spread", "crps", "blow_ups", "lost_truth", "l2", "third_moment_error",
@@ -87,7 +87,7 @@ def experiment(
 ) -> None:
     """Run an experiment, and print its table."""
     if source is None:
-        from workers.presets import presets
+        from dalib.experiments.presets import presets
 
         listed = [
             {"name": name, "description": preset["description"]}

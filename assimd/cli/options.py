@@ -37,12 +37,12 @@ def value_of(text: str) -> Any:
 
 def read_spec(source: str | Path) -> dict[str, Any]:
     """A JSON object, given as text or as the name of a file."""
-    from workers.formats.json import read_object
+    from dalib.formats.json import read_object
     from workers.settings import Settings
 
     if isinstance(source, str) and source.lstrip().startswith("{"):
-        return read_object(source.encode(), "--spec", Settings())
-    return read_object(Path(source).read_bytes(), repr(str(source)), Settings())
+        return read_object(source.encode(), "--spec", Settings().limits)
+    return read_object(Path(source).read_bytes(), repr(str(source)), Settings().limits)
 
 
 def assignments(flags: dict[str, Any], typed: list[str] | None) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Run a job for a command, at a server or in this process, and save what was asked for."""
 
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,49 +9,20 @@ from typing import TYPE_CHECKING, Any
 from assimd import Client, InvalidRequest, Job
 from assimd.client import cancelled_on_interrupt
 from assimd.job import format_of_name, replacing
-from assimd.progress import progress_bar
 
 if TYPE_CHECKING:
-    from workers.settings import Settings
-    from workers.store.jobs import Job as StoredJob
+    from assimd.cli.local import LocalResult
 
 _MEMBER = "{member}"
 
 
-@dataclass(frozen=True)
-class LocalJob:
-    """The part of `Job` that the commands use, for a job that ran here."""
-
-    job: "StoredJob"
-    settings: "Settings"
-
-    def summary(self) -> dict[str, Any]:
-        return self.job.result.document
-
-    def save(self, path: Path) -> None:
-        from workers.kinds.steps import encode_result
-
-        with replacing(path) as draft:
-            encode_result(self.job, format_of_name(path), None, draft, self.settings)
-
-    def plots(self) -> list[str]:
-        from workers.kinds import KINDS
-
-        return KINDS[self.job.record["kind"]].plot_names(self.job)
-
-    def plot(self, name: str) -> bytes:
-        from workers.kinds.steps import draw_plot
-
-        return draw_plot(self.job, name, "png")
-
-
-def _save_members(job: Job | LocalJob, pattern: Path) -> None:
+def _save_members(job: "Job | LocalResult", pattern: Path) -> None:
     import xarray as xr
 
     layout = job.summary().get("layout")
     if layout is None or format_of_name(pattern) != "netcdf":
         raise InvalidRequest(f"{_MEMBER} in a file's name needs NetCDF in and out.")
-    from workers.formats.netcdf import is_classic, save_raw
+    from dalib.formats.netcdf import is_classic, save_raw
 
     whole = pattern.with_name(f".whole-{pattern.name}")
     try:
@@ -69,7 +39,7 @@ def _save_members(job: Job | LocalJob, pattern: Path) -> None:
         whole.unlink(missing_ok=True)
 
 
-def save_outputs(job: Job | LocalJob, outputs: Sequence[Path], plots: Path | None) -> None:
+def save_outputs(job: "Job | LocalResult", outputs: Sequence[Path], plots: Path | None) -> None:
     for path in outputs:
         if _MEMBER in path.name:
             _save_members(job, path)
@@ -114,32 +84,22 @@ class Order:
         if self.no_wait and (self.outputs or self.plots):
             raise InvalidRequest("With --no-wait, fetch files later with `assimd jobs result`.")
 
+    def _request(self) -> dict[str, Any]:
+        files = {role: [path for r, path in self.files if r == role] for role, _ in self.files}
+        return self.spec | files
+
     def _submit(self, client: Client) -> Job:
-        files = {
-            field: [path for name, path in self.files if name == field] for field, _ in self.files
-        }
-        return client.submit(self.route, self.spec | files | {"label": self.label})
+        return client.submit(self.route, self._request() | {"label": self.label})
 
     @contextmanager
-    def _finished(self) -> Iterator[Job | LocalJob]:
-        if not self.local:
+    def _finished(self) -> Iterator["Job | LocalResult"]:
+        if self.local:
+            from assimd.cli.local import run_locally
+
+            yield run_locally(self.kind, self._request())
+        else:
             with Client(self.url) as client, cancelled_on_interrupt(self._submit(client)) as job:
                 yield job
-            return
-        from dalib.threads import available_cores
-        from workers.local import run_locally
-        from workers.settings import Settings
-
-        settings = Settings()
-        settings = settings.model_copy(update={"threads": settings.threads or available_cores()})
-        spec = json.dumps(self.spec) if self.spec or not self.files else None
-        with (
-            progress_bar(None) as show,
-            run_locally(
-                self.kind, self.files, spec, settings, lambda done: show(done, "running")
-            ) as stored,
-        ):
-            yield LocalJob(stored, settings)
 
     def carry_out(self) -> dict[str, Any] | None:
         """The result without its arrays, or None where it was not waited for."""

@@ -8,7 +8,7 @@ import typer
 
 from assimd import InvalidRequest
 from assimd.cli.options import DataDir
-from dalib.errors import quoted, unknown_name
+from dalib.core.errors import quoted, unknown_name
 
 if TYPE_CHECKING:
     from workers.settings import Settings

@@ -8,8 +8,8 @@ from scipy.special import expit, logit, ndtri
 from scipy.stats import norm, rankdata
 
 from dalib.anamorphosis.options import Empirical, Log, Logit, Transform
+from dalib.core.types import Floats, Ints
 from dalib.kernels.interpolate import piecewise
-from dalib.types import Floats, Ints
 
 _CLIMATE_KNOTS = 201
 

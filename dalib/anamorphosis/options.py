@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from dalib.schema import Options, one_of
+from dalib.core.options import Options, one_of
 
 
 class Bounds(Options):

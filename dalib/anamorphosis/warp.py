@@ -13,10 +13,10 @@ from dalib.anamorphosis.options import (
     Logit,
     Transform,
 )
-from dalib.errors import InputError, UnsupportedError, quoted
+from dalib.core.errors import InputError, UnsupportedError, quoted
+from dalib.core.types import Floats, Ints, Mask
 from dalib.localization.geometry import Variables
 from dalib.observations.operators import Operator
-from dalib.types import Floats, Ints, Mask
 
 _NODES = np.linspace(-7, 7, 113)[:, None]  # standard deviations, for quadrature
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dalib.errors import InputError, unknown_name
+from dalib.core.errors import InputError, unknown_name
 from dalib.experiments.error_growth import ErrorGrowth
 from dalib.experiments.negentropy import Negentropy
 from dalib.experiments.robustness import Robustness

@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from dalib.errors import InputError
+from dalib.core.errors import InputError
+from dalib.core.options import Options
+from dalib.core.types import Array, Floats
 from dalib.experiments.growth_fit import fit_growth, rates_of
 from dalib.experiments.study import Monitor, Size, Study, Unit, standard_error
 from dalib.models import AnyModel
 from dalib.models.base import Model
-from dalib.schema import Options
-from dalib.types import Array, Floats
 
 Positive = Annotated[float, Field(gt=0, lt=1e150)]
 _VALUES_PER_UNIT = 10_000

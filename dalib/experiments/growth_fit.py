@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from dalib.types import Floats
+from dalib.core.types import Floats
 
 SMALL = 1e-3  # errors below this grow at the model's own rate
 NEAR_SATURATION = 0.4

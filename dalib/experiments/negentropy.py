@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.errors import InputError
+from dalib.core.errors import InputError
+from dalib.core.numbers import Vector, per_value
+from dalib.core.types import Array
 from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.gaussianity import normality
-from dalib.inputs.numbers import Vector, per_value
 from dalib.models import AnyModel
-from dalib.types import Array
 
 _MEASURES = ("negentropy", "edgeworth", "gram_charlier", "marginal_1", "marginal_2")
 

@@ -12,18 +12,18 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
-from dalib.errors import InputError
+from dalib.analysis.options import FilterOptions
+from dalib.analysis.pipeline import Pipeline
+from dalib.core.covariance import Covariance, cholesky
+from dalib.core.errors import InputError
+from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.options import Options
+from dalib.core.types import Array, Floats
+from dalib.ensembles.mixtures import Mixture
 from dalib.experiments.study import Monitor, Size, Study, Unit, standard_error
-from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
 from dalib.localization.geometry import Positions
-from dalib.mixtures import Mixture
-from dalib.observations.covariance import Covariance, cholesky
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
-from dalib.options import FilterOptions
-from dalib.pipeline import Pipeline
-from dalib.schema import Options
-from dalib.types import Array, Floats
 
 _CURVE_POINTS = 21
 _SAMPLES = 40  # finite ensembles behind each point of the third moment's curve

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dalib.options import Seed
-from dalib.schema import Options
-from dalib.types import Array
+from dalib.analysis.options import Seed
+from dalib.core.options import Options
+from dalib.core.types import Array
 
 Unit = Mapping[str, Array]
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from dalib.core.options import one_of
 from dalib.filters.base import Method
 from dalib.filters.baselines import Climatology, DirectInsertion, FreeRun
 from dalib.filters.denkf import DEnKF
@@ -21,7 +22,6 @@ from dalib.filters.serial import EAKF, EnSRF
 from dalib.filters.truncated import TruncatedGaussian
 from dalib.filters.var3d import Var3D
 from dalib.filters.vlkf import VLKF
-from dalib.schema import one_of
 
 METHODS: tuple[type[Method], ...] = (
     ETKF, LETKF, NonGaussianETKF, LEKF, VLKF, MLEF, EnKFN,

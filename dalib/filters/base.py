@@ -5,14 +5,14 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import UnsupportedError
+from dalib.core.errors import UnsupportedError
+from dalib.core.options import Options
+from dalib.core.types import Floats, Mask
+from dalib.ensembles.prior import Prior
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.schema import Options
 from dalib.solvers.domains import Domains
-from dalib.types import Floats, Mask
 
 FEATURES = {
     "localization": ("localization", "localization"),

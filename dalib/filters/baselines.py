@@ -4,17 +4,17 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import UnsupportedError
+from dalib.core.covariance import Covariance
+from dalib.core.errors import UnsupportedError
+from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
-from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
 from dalib.localization.options import Localization
-from dalib.observations.covariance import Covariance
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
 from dalib.solvers.domains import Domains
-from dalib.types import Floats
 
 
 class DirectInsertion(Method):

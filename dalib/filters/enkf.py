@@ -4,14 +4,14 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import UnsupportedError
+from dalib.core.errors import UnsupportedError
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
 from dalib.solvers.rotation import column_span, nearest_orthogonal
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
-from dalib.types import Floats
 
 
 class EnKF(Method):

@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local

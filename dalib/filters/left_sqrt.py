@@ -4,12 +4,12 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import InputError, UnsupportedError
+from dalib.core.arrays import as_floats
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.numbers import Table
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import LINEAR, Method, Report
 from dalib.filters.etkf import etkf_transform
-from dalib.inputs.arrays import as_floats
-from dalib.inputs.numbers import Table
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.ensemble import Prior
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.filters.etkf import etkf_transform
 from dalib.observations.innovations import Innovations

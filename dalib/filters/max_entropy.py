@@ -7,21 +7,21 @@ import numpy as np
 from pydantic import Field
 from scipy.special import logsumexp, softmax
 
-from dalib.ensemble import Prior
-from dalib.errors import InputError, NumericalError, UnsupportedError
+from dalib.core.arrays import as_floats
+from dalib.core.covariance import cholesky, symmetric
+from dalib.core.errors import InputError, NumericalError, UnsupportedError
+from dalib.core.numbers import Table
+from dalib.core.options import Options
+from dalib.core.types import Floats, Ints
+from dalib.ensembles.mixtures import Mixture
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
-from dalib.inputs.arrays import as_floats
-from dalib.inputs.numbers import Table
 from dalib.localization.options import Localization
-from dalib.mixtures import Mixture
-from dalib.observations.covariance import cholesky, symmetric
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.schema import Options
 from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
 from dalib.solvers.rotation import nearest_orthogonal
-from dalib.types import Floats, Ints
 
 _MOST_OBSERVATIONS = 60  # the dual has p (p + 3) / 2 unknowns
 

@@ -7,8 +7,9 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.ensemble import Prior
-from dalib.errors import NumericalError, UnsupportedError
+from dalib.core.errors import NumericalError, UnsupportedError
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report
 from dalib.filters.nongaussian import HeavyTailed
 from dalib.localization.options import Localization
@@ -16,7 +17,6 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains
 from dalib.solvers.spectrum import Problems, Transform
-from dalib.types import Floats
 
 _STEP = 1e-5  # in weights, for the central differences of a callable H
 _MOST_STEPS = 200

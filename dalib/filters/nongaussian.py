@@ -5,14 +5,14 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.ensemble import Prior
-from dalib.errors import NumericalError
+from dalib.core.errors import NumericalError
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.kernels.krylov import prior_curvatures
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local, global_problem, with_law
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
-from dalib.types import Floats
 
 
 def radial_transform(C: Spectrum, w: Floats, across: Floats, along: Floats) -> Transform:

@@ -4,8 +4,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import UnsupportedError
+from dalib.core.errors import UnsupportedError
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.kernels.serial import serial_observations, serial_state, serial_transform
@@ -14,7 +15,6 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Global, Local
 from dalib.solvers.spectrum import Transform
-from dalib.types import Floats
 
 
 def _globally(X: Floats, obs: Innovations, domains: Global) -> None:

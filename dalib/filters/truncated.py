@@ -5,18 +5,18 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.ensemble import Prior
-from dalib.errors import InputError
+from dalib.core.arrays import as_floats
+from dalib.core.errors import InputError
+from dalib.core.numbers import Table
+from dalib.ensembles.prior import Prior
+from dalib.ensembles.weights import compact_root
 from dalib.filters.base import Method, Report
 from dalib.filters.etkf import etkf_transform
-from dalib.inputs.arrays import as_floats
-from dalib.inputs.numbers import Table
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains
 from dalib.solvers.polytope import sample_inside
-from dalib.weights import compact_root
 
 
 class TruncatedGaussian(Method):

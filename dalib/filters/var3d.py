@@ -5,11 +5,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.ensemble import Prior
-from dalib.errors import UnsupportedError
+from dalib.core.errors import UnsupportedError
+from dalib.core.numbers import VectorOrTable, as_covariance
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import LINEAR, Method, Report
 from dalib.filters.etkf import ETKF
-from dalib.inputs.numbers import VectorOrTable, as_covariance
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network

@@ -4,20 +4,20 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib.ensemble import Prior
-from dalib.errors import InputError
+from dalib.core.arrays import as_indices, refuse_where
+from dalib.core.covariance import Covariance
+from dalib.core.errors import InputError
+from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.types import Floats, Ints
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.filters.etkf import ETKF
-from dalib.inputs.arrays import as_indices, refuse_where
-from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
 from dalib.localization.options import Localization
-from dalib.observations.covariance import Covariance
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
-from dalib.types import Floats, Ints
 
 
 class VLKF(Rotating):

@@ -7,17 +7,17 @@ import numpy as np
 from pydantic import Field
 from scipy import stats
 
-from dalib.ensemble import STANDARD_FILLS, is_fill
-from dalib.errors import InputError
+from dalib.core.array_request import ArrayRequest
+from dalib.core.arrays import as_floats, as_vector
+from dalib.core.covariance import read_covariance
+from dalib.core.errors import InputError
+from dalib.core.layout import Layout
+from dalib.core.options import Options, plain
+from dalib.core.result import Result
+from dalib.core.types import Floats
+from dalib.ensembles.prior import STANDARD_FILLS, is_fill
 from dalib.gaussianity import normality
 from dalib.gaussianity.error_priors import error_priors
-from dalib.inputs.arrays import as_floats, as_vector
-from dalib.inputs.members import Layout
-from dalib.observations.covariance import read_covariance
-from dalib.requests import ArrayRequest
-from dalib.result import Result
-from dalib.schema import Options, plain
-from dalib.types import Floats
 
 ARRAYS = {
     "ensemble": "(k, ...) The members.",

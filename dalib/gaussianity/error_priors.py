@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from dalib.errors import NumericalError
-from dalib.types import Floats
+from dalib.core.errors import NumericalError
+from dalib.core.types import Floats
 
 _POINTS = 161
 

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import stats
 
-from dalib.types import Floats
+from dalib.core.types import Floats
 
 MOST_JOINT = 20  # variables whose fourth cumulants are all formed
 _REFERENCE_SAMPLES = 499

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 
-from dalib.errors import InputError, NumericalError
+from dalib.core.errors import InputError, NumericalError
+from dalib.core.types import Floats
 from dalib.inversion.laws import Law, Ramp
-from dalib.types import Floats
 
 _MOST_STEPS = 500
 

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve
 
-from dalib.diagnostics.scores import rms
-from dalib.errors import InputError, NumericalError
-from dalib.inputs.arrays import as_floats, as_indices, as_vector, refuse_where
-from dalib.inputs.members import Layout
-from dalib.inputs.problem import ARRAYS as ANALYSIS_ARRAYS
-from dalib.inputs.problem import read_operator
+from dalib.analysis.inputs.problem import ARRAYS as ANALYSIS_ARRAYS
+from dalib.analysis.inputs.problem import read_operator
+from dalib.core.array_request import ArrayRequest
+from dalib.core.arrays import as_floats, as_indices, as_vector, refuse_where
+from dalib.core.covariance import read_covariance
+from dalib.core.errors import InputError, NumericalError
+from dalib.core.layout import Layout
+from dalib.core.options import plain
+from dalib.core.result import Result
+from dalib.core.types import Floats, Mask
+from dalib.ensembles.scores import rms
 from dalib.inversion.dual import Dual
 from dalib.inversion.laws import Normal, Ramp
 from dalib.inversion.options import InversionOptions
-from dalib.observations.covariance import read_covariance
 from dalib.observations.operators import CSR_PARTS, Matrix
-from dalib.requests import ArrayRequest
-from dalib.result import Result
-from dalib.schema import plain
 from dalib.solvers.gain import LARGEST_DENSE
-from dalib.types import Floats, Mask
 
 ARRAYS = {
     name: ANALYSIS_ARRAYS[name] for name in ("observations", "R", "obs_std", "H", *CSR_PARTS)

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from dalib.observations.covariance import Covariance
-from dalib.types import Floats
+from dalib.core.covariance import Covariance
+from dalib.core.types import Floats
 
 
 class Law(Protocol):

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.errors import InputError, UnsupportedError
-from dalib.inputs.arrays import refuse_where
-from dalib.inputs.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.arrays import refuse_where
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.options import Options, one_of
+from dalib.core.types import Floats
 from dalib.inversion.laws import (
     BernoulliLaw,
     ExponentialLaw,
@@ -17,8 +19,6 @@ from dalib.inversion.laws import (
     Ramp,
     UniformLaw,
 )
-from dalib.schema import Options, one_of
-from dalib.types import Floats
 
 
 class Prior(Options):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, inner
 from dalib.kernels.lanes import Lanes, lane_table, load, muladd, repeat, splat, store
 from dalib.kernels.neighbours import Neighbours
-from dalib.types import Floats, Ints
 
 _TILE = 8  # observations in one pass: enough independent sums to fill the pipeline
 _FORM_PER_RUN, _FORM_UP_TO = 32, 128  # members for which C pays for each Lanczos run, and at most

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import kernel
-from dalib.types import Floats, Ints
 
 
 @kernel

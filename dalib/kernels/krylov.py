@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
+from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.gram import Gram, add_product, gather, new_gram, prepare_for, total_weight
 from dalib.kernels.lanes import (
@@ -32,7 +33,6 @@ from dalib.kernels.lanes import (
     where,
 )
 from dalib.kernels.neighbours import Neighbours
-from dalib.types import Floats, Ints, Mask
 
 CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
 _TOLERANCE = 1e-11

@@ -17,8 +17,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from dalib.core.types import Floats
 from dalib.kernels.compiler import helper, inner
-from dalib.types import Floats
 
 LANES = 8
 Lanes: TypeAlias = Any

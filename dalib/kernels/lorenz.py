@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dalib.core.types import Floats
 from dalib.kernels.compiler import helper, kernel
 from dalib.kernels.lanes import (
     LANES,
@@ -15,7 +16,6 @@ from dalib.kernels.lanes import (
     store,
     where,
 )
-from dalib.types import Floats
 
 
 @helper

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dalib.core.types import Array, Floats
 from dalib.kernels.compiler import helper, kernel
-from dalib.types import Array, Floats
 
 _WIDTH = 512  # columns at a time, so that the later sweeps over them hit the cache
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.compiler import helper, kernel
 from dalib.kernels.lanes import (
     LANES,
@@ -24,7 +25,6 @@ from dalib.kernels.lanes import (
     where,
 )
 from dalib.kernels.tree import Tree, near_box, widen
-from dalib.types import Floats, Ints, Mask
 
 TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian")
 EDGE = 1 + 1e-10  # a point at exactly the radius stays inside it after a change of units

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import kernel
-from dalib.types import Floats, Ints
 
 _LIMIT, _PER_UNIT = 6.0, 256
 _NORMAL_CDF = ndtr(np.linspace(-_LIMIT, _LIMIT, int(2 * _LIMIT * _PER_UNIT) + 1))

@@ -6,8 +6,8 @@ c (y . x), with c = (d - y / (1 + sqrt(1 / s))) / ((k - 1) s) and s = 1 + y . y 
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, kernel
-from dalib.types import Floats, Ints
 
 
 @helper

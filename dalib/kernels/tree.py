@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, kernel
 from dalib.kernels.lanes import LANES
-from dalib.types import Floats, Ints
 
 
 class Tree(NamedTuple):

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dalib.errors import InputError, UnsupportedError, unknown_name
-from dalib.inputs.arrays import refuse_where
+from dalib.core.arrays import refuse_where
+from dalib.core.errors import InputError, UnsupportedError, unknown_name
+from dalib.core.types import Floats, Ints
 from dalib.kernels.neighbours import TAPERS, Metric
 from dalib.localization.options import Localization
-from dalib.types import Floats, Ints
 
 EARTH_RADIUS = 6371.0  # km
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dalib.core.threads import in_pieces
+from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search, tapered
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
-from dalib.threads import in_pieces
-from dalib.types import Array, Floats, Ints, Mask
 
 _SITES_PER_TASK = 8 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB

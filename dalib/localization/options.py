@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dalib.schema import Options
+from dalib.core.options import Options
 
 Length = Annotated[float, Field(gt=0)]
 

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator
 
-from dalib.errors import InputError, unknown_name
+from dalib.core.errors import InputError, unknown_name
+from dalib.core.options import name_of
 from dalib.models.base import Model
 from dalib.models.lorenz import Lorenz63, Lorenz96
 from dalib.models.oscillators import Oscillators
 from dalib.models.qg3 import QG3
-from dalib.schema import name_of
 
 BUILT_IN: tuple[type[Model], ...] = (Lorenz63, Lorenz96, Oscillators, QG3)
 

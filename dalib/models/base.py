@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from dalib.errors import InputError, UnsupportedError
+from dalib.core.covariance import Covariance
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.options import Options
+from dalib.core.types import Array, Floats, Ints
 from dalib.localization.geometry import Positions
 from dalib.localization.options import Localization
-from dalib.observations.covariance import Covariance
-from dalib.schema import Options
-from dalib.types import Array, Floats, Ints
 
 
 @dataclass(frozen=True)

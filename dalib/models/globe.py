@@ -4,10 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.localization.geometry import Positions, Variables
 from dalib.localization.options import Localization
 from dalib.models.base import Model, Scoring
-from dalib.types import Floats, Ints
 
 
 class Layer(NamedTuple):

@@ -8,11 +8,11 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.lorenz import integrate
 from dalib.localization.geometry import Positions
 from dalib.localization.options import Localization
 from dalib.models.base import Climate, Differentiable, Scoring
-from dalib.types import Floats, Ints
 
 Linear = Callable[[Floats], Floats]
 

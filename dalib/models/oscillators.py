@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field
 from scipy.linalg import expm, solve_continuous_lyapunov
 
+from dalib.core.covariance import Covariance
+from dalib.core.types import Floats
 from dalib.models.base import Climate, Differentiable, Scoring
-from dalib.observations.covariance import Covariance
-from dalib.types import Floats
 
 _TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
 

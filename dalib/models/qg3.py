@@ -12,10 +12,10 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from dalib.core.types import Floats
 from dalib.models.base import Climate
 from dalib.models.globe import Globe, Layer
 from dalib.models.spectral import Harmonics
-from dalib.types import Floats
 
 _RADIUS, _DAY = 6.371e6, 86400.0
 _ROTATION = 7.292e-5 * _DAY

@@ -7,7 +7,7 @@ Grids have axes (lon, field, lat). In that order every transform is two plain ma
 import numpy as np
 from scipy.special import assoc_legendre_p
 
-from dalib.types import Floats
+from dalib.core.types import Floats
 
 
 class Harmonics:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dalib.observations.covariance import Covariance
+from dalib.core.covariance import Covariance
+from dalib.core.types import Floats
 from dalib.observations.laws import ErrorLaw, Gaussian
 from dalib.observations.nonlinear import Function
 from dalib.observations.operators import Operator
-from dalib.types import Floats
 
 _GAUSSIAN = Gaussian()
 

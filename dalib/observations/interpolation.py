@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dalib.types import Floats, Ints
+from dalib.core.types import Floats, Ints
 
 _SLACK = 2e-7  # relative: what a coordinate loses in float32
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.observations.covariance import Covariance
-from dalib.schema import Options, one_of
-from dalib.types import Floats
+from dalib.core.covariance import Covariance
+from dalib.core.options import Options, one_of
+from dalib.core.types import Floats
 
 
 class ErrorLaw(Options):

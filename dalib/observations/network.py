@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dalib.core.covariance import Covariance
+from dalib.core.types import Floats, Mask
 from dalib.localization.geometry import Positions
-from dalib.observations.covariance import Covariance
 from dalib.observations.operators import Operator
-from dalib.types import Floats, Mask
 
 
 @dataclass(frozen=True)

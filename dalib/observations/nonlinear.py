@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.schema import Options, one_of
-from dalib.types import Floats
+from dalib.core.options import Options, one_of
+from dalib.core.types import Floats
 
 
 class Function(Options):

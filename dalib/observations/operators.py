@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dalib.errors import InputError
-from dalib.inputs.arrays import as_floats, as_indices, as_vector, is_sparse, refuse_where
-from dalib.inputs.members import Layout
-from dalib.types import Floats, Ints, Mask
+from dalib.core.arrays import as_floats, as_indices, as_vector, is_sparse, refuse_where
+from dalib.core.errors import InputError
+from dalib.core.layout import Layout
+from dalib.core.types import Floats, Ints, Mask
 
 CSR_PARTS = ("H_data", "H_indices", "H_indptr", "H_shape")
+OPERATORS = frozenset({"obs_index", "H", "obs_ensemble", *CSR_PARTS})  # the arrays that give H
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from enum import IntEnum
 import numpy as np
 from pydantic import Field
 
-from dalib.schema import Options
-from dalib.types import Array, Floats, Mask
+from dalib.core.options import Options
+from dalib.core.types import Array, Floats, Mask
 
 
 class ObsStatus(IntEnum):

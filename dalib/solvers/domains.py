@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from dalib.core.threads import in_pieces
+from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.krylov import transform_sites
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
 from dalib.solvers.robust import reweighted
 from dalib.solvers.spectrum import Problems, Transform
-from dalib.threads import in_pieces
-from dalib.types import Floats, Ints, Mask
 
 Rule = Callable[[Problems], Transform]
 

@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
-from dalib.errors import UnsupportedError
+from dalib.core.covariance import Covariance
+from dalib.core.errors import UnsupportedError
+from dalib.core.types import Floats
 from dalib.kernels.scores import tapered_covariance
-from dalib.observations.covariance import Covariance
 from dalib.observations.innovations import Innovations
-from dalib.types import Floats
 
 _DENSE = 250_000  # entries of H up to which dense algebra is the faster
 LARGEST_DENSE = 5_000  # rows of a square matrix that a method may build

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import linprog, nnls
 from scipy.special import log_ndtr, ndtri_exp
 
-from dalib.errors import InputError
-from dalib.types import Floats
+from dalib.core.errors import InputError
+from dalib.core.types import Floats
 
 _ROUNDS = 30  # of plain draws, before turning to Gibbs sampling
 _FAR = 9  # standard deviations beyond which no draw falls

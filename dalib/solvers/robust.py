@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dalib.errors import NumericalError
+from dalib.core.errors import NumericalError
+from dalib.core.types import Floats
 from dalib.observations.laws import ErrorLaw
 from dalib.solvers.spectrum import Problems, Transform
-from dalib.types import Floats
 
 _SETTLED, _MOST_PASSES = 1e-9, 2000
 

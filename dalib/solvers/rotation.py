@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from dalib.types import Floats
+from dalib.core.types import Floats
 
 
 def random_frame(members: int, width: int, rng: np.random.Generator) -> Floats:

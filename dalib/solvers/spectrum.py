@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dalib.core.types import Floats, Ints
 from dalib.kernels.krylov import CONDITION
-from dalib.types import Floats, Ints
 
 
 @dataclass(frozen=True)

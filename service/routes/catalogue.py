@@ -6,6 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
+from dalib.experiments.presets import presets
 from dalib.experiments.twin.variational import SCHEMES
 from dalib.filters import METHODS, describe
 from dalib.models import models
@@ -13,7 +14,6 @@ from service.gateway import Shared
 from service.problems import problems
 from service.sample import sample_npz
 from service.schemas import BINARY
-from workers.presets import presets
 
 router = APIRouter(prefix="/v1", tags=["catalogue"], responses=problems())
 

@@ -9,8 +9,8 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
-from dalib.errors import unknown_name
-from dalib.schema import Options
+from dalib.core.errors import unknown_name
+from dalib.core.options import Options
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problems
 from service.results import Download

@@ -9,8 +9,8 @@ from pydantic import BaseModel, Field
 from redis import RedisError
 from starlette.concurrency import run_in_threadpool
 
-from dalib.errors import unknown_name
-from dalib.schema import Options
+from dalib.core.errors import unknown_name
+from dalib.core.options import Options
 from service.gateway import Caller, Shared
 from service.problems import problems
 from service.results import choose_format, require_success, result_response
@@ -19,7 +19,7 @@ from service.schemas import BINARY, result_content
 from service.views import JobView, Status, view
 from workers.faults import Fault
 from workers.kinds import KINDS
-from workers.kinds.steps import draw_plot
+from workers.kinds.steps import draw_plot, plots_of
 from workers.store.jobs import Job
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=problems(404))
@@ -149,7 +149,7 @@ async def follow_job(job: OwnJob, gateway: Shared) -> Response:
 )
 def list_plots(job: OwnJob) -> list[str]:
     require_success(job)
-    return KINDS[job.record["kind"]].plot_names(job)
+    return list(plots_of(job))
 
 
 @router.get(

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
-from dalib.schema import Options
+from dalib.core.options import Options
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problem_response, problems
 from service.results import Format, choose_format, result_response

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
+from dalib.core.options import name_of
 from dalib.filters import METHODS
 from dalib.filters.base import FEATURES
-from dalib.schema import name_of
 from tests.support import reference
 from tests.support.workloads import method_options, request_for, with_feature
 

@@ -7,13 +7,13 @@ from scipy import stats
 from scipy.linalg import solve_discrete_are
 
 import dalib
+from dalib.core.options import name_of, plain
+from dalib.ensembles.mixtures import Mixture
 from dalib.experiments import read_study, robustness
 from dalib.experiments.study import Monitor
 from dalib.experiments.twin.variational import EKF, System, Var4D
 from dalib.filters import METHODS
-from dalib.mixtures import Mixture
 from dalib.models import read_model
-from dalib.schema import name_of, plain
 from tests.support.cases import warning_codes
 
 L96 = {"model": "lorenz96", "ensemble_size": 10, "cycles": 300}

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dalib
-from dalib.mixtures import Mixture
-from dalib.weights import resample
+from dalib.ensembles.mixtures import Mixture
+from dalib.ensembles.weights import resample
 from tests.support import reference
 from tests.support.cases import small_request, warning_codes
 

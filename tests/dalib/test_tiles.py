@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import random_array
 
 import dalib
-from dalib.analysis import Request
-from dalib.tiles import FIELDS, STATE_ARRAYS, Plan, count_tiles, prepare
+from dalib.analysis.request import Request
+from dalib.analysis.tiles import FIELDS, STATE_ARRAYS, Plan, count_tiles, prepare
 from tests.support.cases import smooth_ensemble
 
 

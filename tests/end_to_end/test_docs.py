@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from dalib.core.options import name_of
+from dalib.experiments.presets import presets
 from dalib.filters import METHODS
-from dalib.schema import name_of
 from tests.support.server import environment
-from workers.presets import presets
 from workers.settings import Settings
 
 ROOT = Path(__file__).parents[2]

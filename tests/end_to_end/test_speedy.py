@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from assimd import Client
+from dalib.models.speedy import Speedy
 from tests.support.server import Server
-from workers.models.speedy import Speedy
 
 pytestmark = pytest.mark.speedy
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
+from dalib.core.options import name_of
 from dalib.filters import METHODS
-from dalib.schema import name_of
 from tests.support.cases import SMALLEST, small_request, warning_codes
 from tests.support.server import as_json, npy, npz
 from tests.support.workloads import request_for

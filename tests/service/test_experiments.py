@@ -5,8 +5,8 @@ import json
 import pytest
 
 from dalib.experiments import read_study
+from dalib.experiments.presets import expand, presets
 from tests.support.server import Server, assimd
-from workers.presets import expand, presets
 
 URL = "/v1/experiments?wait=200"
 LABEL = '=1+1 <b>$x^$</b> "_'

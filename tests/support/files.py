@@ -1,10 +1,11 @@
 """A small made-up forecast as NetCDF, and stations for it."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
-from workers.local import run_locally
-from workers.settings import Settings
+from assimd.cli.local import run_locally
 
 STATIONS = """station,variable,lat,lon,level,value,error_std
 Zürich,t,47.25,8.5,850,271.125,0.5
@@ -50,9 +51,7 @@ def forecast(members=6):
 
 
 def analysed(folder, background, observations=STATIONS, spec="{}", others=(), **saving):
-    """Run files through the intake and the steps. Returns arrays, document, NetCDF and CSV."""
-    from workers.kinds.steps import encode_result
-
+    """Analyse files as --local does. Returns arrays, document, NetCDF and CSV."""
     files = list(others)
     for i, dataset in enumerate(background if isinstance(background, list) else [background]):
         dataset.to_netcdf(path := folder / f"background{i}.nc", **{"engine": "netcdf4"} | saving)
@@ -64,13 +63,14 @@ def analysed(folder, background, observations=STATIONS, spec="{}", others=(), **
             observations.encode() if isinstance(observations, str) else observations
         )
     files += [("observations", folder / "stations")] * (observations is not None)
-    with run_locally("analysis", files, spec, Settings()) as job:
-        for name in ("netcdf", "csv"):
-            encode_result(job, name, None, folder / f"out.{name}", Settings())
-        arrays = {name: np.array(values) for name, values in job.result.arrays.items()}
-        return (
-            arrays,
-            job.result.document,
-            xr.load_dataset(folder / "out.netcdf", engine="netcdf4"),
-            (folder / "out.csv").read_text(),
-        )
+    request = {role: [path for r, path in files if r == role] for role, _ in files}
+    result = run_locally("analysis", request | json.loads(spec or "{}"))
+    for name in ("out.nc", "out.csv"):
+        result.save(folder / name)
+    result.save(folder / "out.json")
+    return (
+        result.record.arrays,
+        {key: json.loads((folder / "out.json").read_text())[key] for key in result.summary()},
+        xr.load_dataset(folder / "out.nc", engine="netcdf4"),
+        (folder / "out.csv").read_text(),
+    )

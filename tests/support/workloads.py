@@ -3,8 +3,8 @@
 import numpy as np
 
 import dalib
+from dalib.core.options import name_of
 from dalib.filters import METHODS
-from dalib.schema import name_of
 from tests.support.cases import covariance, small_request
 
 

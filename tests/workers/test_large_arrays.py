@@ -1,13 +1,11 @@
 """Large arrays are not copied on their way through a job."""
 
 import pickle
-import tempfile
 
 import numpy as np
 
 from tests.support.cases import small_request
-from tests.support.server import npz
-from workers.local import run_locally
+from tests.support.jobs import stored_analysis
 from workers.settings import Settings
 from workers.store.bundle import Bundle
 
@@ -20,15 +18,9 @@ def test_a_bundle_goes_to_another_process_without_its_arrays(tmp_path):
     assert pickle.loads(sent).arrays["background"].sum() == 10**6
 
 
-def test_the_plan_of_tiles_links_to_the_background(tmp_path, monkeypatch):
-    request = small_request(0, 8, 30_000)
-    (path := tmp_path / "request.npz").write_bytes(npz({"localization": {"radius": 7}}, **request))
-    settings, linked = Settings(tile_values=50_000), []
-
-    def look(_):
-        (plan,) = tmp_path.glob("assimd-*/jobs/*/work/plan/background.npy")
-        linked.append(plan.samefile(plan.parents[2] / "background.npy"))
-
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with run_locally("analysis", [("data", path)], None, settings, look):
-        assert linked == [True] * 5
+def test_the_plan_of_tiles_links_to_the_background(tmp_path):
+    spec, arrays = {"localization": {"radius": 7}}, small_request(0, 8, 30_000)
+    job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=50_000))
+    step()
+    assert len(job.pending_steps()) == 5
+    assert job.plan.path("background").samefile(job.inputs.path("background"))

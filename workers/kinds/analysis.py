@@ -3,25 +3,30 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NotRequired
 
+import orjson
 from typing_extensions import TypedDict
 
 from dalib import Analysis, InputError
-from dalib.analysis import Request
-from dalib.diagnostics.fields import Diagnostics, Provenance
-from dalib.errors import quoted
-from dalib.inputs.problem import ARRAYS
-from dalib.tiles import count_tiles
-from dalib.warm_up import warm_up_analysis
-from workers.fields.options import RequestOptions, refuse_unused, without_file_options
+from dalib.analysis.inputs.problem import ARRAYS
+from dalib.analysis.request import Request
+from dalib.analysis.tiles import count_tiles
+from dalib.analysis.warm_up import warm_up_analysis
+from dalib.core.report import Diagnostics, Provenance
+from dalib.core.result import Record
+from dalib.files.given import Given, Source
+from dalib.files.options import RequestOptions, refuse_unused, without_file_options
+from dalib.files.prepared import document_of, prepare
+from dalib.formats.json import to_json
+from dalib.plots.names import Plot
+from dalib.plots.scene import analysis_plots
 from workers.kinds import tiled
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
-from workers.plots.scene import analysis_plots
 from workers.settings import Settings
-from workers.store.bundle import load_array
+from workers.store.bundle import Bundle, load_array
 from workers.store.jobs import Job
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from dalib.files.request import FileRequest
 
 _SMALL = 1_000_000  # bytes of input
 _SCANNED = 500_000  # the gateway looks for infinities in a background up to this size,
@@ -58,29 +63,23 @@ class Report(TypedDict):
     layout: NotRequired[dict[str, Any]]
 
 
-def _finish(task: Task, result: Analysis, additions: dict[str, Any]) -> None:
-    """Write the result, with what was learnt from the request's encoding and its files."""
-    result.diagnostics["warnings"] += additions["warnings"]
-    for name, start, stop, lower, upper in additions.get("valid_ranges", ()):
-        analysis = (
-            result.arrays["analysis"]
-            if "analysis" in result.arrays
-            else load_array(task.out.path("analysis"))
-        )
-        values = analysis.reshape(len(analysis), -1)[:, start:stop]
-        if (lower is not None and (values < lower).any()) or (
-            upper is not None and (values > upper).any()
-        ):
-            message = f"The analysis of {quoted(name)} leaves the file's valid range, so readers may mask it."
-            result.diagnostics["warnings"].append(
-                {"code": "beyond_valid_range", "message": f"{message} See bounds."}
-            )
-    result.provenance["options"] |= additions.get("options", {})
-    result.provenance["checksums"] |= additions.get("checksums", {})
-    document = {"diagnostics": result.diagnostics, "provenance": result.provenance}
-    task.out.write(
-        document | ({"layout": additions["layout"]} if "layout" in additions else {}), result.arrays
-    )
+def _given(job: Job) -> Given:
+    record = job.record
+    sources = [
+        Source(f["field"], f["name"], f["format"], job.folder / f["stored"], f["array"])
+        for f in record["files"]
+    ]
+    flags = record["has_spec"], record["seed_drawn"]
+    return Given(job.inputs.arrays, record["spec"], sources, record["notices"], *flags)
+
+
+def _save_view(files: "FileRequest", folder: Path) -> None:
+    from dalib.files.view import columns_of
+
+    view = files.view()
+    folder.mkdir()
+    Bundle(folder).write({"fields": view.fields}, view.arrays)
+    (folder / "table.json").write_bytes(to_json(columns_of(files.tables)))
 
 
 class AnalysisKind(Kind):
@@ -117,44 +116,43 @@ class AnalysisKind(Kind):
         submission.small = submission.size <= _SMALL
 
     def start(self, task: Task) -> int:
-        job, files = task.job, None
-        if job.record["files"]:
-            from workers.fields.request import FileRequest  # keeps xarray out of the gateway
-
-            files = FileRequest(job, task.settings)
-        given = files.for_dalib() if files else job.inputs.arrays | without_file_options(task.spec)
-        request = Request.read(given, task.threads)
-        additions: dict[str, Any] = {"warnings": list(job.record["notices"])}
-        if files:
-            from workers.fields.outputs import describe
-
-            additions = describe(files, task.out)
-        if tiles := count_tiles(request, task.settings.tile_values):
-            tiled.write_plan(task, request, tiles, additions)
+        prepared = prepare(_given(task.job), task.settings.limits, task.threads)
+        if prepared.files is not None:
+            _save_view(prepared.files, task.out.folder / "view")
+        if tiles := count_tiles(prepared.request, task.settings.tile_values):
+            tiled.write_plan(task, prepared.request, tiles, prepared.additions)
             return tiles
-        result = request.run()
-        _finish(task, result, additions)
+        result = prepared.request.run()
+        task.out.write(document_of(result, prepared.additions), result.arrays)
         return 0
 
     def part(self, task: Task, index: int) -> None:
         tiled.analyse_tile(task, index)
 
     def gather(self, task: Task) -> None:
-        _finish(task, tiled.join(task), task.job.plan.document["additions"])
+        result = tiled.join(task)
+        whole = Analysis(
+            {"analysis": load_array(task.out.path("analysis"))},
+            result.diagnostics,
+            result.provenance,
+        )
+        task.out.write(document_of(whole, task.job.plan.document["additions"]), result.arrays)
 
-    def plot_names(self, job: Job) -> list[str]:
-        return list(analysis_plots(job))
-
-    def draw(self, job: Job, name: str) -> "Figure":
-        return analysis_plots(job)[name].draw(job)
+    def plots(self, record: Record) -> dict[str, Plot]:
+        return analysis_plots(record)
 
     def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
-        from workers.fields.outputs import write_feedback, write_netcdf
+        from dalib.files.outputs import write_feedback, write_netcdf
+        from dalib.files.request import FileRequest  # these keep xarray out of the gateway
 
+        record = job.finished()
         if result_format == "csv":
-            write_feedback(job, target)
+            table = (job.view.folder / "table.json").read_bytes() if record.view else b"{}"
+            write_feedback(record, orjson.loads(table), target)
         else:
-            write_netcdf(job, target, settings)
+            gridded = "layout" in record.document
+            files = FileRequest(_given(job), settings.limits) if gridded else None
+            write_netcdf(record, files, target)
 
     def warm_up(self) -> None:
         warm_up_analysis()

@@ -1,20 +1,18 @@
 """What a kind of job is."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+from typing import Any, ClassVar, TypedDict
 
-from dalib.analysis import draw_seed
-from dalib.diagnostics.fields import Notice
-from dalib.errors import quoted
+from dalib.analysis.request import draw_seed
+from dalib.core.report import Notice
+from dalib.core.result import Record
+from dalib.plots.names import Plot
 from workers.settings import Settings
 from workers.store.bundle import Bundle
 from workers.store.jobs import Job
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PLAIN_FORMATS = ("json", "npz")  # of every result
 
@@ -60,13 +58,6 @@ class Submission:
         """Draw the seed now, so that a job that is run again gives the same bytes."""
         if self.spec.get("seed") is None:
             self.spec["seed"], self.seed_drawn = draw_seed(), True
-
-    def note_dropped(self, names: Iterable[str]) -> None:
-        if listed := ", ".join(quoted(name) for name in sorted(names)):
-            message = (
-                f"The spec that was sent replaces the one in the file, which also set {listed}."
-            )
-            self.notices.append({"code": "spec_replaced", "message": message})
 
 
 @dataclass(frozen=True)
@@ -127,8 +118,5 @@ class Kind:
         """Write the result in one of the kind's own formats, those beyond JSON and npz."""
         raise NotImplementedError
 
-    def plot_names(self, job: Job) -> list[str]:
-        return []
-
-    def draw(self, job: Job, name: str) -> "Figure":
-        raise NotImplementedError
+    def plots(self, record: Record) -> dict[str, Plot]:
+        return {}

@@ -3,29 +3,24 @@
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NotRequired
+from typing import Any, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
 
 from dalib import __version__
-from dalib.diagnostics.fields import Notice
-from dalib.experiments import STUDIES, read_study
+from dalib.core.report import Notice
+from dalib.core.result import Record
+from dalib.experiments import STUDIES, presets
+from dalib.experiments.running import run_unit, study_of, summarise, write_table
 from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.models import models
-from dalib.schema import plain
-from dalib.threads import serial_blas
-from workers import presets
+from dalib.plots.names import Plot, experiment_plots
 from workers.faults import over_limit
-from workers.formats.tables.csv import write_csv
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
-from workers.plots.names import experiment_plots
 from workers.settings import Settings
 from workers.store.directory import new_id
 from workers.store.jobs import Job
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _WORK_PER_PART = 5e7  # about a tenth of a second: smaller units share a part
 _MOST_PARTS = 2000
@@ -42,10 +37,6 @@ class ExperimentReport(TypedDict):
     published: dict[str, Any] | None
     warnings: list[Notice]
     provenance: dict[str, Any]
-
-
-def _study(spec: dict[str, Any]) -> Study:
-    return read_study(presets.expand(spec))
 
 
 def _measured(study: Study, settings: Settings) -> Size:
@@ -94,21 +85,6 @@ def _monitor(task: Task, unit: int, done: int, count: int) -> Monitor:
     return Monitor(progress, checkpoint, _load(path) if path.exists() else None, task.threads)
 
 
-def table_of(runs: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A row for each run: its sweep point and all that is a single value."""
-    rows = []
-    for run in runs:
-        row = {"label": run["label"], **run.get("point", {})}
-        row |= {name: value for name, value in run.items() if not isinstance(value, dict | list)}
-        if len(names := run.get("variables", [])) <= 100:
-            row |= {
-                f"rmse {name}": value
-                for name, value in zip(names, run.get("rmse_by_variable", []), strict=True)
-            }
-        rows.append(row)
-    return rows
-
-
 class ExperimentKind(Kind):
     """Run a twin experiment, a sweep or a study. `{"preset": NAME}` loads a published setting."""
 
@@ -138,23 +114,22 @@ class ExperimentKind(Kind):
         model = request.get("model")
         name = model.get("name") if isinstance(model, dict) else model
         if not (name in submission.worker_models and name not in models()):  # or a worker checks it
-            _measured(_study(submission.spec), settings)
+            _measured(study_of(submission.spec), settings)
 
     def start(self, task: Task) -> int:
-        size = _measured(_study(task.spec), task.settings)
+        size = _measured(study_of(task.spec), task.settings)
         parts = int(np.clip(size.work / _WORK_PER_PART, 1, min(size.units, _MOST_PARTS)))
         task.out.write({"parts": parts, "units": size.units})
         return parts
 
     def part(self, task: Task, index: int) -> None:
-        study, units = _study(task.spec), _units_of(task.job.plan.document, index)
+        study, units = study_of(task.spec), _units_of(task.job.plan.document, index)
         for done, unit in enumerate(units):
             monitor = _monitor(task, unit, done, len(units))
-            with serial_blas(), np.errstate(all="ignore"):
-                _save(task.out.folder / f"{unit}.npz", study.run_unit(unit, monitor))
+            _save(task.out.folder / f"{unit}.npz", run_unit(study, unit, monitor))
 
     def gather(self, task: Task) -> None:
-        study, plan = _study(task.spec), task.job.plan.document
+        plan = task.job.plan.document
 
         def units() -> Iterator[Unit]:
             for part in range(plan["parts"]):
@@ -163,32 +138,15 @@ class ExperimentKind(Kind):
                     for unit in _units_of(plan, part)
                 )
 
-        with np.errstate(all="ignore"):
-            document, arrays = study.summarise(units())
-        document = plain(document)
-        provenance = {
-            "request": presets.expand(task.spec),
-            "preset": task.spec.get("preset"),
-            "seed": study.seed,
-            "version": __version__,
-        }
-        published = presets.compare(task.spec, document)
-        task.out.write(
-            {"kind": study.kind, **document, "published": published, "provenance": provenance},
-            arrays,
-        )
+        record = summarise(task.spec, units())
+        task.out.write(record.document, record.arrays)
 
     def warm_up(self) -> None:
         models()["lorenz63"].parse({}).step(np.ones((1, 3)), 1)
 
     def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
-        rows = table_of(job.result.document["runs"])
-        headers = list(dict.fromkeys(name for row in rows for name in row))
         with target.open("wb") as file:
-            write_csv(file, headers, ([row.get(name) for name in headers] for row in rows))
+            write_table(job.result.document["runs"], file)
 
-    def plot_names(self, job: Job) -> list[str]:
-        return list(experiment_plots(job.result.document))
-
-    def draw(self, job: Job, name: str) -> "Figure":
-        return experiment_plots(job.result.document)[name].draw(job.result)
+    def plots(self, record: Record) -> dict[str, Plot]:
+        return experiment_plots(record)

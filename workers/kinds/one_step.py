@@ -1,20 +1,17 @@
 """The kinds of job that are one call into dalib."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from typing_extensions import TypedDict
 
-from dalib import targeting
+from dalib.core.array_request import ArrayRequest
+from dalib.core.result import Record
 from dalib.gaussianity import diagnose
 from dalib.inversion import invert
-from dalib.requests import ArrayRequest
+from dalib.plots.names import Plot
+from dalib.targeting import request as targeting
 from workers.kinds.base import Kind, Submission, Task
-from workers.plots.names import Plot
 from workers.settings import Settings
-from workers.store.jobs import Job
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Findings(TypedDict):
@@ -39,11 +36,8 @@ class _OneStep(Kind):
         )
         return 0
 
-    def plot_names(self, job: Job) -> list[str]:
-        return [self.name]
-
-    def draw(self, job: Job, name: str) -> "Figure":
-        return Plot(f"findings:{self.name}").draw(job)
+    def plots(self, record: Record) -> dict[str, Plot]:
+        return {self.name: Plot(f"findings:{self.name}")}
 
 
 class InversionKind(_OneStep):

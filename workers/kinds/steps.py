@@ -4,16 +4,16 @@ import fcntl
 import os
 from contextlib import suppress
 from importlib import import_module
-from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
 from dalib import InputError
-from dalib.errors import unknown_name
+from dalib.core.errors import unknown_name
+from dalib.formats.json import write_json
+from dalib.formats.npz import write_npz
 from dalib.kernels.compiler import is_compiled
 from dalib.models import BUILT_IN, models
-from workers.formats.json import write_json
-from workers.formats.npz import write_npz
+from dalib.plots.names import Plot
 from workers.kinds import KINDS
 from workers.kinds.base import PLAIN_FORMATS, Task
 from workers.process.child import report_progress
@@ -81,14 +81,13 @@ def encode_result(
         KINDS[job.record["kind"]].encode(job, result_format, target, settings)
 
 
-def draw_plot(job: Job, name: str, extension: str) -> bytes:
-    from workers.plots.style import styled  # matplotlib is slow to load, and only helpers need it
+def plots_of(job: Job) -> dict[str, Plot]:
+    return KINDS[job.record["kind"]].plots(job.finished())
 
-    image = BytesIO()
-    with styled():
-        KINDS[job.record["kind"]].draw(job, name).savefig(image, format=extension)
-    return image.getvalue()
+
+def draw_plot(job: Job, name: str, extension: str) -> bytes:
+    return plots_of(job)[name].image(job.finished(), extension)
 
 
 def load_plotting() -> None:
-    import_module("workers.plots.style")
+    import_module("dalib.plots.style")

@@ -4,8 +4,8 @@ import shutil
 import time
 
 from dalib import Analysis
-from dalib.analysis import Request
-from dalib.tiles import FIELDS, STATE_ARRAYS, Plan, prepare
+from dalib.analysis.request import Request
+from dalib.analysis.tiles import FIELDS, STATE_ARRAYS, Plan, prepare
 from workers.kinds.base import Task
 from workers.store.bundle import link_file, load_array
 

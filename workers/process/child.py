@@ -57,7 +57,8 @@ class Child:
         `watch` gets the progress ten times a second. If it raises, or a limit is passed, the child
         is killed.
         """
-        started, progress, checked = time.monotonic(), 0.0, time.monotonic()
+        started: float | None = None  # a new child's imports are not the call's time
+        progress, checked = 0.0, time.monotonic()
         try:
             self._line.send((function, arguments))
             while True:
@@ -65,11 +66,11 @@ class Child:
                     kind, value = self._line.recv()
                     if kind != "progress":
                         break
-                    progress = value
+                    started, progress = started or time.monotonic(), value
                 if time.monotonic() - checked >= _TICK:
                     checked = time.monotonic()
                     if limited:
-                        self._enforce_limits(checked - started)
+                        self._enforce_limits(checked - (started or checked))
                     watch(progress)
         except (EOFError, ConnectionError):
             self.kill()
@@ -112,7 +113,9 @@ def serve(descriptor: int) -> None:
         while True:
             function, arguments = _to_parent.recv()
             try:
-                reply = "value", resolve_name(function)(*arguments)
+                called = resolve_name(function)
+                _to_parent.send(("progress", 0.0))
+                reply = "value", called(*arguments)
             except Exception as error:
                 fault = as_fault(error)
                 if fault is None:

@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from dalib.types import Array
+from dalib.core.types import Array
+from dalib.formats.json import to_json
 from workers.faults import not_found
 
 _MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
-
-
-def to_json(value: Any) -> bytes:
-    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def load_array(path: Path) -> Array:

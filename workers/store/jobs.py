@@ -16,8 +16,10 @@ from typing import Any
 
 import orjson
 
+from dalib.core.result import Record, View
+from dalib.formats.json import to_json
 from workers.faults import Fault, not_found
-from workers.store.bundle import Bundle, size_of, to_json
+from workers.store.bundle import Bundle, size_of
 from workers.store.directory import ID, DataDirectory, Scratch
 
 START, GATHER = "start", "gather"
@@ -75,6 +77,12 @@ class Job:
     def view(self) -> Bundle:
         """What was learnt from the input files, for the feedback table and the plots."""
         return Bundle(self.result.folder / "view")
+
+    def finished(self) -> Record:
+        """The result of a job that succeeded, with its inputs."""
+        has_view = self.view.folder.exists()
+        view = View(self.view.document["fields"], self.view.arrays) if has_view else None
+        return Record(self.result.document, self.result.arrays, self.inputs.arrays, view)
 
     @property
     def work(self) -> Path:

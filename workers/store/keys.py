@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dalib import InputError
-from dalib.errors import quoted, unknown_name
+from dalib.core.errors import quoted, unknown_name
 from workers.store.directory import DataDirectory
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")

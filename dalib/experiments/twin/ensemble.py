@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from dalib.errors import InputError, UnsupportedError
+from dalib.analysis.inputs.carried import Carried
+from dalib.analysis.options import FilterOptions
+from dalib.analysis.pipeline import Pipeline
+from dalib.core.covariance import Covariance
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.types import Array, Floats
 from dalib.experiments.twin.estimate import Estimate
 from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
 from dalib.filters.base import Method
-from dalib.inputs.carried import Carried
 from dalib.models.base import Members, Model
-from dalib.observations.covariance import Covariance
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
-from dalib.options import FilterOptions
-from dalib.pipeline import Pipeline
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.selection import choose
-from dalib.types import Array, Floats
+from dalib.targeting.selection import choose
 
 
 def supplied(what: str, model: Model, measured: bool) -> Any:

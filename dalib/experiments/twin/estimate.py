@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from dalib.types import Array, Floats
+from dalib.core.types import Array, Floats
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dalib.errors import InputError, unknown_name
+from dalib.core.covariance import Covariance
+from dalib.core.errors import InputError, unknown_name
+from dalib.core.types import Floats, Ints
 from dalib.experiments.twin.options import Observing, Run
 from dalib.models.base import Members, Model
-from dalib.observations.covariance import Covariance
 from dalib.observations.laws import Lognormal
-from dalib.types import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dalib.analysis.options import FilterOptions
+from dalib.core.options import Options, one_of
 from dalib.experiments.twin.variational import SCHEMES, Scheme
 from dalib.filters import METHODS
 from dalib.filters.base import Method
 from dalib.filters.etkf import ETKF
 from dalib.models import AnyModel
 from dalib.observations.nonlinear import AnyFunction
-from dalib.options import FilterOptions
-from dalib.schema import Options, one_of
 
 Positive = Annotated[float, Field(gt=1e-150, lt=1e150)]
 Count = Annotated[int, Field(ge=1, le=10**9)]

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dalib.errors import DalibError, InputError, UnsupportedError
+from dalib.analysis.options import FilterOptions
+from dalib.core.errors import DalibError, InputError, UnsupportedError
+from dalib.core.numbers import as_covariance
+from dalib.core.types import Array, Floats
 from dalib.experiments.study import Monitor, Unit
 from dalib.experiments.twin.ensemble import EnsembleAssimilation, build_pipeline, supplied
 from dalib.experiments.twin.estimate import Assimilation
@@ -13,12 +16,9 @@ from dalib.experiments.twin.nature import Nature, Stations
 from dalib.experiments.twin.options import Run
 from dalib.experiments.twin.scorer import Scorer
 from dalib.experiments.twin.variational import Scheme, System
-from dalib.inputs.numbers import as_covariance
 from dalib.models import read_model
 from dalib.models.base import Differentiable, Model
-from dalib.options import FilterOptions
 from dalib.solvers.gain import refuse_large
-from dalib.types import Array, Floats
 
 STREAMS = 6  # of random numbers: truth, errors, first ensemble, model noise, filter, forecasts
 _BLOWN_UP = 1e3  # an error of so many times the climate's spread

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
-from dalib.diagnostics.scores import crps_total
+from dalib.core.types import Array, Floats, Ints
+from dalib.ensembles.scores import crps_total
 from dalib.experiments.twin.estimate import Estimate
 from dalib.experiments.twin.options import Run
 from dalib.models.base import Model, Scoring
-from dalib.types import Array, Floats, Ints
 
 BATCHES = 10  # stretches of a repeat, from whose scatter a standard error can be had
 SERIES_POINTS = 2000

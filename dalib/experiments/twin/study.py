@@ -10,13 +10,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib.errors import InputError, quoted, unknown_name
+from dalib.core.dotted import assigned, merged
+from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.types import Array
 from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.experiments.twin.options import Count, Filter, Run, Setting, Sweep
 from dalib.experiments.twin.repeat import STREAMS, check_run, run_repeat
 from dalib.experiments.twin.summary import summarise_run
-from dalib.paths import assigned, merged
-from dalib.types import Array
 
 _CYCLE_COST = 2e4  # what a cycle costs however small the model, in steps of one value
 

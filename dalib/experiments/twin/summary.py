@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from dalib.core.types import Array, Floats
 from dalib.experiments.study import Unit, standard_error
 from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
 from dalib.experiments.twin.scorer import series_width, traced_positions
 from dalib.models.base import Scoring
-from dalib.types import Array, Floats
 
 _ENOUGH_REPEATS = 5  # for a standard error; with fewer, stretches of each repeat stand in
 _BY_REPEAT = ("batches", "groups", "trace")

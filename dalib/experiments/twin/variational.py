@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import Field
 from scipy.optimize import minimize
 
+from dalib.core.numbers import VectorOrTable, as_covariance
+from dalib.core.options import Options
+from dalib.core.types import Array, Floats, Ints
+from dalib.ensembles.weights import compact_root
 from dalib.experiments.twin.estimate import Assimilation, Estimate
-from dalib.inputs.numbers import VectorOrTable, as_covariance
 from dalib.models.base import Differentiable
-from dalib.schema import Options
-from dalib.types import Array, Floats, Ints
-from dalib.weights import compact_root
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from dalib import weights
-from dalib.ensemble import Prior
+from dalib.core.types import Floats
+from dalib.ensembles import weights
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
-from dalib.types import Floats
 
 WEIGHING = frozenset(
     {"correlated_R", "obs_ensemble", "nonlinear_H", "lognormal", "robust_errors", "weights"}

@@ -4,8 +4,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib import weights
-from dalib.ensemble import Prior
+from dalib.core.types import Floats
+from dalib.ensembles import weights
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.filters.particles.base import (
     WEIGHING,
@@ -15,7 +16,6 @@ from dalib.filters.particles.base import (
 )
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
-from dalib.types import Floats
 
 _REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
 # They sum to 1 and so do their squares, which keeps the mean and the covariance.

@@ -5,7 +5,8 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy.special import softmax
 
-from dalib.ensemble import Prior
+from dalib.core.types import Floats
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.filters.particles.base import (
     weight_report,
@@ -14,7 +15,6 @@ from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
 from dalib.solvers.spectrum import Problems, Transform
-from dalib.types import Floats
 
 
 class LNETF(Rotating):

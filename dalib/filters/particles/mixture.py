@@ -5,8 +5,8 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from dalib import weights
-from dalib.ensemble import Prior
+from dalib.ensembles import weights
+from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.filters.particles.base import (
     WEIGHING,

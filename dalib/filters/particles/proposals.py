@@ -4,19 +4,19 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dalib import weights
-from dalib.ensemble import Prior
+from dalib.core.covariance import Covariance
+from dalib.core.numbers import VectorOrTable, as_covariance
+from dalib.core.types import Floats
+from dalib.ensembles import weights
+from dalib.ensembles.prior import Prior
 from dalib.filters.particles.base import (
     ParticleFilter,
     log_likelihood,
 )
-from dalib.inputs.numbers import VectorOrTable, as_covariance
 from dalib.localization.options import Localization
-from dalib.observations.covariance import Covariance
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.gain import Gain, refuse_large, static_blocks
-from dalib.types import Floats
 
 _REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
 

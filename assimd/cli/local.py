@@ -1,0 +1,107 @@
+"""`--local`: the commands' work in this process, with no server and no job folder."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from assimd import InvalidRequest
+from assimd.job import format_of_name, replacing
+from assimd.progress import progress_bar
+from dalib.core.result import Record
+from dalib.core.threads import available_cores
+from dalib.formats.json import write_json
+from dalib.formats.npz import write_npz
+from dalib.plots.names import Plot, experiment_plots
+from dalib.plots.scene import analysis_plots
+from workers.settings import Settings
+
+if TYPE_CHECKING:
+    from dalib.files.request import FileRequest
+
+
+@dataclass(frozen=True)
+class LocalResult:
+    """The part of `Job` that the commands use."""
+
+    record: Record
+
+    def summary(self) -> dict[str, Any]:
+        return self.record.document
+
+    def save(self, path: Path) -> None:
+        arrays, result_format = dict(sorted(self.record.arrays.items())), format_of_name(path)
+        with replacing(path) as draft:
+            if result_format not in ("json", "npz"):
+                self._write_own(result_format, draft)
+                return
+            with draft.open("wb") as file:
+                if result_format == "npz":
+                    write_npz(file, arrays, self.record.document)
+                else:
+                    file.writelines(write_json(arrays, self.record.document))
+
+    def plots(self) -> list[str]:
+        return list(self._plots())
+
+    def plot(self, name: str) -> bytes:
+        return self._plots()[name].image(self.record, "png")
+
+    def _write_own(self, result_format: str, target: Path) -> None:
+        raise NotImplementedError
+
+    def _plots(self) -> dict[str, Plot]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _Analysis(LocalResult):
+    files: "FileRequest | None"
+
+    def _write_own(self, result_format: str, target: Path) -> None:
+        from dalib.files.outputs import write_feedback, write_netcdf
+        from dalib.files.view import columns_of
+
+        if result_format == "netcdf":
+            write_netcdf(self.record, self.files, target)
+        else:
+            write_feedback(self.record, columns_of(self.files.tables if self.files else []), target)
+
+    def _plots(self) -> dict[str, Plot]:
+        return analysis_plots(self.record)
+
+
+class _Experiment(LocalResult):
+    def _write_own(self, result_format: str, target: Path) -> None:
+        from dalib.experiments.running import write_table
+
+        if result_format != "csv":
+            raise InvalidRequest("The result of an experiment comes as .json, .npz or .csv.")
+        with target.open("wb") as file:
+            write_table(self.record.document["runs"], file)
+
+    def _plots(self) -> dict[str, Plot]:
+        return experiment_plots(self.record)
+
+
+def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> LocalResult:
+    from dalib.files.objects import gather
+    from dalib.files.prepared import document_of, prepare
+
+    given = gather(request, settings.limits)
+    prepared = prepare(given, settings.limits, threads)
+    result, files = prepared.request.run(), prepared.files
+    document = document_of(result, prepared.additions)
+    view = None if files is None else files.view()
+    return _Analysis(Record(document, result.arrays, given.arrays, view), files)
+
+
+def run_locally(kind: str, request: Mapping[str, Any]) -> LocalResult:
+    settings = Settings()
+    threads = settings.threads or available_cores()
+    if kind == "analysis":
+        return _analyse(request, settings, threads)
+    from dalib.experiments.running import run_here
+
+    with progress_bar(None) as show:
+        return _Experiment(run_here(request, threads, lambda done: show(done, "running")))

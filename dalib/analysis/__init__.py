@@ -1,0 +1,1 @@
+"""One analysis: its request, the three passes, and its diagnostics."""

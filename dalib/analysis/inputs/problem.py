@@ -1,0 +1,162 @@
+"""The arrays of a request, checked against each other and against the options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dalib.analysis.inputs.carried import Carried, read_carried
+from dalib.analysis.inputs.positions import read_positions
+from dalib.analysis.options import AnalysisOptions
+from dalib.core.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
+from dalib.core.covariance import read_covariance
+from dalib.core.errors import InputError
+from dalib.core.layout import Layout
+from dalib.core.types import Array, Floats
+from dalib.ensembles.prior import STANDARD_FILLS, is_fill
+from dalib.localization.geometry import Positions
+from dalib.observations.network import Network
+from dalib.observations.operators import (
+    CSR_PARTS,
+    Operator,
+    Picks,
+    read_csr,
+    read_function,
+    read_indices,
+    read_matrix,
+)
+
+ARRAYS = {
+    "background": "(k, ...) The ensemble. The analysis has the same shape and float type.",
+    "observations": "(p,) The observed values.",
+    "R": "Scalar, (p,) or (p, p). Observation error variance or covariance.",
+    "obs_std": "Scalar or (p,). Observation error standard deviation, in place of R.",
+    "obs_index": "(p,) H picks these 0-based positions of a member flattened in C order.",
+    "H": "(p, n) A linear observation operator.",
+    "H_data": "The entries of a sparse H in CSR form.",
+    "H_indices": "The 0-based column of each entry of H_data.",
+    "H_indptr": "(p + 1,) Where each row of H starts in H_data.",
+    "H_shape": "(2,) Optional: the shape of a sparse H, which is then checked.",
+    "obs_ensemble": "(k, p) H applied by the caller: any operator, and other times.",
+    "state_coords": "(n, d) The position of each value of a member.",
+    "obs_coords": "(p, d) The position of each observation.",
+    "obs_time": "(p,) The time of each observation, from the analysis time.",
+    "state_variable": "(n,) The variable of each value, as a position in variable_names.",
+    "obs_variable": "(p,) The variable of each observation, as a position in variable_names.",
+    "evaluate_only": "(p,) True for an observation that is compared and not assimilated.",
+    "truth": "The shape of a member. Adds scores to the diagnostics.",
+    "weights": "(k,) Prior weights of the members, for particle methods.",
+    "log_weights": "(k,) Their logarithms, in place of weights: a result's, sent again.",
+    "inflation_factor": "The state of inflation.adaptive: a result's, sent again.",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    background: Array  # as given
+    observations: Floats  # (p,), NaN where missing
+    network: Network
+    obs_ensemble: Floats | None
+    truth: Floats | None  # (n,)
+    carried: Carried
+
+    @property
+    def positions(self) -> Positions:
+        return self.network.positions
+
+    def refuse_infinite_members(self) -> None:
+        """The one check that reads the whole background, and so is not part of `read_problem`."""
+        refuse_infinity(self.background, "background")
+
+
+def with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
+    values = as_floats(given, name)
+    fills = STANDARD_FILLS if options.fill_value is None else (*STANDARD_FILLS, options.fill_value)
+    if options.fill_value is not None or (np.abs(values) > 1e19).any():
+        values[is_fill(values, fills)] = np.nan
+    return values
+
+
+def read_operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | None:
+    ways = [name for name in ("obs_index", "H", "obs_ensemble") if name in arrays]
+    ways += [name for name in CSR_PARTS if name in arrays][:1]
+    if len(ways) > 1:
+        raise InputError(
+            f"Both {ways[0]} and {ways[1]} were given, but each is the whole observation operator. "
+            "Give one.",
+            field=ways[1],
+        )
+    if ways == ["obs_ensemble"] or callable(arrays.get("H")):
+        return None
+    if ways == ["obs_index"]:
+        return read_indices(arrays["obs_index"], layout, p)
+    if ways == ["H"] and is_sparse(arrays["H"]):
+        H = arrays["H"].tocsr()
+        parts = H.data, H.indices, H.indptr, H.shape
+        return read_csr(dict(zip(CSR_PARTS, parts, strict=True)), layout, p)
+    if ways:
+        return read_matrix(arrays["H"], layout, p) if ways == ["H"] else read_csr(arrays, layout, p)
+    if p not in (0, layout.size):
+        hint = "Say what is observed with obs_index, H or obs_ensemble."
+        raise layout.mismatch("observations", f"there are {p} observations", p, hint)
+    return Picks(np.arange(p))
+
+
+def _obs_ensemble(given: Any, options: AnalysisOptions, layout: Layout, p: int) -> Floats:
+    values, k = with_missing(given, "obs_ensemble", options), layout.members
+    if values.shape != (k, p) and (p or values.size):
+        hint = " Transpose it." if values.shape == (p, k) else ""
+        if layout.axis == 0 and layout.given[-1] != k and layout.given[-1] in values.shape:
+            hint += " If the members of background are columns, set member_axis to -1."
+        raise InputError(
+            f"obs_ensemble has shape {values.shape}, but it needs ({k}, {p}): a row for each "
+            f"member and a column for each observation.{hint}",
+            field="obs_ensemble",
+        )
+    return values.reshape(k, p)
+
+
+def _truth(given: Any, options: AnalysisOptions, layout: Layout) -> Floats:
+    truth = with_missing(given, "truth", options)
+    if truth.shape not in (layout.shape, (layout.size,)):
+        hint = f"It needs shape {layout.shape}."
+        raise layout.mismatch("truth", f"truth has shape {truth.shape}", truth.size, hint)
+    return truth.reshape(-1)
+
+
+def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem:
+    for name in ("background", "observations"):
+        if name not in arrays:
+            raise InputError(f"{name} is required.", field=name)
+    background = as_array(arrays["background"], "background")
+    layout = Layout.of(background, options.member_axis)
+    observations = with_missing(arrays["observations"], "observations", options)
+    if observations.shape != layout.shape:
+        observations = as_vector(observations, "observations")
+    observations, p = observations.reshape(-1), observations.size
+    missing = np.isnan(observations)
+
+    operator = read_operator(arrays, layout, p)
+    withheld = None
+    if "evaluate_only" in arrays:
+        flags = as_flags(arrays["evaluate_only"], "evaluate_only")
+        withheld = as_vector(flags, "evaluate_only", p, "observation")
+    function = read_function(arrays["H"], layout, p) if callable(arrays.get("H")) else None
+    error = read_covariance(arrays, missing)
+    observed = (
+        _obs_ensemble(arrays["obs_ensemble"], options, layout, p)
+        if "obs_ensemble" in arrays
+        else None
+    )
+    positions = read_positions(arrays, options.variable_names, layout, operator, missing)
+    return Problem(
+        layout,
+        background,
+        observations,
+        Network(operator, error, positions, withheld, function),
+        observed,
+        _truth(arrays["truth"], options, layout) if "truth" in arrays else None,
+        read_carried(arrays, options, layout),
+    )

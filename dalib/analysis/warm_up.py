@@ -1,0 +1,23 @@
+"""Compile every kernel, or load it from the cache, by running tiny problems."""
+
+from typing import Any
+
+import numpy as np
+
+from dalib.analysis.request import Request
+
+
+def warm_up_analysis() -> None:
+    members, local = (
+        np.random.default_rng(0).standard_normal((8, 4)),
+        {"radius": 2, "time_radius": 2},
+    )
+    requests: list[dict[str, Any]] = [
+        {"method": "eakf", "truth": np.zeros(4)},
+        {"method": "eakf", "localization": local},
+        {"method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}, "localization": local},
+        {"anamorphosis": "empirical"},
+    ]
+    for dtype, request in zip((np.float32, *[np.float64] * 3), requests, strict=True):
+        arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
+        Request.read({"background": members.astype(dtype), **arrays, **request}).run()

@@ -1,0 +1,1 @@
+"""What every part of dalib uses: types, errors, options, checked arrays and threads."""

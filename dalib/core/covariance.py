@@ -1,0 +1,117 @@
+"""The observation error covariance R, and other covariances that a caller gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from dalib.core.arrays import as_floats, refuse_where
+from dalib.core.errors import InputError
+from dalib.core.types import Floats, Ints, Mask
+
+_ASYMMETRY = 1e-6  # of a correlation: what a pass through float32 can leave
+
+
+@dataclass(frozen=True)
+class Covariance:
+    variance: Floats  # (p,)
+    matrix: Floats | None = None  # (p, p), only where errors are correlated
+    name: str = "R"
+
+    @cached_property
+    def std(self) -> Floats:
+        return np.sqrt(self.variance)
+
+    @cached_property
+    def factor(self) -> Floats:
+        """L with L L' = R, for correlated errors."""
+        assert self.matrix is not None
+        return cholesky(self.matrix, self.name)
+
+    def rows(self, kept: Mask | Ints) -> "Covariance":
+        matrix = None if self.matrix is None else self.matrix[np.ix_(kept, kept)]
+        return Covariance(
+            self.variance[kept], matrix if matrix is not None and matrix.size else None, self.name
+        )
+
+    def dense(self) -> Floats:
+        return np.diag(self.variance) if self.matrix is None else self.matrix
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        draws = rng.standard_normal((count, len(self.variance)))
+        return draws * self.std if self.matrix is None else draws @ self.factor.T
+
+    def whiten(self, values: Floats) -> Floats:
+        """Values (..., p) in units in which the errors are independent, with variance 1."""
+        if self.matrix is None:
+            return values / self.std
+        return np.asarray(solve_triangular(self.factor, values.T, lower=True, check_finite=False).T)
+
+
+def cholesky(matrix: Floats, name: str) -> Floats:
+    """The lower factor of a covariance, or an error that says where it fails to be one."""
+    factor, failed_at = lapack.dpotrf(matrix, lower=True)
+    # A singular matrix can slip through on rounding alone, with a pivot of that size.
+    lost = np.diag(factor) ** 2 <= 4 * np.finfo(float).eps * len(matrix) * np.diag(matrix)
+    if failed_at or lost.any():
+        raise InputError(
+            f"{name} is not positive definite: its first {failed_at or np.argmax(lost) + 1} rows "
+            "and columns give some combination no variance, or a negative one.",
+            field=name,
+        )
+    return np.asarray(factor)
+
+
+def symmetric(matrix: Floats, name: str) -> Floats:
+    """A covariance with a positive diagonal, rid of asymmetry at rounding level."""
+    std = np.sqrt(np.diag(matrix))
+    lopsided = np.abs(matrix - matrix.T) > _ASYMMETRY * np.outer(std, std)
+    if lopsided.any():
+        i, j = np.unravel_index(np.argmax(lopsided), matrix.shape)
+        raise InputError(
+            f"{name} is not symmetric: {name}[{i}, {j}] is {matrix[i, j]:g} but "
+            f"{name}[{j}, {i}] is {matrix[j, i]:g}.",
+            field=name,
+        )
+    return matrix / 2 + matrix.T / 2
+
+
+def read_covariance(arrays: Mapping[str, Any], missing: Mask) -> Covariance:
+    """R from `R` or `obs_std`. What is given for a missing observation is not looked at."""
+    if ("R" in arrays) == ("obs_std" in arrays):
+        raise InputError(
+            f"{'Both R and obs_std were' if 'R' in arrays else 'Neither R nor obs_std was'} given. "
+            "Give exactly one: R, the error variance or covariance, or obs_std, its root.",
+            field="R",
+        )
+    name, p = "R" if "R" in arrays else "obs_std", len(missing)
+    values = as_floats(arrays[name], name)
+    need = f"an error {'variance' if name == 'R' else 'standard deviation'} must be positive."
+
+    if name == "R" and values.shape == (p, p) and p > 1:
+        values = np.where(missing[:, None] | missing, np.eye(p), values)
+        refuse_where(np.isnan(values), values, name, "R cannot have missing values.")
+        refuse_where(np.diag(np.diag(values) <= 0), values, name, need)
+        variance = np.diag(values).copy()
+        return Covariance(
+            variance, symmetric(values, name) if np.count_nonzero(values) > p else None
+        )
+
+    if values.ndim and values.shape not in ((p,), (p, 1), (1, p)) and (p or values.size):
+        shapes = f"({p},) or ({p}, {p})" if name == "R" else f"({p},)"
+        raise InputError(
+            f"{name} has shape {values.shape}, but with {p} observations it must be a single "
+            f"number or have shape {shapes}.",
+            field=name,
+        )
+    if values.ndim:
+        values = np.where(missing, 1.0, values.reshape(p))
+    refuse_where(~(values > 0), values, name, need)
+    with np.errstate(over="ignore"):
+        variance = values if name == "R" else values**2
+    outside = (variance < 1e-300) | (variance > 1e300)
+    refuse_where(outside, values, name, "the variance must lie between 1e-300 and 1e300.")
+    return Covariance(np.broadcast_to(variance, (p,)).copy())

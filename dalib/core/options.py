@@ -1,0 +1,137 @@
+"""What all option classes share: strict reading, and messages that name the option."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, get_args
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from dalib.core.errors import InputError, quoted, unknown_name
+
+
+def _unknown(message: str) -> PydanticCustomError:
+    return PydanticCustomError("unknown_name", "{message}", {"message": message})
+
+
+class Options(BaseModel):
+    """A frozen set of options. Unknown names, NaN and infinity are refused."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        plain, fields = {}, cls.model_fields
+        for name, value in given.items():
+            if name not in fields:
+                raise _unknown(unknown_name("option", name, fields))
+            plain[name] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+            if isinstance(plain[name], bool) and "bool" not in str(
+                (fields[name].annotation, fields[name].metadata)
+            ):
+                raise ValueError(f"{name} cannot be true or false")
+        return plain
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        """Read a mapping, and raise InputError where pydantic would raise its own."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise explain(error.errors(), given) from None
+
+    @classmethod
+    def describe(cls) -> dict[str, Any]:
+        """A named choice as a catalogue lists it, with the JSON schema of each option."""
+        options = cls.model_json_schema()["properties"]
+        return {
+            "name": name_of(cls),
+            "description": " ".join((inspect.getdoc(cls) or "").split()),
+            "options": {name: schema for name, schema in options.items() if name != "name"},
+        }
+
+
+def name_of(choice: type[Options]) -> str:
+    return str(choice.model_fields["name"].default)
+
+
+def one_of(what: str, choices: Sequence[type[Options]]) -> Any:
+    """The type of an option that is a name, or an object with a `name` and that choice's options."""
+    names = tuple(
+        name for choice in choices for name in get_args(choice.model_fields["name"].annotation)
+    )
+
+    def read(given: Any) -> Any:
+        given = {"name": given} if isinstance(given, str) else given
+        if isinstance(given, Mapping):
+            if "name" not in given:
+                raise ValueError(f"needs a name, one of {', '.join(names)}")
+            if not isinstance(given["name"], str) or given["name"] not in names:
+                raise _unknown(unknown_name(what, given["name"], names))
+        return given
+
+    union: Any = functools.reduce(operator.or_, choices)
+    tagged: Any = Annotated[union, Field(discriminator="name")]
+    accepted = tagged | Literal[names]
+    return Annotated[tagged, BeforeValidator(read, json_schema_input_type=accepted)]
+
+
+def _path(location: Iterable[Any], given: Any, missing: bool) -> str:
+    """Pydantic's location, less the labels of union members, which the caller never wrote."""
+    steps, path = list(location), []
+    for position, step in enumerate(steps):
+        try:
+            given = given[step] if isinstance(given, Mapping | list | tuple) else {}[step]
+        except (LookupError, TypeError):
+            if not (missing and position == len(steps) - 1):
+                continue
+        path.append(str(step)[:60])
+    return ".".join(path)
+
+
+def explain(errors: Sequence[Mapping[str, Any]], given: Any) -> InputError:
+    """Pydantic's deepest complaint as an InputError."""
+    error = max(
+        errors, key=lambda e: len(_path(e["loc"], given, e["type"] == "missing").split("."))
+    )
+    field = _path(error["loc"], given, error["type"] == "missing")
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return cause
+    if error["type"] == "unknown_name":
+        detail = f"{field}: {error['msg']}" if field else error["msg"]
+        return InputError(detail, field=field or None, code="unknown_name")
+    if error["type"] == "missing":
+        detail = f"{field} is required."
+    elif cause is not None:
+        detail = f"{field}: {cause}." if field else f"{cause}."
+    else:
+        need = error["msg"].replace("Input should", "it should")
+        detail = f"{field or 'The request'} is {quoted(error.get('input'))}, but {need}."
+    return InputError(detail, field=field or None, code="invalid_option")
+
+
+def plain(value: Any) -> Any:
+    """Lists, dicts and numbers only, with None for what is not finite."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

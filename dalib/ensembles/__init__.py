@@ -1,0 +1,1 @@
+"""Ensembles as means and perturbations, their weights, mixtures and scores."""

@@ -1,0 +1,131 @@
+"""An ensemble as a mean and perturbations, with its missing values kept out of the arithmetic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dalib.core.errors import InputError, NumericalError
+from dalib.core.threads import in_pieces
+from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.ensembles import weights
+from dalib.kernels import moments
+
+_PIECE = 1 << 13
+# Never data, whether declared or not: the CF convention's and the netCDF library's fill values.
+STANDARD_FILLS = (1e20, -1e20, 9.969209968386869e36)
+
+
+class UnusableMembers(InputError):
+    """Members hold an infinity, or values whose squares overflow."""
+
+
+@dataclass
+class Prior:
+    """A method turns X, in place, into the analysis less `mean`. Missing columns hold zeros."""
+
+    X: Floats  # (k, n)
+    mean: Floats  # (n,)
+    variance: Floats  # (n,), before any inflation
+    missing: Mask | None  # (n,): columns that lack a value in some member
+    partly_missing: int = 0  # how many of those have a value in another
+    undeclared_fills: int = 0  # how many hold one of STANDARD_FILLS
+    log_weights: Floats | None = None  # (k,); mean and variance are then the weighted ones
+    size: int = 0  # the state's own columns; any after them hold H(state)
+    bounds: Sequence[tuple[Ints, float, float]] = ()  # columns, lower and upper
+
+    @property
+    def weights(self) -> Floats:
+        return (
+            np.full(len(self.X), 1 / len(self.X))
+            if self.log_weights is None
+            else np.exp(self.log_weights)
+        )
+
+
+def variance_of(perturbations: Floats, log_weights: Floats | None) -> Floats:
+    if log_weights is not None:
+        return weights.moments(perturbations, np.exp(log_weights))[1]
+    return np.einsum("ij,ij->j", perturbations, perturbations) / (len(perturbations) - 1)
+
+
+def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
+    """Where values equal a fill value, also after a pass through float32."""
+    with np.errstate(over="ignore"):
+        exact = np.array(fills, np.float64)
+        return np.isin(values, np.concatenate([exact, exact.astype(np.float32)]))
+
+
+def split(
+    members: Array, fill_value: float | None, log_weights: Floats | None, threads: int
+) -> Prior:
+    """Members (k, n), float32 or float64 in C order, as a Prior."""
+    (k, n), source = members.shape, members.view()
+    source.flags.writeable = False  # one compiled version for arrays in memory and mapped files
+    X, mean, variance = np.empty((k, n)), np.empty(n), np.empty(n)
+    in_pieces(lambda a, b: moments.split(source, a, b, X, mean, variance), n, _PIECE, threads)
+    prior = Prior(X, mean, variance, None)
+
+    # No member lies further from zero than |mean| + sqrt(k variance), so few columns need a look.
+    smallest = 0.99 * min(STANDARD_FILLS[0], abs(np.inf if fill_value is None else fill_value))
+    if not max(mean.max(), -mean.min()) + (k * variance.max()) ** 0.5 < smallest:
+        suspects = np.flatnonzero(~(np.abs(mean) + np.sqrt(k * variance) < smallest))
+        for columns in np.array_split(suspects, 1 + len(suspects) // _PIECE):
+            _set_aside(prior, members[:, columns], columns, fill_value)
+    if log_weights is not None:
+        shift, prior.variance = weights.moments(X, np.exp(log_weights))
+        X -= shift
+        mean += shift
+        prior.log_weights = log_weights
+    return prior
+
+
+def _set_aside(prior: Prior, values: Array, columns: Array, fill_value: float | None) -> None:
+    absent = np.isnan(values)
+    if fill_value is not None:
+        absent |= is_fill(values, (fill_value,))
+    undeclared = is_fill(values, STANDARD_FILLS) & ~absent
+    absent |= undeclared
+    lacking = absent.any(axis=0)
+    if np.isinf(values).any() or not np.isfinite(prior.variance[columns[~lacking]]).all():
+        raise UnusableMembers(
+            "background has values so large that their variance overflows. Change its units.",
+            field="background",
+        )
+    if lacking.any():
+        if prior.missing is None:
+            prior.missing = np.zeros(len(prior.mean), np.bool_)
+        columns = columns[lacking]
+        prior.missing[columns] = True
+        prior.X[:, columns] = prior.mean[columns] = prior.variance[columns] = 0
+        prior.partly_missing += int((lacking & ~absent.all(axis=0)).sum())
+        prior.undeclared_fills += int(undeclared.any(axis=0).sum())
+
+
+def join(
+    prior: Prior, scale: float, log_weights: Floats | None, threads: int
+) -> tuple[Floats, Floats]:
+    """Turn prior.X into members, scaled about their mean. Returns their mean and variance."""
+    X, n = prior.X, len(prior.mean)
+    if log_weights is None:
+        mean, variance = np.empty(n), np.empty(n)
+        in_pieces(
+            lambda a, b: moments.join(X, a, b, prior.mean, scale, mean, variance),
+            n,
+            _PIECE,
+            threads,
+        )
+    else:
+        shift, variance = weights.moments(X, np.exp(log_weights))
+        mean, variance = prior.mean + shift, variance * scale**2
+        X[:] = mean + scale * (X - shift)
+    if not np.isfinite(mean.sum() + variance.max()):
+        raise overflow()
+    return mean, variance
+
+
+def overflow() -> NumericalError:
+    return NumericalError(
+        "The analysis is not finite. The observations, their errors, the inflation and the "
+        "background's spread differ by more orders of magnitude than float64 holds; check their units."
+    )

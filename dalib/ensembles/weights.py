@@ -1,0 +1,48 @@
+"""Weighted ensembles. Weights are kept as logarithms, so that none underflows to nothing."""
+
+import numpy as np
+
+from dalib.core.errors import NumericalError
+from dalib.core.types import Floats, Ints
+
+
+def normalised(log_weights: Floats) -> Floats:
+    top = log_weights.max()
+    if not np.isfinite(top):
+        raise NumericalError("No member has any likelihood. Check the units of the observations.")
+    return log_weights - (top + np.log(np.exp(log_weights - top).sum()))
+
+
+def effective_size(weights: Floats) -> float:
+    return float(1 / (weights @ weights))
+
+
+def scaled_perturbations(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted mean, and A with A'A the unbiased weighted covariance (Bocquet et al., eq. 57)."""
+    origin = members[np.argmax(weights)]
+    shift = weights @ (members - origin)
+    rest = max(float(1 - weights @ weights), 1e-12)
+    return origin + shift, (members - origin - shift) * np.sqrt(weights / rest)[:, None]
+
+
+def moments(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    mean, A = scaled_perturbations(members, weights)
+    return mean, np.einsum("ij,ij->j", A, A)
+
+
+def compact_root(A: Floats) -> Floats:
+    """F with F'F = A'A and no more rows than columns, which keeps memory linear in the members."""
+    return np.asarray(np.linalg.qr(A, mode="r")) if len(A) > A.shape[1] else A
+
+
+def resample(weights: Floats, scheme: str, rng: np.random.Generator) -> Ints:
+    """The member from which each new one descends, in ascending order."""
+    k = len(weights)
+    if scheme == "systematic":
+        return np.minimum(
+            np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(k)) / k, "right"), k - 1
+        )
+    sure = np.floor(k * weights * (1 + 1e-12)).astype(np.int64) * (scheme == "residual")
+    rest = np.maximum(k * weights - sure, 0)
+    drawn = rng.multinomial(k - sure.sum(), rest / rest.sum()) if sure.sum() < k else 0
+    return np.repeat(np.arange(k), sure + drawn)

@@ -1,0 +1,1 @@
+"""Analyses of files and labelled objects: from those to arrays, and back."""

@@ -1,0 +1,45 @@
+"""A request before its files are read."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dalib.core.errors import InputError, quoted
+from dalib.core.report import Notice
+
+
+@dataclass(frozen=True)
+class Source:
+    """A NetCDF file or a table, or an object in memory that stands for one."""
+
+    field: str  # the array that it holds, or "data" for the whole request
+    name: str  # as the sender called it
+    format: str  # "netcdf" or "table"
+    content: Any  # a Path; or an xarray Dataset, or a table's bytes
+    array: str | None = None  # the variable wanted from it, if one was named
+
+    @property
+    def path(self) -> Path | None:
+        return self.content if isinstance(self.content, Path) else None
+
+
+@dataclass
+class Given:
+    arrays: dict[str, Any] = field(default_factory=dict)
+    spec: dict[str, Any] = field(default_factory=dict)
+    sources: list[Source] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    has_spec: bool = False  # whether one was sent that replaces any inside a file
+    seed_drawn: bool = False  # so that one inside a file takes its place
+
+
+def given_twice(name: str) -> InputError:
+    return InputError(f"{name} was given twice.", field=name)
+
+
+def spec_replaced(dropped: Iterable[str]) -> list[Notice]:
+    """The warning, if any, for options inside a file that another spec has displaced."""
+    listed = ", ".join(quoted(name) for name in sorted(dropped))
+    message = f"The spec that was sent replaces the one in the file, which also set {listed}."
+    return [{"code": "spec_replaced", "message": message}] if listed else []

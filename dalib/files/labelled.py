@@ -1,0 +1,58 @@
+"""xarray and pandas objects as files, and a result in their form. This imports neither package."""
+
+import math
+import os
+from typing import Any
+
+FIELDS = ("analysis_mean", "analysis_spread", "increment")
+_NAMED_BY_TEXT = ("background", "observations", "truth", "data")  # where a str is a file's name
+_UNNAMED = "state"
+
+
+def is_from(value: Any, package: str) -> bool:
+    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def is_path(name: str, value: Any) -> bool:
+    return isinstance(value, os.PathLike) or (isinstance(value, str) and name in _NAMED_BY_TEXT)
+
+
+def is_frame(name: str, value: Any) -> bool:
+    return name == "observations" and is_from(value, "pandas") and value.ndim == 2
+
+
+def is_dataset(value: Any) -> bool:
+    return is_from(value, "xarray") and hasattr(value, "data_vars")
+
+
+def as_csv(frame: Any) -> bytes:
+    return frame.to_csv(index=any(frame.index.names)).encode()
+
+
+def as_dataset(value: Any) -> Any:
+    """Without its encoding, or values changed since loading would be packed with the old scale."""
+    dataset = value if is_dataset(value) else value.to_dataset(name=value.name or _UNNAMED)
+    return dataset.drop_encoding()
+
+
+def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) -> dict[str, Any]:
+    """The analysis and its FIELDS in the form of an xarray background."""
+    dim, variables = layout["member_dim"], layout["variables"]
+    whole = background if is_dataset(background) else as_dataset(background)
+    one_member = whole[[variable["name"] for variable in variables]].isel({dim: 0}, drop=True)
+    results = {}
+    for name in ("analysis", *FIELDS):
+        lead = [dim] if name == "analysis" else []
+        result = (whole if lead else one_member).copy()
+        flat = arrays[name].reshape(*[whole.sizes[d] for d in lead], -1)
+        for variable in variables:
+            start, order = variable["start"], [*lead, *variable["dims"]]
+            like = result[variable["name"]].drop_encoding()
+            values = flat[..., start : start + math.prod(variable["shape"])]
+            values = values.reshape([like.sizes[d] for d in order])
+            in_order = like.transpose(*order).copy(data=values)
+            result[variable["name"]] = in_order.transpose(*like.dims)
+        if not is_dataset(background):
+            result = result[background.name or _UNNAMED].rename(background.name)
+        results[name] = result
+    return results

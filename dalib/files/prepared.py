@@ -1,0 +1,66 @@
+"""A request whose files are read, and what they add to its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dalib.analysis.request import Request
+from dalib.core.errors import quoted
+from dalib.core.report import Notice
+from dalib.core.result import Analysis
+from dalib.core.types import Array
+from dalib.files.given import Given
+from dalib.files.options import RequestOptions, refuse_unused, without_file_options
+from dalib.formats.limits import Limits
+
+if TYPE_CHECKING:
+    from dalib.files.request import FileRequest
+
+
+@dataclass(frozen=True)
+class Prepared:
+    request: Request
+    files: "FileRequest | None"
+    additions: dict[str, Any]  # for `document_of`, and plain enough to be stored as JSON
+
+
+def prepare(given: Given, limits: Limits, threads: int) -> Prepared:
+    if not given.sources:
+        if given.spec.keys() - without_file_options(given.spec).keys():
+            refuse_unused(RequestOptions.parse(given.spec), gridded=False, tabled=False)
+        request = Request.read(given.arrays | without_file_options(given.spec), threads)
+        return Prepared(request, None, {"warnings": list(given.notices)})
+
+    from dalib.files.request import FileRequest  # xarray is slow to load, and arrays need none
+
+    files = FileRequest(given, limits)
+    request = Request.read(files.as_arrays(), threads)
+    return Prepared(request, files, files.additions())
+
+
+def _beyond_valid_ranges(ranges: list[Any], analysis: Array) -> list[Notice]:
+    notices: list[Notice] = []
+    for name, start, stop, lower, upper in ranges:
+        values = analysis.reshape(len(analysis), -1)[:, start:stop]
+        below = lower is not None and (values < lower).any()
+        if below or (upper is not None and (values > upper).any()):
+            message = (
+                f"The analysis of {quoted(name)} leaves the file's valid range, so readers may "
+                "mask it. See bounds."
+            )
+            notices.append({"code": "beyond_valid_range", "message": message})
+    return notices
+
+
+def document_of(result: Analysis, additions: Mapping[str, Any]) -> dict[str, Any]:
+    """All of a result but its arrays, with what was learnt from the request's files."""
+    warnings = result.diagnostics["warnings"] + additions["warnings"]
+    warnings += _beyond_valid_ranges(additions.get("valid_ranges", []), result.analysis)
+    provenance: dict[str, Any] = dict(result.provenance)
+    for key in ("options", "checksums"):
+        provenance[key] = provenance[key] | additions.get(key, {})
+    document = {
+        "diagnostics": {**result.diagnostics, "warnings": warnings},
+        "provenance": provenance,
+    }
+    return document | ({"layout": additions["layout"]} if "layout" in additions else {})

@@ -1,0 +1,154 @@
+"""Numbers, flags and times as people type them. What could mean two things is refused."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from dalib.core.types import Floats, Mask
+
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "-", "--", "\u2013", "\u2014"}
+)
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: one thousand, or one
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+(\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
+_HEMISPHERES = {"lat": "ns", "lon": "ew"}
+_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True) | dict.fromkeys(
+    ("0", "0.0", "false", "f", "no", "n", ""), False
+)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = (
+    r"(?:[t\s_]*(?P<hour>\d\d?)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?)?"
+    r"\s*(?P<half>[ap]m)?\s*(?:z|utc|gmt|(?P<zone>[+-]\d\d)(?::?(?P<zone_minutes>\d\d))?)?"
+)
+_DATES = [
+    re.compile(date + _CLOCK, re.ASCII)
+    for date in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
+        r"(?P<day>\d\d?)[- ](?P<name>[a-z]{3})[a-z]*[- ](?P<year>\d{4})",
+        r"(?P<name>[a-z]{3})[a-z]* (?P<day>\d\d?),? (?P<year>\d{4})",
+        r"(?P<first>\d\d?)[-/](?P<other>\d\d?)[-/](?P<year>\d{4})",
+    )
+]
+
+
+class BadCell(Exception):
+    def __init__(self, row: int, need: str) -> None:
+        self.row, self.need = row, need
+
+
+def _tidy(cell: str) -> str:
+    cell = unicodedata.normalize("NFKC", cell).strip().lower()
+    return (
+        cell.replace("\u2212", "-").replace("\u2019", "'").replace("\u200b", "").removeprefix("'")
+    )
+
+
+def _mark_shown(cell: str) -> str | None:
+    if _EITHER.fullmatch(cell):
+        return None
+    marks = [sign for sign in cell if sign in ".,"]
+    return (
+        marks[-1] if marks and marks.count(marks[-1]) == 1 and any(map(str.isdigit, cell)) else None
+    )
+
+
+def decimal_mark(columns: Sequence[list[str]], semicolons: bool) -> str | None:
+    """The decimal mark that a file's numbers show, or None if they show neither or both."""
+    if not semicolons and not any("," in "".join(column) for column in columns):
+        return "."
+    shown = {_mark_shown(_tidy(cell)) for column in columns for cell in set(column)} - {None}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _number(cell: str, decimal: str | None, groups_thousands: bool) -> float:
+    if _EITHER.fullmatch(cell) and cell[-4] != decimal and not (decimal and groups_thousands):
+        raise ValueError("its mark could separate decimals or thousands. Set table.decimal.")
+    mark = decimal or _mark_shown(cell) or "."
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-\d{mark}]", "", cell)
+    elif mark == "," and "." in cell:
+        raise ValueError("the file's decimal mark is the comma.")
+    cell = cell.replace(mark, ".").replace("d", "e")  # Fortran writes 1.5D+02
+    if not _PLAIN.fullmatch(cell):
+        raise ValueError("a number is needed, or an empty cell for a missing one.")
+    return float(cell)
+
+
+def read_numbers(cells: list[str], decimal: str | None, stated: bool, role: str) -> Floats:
+    if decimal == "." and "_" not in "".join(cells):
+        with suppress(ValueError):
+            return np.array(cells, np.float64)
+    tidy = [_tidy(cell) for cell in cells]
+    # 1,234 means a thousand where the caller stated the mark, or the column also has 1,234.5.
+    thousands = stated or any("," in cell and "." in cell for cell in tidy)
+    numbers = np.full(len(cells), np.nan)
+    for row, cell in enumerate(tidy):
+        if cell in MISSING:
+            continue
+        sign, sides = 1, _HEMISPHERES.get(role, "")
+        if sides and cell[-1] in sides and cell[0] not in "+-":
+            sign, cell = 1 - 2 * sides.index(cell[-1]), cell[:-1]
+        try:
+            numbers[row] = sign * _number(cell.rstrip("° ") if sides else cell, decimal, thousands)
+        except ValueError as error:
+            raise BadCell(row, str(error)) from None
+    return numbers
+
+
+def read_flags(cells: list[str]) -> Mask:
+    for row, cell in enumerate(cells):
+        if cell.lower() not in _FLAGS:
+            raise BadCell(row, "it must be true or false, 1 or 0, or empty.")
+    return np.array([_FLAGS[cell.lower()] for cell in cells], np.bool_)
+
+
+def _moment(parts: dict[str, str], order: str | None) -> tuple[float, ...]:
+    if "first" in parts:
+        if order is None and int(parts["first"]) != int(parts["other"]):
+            raise ValueError("day and month could be either way round. Set table.date_order.")
+        names = ("day", "month") if order == "dmy" else ("month", "day")
+        parts |= dict(zip(names, (parts["first"], parts["other"]), strict=True))
+    named = _MONTHS.index(parts["name"]) + 1 if parts.get("name") in _MONTHS else 0
+    month, day, hour = int(parts.get("month", named)), int(parts["day"]), int(parts.get("hour", 0))
+    minute, second = int(parts.get("minute", 0)), float(parts.get("second", "0").replace(",", "."))
+    if not (1 <= month <= 12 and 1 <= day <= 31 and hour <= 24 and minute < 60 and second < 61):
+        raise ValueError("there is no such date or time.")
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    zone = parts.get("zone", "+00")
+    ahead = int(zone) * 60 + int(zone[0] + parts.get("zone_minutes", "0"))
+    return int(parts["year"]), month, day, 60 * (60 * hour + minute - ahead) + second
+
+
+def read_times(cells: list[str], order: str | None) -> list[tuple[float, ...] | None]:
+    found: dict[str, dict[str, str]] = {}
+    for cell in dict.fromkeys(cells):
+        if (tidy := _tidy(cell)) not in MISSING:
+            match = next(filter(None, (pattern.fullmatch(tidy[:100]) for pattern in _DATES)), None)
+            if match is None:
+                raise BadCell(cells.index(cell), "a time such as 2024-03-01T06:00 is needed.")
+            found[cell] = {name: part for name, part in match.groupdict().items() if part}
+    if order is None:  # one 25/03/2024 settles it for the whole column
+        shown = {
+            way
+            for parts in found.values()
+            for way, part in (("dmy", "first"), ("mdy", "other"))
+            if int(parts.get(part, 0)) > 12
+        }
+        order = shown.pop() if len(shown) == 1 else None
+    moments = {}
+    for cell, parts in found.items():
+        try:
+            moments[cell] = _moment(parts, order)
+        except ValueError as error:
+            raise BadCell(cells.index(cell), str(error)) from None
+    return [moments.get(cell) for cell in cells]

@@ -1,0 +1,1 @@
+"""Variables on grids: their coordinates, the stations on them, and H."""

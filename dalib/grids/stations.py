@@ -1,0 +1,296 @@
+"""Observations with positions, matched to the background's variables and put into their units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dalib.core.arrays import as_floats, as_indices, as_vector, refuse_where
+from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.types import Floats, Ints, Mask
+from dalib.formats.tables.columns import LENGTH_NAMES, PRESSURE_NAMES, split_units
+from dalib.formats.tables.options import Role
+from dalib.formats.tables.table import Table
+from dalib.formats.times import hours_of
+from dalib.grids.field import Field
+from dalib.grids.units import conversion, quantity
+
+SET_ASIDE = -1
+PLACES: tuple[Role, ...] = ("lon", "lat", "x", "y", "level", "time")
+_ERRORS: tuple[Role, ...] = ("error_std", "error_variance")
+
+
+@dataclass
+class Stations:
+    """Each array has shape (p,), with NaN for what is not known."""
+
+    value: Floats
+    field: Ints  # position among the fields, or SET_ASIDE
+    place: dict[str, Floats]  # by role; levels in the units of their field, times in hours
+    variance: Floats | None = None
+    evaluate_only: Mask | None = None
+    index: Floats | None = None  # position in the flat state, where a table gives that
+
+
+def _fields_of(table: Table, fields: Sequence[Field], present: Mask) -> Ints:
+    names = [field.name for field in fields]
+    if "variable" not in table or names == [""]:
+        if len(fields) > 1 and "obs_index" not in table:
+            raise InputError(
+                f"{table.name} has no column 'variable', but the background has {quoted(names, 200)}. "
+                "Add the column, or analyse one variable with the option variables.",
+                field="observations",
+            )
+        return np.zeros(len(table), np.int64)
+    renamed = {name.lower(): target for name, target in table.options.variables.items()}
+    cells, found = table.texts("variable"), {"": SET_ASIDE}
+    for cell in dict.fromkeys(filter(None, cells)):
+        wanted = table.options.variables.get(cell, renamed.get(cell.lower(), cell))
+        if wanted is None:
+            found[cell] = SET_ASIDE
+            continue
+        alike = [
+            i for i, f in enumerate(fields) if wanted.lower() in (f.name.lower(), f.standard_name)
+        ]
+        if wanted not in names and len(alike) != 1:
+            need = f"it is not one analysed variable. {unknown_name('variable', wanted, names)}"
+            raise table.error(
+                cells.index(cell),
+                "variable",
+                f"{need} Map it, or set it aside, with table.variables.",
+            )
+        found[cell] = names.index(wanted) if wanted in names else alike[0]
+    unnamed = np.array([not cell for cell in cells], np.bool_) & np.isnan(
+        table.numbers("obs_index")
+    )
+    table.refuse(unnamed & present, "variable", "an observation needs a variable.")
+    return np.array([found[cell] for cell in cells], np.int64)
+
+
+def _conversions(source: list[str], field: Ints, targets: Sequence[str]) -> tuple[Floats, Floats]:
+    """Scale and offset for each row; NaN where no conversion is known."""
+    pairs = list(zip(source, field.tolist(), strict=True))
+    known = {
+        (units, i): conversion(units, targets[i] if i >= 0 else "") or (np.nan,) * 2
+        for units, i in set(pairs)
+    }
+    scale, offset = np.array([known[pair] for pair in pairs]).reshape(-1, 2).T
+    return scale, offset
+
+
+def _levels(table: Table, field: Ints, fields: Sequence[Field], present: Mask) -> Floats:
+    levels = table.numbers("level")
+    if "level" not in table:
+        return levels
+    targets = [f.coordinates["level"].units if "level" in f.coordinates else "" for f in fields]
+    stated = table.options.level_units
+    scale, _ = _conversions(
+        [stated] * len(table) if stated else table.units_of("level"), field, targets
+    )
+    header = split_units(table.headers[table.roles["level"]])[0]
+    other = "length" if header in PRESSURE_NAMES else "pressure" if header in LENGTH_NAMES else ""
+    clashing = np.isin(field, [i for i, units in enumerate(targets) if quantity(units) == other])
+    need = "the background's levels are another kind of coordinate, or in units that cannot be converted."
+    table.refuse((np.isnan(scale) | clashing) & present & ~np.isnan(levels), "level", need)
+    return levels * scale
+
+
+def _hours(table: Table, calendar: str) -> Floats:
+    moments, hours = table.times(), {}
+    for moment in dict.fromkeys(filter(None, moments)):
+        try:
+            hours[moment] = hours_of(moment, calendar)
+        except ValueError:
+            role: Role = "date" if "date" in table else "time"
+            raise table.error(
+                moments.index(moment), role, f"the {calendar} calendar has no such day."
+            ) from None
+    return np.array([np.nan if moment is None else hours[moment] for moment in moments])
+
+
+def _variance(
+    table: Table, present: Mask, scale: Floats, fields: Sequence[Field], field: Ints
+) -> Floats | None:
+    roles: list[Role] = [role for role in _ERRORS if role in table]
+    if not roles:
+        return None
+    std, variance = table.numbers("error_std"), table.numbers("error_variance")
+    table.refuse(present & (std <= 0), "error_std", "it must be positive.")
+    table.refuse(present & (variance <= 0), "error_variance", "it must be positive.")
+    table.refuse(
+        present & np.isnan(std) & np.isnan(variance), roles[0], "an observation needs an error."
+    )
+    disagree = np.abs(std**2 - variance) > 0.02 * variance
+    table.refuse(
+        present & disagree, "error_variance", "that is not the square of the error_std beside it."
+    )
+    own = table.units_of("error_std")
+    if any(own):
+        std_scale = _conversions(own, field, [f.units for f in fields])[0]
+        table.refuse(
+            present & np.isnan(std_scale) & (np.array(own) != table.units_of("value")),
+            "error_std",
+            "its units are not those of the values.",
+        )
+        return np.where(
+            np.isnan(std), variance * scale**2, (std * np.nan_to_num(std_scale, nan=1)) ** 2
+        )
+    return np.where(np.isnan(std), variance, std**2) * scale**2
+
+
+def from_table(
+    table: Table, fields: Sequence[Field], calendar: str | None, notices: dict[str, str]
+) -> Stations:
+    """`calendar` is None where times play no part, and then they are not read."""
+    value, options = table.numbers("value"), table.options
+    field = _fields_of(table, fields, ~np.isnan(value))
+    present = ~np.isnan(value) & ((field != SET_ASIDE) | ~np.isnan(table.numbers("obs_index")))
+
+    units = [a or b for a, b in zip(table.texts("units"), table.units_of("value"), strict=True)]
+    scale, offset = _conversions(units, field, [f.units for f in fields])
+    if (unknown := np.isnan(scale) & present).any():
+        row = int(np.argmax(unknown))
+        notices["units_differ"] = (
+            f"{table.name} gives {quoted(fields[field[row]].name)} in {quoted(units[row])} and the "
+            f"background in {quoted(fields[field[row]].units)}. The values were taken as they are."
+        )
+    scale, offset = np.nan_to_num(scale, nan=1), np.nan_to_num(offset)
+
+    place: dict[str, Floats] = {role: table.numbers(role) for role in PLACES[:4]}
+    table.refuse(
+        present & (np.abs(place["lat"]) > 90), "lat", "a latitude lies between -90 and 90."
+    )
+    table.refuse(
+        present & (np.abs(place["lon"]) > 360), "lon", "a longitude lies between -360 and 360."
+    )
+    place["level"] = _levels(table, field, fields, present)
+    place["time"] = np.full(len(table), np.nan) if calendar is None else _hours(table, calendar)
+
+    names, qc = (
+        [f.name for f in fields],
+        table.numbers("qc") if options.max_qc is not None else None,
+    )
+    for name in set(options.evaluate_only) - set(names):
+        raise InputError(
+            f"table.evaluate_only: {unknown_name('variable', name, names)}",
+            field="table.evaluate_only",
+        )
+    withheld = table.flags("evaluate_only") | np.isin(
+        field, [names.index(n) for n in options.evaluate_only]
+    )
+    if qc is not None and options.max_qc is not None:
+        if "qc" not in table:
+            raise InputError(
+                f"table.max_qc is set, but {table.name} has no column 'qc'.", field="table.max_qc"
+            )
+        withheld |= qc > options.max_qc
+    elif len(set(table.texts("qc")) - {""}) > 1:
+        notices["qc_not_applied"] = (
+            f"The qc flags of {table.name} differ, but all observations were used. See table.max_qc."
+        )
+    variance = _variance(table, present, scale, fields, field)
+    return Stations(
+        value * scale + offset, field, place, variance, withheld, table.numbers("obs_index")
+    )
+
+
+def require_positions(table: Table, stations: Stations, fields: Sequence[Field]) -> None:
+    """Refuse, by its line, an observation that cannot be placed on its field."""
+    assert stations.index is not None
+    index, present = stations.index, ~np.isnan(stations.value)
+    size = fields[-1].columns.stop
+    stray = (index < 0) | (index >= size) | (index != np.rint(index))
+    table.refuse(
+        present & ~np.isnan(index) & stray,
+        "obs_index",
+        f"a whole number from 0 to {size - 1} is needed.",
+    )
+    for position, field in enumerate(fields):
+        chosen = present & (stations.field == position) & np.isnan(index)
+        varying = [
+            role for role, c in field.coordinates.items() if c.axes and role in ("level", "time")
+        ]
+        for role in [
+            role for role in PLACES if role in (*field.horizontal, *varying) and chosen.any()
+        ]:
+            column: Role = "date" if role == "time" and role not in table else role
+            if column not in table:
+                raise InputError(
+                    f"{table.name} has no column {role!r}, which the background's coordinates call "
+                    f"for. Name it with table.columns.{role}, or give obs_index.",
+                    field="observations",
+                )
+            if role in field.horizontal:  # without a level or time, it is reported as outside
+                table.refuse(
+                    chosen & np.isnan(stations.place[role]),
+                    role,
+                    "an observation needs a position.",
+                )
+
+
+def place_by_index(stations: Stations, fields: Sequence[Field]) -> None:
+    """Give an observation of one value of the state that value's variable and position."""
+    for position, field in enumerate(fields if stations.index is not None else ()):
+        assert stations.index is not None
+        chosen = (stations.index >= field.start) & (stations.index < field.columns.stop)
+        if chosen.any():
+            stations.field[chosen] = position
+            for role in field.coordinates.keys() - {"time"}:
+                stations.place[role][chosen] = field.everywhere(role)[
+                    stations.index[chosen].astype(int) - field.start
+                ]
+
+
+def from_arrays(arrays: Mapping[str, Any], fields: Sequence[Field], origin: float) -> Stations:
+    """From `obs_coords` with the horizontal coordinates and then the level, and its companions."""
+    value = as_vector(as_floats(arrays["observations"], "observations"), "observations")
+    p, roles = len(value), [*fields[0].horizontal, "level"]
+    place: dict[str, Floats] = {role: np.full(p, np.nan) for role in PLACES}
+    if "obs_coords" in arrays:
+        points = as_floats(arrays["obs_coords"], "obs_coords")
+        points = points.reshape(-1, 1) if points.ndim < 2 else points
+        if points.shape not in ((p, len(roles) - 1), (p, len(roles))):
+            raise InputError(
+                f"obs_coords has shape {points.shape}, but it needs {p} rows of {', '.join(roles[:-1])} "
+                "and optionally level.",
+                field="obs_coords",
+            )
+        place |= dict(zip(roles, points.T, strict=False))
+        refuse_where(
+            np.abs(place["lat"]) > 90,
+            place["lat"],
+            "obs_coords",
+            "the order is longitude, latitude.",
+        )
+    if "obs_time" in arrays:
+        place["time"] = origin + as_vector(
+            as_floats(arrays["obs_time"], "obs_time"), "obs_time", p, "observation"
+        )
+    field = np.full(p, 0 if len(fields) == 1 else SET_ASIDE)
+    if "obs_variable" in arrays:
+        field = as_vector(
+            as_indices(arrays["obs_variable"], "obs_variable"), "obs_variable", p, "observation"
+        )
+        refuse_where(
+            field >= len(fields), field, "obs_variable", f"{len(fields)} variables are analysed."
+        )
+    return Stations(value, field, place)
+
+
+def concatenate(parts: Sequence[Stations]) -> Stations:
+    def joined(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+    if len({part.variance is None for part in parts}) > 1:
+        raise InputError("Some tables give errors and some do not.", field="observations")
+    place: dict[str, Floats] = {
+        role: np.concatenate([part.place[role] for part in parts]) for role in PLACES
+    }
+    return Stations(
+        joined("value"),
+        joined("field"),
+        place,
+        *map(joined, ("variance", "evaluate_only", "index")),
+    )

@@ -1,0 +1,1 @@
+"""Ways to make up for an ensemble that is too sure of itself."""

@@ -1,0 +1,79 @@
+"""SPEEDY as a model for twin experiments. Importing this loads no JAX."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.types import Floats
+from dalib.models.base import Climate, Members
+from dalib.models.globe import Globe, Layer
+
+if TYPE_CHECKING:
+    from dalib.models.speedy_jcm import Atmosphere
+
+_SIGMA = (0.07, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95)
+_VARIABLES = (("u", "m/s", 1.0), ("v", "m/s", 1.0), ("t", "K", 1.0), ("q", "kg/kg", 1e-4))
+WINTER_STATES = 40
+
+
+def _atmosphere() -> "Atmosphere":
+    from dalib.models.speedy_jcm import atmosphere
+
+    return atmosphere(WINTER_STATES)
+
+
+class Speedy(Globe):
+    """SPEEDY's physics on the dynamical core of the package jcm: 96 x 48 x 7, from 1 January.
+
+    A step is one day. Scores leave out the three rows nearest each pole; `rmse` pools the variables
+    in units of 1 m/s, 1 K, 0.1 g/kg and 1 hPa. It needs the extra `speedy`.
+    """
+
+    name: Literal["speedy"] = "speedy"
+    dt: float = Field(1.0, ge=1, le=1)
+    noise_variance: float = Field(0.0, ge=0, le=0)
+
+    layers = (
+        *(
+            Layer(name, level, f"{name} sigma {sigma:g}", units, scale)
+            for name, units, scale in _VARIABLES
+            for level, sigma in enumerate(_SIGMA)
+        ),
+        Layer("ps", len(_SIGMA) - 1, "ps", "Pa", 100.0),
+    )
+    rows: ClassVar[int] = 48
+    scored_rows: ClassVar[slice] = slice(3, -3)
+    spin_up: ClassVar[float] = 0.0
+    days_per_unit: ClassVar[float] = 1.0
+    autonomous: ClassVar[bool] = False
+    resolution: ClassVar[float] = 1e-2  # it computes in float32, and convection switches on and off
+    step_cost: ClassVar[float] = 3000.0
+
+    def check_available(self) -> None:
+        if find_spec("jcm") is None:
+            raise UnsupportedError(
+                "The model 'speedy' needs the package jcm (1.6 GB) on the server and its workers. In "
+                "a checkout of assimd, run: pip install '.[speedy]'",
+                field="model",
+                code="extra_not_installed",
+            )
+
+    def true_start(self, rng: np.random.Generator) -> Floats:
+        return _atmosphere().library_states[-1:]
+
+    def settled_states(self, count: int, rng: np.random.Generator) -> Floats:
+        if count > WINTER_STATES:
+            raise InputError(
+                f"'speedy' has {WINTER_STATES} winter states to draw members from.",
+                field="ensemble_size",
+            )
+        return _atmosphere().library_states[rng.permutation(WINTER_STATES)[:count]]
+
+    def measure_climate(self) -> Climate:
+        return Climate.of(_atmosphere().library_states)
+
+    def start(self, states: Floats) -> Members:
+        return _atmosphere().members(self, states)

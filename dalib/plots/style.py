@@ -1,0 +1,70 @@
+"""One look for all figures."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dalib.core.types import Floats
+
+# Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+_STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's label is a dollar sign
+    "axes.prop_cycle": cycler(linestyle=["-", "--", ":"]) * cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "lines.linewidth": 1.4,
+    "savefig.dpi": 130,
+}
+
+
+def styled() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE)
+
+
+def panels(
+    count: int, columns: int = 1, height: float = 3.8, share_y: bool = False
+) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(8, height * rows + 0.2))
+    first = figure.add_subplot(rows, columns, 1)
+    return figure, [
+        first,
+        *(
+            figure.add_subplot(rows, columns, i + 1, sharey=first if share_y else None)
+            for i in range(1, count)
+        ),
+    ]
+
+
+def floats(values: Any) -> Floats:
+    """From a JSON document, with NaN for null."""
+    return np.array(values, np.float64)
+
+
+def short(label: str, width: int = 48) -> str:
+    """A user's text as it fits a legend: printable, on one line, and not hidden by a leading _."""
+    label = "".join(sign if sign.isprintable() else " " for sign in label)
+    label = " " + label if label.startswith("_") else label
+    return label if len(label) <= width else label[: width - 1] + "…"
+
+
+def plain_log_axis(axis: Any) -> None:
+    """The default labels of a log axis are written as mathematics, which is switched off."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_formatter("{x:g}")
+    few_decades = high < 30 * low
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if few_decades and f"{x:e}"[0] in "235" else "")

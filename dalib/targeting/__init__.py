@@ -1,0 +1,1 @@
+"""Which observations would be worth making."""

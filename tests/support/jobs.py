@@ -1,0 +1,30 @@
+"""A job's steps one by one, as a worker's child runs them."""
+
+import time
+
+from tests.support.server import npz
+from workers import intake
+from workers.kinds.steps import run_step
+from workers.store.directory import DataDirectory, Scratch, new_id
+from workers.store.jobs import Job
+from workers.store.keys import LOCAL_USER
+
+
+def stored_analysis(folder, spec, arrays, settings):
+    """The job, and a function that runs its next step and says whether there was one."""
+    directory = DataDirectory.open(folder)
+    scratch = Scratch(directory.root / "tmp" / new_id())
+    (body := scratch.new_folder() / "body").write_bytes(npz(spec, **arrays))
+    envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER)
+    submission = intake.unpack(envelope, scratch.new_folder(), directory, settings)
+    intake.admit("analysis", submission, settings)
+    job = Job(directory, new_id(), submission.record("analysis", LOCAL_USER.name, None))
+    directory.publish(submission.bundle.write(job.record).folder, job.folder)
+
+    def step():
+        pending = job.pending_steps()
+        for name in pending[:1]:
+            run_step(job, name, settings, scratch, time.time())
+        return bool(pending)
+
+    return job, step

@@ -1,1 +1,0 @@
-"""Gridded variables and observation tables, turned into the flat arrays of dalib and back."""

@@ -1,1 +1,0 @@
-"""Models that need files or heavy libraries, and so plug in through `assimd.models`."""
