@@ -7,7 +7,7 @@ from importlib import import_module
 
 from dalib.core.threads import available_cores
 
-NAMES = ("analysis", "service", "tiles", "experiments", "inversion", "load", "faults")
+NAMES = ("analysis", "service", "tiles", "experiments", "inversion", "load", "faults", "release")
 
 
 def main() -> int:

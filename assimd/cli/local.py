@@ -90,7 +90,7 @@ def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> Lo
 
     given = gather(request, settings.limits)
     prepared = prepare(given, settings.limits, threads)
-    result, files = prepared.request.run(), prepared.files
+    result, files = prepared.request.run(settings.tile_values), prepared.files
     document = document_of(result, prepared.additions)
     view = None if files is None else files.view()
     return _Analysis(Record(document, result.arrays, given.arrays, view), files)

@@ -1,188 +1,80 @@
-"""The one analysis pipeline.
+"""The pipeline of every analysis: observe, decide, and update by blocks.
 
-Apply H, transform, inflate, screen, update, relax, inflate again, transform back.
+A small analysis is one block. A large one takes its blocks in turn, or leaves each `update` to
+another process, which needs only the request and the decision.
 """
-
-from dataclasses import dataclass, field
 
 import numpy as np
 
+from dalib.analysis.background import Background
+from dalib.analysis.blocks import WHOLE, Block, Blocks
+from dalib.analysis.decide import Decision, decide
+from dalib.analysis.diagnostics.summary import summarise
+from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
 from dalib.analysis.inputs.carried import Carried
-from dalib.analysis.options import FilterOptions
-from dalib.analysis.setup import InUse, Setup
-from dalib.analysis.spaces import Spaces
-from dalib.core.types import Array, Floats, Mask
-from dalib.ensembles import prior as ensemble
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Report
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.observations.operators import Picks
-from dalib.observations.screening import ObsStatus, screen
-from dalib.solvers.domains import Local
-from dalib.solvers.rotation import rotated
+from dalib.analysis.inputs.problem import Problem
+from dalib.analysis.members import FlatSource, Sink, Source
+from dalib.analysis.observe import observe
+from dalib.analysis.system import System
+from dalib.analysis.update import Analysed, update
+from dalib.core.report import Diagnostics
+from dalib.core.types import Array, Floats
 
-
-@dataclass
-class Outcome:
-    """An analysis and what was seen on the way. Missing columns have mean and variance 0.
-
-    Where H(state) is analysed as part of the state, n columns are followed by one per observation.
-    """
-
-    members: Floats
-    mean: Floats
-    variance: Floats
-    background: Prior  # its X is spent
-    seen: (
-        Innovations  # of all observations, with the inflated background, where errors are additive
-    )
-    status: Array
-    unreached: Mask | None
-    carried: Carried
-    report: Report = field(default_factory=Report)
-    dfs: float | None = None
+# Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
+_OWN_STREAM = (0xA551, 0x1D)
 
 
 class Pipeline:
-    """A filter on one network. Building it checks the combination; `run` does the work.
-
-    With `cycling`, neighbour lists are kept for the next run and `dfs` is not worked out.
-    """
-
     def __init__(
-        self, options: FilterOptions, network: Network, threads: int = 1, cycling: bool = False
+        self, system: System, problem: Problem, source: Source, blocks: Blocks, seed: int
     ) -> None:
-        self.options, self.network = options, network
-        self._threads, self._cycling = threads, cycling
-        self.setup = Setup(options, network, threads, cycling)
+        self._system, self._problem, self.blocks = system, problem, blocks
+        weights, fill_value = problem.carried.log_weights, problem.fill_value
+        self._background = Background(system, source, blocks, weights, fill_value)
+        self._seed = np.random.SeedSequence(seed, spawn_key=_OWN_STREAM)
+        self._rng = np.random.default_rng(self._seed)
 
-    def run(
-        self,
-        members: Array,
-        observations: Floats,
-        rng: np.random.Generator,
-        obs_ensemble: Floats | None = None,
-        carried: Carried | None = None,
-        fill_value: float | None = None,
-    ) -> Outcome:
-        """Analyse members (k, n), float32 or float64 in C order, which are left as they are."""
-        inflation, method, threads = self.options.inflation, self.options.method, self._threads
-        carried = carried or Carried()
-        spaces = Spaces(self.setup, members, obs_ensemble, carried.log_weights, fill_value, threads)
-        prior, factor = spaces.prior, self._inflate(spaces.prior, carried, rng)
-        obs, seen = spaces.innovations(observations, factor)
-        status = self._screen(prior, seen)
-        in_use = self.setup.in_use(status)
+    def run(self, sink: Sink) -> tuple[Decision, Sums]:
+        decision = self.decide()
+        sums = (self.update(decision, block, sink) for block in self.blocks)
+        return decision, add_up(decision, sums)
 
-        if inflation.adaptive is not None and in_use.count:
-            learnt = inflation.adaptive.learn(
-                factor / inflation.prior, in_use.of(obs), in_use.domains
-            )
-            prior.X *= np.sqrt(learnt * inflation.prior / factor)
-            factor = learnt * inflation.prior
-            obs, seen = spaces.innovations(observations, factor)
-        before = prior.X.copy() if inflation.relaxes else None
-        report, unreached = self._update(prior, in_use.of(obs), in_use, status, rng)
-        log_weights = report.log_weights if in_use.count else carried.log_weights
+    def decide(self) -> Decision:
+        """The first two passes."""
+        problem, background = self._problem, self._background
+        observed = observe(background, problem.obs_ensemble)
+        factor = problem.carried.inflation_factor
+        return decide(background, observed, problem.observations, factor, self._rng)
 
-        # dfs belongs to the update alone. Without relaxation, the variance from `join` gives it.
-        wants_dfs = (
-            not self._cycling
-            and method.kalman in ("exact", "sampling", "near")
-            and log_weights is None
-        )
-        cheaply = before is None and isinstance(obs.operator, Picks) and obs.error.matrix is None
-        dfs = _dfs(prior.X, in_use.of(obs)) if wants_dfs and not cheaply else None
-        if before is not None:
-            inflation.relax(prior.X, before)
-        mean, variance = ensemble.join(prior, inflation.posterior**0.5, log_weights, threads)
-        if wants_dfs and cheaply:
-            dfs = float(
-                (obs.operator(variance) / obs.error.variance)[in_use.used].sum()
-                / inflation.posterior
-            )
+    def update(self, decision: Decision, block: Block, sink: Sink) -> Sums:
+        """The third pass, for one block. All blocks draw the same random numbers."""
+        piece = self._background.read(block)
+        rng = self._rng if block.is_whole else np.random.default_rng(self._seed)
+        analysed = update(self._system, decision, piece, rng)
+        sums = sums_of(self._system, self._problem, piece, analysed)
+        sink.write(block, analysed.members[:, : piece.prior.size], fields_of(piece, analysed))
+        return sums
 
-        spared = unreached if inflation.spares_unobserved else None
-        if method.rotates:
-            if spared is not None:
-                np.copyto(prior.X, spaces.working, where=spared & spaces.valid)
-                mean[spared], variance[spared], spared = (
-                    prior.mean[spared],
-                    prior.variance[spared],
-                    None,
-                )
-            prior.X = rotated(prior.X - mean, rng) + mean
-        mean, variance = spaces.finish(prior.X, mean, variance, spared, log_weights, report)
-        kept = None if inflation.adaptive is None else np.asarray(factor / inflation.prior)
-        carried = Carried(log_weights, kept)
-        return Outcome(
-            prior.X,
-            mean,
-            variance,
-            spaces.background,
-            seen,
-            status,
-            unreached,
-            carried,
-            report,
-            dfs,
-        )
-
-    def _inflate(self, prior: Prior, carried: Carried, rng: np.random.Generator) -> Floats | float:
-        """Inflate the background in place. Returns the factor on its covariance."""
-        inflation = self.options.inflation
-        factor: Floats | float = inflation.prior
-        if inflation.adaptive is not None:
-            shape = (self.setup.size,) if inflation.adaptive.kind == "field" else ()
-            factor = factor * np.full(
-                shape, 1.0 if carried.inflation_factor is None else carried.inflation_factor
-            )
-        if inflation.adaptive is not None or factor != 1:
-            prior.X *= factor**0.5
-        if self.setup.additive_std is not None:
-            noise = rng.standard_normal(prior.X.shape) * self.setup.additive_std
-            noise -= noise.mean(axis=0)
-            prior.X += noise if prior.missing is None else noise * ~prior.missing
-        return factor
-
-    def _screen(self, prior: Prior, seen: Innovations) -> Array:
-        qc, expected = self.options.qc, None
-        if qc.outlier_threshold is not None:
-            expected = ensemble.variance_of(seen.Y, prior.log_weights) + seen.error.variance
-        reasons = {
-            ObsStatus.EVALUATE_ONLY: self.network.evaluate_only,
-            ObsStatus.BACKGROUND_MISSING: None
-            if prior.missing is None
-            else seen.operator.touches(prior.missing),
-            ObsStatus.OUTSIDE_DOMAIN: self.setup.outside,
-            ObsStatus.MISSING: np.isnan(seen.values),
-        }
-        return screen(seen.d, expected, qc, reasons)
-
-    def _update(
-        self, prior: Prior, obs: Innovations, in_use: InUse, status: Array, rng: np.random.Generator
-    ) -> tuple[Report, Mask | None]:
-        """Run the method. Returns its report and the columns that no observation reached."""
-        if not in_use.count:
-            return Report(), np.ones(len(prior.mean), np.bool_)
-        try:
-            report = self.options.method.update(prior, obs, in_use.domains, rng)
-        except np.linalg.LinAlgError:
-            raise ensemble.overflow() from None
-        if not isinstance(in_use.domains, Local):
-            return report, None
-        heard, unreached = in_use.domains.neighbourhoods.heard, in_use.domains.unreached
-        if not heard.all():
-            status[np.flatnonzero(in_use.used)[~heard]] = ObsStatus.OUTSIDE_DOMAIN
-        return (
-            report,
-            unreached
-            if unreached is None or report.changed is None
-            else unreached & ~report.changed,
-        )
+    def report(self, decision: Decision, total: Sums) -> tuple[dict[str, Array], Diagnostics]:
+        """The result's arrays other than those that went to the sink, and its diagnostics."""
+        return summarise(self._system, self._problem, decision, total)
 
 
-def _dfs(X: Floats, obs: Innovations) -> float:
-    """trace(R^-1 H P H'), which is trace(H K) where P is the Kalman filter's."""
-    return float(obs.error.whiten(obs.operator(X)).var(axis=0, ddof=1).sum())
+def cycle(
+    system: System,
+    members: Array,
+    observations: Floats,
+    rng: np.random.Generator,
+    obs_ensemble: Floats | None,
+    carried: Carried,
+) -> tuple[Analysed, Floats, Carried]:
+    """The same passes for an experiment: members (k, n) as one block, and no diagnostics.
+
+    Also returns the background's mean, and what the next cycle is to be given.
+    """
+    background = Background(system, FlatSource(members), log_weights=carried.log_weights)
+    observed = observe(background, obs_ensemble)
+    decision = decide(background, observed, observations, carried.inflation_factor, rng)
+    piece = background.read(WHOLE)
+    analysed = update(system, decision, piece, rng)
+    return analysed, piece.prior.mean, Carried(analysed.report.log_weights, decision.learnt)

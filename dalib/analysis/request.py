@@ -1,17 +1,20 @@
-"""`analyse`: check a request, run the pipeline, report."""
+"""An analysis request: checked, and then run here or handed over block by block."""
 
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dalib.analysis.diagnostics.summary import report
-from dalib.analysis.inputs.problem import ARRAYS, Problem, read_problem
+from dalib.analysis.blocks import ONE_BLOCK, Blocks, split_state
+from dalib.analysis.inputs.problem import ARRAYS, Origin, Problem, read_problem
+from dalib.analysis.members import ArraySink, ArraySource
 from dalib.analysis.options import AnalysisOptions
-from dalib.analysis.pipeline import Outcome, Pipeline
+from dalib.analysis.pipeline import Pipeline
+from dalib.analysis.system import System
 from dalib.core.array_request import checksums, separate
 from dalib.core.report import Provenance
 from dalib.core.result import Analysis
@@ -20,12 +23,21 @@ from dalib.ensembles.prior import UnusableMembers
 from dalib.localization.geometry import geometry_name
 from dalib.version import __version__
 
-# Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
-_OWN_STREAM = (0xA551, 0x1D)
+BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which a local analysis is split
 
 
 def draw_seed() -> int:
     return secrets.randbits(52)  # whole in the doubles that JavaScript and MATLAB read JSON into
+
+
+@contextmanager
+def computing(problem: Problem) -> Iterator[None]:
+    with serial_blas(), np.errstate(all="ignore"):
+        try:
+            yield
+        except UnusableMembers:
+            problem.refuse_infinite_members()  # which can say where they are
+            raise
 
 
 @dataclass(frozen=True)
@@ -35,52 +47,53 @@ class Request:
     arrays: dict[str, Any]
     options: AnalysisOptions
     problem: Problem
-    pipeline: Pipeline
+    system: System
+    seed: int
 
     @classmethod
-    def read(cls, given: Mapping[str, Any], threads: int = 1) -> "Request":
+    def read(
+        cls, given: Mapping[str, Any], threads: int = 1, origin: Origin | None = None
+    ) -> "Request":
         arrays, options = separate(given, ARRAYS, AnalysisOptions)
-        problem = read_problem(arrays, options)
-        return cls(arrays, options, problem, Pipeline(options, problem.network, threads))
+        problem = read_problem(arrays, options, origin or Origin())
+        system = System(options, problem.network, threads, precision=problem.precision).checked()
+        seed = draw_seed() if options.seed is None else options.seed
+        return cls(arrays, options, problem, system, seed)
 
-    def provenance(self, seed: int, timings: dict[str, float]) -> Provenance:
-        options: dict[str, Any] = self.options.model_dump(mode="json") | {"seed": seed}
-        if self.options.localization is not None:
-            has_coords = "state_coords" in self.arrays
+    def blocks(self, block_values: int) -> Blocks:
+        """One, unless the analysis is large and its parts do not depend on each other."""
+        layout, system = self.problem.layout, self.system
+        count = min(-(-layout.members * layout.size // block_values), layout.size)
+        if count == 1 or not system.can_split or layout.axis or not len(self.problem.observations):
+            return ONE_BLOCK
+        assert system.geometry is not None
+        has_coords = self.problem.positions.state is not None
+        return split_state(system.geometry, count, has_coords, system.analyses_obs_ensemble)
+
+    def pipeline(self, blocks: Blocks) -> Pipeline:
+        source = ArraySource(self.problem.background, self.problem.layout)
+        return Pipeline(self.system, self.problem, source, blocks, self.seed)
+
+    def provenance(self, timings: dict[str, float]) -> Provenance:
+        options: dict[str, Any] = self.options.model_dump(mode="json") | {"seed": self.seed}
+        if (local := self.options.localization) is not None:
             options["localization"]["geometry"] = geometry_name(
-                self.options.localization, has_coords
+                local, "state_coords" in self.arrays
             )
         return {
             "options": options,
-            "seed": seed,
+            "seed": self.seed,
             "version": __version__,
             "checksums": checksums(self.arrays),
             "timings": timings,
         }
 
-    def run(self) -> Analysis:
-        return self.run_with_outcome()[0]
-
-    def run_with_outcome(self) -> tuple[Analysis, Outcome]:
-        problem, options, started = self.problem, self.options, time.perf_counter()
-        seed = draw_seed() if options.seed is None else options.seed
-        members = problem.layout.flatten(problem.background)
-        with serial_blas(), np.errstate(all="ignore"):
-            try:
-                outcome = self.pipeline.run(
-                    members,
-                    problem.observations,
-                    np.random.default_rng(np.random.SeedSequence(seed, spawn_key=_OWN_STREAM)),
-                    problem.obs_ensemble,
-                    problem.carried,
-                    options.fill_value,
-                )
-            except UnusableMembers:
-                problem.refuse_infinite_members()
-                raise
+    def run(self, block_values: int = BLOCK_VALUES) -> Analysis:
+        sink, started = ArraySink(self.problem.layout), time.perf_counter()
+        with computing(self.problem):
+            pipeline = self.pipeline(self.blocks(block_values))
+            decision, total = pipeline.run(sink)
             updated = time.perf_counter()
-            arrays, diagnostics = report(problem, self.pipeline, members, outcome)
-        analysis = problem.layout.restore(outcome.members[:, : problem.layout.size])
+            arrays, diagnostics = pipeline.report(decision, total)
         timings = {"analysis": updated - started, "diagnostics": time.perf_counter() - updated}
-        provenance = self.provenance(seed, timings)
-        return Analysis({"analysis": analysis, **arrays}, diagnostics, provenance), outcome
+        return Analysis(sink.arrays() | arrays, diagnostics, self.provenance(timings))

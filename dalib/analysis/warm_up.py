@@ -15,9 +15,13 @@ def warm_up_analysis() -> None:
     requests: list[dict[str, Any]] = [
         {"method": "eakf", "truth": np.zeros(4)},
         {"method": "eakf", "localization": local},
-        {"method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}, "localization": local},
+        {
+            "method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.5},
+            "localization": {"radius": 2},
+        },
         {"anamorphosis": "empirical"},
+        {"method": "bootstrap_pf", "weights": np.arange(8)},
     ]
-    for dtype, request in zip((np.float32, *[np.float64] * 3), requests, strict=True):
+    for dtype, request in zip((np.float32, *[np.float64] * 4), requests, strict=True):
         arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
         Request.read({"background": members.astype(dtype), **arrays, **request}).run()

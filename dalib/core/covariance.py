@@ -1,7 +1,8 @@
 """The observation error covariance R, and other covariances that a caller gives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ class Covariance:
     variance: Floats  # (p,)
     matrix: Floats | None = None  # (p, p), only where errors are correlated
     name: str = "R"
+    definite: bool = True  # otherwise it may be singular, and nothing can be whitened by it
 
     @cached_property
     def std(self) -> Floats:
@@ -29,13 +31,16 @@ class Covariance:
     def factor(self) -> Floats:
         """L with L L' = R, for correlated errors."""
         assert self.matrix is not None
-        return cholesky(self.matrix, self.name)
+        return (cholesky if self.definite else _any_root)(self.matrix, self.name)
+
+    def times(self, factor: float) -> "Covariance":
+        matrix = None if self.matrix is None else self.matrix * factor
+        return replace(self, variance=self.variance * factor, matrix=matrix)
 
     def rows(self, kept: Mask | Ints) -> "Covariance":
         matrix = None if self.matrix is None else self.matrix[np.ix_(kept, kept)]
-        return Covariance(
-            self.variance[kept], matrix if matrix is not None and matrix.size else None, self.name
-        )
+        matrix = matrix if matrix is not None and matrix.size else None
+        return Covariance(self.variance[kept], matrix, self.name, self.definite)
 
     def dense(self) -> Floats:
         return np.diag(self.variance) if self.matrix is None else self.matrix
@@ -63,6 +68,21 @@ def cholesky(matrix: Floats, name: str) -> Floats:
             field=name,
         )
     return np.asarray(factor)
+
+
+def _any_root(matrix: Floats, name: str) -> Floats:
+    """L with L L' = matrix, which need not be triangular where the matrix is singular."""
+    with suppress(InputError):
+        return cholesky(matrix, name)
+    std = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    values, vectors = np.linalg.eigh(matrix / std / std[:, None])
+    if values[0] < -_ASYMMETRY * values[-1]:
+        raise InputError(
+            f"{name} is not positive definite, nor semi-definite: it gives some combination of "
+            "values a negative variance.",
+            field=name,
+        )
+    return std[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def symmetric(matrix: Floats, name: str) -> Floats:

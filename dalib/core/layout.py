@@ -17,7 +17,7 @@ class Layout:
     dtype: np.dtype[Any]  # of the analysis
 
     @classmethod
-    def of(cls, background: Array, member_axis: int) -> "Layout":
+    def of(cls, background: Array, member_axis: int, fewest: int = 2) -> "Layout":
         shape = background.shape
         if not -len(shape) <= member_axis < len(shape):
             raise InputError(
@@ -27,10 +27,10 @@ class Layout:
         floats = background.dtype.kind == "f"
         dtype = background.dtype.newbyteorder("=") if floats else np.dtype(np.float64)
         layout = cls(shape, member_axis % len(shape), dtype)
-        if layout.members < 2:
+        if layout.members < fewest:
             raise InputError(
                 f"background has shape {shape}, so {layout.members} member along axis "
-                f"{member_axis}, but an ensemble needs at least 2. Members go along the first "
+                f"{member_axis}, but an ensemble needs at least {fewest}. Members go along the first "
                 "axis; set member_axis to -1 if they are columns.",
                 field="background",
             )
@@ -51,6 +51,10 @@ class Layout:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def read_as(self) -> type[np.floating[Any]]:
+        return np.float32 if self.dtype.itemsize <= 4 else np.float64
+
     def mismatch(self, field: str, what: str, size: int, hint: str = "") -> InputError:
         """The error for an array that calls for members of `size` values."""
         detail = (
@@ -68,18 +72,21 @@ class Layout:
 
     def flatten(self, background: Array) -> Array:
         """(k, n) in C order, as float32 or float64. Copies only where it must."""
-        dtype = np.float32 if self.dtype.itemsize <= 4 else np.float64
-        members = np.ascontiguousarray(np.moveaxis(background, self.axis, 0), dtype)
+        members = np.ascontiguousarray(np.moveaxis(background, self.axis, 0), self.read_as)
         return members.reshape(self.members, self.size)
 
-    def restore(self, members: Floats) -> Array:
-        """The caller's shape and float type again."""
-        shaped = np.moveaxis(members.reshape(self.members, *self.shape), 0, self.axis)
+    def rounded(self, members: Floats) -> Array:
+        """In the caller's float type again, and in C order."""
         try:
             with np.errstate(over="raise"):
-                return np.ascontiguousarray(shaped, self.dtype)
+                return np.ascontiguousarray(members, self.dtype)
         except FloatingPointError:
             raise NumericalError(
                 f"The analysis has values beyond the range of {self.dtype}. Check the units of the "
                 "observations, or send the background as float64."
             ) from None
+
+    def restore(self, members: Array) -> Array:
+        """From (k, n) to the caller's shape."""
+        shaped = members.reshape(self.members, *self.shape)
+        return np.ascontiguousarray(np.moveaxis(shaped, 0, self.axis))

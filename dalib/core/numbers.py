@@ -29,7 +29,9 @@ def per_value(given: Vector | Floats | None, name: str, size: int) -> Floats:
     return np.full(size, values)
 
 
-def as_covariance(given: VectorOrTable | None, name: str, size: int) -> Covariance:
+def as_covariance(
+    given: VectorOrTable | None, name: str, size: int, definite: bool = True
+) -> Covariance:
     """From one variance, a variance for each value, or the whole matrix."""
     values = as_floats(required(given, name), name)
     if values.shape not in ((), (size,), (size, size)):
@@ -38,5 +40,8 @@ def as_covariance(given: VectorOrTable | None, name: str, size: int) -> Covarian
             field=name,
         )
     variance = np.diag(values).copy() if values.ndim == 2 else np.full(size, values)
-    refuse_where(variance <= 0, variance, name, "a variance must be positive.")
-    return Covariance(variance, symmetric(values, name) if values.ndim == 2 else None, name)
+    if definite:
+        refuse_where(variance <= 0, variance, name, "a variance must be positive.")
+    refuse_where(variance < 0, variance, name, "a variance cannot be negative.")
+    matrix = symmetric(values, name) if values.ndim == 2 else None
+    return Covariance(variance, matrix, name, definite)

@@ -23,11 +23,11 @@ class Fit(TypedDict):
     n_obs_used: int
     innovation_mean: float | None
     innovation_rms: float | None
-    """Of the observations less H of the background mean."""
+    """Of the observations less the mean of H(background)."""
     residual_rms: float | None
-    """Of the observations less H of the analysis mean."""
+    """Of the observations less the mean of H(analysis)."""
     chi2_per_obs: float | None
-    """Mean of innovation^2 / (inflated background variance + error variance). Should be near 1."""
+    """Mean of innovation^2 / (the variance that the method expects of it). Should be near 1."""
 
 
 @_described
@@ -38,11 +38,15 @@ class Desroziers(TypedDict):
     assumed_obs_variance: float | None
     background_variance: float | None
     assumed_background_variance: float | None
+    obs_variance_ratio: NotRequired[float | None]
+    """The implied error variance over R, averaged. It has no units, and should be near 1."""
+    background_variance_ratio: NotRequired[float | None]
+    """Likewise for the background's variance."""
 
 
 @_described
 class Summary(Fit):
-    """Figures for the whole state, or for one variable."""
+    """Figures for the whole state, or for one variable. One that would add unlike units is null."""
 
     n_obs: int
     background_spread: float | None
@@ -63,7 +67,7 @@ class Diagnostics(Summary):
     """What an analysis reports about itself."""
 
     dfs: float | None
-    """Degrees of freedom for signal: the trace of R^-1 H P H' for the updated ensemble."""
+    """Degrees of freedom for signal: the trace of H K, for the gain that the method applied."""
     rank_histogram: list[int]
     """Counts of the observations' ranks among the inflated members, allowing for their errors."""
     obs_counts: dict[str, int]

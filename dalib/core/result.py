@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dalib.core.report import Diagnostics, Provenance
 
+FIELDS = ("analysis_mean", "analysis_spread", "increment")  # the arrays shaped like a member
+
 
 @dataclass(frozen=True, repr=False)
 class Result:

@@ -9,3 +9,6 @@ Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+Some: TypeAlias = slice | Ints  # positions along an axis, in ascending order
+
+ALL = slice(None)

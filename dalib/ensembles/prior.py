@@ -1,13 +1,12 @@
 """An ensemble as a mean and perturbations, with its missing values kept out of the arithmetic."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dalib.core.errors import InputError, NumericalError
 from dalib.core.threads import in_pieces
-from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles import weights
 from dalib.kernels import moments
 
@@ -31,8 +30,7 @@ class Prior:
     partly_missing: int = 0  # how many of those have a value in another
     undeclared_fills: int = 0  # how many hold one of STANDARD_FILLS
     log_weights: Floats | None = None  # (k,); mean and variance are then the weighted ones
-    size: int = 0  # the state's own columns; any after them hold H(state)
-    bounds: Sequence[tuple[Ints, float, float]] = ()  # columns, lower and upper
+    size: int = 0  # the state's own columns; any after them hold obs_ensemble
 
     @property
     def weights(self) -> Floats:
@@ -46,7 +44,7 @@ class Prior:
 def variance_of(perturbations: Floats, log_weights: Floats | None) -> Floats:
     if log_weights is not None:
         return weights.moments(perturbations, np.exp(log_weights))[1]
-    return np.einsum("ij,ij->j", perturbations, perturbations) / (len(perturbations) - 1)
+    return np.einsum("ij,ij->j", perturbations, perturbations) / max(len(perturbations) - 1, 1)
 
 
 def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
@@ -64,11 +62,11 @@ def split(
     source.flags.writeable = False  # one compiled version for arrays in memory and mapped files
     X, mean, variance = np.empty((k, n)), np.empty(n), np.empty(n)
     in_pieces(lambda a, b: moments.split(source, a, b, X, mean, variance), n, _PIECE, threads)
-    prior = Prior(X, mean, variance, None)
+    prior = Prior(X, mean, variance, None, size=n)
 
     # No member lies further from zero than |mean| + sqrt(k variance), so few columns need a look.
     smallest = 0.99 * min(STANDARD_FILLS[0], abs(np.inf if fill_value is None else fill_value))
-    if not max(mean.max(), -mean.min()) + (k * variance.max()) ** 0.5 < smallest:
+    if n and not max(mean.max(), -mean.min()) + (k * variance.max()) ** 0.5 < smallest:
         suspects = np.flatnonzero(~(np.abs(mean) + np.sqrt(k * variance) < smallest))
         for columns in np.array_split(suspects, 1 + len(suspects) // _PIECE):
             _set_aside(prior, members[:, columns], columns, fill_value)

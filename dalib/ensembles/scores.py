@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from dalib.core.types import Array, Floats, Ints, Mask
-from dalib.kernels.scores import crps_sum, noisy_ranks
+from dalib.core.types import Array, Floats, Ints
+from dalib.kernels.ranks import rank_chances, weighted_rank_chances
+from dalib.kernels.scores import crps_sum
 
 _PIECE = 1 << 18
+_EXACT_RANKS = 256  # members
 
 
 def rms(values: Floats) -> float | None:
@@ -17,18 +19,10 @@ def mean_of(values: Floats) -> float | None:
     return float(values.mean()) if len(values) else None
 
 
-def root_mean(variances: Floats) -> float | None:
-    return float(variances.mean() ** 0.5) if len(variances) else None
-
-
-def crps(
-    members: Array, truth: Floats, scored: Mask, log_weights: Floats | None = None
-) -> float | None:
-    """The mean continuous ranked probability score of members (k, n) over the scored columns."""
-    columns, total = np.flatnonzero(scored), 0.0
-    for piece in np.array_split(columns, 1 + len(columns) * len(members) // _PIECE):
-        total += crps_total(members[:, piece], truth[piece], log_weights)
-    return total / len(columns) if len(columns) else None
+def crps_over(members: Array, truth: Floats, columns: Ints, log_weights: Floats | None) -> float:
+    """The continuous ranked probability score of members (k, n), summed over some columns."""
+    pieces = np.array_split(columns, 1 + len(columns) * len(members) // _PIECE)
+    return sum(crps_total(members[:, piece], truth[piece], log_weights) for piece in pieces)
 
 
 def crps_total(members: Array, truth: Floats, log_weights: Floats | None) -> float:
@@ -42,7 +36,13 @@ def crps_total(members: Array, truth: Floats, log_weights: Floats | None) -> flo
 
 
 def rank_histogram(
-    Y: Floats, innovation: Floats, std: Floats, weights: Floats, counted: Mask
+    Y: Floats, d: Floats, std: Floats, counted: Ints, log_weights: Floats | None
 ) -> Ints:
-    """How often an observation takes each of the k + 1 ranks among the members, given its error."""
-    return np.bincount(noisy_ranks(Y, innovation, std, weights)[counted], minlength=len(Y) + 1)
+    """How many observations are expected at each of the k + 1 ranks, in whole numbers."""
+    k = len(Y)
+    if k <= _EXACT_RANKS and (log_weights is None or np.ptp(log_weights) == 0):
+        chances = rank_chances(Y, d, std, counted)
+    else:
+        weights = np.full(k, 1 / k) if log_weights is None else np.exp(log_weights)
+        chances = weighted_rank_chances(Y, d, std, counted, weights)
+    return np.diff(np.rint(np.cumsum(chances)), prepend=0).astype(np.int64)

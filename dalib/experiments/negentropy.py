@@ -60,6 +60,7 @@ class Negentropy(Study):
             per_value(self.mean, "mean", n)
             + self.std * rng.standard_normal((self.ensemble_size, n))
         )
+        loneliest = 0.0  # the largest share of members that have a cell to themselves
         for output in range(self.outputs + 1):
             sample = members.states[:, self.positions]
             if not np.isfinite(sample).all():
@@ -67,18 +68,31 @@ class Negentropy(Study):
                     f"The model {self.model.name!r} blows up. Lower model.dt.", field="model.dt"
                 )
             z = normality.whitened(sample + self.smoothing**0.5 * rng.standard_normal(sample.shape))
-            sample = sample + self.resolution * rng.random(sample.shape)
             expanded = (np.inf, np.inf) if z is None else normality.expansions(z)
-            marginals = [normality.mean_marginal_negentropy(sample, width) for width in (1, 2)]
-            rows.append([normality.histogram_negentropy(sample), *expanded, *marginals])
+            marginals = [
+                normality.mean_marginal_negentropy(sample, width, self.resolution)
+                for width in (1, 2)
+            ]
+            rows.append(
+                [normality.histogram_negentropy(sample, self.resolution), *expanded, *marginals]
+            )
+            alone = normality.cell_counts(sample, self.resolution) == 1
+            loneliest = max(loneliest, alone.sum() / self.ensemble_size)
             members.advance(self.every_steps, rng)
             monitor.progress(output / self.outputs)
-        return {"measures": np.array(rows)}
+        return {"measures": np.array(rows), "alone": np.array(loneliest)}
 
     def summarise(self, units: Iterator[Unit]) -> tuple[dict[str, Any], dict[str, Array]]:
         times = np.arange(self.outputs + 1) * self.every_steps * self.model.dt
+        unit, warnings = next(units), []
         runs = [
             {"label": f"t={time:g}", "time": time, **dict(zip(_MEASURES, row, strict=True))}
-            for time, row in zip(times, next(units)["measures"], strict=True)
+            for time, row in zip(times, unit["measures"], strict=True)
         ]
-        return {"runs": runs, "warnings": []}, {}
+        if (alone := float(unit.get("alone", 0))) > 0.1:
+            message = (
+                f"Up to {alone:.0%} of the members have a cell to themselves, so the negentropy is "
+                "overstated. Raise ensemble_size or resolution."
+            )
+            warnings.append({"code": "cells_undersampled", "message": message})
+        return {"runs": runs, "warnings": warnings}, {}

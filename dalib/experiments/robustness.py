@@ -12,8 +12,10 @@ import numpy as np
 from pydantic import Field
 from scipy.special import softmax
 
+from dalib.analysis.inputs.carried import Carried
 from dalib.analysis.options import FilterOptions
-from dalib.analysis.pipeline import Pipeline
+from dalib.analysis.pipeline import cycle
+from dalib.analysis.system import System
 from dalib.core.covariance import Covariance, cholesky
 from dalib.core.errors import InputError
 from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
@@ -168,13 +170,12 @@ class Robustness(Study):
         network = Network(
             Picks(np.arange(n)), Covariance(np.diag(R), R if n > 1 else None), Positions((n,))
         )
-        pipeline, moments = (
-            Pipeline(FilterOptions.parse({"method": method}), network, cycling=True),
-            np.zeros(len(ys)),
-        )
+        system = System(FilterOptions.parse({"method": method}), network, cycling=True).checked()
+        moments = np.zeros(len(ys))
         for sample in range(_SAMPLES):
             members = prior.draw(self.ensemble_size, self.generator(index, 2, sample))
-            moments += [(pipeline.run(members, y, rng).members[:, 0] ** 3).mean() for y in ys]
+            analyses = (cycle(system, members, y, rng, None, Carried())[0] for y in ys)
+            moments += [(analysed.members[:, 0] ** 3).mean() for analysed in analyses]
         return moments / _SAMPLES
 
     def run_unit(self, index: int, monitor: Monitor) -> Unit:

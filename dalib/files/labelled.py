@@ -4,7 +4,8 @@ import math
 import os
 from typing import Any
 
-FIELDS = ("analysis_mean", "analysis_spread", "increment")
+from dalib.core.result import FIELDS
+
 _NAMED_BY_TEXT = ("background", "observations", "truth", "data")  # where a str is a file's name
 _UNNAMED = "state"
 

@@ -34,7 +34,7 @@ def prepare(given: Given, limits: Limits, threads: int) -> Prepared:
     from dalib.files.request import FileRequest  # xarray is slow to load, and arrays need none
 
     files = FileRequest(given, limits)
-    request = Request.read(files.as_arrays(), threads)
+    request = Request.read(files.as_arrays(), threads, files.origin())
     return Prepared(request, files, files.additions())
 
 

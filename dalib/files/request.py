@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from dalib.analysis.inputs.problem import Origin
 from dalib.core.array_request import checksums
 from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.layout import Layout
@@ -95,7 +96,9 @@ class FileRequest:
             return self.ensemble.fields
         if "background" not in self.arrays:
             raise InputError("background is required.", field="background")
-        layout = Layout.of(self.arrays["background"], self.options.member_axis)
+        layout = Layout.of(
+            self.arrays["background"], self.options.member_axis, self.options.method.fewest_members
+        )
         return plain_fields(self.arrays, layout, self.options.localization)
 
     @cached_property
@@ -225,6 +228,11 @@ class FileRequest:
         if self._is_placed and not placed_by_index:
             added["obs_coords"] = np.where(located[:, None], obs, 0.0)
         return added
+
+    def origin(self) -> Origin:
+        if self.ensemble is None:
+            return Origin()
+        return Origin(tuple(field.units for field in self.fields), self.ensemble.precision())
 
     def view(self) -> View:
         return view_of(self.fields, self.stations)

@@ -1,18 +1,22 @@
 """What a method is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
 from dalib.core.options import Options
-from dalib.core.types import Floats, Mask
+from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import Prior
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
+from dalib.solvers.domains import Domains, SymmetricRoot
+from dalib.solvers.influence import Updated, from_spread
+from dalib.solvers.kalman import KALMAN_ROOT
 
 FEATURES = {
     "localization": ("localization", "localization"),
@@ -42,6 +46,17 @@ class Report:
     changed: Mask | None = None  # columns that it altered although no observation reached them
 
 
+@dataclass(frozen=True)
+class Limits:
+    """What an analysis must keep to, for a method that sees to that itself."""
+
+    size: int  # the state's own columns; any after them hold obs_ensemble
+    missing: Mask | None
+    bounds: Sequence[tuple[Ints, float, float]]  # columns that are not missing, lower and upper
+    resolution: float  # by which rounding may change a value, relative to it
+    updated: bool  # whether any observation was used
+
+
 class Method(Options):
     """The options of one filter, with its update."""
 
@@ -55,10 +70,12 @@ class Method(Options):
 
     `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
     """
-    sitewise: ClassVar[bool] = (
-        False  # a site's analysis needs only its own values and the observations
-    )
-    keeps_bounds: ClassVar[bool] = False  # by itself, and so needs prior.bounds
+    sitewise: ClassVar[bool] = False
+    """A site's analysis needs only its own values and the observations, so blocks are independent."""
+    exact_H: ClassVar[bool] = False
+    """It needs H of each inflated member itself, where others regress on the observed ensemble."""
+    constrains: ClassVar[bool] = False
+    """It has the last word on the analysis, through `constrain`."""
     from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Options that an experiment fills in when they are absent, and with what of the model."""
 
@@ -75,6 +92,38 @@ class Method(Options):
     ) -> Report:
         """Turn prior.X, in place, into the analysis less the background mean."""
         raise NotImplementedError
+
+    def without_observations(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        """In place of `update`. A method that then alters the members says which it `changed`."""
+        return Report(log_weights=prior.log_weights)
+
+    def constrain(self, members: Floats, limits: Limits, rng: np.random.Generator) -> Report | None:
+        """Change the analysis members in place. None where they are left alone."""
+        raise NotImplementedError
+
+    @property
+    def fewest_members(self) -> int:
+        return 2
+
+    @property
+    def ensemble_share(self) -> float:
+        """The method takes the background's covariance to be this times the ensemble's,"""
+        return 1.0
+
+    def added_covariance(self, size: int) -> Covariance | None:
+        """plus this. Screening, adaptive inflation and the diagnostics expect the same."""
+        return None
+
+    @property
+    def root(self) -> SymmetricRoot:
+        """The square-root update that has this method's gain."""
+        return KALMAN_ROOT
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        """The trace of H K. A method whose spread is not that of its gain passes no `updated` on."""
+        return from_spread(self.root, obs, among, updated)
 
     @property
     def rotates(self) -> bool:

@@ -15,15 +15,22 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
 from dalib.solvers.domains import Domains
+from dalib.solvers.influence import Updated
 
 
-class DirectInsertion(Method):
+class Baseline(Method):
+    kalman = "no"
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        return None
+
+
+class DirectInsertion(Baseline):
     """Baseline: every member takes the observed values, and the rest is left alone."""
 
     name: Literal["direct_insertion"] = "direct_insertion"
     citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
     features = frozenset()
-    kalman = "no"
 
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
@@ -36,20 +43,19 @@ class DirectInsertion(Method):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        assert isinstance(obs.operator, Picks)
-        index, which = np.unique(obs.operator.index, return_inverse=True)
+        assert isinstance(obs.linear, Picks)
+        index, which = np.unique(obs.linear.index, return_inverse=True)
         precision = 1 / obs.error.variance  # of several at one place, the weighted mean
         prior.X[:, index] = np.bincount(which, precision * obs.d) / np.bincount(which, precision)
         return Report()
 
 
-class Climatology(Method):
+class Climatology(Baseline):
     """Baseline: members drawn from the climate, whatever the background and the observations say."""
 
     name: Literal["climatology"] = "climatology"
     citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
     features = frozenset({"correlated_R"})
-    kalman = "no"
     from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
 
     climate_mean: Vector | None = None
@@ -60,7 +66,9 @@ class Climatology(Method):
 
     def _climate(self, n: int) -> tuple[Floats, Covariance]:
         mean = per_value(self.climate_mean, "method.climate_mean", n)
-        return mean, as_covariance(self.climate_variance, "method.climate_variance", n)
+        return mean, as_covariance(
+            self.climate_variance, "method.climate_variance", n, definite=False
+        )
 
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
@@ -73,16 +81,20 @@ class Climatology(Method):
         mean, climate = self._climate(prior.size)
         draws = climate.draw(len(prior.X), rng)
         prior.X[:] = mean - prior.mean + draws - draws.mean(axis=0)
-        return Report()
+        return Report(changed=np.ones(prior.size, np.bool_))
+
+    def without_observations(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        return self.update(prior, obs, domains, rng)
 
 
-class FreeRun(Method):
+class FreeRun(Baseline):
     """Baseline: the background, whatever the observations say."""
 
     name: Literal["free_run"] = "free_run"
     citation: ClassVar[str] = "The control of any twin experiment"
     features = frozenset({"correlated_R", "obs_ensemble", "nonlinear_H", "robust_errors"})
-    kalman = "no"
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

@@ -10,6 +10,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
+from dalib.solvers.influence import Updated
 from dalib.solvers.rotation import column_span, nearest_orthogonal
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -32,7 +33,7 @@ class EnKF(Method):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        noise = self._whitened_noise(prior.X, len(obs.d), rng)
+        noise = self._whitened_noise(prior.X, obs.Y, rng)
 
         def transform(problems: Problems) -> Transform:
             # Local noise is whitened by the tapered R, which is the R that the local gain assumes.
@@ -45,15 +46,20 @@ class EnKF(Method):
         domains.solve(prior.X, obs, transform)
         return Report()
 
-    def _whitened_noise(self, X: Floats, p: int, rng: np.random.Generator) -> Floats:
-        k = len(X)
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        return super().influence(obs, among, None)
+
+    def _whitened_noise(self, X: Floats, Y: Floats, rng: np.random.Generator) -> Floats:
+        k, p = Y.shape
         noise = rng.standard_normal((k, p))
         if self.perturbations == "plain":
             return noise
         noise -= noise.mean(axis=0)
         if self.perturbations == "centred":
             return noise
-        taken = column_span(X) if self.perturbations == "decorrelated" else np.empty((k, 0))
+        taken = np.empty((k, 0))
+        if self.perturbations == "decorrelated":
+            taken = column_span(np.hstack([X, Y]))
         if k <= p + taken.shape[1]:
             beside = (
                 f" beside the {taken.shape[1]} that the ensemble spans" if taken.shape[1] else ""

@@ -8,7 +8,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.filters.nongaussian import radial_transform
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains
+from dalib.solvers.domains import Domains, SymmetricRoot
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 _SCAN = np.logspace(-10, 0, 81)
@@ -43,6 +43,10 @@ class EnKFN(Rotating):
     features = KALMAN | {"robust_errors"}
     kalman = "near"
     sitewise = True
+
+    @property
+    def root(self) -> SymmetricRoot:
+        return SymmetricRoot(_transform)
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

@@ -7,20 +7,11 @@ import numpy as np
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local
+from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.spectrum import Problems, Spectrum, Transform
-
-GAUSSIAN = (0.0, 0.5, 1.0)  # as alpha, beta and gamma of the non-Gaussian prior
-
-
-def etkf_transform(problems: Problems) -> Transform:
-    """A = (k-1) I + C, w = A^-1 b and W = ((k-1) A^-1)^(1/2), in the eigenbasis of C."""
-    k = problems.members
-    C = Spectrum(problems.S, floor=k - 1)
-    A = k - 1 + C.values
-    w = (C.project(problems.d[:, None]) / A[:, None]) @ C.U.mT
-    return Transform.symmetric(w[:, 0], C.U, np.sqrt((k - 1) / A), np.ones((len(A), 1)))
+from dalib.solvers.influence import Updated
+from dalib.solvers.kalman import etkf_transform
+from dalib.solvers.spectrum import Problems, Transform
 
 
 def _nonsymmetric_transform(problems: Problems) -> Transform:
@@ -53,10 +44,10 @@ class ETKF(Rotating):
             domains.solve(prior.X, obs, _nonsymmetric_transform)
             warning = "The non-symmetric root biases the ensemble, and is not continuous in space."
             return Report(warnings={"nonsymmetric_root": warning})
-        if isinstance(domains, Local):
-            return Report(domains.solve_symmetric(prior.X, obs, etkf_transform, GAUSSIAN))
-        domains.solve(prior.X, obs, etkf_transform)
-        return Report()
+        return Report(domains.solve_symmetric(prior.X, obs, self.root))
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        return super().influence(obs, among, updated if self.square_root == "symmetric" else None)
 
 
 class LETKF(ETKF):

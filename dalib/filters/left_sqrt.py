@@ -9,11 +9,11 @@ from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.numbers import Table
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import LINEAR, Method, Report
-from dalib.filters.etkf import etkf_transform
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains
+from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.rotation import column_span, nearest_orthogonal
 
 

@@ -184,7 +184,8 @@ class MaxEntropy(Method):
             )
         # z = G (x - mean) has the ensemble's mean 0 and covariance I; its observation errors have
         # precision sigma^2.
-        G = Vt @ obs.error.whiten(obs.operator.dense(n).T).T / sigma[:, None]
+        assert obs.linear is not None
+        G = Vt @ obs.error.whiten(obs.linear.dense(n).T).T / sigma[:, None]
         means = climate.means - prior.mean
         base = Mixture(climate.weights, means @ G.T, G @ climate.covariances @ G.T)
         linear, quadratic = _standardise(base)

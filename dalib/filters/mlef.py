@@ -43,11 +43,11 @@ def _of_function(prior: Prior, obs: Innovations) -> Callable[[Problems], Lineari
 
 
 def _of_callable(prior: Prior, obs: Innovations) -> Callable[[Problems], Linearise]:
-    observe, X = obs.observe, prior.X[:, : prior.size].copy()
+    observe, X = obs.observe, prior.X.copy()
     assert observe is not None
 
     def linearise(w: Floats, derivative: bool) -> tuple[Floats, Floats | None]:
-        state = prior.mean[: prior.size] + w @ X
+        state = prior.mean + w @ X
         if not derivative:
             return observe(state), None
         Y = (observe(state + _STEP * X) - observe(state - _STEP * X)) / (2 * _STEP)
@@ -66,6 +66,7 @@ class MLEF(HeavyTailed):
     name: Literal["mlef"] = "mlef"
     citation: ClassVar[str] = "Zupanski (2005), Monthly Weather Review 133"
     features = KALMAN - {"obs_ensemble", "anamorphosis", "lognormal"}
+    exact_H = True
 
     alpha: float = Field(0.0, ge=0)
     """How heavy the tails of the background term are. 0 is Gaussian."""

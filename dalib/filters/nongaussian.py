@@ -11,7 +11,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.kernels.krylov import prior_curvatures
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, global_problem, with_law
+from dalib.solvers.domains import Domains, Local, SymmetricRoot, global_problem, with_law
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -45,6 +45,14 @@ class HeavyTailed(Rotating):
 
     gamma: float = Field(1.0, gt=0)
     """Acts near the mean as a factor on the background covariance."""
+
+    @property
+    def ensemble_share(self) -> float:
+        return self.gamma
+
+    @property
+    def root(self) -> SymmetricRoot:
+        return SymmetricRoot(self.transform, (self.alpha, self.beta, self.gamma))
 
     def background_cost(self, r: Floats, members: int) -> Floats:
         return (members - 1) * r**2 / (2 * (self.gamma + self.alpha * r ** (2 * self.beta)))
@@ -90,8 +98,7 @@ class NonGaussianETKF(HeavyTailed):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         if isinstance(domains, Local):
-            shape = (self.alpha, self.beta, self.gamma)
-            return Report(domains.solve_symmetric(prior.X, obs, self.transform, shape))
+            return Report(domains.solve_symmetric(prior.X, obs, self.root))
         transform = with_law(self.transform, obs)(global_problem(obs))
         domains.apply(prior.X, transform)
         return Report(

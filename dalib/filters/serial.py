@@ -1,46 +1,65 @@
 """Filters that take one observation at a time."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.kernels.neighbours import Neighbours, by_site
-from dalib.kernels.serial import serial_observations, serial_state, serial_transform
+from dalib.kernels.serial import Steps, serial_gains, serial_root, serial_state, serial_steps
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.solvers.domains import Domains, Global, Local
+from dalib.solvers.domains import Domains, Global, Local, global_problem
+from dalib.solvers.influence import Updated, trace_of
+from dalib.solvers.kalman import etkf_transform
+from dalib.solvers.rotation import nearest_orthogonal
 from dalib.solvers.spectrum import Transform
+
+_CONTRADICTION = 1e12  # standard deviations, at which rounding moves the mean by 1e-4 of the spread
 
 
 def _globally(X: Floats, obs: Innovations, domains: Global) -> None:
+    """The serial root is the ETKF's, turned. Built so, rounding touches neither mean nor covariance."""
     # Everything happens in the span of S and 1, so the work is linear in the observations.
-    (S, d), ones = obs.whitened, np.ones(len(X))
-    basis = np.eye(len(X)) if len(d) >= len(X) else np.linalg.qr(np.column_stack([ones, S]))[0]
-    images = serial_transform(np.ascontiguousarray(S.T @ basis), d, ones @ basis, len(X))
-    left = basis @ (images.T - np.eye(len(images)))
-    domains.apply(X, Transform(np.zeros((1, len(X))), left[None], basis.T[None]))
+    S, ones, kalman = obs.whitened[0], np.ones(len(X)), etkf_transform(global_problem(obs))
+    basis = np.eye(len(X)) if len(obs.d) >= len(X) else np.linalg.qr(np.column_stack([ones, S]))[0]
+    identity = np.eye(basis.shape[1])
+    serial = serial_root(np.ascontiguousarray(S.T @ basis), ones @ basis, len(X)).T
+    symmetric = identity + (basis.T @ kalman.left[0]) @ (kalman.right[0] @ basis)
+    root = nearest_orthogonal(serial @ symmetric) @ symmetric
+    domains.apply(X, Transform(kalman.weights, (basis @ (root - identity))[None], basis.T[None]))
 
 
-def _locally(X: Floats, obs: Innovations, domains: Local) -> None:
+def _steps(obs: Innovations, among: Local) -> tuple[Floats, tuple[Any, ...], Steps]:
+    """S (p, k), each observation's neighbours, and what is left of it when its turn comes."""
+    S, weights = np.array(obs.whitened[0].T, order="C"), among.weights
+    lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+    return S, lists, serial_steps(S, obs.whitened[1], *lists)
+
+
+def _locally(X: Floats, obs: Innovations, domains: Local) -> Report:
     # The observations first act on each other. After that each site can follow them on its own.
-    (S, d), among, sites = (
-        obs.whitened,
-        domains.among_observations.weights,
-        domains.neighbourhoods.sites,
-    )
-    lists = among.indptr.astype(np.int64), among.indices.astype(np.int64), among.data
-    Y, C = serial_observations(np.ascontiguousarray(S.T), d, *lists)
+    steps, sites = _steps(obs, domains.among_observations)[2], domains.neighbourhoods.sites
 
     def work(near: Neighbours) -> None:
-        chosen = domains.neighbourhoods.sites_of(near)
-        serial_state(X, sites.columns, sites.start[near.first :], Y, C, *by_site(near, chosen))
+        lists = by_site(near, domains.neighbourhoods.sites_of(near))
+        serial_state(X, sites.columns, sites.start[near.first :], steps, *lists)
 
     domains.neighbourhoods.visit(work, domains.threads)
+    surprise = np.abs(steps.d / np.sqrt(steps.s)).max()
+    if surprise < _CONTRADICTION:
+        return Report()
+    message = (
+        f"Observations contradict each other or the background by {surprise:.1g} standard "
+        "deviations, so rounding affects a serial analysis. Check their errors, or use 'letkf'."
+    )
+    return Report(warnings={"lost_precision": message})
 
 
 class EAKF(Rotating):
@@ -63,10 +82,19 @@ class EAKF(Rotating):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         if isinstance(domains, Local):
-            _locally(prior.X, obs, domains)
-        else:
-            _globally(prior.X, obs, domains)
+            return _locally(prior.X, obs, domains)
+        _globally(prior.X, obs, domains)
         return Report()
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        """Locally, H K is G (I + L)^-1: G has all gains, and L those on later observations."""
+        if not isinstance(among, Local):
+            return super().influence(obs, among, updated)
+        S, lists, steps = _steps(obs, among)
+        gains = serial_gains(S, steps, *lists)
+        G = sparse.csr_array((gains, lists[1], lists[0]), shape=(len(S), len(S)))
+        later = sparse.tril(G, -1, format="csr") + sparse.eye_array(len(S), format="csr")
+        return trace_of(lambda rows: (G @ spsolve_triangular(later, rows.T)).T, len(S))
 
 
 class EnSRF(EAKF):

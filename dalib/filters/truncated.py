@@ -8,15 +8,24 @@ from pydantic import Field
 from dalib.core.arrays import as_floats
 from dalib.core.errors import InputError
 from dalib.core.numbers import Table
+from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.ensembles.weights import compact_root
-from dalib.filters.base import Method, Report
-from dalib.filters.etkf import etkf_transform
+from dalib.filters.base import Limits, Method, Report
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains
+from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.polytope import sample_inside
+
+
+def _is_inside(members: Floats, A: Floats, b: Floats, limits: Limits) -> bool:
+    state = members[:, : limits.size]
+    return bool((state @ A.T <= b).all()) and all(
+        ((state[:, columns] >= lower) & (state[:, columns] <= upper)).all()
+        for columns, lower, upper in limits.bounds
+    )
 
 
 class TruncatedGaussian(Method):
@@ -30,7 +39,7 @@ class TruncatedGaussian(Method):
         {"correlated_R", "obs_ensemble", "nonlinear_H", "lognormal", "robust_errors"}
     )
     kalman = "sampling"
-    keeps_bounds: ClassVar[bool] = True
+    constrains = True
 
     A: Table | None = None
     """(m, n): one row for each inequality."""
@@ -54,21 +63,29 @@ class TruncatedGaussian(Method):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        X, k, n = prior.X, len(prior.X), prior.size
-        domains.solve(X, obs, etkf_transform)
-        shift = X.mean(axis=0)
-        F, mean = compact_root((X - shift) / (k - 1) ** 0.5), prior.mean + shift
-        # The state is mean + z F with z standard normal, and the inequalities are G z <= h.
-        A = np.reshape(self.A or [], (-1, n))
-        G, h = [A @ F[:, :n].T], [np.array(self.b or []) - A @ mean[:n]]
-        if prior.missing is not None and A[:, prior.missing[:n]].any():
+        domains.solve(prior.X, obs, etkf_transform)
+        return Report()
+
+    def constrain(self, members: Floats, limits: Limits, rng: np.random.Generator) -> Report | None:
+        """Draw from the members' Gaussian, which is the posterior with any inflation, cut off."""
+        k, n = len(members), limits.size
+        A, b = np.reshape(self.A or [], (-1, n)), np.array(self.b or [])
+        if limits.missing is not None and A[:, limits.missing[:n]].any():
             raise InputError(
                 "method.A constrains a value that the background lacks.", field="method.A"
             )
-        for columns, lower, upper in prior.bounds:
-            columns = columns if prior.missing is None else columns[~prior.missing[columns]]
+        if not limits.updated and _is_inside(members, A, b, limits):
+            return None
+        mean = members.mean(axis=0)
+        F = compact_root((members - mean) / (k - 1) ** 0.5)
+        # The state is mean + z F with z standard normal, and the inequalities are G z <= h.
+        G = [A @ F[:, :n].T]
+        largest = np.abs(mean[:n]) + 10 * np.linalg.norm(F[:, :n], axis=0)
+        rounding = limits.resolution * (np.abs(A) @ largest + np.abs(b))
+        h = [b - A @ mean[:n] - np.minimum(rounding, 0.1 * np.linalg.norm(G[0], axis=1))]
+        for columns, lower, upper in limits.bounds:
             G += [-F[:, columns].T, F[:, columns].T]
             h += [mean[columns] - lower, upper - mean[columns]]
         z, accepted = sample_inside(np.vstack(G), np.concatenate(h), k, self.sweeps, rng)
-        X[:] = shift + z @ F
+        members[:] = mean + z @ F
         return Report({"share_inside": accepted})

@@ -1,27 +1,41 @@
 """Three-dimensional variational analysis."""
 
-from typing import ClassVar, Literal
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
 from dalib.core.numbers import VectorOrTable, as_covariance
-from dalib.ensembles.prior import Prior
+from dalib.core.types import Floats, Ints
+from dalib.ensembles.prior import Prior, variance_of
 from dalib.filters.base import LINEAR, Method, Report
-from dalib.filters.etkf import ETKF
+from dalib.kernels.neighbours import Neighbours
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Local
-from dalib.solvers.gain import Gain, refuse_large, static_blocks, tapered_product
+from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks, tapered_product
+from dalib.solvers.influence import Updated, trace_by_site, trace_of
+from dalib.solvers.kalman import KALMAN_ROOT
+from dalib.solvers.spectrum import Problems
+
+
+def _entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
+    """(B, m, p) of a dense or sparse matrix, for rows (B, m) and columns (B, p)."""
+    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
 class Var3D(Method):
     """3D-Var with a static B, or a hybrid of it and the ensemble's covariance.
 
     H is linear, so the minimum is solved for directly. With a static B each member is analysed on
-    its own. A hybrid analyses the mean, and takes its perturbations from the ETKF.
+    its own, and one is enough. A hybrid analyses the mean, and takes its perturbations from the
+    ETKF. Localization tapers the ensemble's covariance; where its weights are not those of a
+    covariance, they multiply the inverse of R in an analysis at each point.
     """
 
     name: Literal["3dvar"] = "3dvar"
@@ -31,7 +45,7 @@ class Var3D(Method):
     from_model = (("B", "covariance"),)
 
     B: VectorOrTable | None = None
-    """The static covariance: one variance, one for each value, or the matrix."""
+    """The static covariance: one variance, one for each value, or the matrix. It may be singular."""
 
     scale: float = Field(1.0, gt=0)
     """A factor on B."""
@@ -39,13 +53,28 @@ class Var3D(Method):
     ensemble_weight: float = Field(0.0, ge=0, le=1)
     """The share of the ensemble's covariance, which localization tapers."""
 
+    @property
+    def fewest_members(self) -> int:
+        return 2 if self.ensemble_weight else 1
+
+    @property
+    def ensemble_share(self) -> float:
+        return self.ensemble_weight
+
+    def added_covariance(self, size: int) -> Covariance:
+        B = as_covariance(self.B, "method.B", size, definite=False)
+        if B.matrix is not None:
+            _ = B.factor
+        return B.times(self.scale * (1 - self.ensemble_weight))
+
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
     ) -> None:
-        as_covariance(self.B, "method.B", network.size)
+        as_covariance(self.B, "method.B", network.size, definite=False)
         if localization and not self.ensemble_weight:
             raise UnsupportedError(
-                "In '3dvar', localization tapers the ensemble's covariance, but method.ensemble_weight is 0.",
+                "In '3dvar', localization tapers the ensemble's covariance, but "
+                "method.ensemble_weight is 0.",
                 field="localization",
             )
         if self.ensemble_weight and not localization:
@@ -54,23 +83,70 @@ class Var3D(Method):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        X, B, share = prior.X, as_covariance(self.B, "method.B", prior.size), self.ensemble_weight
-        if B.matrix is not None:
-            _ = B.factor
-        cross, among = (block * (self.scale * (1 - share)) for block in static_blocks(B, obs))
-        if not share:
-            X += Gain(cross, among, obs.error)(obs.d - obs.Y)
+        X, (cross, static), figures = prior.X, self._static_blocks(obs), {}
+        if not self.ensemble_weight:
+            X += Gain(cross, static, obs.error)(obs.d - obs.Y)
             return Report()
-        if isinstance(domains, Local):
-            cross = cross + share * tapered_product(domains.weights, X, obs.Y)
-            among = among + share * tapered_product(
-                domains.among_observations.weights, obs.Y, obs.Y
-            )
-            increment = Gain(cross, among, obs.error)(obs.d)
+        if not isinstance(domains, Local):
+            pull = Gain(None, self._among(static, obs, domains), obs.error).pull(obs.d)
+            increment = cross @ pull + (self.ensemble_weight / (len(X) - 1) * obs.Y @ pull) @ X
+        elif self._tapers_covariance(obs, domains):
+            cross = cross + self.ensemble_weight * tapered_product(domains.weights, X, obs.Y)
+            among = self._among(static, obs, domains.among_observations)
+            increment, figures = Gain(cross, among, obs.error)(obs.d), {"tapered": "covariance"}
         else:
-            Y = obs.Y * (share / (len(X) - 1))
-            pull = Gain(None, among + Y.T @ obs.Y, obs.error).pull(obs.d)
-            increment = cross @ pull + (Y @ pull) @ X
-        ETKF().update(prior, obs, domains, rng)
+            increment, figures = self._by_site(X, cross, static, obs, domains), {"tapered": "R"}
+        domains.solve_symmetric(X, obs, KALMAN_ROOT)
         X += increment - X.mean(axis=0)
-        return Report(changed=increment != 0)
+        return Report(figures, changed=increment != 0)
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        static = self._static_blocks(obs)[1]
+        if isinstance(among, Local) and not self._tapers_covariance(obs, among):
+            return trace_by_site(obs, among, partial(self._site_gains, obs.Y, static, static))
+        covariance = self._among(static, obs, among)
+        gain, std = Gain(covariance, covariance, obs.error), obs.error.std
+        return trace_of(lambda rows: gain(rows * std) / std, len(std))
+
+    def _static_blocks(self, obs: Innovations) -> tuple[Any, Any]:
+        assert obs.linear is not None
+        return static_blocks(self.added_covariance(obs.state_size), obs.linear, len(obs.d))
+
+    def _among(self, static: Any, obs: Innovations, among: Domains) -> Any:
+        """The blended H B H'."""
+        Y, share = obs.Y, self.ensemble_weight
+        if isinstance(among, Local):
+            return static + share * tapered_product(among.weights, Y, Y)
+        return static + share / (len(Y) - 1) * (Y.T @ Y) if share else static
+
+    def _tapers_covariance(self, obs: Innovations, domains: Local) -> bool:
+        signal = self.ensemble_weight * variance_of(obs.Y, None) / obs.error.variance
+        return domains.neighbourhoods.geometry.is_covariance(float(signal.max()))
+
+    def _by_site(
+        self, X: Floats, cross: Any, static: Any, obs: Innovations, domains: Local
+    ) -> Floats:
+        increment = np.zeros(X.shape[1])
+
+        def work(near: Neighbours) -> None:
+            for problems, columns in domains.stacks(obs, near):
+                gains = self._site_gains(X, cross, static, problems, columns)
+                increment[columns] = (gains @ problems.d[:, :, None])[:, :, 0]
+
+        domains.neighbourhoods.visit(work, domains.threads)
+        return increment
+
+    def _site_gains(
+        self, X: Floats, cross: Any, static: Any, problems: Problems, columns: Ints
+    ) -> Floats:
+        """(B, m, p): the gains of these columns on their sites' whitened innovations."""
+        S, whiten, near = problems.S, problems.whiten, problems.obs
+        share = self.ensemble_weight / (len(X) - 1)
+        total = whiten(whiten(_entries(static, near, near)).mT) + share * S.mT @ S
+        total += np.eye(S.shape[2])
+        std = np.sqrt(np.diagonal(total, axis1=1, axis2=2))[:, None]
+        total = total / std / std.mT
+        if std.max() > 1e5 and np.linalg.cond(total).max() > 1e12:
+            raise lost_in_rounding()
+        own = whiten(_entries(cross, columns, near)) + share * X[:, columns].transpose(1, 2, 0) @ S
+        return np.asarray(np.linalg.solve(total, (own / std).mT).mT / std)

@@ -11,11 +11,9 @@ from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
 from dalib.core.types import Floats, Ints
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
-from dalib.filters.etkf import ETKF
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.observations.operators import Picks
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -52,9 +50,9 @@ class VLKF(Rotating):
         climate = as_covariance(
             self.climate_variance, "method.climate_variance", size_of(self.climate_variance)
         )
-        return mean[index] if len(mean) == n else mean, climate.rows(index) if len(
-            climate.variance
-        ) == n else climate
+        if len(mean) == n:
+            mean = mean[index]
+        return mean, climate.rows(index) if len(climate.variance) == n else climate
 
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
@@ -79,24 +77,28 @@ class VLKF(Rotating):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
+        domains.solve_symmetric(prior.X, obs, self.root)
+        return self.without_observations(prior, obs, domains, rng)
+
+    def without_observations(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        """The limit on the variance alone."""
         X, k = prior.X, len(prior.X)
-        ETKF().update(prior, obs, domains, rng)
         if self.pseudo_index is None:
             assert obs.linear is not None
             index = np.flatnonzero(~obs.linear.observed(prior.size))
         else:
             index = np.array(self.pseudo_index, np.int64)
+        mean, climate = self._climate(index, prior.size)
+        if prior.missing is not None:
+            known = ~prior.missing[index]
+            index, mean, climate = index[known], mean[known], climate.rows(known)
         if not len(index):
             return Report({"limited_directions": 0})
-        mean, climate = self._climate(index, prior.size)
         shift, counts = X.mean(axis=0), [0]
-        pseudo = Innovations(
-            mean,
-            mean - (prior.mean + shift)[index],
-            X[:, index] - shift[index],
-            climate,
-            Picks(index),
-        )
+        d, Y = mean - (prior.mean + shift)[index], X[:, index] - shift[index]
+        pseudo = Innovations(mean, d, Y, climate)
 
         def limit(problems: Problems) -> Transform:
             # Whitened by the climate, a direction of variance v > 1 gets pseudo-observations of
@@ -109,9 +111,8 @@ class VLKF(Rotating):
 
         before = X - shift
         limited = before.copy()
-        (domains.towards(index) if isinstance(domains, Local) else domains).solve(
-            limited, pseudo, limit
-        )
+        around = domains.towards(index) if isinstance(domains, Local) else domains
+        around.solve(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)
         return Report({"limited_directions": max(counts)}, changed=changed)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 from scipy import stats
+from scipy.optimize import nnls
 
 from dalib.core.array_request import ArrayRequest
 from dalib.core.arrays import as_floats, as_vector
@@ -22,7 +23,7 @@ from dalib.gaussianity.error_priors import error_priors
 ARRAYS = {
     "ensemble": "(k, ...) The members.",
     "innovations": "(p,) Observations less background, of one kind, in place of an ensemble.",
-    "R": "The innovations' observation error variance. Adds the error priors.",
+    "R": "The innovations' observation error variance. Unlike ones are allowed for. Adds the error priors.",
     "obs_std": "In place of R.",
 }
 RESULT_ARRAYS = {
@@ -41,6 +42,24 @@ class DiagnosisOptions(Options):
 
     level: float = Field(0.05, ge=1e-3, le=0.5)
     """The rate at which a test may reject a sample that is Gaussian."""
+
+
+def _on_one_scale(innovations: Floats, R: Floats) -> tuple[Floats, float]:
+    """Innovations of unlike errors as if they had one, and that error's variance.
+
+    Gaussians of several widths are together not Gaussian. Each one's variance is taken to be
+    a + c R, fitted by maximum likelihood, since the background's may or may not follow R.
+    """
+    if np.ptp(R) == 0 or np.ptp(innovations) == 0:
+        return innovations, float(R[0])
+    terms, variance = np.column_stack([np.full(len(R), R.mean()), R]), R
+    for _ in range(30):
+        mean = np.average(innovations, weights=1 / variance)
+        squares = (innovations - mean) ** 2
+        variance = terms @ nnls(terms / variance[:, None], squares / variance)[0]
+    typical = variance.mean()
+    scaled = mean + (innovations - mean) * np.sqrt(typical / variance)
+    return scaled, float(np.mean(R / variance) * typical)
 
 
 def _advice(sample: Floats, of_innovations: bool) -> tuple[str, list[dict[str, Any]]]:
@@ -91,7 +110,8 @@ class Diagnosis(ArrayRequest[DiagnosisOptions]):
             missing = np.isnan(values := as_vector(values, name))
             values = values[~missing]
             if arrays.keys() & {"R", "obs_std"} and len(values):
-                variance = float(read_covariance(arrays, missing).variance[~missing].mean())
+                R = read_covariance(arrays, missing).variance[~missing]
+                values, variance = _on_one_scale(values, R)
         elif arrays.keys() & {"R", "obs_std"}:
             raise InputError("R and obs_std go with innovations, not with an ensemble.", field="R")
         axis = self.options.member_axis

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import stats
 
-from dalib.core.types import Floats
+from dalib.core.types import Floats, Ints
 
 MOST_JOINT = 20  # variables whose fourth cumulants are all formed
 _REFERENCE_SAMPLES = 499
@@ -51,23 +51,31 @@ def marginal_negentropy(sample: Floats) -> Floats:
     return np.maximum(entropy[0] - entropy[1:], 0)
 
 
-def histogram_negentropy(sample: Floats, cells: int = 24) -> float:
-    """Equation 23 on a grid of a few dimensions, with Miller and Madow's correction for its bias."""
-    z = whitened(sample)
-    if z is None:
-        return np.inf
-    width = 8 / cells
-    share = np.unique(np.floor(z / width).astype(np.int64), axis=0, return_counts=True)[1] / len(z)
-    entropy = -share @ np.log(share) + (len(share) - 1) / (2 * len(z)) + z.shape[1] * np.log(width)
-    return max(
-        float(z.shape[1] / 2 * np.log(2 * np.pi * np.e * (1 + width**2 / 12)) - entropy), 0.0
-    )
+def cell_counts(sample: Floats, cell: float) -> Ints:
+    """How many of the sample lie in each cell of this size that holds any."""
+    cells = np.floor(sample / cell)
+    ordered = cells[np.lexsort(cells.T)]
+    starts = np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1)) + 1
+    return np.diff(starts, prepend=0, append=len(sample))
 
 
-def mean_marginal_negentropy(sample: Floats, width: int) -> float:
+def histogram_negentropy(sample: Floats, cell: float) -> float:
+    """Equation 23 on cells of this size, in a few dimensions.
+
+    The entropy has Miller and Madow's correction for its bias.
+    """
+    k, n = sample.shape
+    share = cell_counts(sample, cell) / k
+    entropy = -share @ np.log(share) + (len(share) - 1) / (2 * k)
+    # On the cells, a Gaussian has the entropy of one that is wider by this much.
+    covariance = np.cov(sample.T / cell) + np.eye(n) / 12
+    return max(float(np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2 - entropy), 0.0)
+
+
+def mean_marginal_negentropy(sample: Floats, width: int, cell: float) -> float:
     """Over all subsets of so many variables: a lower bound on the whole's, equation 24."""
     subsets = combinations(range(sample.shape[1]), width)
-    return float(np.mean([histogram_negentropy(sample[:, subset]) for subset in subsets]))
+    return float(np.mean([histogram_negentropy(sample[:, subset], cell) for subset in subsets]))
 
 
 def _distances(sample: Floats) -> tuple[Floats, Floats]:

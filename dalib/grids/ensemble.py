@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -154,6 +155,12 @@ class GriddedEnsemble:
         if len(blocks) == 1:
             return blocks[0]
         return np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
+
+    def precision(self) -> np.dtype[Any]:
+        """The narrowest type that an analysed variable is written as."""
+        stored = (self.dataset.variables[field.name] for field in self.fields)
+        unpacked = [v.dtype for v in stored if v.dtype.kind == "f" and not v.attrs.keys() & PACKING]
+        return np.dtype(f"f{min((dtype.itemsize for dtype in unpacked), default=8)}")
 
     def truth(self, name: str, dataset: xr.Dataset) -> Floats:
         """A single state on the same grid, flat. Variables that it lacks are not scored."""

@@ -98,20 +98,14 @@ def observation_operator(
     p, n, present = len(stations.value), fields[-1].columns.stop, ~np.isnan(stations.value)
     index = np.full(p, np.nan) if stations.index is None else stations.index
     picked = np.flatnonzero(~np.isnan(index) & present)
-    rows, columns, weights = [picked], [index[picked].astype(np.int64)], [np.ones(len(picked))]
+    on_points = Stencil(index[picked, None].astype(np.int64), np.ones((len(picked), 1)))
+    stencils = [(picked, on_points)]
     for position, field in enumerate(fields):
         chosen = np.flatnonzero((stations.field == position) & np.isnan(index) & present)
         if len(chosen):
-            stencil = _stencil(
-                field, {role: at[chosen] for role, at in stations.place.items()}, notices
-            )
-            counts = stencil.weight > 0
-            rows.append(np.broadcast_to(chosen[:, None], counts.shape)[counts])
-            columns.append(stencil.index[counts])
-            weights.append(stencil.weight[counts])
-    return csr_array(
-        (np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))), shape=(p, n)
-    )
+            place = {role: at[chosen] for role, at in stations.place.items()}
+            stencils.append((chosen, _stencil(field, place, notices)))
+    return interpolation.as_matrix(stencils, (p, n))
 
 
 def _level_scales(fields: Sequence[Field]) -> Floats:

@@ -9,49 +9,13 @@ from dalib.core.arrays import refuse_where
 from dalib.core.numbers import Vector, per_value
 from dalib.core.options import Options
 from dalib.core.types import Floats
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local
-
-
-class Adaptive(Options):
-    """A further factor on the background covariance, learnt from the innovations cycle by cycle.
-
-    It comes back as the array `inflation_factor`. Send that with the next request.
-    """
-
-    kind: Literal["scalar", "field"] = "scalar"
-    """One factor, or one for each value of the state, which needs localization."""
-
-    std: float = Field(0.04, gt=0)
-    """The assumed uncertainty of the factor that was sent. A larger one adapts faster."""
-
-    lower: float = Field(1.0, gt=0)
-    upper: float = Field(10.0, gt=0)
-
-    def learn(self, factor: Floats | float, obs: Innovations, domains: Domains) -> Floats:
-        """Miyoshi (2011): a Kalman update of the factor. `obs` was inflated by the old one."""
-        spread = np.einsum("ij,ij->j", obs.Y, obs.Y) / (len(obs.Y) - 1)
-        terms = (
-            np.column_stack([obs.d**2, spread, obs.error.variance]) / obs.error.variance[:, None]
-        )
-        local = self.kind == "field" and isinstance(domains, Local)
-        misfit, signal, count = (domains.sums(terms) if local else terms.sum(axis=0)).T  # type: ignore[union-attr]
-        observed = factor * (misfit - count) / signal
-        variance = 2 / count * (factor * (signal + count) / signal) ** 2
-        learnt = factor + self.std**2 / (self.std**2 + variance) * (observed - factor)
-        return np.clip(np.where(signal > 0, learnt, factor), self.lower, self.upper)
+from dalib.inflation.adaptive import Adaptive
 
 
 def _switch(given: Any) -> Any:
-    return (
-        {}
-        if given is True
-        else None
-        if given is False
-        else {"kind": given}
-        if isinstance(given, str)
-        else given
-    )
+    if isinstance(given, bool):
+        return {} if given else None
+    return {"kind": given} if isinstance(given, str) else given
 
 
 class Inflation(Options):

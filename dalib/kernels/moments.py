@@ -21,7 +21,7 @@ def _centre(X: Floats, start: int, stop: int, total: Floats, square: Floats) -> 
             row[j] -= total[j]
             square[j] += row[j] * row[j]
     for j in range(stop - start):
-        square[j] /= k - 1
+        square[j] /= max(k - 1, 1)
 
 
 @kernel

@@ -105,7 +105,6 @@ def _keep_heaviest(weight: Floats, start: int, stop: int, most: int) -> None:
 def search(
     sites: Floats,
     kinds: Ints,
-    real: Mask,
     first: int,
     stop: int,
     sources: Sources,
@@ -115,15 +114,15 @@ def search(
 ) -> tuple[Ints, Ints, Floats]:
     """The neighbours of sites from `first` on: up to `stop`, or fewer when they take much room.
 
-    Marks in `reached` the sites that have any, and in `heard` the observations that reach a `real`
-    site. Returns the last three fields of Neighbours.
+    Marks in `reached` the sites that have any, and in `heard` the observations that reach any.
+    Returns the last three fields of Neighbours.
     """
     axes, flat, period, reach = sites.shape[1], metric.flat, metric.period, metric.reach
     points, factor, kind, allowed = sources.points, sources.factor, sources.kind, sources.allowed
     start = np.zeros((stop - first + LANES - 1) // LANES + 1, np.int64)
     obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
     found = np.empty(len(points), np.int64)
-    here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(2)
+    here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(1)
     limit, groups, rows = (reach[0] * EDGE) ** 2 * EDGE, 0, 0
 
     for block in range(first, stop, BLOCK):
@@ -144,7 +143,6 @@ def search(
         for group in range(block, end, LANES):
             for lane in range(LANES):
                 site = min(group + lane, end - 1)
-                counts[0, lane] = real[site]
                 for a in range(axes):
                     here[a, lane] = sites[site, a]
                 for i in range(len(allowed)):
@@ -175,13 +173,13 @@ def search(
                     obs[rows] = o
                     store(weight, rows, w)
                     total, rows = total + w, rows + 1
-                    if not heard[o] and any_lane(w * load(counts, 0)):
+                    if not heard[o]:
                         heard[o] = True
             if 0 < metric.max_obs < rows - start[groups]:
                 _keep_heaviest(weight, start[groups], rows, metric.max_obs)
-            store(counts, 1, total)
+            store(counts, 0, total)
             for site in range(group, min(group + LANES, end)):
-                reached[site] = counts[1, site - group] > 0
+                reached[site] = counts[0, site - group] > 0
             groups += 1
             start[groups] = rows
         if rows >= _BUDGET:

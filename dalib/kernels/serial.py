@@ -1,87 +1,124 @@
 """One observation at a time.
 
-For whitened perturbations y (k,) and innovation d, every column x of the ensemble changes by
-c (y . x), with c = (d - y / (1 + sqrt(1 / s))) / ((k - 1) s) and s = 1 + y . y / (k - 1).
+Take an observation's whitened perturbations y (k,), its innovation d, and s = 1 + y . y / (k - 1).
+The mean of a column with perturbations x moves by d (y . x) / ((k - 1) s), and the part of x along y
+shrinks by the root of s. Means are kept apart from perturbations: a very accurate observation
+leaves perturbations far smaller than the rounding of a mean.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, kernel
 
+_ACCURATE = 1e6  # s from which rounding in what is left of x matters
+_ROUNDING = 16 * np.finfo(float).eps
 
-@helper
-def _record(h: Floats, ones: Floats, k: int, value: float, y: Floats, c: Floats) -> None:
-    """y and c for one observation. h is H(state) and `value` the observation, less the first mean."""
-    mean, square = 0.0, 0.0
-    for i in range(len(h)):
-        mean += h[i] * ones[i] / k
-    for i in range(len(h)):
-        y[i] = h[i] - mean * ones[i]
-        square += y[i] * y[i]
-    s = 1 + square / (k - 1)
-    for i in range(len(h)):
-        c[i] = ((value - mean) * ones[i] - y[i] / (1 + 1 / np.sqrt(s))) / ((k - 1) * s)
+
+class Steps(NamedTuple):
+    """Each observation as it acts, once those before it have."""
+
+    y: Floats  # (p, k)
+    d: Floats  # (p,)
+    s: Floats
 
 
 @helper
-def _regress(x: Floats, y: Floats, c: Floats, weight: float) -> None:
+def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@helper
+def _regress(x: Floats, y: Floats, s: float, weight: float, k: int) -> float:
+    """Shrink x in place. Returns the gain of its mean."""
+    along = _dot(x, y) / ((k - 1) * s)
+    if s < _ACCURATE:
+        shrink = weight * along / (1 + 1 / np.sqrt(s))
+        for i in range(len(x)):
+            x[i] -= shrink * y[i]
+        return weight * along
+    slope, before = along * s / (s - 1), _dot(x, x)
     for i in range(len(x)):
-        total += y[i] * x[i]
+        x[i] -= slope * y[i]
+    # Of a column that is y itself, rounding would be left, which later observations would follow.
+    other = 1.0 if _dot(x, x) > _ROUNDING**2 * before else 0.0
+    kept = slope * (1 - weight + weight / np.sqrt(s))
     for i in range(len(x)):
-        x[i] += weight * total * c[i]
+        x[i] = other * x[i] + kept * y[i]
+    return weight * along
+
+
+@helper
+def _centre(y: Floats, ones: Floats, k: int) -> float:
+    """Take the rounding out of the mean of y. Returns s."""
+    mean = _dot(y, ones) / k
+    for i in range(len(y)):
+        y[i] -= mean * ones[i]
+    return 1 + _dot(y, y) / (k - 1)
 
 
 @kernel
-def serial_transform(S: Floats, d: Floats, ones: Floats, k: int) -> Floats:
-    """What all observations do to each vector of a basis in which S (p, r) and 1 are given."""
+def serial_root(S: Floats, ones: Floats, k: int) -> Floats:
+    """How all observations shrink each vector of a basis in which S (p, r) and 1 are given."""
     rank = len(ones)
-    images, h, y, c = np.eye(rank), np.empty(rank), np.empty(rank), np.empty(rank)
-    for o in range(len(d)):
-        h[:] = 0.0
+    images, y = np.eye(rank), np.empty(rank)
+    for o in range(len(S)):
+        y[:] = 0.0
         for a in range(rank):
             for i in range(rank):
-                h[i] += S[o, a] * images[a, i]
-        _record(h, ones, k, d[o], y, c)
+                y[i] += S[o, a] * images[a, i]
+        s = _centre(y, ones, k)
         for a in range(rank):
-            _regress(images[a], y, c, 1.0)
+            _regress(images[a], y, s, 1.0, k)
     return images
 
 
 @kernel
-def serial_observations(
-    S: Floats, d: Floats, start: Ints, obs: Ints, weight: Floats
-) -> tuple[Floats, Floats]:
-    """y and c (p, k) of each observation, after those before it among its neighbours have acted."""
-    Y, C, ones = np.empty_like(S), np.empty_like(S), np.ones(S.shape[1])
+def serial_steps(S: Floats, d: Floats, start: Ints, obs: Ints, weight: Floats) -> Steps:
+    """The observations S (p, k) and d act on those after them among their neighbours."""
+    steps, k = Steps(S.copy(), d.copy(), np.empty(len(d))), S.shape[1]
+    ones = np.ones(k)
     for o in range(len(d)):
-        h = S[o].copy()
         for row in range(start[o], start[o + 1]):
-            if obs[row] < o:
-                _regress(h, Y[obs[row]], C[obs[row]], weight[row])
-        _record(h, ones, len(ones), d[o], Y[o], C[o])
-    return Y, C
+            j = obs[row]
+            if j < o:
+                gain = _regress(steps.y[o], steps.y[j], steps.s[j], weight[row], k)
+                steps.d[o] -= gain * steps.d[j]
+        steps.s[o] = _centre(steps.y[o], ones, k)
+    return steps
+
+
+@kernel
+def serial_gains(S: Floats, steps: Steps, start: Ints, obs: Ints, weight: Floats) -> Floats:
+    """For each neighbour of each observation, the gain with which that acts on it."""
+    gains = np.empty(len(obs))
+    for o in range(len(S)):
+        x = S[o].copy()
+        for row in range(start[o], start[o + 1]):
+            j = obs[row]
+            gains[row] = _regress(x, steps.y[j], steps.s[j], weight[row], len(x))
+    return gains
 
 
 @kernel
 def serial_state(
-    X: Floats,
-    columns: Ints,
-    bounds: Ints,
-    Y: Floats,
-    C: Floats,
-    start: Ints,
-    obs: Ints,
-    weight: Floats,
+    X: Floats, columns: Ints, bounds: Ints, steps: Steps, start: Ints, obs: Ints, weight: Floats
 ) -> None:
     """Site s owns columns[bounds[s] : bounds[s + 1]]. Its neighbours act on them in order."""
-    x = np.empty(len(X))
+    k = len(X)
+    x, y, d, s = np.empty(k), steps.y, steps.d, steps.s
     for site in range(len(start) - 1):
         for column in columns[bounds[site] : bounds[site + 1]]:
-            for i in range(len(x)):
+            shift = 0.0
+            for i in range(k):
                 x[i] = X[i, column]
             for row in range(start[site], start[site + 1]):
-                _regress(x, Y[obs[row]], C[obs[row]], weight[row])
-            for i in range(len(x)):
-                X[i, column] = x[i]
+                j = obs[row]
+                shift += d[j] * _regress(x, y[j], s[j], weight[row], k)
+            for i in range(k):
+                X[i, column] = x[i] + shift

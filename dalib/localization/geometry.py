@@ -1,13 +1,15 @@
 """Coordinates, checked and put into the form in which the kernels measure distance."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dalib.core.arrays import refuse_where
 from dalib.core.errors import InputError, UnsupportedError, unknown_name
-from dalib.core.types import Floats, Ints
-from dalib.kernels.neighbours import TAPERS, Metric
+from dalib.core.types import ALL, Floats, Ints, Mask, Some
+from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
 from dalib.localization.options import Localization
 
 EARTH_RADIUS = 6371.0  # km
@@ -20,6 +22,12 @@ class Variables:
     names: tuple[str, ...] = ()
     state: Ints | None = None  # (n,), positions in names
     obs: Ints | None = None  # (p,)
+    units: tuple[str, ...] = ()  # for each name, where a file states them
+
+    def in_one_unit(self, positions: Iterable[int]) -> bool:
+        """Whether figures of these variables may be added up."""
+        units = [self.units[i] if self.units else "" for i in positions]
+        return len(units) < 2 or (all(units) and len(set(units)) == 1)
 
     def position(self, name: str, option: str) -> int:
         if name not in self.names:
@@ -52,24 +60,71 @@ class Geometry:
     obs_kind: Ints  # (p,): row of `allowed`
     own_kind: Ints  # (p,): the column of `allowed` for a state value like the observation
     allowed: Floats
-    real: int  # state points from here on stand for `obs_ensemble`
 
-    def with_observed_points(self) -> "Geometry":
-        """Append a state point at each observation, so that `obs_ensemble` is analysed too."""
+    def of_state(self, columns: Some) -> "Geometry":
+        return replace(self, state=self.state[columns], state_kind=self.state_kind[columns])
+
+    def of_observations(self, kept: Mask | Ints) -> "Geometry":
         return replace(
             self,
-            state=np.concatenate([self.state, self.obs]),
-            state_kind=np.concatenate([self.state_kind, self.own_kind]),
+            obs=self.obs[kept],
+            obs_age=self.obs_age[kept],
+            obs_kind=self.obs_kind[kept],
+            own_kind=self.own_kind[kept],
         )
 
-    def with_idle_points(self) -> "Geometry":
-        """The same columns, all at one site that no observation reaches."""
-        count = len(self.obs)
+    def among_observations(self) -> "Geometry":
+        """The observations in the place of the state."""
+        return replace(self, state=self.obs, state_kind=self.own_kind)
+
+    def with_observed_points(self, chosen: Some) -> "Geometry":
+        """Append a state point at some observations, so that `obs_ensemble` is analysed too."""
         return replace(
             self,
-            state=np.concatenate([self.state, np.repeat(self.state[:1], count, axis=0)]),
-            state_kind=np.concatenate([self.state_kind, np.full(count, self.allowed.shape[1])]),
-            allowed=np.pad(self.allowed, ((0, 0), (0, 1))),
+            state=np.concatenate([self.state, self.obs[chosen]]),
+            state_kind=np.concatenate([self.state_kind, self.own_kind[chosen]]),
+        )
+
+    @property
+    def age_weights(self) -> Floats:
+        age = self.obs_age
+        return tapered(self.metric.taper, age) if age.any() else np.ones(len(age))
+
+    @property
+    def own_weights(self) -> Floats:
+        """Each observation's weight at its own position, unless max_obs displaces it."""
+        return self.age_weights * self.allowed[self.obs_kind, self.own_kind]
+
+    def gaps(self) -> Floats:
+        """How far each observation is from the box around the state, in radii along the worst axis."""
+        low, high = self.state.min(axis=0), self.state.max(axis=0)  # NaN: could be anywhere
+        gap = np.maximum(low - self.obs, self.obs - high)
+        around = self.metric.period - (np.maximum(high, self.obs) - np.minimum(low, self.obs))
+        return np.fmax.reduce(np.minimum(gap, around) / self.metric.reach, axis=1, initial=0.0)
+
+    def may_reach(self) -> Mask:
+        return self.gaps() <= EDGE**2
+
+    def is_covariance(self, signal: float) -> bool:
+        """Whether a covariance is still one once it is multiplied by the weights.
+
+        `signal` is the largest ratio of a background variance to an observation's error variance.
+        """
+        metric, heights = self.metric, (self.state[:, self.metric.flat :], self.obs)
+        positive = {
+            "gaspari_cohn": metric.flat <= 3,
+            "linear": metric.flat == 1,
+            "gaussian": signal < 100,  # it is cut off at 1e-3, which a larger R makes up for
+            "boxcar": False,
+        }
+        half_way_round = metric.angle > np.pi or (2 * metric.reach > metric.period).any()
+        apart_or_together = (self.allowed.sum(axis=1) == 1).all()
+        return bool(
+            positive[TAPERS[metric.taper]]
+            and not (half_way_round or metric.max_obs)
+            and not any(np.isnan(points).any() for points in heights)
+            and apart_or_together
+            and (self.own_weights == 1).all()
         )
 
 
@@ -77,7 +132,7 @@ def geometry_name(options: Localization, has_coords: bool) -> str:
     return options.geometry or ("cartesian" if has_coords else "grid")
 
 
-def _state_points(options: Localization, positions: Positions, name: str) -> Floats:
+def _check_state(options: Localization, positions: Positions, name: str) -> None:
     if name == "grid" and positions.state is not None:
         raise UnsupportedError(
             "localization.geometry is 'grid', which measures in index units and would ignore "
@@ -90,33 +145,42 @@ def _state_points(options: Localization, positions: Positions, name: str) -> Flo
             "the 'grid' geometry does not know which axis is vertical.",
             field="localization.vertical_radius",
         )
-    if name == "grid":
-        shape = positions.shape or (1,)
+    if name != "grid" and positions.state is None:
+        raise InputError(f"The {name!r} geometry needs state_coords.", field="state_coords")
+
+
+def _state_points(positions: Positions, columns: Some) -> Floats:
+    if positions.state is not None:
+        return np.require(positions.state[columns], requirements="W")  # as the kernels expect
+    shape = positions.shape or (1,)
+    if columns is ALL:
         points = np.empty((*shape, len(shape)))
         for axis, steps in enumerate(np.indices(shape, sparse=True)):
             points[..., axis] = steps
         return points.reshape(-1, len(shape))
-    if positions.state is None:
-        raise InputError(f"The {name!r} geometry needs state_coords.", field="state_coords")
-    return positions.state
+    if isinstance(columns, slice):
+        columns = np.arange(*columns.indices(math.prod(shape)))
+    return np.column_stack(np.unravel_index(columns, shape)).astype(np.float64)
 
 
-def _obs_points(positions: Positions, state: Floats, name: str) -> Floats:
-    if positions.obs is None and positions.obs_index is None:
-        raise InputError(
-            "Localization needs obs_coords when H or obs_ensemble is given: the positions of the "
-            "observations cannot be known otherwise.",
-            field="obs_coords",
-        )
-    obs = state[positions.obs_index] if positions.obs is None else positions.obs
-    if len(obs) and obs.shape[1] != state.shape[1]:
+def _obs_points(positions: Positions, axes: int, name: str) -> Floats:
+    if positions.obs is None:
+        if positions.obs_index is None:
+            raise InputError(
+                "Localization needs obs_coords when H or obs_ensemble is given: the positions of "
+                "the observations cannot be known otherwise.",
+                field="obs_coords",
+            )
+        return _state_points(positions, positions.obs_index)
+    obs = positions.obs
+    if len(obs) and obs.shape[1] != axes:
         has = "a member has" if name == "grid" else "state_coords has"
         raise InputError(
             f"obs_coords has {obs.shape[1]} coordinates for each observation, but {has} "
-            f"{state.shape[1]}. Use NaN or null for an unknown height.",
+            f"{axes}. Use NaN or null for an unknown height.",
             field="obs_coords",
         )
-    return obs.reshape(len(obs), state.shape[1])
+    return obs.reshape(len(obs), axes)
 
 
 def _horizontal_axes(options: Localization, name: str, axes: int) -> int:
@@ -136,7 +200,7 @@ def _horizontal_axes(options: Localization, name: str, axes: int) -> int:
     return 2 if name == "sphere" else axes - vertical
 
 
-def _periods(options: Localization, name: str, flat: int) -> Floats:
+def periods(options: Localization, name: str, flat: int) -> Floats:
     if options.period is None:
         return np.full(3 if name == "sphere" else flat, np.inf)
     if name == "sphere":
@@ -182,7 +246,7 @@ def _embed(
 
 
 def _kinds(
-    options: Localization, variables: Variables, n: int, p: int
+    options: Localization, variables: Variables, columns: Some, n: int, p: int
 ) -> tuple[Ints, Ints, Ints, Floats]:
     if options.variables is None:
         return np.zeros(n, np.int64), np.zeros(p, np.int64), np.zeros(p, np.int64), np.ones((1, 1))
@@ -200,15 +264,22 @@ def _kinds(
     # Variables that the same observations may update can share a site.
     allowed, kind = np.unique(allowed, axis=1, return_inverse=True)
     kind = kind.reshape(-1).astype(np.int64)
-    return kind[variables.state], variables.obs, kind[variables.obs], np.ascontiguousarray(allowed)
+    return (
+        kind[variables.state[columns]],
+        variables.obs,
+        kind[variables.obs],
+        np.ascontiguousarray(allowed),
+    )
 
 
-def locate(options: Localization, positions: Positions) -> Geometry:
+def locate(options: Localization, positions: Positions, columns: Some = ALL) -> Geometry:
+    """Some columns of the state, and all observations."""
     name = geometry_name(options, positions.state is not None)
-    state = _state_points(options, positions, name)
-    obs = _obs_points(positions, state, name)
+    _check_state(options, positions, name)
+    state = _state_points(positions, columns)
+    obs = _obs_points(positions, state.shape[1], name)
     flat = _horizontal_axes(options, name, state.shape[1])
-    period = _periods(options, name, flat)
+    period = periods(options, name, flat)
     sphere, vertical = name == "sphere", options.vertical_radius is not None
 
     angle = options.radius / EARTH_RADIUS if sphere else 0.0
@@ -231,6 +302,5 @@ def locate(options: Localization, positions: Positions) -> Geometry:
         _embed(state, "state_coords", flat, period, sphere, vertical),
         _embed(obs, "obs_coords", flat, period, sphere, vertical),
         age,
-        *_kinds(options, positions.variables, len(state), len(obs)),
-        real=len(state),
+        *_kinds(options, positions.variables, columns, len(state), len(obs)),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse
 from dalib.core.threads import in_pieces
 from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.kernels.lanes import LANES
-from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search, tapered
+from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
 
@@ -37,7 +38,6 @@ class Sites:
 
     points: Floats
     kind: Ints
-    real: Mask  # false where the site only stands for a column of `obs_ensemble`
     columns: Ints  # site s owns columns[start[s] : start[s + 1]]
     start: Ints
 
@@ -57,7 +57,7 @@ class Sites:
             columns = np.argsort(rank[labels], kind="stable")
             start = np.concatenate([[0], np.cumsum(np.bincount(labels)[order])])
         points = geometry.state.take(firsts, axis=0)
-        return cls(points, geometry.state_kind[firsts], firsts < geometry.real, columns, start)
+        return cls(points, geometry.state_kind[firsts], columns, start)
 
     def to_columns(self, of_sites: Array) -> Array:
         of_columns = np.empty((len(self.columns), *of_sites.shape[1:]), of_sites.dtype)
@@ -66,24 +66,31 @@ class Sites:
 
 
 class Neighbourhoods:
-    """The neighbours of all sites among the observations in use, found a few sites at a time."""
+    """The neighbours of all sites among a geometry's observations, found a few sites at a time."""
 
-    def __init__(self, geometry: Geometry, sites: Sites, used: Mask, reuse: bool = False) -> None:
-        self.sites, self.metric = sites, geometry.metric
-        self._geometry, self._used, self._reuse = geometry, used, reuse
-        points, age = geometry.obs[used], geometry.obs_age[used]
-        order = _ordered(points, self.metric)
-        self.sources = Sources(
-            points,
-            tapered(self.metric.taper, age) if age.any() else np.ones(len(age)),
-            geometry.obs_kind[used],
-            geometry.allowed,
-            Tree(order, *bounding_boxes(points, order)),
-        )
-        self.reached = np.zeros(len(sites.points), np.bool_)  # both are filled in by `visit`
-        self.heard = np.zeros(len(points), np.bool_)
+    def __init__(self, geometry: Geometry, sites: Sites | None = None, reuse: bool = False) -> None:
+        self.geometry, self.metric = geometry, geometry.metric
+        self._sites, self._reuse = sites, reuse
+        self.heard = np.zeros(len(geometry.obs), np.bool_)  # filled in by `visit`, like `reached`
         self._kept: dict[int, Neighbours] = {}
         self._room = _KEPT_ROWS if reuse else 0
+
+    @cached_property
+    def sites(self) -> Sites:
+        return self._sites or Sites.of(self.geometry)
+
+    @cached_property
+    def reached(self) -> Mask:
+        return np.zeros(len(self.sites.points), np.bool_)
+
+    @cached_property
+    def sources(self) -> Sources:
+        geometry = self.geometry
+        order = _ordered(geometry.obs, self.metric)
+        tree = Tree(order, *bounding_boxes(geometry.obs, order))
+        return Sources(
+            geometry.obs, geometry.age_weights, geometry.obs_kind, geometry.allowed, tree
+        )
 
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
         sites = self.sites
@@ -91,7 +98,7 @@ class Neighbourhoods:
             near = self._kept.get(first)
             if near is None:
                 found = search(
-                    sites.points, sites.kind, sites.real, first, stop,
+                    sites.points, sites.kind, first, stop,
                     self.sources, self.metric, self.reached, self.heard,
                 )  # fmt: skip
                 near = Neighbours(first, *found)
@@ -110,6 +117,7 @@ class Neighbourhoods:
             for near in self.between(first, stop):
                 work(near)
 
+        _ = self.sources, self.reached  # before threads share them
         in_pieces(task, len(self.sites.points), _SITES_PER_TASK, threads)
 
     def sites_of(self, near: Neighbours) -> Ints:
@@ -125,19 +133,19 @@ class Neighbourhoods:
         self.visit(lambda near: blocks.append(self.rows_of(near).copy()), threads=1)
         return sparse.vstack(blocks, format="csr")
 
-    def towards(self, columns: Ints) -> "Neighbourhoods":
-        geometry, count = self._geometry, len(columns)
+    def towards(self, columns: Ints, allowed: Floats | None = None) -> "Neighbourhoods":
+        """Columns of the state as the observations. By default, kinds that are kept apart stay so."""
+        geometry = self.geometry
         geometry = replace(
             geometry,
             metric=self.metric._replace(max_obs=0),
             obs=geometry.state[columns],
-            obs_age=np.zeros(count),
+            obs_age=np.zeros(len(columns)),
             obs_kind=geometry.state_kind[columns],
-            allowed=np.eye(geometry.allowed.shape[1]),  # variables that are kept apart stay apart
+            own_kind=geometry.state_kind[columns],
+            allowed=np.eye(geometry.allowed.shape[1]) if allowed is None else allowed,
         )
-        return Neighbourhoods(geometry, self.sites, np.ones(count, np.bool_), self._reuse)
+        return Neighbourhoods(geometry, self.sites, self._reuse)
 
     def among_observations(self) -> "Neighbourhoods":
-        geometry, used = self._geometry, self._used
-        geometry = replace(geometry, state=geometry.obs[used], state_kind=geometry.own_kind[used])
-        return Neighbourhoods(geometry, Sites.of(geometry), used, self._reuse)
+        return Neighbourhoods(self.geometry.among_observations(), reuse=self._reuse)

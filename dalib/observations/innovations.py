@@ -1,13 +1,13 @@
 """The observations in use, set against the background."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dalib.core.covariance import Covariance
-from dalib.core.types import Floats
+from dalib.core.types import Floats, Ints, Mask
 from dalib.observations.laws import ErrorLaw, Gaussian
 from dalib.observations.nonlinear import Function
 from dalib.observations.operators import Operator
@@ -15,14 +15,18 @@ from dalib.observations.operators import Operator
 _GAUSSIAN = Gaussian()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Innovations:
+    """What a method is given, and must leave as it is. Lognormal errors come as logarithms."""
+
     values: Floats  # (p,): the observations
     d: Floats  # (p,): the observations less the mean of H(state)
     Y: Floats  # (k, p): the perturbations of H(state), inflated
     error: Covariance
-    operator: Operator  # takes the prior's columns to Y
     law: ErrorLaw = _GAUSSIAN
+    impossible: Mask | None = None  # (k, p): inflation took that member to where H has no value
+    # The rest is for methods that see the whole state.
+    state_size: int = 0
     linear: Operator | None = None  # the caller's linear H, if there is one
     function: Function | None = None  # applied after `linear`
     observe: Callable[[Floats], Floats] | None = None  # states (q, n) to (q, p), where H is known
@@ -35,3 +39,12 @@ class Innovations:
     def rows(self) -> Floats:
         """(p, k + 1): each observation's Y and then its d, side by side for gathering."""
         return np.ascontiguousarray(np.vstack([self.Y, self.d]).T)
+
+    def some(self, chosen: Ints) -> "Innovations":
+        """Those near a part of the state, and so without H."""
+        impossible = None if self.impossible is None else self.impossible[:, chosen]
+        values, d, Y = self.values[chosen], self.d[chosen], self.Y.take(chosen, axis=1)
+        return Innovations(values, d, Y, self.error.rows(chosen), self.law, impossible)
+
+    def without_operator(self) -> "Innovations":
+        return replace(self, linear=None, function=None, observe=None)

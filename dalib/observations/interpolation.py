@@ -1,9 +1,11 @@
 """H by interpolation, built one axis at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
+from scipy.sparse import csr_array
+from scipy.spatial import Delaunay, cKDTree
 
 from dalib.core.types import Floats, Ints
 
@@ -25,6 +27,16 @@ class Stencil:
         return Stencil(index.reshape(shape), weight.reshape(shape))
 
 
+def as_matrix(stencils: Sequence[tuple[Ints, Stencil]], shape: tuple[int, int]) -> csr_array:
+    """H from some of its rows and their stencils. All other rows are empty."""
+    entries = [
+        (s.weight[s.weight > 0], np.repeat(rows, (s.weight > 0).sum(axis=1)), s.index[s.weight > 0])
+        for rows, s in stencils
+    ]
+    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return csr_array((weights, (rows, columns)), shape=shape)
+
+
 def linear(axis: Floats, at: Floats, slack: float | None = None) -> Stencil:
     """Along an axis in any order. Of points that repeat, the first is read."""
     nodes, first = np.unique(axis, return_index=True)
@@ -42,6 +54,15 @@ def linear(axis: Floats, at: Floats, slack: float | None = None) -> Stencil:
     return Stencil(first[np.column_stack([left, right])], weight)
 
 
+def periodic(axis: Floats, at: Floats, period: float, slack: float | None = None) -> Stencil:
+    """Along an axis that wraps, whose values lie in a span of less than the period."""
+    first = int(np.argmin(axis))
+    slack = _SLACK * (abs(axis[first]) + period) if slack is None else slack
+    at = axis[first] + (at - axis[first] + slack) % period - slack
+    stencil = linear(np.append(axis, axis[first] + period), at, slack)
+    return Stencil(np.where(stencil.index == len(axis), first, stencil.index), stencil.weight)
+
+
 def _gaps(longitudes: Floats) -> tuple[Floats, Floats]:
     nodes = np.unique(longitudes % 360)
     return nodes, np.diff(nodes, append=nodes[0] + 360)
@@ -57,12 +78,7 @@ def along_longitude(axis: Floats, at: Floats) -> Stencil:
     nodes, gaps = _gaps(axis)
     west, slack = nodes[(np.argmax(gaps) + 1) % len(nodes)], 360 * _SLACK
     axis, at = (axis % 360 - west) % 360, (at - west + slack) % 360 - slack
-    if not circles_the_globe(axis):
-        return linear(axis, at, slack)
-    stencil = linear(np.append(axis, 360), at, slack)
-    return Stencil(
-        np.where(stencil.index == len(axis), np.argmin(axis), stencil.index), stencil.weight
-    )
+    return periodic(axis, at, 360, slack) if circles_the_globe(axis) else linear(axis, at, slack)
 
 
 def along_latitude(axis: Floats, at: Floats, is_global: bool) -> Stencil:
@@ -71,6 +87,21 @@ def along_latitude(axis: Floats, at: Floats, is_global: bool) -> Stencil:
         step, south, north = np.diff(np.sort(axis)).max(), axis.min(), axis.max()
         at = np.clip(at, south if south - step <= -90 else -90, north if north + step >= 90 else 90)
     return linear(axis, at)
+
+
+def within_simplices(points: Floats, at: Floats) -> Stencil:
+    """Linear within the triangles, or tetrahedra, among scattered points (n, d)."""
+    mesh, d = Delaunay(points), points.shape[1]
+    at = np.where(np.isfinite(at), at, 2 * np.abs(points).max() + 1)
+    simplex = mesh.find_simplex(at, tol=_SLACK)
+    maps = mesh.transform[simplex]
+    shares = np.einsum("pij,pj->pi", maps[:, :d], at - maps[:, d])
+    weight = np.column_stack([shares, 1 - shares.sum(axis=1)])
+    weight = np.where(weight > _SLACK, weight, 0)  # a point on a node reads that node alone
+    weight /= weight.sum(axis=1, keepdims=True)
+    return Stencil(
+        mesh.simplices[simplex].astype(np.int64), np.where(simplex[:, None] < 0, 0, weight)
+    )
 
 
 def nearest(points: Floats, at: Floats) -> Stencil:

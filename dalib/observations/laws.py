@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import erfcx, log_ndtr, ndtr
 
 from dalib.core.covariance import Covariance
 from dalib.core.options import Options, one_of
@@ -23,6 +24,18 @@ class ErrorLaw(Options):
 
     def weight(self, v: Floats) -> Floats:
         return np.ones_like(v)
+
+    def log_evidence(self, v: Floats, s: Floats) -> Floats:
+        """Of an innovation v, less a constant, where the background's variance is s."""
+        return -(v * v / (1 + s) + np.log1p(s)) / 2
+
+    def surprise(self, v: Floats, s: Floats) -> Floats:
+        """v^2 / (1 + s), or what a Gaussian error would need there to speak as much for a larger s."""
+        if not self.robust:
+            return v * v / (1 + s)
+        step = 1e-5  # in the logarithm of 1 + s
+        rise = self.log_evidence(v, s + np.expm1(step) * (1 + s)) - self.log_evidence(v, s)
+        return 1 + 2 * rise / step
 
 
 class Gaussian(ErrorLaw):
@@ -47,6 +60,21 @@ class Huber(ErrorLaw):
     def weight(self, v: Floats) -> Floats:
         return self.threshold / np.maximum(np.abs(v), self.threshold)
 
+    def log_evidence(self, v: Floats, s: Floats) -> Floats:
+        """The Gaussian's convolution with the core and with each tail."""
+        c, s = self.threshold, np.maximum(s, 1e-12)
+        v = np.minimum(np.abs(v), c * (1 + s) + 40 * np.sqrt(1 + s))  # all further out say the same
+        mean, std = v / (1 + s), np.sqrt(s / (1 + s))
+        in_core = ndtr((c - mean) / std) - ndtr((-c - mean) / std)
+        with np.errstate(divide="ignore", over="ignore"):
+            terms = [super().log_evidence(v, s) + np.log(in_core)]
+            for side in (v, -v):
+                a = (c * (1 + s) - side) / np.sqrt(s)
+                near = -(c * c + (side - c) ** 2 / s) / 2 + np.log(erfcx(a / 2**0.5) / 2)
+                far = c * c * (1 + s) / 2 - c * side + log_ndtr(-a)
+                terms.append(np.where(a > 0, near, far))
+        return np.logaddexp.reduce(terms)
+
 
 class GaussianFlat(ErrorLaw):
     """Gaussian, but with some chance of a gross error that says nothing: it then has no pull."""
@@ -70,6 +98,9 @@ class GaussianFlat(ErrorLaw):
 
     def weight(self, v: Floats) -> Floats:
         return np.exp(-np.logaddexp(self._log_floor + v * v / 2, 0))
+
+    def log_evidence(self, v: Floats, s: Floats) -> Floats:
+        return np.logaddexp(self._log_floor, super().log_evidence(v, s))
 
 
 class Lognormal(ErrorLaw):

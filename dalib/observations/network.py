@@ -17,7 +17,6 @@ class Network:
     positions: Positions
     evaluate_only: Mask | None = None
     function: Callable[[Floats], Floats] | None = None  # H as code, from states (q, n) to (q, p)
-    analyse_observed: bool = True  # false where nobody will look at the analysis of `obs_ensemble`
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from dalib.core.arrays import as_floats, as_indices, as_vector, is_sparse, refuse_where
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout
-from dalib.core.types import Floats, Ints, Mask
+from dalib.core.types import Floats, Ints, Mask, Some
 
 CSR_PARTS = ("H_data", "H_indices", "H_indptr", "H_shape")
 OPERATORS = frozenset({"obs_index", "H", "obs_ensemble", *CSR_PARTS})  # the arrays that give H
@@ -28,6 +28,15 @@ class Picks:
 
     def rows(self, kept: Mask) -> "Picks":
         return Picks(self.index[kept])
+
+    def within(self, columns: Some) -> tuple[Ints, "Picks"]:
+        """The rows that read any of these columns, and H there, for states of just those columns."""
+        if isinstance(columns, slice):
+            rows = np.flatnonzero((self.index >= columns.start) & (self.index < columns.stop))
+            return rows, Picks(self.index[rows] - columns.start)
+        found = np.minimum(np.searchsorted(columns, self.index), len(columns) - 1)
+        rows = np.flatnonzero(columns[found] == self.index)
+        return rows, Picks(found[rows])
 
     def touches(self, columns: Mask) -> Mask:
         return columns[self.index]
@@ -55,12 +64,11 @@ class Picks:
 
 @dataclass(frozen=True)
 class Matrix:
-    """H as a dense or sparse matrix, which may leave out trailing columns of zeros."""
+    """H as a dense or sparse matrix."""
 
     H: Any
 
     def __call__(self, states: Floats) -> Floats:
-        states = states[..., : self.H.shape[1]]
         if is_sparse(self.H) and states.ndim == 2 and states.shape[1] > 4096:
             return np.stack([self.H @ state for state in states])  # SciPy would copy all of states
         return np.ascontiguousarray((self.H @ states.T).T)
@@ -68,16 +76,19 @@ class Matrix:
     def rows(self, kept: Mask) -> "Matrix":
         return Matrix(self.H[np.flatnonzero(kept)])
 
+    def within(self, columns: Some) -> tuple[Ints, "Matrix"]:
+        part = Matrix(self.H[:, columns])
+        return np.flatnonzero(~part.empty_rows), part.rows(~part.empty_rows)
+
     def touches(self, columns: Mask) -> Mask:
-        return np.asarray((self.H != 0) @ columns[: self.H.shape[1]], np.bool_)
+        return np.asarray((self.H != 0) @ columns, np.bool_)
 
     @cached_property
     def empty_rows(self) -> Mask:
         return np.asarray((self.H != 0).sum(axis=1) == 0)
 
     def observed(self, size: int) -> Mask:
-        seen = np.asarray((self.H != 0).sum(axis=0) > 0)
-        return np.pad(seen, (0, size - len(seen)))
+        return np.asarray((self.H != 0).sum(axis=0) > 0)
 
     @cached_property
     def averages(self) -> Mask:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,14 @@ Rule = Callable[[Problems], Transform]
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
+
+
+@dataclass(frozen=True)
+class SymmetricRoot:
+    """A rule whose members have the covariance that its gain stems from."""
+
+    rule: Rule
+    prior: tuple[float, float, float] | None = None  # alpha, beta, gamma, if the kernel has it too
 
 
 def global_problem(obs: Innovations) -> Problems:
@@ -41,10 +49,15 @@ def with_law(rule: Rule, obs: Innovations) -> Rule:
 @dataclass(frozen=True)
 class Global:
     threads: int
+    own_weights: ClassVar[float] = 1.0
 
     def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
         """Replace the perturbations X by what the rule makes of them."""
         self.apply(X, (with_law(rule, obs) if reweigh else rule)(global_problem(obs)))
+
+    def solve_symmetric(self, X: Floats, obs: Innovations, root: SymmetricRoot) -> dict[str, int]:
+        self.solve(X, obs, root.rule)
+        return {}
 
     def apply(self, X: Floats, transform: Transform) -> None:
         def panel(start: int, stop: int) -> None:
@@ -59,17 +72,24 @@ class Local:
     threads: int
     _towards: dict[bytes, "Local"] = field(default_factory=dict)
 
-    def towards(self, columns: Ints) -> "Local":
+    def towards(self, columns: Ints, allowed: Floats | None = None) -> "Local":
         """The same sites, with some columns of the state in the place of the observations."""
         if (key := columns.tobytes()) not in self._towards:
             self._towards.clear()
-            self._towards[key] = Local(self.neighbourhoods.towards(columns), self.threads)
+            self._towards[key] = Local(self.neighbourhoods.towards(columns, allowed), self.threads)
         return self._towards[key]
 
     @cached_property
     def among_observations(self) -> "Local":
         """The observations in the place of the state."""
         return Local(self.neighbourhoods.among_observations(), self.threads)
+
+    @cached_property
+    def own_weights(self) -> Floats:
+        """Where the observations are in the place of the state: each one's weight on itself."""
+        if self.neighbourhoods.metric.max_obs:
+            return self.weights.diagonal()
+        return self.neighbourhoods.geometry.own_weights
 
     @cached_property
     def site_weights(self) -> Any:
@@ -108,15 +128,13 @@ class Local:
         rule = with_law(rule, obs) if reweigh else rule
         self.neighbourhoods.visit(lambda near: self._decompose(X, obs, rule, near), self.threads)
 
-    def solve_symmetric(
-        self, X: Floats, obs: Innovations, rule: Rule, prior: tuple[float, float, float]
-    ) -> dict[str, int]:
-        """`solve` for the symmetric-root filters, whose equations the compiled kernel also has.
+    def solve_symmetric(self, X: Floats, obs: Innovations, root: SymmetricRoot) -> dict[str, int]:
+        """`solve`, through the compiled kernel where that has the equations.
 
-        `prior` is alpha, beta and gamma. The rule serves the sites that the kernel leaves. Returns
-        how many columns went each way.
+        The rule serves the sites that the kernel leaves. Returns how many columns went each way.
         """
-        if obs.error.matrix is not None or obs.law.robust:
+        rule, prior = root.rule, root.prior
+        if prior is None or obs.error.matrix is not None or obs.law.robust:
             self.solve(X, obs, rule)
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
         sites, pending = self.neighbourhoods.sites, np.zeros(X.shape[1], np.bool_)

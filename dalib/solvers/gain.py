@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import lapack, lu_solve, solve_triangular
 from scipy.sparse.linalg import splu
 
 from dalib.core.covariance import Covariance
-from dalib.core.errors import UnsupportedError
+from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.types import Floats
 from dalib.kernels.scores import tapered_covariance
-from dalib.observations.innovations import Innovations
+from dalib.observations.operators import Operator
+from dalib.solvers.graded import graded_spectrum
 
 _DENSE = 250_000  # entries of H up to which dense algebra is the faster
 LARGEST_DENSE = 5_000  # rows of a square matrix that a method may build
+_LOST = 1e-9  # a pivot this far below its diagonal entry has too few digits left
 
 
 def refuse_large(method: str, size: int, what: str) -> None:
@@ -26,43 +28,100 @@ def refuse_large(method: str, size: int, what: str) -> None:
         )
 
 
-def static_blocks(B: Covariance, obs: Innovations) -> tuple[Any, Any]:
-    """B H' and H B H', sparse where B is diagonal and the problem large."""
+def lost_in_rounding() -> NumericalError:
+    return NumericalError(
+        "Some observations repeat each other, with errors so far below the background's that they "
+        "are lost in rounding. Average those observations first, or use 'letkf'."
+    )
+
+
+def static_blocks(B: Covariance, operator: Operator, count: int) -> tuple[Any, Any]:
+    """B H' and H B H' for `count` observations, sparse where B is diagonal and the problem large."""
     n = len(B.variance)
-    if B.matrix is not None or n * len(obs.d) <= _DENSE:
-        H = obs.operator.dense(n)
+    if B.matrix is not None or n * count <= _DENSE:
+        H = operator.dense(n)
         cross = B.variance[:, None] * H.T if B.matrix is None else B.matrix @ H.T
     else:
-        H = obs.operator.sparse(n)
+        H = operator.sparse(n)
         cross = sparse.diags_array(B.variance) @ H.T
     return cross, H @ cross
+
+
+def observed_variance(B: Covariance, operator: Operator) -> Floats:
+    """The diagonal of H B H'."""
+    H = operator.sparse(len(B.variance))
+    if B.matrix is None:
+        return H.power(2) @ B.variance
+    return H.multiply(H @ B.matrix).sum(axis=1)
+
+
+class _SquareRoot:
+    """The solve through Z with Z'Z = H B H', which never adds R to that and so never loses it."""
+
+    def __init__(self, among: Floats, error: Covariance) -> None:
+        scale = np.sqrt(np.where(among.diagonal() > 0, among.diagonal(), 1.0))
+        factor, pivots, rank, _ = lapack.dpstrf(among / scale / scale[:, None], tol=1e-13)
+        Z = np.zeros((rank, len(among)))
+        Z[:, pivots - 1] = np.triu(factor[:rank])
+        Z *= scale
+        self._error, self._basis, self._S = error, pivots[:rank] - 1, error.whiten(Z)
+        values, U, SU = (part[0] for part in graded_spectrum(self._S[None], rank, 1.0))
+        self._to_weights, self._triangle = (SU / (1 + values)) @ U.T, Z[:, self._basis]
+
+    def pull(self, innovations: Floats) -> Floats:
+        """Not the true one, but one with the same product with B H'."""
+        w, pull = self._error.whiten(innovations) @ self._to_weights, np.zeros_like(innovations)
+        pull[..., self._basis] = solve_triangular(self._triangle, w.T).T
+        return pull
+
+    def distance(self, innovations: Floats) -> Floats:
+        d = self._error.whiten(innovations)
+        w = d @ self._to_weights
+        return np.square(w).sum(axis=-1) + np.square(d - w @ self._S).sum(axis=-1)
 
 
 class Gain:
     """K = cross (among + R)^-1, for cross = B H' and among = H B H'. Vectors are rows."""
 
     def __init__(self, cross: Any, among: Any, error: Covariance) -> None:
-        self._cross = cross
+        self._cross, self._root = cross, None
+        diagonal = among.diagonal() + error.variance
+        try:
+            pivots = self._factor(among, error)
+        except RuntimeError:  # SuperLU's word for a singular matrix
+            pivots = np.zeros(1)
+        could_be_lost = (error.variance < _LOST * diagonal).any()
+        if could_be_lost and not (np.abs(pivots) > _LOST * diagonal.max()).all():
+            if len(diagonal) > LARGEST_DENSE:
+                raise lost_in_rounding()
+            self._root = _SquareRoot(among.toarray() if sparse.issparse(among) else among, error)
+
+    def _factor(self, among: Any, error: Covariance) -> Floats:
+        """Returns the pivots."""
         if sparse.issparse(among) and error.matrix is None:
-            self._solve = splu(sparse.csc_array(among + sparse.diags_array(error.variance))).solve
-        else:
-            factors = lu_factor(among + error.dense(), check_finite=False)
-            self._solve = lambda columns: lu_solve(factors, columns, check_finite=False)
+            found = splu(sparse.csc_array(among + sparse.diags_array(error.variance)))
+            self._solve = found.solve
+            return found.U.diagonal()
+        packed, order, _ = lapack.dgetrf(among + error.dense())
+        self._solve = lambda columns: lu_solve((packed, order), columns, check_finite=False)
+        return packed.diagonal()
 
     def __call__(self, innovations: Floats) -> Floats:
         return (self._cross @ self.pull(innovations).T).T
 
     def pull(self, innovations: Floats) -> Floats:
         """(H B H' + R)^-1 d, for each row."""
-        return self._solve(innovations.T).T
+        return self._root.pull(innovations) if self._root else self._solve(innovations.T).T
 
     def distance(self, innovations: Floats) -> Floats:
         """d' (H B H' + R)^-1 d, for each row."""
+        if self._root:
+            return self._root.distance(innovations)
         return (innovations * self.pull(innovations)).sum(axis=-1)
 
 
 def tapered_product(weights: Any, A: Floats, Y: Floats) -> Any:
     """The covariance of the columns of A and Y, times the weights, only where those are not zero."""
     lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
-    data = tapered_covariance(np.ascontiguousarray(A.T), np.ascontiguousarray(Y.T), *lists)
+    data = tapered_covariance(np.array(A.T, order="C"), np.array(Y.T, order="C"), *lists)
     return sparse.csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

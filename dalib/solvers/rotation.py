@@ -15,10 +15,13 @@ def random_frame(members: int, width: int, rng: np.random.Generator) -> Floats:
     return np.asarray(lapack.dorgqr(packed, reflectors)[0] * signs)[:, 1:]
 
 
-def rotated(X: Floats, rng: np.random.Generator) -> Floats:
-    """Q X for a uniformly random orthogonal Q with Q 1 = 1 (Sakov and Oke, 2008)."""
+def rotated(X: Floats, rng: np.random.Generator, whole: bool = True) -> Floats:
+    """Q X for a uniformly random orthogonal Q with Q 1 = 1 (Sakov and Oke, 2008).
+
+    Unless X is the `whole` state, Q follows from `rng` alone, so that all parts can share it.
+    """
     k, n = X.shape
-    if k > 256 and n < k - 1:
+    if whole and k > 256 and n < k - 1:
         # Only Q's action on the span of X matters, and that needs no k x k matrix.
         return random_frame(k, n, rng) @ np.linalg.qr(X, mode="r")
     # A reflection that takes 1 to the first axis gives the coordinates of X in the space beside 1.

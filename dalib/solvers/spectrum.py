@@ -11,6 +11,9 @@ import numpy as np
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.krylov import CONDITION
+from dalib.solvers.graded import graded_spectrum
+
+_GRADED = 1e9  # an eigenvalue beside which those near the floor have too few digits
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,21 @@ class Problems:
         return self.S.shape[1]
 
 
+def accurate_spectrum(S: Floats, rank: int, floor: float) -> tuple[Floats, Floats, Floats]:
+    """The leading eigenvalues and eigenvectors U of S S', and S'U, without forming S S'."""
+    U, sigma, Vt = np.linalg.svd(S, full_matrices=False)
+    sigma[sigma <= 8 * np.finfo(float).eps * sigma[:, :1]] = 0
+    values, U, SU = sigma[:, :rank] ** 2, U[:, :, :rank], Vt[:, :rank].mT * sigma[:, None, :rank]
+    if (graded := values[:, 0] > _GRADED * floor).any():
+        values[graded], U[graded], SU[graded] = graded_spectrum(S[graded], rank, floor)
+    return values, U, SU
+
+
 class Spectrum:
     """C = S S' as U diag(values) U', with U of shape (B, k, r). C is zero outside the span of U.
 
     Forming C loses its small eigenvalues when observations are very accurate, and is wasteful when
-    there are fewer of them than members. Those problems get a singular value decomposition of S.
+    there are fewer of them than members. Those problems get an `accurate_spectrum`.
     `floor` is what the caller will add to every eigenvalue, at least.
     """
 
@@ -52,11 +65,8 @@ class Spectrum:
             self.values, self.U = np.empty((count, p)), np.empty((count, k, p))
             self._stiff = np.ones(count, np.bool_)
         if self._stiff.any():
-            rank = self.values.shape[1]
-            U, sigma, Vt = np.linalg.svd(S[self._stiff], full_matrices=False)
-            sigma[sigma <= 8 * np.finfo(float).eps * sigma[:, :1]] = 0
-            self.values[self._stiff], self.U[self._stiff] = sigma[:, :rank] ** 2, U[:, :, :rank]
-            self._SU = Vt[:, :rank].mT * sigma[:, None, :rank]
+            found = accurate_spectrum(S[self._stiff], self.values.shape[1], k - 1)
+            self.values[self._stiff], self.U[self._stiff], self._SU = found
 
     def project(self, D: Floats) -> Floats:
         """Rows D (B, q, p) of whitened innovations as D S' U, (B, q, r)."""

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from dalib.analysis.background import Background
+from dalib.analysis.blocks import WHOLE
 from dalib.analysis.inputs.problem import ARRAYS as ANALYSIS_ARRAYS
+from dalib.analysis.members import ArraySource
+from dalib.analysis.observe import observe
 from dalib.analysis.request import Request
-from dalib.analysis.spaces import Spaces
 from dalib.core.array_request import ArrayRequest
 from dalib.core.arrays import as_floats, refuse_where
 from dalib.core.errors import InputError
@@ -21,7 +24,7 @@ from dalib.core.types import Floats
 from dalib.ensembles.prior import overflow
 from dalib.localization.options import Localization
 from dalib.observations.operators import CSR_PARTS
-from dalib.targeting.selection import choose
+from dalib.targeting.selection import choose, weights_of
 
 
 class TargetingOptions(Options):
@@ -56,7 +59,13 @@ RESULT_ARRAYS = {
 
 
 def _count_candidates(arrays: Mapping[str, Any], member_axis: int) -> int:
-    for name, axis in (("obs_index", None), ("H", 0), ("obs_ensemble", -1), ("H_indptr", None)):
+    for name, axis in (
+        ("obs_index", None),
+        ("H", 0),
+        ("obs_ensemble", -1),
+        ("H_indptr", None),
+        ("obs_coords", 0),
+    ):
         if name in arrays and arrays[name].ndim:
             count = arrays[name].size if axis is None else arrays[name].shape[axis]
             return max(count - (name == "H_indptr"), 0)
@@ -94,22 +103,19 @@ class Targeting(ArrayRequest[TargetingOptions]):
 
     def compute(self) -> tuple[dict[str, Any], dict[str, Any]]:
         request, importance = self.check()
-        problem, setup, n = request.problem, request.pipeline.setup, len(importance)
+        problem, system, count = request.problem, request.system, self.options.count
         problem.refuse_infinite_members()
-        prior = Spaces(
-            setup, problem.layout.flatten(problem.background), problem.obs_ensemble, None, None, 1
-        ).prior
-        Y, variance = setup.operator(prior.X), problem.network.error.variance
-        if prior.missing is not None:
-            Y[:, setup.operator.touches(prior.missing)] = 0
-        domains = setup.in_use(np.zeros(len(variance), np.int8)).domains
-        picks, gains, alone = choose(
-            prior.X[:, :n], Y, variance, self.options.count, domains, np.sqrt(importance)
-        )
+        background = Background(system, ArraySource(problem.background, problem.layout))
+        observed, prior = observe(background, problem.obs_ensemble), background.read(WHOLE).prior
+        if observed.missing is not None:
+            observed.Y[:, observed.missing] = 0
+        weights = None if system.geometry is None else weights_of(system.geometry, count)
+        X, variance = prior.X * np.sqrt(importance), problem.network.error.variance
+        picks, gains, alone = choose(X, observed.Y, variance, count, weights)
         if not np.isfinite(alone.sum() + gains.sum()):
             raise overflow()
         totals = {
-            "total_variance": float(prior.variance[:n] @ importance),
+            "total_variance": float(prior.variance @ importance),
             "removed_variance": float(gains.sum()),
         }
         return {"chosen": picks, "chosen_reduction": gains, "reduction": alone}, totals | {

@@ -39,9 +39,9 @@ def test_moments_and_negentropy_of_a_known_law():
     assert result.diagnostics["negentropy_gram_charlier"] == pytest.approx(
         2 * (0.2 / 12 + 0.09 / 48), rel=0.12
     )
-    assert normality.histogram_negentropy(law.rvs((400_000, 2), random_state=1)) == pytest.approx(
-        2 * exact, abs=0.006
-    )
+    assert normality.histogram_negentropy(
+        law.rvs((400_000, 2), random_state=1), 0.5
+    ) == pytest.approx(2 * exact, abs=0.006)
 
 
 @pytest.mark.parametrize(
@@ -111,12 +111,37 @@ def test_targeting_predicts_what_the_kalman_filter_removes():
     assert result.chosen_reduction.sum() == pytest.approx(total - left(picks))
 
 
-def test_local_targeting_tapers_the_covariances():
-    background = small_request()["background"]
-    P = np.cov(background.T) * reference.gaspari_cohn(
-        np.abs(np.arange(16)[:, None] - np.arange(16)), 5
-    )
-    assert_allclose(
-        dalib.target(background, R=1, localization={"radius": 5}).reduction,
-        (P**2).sum(0) / (np.diag(P) + 1),
-    )
+@pytest.mark.parametrize("taper", ["gaspari_cohn", "boxcar"])
+def test_local_targeting_reports_what_the_letkf_removes(taper):
+    background, R = small_request()["background"], np.linspace(0.2, 2, 16)
+    local, importance = {"radius": 5, "taper": taper, "max_obs": 4}, np.linspace(1, 2, 16)
+
+    def removed(index):
+        result = dalib.analyse(
+            background, np.zeros(len(index)), obs_index=index, R=R[index], localization=local
+        )
+        return (background.var(0, ddof=1) - result.analysis_spread**2) @ importance
+
+    result = dalib.target(background, R=R, count=4, localization=local, importance=importance)
+    assert_allclose(result.reduction, [removed([j]) for j in range(16)])
+    picks = []
+    for total in np.cumsum(result.chosen_reduction):
+        picks.append(max(set(range(16)) - set(picks), key=lambda j: removed([*picks, j])))
+        assert total == pytest.approx(removed(picks))
+    assert result.chosen.tolist() == picks
+    with pytest.raises(dalib.UnsupportedError, match="max_obs"):
+        dalib.target(background, R=R, count=5, localization=local)
+
+
+@pytest.mark.parametrize("background_std", [0, 0.5, 3, "like R"])
+def test_innovations_of_unlike_errors_are_judged_each_by_its_own(background_std):
+    rng, std = np.random.default_rng(0), np.tile([1.0, 4.0], 1500)
+    width = 1.5 * std if background_std == "like R" else np.hypot(std, background_std)
+
+    def is_gaussian(draws):
+        return dalib.diagnose(innovations=2 + width * draws, obs_std=0.9 * std).diagnostics[
+            "gaussian"
+        ]
+
+    assert is_gaussian(rng.standard_normal(3000))
+    assert not is_gaussian(rng.standard_t(5, 3000))

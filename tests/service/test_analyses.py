@@ -2,12 +2,16 @@
 
 import io
 import json
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
+from assimd import Client
 from dalib.core.options import name_of
 from dalib.filters import METHODS
 from tests.support.cases import SMALLEST, small_request, warning_codes
@@ -46,6 +50,30 @@ def test_a_real_ensemble_through_the_compiled_kernel(http, data):
         "/v1/analyses", content=body, params={"wait": 100, "spec": json.dumps(spec)}
     ).json()
     assert other["diagnostics"]["analysis_rmse"] == pytest.approx(0.3055, abs=5e-5)
+
+
+def test_dalib_gives_the_services_result_for_a_dataset_and_a_frame(server, data):
+    background = xr.load_dataset(data / "era5_background.nc")
+    stations, truth = pd.read_csv(data / "era5_stations.csv"), data / "era5_truth.nc"
+    options = {"method": "letkf", "localization": {"radius": 600}, "truth": truth}
+    with Client(server.url) as client:
+        served = client.analyse(background, stations, **options)
+    own = dalib.analyse(background, stations, **options)
+    assert own.diagnostics == served.diagnostics
+    for name in ("analysis", "analysis_mean", "analysis_spread", "increment"):
+        xr.testing.assert_identical(own.arrays[name], served.arrays[name])
+    assert_array_equal(own.residual, served.residual)
+    t = own.diagnostics["variables"]["t"]
+    assert (t["background_rmse"], t["analysis_rmse"]) == pytest.approx((0.351, 0.308), abs=5e-4)
+    assert own.diagnostics["warnings"] == []
+
+
+def test_era5_without_a_radius_is_said_to_have_collapsed(server, data):
+    with Client(server.url) as client:
+        result = client.analyse(data / "era5_background.nc", data / "era5_stations.csv")
+    (warning,) = result.diagnostics["warnings"]
+    assert warning["code"] == "ensemble_collapsed"
+    assert re.search(r"spread of 't' fell from 0\.325 to 0\.013.*radius", warning["message"])
 
 
 def test_all_encodings_give_the_bytes_that_dalib_does(http):

@@ -3,9 +3,12 @@
 import pickle
 
 import numpy as np
+import pytest
 
+import dalib
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
+from workers.kinds import tiled
 from workers.settings import Settings
 from workers.store.bundle import Bundle
 
@@ -23,4 +26,23 @@ def test_the_plan_of_tiles_links_to_the_background(tmp_path):
     job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=50_000))
     step()
     assert len(job.pending_steps()) == 5
-    assert job.plan.path("background").samefile(job.inputs.path("background"))
+    assert any(path.samefile(job.inputs.path("background")) for path in job.plan.folder.iterdir())
+
+
+@pytest.mark.parametrize("steps_before", [1, 3, 6])
+def test_a_tiled_job_that_another_version_began_is_finished(tmp_path, monkeypatch, steps_before):
+    """Its tiles hold all levels of their places, so they are not runs of the flat state."""
+    arrays = small_request(0, 8, 3000) | {"state_coords": np.arange(3000) % 1000}
+    spec = {"localization": {"radius": 7}, "seed": 1}
+    job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=5000))
+    with monkeypatch.context() as other_version:
+        other_version.setattr(tiled, "stamp", lambda: "another")
+        for _ in range(steps_before):
+            step()
+    while step():
+        pass
+    np.testing.assert_array_equal(
+        job.result.arrays["analysis"], dalib.analyse(**arrays, **spec).analysis
+    )
+    assert job.result.document["diagnostics"]["method"]["tiles"] == 5
+    assert {path.suffix for path in job.result.folder.iterdir()} == {".json", ".npy"}

@@ -1,15 +1,15 @@
 """The job kind behind `POST /v1/analyses`."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, NotRequired
 
 import orjson
 from typing_extensions import TypedDict
 
-from dalib import Analysis, InputError
+from dalib import InputError
 from dalib.analysis.inputs.problem import ARRAYS
 from dalib.analysis.request import Request
-from dalib.analysis.tiles import count_tiles
 from dalib.analysis.warm_up import warm_up_analysis
 from dalib.core.report import Diagnostics, Provenance
 from dalib.core.result import Record
@@ -22,7 +22,7 @@ from dalib.plots.scene import analysis_plots
 from workers.kinds import tiled
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.settings import Settings
-from workers.store.bundle import Bundle, load_array
+from workers.store.bundle import Bundle
 from workers.store.jobs import Job
 
 if TYPE_CHECKING:
@@ -48,8 +48,8 @@ _RESULT_ARRAYS = {
     "analysis_mean": "Shaped like a member.",
     "analysis_spread": "The standard deviation of the members.",
     "increment": "The analysis mean less the background mean.",
-    "innovation": "(p,) The observations less H of the background mean.",
-    "residual": "(p,) The observations less H of the analysis mean.",
+    "innovation": "(p,) The observations less the mean of H(background).",
+    "residual": "(p,) The observations less the mean of H(analysis).",
     "obs_status": "(p,) 0 used, 1 missing, 2 outlier, 3 outside the domain, 4 evaluate-only, "
     "5 background missing there.",
 }
@@ -80,6 +80,34 @@ def _save_view(files: "FileRequest", folder: Path) -> None:
     folder.mkdir()
     Bundle(folder).write({"fields": view.fields}, view.arrays)
     (folder / "table.json").write_bytes(to_json(columns_of(files.tables)))
+
+
+def _begin(task: Task, plan: Bundle) -> int:
+    """Write the result and return 0, or fill `plan` and return its number of tiles."""
+    prepared = prepare(_given(task.job), task.settings.limits, task.threads)
+    blocks = prepared.request.blocks(task.settings.tile_values)
+    is_tiled = len(blocks) > 1
+    if prepared.files is not None:
+        _save_view(prepared.files, (plan if is_tiled else task.out).folder / "view")
+    if is_tiled:
+        tiled.write_plan(plan, prepared, blocks, task.job.inputs)
+        return len(blocks)
+    result = prepared.request.run(task.settings.tile_values)
+    task.out.write(document_of(result, prepared.additions), result.arrays)
+    return 0
+
+
+def _run_anew(task: Task) -> None:
+    """A job that another version began: all its steps again, here, one tile at a time."""
+    with TemporaryDirectory(dir=task.out.folder) as folder:
+        plan = Bundle(Path(folder))
+        tiles = [Bundle(plan.folder / str(index)) for index in range(_begin(task, plan))]
+        for index, tile in enumerate(tiles):
+            tile.folder.mkdir()
+            tiled.write_tile(tile, plan, index, task.threads)
+            task.progress(index / len(tiles))
+        if tiles:
+            tiled.write_result(task.out, plan, tiles, task.threads)
 
 
 class AnalysisKind(Kind):
@@ -116,27 +144,20 @@ class AnalysisKind(Kind):
         submission.small = submission.size <= _SMALL
 
     def start(self, task: Task) -> int:
-        prepared = prepare(_given(task.job), task.settings.limits, task.threads)
-        if prepared.files is not None:
-            _save_view(prepared.files, task.out.folder / "view")
-        if tiles := count_tiles(prepared.request, task.settings.tile_values):
-            tiled.write_plan(task, prepared.request, tiles, prepared.additions)
-            return tiles
-        result = prepared.request.run()
-        task.out.write(document_of(result, prepared.additions), result.arrays)
-        return 0
+        return _begin(task, task.out)
 
     def part(self, task: Task, index: int) -> None:
-        tiled.analyse_tile(task, index)
+        if tiled.is_current(task.job.plan):
+            tiled.write_tile(task.out, task.job.plan, index, task.threads)
+        else:
+            task.out.write({})
 
     def gather(self, task: Task) -> None:
-        result = tiled.join(task)
-        whole = Analysis(
-            {"analysis": load_array(task.out.path("analysis"))},
-            result.diagnostics,
-            result.provenance,
-        )
-        task.out.write(document_of(whole, task.job.plan.document["additions"]), result.arrays)
+        plan, tiles = task.job.plan, [task.job.part(i) for i in range(task.job.count_parts())]
+        if all(map(tiled.is_current, [plan, *tiles])):
+            tiled.write_result(task.out, plan, tiles, task.threads)
+        else:
+            _run_anew(task)
 
     def plots(self, record: Record) -> dict[str, Plot]:
         return analysis_plots(record)

@@ -1,145 +1,162 @@
-"""From the outcome of the pipeline to the arrays and diagnostics of a result."""
+"""From the decision and the sums over all blocks to a result's diagnostics.
+
+No figure adds values of unlike units. Where one would, it is None, and those by variable count.
+"""
 
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
+from dalib.analysis.decide import Decision, Expected
+from dalib.analysis.diagnostics.sums import STATE_SUMS, Sums
 from dalib.analysis.diagnostics.warnings import find_warnings
 from dalib.analysis.inputs.problem import Problem
-from dalib.analysis.pipeline import Outcome, Pipeline
+from dalib.analysis.system import System
 from dalib.core.options import plain
 from dalib.core.report import Desroziers, Diagnostics, Fit
 from dalib.core.types import Array, Floats, Mask
-from dalib.ensembles.prior import variance_of
-from dalib.ensembles.scores import crps, mean_of, rank_histogram, rms, root_mean
+from dalib.ensembles.scores import mean_of, rms
 from dalib.observations.screening import ObsStatus
+from dalib.solvers.influence import Updated
+
+_UNLIKE = 100  # a ratio of error variances that suggests unlike units, where nothing states them
 
 
 @dataclass(frozen=True)
-class _Departures:
-    """Each of shape (p,). The variances are those of `additive`."""
-
-    innovation: Floats
+class _Observations:
+    system: System
+    status: Array
+    expected: Expected
     residual: Floats
-    additive: Floats  # the innovation, or with lognormal errors that of the logarithms
-    background_variance: Floats
-    error_variance: Floats
-    lognormal: bool
 
-    def fit(self, chosen: Mask) -> Fit:
-        d = self.innovation[chosen]
-        expected = self.background_variance[chosen] + self.error_variance[chosen]
+    def _in_one_unit(self, chosen: Mask) -> bool:
+        variables = self.system.variables
+        labels = () if variables.obs is None else np.flatnonzero(np.bincount(variables.obs[chosen]))
+        return variables.in_one_unit(labels)
+
+    def _fit(self, chosen: Mask) -> Fit:
+        expected, error = self.expected, self.system.additive_error[1].variance
+        surprise = expected.d[chosen] ** 2 / (expected.variance[chosen] + error[chosen])
+        pooled = chosen & self._in_one_unit(chosen)
         return {
-            "n_obs_used": len(d),
-            "innovation_mean": mean_of(d),
-            "innovation_rms": rms(d),
-            "residual_rms": rms(self.residual[chosen]),
-            "chi2_per_obs": mean_of(self.additive[chosen] ** 2 / expected),
+            "n_obs_used": len(surprise),
+            "innovation_mean": mean_of(expected.innovation[pooled]),
+            "innovation_rms": rms(expected.innovation[pooled]),
+            "residual_rms": rms(self.residual[pooled]),
+            "chi2_per_obs": mean_of(surprise),
         }
 
-    def desroziers(self, used: Mask) -> Desroziers:
-        used = used & (not self.lognormal)
-        d, residual = self.innovation[used], self.residual[used]
+    def _desroziers(self, used: Mask) -> Desroziers:
+        used = used & (not self.system.is_lognormal)
+        d, residual = self.expected.innovation[used], self.residual[used]
+        R, background = self.system.network.error.variance[used], self.expected.variance[used]
+        implied, weight = (d - residual) * d, 1 / (background + R)
+        alike = self._in_one_unit(used)
+        if self.system.variables.obs is None and len(R):
+            alike = bool(R.max() <= _UNLIKE * R.min())
+
+        def pooled(values: Floats) -> float | None:
+            return mean_of(values) if alike else None
+
         return {
-            "obs_variance": mean_of(residual * d),
-            "assumed_obs_variance": mean_of(self.error_variance[used]),
-            "background_variance": mean_of((d - residual) * d),
-            "assumed_background_variance": mean_of(self.background_variance[used]),
+            "obs_variance": pooled(residual * d),
+            "assumed_obs_variance": pooled(R),
+            "background_variance": pooled(implied),
+            "assumed_background_variance": pooled(background),
+            "obs_variance_ratio": mean_of(residual * d / R),
+            "background_variance_ratio": float(np.divide(weight @ implied, weight @ background)),
         }
 
+    def figures(self, chosen: Mask) -> dict[str, Any]:
+        used = chosen & (self.status == ObsStatus.USED)
+        withheld = chosen & (self.status == ObsStatus.EVALUATE_ONLY)
+        figures = {
+            "n_obs": int(chosen.sum()),
+            **self._fit(used),
+            "desroziers": self._desroziers(used),
+        }
+        return figures | ({"evaluated": self._fit(withheld)} if withheld.any() else {})
 
-def _summary(
-    problem: Problem, members: Array, outcome: Outcome, seen: _Departures, columns: Mask, obs: Mask
-) -> dict[str, Any]:
-    n, used = len(columns), obs & (outcome.status == ObsStatus.USED)
-    chosen = slice(None) if columns.all() else columns
-    summary: dict[str, Any] = {
-        "n_obs": int(obs.sum()),
-        **seen.fit(used),
-        "background_spread": root_mean(outcome.background.variance[:n][chosen]),
-        "analysis_spread": root_mean(outcome.variance[:n][chosen]),
-        "desroziers": seen.desroziers(used),
-    }
-    withheld = obs & (outcome.status == ObsStatus.EVALUATE_ONLY)
-    if withheld.any():
-        summary["evaluated"] = seen.fit(withheld)
-    if problem.truth is not None:
-        truth, scored = problem.truth, columns & ~np.isnan(problem.truth)
-        summary["background_rmse"] = rms((outcome.background.mean[:n] - truth)[scored])
-        summary["analysis_rmse"] = rms((outcome.mean[:n] - truth)[scored])
-        summary["background_crps"] = crps(members, truth, scored, problem.carried.log_weights)
-        summary["analysis_crps"] = crps(outcome.members, truth, scored, outcome.carried.log_weights)
-    return summary
+
+def _state_figures(system: System, state: Floats, rows: list[int], scored: bool) -> dict[str, Any]:
+    """Of some variables together."""
+    sums = dict(zip(STATE_SUMS, state[rows].T, strict=True))
+
+    def mean(name: str, count: str) -> Any:
+        alike = system.variables.in_one_unit(np.compress(sums[count] > 0, rows))
+        return sums[name].sum() / sums[count].sum() if alike else np.nan
+
+    stages = ("background", "analysis")
+    figures = {f"{stage}_spread": mean(f"{stage}_variance", "values") ** 0.5 for stage in stages}
+    if scored:
+        figures |= {f"{stage}_rmse": mean(f"{stage}_square", "scored") ** 0.5 for stage in stages}
+        figures |= {f"{stage}_crps": mean(f"{stage}_crps", "scored") for stage in stages}
+    return figures
+
+
+def _dfs(system: System, decision: Decision, total: Sums) -> float | None:
+    in_use = system.in_use(decision.status)
+    if not in_use.count:
+        return 0.0
+    updated = total.updated and Updated(total.updated[1], total.report.log_weights)
+    return system.options.method.influence(decision.obs, system.among_observations(in_use), updated)
+
+
+def _method_figures(system: System, total: Sums) -> dict[str, Any]:
+    figures = dict(total.report.figures)
+    if total.counts["blocks"] > 1:
+        figures["tiles"] = total.counts["blocks"]
+    if system.options.bounds is not None:
+        figures["n_clipped"] = total.counts["clipped"]
+    return figures
 
 
 def _extras(
-    problem: Problem, pipeline: Pipeline, outcome: Outcome, residual: Floats
+    system: System, problem: Problem, decision: Decision, total: Sums, residual: Floats
 ) -> dict[str, Array]:
     """What a cycling caller sends again, and the weights of a robust error law."""
-    extras, carried, k = {}, outcome.carried, problem.layout.members
-    if "weights" in pipeline.options.method.features:
-        extras["log_weights"] = (
-            np.full(k, -np.log(k)) if carried.log_weights is None else carried.log_weights
-        )
+    extras, k, log_weights = {}, problem.layout.members, total.report.log_weights
+    if "weights" in system.options.method.features:
+        extras["log_weights"] = np.full(k, -np.log(k)) if log_weights is None else log_weights
         extras["weights"] = np.exp(extras["log_weights"])
-    if (factor := carried.inflation_factor) is not None:
+    if (factor := decision.learnt) is not None:
         extras["inflation_factor"] = factor.reshape(problem.layout.shape if factor.ndim else ())
-    if (law := pipeline.options.obs_error).name != "gaussian":
+    if (law := system.options.obs_error).name != "gaussian":
         weight = law.weight(residual / problem.network.error.std)
-        extras["obs_weight"] = np.where(outcome.status == ObsStatus.USED, weight, 0.0)
+        extras["obs_weight"] = np.where(decision.status == ObsStatus.USED, weight, 0.0)
     return extras
 
 
-def report(
-    problem: Problem, pipeline: Pipeline, members: Array, outcome: Outcome
+def summarise(
+    system: System, problem: Problem, decision: Decision, total: Sums
 ) -> tuple[dict[str, Array], Diagnostics]:
-    """Every array of the result but the analysis itself, and the diagnostics."""
-    setup, prior, status, obs = pipeline.setup, outcome.background, outcome.status, outcome.seen
-    n, variables = setup.size, problem.positions.variables
-    valid = np.ones(n, np.bool_) if prior.missing is None else ~prior.missing[:n]
-    unknown = (status == ObsStatus.BACKGROUND_MISSING) | (
-        False if setup.outside is None else setup.outside
-    )
-    observed = np.where(unknown, np.nan, problem.observations)
-    seen = _Departures(
-        observed - setup.operator(prior.mean),
-        observed - setup.operator(outcome.mean),
-        obs.d,
-        variance_of(obs.Y, prior.log_weights),
-        obs.error.variance,
-        "lognormal" in setup.features,
-    )
-    used = status == ObsStatus.USED
-    diagnostics = {
-        **_summary(problem, members, outcome, seen, valid, np.ones(len(status), np.bool_)),
-        "dfs": outcome.dfs,
-        "rank_histogram": rank_histogram(obs.Y, obs.d, obs.error.std, prior.weights, used).tolist(),
-        "obs_counts": {code.name.lower(): int((status == code).sum()) for code in ObsStatus},
-        "n_unreached": 0 if outcome.unreached is None else int(outcome.unreached[:n].sum()),
-        "method": outcome.report.figures,
-        "warnings": find_warnings(problem, pipeline.options, outcome, seen.background_variance),
-    }
-    if variables.state is not None:
-        obs_variable = np.full(len(status), -1) if variables.obs is None else variables.obs
-        diagnostics["variables"] = {
-            name: _summary(
-                problem, members, outcome, seen, valid & (variables.state == i), obs_variable == i
-            )
-            for i, name in enumerate(variables.names)
-        }
+    status, expected, variables = decision.status, decision.expected, system.variables
+    assert expected is not None
+    residual = problem.observations - total.observed[1]
+    residual[np.isnan(expected.innovation)] = np.nan
+    obs = _Observations(system, status, expected, residual)
 
-    fields = {
-        "analysis_mean": outcome.mean[:n],
-        "analysis_spread": np.sqrt(outcome.variance[:n]),
-        "increment": outcome.mean[:n] - prior.mean[:n],
+    def figures(chosen: Mask, rows: list[int]) -> dict[str, Any]:
+        of_state = _state_figures(system, total.state, rows, problem.truth is not None)
+        return obs.figures(chosen) | of_state
+
+    diagnostics = figures(np.ones(len(status), np.bool_), list(range(len(total.state))))
+    diagnostics |= {
+        "dfs": _dfs(system, decision, total),
+        "rank_histogram": expected.rank_histogram,
+        "obs_counts": {code.name.lower(): int((status == code).sum()) for code in ObsStatus},
+        "n_unreached": total.counts["unreached"],
+        "method": _method_figures(system, total),
     }
-    if prior.missing is not None:
-        fields = {name: np.where(valid, values, np.nan) for name, values in fields.items()}
-    arrays: dict[str, Array] = {
-        name: values.reshape(problem.layout.shape) for name, values in fields.items()
-    }
-    arrays |= {"innovation": seen.innovation, "residual": seen.residual, "obs_status": status}
-    return arrays | _extras(problem, pipeline, outcome, seen.residual), cast(
-        Diagnostics, plain(diagnostics)
+    diagnostics["warnings"] = find_warnings(
+        system, problem, decision, total, residual, diagnostics["dfs"]
     )
+    if variables.state is not None:
+        labels = np.full(len(status), -1) if variables.obs is None else variables.obs
+        by_variable = {name: figures(labels == i, [i]) for i, name in enumerate(variables.names)}
+        diagnostics["variables"] = by_variable
+
+    arrays = {"innovation": expected.innovation, "residual": residual, "obs_status": status}
+    arrays |= _extras(system, problem, decision, total, residual)
+    return arrays, cast(Diagnostics, plain(diagnostics))

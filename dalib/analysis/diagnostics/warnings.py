@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from dalib.analysis.decide import Decision
+from dalib.analysis.diagnostics.sums import Sums
 from dalib.analysis.inputs.problem import Problem
-from dalib.analysis.options import FilterOptions
-from dalib.analysis.pipeline import Outcome
+from dalib.analysis.system import System
+from dalib.core.errors import quoted
 from dalib.core.report import Notice
 from dalib.core.types import Array, Floats
 from dalib.observations.screening import ObsStatus
 
 _COMMON_FILLS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -999.99, -888888.0, -32767.0, -32768.0)
+_LOCALIZE = "Set localization.radius (--radius) to about the distance over which errors are alike"
 _SET_ASIDE = {
     ObsStatus.MISSING: ("missing_observations", "have no value"),
     ObsStatus.OUTLIER: ("outliers_rejected", "lie beyond qc.outlier_threshold"),
@@ -31,22 +34,23 @@ def _about_status(status: Array) -> dict[str, str]:
             )
     if not (status == ObsStatus.USED).any():
         found["no_observations"] = (
-            "No observation was used: the analysis is the background, inflated as asked."
+            "No observation was used: the analysis is the background, with any inflation, noise or "
+            "constraint that was asked for."
         )
     return found
 
 
-def _about_values(problem: Problem, outcome: Outcome) -> dict[str, str]:
-    found, prior = {}, outcome.background
-    if prior.partly_missing:
+def _about_values(problem: Problem, partly_missing: int, undeclared_fills: int) -> dict[str, str]:
+    found = {}
+    if partly_missing:
         found["partly_missing_background"] = (
-            f"{prior.partly_missing} values are missing in some members and not in others. "
+            f"{partly_missing} values are missing in some members and not in others. "
             "They are returned unchanged."
         )
     suspects = np.isin(problem.observations.astype(np.float32), np.float32(_COMMON_FILLS))  # type: ignore[arg-type]
-    if prior.undeclared_fills:
+    if undeclared_fills:
         found["undeclared_fill_value"] = (
-            f"{prior.undeclared_fills} values of the background hold 1e20 or 9.97e36 in some "
+            f"{undeclared_fills} values of the background hold 1e20 or 9.97e36 in some "
             "member. These are standard fill values, and were taken as missing."
         )
     if suspects.any():
@@ -77,22 +81,75 @@ def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
     return found
 
 
-def find_warnings(
-    problem: Problem, options: FilterOptions, outcome: Outcome, background_variance: Floats
-) -> list[Notice]:
-    found = _about_status(outcome.status) | _about_values(problem, outcome)
-    used, positions = outcome.status == ObsStatus.USED, problem.positions
-    if used.any():
-        error = outcome.seen.error.variance
-        found |= _about_fit(outcome.seen.d[used], background_variance[used], error[used])
-    if options.localization is None and not (positions.state is None and positions.obs is None):
-        found["not_localized"] = (
-            "Coordinates were given but no localization, so the analysis is global."
+def _about_collapse(
+    system: System, k: int, total: Sums, residual: Floats, dfs: float
+) -> dict[str, str]:
+    """The spread has fallen far, and the observations show an error that it no longer covers.
+
+    `residual` is in error standard deviations. A sound analysis misses by less than 1, and has the
+    variance dfs / p at the observations.
+    """
+    values, before, after = total.state[:, :3].T
+    kept, p = np.where(before > 0, after / before, 1), len(residual)
+    worst = int(np.argmin(kept))
+    unexplained = np.mean(residual**2 * system.options.obs_error.weight(residual)) - 1
+    is_missed = unexplained > 5 * dfs / p + 3 * (2 / p) ** 0.5
+    has_too_few = min(values.sum(), p) >= k and dfs < p / 2
+    if not (has_too_few and kept[worst] <= 0.1 and is_missed):
+        return {}
+    names = system.variables.names
+    spreads = np.sqrt(total.state[worst, 1:3] / values[worst])
+    advice = "Use a smaller localization.radius" if system.options.localization else _LOCALIZE
+    return {
+        "ensemble_collapsed": (
+            f"The ensemble has collapsed: the spread{f' of {quoted(names[worst])}' if names else ''} "
+            f"fell from {spreads[0]:.3g} to {spreads[1]:.3g}, yet the analysis misses the observations "
+            f"by more than their error. {k} members cannot fit {p:,} observations at once. {advice}."
         )
-    if clipped := outcome.report.figures.get("n_clipped"):
+    }
+
+
+def _about_analysis(system: System, total: Sums) -> dict[str, str]:
+    found = {}
+    if clipped := total.counts["clipped"]:
         found["clipped"] = (
             f"{clipped} values of the analysis were beyond their bounds and were set to them, which "
             "shifts the mean. Anamorphosis or 'truncated_gaussian' avoids that."
         )
-    found |= outcome.report.warnings
+    if count := total.counts.get("unobservable"):
+        found["unobservable_analysis"] = (
+            f"{count} values of H(analysis) are not finite, or not positive under lognormal errors, "
+            "so these members would be refused as a background. Use anamorphosis or bounds."
+        )
+    return found
+
+
+def find_warnings(
+    system: System,
+    problem: Problem,
+    decision: Decision,
+    total: Sums,
+    residual: Floats,
+    dfs: float | None,
+) -> list[Notice]:
+    expected, used, positions = decision.expected, decision.status == 0, problem.positions
+    assert expected is not None
+    partly_missing = total.counts["partly_missing"] + expected.partly_missing
+    found = _about_status(decision.status)
+    found |= _about_values(problem, partly_missing, total.counts["undeclared_fills"])
+    if used.any():
+        error = system.additive_error[1].variance[used]
+        found |= _about_fit(expected.d[used], expected.variance[used], error)
+        if dfs is not None and system.options.method.ensemble_share:
+            misses = residual[used]
+            if system.is_lognormal:
+                misses = -np.log1p(-misses / problem.observations[used])
+            k = problem.layout.members
+            found |= _about_collapse(system, k, total, misses / np.sqrt(error), dfs)
+    has_coords = positions.state is not None or positions.obs is not None
+    if has_coords and system.options.localization is None and not problem.is_placed:
+        found["not_localized"] = (
+            "Coordinates were given but no localization, so the analysis is global."
+        )
+    found |= _about_analysis(system, total) | decision.warnings | total.report.warnings
     return [{"code": code, "message": message} for code, message in found.items()]

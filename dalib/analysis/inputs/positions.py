@@ -1,6 +1,7 @@
 """The arrays that say where and what each value and each observation is."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from dalib.core.errors import InputError
 from dalib.core.layout import Layout
 from dalib.core.types import Floats, Ints, Mask
 from dalib.localization.geometry import Positions, Variables
-from dalib.observations.operators import Operator, Picks
 
 _MAX_AXES = 16
 
@@ -39,7 +39,11 @@ def _labels(arrays: Mapping[str, Any], name: str, names: tuple[str, ...]) -> Int
 
 
 def _variables(
-    arrays: Mapping[str, Any], names: tuple[str, ...], layout: Layout, index: Ints | None, p: int
+    arrays: Mapping[str, Any],
+    names: tuple[str, ...],
+    units: tuple[str, ...],
+    layout: Layout,
+    p: int,
 ) -> Variables:
     state, obs = _labels(arrays, "state_variable", names), _labels(arrays, "obs_variable", names)
     if len(set(names)) < len(names) or (names and state is None):
@@ -52,20 +56,18 @@ def _variables(
         state = as_vector(state, "state_variable", layout.size, "value of a member")
     if obs is not None:
         obs = as_vector(obs, "obs_variable", p, "observation")
-    elif state is not None and index is not None:
-        obs = state[index]
-    return Variables(names, state, obs)
+    return Variables(names, state, obs, units)
 
 
 def read_positions(
     arrays: Mapping[str, Any],
     names: tuple[str, ...],
+    units: tuple[str, ...],
     layout: Layout,
-    operator: Operator | None,
     missing: Mask,
 ) -> Positions:
     state = obs = time = None
-    p, index = len(missing), operator.index if isinstance(operator, Picks) else None
+    p = len(missing)
     if "state_coords" in arrays:
         state = read_coordinates(arrays["state_coords"], "state_coords", layout.size, layout)
     if "obs_coords" in arrays:
@@ -73,6 +75,13 @@ def read_positions(
         obs[missing] = np.nan_to_num(obs[missing])  # a missing observation needs no position
     if "obs_time" in arrays:
         time = as_vector(as_floats(arrays["obs_time"], "obs_time"), "obs_time", p, "observation")
-    return Positions(
-        layout.shape, state, obs, index, time, _variables(arrays, names, layout, index, p)
-    )
+    variables = _variables(arrays, names, units, layout, p)
+    return Positions(layout.shape, state, obs, None, time, variables)
+
+
+def picked(positions: Positions, index: Ints) -> Positions:
+    """An observation of one value has that value's position and variable, unless it has its own."""
+    variables = positions.variables
+    if variables.state is not None and variables.obs is None:
+        variables = replace(variables, obs=variables.state[index])
+    return replace(positions, obs_index=index, variables=variables)

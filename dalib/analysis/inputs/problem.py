@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dalib.analysis.inputs.carried import Carried, read_carried
-from dalib.analysis.inputs.positions import read_positions
+from dalib.analysis.inputs.placing import interpolating
+from dalib.analysis.inputs.positions import picked, read_positions
 from dalib.analysis.options import AnalysisOptions
 from dalib.core.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
 from dalib.core.covariance import read_covariance
@@ -19,6 +20,7 @@ from dalib.localization.geometry import Positions
 from dalib.observations.network import Network
 from dalib.observations.operators import (
     CSR_PARTS,
+    OPERATORS,
     Operator,
     Picks,
     read_csr,
@@ -53,6 +55,14 @@ ARRAYS = {
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What the files that the arrays came from say beside them."""
+
+    units: tuple[str, ...] = ()  # of each variable
+    precision: np.dtype[Any] | None = None  # the narrowest type that the analysis is stored as
+
+
+@dataclass(frozen=True)
 class Problem:
     layout: Layout
     background: Array  # as given
@@ -61,6 +71,9 @@ class Problem:
     obs_ensemble: Floats | None
     truth: Floats | None  # (n,)
     carried: Carried
+    fill_value: float | None
+    precision: np.dtype[Any]
+    is_placed: bool  # whether H was made from obs_coords
 
     @property
     def positions(self) -> Positions:
@@ -99,7 +112,7 @@ def read_operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator
     if ways:
         return read_matrix(arrays["H"], layout, p) if ways == ["H"] else read_csr(arrays, layout, p)
     if p not in (0, layout.size):
-        hint = "Say what is observed with obs_index, H or obs_ensemble."
+        hint = "Say what is observed with obs_index, H, obs_ensemble or obs_coords."
         raise layout.mismatch("observations", f"there are {p} observations", p, hint)
     return Picks(np.arange(p))
 
@@ -126,31 +139,35 @@ def _truth(given: Any, options: AnalysisOptions, layout: Layout) -> Floats:
     return truth.reshape(-1)
 
 
-def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem:
+def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions, origin: Origin) -> Problem:
     for name in ("background", "observations"):
         if name not in arrays:
             raise InputError(f"{name} is required.", field=name)
     background = as_array(arrays["background"], "background")
-    layout = Layout.of(background, options.member_axis)
+    layout = Layout.of(background, options.member_axis, options.method.fewest_members)
     observations = with_missing(arrays["observations"], "observations", options)
     if observations.shape != layout.shape:
         observations = as_vector(observations, "observations")
     observations, p = observations.reshape(-1), observations.size
     missing = np.isnan(observations)
 
-    operator = read_operator(arrays, layout, p)
+    positions = read_positions(arrays, options.variable_names, origin.units, layout, missing)
+    is_placed = "obs_coords" in arrays and OPERATORS.isdisjoint(arrays)
+    if is_placed:
+        operator: Operator | None = interpolating(positions, options.localization)
+    else:
+        operator = read_operator(arrays, layout, p)
+    if isinstance(operator, Picks):
+        positions = picked(positions, operator.index)
     withheld = None
     if "evaluate_only" in arrays:
         flags = as_flags(arrays["evaluate_only"], "evaluate_only")
         withheld = as_vector(flags, "evaluate_only", p, "observation")
     function = read_function(arrays["H"], layout, p) if callable(arrays.get("H")) else None
     error = read_covariance(arrays, missing)
-    observed = (
-        _obs_ensemble(arrays["obs_ensemble"], options, layout, p)
-        if "obs_ensemble" in arrays
-        else None
-    )
-    positions = read_positions(arrays, options.variable_names, layout, operator, missing)
+    observed = None
+    if "obs_ensemble" in arrays:
+        observed = _obs_ensemble(arrays["obs_ensemble"], options, layout, p)
     return Problem(
         layout,
         background,
@@ -159,4 +176,7 @@ def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions) -> Problem
         observed,
         _truth(arrays["truth"], options, layout) if "truth" in arrays else None,
         read_carried(arrays, options, layout),
+        options.fill_value,
+        origin.precision or layout.dtype,
+        is_placed,
     )

@@ -86,7 +86,7 @@ def _figure(runs: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]
 
 def _claim(runs: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]:
     lower, higher = (_lookup(runs, entry[side], entry["quantity"]) for side in ("lower", "higher"))
-    holds = lower is not None and (higher is None or lower < entry.get("ratio", 1) * higher)
+    holds = None not in (lower, higher) and lower < entry.get("ratio", 1) * higher
     return {"claim": entry["claim"], "lower": lower, "higher": higher, "holds": holds}
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dalib.analysis.inputs.carried import Carried
 from dalib.analysis.options import FilterOptions
-from dalib.analysis.pipeline import Pipeline
+from dalib.analysis.pipeline import cycle
+from dalib.analysis.system import System
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.types import Array, Floats
@@ -20,7 +22,7 @@ from dalib.models.base import Members, Model
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
 from dalib.solvers.gain import refuse_large
-from dalib.targeting.selection import choose
+from dalib.targeting.selection import choose, weights_of
 
 
 def supplied(what: str, model: Model, measured: bool) -> Any:
@@ -43,9 +45,9 @@ def supplied(what: str, model: Model, measured: bool) -> Any:
     return getattr(climate, what).tolist()
 
 
-def build_pipeline(
+def build_system(
     run: Run, model: Model, stations: Stations, threads: int, measured: bool
-) -> Pipeline:
+) -> System:
     method, times = run.method, 1 if run.window.use == "ignore" else run.window.times
     assert isinstance(method, Method)
     method = method.model_copy(
@@ -84,12 +86,8 @@ def build_pipeline(
         if run.assumed_variance is None
         else np.full(len(index), run.assumed_variance)
     )
-    return Pipeline(
-        options,
-        Network(Picks(index) if times == 1 else None, Covariance(variance), positions),
-        threads,
-        cycling=True,
-    )
+    network = Network(Picks(index) if times == 1 else None, Covariance(variance), positions)
+    return System(options, network, threads, cycling=True).checked()
 
 
 class EnsembleAssimilation:
@@ -109,7 +107,7 @@ class EnsembleAssimilation:
             forcing,
             rng,
         )
-        self._pipeline = build_pipeline(run, members.model, stations, threads, measured=True)
+        self._system = build_system(run, members.model, stations, threads, measured=True)
         self._draws_noise, self._carried = "Q" in type(run.method).model_fields, Carried()
 
     def _observe(self) -> Floats:
@@ -133,25 +131,25 @@ class EnsembleAssimilation:
             seen = [values.mean(axis=0) + seen[-1] - seen[-1].mean(axis=0) for values in seen]
         values = np.concatenate(observations) if four_d else self._made(observations[-1])
 
-        outcome = self._pipeline.run(
-            members.states, values, self._rng, np.hstack(seen) if four_d else None, self._carried
+        observed = np.hstack(seen) if four_d else None
+        analysed, background, self._carried = cycle(
+            self._system, members.states, values, self._rng, observed, self._carried
         )
-        n, self._carried, figures = (
-            self._pipeline.setup.size,
-            outcome.carried,
-            outcome.report.figures,
-        )
-        members.correct(analysis := np.ascontiguousarray(outcome.members[:, :n]))
+        members.correct(analysed.members)
+        figures = analysed.report.figures
+        if run.bounds is not None:
+            figures["n_clipped"] = analysed.n_clipped
         if self._carried.inflation_factor is not None:
             figures["inflation_factor"] = float(self._carried.inflation_factor.mean())
+        log_weights = self._carried.log_weights
         return Estimate(
-            outcome.background.mean[:n],
-            outcome.mean[:n],
-            outcome.variance[:n],
-            analysis,
-            self._carried.log_weights,
-            figures,
+            background, analysed.mean, analysed.variance, analysed.members, log_weights, figures
         )
+
+    @cached_property
+    def _targeting_weights(self) -> Any:
+        geometry, targeting = self._system.geometry, self._run.observations.targeting
+        return geometry and targeting and weights_of(geometry, targeting.count)
 
     def _made(self, values: Floats) -> Floats:
         """With targeting, the observations that were not chosen are missing."""
@@ -162,12 +160,8 @@ class EnsembleAssimilation:
             chosen = self._rng.permutation(len(values))[: targeting.count]
         else:
             X, Y = (a - a.mean(axis=0) for a in (self._members.states, self._observe()))
-            local = (
-                self._pipeline.setup.in_use(np.zeros(len(values), np.int8)).domains
-                if self._run.localization
-                else None
-            )
-            chosen = choose(X, Y, self._pipeline.network.error.variance, targeting.count, local)[0]
+            variance = self._system.network.error.variance
+            chosen = choose(X, Y, variance, targeting.count, self._targeting_weights)[0]
         return np.where(np.isin(np.arange(len(values)), chosen), values, np.nan)
 
     def saved(self) -> dict[str, Array]:

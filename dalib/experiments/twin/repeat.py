@@ -10,7 +10,7 @@ from dalib.core.errors import DalibError, InputError, UnsupportedError
 from dalib.core.numbers import as_covariance
 from dalib.core.types import Array, Floats
 from dalib.experiments.study import Monitor, Unit
-from dalib.experiments.twin.ensemble import EnsembleAssimilation, build_pipeline, supplied
+from dalib.experiments.twin.ensemble import EnsembleAssimilation, build_system, supplied
 from dalib.experiments.twin.estimate import Assimilation
 from dalib.experiments.twin.nature import Nature, Stations
 from dalib.experiments.twin.options import Run
@@ -85,7 +85,7 @@ def check_run(run: Run) -> None:
     if isinstance(run.method, Scheme):
         _check_scheme(run, run.method, model)
     else:
-        build_pipeline(run, model, stations, 1, measured=False)
+        build_system(run, model, stations, 1, measured=False)
 
 
 def _first_members(run: Run, model: Model, truth: Floats, rng: np.random.Generator) -> Floats:

@@ -33,8 +33,10 @@ def weight_report(sizes: Floats, largest: float, members: int) -> Report:
     return report
 
 
-def weigh(prior: Prior, log_factor: Floats) -> tuple[Floats, Report]:
+def weigh(prior: Prior, obs: Innovations, log_factor: Floats) -> tuple[Floats, Report]:
     """The posterior weights, and the report that carries their logarithms."""
+    if obs.impossible is not None:
+        log_factor = np.where(obs.impossible.any(axis=1), -np.inf, log_factor)
     log_weights = weights.normalised(
         log_factor + (0 if prior.log_weights is None else prior.log_weights)
     )
@@ -50,11 +52,16 @@ def _jitter_root(X: Floats, w: Floats) -> Floats:
     return weights.compact_root(weights.scaled_perturbations(X, shares)[1])
 
 
-class ParticleFilter(Method):
-    """A filter that may move its members, weighs them, and resamples when the weights are uneven."""
+class Weighing(Method):
+    """A filter that weighs each member by its likelihood."""
 
     features = WEIGHING
     kalman = "sampling"
+    exact_H = True
+
+
+class ParticleFilter(Weighing):
+    """A filter that may move its members, weighs them, and resamples when the weights are uneven."""
 
     resampling: Literal["residual", "systematic", "multinomial"] = "residual"
 
@@ -71,7 +78,7 @@ class ParticleFilter(Method):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        w, report = weigh(prior, self.propose(prior, obs, rng))
+        w, report = weigh(prior, obs, self.propose(prior, obs, rng))
         X, k = prior.X, len(w)
         report.figures["resampled"] = (
             self.resample_below == 1 or weights.effective_size(w) < self.resample_below * k

@@ -7,10 +7,10 @@ import numpy as np
 from dalib.core.types import Floats
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior
-from dalib.filters.base import Method, Report
+from dalib.filters.base import Report
 from dalib.filters.particles.base import (
-    WEIGHING,
     ParticleFilter,
+    Weighing,
     log_likelihood,
     weigh,
 )
@@ -32,7 +32,7 @@ class BootstrapPF(ParticleFilter):
         return log_likelihood(obs, obs.d - obs.Y)
 
 
-class MergingPF(Method):
+class MergingPF(Weighing):
     """Merging particle filter: each new member blends three resampled ones, so none is a copy.
 
     It keeps the posterior's mean and covariance, but not its shape.
@@ -40,13 +40,11 @@ class MergingPF(Method):
 
     name: Literal["merging_pf"] = "merging_pf"
     citation: ClassVar[str] = f"Nakano, Ueno and Higuchi (2007), as in {_REVIEW}, section 6d"
-    features = WEIGHING
-    kalman = "sampling"
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        w, report = weigh(prior, log_likelihood(obs, obs.d - obs.Y))
+        w, report = weigh(prior, obs, log_likelihood(obs, obs.d - obs.Y))
         parents = [rng.permutation(weights.resample(w, "systematic", rng)) for _ in _MERGING]
         prior.X[:] = sum(
             share * prior.X[chosen] for share, chosen in zip(_MERGING, parents, strict=True)
@@ -55,18 +53,16 @@ class MergingPF(Method):
         return report
 
 
-class GaussianResamplingPF(Method):
+class GaussianResamplingPF(Weighing):
     """Particle weights give the posterior's mean and covariance; members are drawn from that Gaussian."""
 
     name: Literal["gaussian_resampling_pf"] = "gaussian_resampling_pf"
     citation: ClassVar[str] = f"Xiong, Navon and Uzunoglu (2006), as in {_REVIEW}, section 6d"
-    features = WEIGHING
-    kalman = "sampling"
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        w, report = weigh(prior, log_likelihood(obs, obs.d - obs.Y))
+        w, report = weigh(prior, obs, log_likelihood(obs, obs.d - obs.Y))
         mean, A = weights.scaled_perturbations(prior.X, w)
         root = weights.compact_root(A)
         draws = rng.standard_normal((len(w), len(root)))

@@ -14,6 +14,7 @@ from dalib.filters.particles.base import (
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
+from dalib.solvers.influence import Updated
 from dalib.solvers.spectrum import Problems, Transform
 
 
@@ -27,6 +28,7 @@ class LNETF(Rotating):
     citation: ClassVar[str] = "Tödter and Ahrens (2015), Monthly Weather Review 143"
     features = KALMAN | {"robust_errors"}
     kalman = "sampling"
+    exact_H = True
 
     rotate: bool = True
     """Rotate the analysis members at random. Without it, cycling soon leaves a few outliers."""
@@ -34,19 +36,29 @@ class LNETF(Rotating):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        k, seen = len(prior.X), list[tuple[int, Floats, float]]()
+        return self._solve(prior.X, obs, domains)
+
+    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+        if updated is None:
+            updated = Updated(obs.Y.copy())
+            self._solve(updated.Y, obs, among)
+        # The members have k / (k - 1) times the weighted covariance.
+        k, mean = len(obs.Y), updated.Y.mean(axis=0)
+        weighted = Updated(mean + (updated.Y - mean) * ((k - 1) / k) ** 0.5)
+        return super().influence(obs, among, weighted)
+
+    def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
+        k, seen = len(X), list[tuple[int, Floats, float]]()
         refuse_large(self.name, k, "members")
 
         def transform(problems: Problems) -> Transform:
             misfit = (problems.d[:, None] - problems.S) / np.sqrt(problems.taper)[:, None]
-            w = softmax(-(obs.law.cost(misfit) * problems.taper[:, None]).sum(axis=2), axis=1)
-            seen.append(
-                (
-                    0 if problems.sites is None else int(problems.sites[0]),
-                    1 / (w * w).sum(axis=1),
-                    float(w.max()),
-                )
-            )
+            cost = obs.law.cost(misfit) * problems.taper[:, None]
+            if obs.impossible is not None:
+                cost[obs.impossible[:, problems.obs].transpose(1, 0, 2)] = np.inf
+            w = softmax(-cost.sum(axis=2), axis=1)
+            first = 0 if problems.sites is None else int(problems.sites[0])
+            seen.append((first, 1 / (w * w).sum(axis=1), float(w.max())))
             values, U = np.linalg.eigh(w[:, :, None] * np.eye(k) - w[:, :, None] * w[:, None])
             root = (U * np.sqrt(k * np.maximum(values, 0))[:, None]) @ U.mT
             return Transform(
@@ -56,7 +68,7 @@ class LNETF(Rotating):
                 0.0,
             )
 
-        domains.solve(prior.X, obs, transform, reweigh=False)
+        domains.solve(X, obs, transform, reweigh=False)
         if not seen:
             return Report()
         _, sizes, largest = zip(*sorted(seen, key=lambda entry: entry[0]), strict=True)

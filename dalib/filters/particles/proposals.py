@@ -5,10 +5,12 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from dalib.core.covariance import Covariance
+from dalib.core.errors import UnsupportedError
 from dalib.core.numbers import VectorOrTable, as_covariance
 from dalib.core.types import Floats
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior
+from dalib.filters.base import Report
 from dalib.filters.particles.base import (
     ParticleFilter,
     log_likelihood,
@@ -16,7 +18,8 @@ from dalib.filters.particles.base import (
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.solvers.gain import Gain, refuse_large, static_blocks
+from dalib.solvers.domains import Domains
+from dalib.solvers.gain import Gain, observed_variance, refuse_large, static_blocks
 
 _REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
 
@@ -30,13 +33,28 @@ class Proposing(ParticleFilter):
     Q: VectorOrTable | None = None
     """The covariance of the model's noise: one variance, one for each value, or the matrix."""
 
-    def noise(self, size: int) -> Covariance:
-        return as_covariance(self.Q, "method.Q", size)
+    def added_covariance(self, size: int) -> Covariance:
+        return as_covariance(self.Q, "method.Q", size, definite=False)
+
+    def without_observations(
+        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
+    ) -> Report:
+        prior.X += self.added_covariance(prior.size).draw(len(prior.X), rng)
+        return Report(log_weights=prior.log_weights, changed=np.ones(prior.size, np.bool_))
+
+    def _refuse_exact(self, signal: Floats) -> None:
+        """`signal` is the variance that Q gives each observed value, over that of its error."""
+        if signal.max() > 1e12:
+            raise UnsupportedError(
+                f"An observation's error variance is under 1e-12 of what Q adds there, so the "
+                f"weights of {self.name!r} would be rounding. Use 'optimal_pf'.",
+                field="R",
+            )
 
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
     ) -> None:
-        self.noise(network.size)
+        self.added_covariance(network.size)
 
 
 class OptimalPF(Proposing):
@@ -46,9 +64,10 @@ class OptimalPF(Proposing):
     citation: ClassVar[str] = f"{_REVIEW}, equations 50 to 52"
 
     def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
-        Q, k, misfit = self.noise(prior.size), len(prior.X), obs.d - obs.Y
-        gain, noise = Gain(*static_blocks(Q, obs), obs.error), Q.draw(k, rng)
-        prior.X += noise + gain(misfit - obs.operator(noise) + obs.error.draw(k, rng))
+        Q, k, misfit = self.added_covariance(prior.size), len(prior.X), obs.d - obs.Y
+        assert obs.linear is not None
+        gain, noise = Gain(*static_blocks(Q, obs.linear, len(obs.d)), obs.error), Q.draw(k, rng)
+        prior.X += noise + gain(misfit - obs.linear(noise) + obs.error.draw(k, rng))
         return -gain.distance(misfit) / 2
 
 
@@ -61,18 +80,17 @@ class WeightedEnKF(Proposing):
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
     ) -> None:
-        super().check_problem(network, features, localization)
+        as_covariance(self.Q, "method.Q", network.size)  # its weights need the noise's density
         refuse_large(
             self.name, max(network.size, len(network.error.variance)), "state and the observations"
         )
 
     def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
         X, (k, n), misfit = prior.X, prior.X.shape, obs.d - obs.Y
-        Q, H, A = (
-            self.noise(n),
-            obs.operator.dense(n),
-            weights.scaled_perturbations(X, prior.weights)[1],
-        )
+        assert obs.linear is not None
+        Q, H = as_covariance(self.Q, "method.Q", n), obs.linear.dense(n)
+        self._refuse_exact(observed_variance(Q, obs.linear) / obs.error.variance)
+        A = weights.scaled_perturbations(X, prior.weights)[1]
         cross = (A.T @ A + Q.dense()) @ H.T
         K = np.linalg.solve(H @ cross + obs.error.dense(), cross.T).T
         rest = np.eye(n) - K @ H
@@ -103,14 +121,16 @@ class UnscentedPF(Proposing):
     def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
         observe, n, k = obs.observe, prior.size, len(prior.X)
         assert observe is not None
-        root = np.linalg.cholesky(self.noise(n).dense()).T  # the noise is z root, with z standard
+        Q = self.added_covariance(n)
+        root = np.diag(Q.std) if Q.matrix is None else Q.factor.T  # the noise is z root
         reach = max(n, 3) ** 0.5  # no sigma point has a negative weight
         offsets, log_factor = reach * np.vstack([np.zeros(n), root, -root]), np.empty(k)
         for rows in np.array_split(np.arange(k), min(k, 1 + k * n * (n + len(obs.d)) // 10**6)):
-            states = prior.mean[:n] + prior.X[rows, :n]
+            states = prior.mean + prior.X[rows]
             points = observe((states[:, None] + offsets).reshape(-1, n))
             h = obs.error.whiten(points).reshape(len(rows), 2 * n + 1, -1)
             slope = (h[:, 1 : n + 1] - h[:, n + 1 :]) / (2 * reach)
+            self._refuse_exact(np.square(slope).sum(axis=1))
             bend = (h[:, 1 : n + 1] + h[:, n + 1 :] - 2 * h[:, :1]) / (2 * reach)
             bias = bend.sum(axis=1, keepdims=True) / reach
             # What the line through the sigma points leaves unexplained adds to the errors.
@@ -120,7 +140,7 @@ class UnscentedPF(Proposing):
             pull = scaled @ (obs.error.whiten(obs.values) - h[:, :1] - bias).mT
             draws = rng.standard_normal((len(rows), n, 1))
             z = np.linalg.solve(L.mT, np.linalg.solve(L, pull) + draws)[:, :, 0]
-            prior.X[rows, :n] += z @ root
+            prior.X[rows] += z @ root
             log_proposal = (
                 np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
                 - np.square(draws).sum(axis=(1, 2)) / 2

@@ -14,6 +14,7 @@ const READINGS = [
   ["χ² per observation", "Near 1 is right. Well above, the spread or the stated errors are too small.", "chi2_per_obs"],
   ["Mean innovation", "Far from 0, the background or the observations are biased.", "innovation_mean"],
   ["Observation error variance", "As stated, then as the innovations imply (Desroziers). They should agree.", "desroziers.assumed_obs_variance", "desroziers.obs_variance"],
+  ["Implied / stated error variance", "The same as a ratio, which has no units. Near 1 is right.", "desroziers.obs_variance_ratio"],
   ["Misfit to withheld observations", "An independent check. It should fall.", "evaluated.innovation_rms", "evaluated.residual_rms"],
 ];
 const SOLVER_COUNTS = ["n_kernel", "n_decomposed"];

@@ -1,0 +1,82 @@
+"""Which options and kinds of input may meet in one request."""
+
+from dalib.analysis.options import FilterOptions
+from dalib.anamorphosis.parts import Part
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.observations.laws import Lognormal
+from dalib.observations.network import Network
+
+CLASHES = {
+    ("robust_errors", "correlated_R"): (
+        "A robust obs_error judges each observation alone, so R must be diagonal."
+    ),
+    ("additive", "obs_ensemble"): (
+        "inflation.additive cannot pass through an H that the caller applied."
+    ),
+    ("additive", "nonlinear_H"): "inflation.additive needs a linear H.",
+    ("additive", "anamorphosis"): (
+        "inflation.additive has no units that suit a transformed variable."
+    ),
+    ("additive", "lognormal"): (
+        "inflation.additive could make H(state) negative under lognormal errors."
+    ),
+} | {
+    ("adaptive_field", other): f"An adaptive field of inflation needs a linear H, so not {other}."
+    for other in ("obs_ensemble", "nonlinear_H", "anamorphosis", "lognormal")
+}
+
+
+def features_of(options: FilterOptions, network: Network) -> set[str]:
+    inflation = options.inflation
+    present = {
+        "localization": options.localization is not None,
+        "correlated_R": network.error.matrix is not None,
+        "obs_ensemble": network.operator is None and network.function is None,
+        "nonlinear_H": network.function is not None or options.obs_operator is not None,
+        "robust_errors": options.obs_error.robust,
+        "lognormal": isinstance(options.obs_error, Lognormal),
+        "anamorphosis": bool(options.anamorphosis),
+        "relaxation": inflation.relaxes,
+        "adaptive_inflation": inflation.adaptive is not None,
+        "adaptive_field": inflation.adaptive is not None and inflation.adaptive.kind == "field",
+        "additive": bool(inflation.additive),
+    }
+    return {feature for feature, given in present.items() if given}
+
+
+def _check_inflation(options: FilterOptions, features: set[str]) -> None:
+    adaptive = options.inflation.adaptive
+    if "adaptive_field" in features and "localization" not in features:
+        detail = "An adaptive field of inflation needs localization."
+        raise UnsupportedError(detail, field="inflation.adaptive")
+    if adaptive is not None and adaptive.lower > adaptive.upper:
+        raise InputError("inflation.adaptive.lower is above upper.", field="inflation.adaptive")
+
+
+def _check_transformed(parts: list[Part], network: Network) -> None:
+    assert network.operator is not None
+    labels = network.positions.variables.state
+    for part in parts:
+        if part.transform and part.averaged_by(network.operator, labels, network.size).any():
+            raise UnsupportedError(
+                "Observations of a transformed variable need independent errors, Gaussian or "
+                "lognormal.",
+                field="anamorphosis",
+            )
+
+
+def check_combination(options: FilterOptions, network: Network, parts: list[Part]) -> None:
+    features = features_of(options, network)
+    options.method.check(features)
+    options.method.check_problem(network, features, options.localization)
+    for pair, reason in CLASHES.items():
+        if features.issuperset(pair):
+            field = "obs_error" if "robust_errors" in pair else "inflation"
+            raise UnsupportedError(reason, field=field)
+    _check_inflation(options, features)
+    if options.obs_operator is not None and network.operator is None:
+        detail = "obs_operator follows obs_index or a matrix H."
+        raise UnsupportedError(detail, field="obs_operator")
+    is_linear = features.isdisjoint({"obs_ensemble", "nonlinear_H", "lognormal"})
+    if is_linear and features & {"correlated_R", "robust_errors"}:
+        _check_transformed(parts, network)

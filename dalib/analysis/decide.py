@@ -1,0 +1,191 @@
+"""The second pass: screen the observations, learn the inflation, and fix what is assimilated."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dalib.analysis.background import Background
+from dalib.analysis.blocks import WHOLE
+from dalib.analysis.departures import Departures, additive, departures, observed_warp
+from dalib.analysis.observe import Observed
+from dalib.analysis.system import InUse
+from dalib.anamorphosis.matching import gaussian_equivalents
+from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.ensembles.prior import Prior
+from dalib.ensembles.scores import rank_histogram
+from dalib.inflation.adaptive import evidence
+from dalib.observations.innovations import Innovations
+from dalib.observations.screening import ObsStatus
+from dalib.solvers.domains import Local
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the diagnostics need to know of the background at the observations."""
+
+    innovation: Floats  # in the caller's units
+    d: Floats  # as in Departures, like the variance
+    variance: Floats  # of the background, as the method takes it to be
+    rank_histogram: Ints  # of those in use
+    partly_missing: int
+
+
+@dataclass(slots=True)
+class Decision:
+    """All that the update of a block needs beside its members. Nothing changes it afterwards."""
+
+    status: Array
+    obs: Innovations  # those in use
+    factor: Floats | float  # on the background's covariance: one, or one for each value
+    noise: Floats | None  # (k, n), from additive inflation
+    learnt: Floats | None = None  # the part of `factor` that adaptive inflation carries on
+    covariate: Floats | None = None
+    obs_ensemble: Prior | None = None  # as Departures has it, where that is analysed too
+    expected: Expected | None = None
+    warnings: dict[str, str] = field(default_factory=dict)
+
+
+def _additive_noise(background: Background, rng: np.random.Generator) -> Floats | None:
+    if (std := background.system.additive_std) is None:
+        return None
+    prior = background.read(WHOLE).prior
+    noise = rng.standard_normal(prior.X.shape) * std
+    noise -= noise.mean(axis=0) if prior.log_weights is None else prior.weights @ noise
+    return noise if prior.missing is None else noise * ~prior.missing
+
+
+def _screen(background: Background, observed: Observed, seen: Departures) -> Array:
+    system = background.system
+    status = system.standing_status.copy()
+    if observed.missing is not None:
+        status[observed.missing & ~system.outside] = ObsStatus.BACKGROUND_MISSING
+    if (threshold := system.options.qc.outlier_threshold) is not None:
+        other = system.added_variance + system.additive_error[1].variance
+        is_far = np.abs(seen.d) > threshold * np.sqrt(seen.ensemble_variance(background) + other)
+        status[is_far & (status == ObsStatus.USED)] = ObsStatus.OUTLIER
+    if system.unreachable is not None:
+        status[system.unreachable & (status == ObsStatus.USED)] = ObsStatus.OUTSIDE_DOMAIN
+    status[np.isnan(seen.values)] = int(ObsStatus.MISSING)
+    return status
+
+
+def _first_factor(background: Background, carried: Floats | None) -> Floats | None:
+    system, adaptive = background.system, background.system.options.inflation.adaptive
+    if adaptive is None:
+        return None
+    shape = (system.size,) if adaptive.kind == "field" else ()
+    return np.full(shape, 1.0 if carried is None else carried)
+
+
+def _learn(background: Background, seen: Departures, in_use: InUse, factor: Floats) -> Floats:
+    system, used, adaptive = (
+        background.system,
+        in_use.used,
+        background.system.options.inflation.adaptive,
+    )
+    assert adaptive is not None
+    other = (system.added_variance + system.additive_error[1].variance)[used]
+    ensemble = seen.ensemble_variance(background)[used]
+    terms = evidence(seen.d[used], ensemble, other, system.options.obs_error)
+    if adaptive.kind == "scalar":
+        return np.asarray(adaptive.learn(factor, terms.sum(axis=0)))
+    learnt = np.empty(system.size)
+    for block in background.blocks:
+        near, domains = system.domains(in_use, block)
+        assert isinstance(domains, Local)
+        sums = domains.sums(terms if near is None else terms[near])
+        learnt[block.columns] = adaptive.learn(factor[block.columns], sums)
+    return learnt
+
+
+def _with_prior(prior: float, learnt: Floats | None) -> Floats | float:
+    if learnt is None:
+        return prior
+    return prior * learnt if learnt.ndim else prior * float(learnt)
+
+
+def _innovations(background: Background, seen: Departures, in_use: InUse) -> Innovations:
+    system, options, used = background.system, background.system.options, in_use.used
+    values, d, Y, impossible, measure = seen.values, seen.d, seen.Y, seen.impossible, system.measure
+    if in_use.count < len(used):
+        values, d, Y = values[used], d[used], Y.compress(used, axis=1)
+        impossible = None if impossible is None else impossible[:, used]
+        measure = lambda states: system.measure(states)[:, used]  # noqa: E731
+    observe = None if system.transforms or "obs_ensemble" in system.features else measure
+    return Innovations(
+        values, d, Y, in_use.error, options.obs_error, impossible,
+        system.size, in_use.linear, options.obs_operator, observe,
+    )  # fmt: skip
+
+
+def _transform(background: Background, observed: Observed, decision: Decision) -> None:
+    """Observations of transformed values go with them, for a method that regresses on them."""
+    system = background.system
+    in_use = system.in_use(decision.status)
+    rows = np.flatnonzero(in_use.used)
+    if system.options.method.exact_H or not (warp := observed_warp(background, observed, rows)):
+        return
+    assert observed.members is not None
+    warped = Observed.of(warp.forward(observed.members[:, rows]), background)
+    real = replace(decision.obs, Y=warped.Y * decision.factor**0.5)
+    among = system.among_observations(in_use)
+    decision.obs, settled = gaussian_equivalents(warp, real, warped.mean, among)
+    if not settled:
+        decision.warnings["anamorphosis_unsettled"] = (
+            "The observations of a transformed variable could not be fitted together, so the "
+            "analysis is approximate. They contradict each other or the ensemble: check their errors, "
+            "localize, or set qc.outlier_threshold."
+        )
+
+
+def _expected(
+    background: Background, observed: Observed, values: Floats, seen: Departures, used: Mask
+) -> Expected:
+    system = background.system
+    share, added = system.options.method.ensemble_share, system.added_variance
+    Y = seen.Y if share == 1 else seen.Y * share**0.5
+    noise = np.sqrt(added + system.additive_error[1].variance)
+    ranks = rank_histogram(Y, seen.d, noise, np.flatnonzero(used), background.log_weights)
+    unknown = system.outside if observed.missing is None else system.outside | observed.missing
+    return Expected(
+        np.where(unknown, np.nan, values - observed.mean),
+        seen.d,
+        seen.ensemble_variance(background) + added,
+        ranks,
+        observed.partly_missing if "obs_ensemble" in system.features else 0,
+    )
+
+
+def decide(
+    background: Background,
+    observed: Observed,
+    values: Floats,
+    carried_factor: Floats | None,
+    rng: np.random.Generator,
+) -> Decision:
+    """Members are read again only where H of the inflated ones does not follow from `observed`."""
+    system, inflation = background.system, background.system.options.inflation
+    learnt, noise = _first_factor(background, carried_factor), _additive_noise(background, rng)
+    factor = _with_prior(inflation.prior, learnt)
+    seen = departures(background, observed, values, factor, noise)
+    status = _screen(background, observed, seen)
+    in_use = system.in_use(status)
+    if learnt is not None and in_use.count:
+        learnt = _learn(background, seen, in_use, learnt)
+        factor = _with_prior(inflation.prior, learnt)
+        seen = departures(background, observed, values, factor, noise)
+
+    decision = Decision(status, _innovations(background, seen, in_use), factor, noise, learnt)
+    if learnt is not None and not system.options.method.ensemble_share:
+        decision.warnings["inflation_not_learnt"] = (
+            "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
+        )
+    if system.transforms:
+        decision.covariate = background.covariate
+        _transform(background, observed, decision)
+    if system.analyses_obs_ensemble:
+        mean = additive(background, observed).mean
+        decision.obs_ensemble = Prior(seen.Y, mean, np.zeros(len(mean)), observed.missing)
+    if not system.cycling:
+        decision.expected = _expected(background, observed, values, seen, in_use.used)
+    return decision

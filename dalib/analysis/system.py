@@ -1,0 +1,192 @@
+"""A filter on a network: all that stays the same from one set of members to the next."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dalib.analysis.blocks import WHOLE, Block
+from dalib.analysis.combination import check_combination, features_of
+from dalib.analysis.options import FilterOptions
+from dalib.anamorphosis.parts import check_covariates, find_parts
+from dalib.core.covariance import Covariance
+from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.localization.geometry import Geometry, locate
+from dalib.localization.index import Neighbourhoods, Sites
+from dalib.localization.reach import out_of_reach
+from dalib.observations.laws import Lognormal
+from dalib.observations.network import Network
+from dalib.observations.operators import Operator, Picks
+from dalib.observations.screening import ObsStatus
+from dalib.solvers.domains import Domains, Global, Local
+from dalib.solvers.gain import observed_variance
+
+_FLOAT64 = np.dtype(np.float64)
+_NO_COLUMNS = slice(0, 0)
+
+
+@dataclass
+class InUse:
+    """What follows from the set of observations that passed screening."""
+
+    status: bytes
+    used: Mask
+    count: int
+    linear: Operator | None
+    error: Covariance
+    whole: Domains | None = None  # each is made when it is first asked for
+    among: Domains | None = None
+
+
+class System:
+    """`cycling` keeps neighbour lists for the next analysis, and leaves out what diagnostics need.
+
+    `precision` is the type that the analysis will be rounded to.
+    """
+
+    def __init__(
+        self,
+        options: FilterOptions,
+        network: Network,
+        threads: int = 1,
+        cycling: bool = False,
+        precision: np.dtype[Any] = _FLOAT64,
+    ) -> None:
+        self.options, self.network, self.threads = options, network, threads
+        self.cycling, self.precision = cycling, precision
+        self.size, self.variables = network.size, network.positions.variables
+        self.features = features = features_of(options, network)
+        self.parts = find_parts(options.anamorphosis, options.bounds, self.variables)
+        self.transforms = "anamorphosis" in features
+        self.is_lognormal = "lognormal" in features
+        self.is_curved = self.is_lognormal or "nonlinear_H" in features
+        # The caller's H of the analysis can only come from analysing obs_ensemble too.
+        self.analyses_obs_ensemble = "obs_ensemble" in features and not cycling
+        self.additive_std = options.inflation.additive_std(self.size)
+        self._in_use: InUse | None = None
+
+    def checked(self) -> "System":
+        """Raise for what cannot be analysed. This looks at the whole state's coordinates."""
+        check_covariates(self.parts, self.variables.state)
+        check_combination(self.options, self.network, self.parts)
+        _ = self.geometry
+        return self
+
+    @property
+    def can_split(self) -> bool:
+        """Whether the state may be updated in several blocks."""
+        is_independent = self.options.method.sitewise and "localization" in self.features
+        return is_independent and not self.is_curved and "additive" not in self.features
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        local = self.options.localization
+        return None if local is None else locate(local, self.network.positions)
+
+    @cached_property
+    def additive_error(self) -> tuple[Floats | None, Covariance]:
+        """The bias and covariance of the errors, or under the lognormal law of their logarithms."""
+        law = self.options.obs_error
+        if isinstance(law, Lognormal):
+            return law.of_logarithm(self.network.error)
+        return None, self.network.error
+
+    @cached_property
+    def added_covariance(self) -> Covariance | None:
+        return self.options.method.added_covariance(self.size)
+
+    @cached_property
+    def added_variance(self) -> Floats | float:
+        """What the method adds to the ensemble's variance at each observation, for a linear H."""
+        if self.added_covariance is None or self.network.operator is None or self.is_curved:
+            return 0.0
+        return observed_variance(self.added_covariance, self.network.operator)
+
+    @cached_property
+    def outside(self) -> Mask:
+        """The observations whose row of H is empty."""
+        H = self.network.operator
+        return np.zeros(len(self.network.error.variance), np.bool_) if H is None else H.empty_rows
+
+    @cached_property
+    def standing_status(self) -> Array:
+        """Of each observation, as far as the network alone decides it."""
+        status = np.zeros(len(self.outside), np.int8)
+        if self.network.evaluate_only is not None:
+            status[self.network.evaluate_only] = ObsStatus.EVALUATE_ONLY
+        status[self.outside] = ObsStatus.OUTSIDE_DOMAIN
+        return status
+
+    @cached_property
+    def unreachable(self) -> Mask | None:
+        """The observations, if any, that localization keeps from every value of the state."""
+        if self.geometry is None:
+            return None
+        doubtful = self.standing_status == ObsStatus.USED
+        if self.observes_in_place:
+            doubtful &= self.geometry.own_weights == 0
+        found = out_of_reach(self.geometry, doubtful, self.threads)
+        return found if found.any() else None
+
+    @property
+    def observes_in_place(self) -> bool:
+        """Whether each observation is of one value of the state, and lies where that does."""
+        return isinstance(self.network.operator, Picks) and self.network.positions.obs is None
+
+    def measure(self, states: Floats) -> Floats:
+        """H of states (q, n), where the caller did not apply it."""
+        if self.network.function is not None:
+            return self.network.function(states)
+        assert self.network.operator is not None
+        values = self.network.operator(states)
+        return values if self.options.obs_operator is None else self.options.obs_operator(values)
+
+    def in_use(self, status: Array) -> InUse:
+        if self._in_use is None or self._in_use.status != status.tobytes():
+            used, linear, error = status == 0, self.network.operator, self.additive_error[1]
+            if error.matrix is not None:
+                _ = error.factor  # all of R must be a covariance, also if only blocks are used
+            if not used.all():
+                linear, error = linear and linear.rows(used), error.rows(used)
+            self._in_use = InUse(status.tobytes(), used, int(used.sum()), linear, error)
+        return self._in_use
+
+    def domains(self, in_use: InUse, block: Block) -> tuple[Ints | None, Domains]:
+        """The observations in use that may reach a block, or None for all, and its sites."""
+        local = self.options.localization
+        if local is None:
+            return None, Global(self.threads)
+        if block.is_whole:
+            if in_use.whole is None:
+                geometry, sites = self._whole
+                in_use.whole = self._local(geometry.of_observations(in_use.used), sites)
+            return None, in_use.whole
+        geometry = self._with_observed(locate(local, self.network.positions, block.columns), block)
+        geometry = geometry.of_observations(in_use.used)
+        near = np.flatnonzero(geometry.may_reach())
+        return near, self._local(geometry.of_observations(near), Sites.of(geometry, self.threads))
+
+    def among_observations(self, in_use: InUse) -> Domains:
+        """The domain in which the observations in use stand in the place of the state."""
+        local = self.options.localization
+        if local is None:
+            return Global(self.threads)
+        if in_use.among is None:
+            geometry = locate(local, self.network.positions, _NO_COLUMNS)
+            geometry = geometry.of_observations(in_use.used).among_observations()
+            in_use.among = self._local(geometry, None)
+        return in_use.among
+
+    @cached_property
+    def _whole(self) -> tuple[Geometry, Sites]:
+        assert self.geometry is not None
+        geometry = self._with_observed(self.geometry, WHOLE)
+        return geometry, Sites.of(geometry, self.threads)
+
+    def _with_observed(self, geometry: Geometry, block: Block) -> Geometry:
+        carries = self.analyses_obs_ensemble
+        return geometry.with_observed_points(block.observed) if carries else geometry
+
+    def _local(self, geometry: Geometry, sites: Sites | None) -> Local:
+        return Local(Neighbourhoods(geometry, sites, self.cycling), self.threads)

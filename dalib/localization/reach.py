@@ -1,0 +1,26 @@
+"""Which observations reach any value of the state, known before a member is updated."""
+
+import numpy as np
+
+from dalib.core.types import Mask
+from dalib.localization.geometry import Geometry
+from dalib.localization.index import Neighbourhoods
+
+_AT_ONCE = 1 << 20  # values of the state
+_SAMPLED = 61  # one value in so many settles it for most observations
+
+
+def out_of_reach(geometry: Geometry, doubtful: Mask, threads: int) -> Mask:
+    """Those among the doubtful observations that have no weight anywhere."""
+    unheard, n = doubtful.copy(), len(geometry.state)
+    for stride in (_SAMPLED, 1):
+        for start in range(0, n, stride * _AT_ONCE):
+            if not unheard.any():
+                return unheard
+            some = geometry.of_state(slice(start, start + stride * _AT_ONCE, stride))
+            asked = unheard & some.may_reach()
+            if asked.any():
+                found = Neighbourhoods(some.of_observations(asked))
+                found.visit(lambda _: None, threads)
+                unheard[np.flatnonzero(asked)[found.heard]] = False
+    return unheard

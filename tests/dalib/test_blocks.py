@@ -1,0 +1,180 @@
+"""A split analysis equals the unsplit one, in one process and when its blocks are handed over."""
+
+import json
+from itertools import combinations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import random_array
+
+import dalib
+from dalib.analysis.handover import Handover
+from dalib.analysis.members import ArraySink
+from dalib.analysis.request import Request
+from dalib.core.options import name_of
+from dalib.core.packing import pack, unpack
+from dalib.filters import METHODS
+from tests.support.cases import smooth_ensemble
+from tests.support.combinations import FEATURES, Case, completed, is_refused
+
+
+def flattened(document, prefix=""):
+    if isinstance(document, dict):
+        return {
+            k: v
+            for key, item in document.items()
+            for k, v in flattened(item, f"{prefix}.{key}").items()
+        }
+    return (
+        {prefix: document}
+        if not isinstance(document, list)
+        else flattened(dict(enumerate(document)), prefix)
+    )
+
+
+def cases():
+    rng, grid = np.random.default_rng(0), np.argwhere(np.ones((24, 30))).astype(float)
+    states = smooth_ensemble(rng, 9, grid, 5).reshape(9, 24, 30)
+    index = rng.integers(0, 600, 150)
+    y = states[0].ravel()[index] + 0.3 * rng.standard_normal(150)
+    y[3], y[4] = np.nan, 30
+    background, truth = states[1:].copy(), states[0].copy()
+    background[:, 5, 5:9], background[2, 12, :3], truth[0] = np.nan, 1e20, np.nan
+    index[:2] = 155, 360
+    base = {
+        "background": background,
+        "observations": y,
+        "obs_index": index,
+        "R": 0.1,
+        "truth": truth,
+        "seed": 1,
+    }
+    base |= {"localization": {"radius": 4, "period": [24, None]}, "qc": {"outlier_threshold": 6}}
+    lonlat = grid[:, ::-1] * [12, 7] - [180, 80]
+    H = random_array((150, 720), density=0.002, rng=rng).tocsr()
+    names = {"variable_names": ["a", "b"], "state_variable": (grid[:, 1] > 9).astype(int)}
+    climate = rng.lognormal(0, 1, 200)
+    conditional = {"name": "empirical", "climate": climate, "covariate": "b", "bins": 2}
+    conditional["climate_covariate"] = climate * rng.lognormal(0, 1, 200)
+    return {
+        "grid": base
+        | {
+            "inflation": {"prior": 1.2, "posterior": 1.1, "unobserved": "keep"},
+            "evaluate_only": np.arange(150) % 9 == 0,
+        },
+        "float32 in Fortran order": base
+        | {"background": np.asfortranarray(background, np.float32), "method": "nongaussian_etkf"},
+        "variables": base
+        | names
+        | {"localization": {"radius": 5, "max_obs": 6, "variables": {"a": ["a"]}}},
+        "sphere": base
+        | {
+            "state_coords": lonlat,
+            "localization": {"radius": 2500, "geometry": "sphere"},
+            "obs_error": "huber",
+        },
+        "matrix": base
+        | {
+            "obs_index": None,
+            "H": H,
+            "obs_coords": 1.3 * grid[index],
+            "method": dalib.ETKF(rotate=True),
+        },
+        "obs_ensemble": base
+        | {
+            "obs_index": None,
+            "obs_ensemble": states[1:].reshape(8, -1)[:, index] ** 3,
+            "obs_coords": grid[index],
+            "inflation": {"rtps": 0.5},
+        },
+        "columns, transformed": base
+        | {
+            "background": np.exp(background.clip(max=5)),
+            "observations": np.exp(y),
+            "state_coords": grid[:, ::-1],
+            "localization": {"radius": 4, "vertical_radius": 6},
+            "variable_names": ["a", "b"],
+            "state_variable": 1 * (grid[:, 0] >= 12),
+            "anamorphosis": {"a": conditional, "b": "log"},
+            "bounds": {"lower": 0.3, "clip_background": True},
+            "inflation": {"adaptive": {"std": 0.5}},
+        },
+        "adaptive field": base
+        | {"R": 0.01, "inflation": {"adaptive": {"kind": "field", "std": 0.5}, "prior": 0.5}},
+    }
+
+
+def stored(record):
+    """As another process would find it: through JSON, and with arrays that it cannot write to."""
+    document, arrays = pack(record)
+    arrays = {name: values.copy() for name, values in arrays.items()}
+    for values in arrays.values():
+        values.flags.writeable = False
+    return unpack(json.loads(json.dumps(document)), arrays)
+
+
+def handed_over(request, block_values):
+    handover = stored(Handover.of(request, request.blocks(block_values)))
+    sink, backwards = ArraySink(request.problem.layout), range(len(handover.blocks))[::-1]
+    sums = [stored(handover.update(index, sink, 2)) for index in backwards]
+    rest = handover.result(sums[::-1], 1)
+    return dalib.Analysis(sink.arrays() | rest.arrays, rest.diagnostics, rest.provenance)
+
+
+def assert_same(split, whole):
+    assert split.arrays.keys() == whole.arrays.keys()
+    for name, values in whole.arrays.items():
+        assert split.arrays[name].dtype == values.dtype
+        assert_allclose(split.arrays[name], values, atol=1e-10, err_msg=name)
+    figures = [flattened(result.diagnostics | {"method": {}}) for result in (split, whole)]
+    assert figures[0] == pytest.approx(figures[1])
+
+
+@pytest.mark.parametrize("name", cases())
+def test_blocks_give_the_unsplit_result(name):
+    request = Request.read(cases()[name])
+    whole, streamed, joined = request.run(), request.run(900), handed_over(request, 900)
+    assert streamed.diagnostics["method"]["tiles"] == 7
+    assert_same(streamed, whole)
+    assert_array_equal(joined.analysis, streamed.analysis)
+    assert joined.diagnostics == streamed.diagnostics
+    if name in ("grid", "float32 in Fortran order", "variables", "obs_ensemble"):
+        assert_array_equal(streamed.analysis, whole.analysis)
+
+
+@pytest.mark.parametrize("method", [m for m in METHODS if m.sitewise], ids=name_of)
+def test_blocks_give_it_with_every_pair_of_features(method):
+    split = 0
+    for pair in list(combinations(FEATURES, 2))[METHODS.index(method) % 3 :: 3]:
+        features = completed({"localization", *pair}, method)
+        if not is_refused(features, method) and not {"robust_errors", "lognormal"} <= features:
+            request = Request.read(Case.draw(features, name_of(method), 8).request())
+            if len(request.blocks(16)) > 1:
+                assert_same(handed_over(request, 16), request.run())
+                split += 1
+    assert split > 50
+
+
+def test_a_block_holds_all_levels_and_variables_of_its_places():
+    request = Request.read(cases()["columns, transformed"])
+    across = request.arrays["state_coords"][:, 0]
+    blocks = list(request.blocks(900))
+    assert sorted(np.concatenate([block.columns for block in blocks])) == list(range(720))
+    assert sum(len(np.unique(across[block.columns])) for block in blocks) == 30
+
+
+def test_all_blocks_of_many_members_turn_alike():
+    background = np.random.default_rng(0).standard_normal((300, 1)) * np.arange(1, 5)
+    options = {"method": dalib.ETKF(rotate=True), "localization": {"radius": 9, "taper": "boxcar"}}
+    request = Request.read(
+        {"background": background, "observations": [1, 2, 3, 4], "R": 9} | options
+    )
+    assert_allclose(np.corrcoef(request.run(300).analysis.T), 1)
+
+
+@pytest.mark.parametrize(
+    "change", [{"localization": None}, {"method": "eakf"}, {"inflation": {"additive": 0.1}}]
+)
+def test_an_analysis_whose_parts_depend_on_each_other_is_not_split(change):
+    assert len(Request.read(cases()["grid"] | change).blocks(900)) == 1

@@ -1,0 +1,141 @@
+"""Every method, with every pair of features and some larger sets, against an answer found apart."""
+
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dalib
+from dalib.core.options import name_of
+from dalib.filters import METHODS
+from tests.support import answers
+from tests.support.combinations import (
+    CARRIED,
+    CLIMATE,
+    FEATURES,
+    LOWER,
+    Case,
+    completed,
+    is_refused,
+)
+
+FEW, MANY = 14, 10_000
+OWN_ANSWERS = {
+    "nongaussian_etkf": (answers.by_transform, FEW),
+    "enkf_n": (answers.by_transform, FEW),
+    "denkf": (answers.by_transform, FEW),
+    "3dvar": (answers.by_transform, FEW),
+    "lnetf": (answers.by_weighing, 30),
+    "truncated_gaussian": (answers.by_rejection, MANY // 4),
+    "max_entropy": (answers.by_climate, FEW),
+    "direct_insertion": (answers.by_definition, FEW),
+    "free_run": (answers.by_definition, FEW),
+    "climatology": (answers.by_definition, MANY),
+}
+
+
+def answer_for(method):
+    """The function that knows it, and the members that it takes. A new method falls under these."""
+    if name_of(method) in OWN_ANSWERS:
+        return OWN_ANSWERS[name_of(method)]
+    if method.kalman == "exact":
+        return answers.by_transform, FEW
+    assert method.kalman == "sampling", "add this method's answer to OWN_ANSWERS"
+    return (answers.by_weighing if method.exact_H else answers.by_kalman), MANY
+
+
+def feature_sets(method):
+    """All pairs, and a seeded sample of the sets of four that the method takes."""
+    offered = [f for f in FEATURES if f != "rotate" or "rotate" in method.model_fields]
+
+    def distinct(sets):  # a request has one law of errors
+        found = {frozenset(completed(features, method)) for features in sets}
+        return sorted(
+            (s for s in found if s and not {"robust_errors", "lognormal"} <= s), key=sorted
+        )
+
+    larger = [s for s in distinct(combinations(offered, 4)) if not is_refused(s, method)]
+    sample = np.random.default_rng(0).permutation(len(larger))[:60]
+    return distinct(combinations_with_replacement(offered, 2)) + [larger[i] for i in sample]
+
+
+def additive_noise(case):
+    """The draws themselves, whose variance test_inflation checks."""
+    if "additive" not in case.features:
+        return 0
+    request = {"R": 1, "seed": case.seed, "inflation": {"additive": 0.05}, "method": "free_run"}
+    noise = dalib.analyse(case.members, [], **request).analysis - case.members
+    return noise - case.weights @ noise
+
+
+def setting_of(case, method, result):
+    factor, noise = 1.5 if "prior" in case.features else 1.0, additive_noise(case)
+    if "adaptive_inflation" in case.features:
+        static = CLIMATE if "B" in case.method else None
+        first = answers.Setting(case, factor * CARRIED, noise)
+        learnt = answers.learnt_factor(first, method.exact_H, static)
+        assert_allclose(result.inflation_factor, learnt, rtol=1e-4)
+        factor = factor * result.inflation_factor
+    return answers.Setting(case, factor, noise)
+
+
+def after_the_update(setting, name, mean, variance):
+    """Relaxation, posterior inflation, and the values that are kept as they came."""
+    features, before = setting.case.features, setting.X.var(axis=0, ddof=1)
+    untouched = np.isclose(mean, setting.mean, rtol=0, atol=1e-13) & ~setting.tapers.any(axis=1)
+    if "relaxation" in features:
+        variance = (0.4 * variance**0.5 + 0.6 * before**0.5) ** 2
+    if "posterior" in features and name != "truncated_gaussian":
+        variance = 1.4 * variance
+    if "keep" in features:
+        variance = np.where(untouched, setting.given.var(axis=0, ddof=1), variance)
+    return mean, variance
+
+
+def check(method, features):
+    name, (answer, members) = name_of(method), answer_for(method)
+    case = Case.draw(features, name, members)
+    request = case.request()
+    repeats_itself = name == "max_entropy" and "repeated" in features and case.used.any()
+    if is_refused(features, method) or repeats_itself:
+        with pytest.raises(dalib.UnsupportedError):
+            dalib.analyse(**request)
+        return
+    result = dalib.analyse(**request, threads=1)
+    assert_array_equal(result.obs_status, case.status)
+    known = ~np.isnan(request["background"]).any(axis=0)
+    assert_array_equal(result.analysis[:, ~known], request["background"][:, ~known])
+    analysis = result.analysis
+    if "bounds" in features and not method.constrains:
+        analysis = dalib.analyse(**request | {"bounds": None}, threads=1).analysis
+        assert_allclose(result.analysis[:, known], np.maximum(analysis[:, known], LOWER))
+    if method.constrains:
+        assert (analysis[:, :2].sum(axis=1) <= 5).all()
+
+    setting = setting_of(case, method, result)
+    mean, variance, count = answer(setting, name)
+    mean, variance = after_the_update(setting, name, mean, variance)
+    z, weights = np.log(analysis) if setting.logs else analysis, result.arrays.get("weights")
+    spread = np.sqrt(np.diag(np.cov(z[:, known].T, aweights=weights)))
+    # Five standard errors. Expectation propagation is itself an approximation, in both versions.
+    is_matched = setting.logs and not setting.is_curved and not method.exact_H
+    tolerance = (5 / count**0.5 + (0.05 if is_matched else 1e-6)) * variance[known] ** 0.5 + 1e-9
+    assert (np.abs(np.average(z, 0, weights) - mean)[known] <= tolerance).all(), "mean"
+    assert (np.abs(spread - variance[known] ** 0.5) <= tolerance).all(), "spread"
+
+
+def marked(method):
+    slow = [pytest.mark.slow] * (answer_for(method)[1] > 100)
+    return pytest.param(method, marks=slow, id=name_of(method))
+
+
+@pytest.mark.parametrize("method", map(marked, METHODS))
+def test_every_pair_of_features_is_right_or_refused(method):
+    failures = {}
+    for features in feature_sets(method):
+        try:
+            check(method, features)
+        except (AssertionError, dalib.DalibError, pytest.fail.Exception) as error:
+            failures[" + ".join(sorted(features))] = " ".join(str(error).split())[:100]
+    assert not failures, "\n".join(f"{pair}: {error}" for pair, error in failures.items())

@@ -1,0 +1,233 @@
+"""Seeded problems with any combination of features, as requests and as plain facts."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from dalib.core.options import name_of
+from dalib.filters.base import FEATURES as DECLARED
+from tests.support.reference import TAPERS
+
+SIZE = 6
+LOCAL = ("time_radius", "max_obs", "variables", "boxcar", "keep", "adaptive_field")
+FEATURES = (
+    *DECLARED, *LOCAL, "prior", "posterior", "additive", "bounds", "rotate", "matrix_H", "repeated",
+    "outlier", "evaluate_only", "missing_observation", "missing_background", "no_observations",
+)  # fmt: skip
+CLASHES = [
+    {"robust_errors", "correlated_R"},
+    *({one, other} for one in ("additive", "adaptive_field")
+      for other in ("obs_ensemble", "nonlinear_H", "anamorphosis", "lognormal")),
+]  # fmt: skip
+OWN_CLASHES = {
+    "eakf": [{"localization", "correlated_R"}, {"max_obs"}],
+    "ensrf": [{"localization", "correlated_R"}, {"max_obs"}],
+    "direct_insertion": [{"matrix_H"}],
+}
+HUBER, LOWER, CARRIED, ADAPTIVE_STD = 1.0, 1.75, 1.2, 0.5
+CLIMATE = 0.3 * 0.6 ** np.abs(np.subtract.outer(range(SIZE), range(SIZE)))
+
+
+def completed(features, method):
+    """With those that they imply."""
+    features = set(features)
+    if method.needs_localization or features & set(LOCAL):
+        features.add("localization")
+    if "keep" in features:
+        features.add("prior")
+    if "no_observations" in features:  # what R says of missing observations is not looked at
+        features.discard("correlated_R")
+    if "adaptive_field" in features:
+        features.add("adaptive_inflation")
+    return features
+
+
+def is_refused(features, method):
+    declared = features & DECLARED.keys()
+    if "obs_ensemble" in features:  # the caller applies whatever H it is
+        features, declared = features - {"nonlinear_H"}, declared - {"nonlinear_H"}
+    transformed = "anamorphosis" in features and not features & {
+        "obs_ensemble", "nonlinear_H", "lognormal",
+    }  # fmt: skip
+    return (
+        not declared <= method.features
+        or any(clash <= features for clash in CLASHES + OWN_CLASHES.get(name_of(method), []))
+        or (transformed and bool(features & {"correlated_R", "robust_errors"}))
+    )
+
+
+def method_options(name, features):
+    """Those that a method cannot do without, at values where they matter."""
+    mixture = {"weights": [1], "means": [[2.2] * SIZE], "covariances": [CLIMATE.tolist()]}
+    noise = {"Q": (CLIMATE / 3).tolist()}
+    own = {
+        "vlkf": {"climate_mean": 2.5, "climate_variance": 0.03, "pseudo_index": [2, 4, 5]},
+        "climatology": {"climate_mean": 2.5, "climate_variance": 0.1},
+        "3dvar": {"B": CLIMATE.tolist(), "ensemble_weight": 0.5},
+        "max_entropy": {"climate": mixture},
+        "truncated_gaussian": {"A": [[1, 1, 0, 0, 0, 0]], "b": [5.0]},
+        "gaussian_mixture": {"bandwidth": 0.4},
+        "optimal_pf": noise,
+        "weighted_enkf": noise,
+        "unscented_pf": noise,
+    }
+    return {"name": name, **own.get(name, {})} | ({"rotate": True} if "rotate" in features else {})
+
+
+@dataclass
+class Case:
+    features: set
+    method: dict
+    members: np.ndarray  # (k, n), positive
+    H: np.ndarray
+    y: np.ndarray
+    R: np.ndarray  # (p, p)
+    place: np.ndarray  # of each observation
+    age: np.ndarray
+    weights: np.ndarray
+    status: np.ndarray  # as the problem was built to give
+    seed: int
+
+    @classmethod
+    def draw(cls, features, name, k):
+        seed = zlib.crc32(repr((sorted(features), name)).encode())
+        rng, copies = np.random.default_rng(seed), 12 if "repeated" in features else 1
+        members = 2 * np.exp(0.35 * rng.standard_normal((k, SIZE)) @ np.linalg.cholesky(CLIMATE).T)
+        if "bounds" in features:
+            members = np.maximum(members, LOWER + 0.02 * rng.random((k, SIZE)))
+        place = np.repeat([0.0, 1, 3], copies)
+        H = np.eye(SIZE)[place.astype(int)]
+        if "matrix_H" in features:
+            H, place = 0.75 * H + 0.25 * np.roll(H, 1, axis=1), place + 0.25
+        p, status = len(place), np.zeros(len(place), int)
+        case = cls(features, method_options(name, features), members, H, None, None, place,
+                   rng.uniform(0, 0.6, p), np.full(k, 1 / k), status, seed)  # fmt: skip
+
+        truth = 2 * np.exp(rng.choice([-1, 1], SIZE) * rng.uniform(0.15, 0.25, SIZE))
+        std = rng.uniform(0.2, 0.3, p) * copies**0.5 * (2 if "nonlinear_H" in features else 1)
+        case.y = case.observe(truth[None])[0] * np.exp(0.05 * rng.standard_normal(p))
+        if "lognormal" in features:
+            std = rng.uniform(0.15, 0.25, p) * copies**0.5
+        apart = np.abs(np.subtract.outer(range(p), range(p)))
+        case.R = np.outer(std, std) * (0.5**apart if "correlated_R" in features else apart == 0)
+        if "weights" in features:
+            case.weights = members[:, 1] ** 3 / (members[:, 1] ** 3).sum()
+        case._set_aside()
+        return case
+
+    def _set_aside(self):
+        features, copies = self.features, len(self.y) // 3
+        if "outlier" in features:
+            self.y[0], self.status[0] = 1e5, 2
+        if "evaluate_only" in features:
+            self.status[copies] = 4
+        if "missing_background" in features:
+            self.status[self.H[:, 3] > 0] = 5
+        if "missing_observation" in features:
+            self.status[-1] = 1
+        if "no_observations" in features:
+            self.status[:] = 1
+
+    def observe(self, states):
+        linear = states @ self.H.T
+        return np.sign(linear) * np.abs(linear) ** 1.5 if "nonlinear_H" in self.features else linear
+
+    @property
+    def used(self):
+        return self.status == 0
+
+    @property
+    def radius(self):
+        return 1.6 if "keep" in self.features else 3.5
+
+    def taper(self, distance, radius):
+        return TAPERS["boxcar" if "boxcar" in self.features else "gaspari_cohn"](distance, radius)
+
+    def tapers(self, points):
+        """(points, observations in use)."""
+        place, features = self.place[self.used], self.features
+        if "localization" not in features:
+            return np.ones((len(points), len(place)))
+        weights = self.taper(np.abs(np.subtract.outer(points, place)), self.radius)
+        if "time_radius" in features:
+            weights = weights * self.taper(self.age[self.used], 1.0)
+        if "variables" in features:  # those of the first variable, points 0 to 2, stay with it
+            weights = weights * ((points < 3)[:, None] | (place >= 3))
+        if "max_obs" in features:
+            dropped = np.argsort(-weights, axis=1, kind="stable")[:, 2:]
+            np.put_along_axis(weights, dropped, 0, axis=1)
+        return weights
+
+    def request(self):
+        features, background = self.features, self.members.copy()
+        if "missing_background" in features:
+            background[1, 3] = np.nan
+        request = {
+            "background": background,
+            "observations": np.where(self.status == 1, np.nan, self.y),
+            "R": self.R,
+            "method": self.method,
+            "seed": self.seed,
+            "inflation": self._inflation(),
+            **self._operator(background),
+            **self._localization(),
+        }
+        options = {
+            "robust_errors": {"obs_error": {"name": "huber", "threshold": HUBER}},
+            "lognormal": {"obs_error": "lognormal"},
+            "anamorphosis": {"anamorphosis": "log"},
+            "adaptive_inflation": {"inflation_factor": CARRIED},
+            "weights": {"weights": self.weights},
+            "bounds": {"bounds": {"lower": LOWER}},
+            "outlier": {"qc": {"outlier_threshold": 8}},
+            "evaluate_only": {"evaluate_only": np.arange(len(self.y)) == len(self.y) // 3},
+        }
+        for feature in features & options.keys():
+            request |= options[feature]
+        return request
+
+    def _inflation(self):
+        kind = "field" if "adaptive_field" in self.features else "scalar"
+        options = {
+            "prior": {"prior": 1.5},
+            "posterior": {"posterior": 1.4},
+            "additive": {"additive": 0.05},
+            "relaxation": {"rtps": 0.6},
+            "keep": {"unobserved": "keep"},
+            "adaptive_inflation": {"adaptive": {"kind": kind, "std": ADAPTIVE_STD}},
+        }
+        return {k: v for f in self.features & options.keys() for k, v in options[f].items()}
+
+    def _operator(self, background):
+        placed = {"obs_coords": self.place} if "localization" in self.features else {}
+        if "obs_ensemble" in self.features:
+            observed = self.observe(self.members)
+            observed[1, (self.H @ np.isnan(background[1])) > 0] = np.nan
+            return {"obs_ensemble": observed, **placed}
+        request = {"H": self.H, **placed}
+        if "matrix_H" not in self.features:
+            request = {"obs_index": self.place.astype(int)}
+        if "nonlinear_H" in self.features:
+            request["obs_operator"] = {"name": "power", "exponent": 1.5}
+        return request
+
+    def _localization(self):
+        features = self.features
+        if "localization" not in features:
+            return {}
+        local, arrays = {"radius": self.radius}, {}
+        if "boxcar" in features:
+            local["taper"] = "boxcar"
+        if "max_obs" in features:
+            local["max_obs"] = 2
+        if "time_radius" in features:
+            local["time_radius"], arrays["obs_time"] = 1.0, self.age
+        if "variables" in features:
+            local["variables"] = {"a": ["a"]}
+            arrays |= {
+                "variable_names": ["a", "b"],
+                "state_variable": 1 * (np.arange(SIZE) >= 3),
+                "obs_variable": 1 * (self.place >= 3),
+            }
+        return {"localization": local, **arrays}
