@@ -41,9 +41,10 @@ for name in sys.stdin:
 @contextmanager
 def _version(tree: Path, work: Path) -> Iterator[Callable[[str], None]]:
     env = os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", _RUNNER, str(work)]
+    command = [sys.executable, "-W", "ignore", "-c", _RUNNER, str(work)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=tree, env=env, **pipes) as process:
+        os.sched_setaffinity(process.pid, {max(os.sched_getaffinity(0))})  # cores differ in speed
 
         def run(name: str) -> None:
             print(name, file=process.stdin, flush=True)

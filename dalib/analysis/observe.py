@@ -33,12 +33,13 @@ def apply_linear(
     background: Background, states_of: Callable[[Piece], tuple[Array, ...]]
 ) -> tuple[list[Floats], Mask | None]:
     """The linear H of some arrays (..., m) of each block, and where it reads a missing value."""
-    H, p = background.system.network.operator, len(background.system.outside)
+    H = background.system.network.operator
     assert H is not None
     if len(background.blocks) == 1:
         piece = background.read(WHOLE)
         missing = None if piece.prior.missing is None else H.touches(piece.prior.missing)
         return [H(states) for states in states_of(piece)], missing
+    p = len(background.system.outside)
     totals, missing = list[Floats](), np.zeros(p, np.bool_)
     for piece in background:
         (rows, part), arrays = H.within(piece.block.columns), states_of(piece)

@@ -11,7 +11,9 @@ from dalib.core.types import ALL, Array, Floats, Mask, Some
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior, join, overflow
 from dalib.filters.base import Limits, Report
+from dalib.observations.operators import Picks
 from dalib.solvers.domains import Local
+from dalib.solvers.influence import Updated
 from dalib.solvers.rotation import rotated
 
 
@@ -24,8 +26,7 @@ class Analysed:
     variance: Floats
     report: Report
     unreached: Mask | None  # (m,): the columns that nothing has updated
-    # Some observations in use, and what the method's update made of this block's share in them:
-    updated: tuple[Some, Floats] | None = None
+    updated: tuple[Some, Floats] | None  # some observations in use, and their `Updated` (2, rows)
     n_clipped: int = 0
 
 
@@ -70,28 +71,33 @@ def _run_method(
 
 
 def _at_observations(
-    system: System, decision: Decision, piece: Piece, prior: Prior
+    system: System, decision: Decision, piece: Piece, prior: Prior, log_weights: Floats | None
 ) -> tuple[Some, Floats] | None:
-    """H of what the method made, if that is the analysis at the observations' own positions."""
+    """What the method made of the observed values, if that is the analysis at their own positions."""
     in_use, obs, block = system.in_use(decision.status), decision.obs, piece.block
-    if system.transforms or not in_use.count:
+    is_in_place = system.observes_in_place or system.analyses_obs_ensemble
+    is_local, is_correlated = "localization" in system.features, in_use.error.matrix is not None
+    if system.transforms or not in_use.count or (is_local and (is_correlated or not is_in_place)):
         return None
+    rows: Some = ALL
+    X, columns, H = prior.X, None, in_use.linear
     if system.analyses_obs_ensemble:
         carried = np.arange(len(in_use.used))[block.observed]
-        used = in_use.used[carried]
-        return (np.cumsum(in_use.used) - 1)[carried[used]], prior.X[:, prior.size :][:, used]
-    if "localization" in system.features and not system.observes_in_place:
-        return None
-    if not system.is_curved:
-        assert in_use.linear is not None
-        rows, H = (ALL, in_use.linear) if block.is_whole else in_use.linear.within(block.columns)
-        return rows, H(prior.X)
-    if not system.options.method.exact_H:
-        return None
-    assert obs.observe is not None
-    values = obs.observe(piece.filled(prior.mean + prior.X, 1.0))
-    values = np.log(values) if system.is_lognormal else values
-    return (ALL, values - (obs.values - obs.d)) if np.isfinite(values).all() else None
+        used = np.flatnonzero(in_use.used[carried])
+        rows, columns = (np.cumsum(in_use.used) - 1)[carried[used]], prior.size + used
+    elif system.is_curved:
+        if not system.options.method.exact_H:
+            return None
+        assert obs.observe is not None
+        values = obs.observe(piece.filled(prior.mean + X, 1.0))
+        X = (np.log(values) if system.is_lognormal else values) - (obs.values - obs.d)
+    elif isinstance(H, Picks):
+        rows, H = (ALL, H) if block.is_whole else H.within(block.columns)
+        columns = H.index
+    elif H is not None:
+        X = H(X)
+    found = np.array(Updated.of(X, columns, in_use.error, log_weights))
+    return (rows, found) if np.isfinite(found).all() else None
 
 
 def _rotate(
@@ -160,7 +166,9 @@ def update(system: System, decision: Decision, piece: Piece, rng: np.random.Gene
 
     before = prior.X.copy() if inflation.relaxes else None
     report, unreached = _run_method(system, decision, piece, prior, rng)
-    updated = None if system.cycling else _at_observations(system, decision, piece, prior)
+    updated = None
+    if not system.cycling:
+        updated = _at_observations(system, decision, piece, prior, report.log_weights)
     if before is not None:
         inflation.relax(prior.X, before)
     mean, variance = join(prior, inflation.posterior**0.5, report.log_weights, system.threads)

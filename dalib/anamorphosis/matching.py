@@ -15,6 +15,7 @@ from dalib.anamorphosis.warp import Warp
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import variance_of
+from dalib.ensembles.weights import compact_root
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import tapered_product
@@ -55,7 +56,7 @@ def _pooling(Y: Floats, among: Domains) -> Callable[[Floats], Floats]:
         tapered = tapered_product(among.weights, Y, Y)
         tapered.data = tapered.data**2 / among.weights.data
         return lambda precision: tapered @ precision
-    basis = np.linalg.qr(Y, mode="r") if len(Y) > Y.shape[1] else Y
+    basis = compact_root(Y)
     return lambda precision: np.einsum("ij,ij->j", (basis * precision) @ basis.T @ basis, basis)
 
 

@@ -30,6 +30,11 @@ def refuse_where(bad: Any, values: Array, name: str, need: str) -> None:
         raise InputError(f"{at(name, position, values.shape)} is {shown}, but {need}", field=name)
 
 
+def all_finite(values: Array) -> bool:
+    """For a small array, in half the time that a reduction takes."""
+    return np.count_nonzero(np.isfinite(values)) == values.size
+
+
 def refuse_infinity(values: Array, name: str) -> None:
     need = "values must be finite. Send NaN or null for a missing one."
     refuse_where(np.isinf(values), values, name, need)

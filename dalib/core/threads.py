@@ -18,8 +18,11 @@ def available_cores() -> int:
 
 def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: int) -> None:
     """Call work(start, stop) for consecutive pieces of range(total)."""
+    if 0 < total <= piece:
+        work(0, total)
+        return
     starts = range(0, total, piece)
-    if threads == 1 or len(starts) < 2:
+    if threads == 1 or not starts:
         for start in starts:
             work(start, min(start + piece, total))
         return

@@ -1,5 +1,6 @@
 """An ensemble as a mean and perturbations, with its missing values kept out of the arithmetic."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,8 +66,8 @@ def split(
     prior = Prior(X, mean, variance, None, size=n)
 
     # No member lies further from zero than |mean| + sqrt(k variance), so few columns need a look.
-    smallest = 0.99 * min(STANDARD_FILLS[0], abs(np.inf if fill_value is None else fill_value))
-    if n and not max(mean.max(), -mean.min()) + (k * variance.max()) ** 0.5 < smallest:
+    smallest = 0.99 * min(STANDARD_FILLS[0], abs(math.inf if fill_value is None else fill_value))
+    if not math.sqrt(mean.dot(mean)) + (k * math.sqrt(variance.dot(variance))) ** 0.5 < smallest:
         suspects = np.flatnonzero(~(np.abs(mean) + np.sqrt(k * variance) < smallest))
         for columns in np.array_split(suspects, 1 + len(suspects) // _PIECE):
             _set_aside(prior, members[:, columns], columns, fill_value)
@@ -117,7 +118,8 @@ def join(
         shift, variance = weights.moments(X, np.exp(log_weights))
         mean, variance = prior.mean + shift, variance * scale**2
         X[:] = mean + scale * (X - shift)
-    if not np.isfinite(mean.sum() + variance.max()):
+    # One product clears nearly every analysis, and is far cheaper for a small one.
+    if not math.isfinite(mean.dot(variance)) and not np.isfinite(mean.sum() + variance.max()):
         raise overflow()
     return mean, variance
 

@@ -93,9 +93,9 @@ class Var3D(Method):
         elif self._tapers_covariance(obs, domains):
             cross = cross + self.ensemble_weight * tapered_product(domains.weights, X, obs.Y)
             among = self._among(static, obs, domains.among_observations)
-            increment, figures = Gain(cross, among, obs.error)(obs.d), {"tapered": "covariance"}
+            increment = Gain(cross, among, obs.error)(obs.d)
         else:
-            increment, figures = self._by_site(X, cross, static, obs, domains), {"tapered": "R"}
+            increment, figures = self._by_site(X, cross, static, obs, domains), {"by_site": True}
         domains.solve_symmetric(X, obs, KALMAN_ROOT)
         X += increment - X.mean(axis=0)
         return Report(figures, changed=increment != 0)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats, Ints
-from dalib.kernels.compiler import helper, inner
-from dalib.kernels.lanes import Lanes, lane_table, load, muladd, repeat, splat, store
+from dalib.kernels.compiler import helper, inner, kernel
+from dalib.kernels.lanes import Lanes, dot, lane_table, load, muladd, repeat, splat, store
 from dalib.kernels.neighbours import Neighbours
 
 _TILE = 8  # observations in one pass: enough independent sums to fill the pipeline
@@ -22,7 +22,20 @@ class Gram(NamedTuple):
     S: Floats  # the group's rows of S, as (tile, member, observation in the tile)
     T: Floats  # their weights
     C: Floats  # k columns, each padded to a multiple of 4
+    scratch: Floats  # a row for each observation of a tile
     state: Ints  # at _TILES and _FORMED
+
+
+@kernel
+def scaled_rows(Y: Floats, scale: Floats) -> Floats:
+    """S (p, k) from Y (k, p), a few columns at a time so that both stay in the cache."""
+    k, p = Y.shape
+    S = np.empty((p, k))
+    for first in range(0, p, 32):
+        for i in range(k):
+            for o in range(np.uint64(first), np.uint64(min(first + 32, p))):
+                S[o, np.uint64(i)] = Y[np.uint64(i), o] * scale[o]
+    return S
 
 
 @inner
@@ -34,7 +47,14 @@ def _padded(k: int) -> int:
 def new_gram(most_rows: int, k: int) -> Gram:
     tiles = (most_rows + _TILE - 1) // _TILE
     C = lane_table(k * _padded(k) if k <= _FORM_UP_TO else 0)
-    return Gram(lane_table(tiles * k), lane_table(tiles * _TILE), C, np.zeros(2, np.int64))
+    S, T = lane_table(tiles * k), lane_table(tiles * _TILE)
+    return Gram(S, T, C, lane_table(_TILE), np.zeros(2, np.int64))
+
+
+@inner
+def _tile_of(table: Floats) -> tuple[Lanes, ...]:
+    low = load(table, 0), load(table, 1), load(table, 2), load(table, 3)
+    return (*low, load(table, 4), load(table, 5), load(table, 6), load(table, 7))
 
 
 @inner
@@ -42,20 +62,24 @@ def gather(gram: Gram, b: Floats, S: Floats, d: Floats, near: Neighbours, group:
     """Take up one group's rows and weights, and put S'Td in b. Returns the trace of C."""
     k, first, rows = S.shape[1], near.start[group], near.start[group + 1] - near.start[group]
     tiles, trace = (rows + _TILE - 1) // _TILE, splat(0.0)
-    packed, T, obs, weights = gram.S, gram.T, near.obs, near.weight
+    packed, T, scratch, obs, weights = gram.S, gram.T, gram.scratch, near.obs, near.weight
     gram.state[_TILES], gram.state[_FORMED] = tiles, False
     for i in range(k):
         store(b, i, splat(0.0))
-    for row in range(tiles * _TILE):
-        o = obs[first + min(row, rows - 1)]
-        weight = load(weights, first + row) if row < rows else splat(0.0)
-        store(T, row, weight)
-        pull, square = weight * d[o], 0.0
+    for tile in range(tiles):
+        for place in range(_TILE):
+            row = tile * _TILE + place
+            o = np.uint64(obs[first + min(row, rows - 1)])
+            store(T, row, load(weights, first + row) if row < rows else splat(0.0))
+            store(scratch, place, load(T, row) * d[o])
+            for i in range(k):
+                packed[np.uint64(tile * k + i), np.uint64(place)] = S[o, np.uint64(i)]
+        pulls = _tile_of(scratch)
         for i in range(k):
-            packed[row // _TILE * k + i, row % _TILE] = S[o, i]
-            store(b, i, muladd(pull, S[o, i], load(b, i)))
-            square += S[o, i] * S[o, i]
-        trace = muladd(weight, square, trace)
+            store(b, i, _add_tile(load(b, i), packed, (tile * k + i) * _TILE, pulls))
+        store(scratch, 0, dot(packed, tile * k, packed, tile * k, k))
+        for place in range(_TILE):
+            trace = muladd(load(T, tile * _TILE + place), repeat(scratch, place), trace)
     return trace
 
 

@@ -243,7 +243,7 @@ def transform_sites(
     X: Floats,
     columns: Ints,
     column_start: Ints,
-    near: Neighbours,
+    neighbours: tuple[int, Ints, Ints, Floats],
     S: Floats,
     d: Floats,
     prior: tuple[float, float, float],
@@ -254,6 +254,7 @@ def transform_sites(
     Site s owns columns[column_start[s] : column_start[s + 1]], and `prior` is alpha, beta, gamma.
     Columns that are left for a decomposition are marked in `pending`, and counted.
     """
+    near = Neighbours(*neighbours)  # numba takes far longer to call with a named tuple
     k, groups, sites = len(X), len(near.start) - 1, len(column_start) - 1
     most = 0
     for group in range(groups):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dalib.core.types import Array, Floats
+from dalib.core.types import Array, Floats, Ints
 from dalib.kernels.compiler import helper, kernel
 
 _WIDTH = 512  # columns at a time, so that the later sweeps over them hit the cache
@@ -65,3 +65,19 @@ def join(
             row = X[i, left:right]
             for j in range(len(row)):
                 row[j] = total[j] + scale * row[j]
+
+
+@kernel
+def of_columns(X: Floats, columns: Ints) -> Floats:
+    """(2, m): the mean and the variance of some columns, with no copy of them all."""
+    k, found, part = len(X), np.zeros((2, len(columns))), np.empty((len(X), _WIDTH // 4))
+    for left in range(0, len(columns), part.shape[1]):
+        right = min(left + part.shape[1], len(columns))
+        some, total = columns[left:right], found[0, left:right]
+        for i in range(k):
+            source, row = X[i], part[i]
+            for j in range(len(some)):
+                row[j] = source[np.uint64(some[j])]
+                total[j] += row[j]
+        _centre(part, 0, len(some), total, found[1, left:right])
+    return found

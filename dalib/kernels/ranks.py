@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from dalib.core.types import Floats, Ints
-from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.lanes import LANES, lane_table, load, muladd, splat, store
 
 _LIMIT, _PER_UNIT = 6.0, 256
 _NORMAL_CDF = ndtr(np.linspace(-_LIMIT, _LIMIT, int(2 * _LIMIT * _PER_UNIT) + 1))
+_GROUPS = 16  # of LANES observations, whose values are read from each member together
 _NO_CHANCE = 1e-200  # a zero would let chances sink to denormal numbers, which are slow
 
 
@@ -24,35 +25,37 @@ def _chance_below(gap: float, scale: float) -> float:
     return _NORMAL_CDF[np.uint32(min(position, 2 * _LIMIT * _PER_UNIT) if position > 0 else 0.0)]
 
 
+@inner
+def _count(chances: Floats, below: Floats, group: int, k: int, total: Floats) -> None:
+    """Member by member, a rank stays or rises by one."""
+    for i in range(k):
+        chance, lower = load(below, i * _GROUPS + group), splat(_NO_CHANCE)
+        for row in range(1, i + 3):
+            here = load(chances, row)
+            store(chances, row, muladd(chance, lower - here, here))
+            lower = here
+    for rank in range(k + 1):
+        store(total, rank, load(total, rank) + load(chances, rank + 1))
+
+
 @kernel
 def rank_chances(Y: Floats, d: Floats, std: Floats, counted: Ints) -> Floats:
     """(k + 1,): the chance of each rank, summed over some observations. It costs k^2 / 2 for each."""
     k = len(Y)
-    chances, total, below, scale = (
-        lane_table(k + 2),
-        lane_table(k + 1),
-        lane_table(k),
-        np.empty(LANES),
-    )
+    chances, total, below = lane_table(k + 2), lane_table(k + 1), lane_table(k * _GROUPS)
     total[:] = 0.0
-    for first in range(0, len(counted), LANES):
-        chances[:] = _NO_CHANCE  # row r + 1 is for rank r
-        lanes = min(LANES, len(counted) - first)
-        below[:, lanes:] = 0.0
-        for lane in range(lanes):
-            chances[1, lane], scale[lane] = 1.0, _PER_UNIT / std[counted[first + lane]]
+    for first in range(0, len(counted), _GROUPS * LANES):
+        some = counted[first : first + _GROUPS * LANES]
+        scale, gap = _PER_UNIT / std[some], d[some]
         for i in range(k):
-            for lane in range(lanes):
-                o = counted[first + lane]
-                below[i, lane] = _chance_below(d[o] - Y[i, o], scale[lane])
-        for i in range(k):
-            chance, lower = load(below, i), splat(_NO_CHANCE)
-            for row in range(1, i + 3):
-                here = load(chances, row)
-                store(chances, row, muladd(chance, lower - here, here))
-                lower = here
-        for rank in range(k + 1):
-            store(total, rank, load(total, rank) + load(chances, rank + 1))
+            row = below[i * _GROUPS : (i + 1) * _GROUPS].reshape(-1)
+            for j in range(len(some)):
+                row[j] = _chance_below(gap[j] - Y[i, np.uint64(some[j])], scale[j])
+            row[len(some) :] = 0.0
+        for group in range((len(some) + LANES - 1) // LANES):
+            chances[:] = _NO_CHANCE  # row r + 1 is for rank r
+            chances[1, : len(some) - group * LANES] = 1.0
+            _count(chances, below, group, k, total)
     return total.sum(axis=1)
 
 

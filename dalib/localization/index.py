@@ -15,7 +15,7 @@ from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
 
-_SITES_PER_TASK = 8 * BLOCK
+_SITES_PER_TASK = 16 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
 
 
@@ -112,6 +112,10 @@ class Neighbourhoods:
 
     def visit(self, work: Callable[[Neighbours], None], threads: int) -> None:
         """Call `work` on the neighbours of every site. No two calls share a site."""
+
+        if len(self.sites.points) <= BLOCK and 0 in self._kept:  # a small model, cycling
+            work(self._kept[0])
+            return
 
         def task(first: int, stop: int) -> None:
             for near in self.between(first, stop):

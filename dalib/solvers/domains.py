@@ -9,6 +9,7 @@ import numpy as np
 
 from dalib.core.threads import in_pieces
 from dalib.core.types import Floats, Ints, Mask
+from dalib.kernels.gram import scaled_rows
 from dalib.kernels.krylov import transform_sites
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.index import Neighbourhoods
@@ -139,10 +140,11 @@ class Local:
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
         sites, pending = self.neighbourhoods.sites, np.zeros(X.shape[1], np.bool_)
         scale = 1 / (obs.error.std * (len(X) - 1) ** 0.5)
-        S, d = np.multiply(obs.Y.T, scale[:, None], order="C"), obs.d * scale
+        Y = obs.Y if obs.Y.flags.carray else obs.Y.copy()  # the kernel is compiled for no other
+        S, d = scaled_rows(Y, scale), obs.d * scale
 
         def work(near: Neighbours) -> None:
-            if transform_sites(X, sites.columns, sites.start, near, S, d, prior, pending):
+            if transform_sites(X, sites.columns, sites.start, near[:], S, d, prior, pending):
                 self._decompose(X, obs, rule, near, pending)
 
         self.neighbourhoods.visit(work, self.threads)

@@ -5,13 +5,15 @@ analysis is local, an observation counts by its pull on the analysis at its own 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints
 from dalib.ensembles.prior import variance_of
+from dalib.kernels.moments import of_columns
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local, SymmetricRoot
@@ -21,12 +23,23 @@ _SMALLEST_ERROR = 1e-10  # as a share of the background variance: a smaller one 
 _EXACT_UP_TO, _PROBES = 512, 32
 
 
-@dataclass(frozen=True)
-class Updated:
-    """H of the members as the method left them, less H of the background mean."""
+class Updated(NamedTuple):
+    """H of the members as a method left them, less H of the background mean."""
 
-    Y: Floats  # (k, p)
-    log_weights: Floats | None = None
+    mean: Floats  # (p,)
+    variance: Floats  # where errors are correlated, that of the whitened values times R's diagonal
+
+    @classmethod
+    def of(
+        cls, X: Floats, columns: Ints | None, error: Covariance, log_weights: Floats | None = None
+    ) -> "Updated":
+        """From some columns of X, or all."""
+        columns = np.arange(X.shape[1]) if columns is None else np.array(columns)
+        if error.matrix is None and log_weights is None:
+            return cls(*of_columns(np.ascontiguousarray(X), columns))
+        Y = X[:, columns]
+        mean = np.average(Y, 0, None if log_weights is None else np.exp(log_weights))
+        return cls(mean, variance_of(error.whiten(Y - mean), log_weights) * error.variance)
 
 
 def trace_of(product: Callable[[Floats], Floats], size: int) -> float:
@@ -78,16 +91,11 @@ def from_spread(
             None,
         )
     if updated is None:
-        updated = Updated(obs.Y.copy())
-        among.solve_symmetric(updated.Y, obs, root)
+        among.solve_symmetric(Y := obs.Y.copy(), obs, root)
+        updated = Updated.of(Y, None, obs.error)
 
-    mean = np.average(updated.Y, axis=0, weights=_weights(updated.log_weights))
-    shares = variance_of(obs.error.whiten(updated.Y - mean), updated.log_weights)
+    shares = updated.variance / obs.error.variance
     if obs.law.robust:
-        shares *= obs.law.weight((obs.d - mean) / obs.error.std)
+        shares *= obs.law.weight((obs.d - updated.mean) / obs.error.std)
     # Sampled members can overstate what no observation can exceed.
     return float(np.minimum(shares * among.own_weights, 1).sum())
-
-
-def _weights(log_weights: Floats | None) -> Floats | None:
-    return None if log_weights is None else np.exp(log_weights)

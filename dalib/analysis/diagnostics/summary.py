@@ -99,7 +99,7 @@ def _dfs(system: System, decision: Decision, total: Sums) -> float | None:
     in_use = system.in_use(decision.status)
     if not in_use.count:
         return 0.0
-    updated = total.updated and Updated(total.updated[1], total.report.log_weights)
+    updated = total.updated and Updated(*total.updated[1])
     return system.options.method.influence(decision.obs, system.among_observations(in_use), updated)
 
 

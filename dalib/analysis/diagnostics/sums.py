@@ -110,7 +110,7 @@ def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
         if sums.observed[0] is ALL:
             return sums
         if total is None:
-            updated = sums.updated and (ALL, np.zeros(decision.obs.Y.shape))
+            updated = sums.updated and (ALL, np.zeros((2, len(decision.obs.d))))
             observed = ALL, np.zeros(len(decision.status))
             total = Sums(np.zeros(sums.state.shape), {}, Report(), observed, updated)
         total.state += sums.state

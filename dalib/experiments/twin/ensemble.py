@@ -11,6 +11,7 @@ from dalib.analysis.inputs.carried import Carried
 from dalib.analysis.options import FilterOptions
 from dalib.analysis.pipeline import cycle
 from dalib.analysis.system import System
+from dalib.core.arrays import all_finite
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.types import Array, Floats
@@ -125,7 +126,7 @@ class EnsembleAssimilation:
             )
             if four_d:
                 seen.append(self._observe())
-        if not np.isfinite(members.states.sum() + sum(values.sum() for values in seen)):
+        if not all(map(all_finite, [members.states, *seen])):
             raise FloatingPointError("the forecast is not finite")
         if four_d and run.window.use == "fgat":
             seen = [values.mean(axis=0) + seen[-1] - seen[-1].mean(axis=0) for values in seen]

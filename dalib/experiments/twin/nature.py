@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dalib.core.arrays import all_finite
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, unknown_name
 from dalib.core.types import Floats, Ints
@@ -76,7 +77,7 @@ class Nature:
             if observing.outliers is not None:
                 noise[rng.random(len(noise)) < observing.outliers.share] *= observing.outliers.scale
             observed = values + noise if self._bias is None else values * np.exp(self._bias + noise)
-            if not np.isfinite(observed.sum()):
+            if not all_finite(observed):
                 raise InputError(
                     "The truth or its observations are not finite. Lower model.dt, or choose an "
                     "observations.operator that suits the model's range.",

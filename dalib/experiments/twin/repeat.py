@@ -175,7 +175,7 @@ def run_repeat(run: Run, rngs: Sequence[np.random.Generator], monitor: Monitor) 
         observations = list(nature.window())
         try:
             estimate = assimilation.cycle(observations)
-            if not (np.abs(estimate.mean - truth.states[0]) < limit).all():
+            if np.count_nonzero(np.abs(estimate.mean - truth.states[0]) < limit) < len(limit):
                 raise FloatingPointError(
                     f"the error passed {_BLOWN_UP:g} times the climate's spread"
                 )

@@ -40,11 +40,10 @@ class LNETF(Rotating):
 
     def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
         if updated is None:
-            updated = Updated(obs.Y.copy())
-            self._solve(updated.Y, obs, among)
+            self._solve(Y := obs.Y.copy(), obs, among)
+            updated = Updated.of(Y, None, obs.error)
         # The members have k / (k - 1) times the weighted covariance.
-        k, mean = len(obs.Y), updated.Y.mean(axis=0)
-        weighted = Updated(mean + (updated.Y - mean) * ((k - 1) / k) ** 0.5)
+        weighted = Updated(updated.mean, updated.variance * (1 - 1 / len(obs.Y)))
         return super().influence(obs, among, weighted)
 
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
