@@ -40,11 +40,12 @@ def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) ->
     """The analysis and its FIELDS in the form of an xarray background."""
     dim, variables = layout["member_dim"], layout["variables"]
     whole = background if is_dataset(background) else as_dataset(background)
-    one_member = whole[[variable["name"] for variable in variables]].isel({dim: 0}, drop=True)
+    analysed = whole[[variable["name"] for variable in variables]]
+    one_member = analysed.isel({dim: 0}, drop=True, missing_dims="ignore")
     results = {}
     for name in ("analysis", *FIELDS):
-        lead = [dim] if name == "analysis" else []
-        result = (whole if lead else one_member).copy()
+        result = (whole if name == "analysis" else one_member).copy()
+        lead = [dim] if dim in result.dims else []
         flat = arrays[name].reshape(*[whole.sizes[d] for d in lead], -1)
         for variable in variables:
             start, order = variable["start"], [*lead, *variable["dims"]]

@@ -72,7 +72,8 @@ class FileRequest:
         if variables is None and (only := files[0][0].array):
             variables = (only,)
         named = [(source.name, dataset) for source, dataset in files]
-        return GriddedEnsemble.of(named, self.options.member_dim, variables)
+        one_will_do = self.options.method.fewest_members == 1
+        return GriddedEnsemble.of(named, self.options.member_dim, variables, one_will_do)
 
     def _read_text(self, source: Source) -> Table:
         name, data = quoted(source.name), source.content

@@ -105,10 +105,11 @@ class GriddedEnsemble:
         files: list[tuple[str, xr.Dataset]],
         member_dim: str | None,
         variables: tuple[str, ...] | None,
+        one_will_do: bool,
     ) -> "GriddedEnsemble":
         name, dataset = files[0]
         dim: str | None
-        if len(files) > 1:
+        if len(files) > 1 or (one_will_do and find_member_dim(dataset, member_dim) is None):
             dataset, dim = _join(files, member_dim)
         elif (dim := find_member_dim(dataset, member_dim)) is None:
             raise InputError(

@@ -147,3 +147,11 @@ def test_variables_of_one_unit_are_pooled_and_each_is_rounded_as_it_is_stored(fr
     result = dalib.analyse(background, table, **options)
     assert result.analysis.share.astype(np.float32).max() < 1
     assert result.diagnostics["analysis_spread"] is not None
+
+
+def test_3dvar_takes_a_single_state_with_no_member_dimension():
+    state = forecast().ps.isel(number=0, drop=True)
+    table = pd.DataFrame({"lat": [0], "lon": [40], "value": [float(state.sel(lat=0, lon=40)) + 4]})
+    result = dalib.analyse(state, table, R=1, method={"name": "3dvar", "B": 3})
+    assert result.analysis.dims == state.dims
+    assert float((result.analysis - state).sum()) == pytest.approx(3)
