@@ -1,48 +1,46 @@
 """The second pass: screen the observations, learn the inflation, and fix what is assimilated."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dalib.analysis.background import Background
 from dalib.analysis.blocks import WHOLE
 from dalib.analysis.departures import Departures, additive, departures, observed_warp
+from dalib.analysis.expected import Expected, expected_of
 from dalib.analysis.observe import Observed
 from dalib.analysis.system import InUse
 from dalib.anamorphosis.matching import gaussian_equivalents
-from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.core.types import Array, Floats
 from dalib.ensembles.prior import Prior
-from dalib.ensembles.scores import rank_histogram
 from dalib.inflation.adaptive import evidence
 from dalib.observations.innovations import Innovations
 from dalib.observations.screening import ObsStatus
 from dalib.solvers.domains import Local
 
+_NOT_LEARNT = (
+    "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
+)
+_UNSETTLED = (
+    "The observations of a transformed variable could not be fitted together, so the analysis is "
+    "approximate. They contradict each other or the ensemble: check their errors, localize, or set "
+    "qc.outlier_threshold."
+)
+
 
 @dataclass(frozen=True)
-class Expected:
-    """What the diagnostics need to know of the background at the observations."""
-
-    innovation: Floats  # in the caller's units
-    d: Floats  # as in Departures, like the variance
-    variance: Floats  # of the background, as the method takes it to be
-    rank_histogram: Ints  # of those in use
-    partly_missing: int
-
-
-@dataclass(slots=True)
 class Decision:
-    """All that the update of a block needs beside its members. Nothing changes it afterwards."""
+    """All that the update of a block needs beside its members."""
 
     status: Array
     obs: Innovations  # those in use
     factor: Floats | float  # on the background's covariance: one, or one for each value
     noise: Floats | None  # (k, n), from additive inflation
-    learnt: Floats | None = None  # the part of `factor` that adaptive inflation carries on
-    covariate: Floats | None = None
-    obs_ensemble: Prior | None = None  # as Departures has it, where that is analysed too
-    expected: Expected | None = None
-    warnings: dict[str, str] = field(default_factory=dict)
+    learnt: Floats | None  # the part of `factor` that adaptive inflation carries on
+    covariate: Floats | None  # (n,), for a conditional anamorphosis
+    obs_ensemble: Prior | None  # as Departures has it, where that is analysed too
+    expected: Expected | None  # unless the system is cycling
+    warnings: dict[str, str]
 
 
 def _additive_noise(background: Background, rng: np.random.Generator) -> Floats | None:
@@ -78,11 +76,8 @@ def _first_factor(background: Background, carried: Floats | None) -> Floats | No
 
 
 def _learn(background: Background, seen: Departures, in_use: InUse, factor: Floats) -> Floats:
-    system, used, adaptive = (
-        background.system,
-        in_use.used,
-        background.system.options.inflation.adaptive,
-    )
+    system, used = background.system, in_use.used
+    adaptive = system.options.inflation.adaptive
     assert adaptive is not None
     other = (system.added_variance + system.additive_error[1].variance)[used]
     ensemble = seen.ensemble_variance(background)[used]
@@ -118,42 +113,21 @@ def _innovations(background: Background, seen: Departures, in_use: InUse) -> Inn
     )  # fmt: skip
 
 
-def _transform(background: Background, observed: Observed, decision: Decision) -> None:
+def _transformed(
+    background: Background,
+    observed: Observed,
+    obs: Innovations,
+    in_use: InUse,
+    factor: Floats | float,
+) -> tuple[Innovations, bool]:
     """Observations of transformed values go with them, for a method that regresses on them."""
-    system = background.system
-    in_use = system.in_use(decision.status)
-    rows = np.flatnonzero(in_use.used)
+    system, rows = background.system, np.flatnonzero(in_use.used)
     if system.options.method.exact_H or not (warp := observed_warp(background, observed, rows)):
-        return
+        return obs, True
     assert observed.members is not None
     warped = Observed.of(warp.forward(observed.members[:, rows]), background)
-    real = replace(decision.obs, Y=warped.Y * decision.factor**0.5)
-    among = system.among_observations(in_use)
-    decision.obs, settled = gaussian_equivalents(warp, real, warped.mean, among)
-    if not settled:
-        decision.warnings["anamorphosis_unsettled"] = (
-            "The observations of a transformed variable could not be fitted together, so the "
-            "analysis is approximate. They contradict each other or the ensemble: check their errors, "
-            "localize, or set qc.outlier_threshold."
-        )
-
-
-def _expected(
-    background: Background, observed: Observed, values: Floats, seen: Departures, used: Mask
-) -> Expected:
-    system = background.system
-    share, added = system.options.method.ensemble_share, system.added_variance
-    Y = seen.Y if share == 1 else seen.Y * share**0.5
-    noise = np.sqrt(added + system.additive_error[1].variance)
-    ranks = rank_histogram(Y, seen.d, noise, np.flatnonzero(used), background.log_weights)
-    unknown = system.outside if observed.missing is None else system.outside | observed.missing
-    return Expected(
-        np.where(unknown, np.nan, values - observed.mean),
-        seen.d,
-        seen.ensemble_variance(background) + added,
-        ranks,
-        observed.partly_missing if "obs_ensemble" in system.features else 0,
-    )
+    real = replace(obs, Y=warped.Y * factor**0.5)
+    return gaussian_equivalents(warp, real, warped.mean, system.among_observations(in_use))
 
 
 def decide(
@@ -175,17 +149,18 @@ def decide(
         factor = _with_prior(inflation.prior, learnt)
         seen = departures(background, observed, values, factor, noise)
 
-    decision = Decision(status, _innovations(background, seen, in_use), factor, noise, learnt)
+    obs, covariate, warnings = _innovations(background, seen, in_use), None, {}
     if learnt is not None and not system.options.method.ensemble_share:
-        decision.warnings["inflation_not_learnt"] = (
-            "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
-        )
+        warnings["inflation_not_learnt"] = _NOT_LEARNT
     if system.transforms:
-        decision.covariate = background.covariate
-        _transform(background, observed, decision)
+        covariate = background.covariate
+        obs, settled = _transformed(background, observed, obs, in_use, factor)
+        if not settled:
+            warnings["anamorphosis_unsettled"] = _UNSETTLED
+    obs_ensemble = expected = None
     if system.analyses_obs_ensemble:
         mean = additive(background, observed).mean
-        decision.obs_ensemble = Prior(seen.Y, mean, np.zeros(len(mean)), observed.missing)
+        obs_ensemble = Prior(seen.Y, mean, np.zeros(len(mean)), observed.missing)
     if not system.cycling:
-        decision.expected = _expected(background, observed, values, seen, in_use.used)
-    return decision
+        expected = expected_of(background, observed, values, seen, in_use.used)
+    return Decision(status, obs, factor, noise, learnt, covariate, obs_ensemble, expected, warnings)

@@ -41,16 +41,10 @@ def observed_warp(background: Background, observed: Observed, rows: Some = ALL) 
     if H is None or not system.transforms or system.is_curved:
         return None
     assert observed.members is not None
-    known = ~np.isnan(observed.members[0])
-    parts = [
-        (
-            part,
-            np.flatnonzero(
-                (known & part.averaged_by(H, system.variables.state, system.size))[rows]
-            ),
-        )
-        for part in system.parts
-    ]
+    known, parts = ~np.isnan(observed.members[0]), []
+    for part in system.parts:
+        averages = known & part.averaged_by(H, system.variables.state, system.size)
+        parts.append((part, np.flatnonzero(averages[rows])))
     covariate = None if background.covariate is None else H(background.covariate)[rows]
     warp = Warp(parts, observed.members[:, rows], covariate)
     return warp if warp.maps else None

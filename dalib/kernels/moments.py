@@ -70,7 +70,8 @@ def join(
 @kernel
 def of_columns(X: Floats, columns: Ints) -> Floats:
     """(2, m): the mean and the variance of some columns, with no copy of them all."""
-    k, found, part = len(X), np.zeros((2, len(columns))), np.empty((len(X), _WIDTH // 4))
+    k, found = len(X), np.zeros((2, len(columns)))
+    part = np.empty((k, min(_WIDTH // 4, len(columns) + 1)))
     for left in range(0, len(columns), part.shape[1]):
         right = min(left + part.shape[1], len(columns))
         some, total = columns[left:right], found[0, left:right]

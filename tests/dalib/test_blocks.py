@@ -144,6 +144,7 @@ def test_blocks_give_the_unsplit_result(name):
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m.sitewise], ids=name_of)
+@pytest.mark.slow
 def test_blocks_give_it_with_every_pair_of_features(method):
     split = 0
     for pair in list(combinations(FEATURES, 2))[METHODS.index(method) % 3 :: 3]:

@@ -10,6 +10,7 @@ from tests.support.cases import small_request
 
 
 @pytest.mark.parametrize("k", [10, 40, 1500])
+@pytest.mark.slow
 def test_normality_tests_reject_gaussian_samples_at_their_nominal_rate(k):
     found = dalib.diagnose(np.random.default_rng(k).standard_normal((k, 4000)) * 3 + 7).diagnostics
     assert found["share_rejected"] == pytest.approx(

@@ -259,6 +259,7 @@ def test_a_repeat_resumed_from_a_checkpoint_gives_the_same_numbers(own):
     np.testing.assert_equal(study.run_unit(0, Monitor(resume=saved[0])), whole)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_cycles():
     def peak(cycles):
         study = read_study(
@@ -378,6 +379,7 @@ def test_the_lyapunov_exponent_of_lorenz63():
     assert found["lyapunov_exponent"] == pytest.approx(0.9056, abs=0.02)  # Sprott (2003)
 
 
+@pytest.mark.slow
 def test_qg3_cycles_with_localization_on_the_sphere():
     own = {"method": "letkf", "localization": {"radius": 3000}, "inflation": {"prior": 1.2}}
     setting = {

@@ -123,6 +123,7 @@ def test_few_and_many_values_at_one_place(alpha):
 @alphas
 @pytest.mark.parametrize("R", [1, 1e-3])
 @pytest.mark.parametrize(("k", "p"), [(21, 150), (50, 20), (50, 150), (97, 300), (130, 300)])
+@pytest.mark.slow
 def test_several_values_at_each_place_with_full_rank(alpha, R, k, p):
     """These sizes fall on both sides of the kernel's choice to form C."""
     places, obs = scattered(7, n=9, p=p)

@@ -41,6 +41,7 @@ def test_nor_does_one_nearly_exact_observation_outvote_all_others():
     assert result.inflation_factor == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_huber_with_adaptive_inflation_does_as_well_as_a_tuned_factor():
     huber = {"method": "letkf", "localization": {"radius": 14}, "obs_error": "huber"}
     filters = [huber | {"inflation": each} for each in ({"prior": 1.06}, {"adaptive": True})]

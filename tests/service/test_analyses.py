@@ -73,7 +73,8 @@ def test_era5_without_a_radius_is_said_to_have_collapsed(server, data):
         result = client.analyse(data / "era5_background.nc", data / "era5_stations.csv")
     (warning,) = result.diagnostics["warnings"]
     assert warning["code"] == "ensemble_collapsed"
-    assert re.search(r"spread of 't' fell from 0\.325 to 0\.013.*radius", warning["message"])
+    spreads = re.search(r"spread of 't' fell from (\S+) to (\S+),.*radius", warning["message"])
+    assert list(map(float, spreads.groups())) == pytest.approx([0.325, 0.013], abs=5e-4)
 
 
 def test_all_encodings_give_the_bytes_that_dalib_does(http):

@@ -8,9 +8,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from dalib.analysis.decide import Decision, Expected
+from dalib.analysis.decide import Decision
 from dalib.analysis.diagnostics.sums import STATE_SUMS, Sums
 from dalib.analysis.diagnostics.warnings import find_warnings
+from dalib.analysis.expected import Expected
 from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.system import System
 from dalib.core.options import plain

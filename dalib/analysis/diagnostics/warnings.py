@@ -8,7 +8,7 @@ from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.system import System
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
-from dalib.core.types import Array, Floats
+from dalib.core.types import Array, Floats, Mask
 from dalib.observations.screening import ObsStatus
 
 _COMMON_FILLS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -999.99, -888888.0, -32767.0, -32768.0)
@@ -82,31 +82,31 @@ def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
 
 
 def _about_collapse(
-    system: System, k: int, total: Sums, residual: Floats, dfs: float
+    system: System, k: int, total: Sums, used: Mask, residual: Floats, dfs: float
 ) -> dict[str, str]:
     """The spread has fallen far, and the observations show an error that it no longer covers.
 
     `residual` is in error standard deviations. A sound analysis misses by less than 1, and has the
     variance dfs / p at the observations.
     """
+    variables, p = system.variables, len(residual)
     values, before, after = total.state[:, :3].T
-    kept, p = np.where(before > 0, after / before, 1), len(residual)
-    worst = int(np.argmin(kept))
-    unexplained = np.mean(residual**2 * system.options.obs_error.weight(residual)) - 1
-    is_missed = unexplained > 5 * dfs / p + 3 * (2 / p) ** 0.5
+    has_fallen = after < 0.1 * before
     has_too_few = min(values.sum(), p) >= k and dfs < p / 2
-    if not (has_too_few and kept[worst] <= 0.1 and is_missed):
+    unexplained = np.mean(residual**2 * system.options.obs_error.weight(residual)) - 1
+    if not (has_fallen.any() and has_too_few and unexplained > 5 * dfs / p + 3 * (2 / p) ** 0.5):
         return {}
-    names = system.variables.names
-    spreads = np.sqrt(total.state[worst, 1:3] / values[worst])
+    observed = 0 if variables.obs is None else np.bincount(variables.obs[used], None, len(values))
+    shown = int(np.argmax(has_fallen * (1 + observed)))
+    whose = f" of {quoted(variables.names[shown])}" if variables.names else ""
+    spreads = np.sqrt(total.state[shown, 1:3] / values[shown])
     advice = "Use a smaller localization.radius" if system.options.localization else _LOCALIZE
-    return {
-        "ensemble_collapsed": (
-            f"The ensemble has collapsed: the spread{f' of {quoted(names[worst])}' if names else ''} "
-            f"fell from {spreads[0]:.3g} to {spreads[1]:.3g}, yet the analysis misses the observations "
-            f"by more than their error. {k} members cannot fit {p:,} observations at once. {advice}."
-        )
-    }
+    message = (
+        f"The ensemble has collapsed: the spread{whose} fell from {spreads[0]:.3g} to "
+        f"{spreads[1]:.3g}, yet the analysis misses the observations by more than their error. "
+        f"{k} members cannot fit {p:,} observations at once. {advice}."
+    )
+    return {"ensemble_collapsed": message}
 
 
 def _about_analysis(system: System, total: Sums) -> dict[str, str]:
@@ -145,7 +145,7 @@ def find_warnings(
             if system.is_lognormal:
                 misses = -np.log1p(-misses / problem.observations[used])
             k = problem.layout.members
-            found |= _about_collapse(system, k, total, misses / np.sqrt(error), dfs)
+            found |= _about_collapse(system, k, total, used, misses / np.sqrt(error), dfs)
     has_coords = positions.state is not None or positions.obs is not None
     if has_coords and system.options.localization is None and not problem.is_placed:
         found["not_localized"] = (
