@@ -64,6 +64,10 @@ class System:
         # The caller's H of the analysis can only come from analysing obs_ensemble too.
         self.analyses_obs_ensemble = "obs_ensemble" in features and not cycling
         self.additive_std = options.inflation.additive_std(self.size)
+        # A local gain differs from value to value, so H K is found at those that H reads.
+        reads_state = network.operator is not None and not (self.is_curved or self.transforms)
+        is_between = "localization" in features and reads_state and not self.observes_in_place
+        self.sums_dfs_by_block = is_between and not cycling
         self._in_use: InUse | None = None
 
     def checked(self) -> "System":

@@ -6,14 +6,13 @@ import numpy as np
 
 from dalib.analysis.background import Piece
 from dalib.analysis.decide import Decision
+from dalib.analysis.dfs import at_observations, reads_of
 from dalib.analysis.system import System
-from dalib.core.types import ALL, Array, Floats, Mask, Some
+from dalib.core.types import Array, Floats, Mask, Some
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior, join, overflow
 from dalib.filters.base import Limits, Report
-from dalib.observations.operators import Picks
 from dalib.solvers.domains import Local
-from dalib.solvers.influence import Updated
 from dalib.solvers.rotation import rotated
 
 
@@ -49,55 +48,24 @@ def _run_method(
     system: System, decision: Decision, piece: Piece, prior: Prior, rng: np.random.Generator
 ) -> tuple[Report, Mask | None]:
     """Its report, and the columns that it left as they were."""
-    method, obs = system.options.method, decision.obs
-    near, domains = system.domains(system.in_use(decision.status), piece.block)
+    method, obs, in_use = system.options.method, decision.obs, system.in_use(decision.status)
+    near, domains = system.domains(in_use, piece.block)
     obs = obs if near is None else obs.some(near)
-    unreached: Mask | None = None
-    try:
-        if not len(obs.d):
-            report = method.without_observations(prior, obs, domains, rng)
-            unreached = np.ones(prior.size, np.bool_)
-        else:
-            report = method.update(prior, obs, domains, rng)
-            unreached = domains.unreached if isinstance(domains, Local) else None
-    except np.linalg.LinAlgError:
-        raise overflow() from None
-    if unreached is None:
-        return report, None
-    unreached = unreached[: prior.size]
-    return report, unreached if report.changed is None else unreached & ~report.changed[
-        : prior.size
-    ]
-
-
-def _at_observations(
-    system: System, decision: Decision, piece: Piece, prior: Prior, log_weights: Floats | None
-) -> tuple[Some, Floats] | None:
-    """What the method made of the observed values, if that is the analysis at their own positions."""
-    in_use, obs, block = system.in_use(decision.status), decision.obs, piece.block
-    is_in_place = system.observes_in_place or system.analyses_obs_ensemble
-    is_local, is_correlated = "localization" in system.features, in_use.error.matrix is not None
-    if system.transforms or not in_use.count or (is_local and (is_correlated or not is_in_place)):
-        return None
-    rows: Some = ALL
-    X, columns, H = prior.X, None, in_use.linear
-    if system.analyses_obs_ensemble:
-        carried = np.arange(len(in_use.used))[block.observed]
-        used = np.flatnonzero(in_use.used[carried])
-        rows, columns = (np.cumsum(in_use.used) - 1)[carried[used]], prior.size + used
-    elif system.is_curved:
-        if not system.options.method.exact_H:
-            return None
-        assert obs.observe is not None
-        values = obs.observe(piece.filled(prior.mean + X, 1.0))
-        X = (np.log(values) if system.is_lognormal else values) - (obs.values - obs.d)
-    elif isinstance(H, Picks):
-        rows, H = (ALL, H) if block.is_whole else H.within(block.columns)
-        columns = H.index
-    elif H is not None:
-        X = H(X)
-    found = np.array(Updated.of(X, columns, in_use.error, log_weights))
-    return (rows, found) if np.isfinite(found).all() else None
+    dfs = None
+    if system.sums_dfs_by_block:
+        assert isinstance(domains, Local)
+        reads = reads_of(system, in_use, piece.block, prior.X, near, domains)
+        dfs = method.influence(obs, reads, None) if reads else 0.0
+    if len(obs.d):
+        report = method.update(prior, obs, domains, rng)
+        unreached = domains.unreached if isinstance(domains, Local) else None
+    else:
+        report = method.without_observations(prior, obs, domains, rng)
+        unreached = np.ones(prior.size, np.bool_)
+    report.dfs = dfs
+    if unreached is not None and report.changed is not None:
+        unreached = unreached[: prior.size] & ~report.changed[: prior.size]
+    return report, None if unreached is None else unreached[: prior.size]
 
 
 def _rotate(
@@ -165,10 +133,13 @@ def update(system: System, decision: Decision, piece: Piece, rng: np.random.Gene
         prior = _with_obs_ensemble(prior, decision.obs_ensemble, piece.block.observed)
 
     before = prior.X.copy() if inflation.relaxes else None
-    report, unreached = _run_method(system, decision, piece, prior, rng)
+    try:
+        report, unreached = _run_method(system, decision, piece, prior, rng)
+    except np.linalg.LinAlgError:
+        raise overflow() from None
     updated = None
     if not system.cycling:
-        updated = _at_observations(system, decision, piece, prior, report.log_weights)
+        updated = at_observations(system, decision, piece, prior, report.log_weights)
     if before is not None:
         inflation.relax(prior.X, before)
     mean, variance = join(prior, inflation.posterior**0.5, report.log_weights, system.threads)

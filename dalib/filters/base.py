@@ -15,7 +15,7 @@ from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, SymmetricRoot
-from dalib.solvers.influence import Updated, from_spread
+from dalib.solvers.influence import Reads, Updated, from_spread
 from dalib.solvers.kalman import KALMAN_ROOT
 
 FEATURES = {
@@ -44,6 +44,7 @@ class Report:
     warnings: dict[str, str] = field(default_factory=dict)  # code to message
     log_weights: Floats | None = None  # of the analysis members, where they are not equal
     changed: Mask | None = None  # columns that it altered although no observation reached them
+    dfs: float | None = None  # a block's share, which the pipeline puts in where it can
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,9 @@ class Method(Options):
         """The square-root update that has this method's gain."""
         return KALMAN_ROOT
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         """The trace of H K. A method whose spread is not that of its gain passes no `updated` on."""
-        return from_spread(self.root, obs, among, updated)
+        return from_spread(self.root, obs, reads, updated)
 
     @property
     def rotates(self) -> bool:

@@ -15,13 +15,13 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.observations.operators import Picks
 from dalib.solvers.domains import Domains
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 
 
 class Baseline(Method):
     kalman = "no"
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         return None
 
 

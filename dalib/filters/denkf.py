@@ -8,7 +8,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -38,5 +38,5 @@ class DEnKF(Rotating):
         domains.solve(prior.X, obs, _half_gain)
         return Report()
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
-        return super().influence(obs, among, None)
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        return super().influence(obs, reads, None)

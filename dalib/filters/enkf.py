@@ -10,7 +10,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.rotation import column_span, nearest_orthogonal
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -46,8 +46,8 @@ class EnKF(Method):
         domains.solve(prior.X, obs, transform)
         return Report()
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
-        return super().influence(obs, among, None)
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        return super().influence(obs, reads, None)
 
     def _whitened_noise(self, X: Floats, Y: Floats, rng: np.random.Generator) -> Floats:
         k, p = Y.shape

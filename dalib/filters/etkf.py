@@ -9,7 +9,7 @@ from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.spectrum import Problems, Transform
 
@@ -46,8 +46,8 @@ class ETKF(Rotating):
             return Report(warnings={"nonsymmetric_root": warning})
         return Report(domains.solve_symmetric(prior.X, obs, self.root))
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
-        return super().influence(obs, among, updated if self.square_root == "symmetric" else None)
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        return super().influence(obs, reads, updated if self.square_root == "symmetric" else None)
 
 
 class LETKF(ETKF):

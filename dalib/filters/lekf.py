@@ -11,7 +11,7 @@ from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.spectrum import Problems, Transform
 
@@ -62,7 +62,7 @@ class LEKF(Rotating):
         domains.solve(prior.X, obs, etkf_transform if self.rank is None else transform)
         return Report()
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         """Not known where each point's patch cuts the gain in its own way."""
         is_whole = self.rank is None or self.rank >= len(obs.Y) - 1
-        return super().influence(obs, among, updated) if is_whole else None
+        return super().influence(obs, reads, updated) if is_whole else None

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from dalib.core.errors import UnsupportedError
-from dalib.core.types import Floats
+from dalib.core.types import Floats, Ints
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.kernels.neighbours import Neighbours, by_site
@@ -16,7 +16,7 @@ from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Global, Local, global_problem
-from dalib.solvers.influence import Updated, trace_of
+from dalib.solvers.influence import Reads, Updated, trace_of
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.rotation import nearest_orthogonal
 from dalib.solvers.spectrum import Transform
@@ -36,16 +36,25 @@ def _globally(X: Floats, obs: Innovations, domains: Global) -> None:
     domains.apply(X, Transform(kalman.weights, (basis @ (root - identity))[None], basis.T[None]))
 
 
-def _steps(obs: Innovations, among: Local) -> tuple[Floats, tuple[Any, ...], Steps]:
-    """S (p, k), each observation's neighbours, and what is left of it when its turn comes."""
-    S, weights = np.array(obs.whitened[0].T, order="C"), among.weights
-    lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
-    return S, lists, serial_steps(S, obs.whitened[1], *lists)
+def _lists(weights: Any) -> tuple[Ints, Ints, Floats]:
+    return weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+
+
+def _steps(obs: Innovations, among: Local) -> Steps:
+    S, d = obs.whitened
+    return serial_steps(np.array(S.T, order="C"), d, *_lists(among.weights))
+
+
+def _gains(X: Floats, steps: Steps, domains: Local) -> Any:
+    """(m, p), sparse: how each step's whitened innovation moves each column of X."""
+    start, obs, weight = _lists(domains.weights)
+    gains = serial_gains(np.array(X.T, order="C"), steps, start, obs, weight)
+    return sparse.csr_array((gains, obs, start), shape=domains.weights.shape)
 
 
 def _locally(X: Floats, obs: Innovations, domains: Local) -> Report:
     # The observations first act on each other. After that each site can follow them on its own.
-    steps, sites = _steps(obs, domains.among_observations)[2], domains.neighbourhoods.sites
+    steps, sites = _steps(obs, domains.among_observations), domains.neighbourhoods.sites
 
     def work(near: Neighbours) -> None:
         lists = by_site(near, domains.neighbourhoods.sites_of(near))
@@ -86,15 +95,16 @@ class EAKF(Rotating):
         _globally(prior.X, obs, domains)
         return Report()
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
-        """Locally, H K is G (I + L)^-1: G has all gains, and L those on later observations."""
-        if not isinstance(among, Local):
-            return super().influence(obs, among, updated)
-        S, lists, steps = _steps(obs, among)
-        gains = serial_gains(S, steps, *lists)
-        G = sparse.csr_array((gains, lists[1], lists[0]), shape=(len(S), len(S)))
-        later = sparse.tril(G, -1, format="csr") + sparse.eye_array(len(S), format="csr")
-        return trace_of(lambda rows: (G @ spsolve_triangular(later, rows.T)).T, len(S))
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        """Locally, K is G (I + L)^-1: G has the steps' gains, and L those on later observations."""
+        if not isinstance(reads.domains, Local):
+            return super().influence(obs, reads, updated)
+        among, p = reads.domains.among_observations, len(obs.d)
+        steps = _steps(obs, among)
+        HG = sparse.diags_array(1 / obs.error.std) @ reads.H @ _gains(reads.X, steps, reads.domains)
+        L = sparse.tril(_gains(obs.whitened[0], steps, among), -1, format="csr")
+        L += sparse.eye_array(p, format="csr")
+        return trace_of(lambda rows: (HG @ spsolve_triangular(L, rows.T)).T, p)
 
 
 class EnSRF(EAKF):

@@ -18,15 +18,9 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks, tapered_product
-from dalib.solvers.influence import Updated, trace_by_site, trace_of
+from dalib.solvers.influence import Reads, Updated, entries, trace_by_site, trace_of
 from dalib.solvers.kalman import KALMAN_ROOT
 from dalib.solvers.spectrum import Problems
-
-
-def _entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
-    """(B, m, p) of a dense or sparse matrix, for rows (B, m) and columns (B, p)."""
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
 class Var3D(Method):
@@ -100,12 +94,17 @@ class Var3D(Method):
         X += increment - X.mean(axis=0)
         return Report(figures, changed=increment != 0)
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
-        static = self._static_blocks(obs)[1]
-        if isinstance(among, Local) and not self._tapers_covariance(obs, among):
-            return trace_by_site(obs, among, partial(self._site_gains, obs.Y, static, static))
-        covariance = self._among(static, obs, among)
-        gain, std = Gain(covariance, covariance, obs.error), obs.error.std
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        (cross, static), domains = self._static_blocks(obs), reads.domains
+        cross = static if reads.columns is None else cross[reads.columns]
+        if not isinstance(domains, Local):
+            cross = among = self._among(static, obs, domains)
+        elif self._tapers_covariance(obs, domains):
+            cross = cross + self.ensemble_weight * tapered_product(domains.weights, reads.X, obs.Y)
+            among = self._among(static, obs, domains.among_observations)
+        else:
+            return trace_by_site(obs, reads, partial(self._site_gains, reads.X, cross, static))
+        gain, std = Gain(reads.H @ cross, among, obs.error), obs.error.std
         return trace_of(lambda rows: gain(rows * std) / std, len(std))
 
     def _static_blocks(self, obs: Innovations) -> tuple[Any, Any]:
@@ -142,11 +141,11 @@ class Var3D(Method):
         """(B, m, p): the gains of these columns on their sites' whitened innovations."""
         S, whiten, near = problems.S, problems.whiten, problems.obs
         share = self.ensemble_weight / (len(X) - 1)
-        total = whiten(whiten(_entries(static, near, near)).mT) + share * S.mT @ S
+        total = whiten(whiten(entries(static, near, near)).mT) + share * S.mT @ S
         total += np.eye(S.shape[2])
         std = np.sqrt(np.diagonal(total, axis1=1, axis2=2))[:, None]
         total = total / std / std.mT
         if std.max() > 1e5 and np.linalg.cond(total).max() > 1e12:
             raise lost_in_rounding()
-        own = whiten(_entries(cross, columns, near)) + share * X[:, columns].transpose(1, 2, 0) @ S
+        own = whiten(entries(cross, columns, near)) + share * X[:, columns].transpose(1, 2, 0) @ S
         return np.asarray(np.linalg.solve(total, (own / std).mT).mT / std)

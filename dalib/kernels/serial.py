@@ -95,7 +95,7 @@ def serial_steps(S: Floats, d: Floats, start: Ints, obs: Ints, weight: Floats) -
 
 @kernel
 def serial_gains(S: Floats, steps: Steps, start: Ints, obs: Ints, weight: Floats) -> Floats:
-    """For each neighbour of each observation, the gain with which that acts on it."""
+    """For each row of S, which holds perturbations, the gain with which each neighbour acts on it."""
     gains = np.empty(len(obs))
     for o in range(len(S)):
         x = S[o].copy()

@@ -80,6 +80,10 @@ class Local:
             self._towards[key] = Local(self.neighbourhoods.towards(columns, allowed), self.threads)
         return self._towards[key]
 
+    def of_columns(self, columns: Ints) -> "Local":
+        """The same observations, for a state of just these columns."""
+        return Local(Neighbourhoods(self.neighbourhoods.geometry.of_state(columns)), self.threads)
+
     @cached_property
     def among_observations(self) -> "Local":
         """The observations in the place of the state."""

@@ -1,14 +1,11 @@
-"""Degrees of freedom for signal: the trace of H K, for the gain K that an update really had.
-
-`among` is the domain in which the observations stand in the place of the state. So where the
-analysis is local, an observation counts by its pull on the analysis at its own position.
-"""
+"""Degrees of freedom for signal: the trace of H K, for the gain K that an update really had."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints
@@ -16,7 +13,7 @@ from dalib.ensembles.prior import variance_of
 from dalib.kernels.moments import of_columns
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, SymmetricRoot
+from dalib.solvers.domains import Domains, Local, SymmetricRoot, with_law
 from dalib.solvers.spectrum import Problems
 
 _SMALLEST_ERROR = 1e-10  # as a share of the background variance: a smaller one pulls no harder
@@ -42,6 +39,32 @@ class Updated(NamedTuple):
         return cls(mean, variance_of(error.whiten(Y - mean), log_weights) * error.variance)
 
 
+@dataclass(frozen=True)
+class Reads:
+    """The m values that H reads. Where those are not known, the observed values stand for them."""
+
+    X: Floats  # (k, m): their inflated perturbations
+    H: Any  # (p, m), sparse
+    domains: Domains  # with a column for each
+    columns: Ints | None = None  # in the block of the state that they are of
+
+    @classmethod
+    def observed(cls, obs: Innovations, among: Domains) -> "Reads":
+        return cls(obs.Y, sparse.eye_array(len(obs.d), format="csr"), among)
+
+    @classmethod
+    def within(cls, X: Floats, H: Any, domains: Local) -> "Reads":
+        """For a block's perturbations, its sites, and the sparse H of its columns."""
+        columns = np.unique(H.indices).astype(np.int64)
+        return cls(X[:, columns], H[:, columns], domains.of_columns(columns), columns)
+
+
+def entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
+    """(B, m, p) of a dense or sparse matrix, for rows (B, m) and columns (B, p)."""
+    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+
+
 def trace_of(product: Callable[[Floats], Floats], size: int) -> float:
     """Of a matrix that is known by its product with rows. A large one's is Hutchinson's estimate."""
     if size <= _EXACT_UP_TO:
@@ -51,51 +74,81 @@ def trace_of(product: Callable[[Floats], Floats], size: int) -> float:
 
 
 def trace_by_site(
-    obs: Innovations, among: Local, gains: Callable[[Problems, Ints], Floats]
+    obs: Innovations, reads: Reads, gains: Callable[[Problems, Ints], Floats]
 ) -> float:
     """`gains` gives, for some columns (B, m), their gains (B, m, p) on whitened innovations."""
-    own = np.zeros(len(obs.d))
+    local, shares, read_by = reads.domains, np.zeros(reads.H.shape[1]), reads.H.T.tocsr()
+    assert isinstance(local, Local)
 
     def work(near: Neighbours) -> None:
-        for problems, columns in among.stacks(obs, near):
-            unit = problems.whiten(1.0 * (problems.obs[:, None] == columns[:, :, None]))
-            own[columns] = (gains(problems, columns) * unit).sum(axis=2)
+        for problems, columns in local.stacks(obs, near):
+            H = problems.whiten(entries(read_by, columns, problems.obs))
+            shares[columns] = (gains(problems, columns) * H).sum(axis=2)
 
-    among.neighbourhoods.visit(work, among.threads)
-    return float(own.sum())
+    local.neighbourhoods.visit(work, local.threads)
+    return float(shares.sum())
 
 
-def _correlated_and_local(root: SymmetricRoot, obs: Innovations, among: Local) -> float:
+def _by_decomposition(root: SymmetricRoot, obs: Innovations, reads: Reads) -> float:
     def gains(problems: Problems, columns: Ints) -> Floats:
-        spread = replace(root.rule(problems), weights=np.zeros(problems.S.shape[:2]))
-        Y = obs.Y[:, columns].transpose(1, 0, 2)
-        return spread(Y).mT @ spread(problems.S) / (problems.members - 1)
+        S, transform = problems.S, with_law(root.rule, obs)(problems)
+        if obs.law.robust:
+            misfit = problems.d - (transform.weights[:, None] @ S)[:, 0]
+            S = S * obs.law.weight(misfit / np.sqrt(problems.taper))[:, None]
+        spread = replace(transform, weights=np.zeros(S.shape[:2]))
+        X = reads.X[:, columns].transpose(1, 0, 2)
+        return spread(X).mT @ spread(S) / (problems.members - 1)
 
-    return trace_by_site(obs, among, gains)
+    return trace_by_site(obs, reads, gains)
+
+
+def _by_kernel(root: SymmetricRoot, obs: Innovations, reads: Reads) -> float:
+    """A value's share is its analysis covariance with the sum of H Y / R over its weighted readers."""
+    (k, m), read_by = reads.X.shape, reads.H.T.tocsr()
+    assert isinstance(reads.domains, Local)
+    twice = reads.domains.of_columns(np.tile(np.arange(m), 2))
+    both, rows = np.hstack([reads.X, np.zeros((k, m))]), (obs.Y / obs.error.variance).T.copy()
+    near_all, sites = twice.neighbourhoods, twice.neighbourhoods.sites
+
+    def add_sums(near: Neighbours) -> None:
+        own = near_all.sites_of(near)
+        bounds = sites.start[own[0] : own[-1] + 2]
+        columns, site = (
+            sites.columns[bounds[0] : bounds[-1]],
+            np.repeat(own - own[0], np.diff(bounds)),
+        )
+        columns, site = columns[columns < m], site[columns < m]
+        readers = read_by[columns]
+        pairs = np.repeat(site, np.diff(readers.indptr)), readers.indices
+        readers.data = readers.data * near_all.rows_of(near)[pairs]
+        both[:, m + columns] = (readers @ rows).T
+
+    near_all.visit(add_sums, twice.threads)
+    twice.solve_symmetric(both, obs, root)
+    both -= both.mean(axis=0)
+    return float(np.einsum("ij,ij->", both[:, :m], both[:, m:]) / (k - 1))
 
 
 def from_spread(
-    root: SymmetricRoot, obs: Innovations, among: Domains, updated: Updated | None
+    root: SymmetricRoot, obs: Innovations, reads: Reads, updated: Updated | None
 ) -> float:
     """K is P H' times the inverse of R as it was weighted, where P is the analysis covariance.
 
     `updated` has that covariance. If it is not at hand, `root` makes it.
     """
-    if obs.error.matrix is not None and isinstance(among, Local):
-        return _correlated_and_local(root, obs, among)
+    is_local, is_diagonal = isinstance(reads.domains, Local), obs.error.matrix is None
     smallest = _SMALLEST_ERROR * variance_of(obs.Y, None)
-    if obs.error.matrix is None and (obs.error.variance < smallest).any():
-        # The analysis spread would be lost in rounding.
-        obs, updated = (
-            replace(obs, error=Covariance(np.maximum(obs.error.variance, smallest))),
-            None,
-        )
+    if is_diagonal and (obs.error.variance < smallest).any():  # the spread is lost in rounding
+        error = Covariance(np.maximum(obs.error.variance, smallest))
+        obs, updated = replace(obs, error=error), None
+    if is_local and (updated is None or not is_diagonal):
+        by = _by_kernel if is_diagonal and not obs.law.robust else _by_decomposition
+        return by(root, obs, reads)
     if updated is None:
-        among.solve_symmetric(Y := obs.Y.copy(), obs, root)
+        reads.domains.solve_symmetric(Y := obs.Y.copy(), obs, root)
         updated = Updated.of(Y, None, obs.error)
 
-    shares = updated.variance / obs.error.variance
+    shares = updated.variance / obs.error.variance * reads.domains.own_weights
     if obs.law.robust:
         shares *= obs.law.weight((obs.d - updated.mean) / obs.error.std)
-    # Sampled members can overstate what no observation can exceed.
-    return float(np.minimum(shares * among.own_weights, 1).sum())
+    return float(np.minimum(shares, 1).sum())  # sampled members can overstate them

@@ -220,6 +220,7 @@ def test_no_pooled_figure_adds_unlike_units(labelled):
 LOCAL = {"localization": {"radius": 7}}
 TIMED = {"localization": {"radius": 7, "time_radius": 1}, "obs_time": np.linspace(0, 0.8, 6)}
 CORRELATED = {"R": 0.25 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6)))}
+BETWEEN = {"obs_index": None, "obs_coords": np.arange(6) * 2.5 + 0.3}
 HYBRID = {"name": "3dvar", "B": 0.5, "ensemble_weight": 0.6}
 
 
@@ -228,6 +229,8 @@ HYBRID = {"name": "3dvar", "B": 0.5, "ensemble_weight": 0.6}
     ("method", "options"),
     [
         *product(("etkf", "denkf", "enkf", "eakf", HYBRID), ({}, LOCAL, TIMED)),
+        *product(("etkf", "denkf", "eakf", HYBRID), (LOCAL | BETWEEN, TIMED | BETWEEN)),
+        *product(("etkf", HYBRID), (LOCAL | BETWEEN | CORRELATED,)),
         *((name, CORRELATED | where) for name in ("etkf", HYBRID) for where in ({}, LOCAL)),
         ("etkf", {"localization": {"radius": 7, "taper": "boxcar", "max_obs": 2}}),
         ("etkf", TIMED | {"inflation": {"prior": 2, "posterior": 3, "rtpp": 0.5}}),
@@ -258,13 +261,21 @@ def test_dfs_counts_an_observation_by_its_robust_weight(law):
     assert result.diagnostics["dfs"] == pytest.approx(trace, abs=1e-6)
 
 
+@pytest.mark.parametrize("where", [LOCAL, LOCAL | BETWEEN], ids=["on points", "between them"])
+def test_and_does_so_at_each_point_of_a_local_analysis(where):
+    request = small_request() | where
+    request["observations"][2] += 1e6
+    flat = dalib.analyse(**request, obs_error={"name": "gaussian_flat", "probability": 1e-12})
+    request["observations"][2] = np.nan
+    assert flat.diagnostics["dfs"] == pytest.approx(dalib.analyse(**request).diagnostics["dfs"])
+
+
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_no_methods_dfs_exceeds_the_number_of_observations(method):
     request = request_for(method) | {"R": 1e-4}
     settings = [{}, {"obs_error": "huber"} if "robust_errors" in method.features else {}]
     if "localization" in method.features:
-        between = {"obs_index": None, "obs_coords": np.arange(6) * 2.5 + 0.3}
-        settings += [TIMED, LOCAL | between]
+        settings += [TIMED, LOCAL | BETWEEN]
     for options in settings:
         dfs = dalib.analyse(**request | options).diagnostics["dfs"]
         assert 0 <= dfs <= 6 + 1e-9 if dfs is not None else method.kalman == "no"
@@ -280,6 +291,16 @@ def test_the_dfs_of_many_observations_is_estimated_closely():
     )
     trace = np.trace(np.linalg.solve(B + np.eye(1200), B))
     assert result.diagnostics["dfs"] == pytest.approx(trace, rel=0.02)
+
+
+def test_so_is_that_of_many_observations_between_the_points():
+    rng = np.random.default_rng(0)
+    background = smooth_ensemble(rng, 10, np.arange(9000.0)[:, None], 3)
+    request = {"R": 1, "obs_coords": rng.uniform(0, 8999, 9000), "localization": {"radius": 4}}
+    signs = rng.choice([-1, 1], (5, 9000))
+    plain, *nudged = (dalib.analyse(background, y, **request) for y in [np.zeros(9000), *signs])
+    moved = signs - [result.residual - plain.residual for result in nudged]
+    assert plain.diagnostics["dfs"] == pytest.approx(np.vdot(signs, moved) / 5, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from dalib.core.report import Desroziers, Diagnostics, Fit
 from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles.scores import mean_of, rms
 from dalib.observations.screening import ObsStatus
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 
 _UNLIKE = 100  # a ratio of error variances that suggests unlike units, where nothing states them
 
@@ -100,8 +100,11 @@ def _dfs(system: System, decision: Decision, total: Sums) -> float | None:
     in_use = system.in_use(decision.status)
     if not in_use.count:
         return 0.0
+    if system.sums_dfs_by_block:
+        return total.report.dfs and min(total.report.dfs, in_use.count)  # it may be an estimate
+    reads = Reads.observed(decision.obs, system.among_observations(in_use))
     updated = total.updated and Updated(*total.updated[1])
-    return system.options.method.influence(decision.obs, system.among_observations(in_use), updated)
+    return system.options.method.influence(decision.obs, reads, updated)
 
 
 def _method_figures(system: System, total: Sums) -> dict[str, Any]:

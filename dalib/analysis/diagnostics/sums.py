@@ -116,6 +116,8 @@ def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
         total.state += sums.state
         total.counts = _added(total.counts, sums.counts)
         total.report.figures = _added(total.report.figures, sums.report.figures)
+        if sums.report.dfs is not None:
+            total.report.dfs = (total.report.dfs or 0.0) + sums.report.dfs
         total.report.warnings |= sums.report.warnings
         for whole, share in ((total.observed, sums.observed), (total.updated, sums.updated)):
             if whole is not None and share is not None:

@@ -12,9 +12,9 @@ from dalib.filters.particles.base import (
     weight_report,
 )
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains
+from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.influence import Updated
+from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.spectrum import Problems, Transform
 
 
@@ -38,13 +38,17 @@ class LNETF(Rotating):
     ) -> Report:
         return self._solve(prior.X, obs, domains)
 
-    def influence(self, obs: Innovations, among: Domains, updated: Updated | None) -> float | None:
+    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
+        """It has no gain, so its spread at each observation's own position stands for one."""
+        if reads.columns is not None:
+            assert isinstance(reads.domains, Local)
+            reads = Reads.observed(obs, reads.domains.among_observations)
         if updated is None:
-            self._solve(Y := obs.Y.copy(), obs, among)
+            self._solve(Y := obs.Y.copy(), obs, reads.domains)
             updated = Updated.of(Y, None, obs.error)
         # The members have k / (k - 1) times the weighted covariance.
         weighted = Updated(updated.mean, updated.variance * (1 - 1 / len(obs.Y)))
-        return super().influence(obs, among, weighted)
+        return super().influence(obs, reads, weighted)
 
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
         k, seen = len(X), list[tuple[int, Floats, float]]()
