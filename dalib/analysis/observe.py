@@ -48,6 +48,7 @@ def apply_linear(
             total[..., rows] += part(states)
         if piece.prior.missing is not None:
             missing[rows] |= part.touches(piece.prior.missing)
+        del piece, arrays, states  # or two blocks would be held while the next is read
     return totals, missing if missing.any() else None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, inner, kernel
-from dalib.kernels.lanes import Lanes, dot, lane_table, load, muladd, repeat, splat, store
+from dalib.kernels.lanes import Lanes, lane_table, load, muladd, repeat, splat, store
 from dalib.kernels.neighbours import Neighbours
 
 _TILE = 8  # observations in one pass: enough independent sums to fill the pipeline
@@ -74,10 +74,11 @@ def gather(gram: Gram, b: Floats, S: Floats, d: Floats, near: Neighbours, group:
             store(scratch, place, load(T, row) * d[o])
             for i in range(k):
                 packed[np.uint64(tile * k + i), np.uint64(place)] = S[o, np.uint64(i)]
-        pulls = _tile_of(scratch)
+        pulls, squares = _tile_of(scratch), splat(0.0)
         for i in range(k):
             store(b, i, _add_tile(load(b, i), packed, (tile * k + i) * _TILE, pulls))
-        store(scratch, 0, dot(packed, tile * k, packed, tile * k, k))
+            squares = muladd(load(packed, tile * k + i), load(packed, tile * k + i), squares)
+        store(scratch, 0, squares)
         for place in range(_TILE):
             trace = muladd(load(T, tile * _TILE + place), repeat(scratch, place), trace)
     return trace

@@ -86,6 +86,7 @@ def _orthogonalise(V: Floats, k: int, j: int, beta: Floats) -> tuple[Lanes, Lane
     for i in range(k):
         known = muladd(along, load(V, j * k + i), before * load(V, last * k + i))
         store(V, new + i, load(V, new + i) - known)
+    square = splat(0.0)
     for m in range(0, j + 1, 4):  # four at a time; beyond j, vector j stands in with no weight
         a, b, c, e = m * k, min(m + 1, j) * k, min(m + 2, j) * k, min(m + 3, j) * k
         pa = pb = pc = pe = splat(0.0)
@@ -95,10 +96,13 @@ def _orthogonalise(V: Floats, k: int, j: int, beta: Floats) -> tuple[Lanes, Lane
             pc, pe = muladd(x, load(V, c + i), pc), muladd(x, load(V, e + i), pe)
         pa, pb = pa * -1.0, pb * (-1.0 * (m + 1 <= j))
         pc, pe = pc * (-1.0 * (m + 2 <= j)), pe * (-1.0 * (m + 3 <= j))
+        square = splat(0.0)  # on its own this sum would wait for each of its terms
         for i in range(k):
             x = muladd(pb, load(V, b + i), muladd(pa, load(V, a + i), load(V, new + i)))
-            store(V, new + i, muladd(pe, load(V, e + i), muladd(pc, load(V, c + i), x)))
-    return along, sqrt(dot(V, new, V, new, k))
+            x = muladd(pe, load(V, e + i), muladd(pc, load(V, c + i), x))
+            store(V, new + i, x)
+            square = muladd(x, x, square)
+    return along, sqrt(square)
 
 
 @inner

@@ -24,7 +24,7 @@ from dalib.kernels.lanes import (
     store,
     where,
 )
-from dalib.kernels.tree import Tree, near_box, widen
+from dalib.kernels.tree import Tree, near_box, sort_positions, widen
 
 TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian")
 EDGE = 1 + 1e-10  # a point at exactly the radius stays inside it after a change of units
@@ -121,7 +121,7 @@ def search(
     points, factor, kind, allowed = sources.points, sources.factor, sources.kind, sources.allowed
     start = np.zeros((stop - first + LANES - 1) // LANES + 1, np.int64)
     obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
-    found = np.empty(len(points), np.int64)
+    found, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
     here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(1)
     limit, groups, rows = (reach[0] * EDGE) ** 2 * EDGE, 0, 0
 
@@ -131,7 +131,7 @@ def search(
         for site in range(block, end):
             widen(low, high, 0, sites, site)
         count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, found)
-        found[:count].sort()
+        sort_positions(found, count, spare)
         if rows + count * (BLOCK // LANES) > len(obs):
             room = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
             old_obs, old_weight = obs, weight
@@ -149,7 +149,7 @@ def search(
                     may[i, lane] = allowed[i, kinds[site]] if group + lane < end else 0.0
             total = splat(0.0)
             for i in range(count):
-                o, square = found[i], splat(0.0)
+                o, square = np.uint64(found[i]), splat(0.0)
                 height = splat(0.0)
                 if axes > flat:
                     height = absolute(load(here, flat) - points[o, flat]) * (1 / reach[flat])

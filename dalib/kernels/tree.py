@@ -115,6 +115,27 @@ def bounding_boxes(points: Floats, order: Ints) -> tuple[Floats, Floats]:
 
 
 @helper
+def sort_positions(values: Ints, count: int, spare: Ints) -> None:
+    """Sort the first `count` by their digits, which for a few hundred is faster than by comparing."""
+    if count < 2:
+        return
+    lowest, span = values[:count].min(), values[:count].max() - values[:count].min()
+    starts, shift = np.empty(257, np.uint64), 0
+    while span >> shift:
+        starts[:] = 0
+        for i in range(count):
+            spare[i] = values[i]
+            starts[np.uint64(((values[i] - lowest) >> shift & 255) + 1)] += np.uint64(1)
+        for digit in range(256):
+            starts[digit + 1] += starts[digit]
+        for i in range(count):
+            at = np.uint64((spare[i] - lowest) >> shift & 255)
+            values[starts[at]] = spare[i]
+            starts[at] += np.uint64(1)
+        shift += 8
+
+
+@helper
 def near_box(
     tree: Tree, low: Floats, high: Floats, period: Floats, reach: Floats, flat: int, found: Ints
 ) -> int:
