@@ -109,7 +109,7 @@ def _innovations(background: Background, seen: Departures, in_use: InUse) -> Inn
     observe = None if system.transforms or "obs_ensemble" in system.features else measure
     return Innovations(
         values, d, Y, in_use.error, options.obs_error, impossible,
-        system.size, in_use.linear, options.obs_operator, observe,
+        system.added_covariance, in_use.linear, options.obs_operator, observe,
     )  # fmt: skip
 
 

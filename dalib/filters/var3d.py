@@ -108,8 +108,8 @@ class Var3D(Method):
         return trace_of(lambda rows: gain(rows * std) / std, len(std))
 
     def _static_blocks(self, obs: Innovations) -> tuple[Any, Any]:
-        assert obs.linear is not None
-        return static_blocks(self.added_covariance(obs.state_size), obs.linear, len(obs.d))
+        assert obs.added is not None and obs.linear is not None
+        return static_blocks(obs.added, obs.linear, len(obs.d))
 
     def _among(self, static: Any, obs: Innovations, among: Domains) -> Any:
         """The blended H B H'."""

@@ -26,7 +26,7 @@ class Innovations:
     law: ErrorLaw = _GAUSSIAN
     impossible: Mask | None = None  # (k, p): inflation took that member to where H has no value
     # The rest is for methods that see the whole state.
-    state_size: int = 0
+    added: Covariance | None = None  # the method's `added_covariance`, made once for all cycles
     linear: Operator | None = None  # the caller's linear H, if there is one
     function: Function | None = None  # applied after `linear`
     observe: Callable[[Floats], Floats] | None = None  # states (q, n) to (q, p), where H is known

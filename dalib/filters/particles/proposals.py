@@ -39,7 +39,8 @@ class Proposing(ParticleFilter):
     def without_observations(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        prior.X += self.added_covariance(prior.size).draw(len(prior.X), rng)
+        assert obs.added is not None
+        prior.X += obs.added.draw(len(prior.X), rng)
         return Report(log_weights=prior.log_weights, changed=np.ones(prior.size, np.bool_))
 
     def _refuse_exact(self, signal: Floats) -> None:
@@ -64,8 +65,8 @@ class OptimalPF(Proposing):
     citation: ClassVar[str] = f"{_REVIEW}, equations 50 to 52"
 
     def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
-        Q, k, misfit = self.added_covariance(prior.size), len(prior.X), obs.d - obs.Y
-        assert obs.linear is not None
+        Q, k, misfit = obs.added, len(prior.X), obs.d - obs.Y
+        assert Q is not None and obs.linear is not None
         gain, noise = Gain(*static_blocks(Q, obs.linear, len(obs.d)), obs.error), Q.draw(k, rng)
         prior.X += noise + gain(misfit - obs.linear(noise) + obs.error.draw(k, rng))
         return -gain.distance(misfit) / 2
@@ -119,9 +120,8 @@ class UnscentedPF(Proposing):
         refuse_large(self.name, network.size, "values of a member")
 
     def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
-        observe, n, k = obs.observe, prior.size, len(prior.X)
-        assert observe is not None
-        Q = self.added_covariance(n)
+        observe, Q, n, k = obs.observe, obs.added, prior.size, len(prior.X)
+        assert observe is not None and Q is not None
         root = np.diag(Q.std) if Q.matrix is None else Q.factor.T  # the noise is z root
         reach = max(n, 3) ** 0.5  # no sigma point has a negative weight
         offsets, log_factor = reach * np.vstack([np.zeros(n), root, -root]), np.empty(k)
