@@ -82,12 +82,8 @@ class Background:
         return split(members, self._fill_value, self.log_weights, self.system.threads)
 
     def _within_bounds(self, piece: Piece) -> Piece:
-        system, block, members, missing = (
-            self.system,
-            piece.block,
-            piece.members,
-            piece.prior.missing,
-        )
+        system, block = self.system, piece.block
+        members, missing = piece.members, piece.prior.missing
         labels, positions = system.variables.state, block.positions(system.size)
         labels = None if labels is None else labels[block.columns]
         moves = any(part.bounds.clip_background for part in system.parts)

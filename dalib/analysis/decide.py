@@ -58,8 +58,8 @@ def _screen(background: Background, observed: Observed, seen: Departures) -> Arr
     if observed.missing is not None:
         status[observed.missing & ~system.outside] = ObsStatus.BACKGROUND_MISSING
     if (threshold := system.options.qc.outlier_threshold) is not None:
-        other = system.added_variance + system.additive_error[1].variance
-        is_far = np.abs(seen.d) > threshold * np.sqrt(seen.ensemble_variance(background) + other)
+        variance = seen.ensemble_variance(background) + system.other_variance
+        is_far = np.abs(seen.d) > threshold * np.sqrt(variance)
         status[is_far & (status == ObsStatus.USED)] = ObsStatus.OUTLIER
     if system.unreachable is not None:
         status[system.unreachable & (status == ObsStatus.USED)] = ObsStatus.OUTSIDE_DOMAIN
@@ -79,7 +79,7 @@ def _learn(background: Background, seen: Departures, in_use: InUse, factor: Floa
     system, used = background.system, in_use.used
     adaptive = system.options.inflation.adaptive
     assert adaptive is not None
-    other = (system.added_variance + system.additive_error[1].variance)[used]
+    other = system.other_variance[used]
     ensemble = seen.ensemble_variance(background)[used]
     terms = evidence(seen.d[used], ensemble, other, system.options.obs_error)
     if adaptive.kind == "scalar":

@@ -28,7 +28,7 @@ def expected_of(
     system = background.system
     share, added = system.options.method.ensemble_share, system.added_variance
     Y = seen.Y if share == 1 else seen.Y * share**0.5
-    noise = np.sqrt(added + system.additive_error[1].variance)
+    noise = np.sqrt(system.other_variance)
     ranks = rank_histogram(Y, seen.d, noise, np.flatnonzero(used), background.log_weights)
     unknown = system.outside if observed.missing is None else system.outside | observed.missing
     return Expected(

@@ -108,6 +108,11 @@ class System:
         return observed_variance(self.added_covariance, self.network.operator)
 
     @cached_property
+    def other_variance(self) -> Floats:
+        """The part of each innovation's expected variance that is not the ensemble's."""
+        return self.added_variance + self.additive_error[1].variance
+
+    @cached_property
     def outside(self) -> Mask:
         """The observations whose row of H is empty."""
         H = self.network.operator

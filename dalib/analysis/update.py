@@ -111,8 +111,7 @@ def _constrain(
         changed = columns if spared is None else columns[~spared[columns]]
         analysed.n_clipped += part.clip(members, changed, system.precision)
 
-    log_weights, k = analysed.report.log_weights, len(members)
-    shares = np.full(k, 1 / k) if log_weights is None else np.exp(log_weights)
+    shares = weights.from_logs(analysed.report.log_weights, len(members))
     analysed.mean, analysed.variance = weights.moments(members, shares)
     if not np.isfinite(analysed.mean.sum() + analysed.variance.max()):
         raise overflow()
@@ -120,11 +119,8 @@ def _constrain(
 
 
 def update(system: System, decision: Decision, piece: Piece, rng: np.random.Generator) -> Analysed:
-    inflation, method, missing = (
-        system.options.inflation,
-        system.options.method,
-        piece.prior.missing,
-    )
+    inflation, method = system.options.inflation, system.options.method
+    missing = piece.prior.missing
     warp, given, prior = None, piece.members, piece.prior
     if system.transforms:
         warp, given, prior = piece.transformed(decision.covariate, system.threads)

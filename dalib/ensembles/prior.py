@@ -35,11 +35,7 @@ class Prior:
 
     @property
     def weights(self) -> Floats:
-        return (
-            np.full(len(self.X), 1 / len(self.X))
-            if self.log_weights is None
-            else np.exp(self.log_weights)
-        )
+        return weights.from_logs(self.log_weights, len(self.X))
 
 
 def variance_of(perturbations: Floats, log_weights: Floats | None) -> Floats:

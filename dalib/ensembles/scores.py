@@ -3,6 +3,7 @@
 import numpy as np
 
 from dalib.core.types import Array, Floats, Ints
+from dalib.ensembles.weights import from_logs
 from dalib.kernels.ranks import rank_chances, weighted_rank_chances
 from dalib.kernels.scores import crps_sum
 
@@ -43,6 +44,5 @@ def rank_histogram(
     if k <= _EXACT_RANKS and (log_weights is None or np.ptp(log_weights) == 0):
         chances = rank_chances(Y, d, std, counted)
     else:
-        weights = np.full(k, 1 / k) if log_weights is None else np.exp(log_weights)
-        chances = weighted_rank_chances(Y, d, std, counted, weights)
+        chances = weighted_rank_chances(Y, d, std, counted, from_logs(log_weights, k))
     return np.diff(np.rint(np.cumsum(chances)), prepend=0).astype(np.int64)

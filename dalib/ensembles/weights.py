@@ -13,6 +13,11 @@ def normalised(log_weights: Floats) -> Floats:
     return log_weights - (top + np.log(np.exp(log_weights - top).sum()))
 
 
+def from_logs(log_weights: Floats | None, k: int) -> Floats:
+    """The weights of k members, which are equal where they have none."""
+    return np.full(k, 1 / k) if log_weights is None else np.exp(log_weights)
+
+
 def effective_size(weights: Floats) -> float:
     return float(1 / (weights @ weights))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dalib.core.result import Record
+from dalib.core.result import FIELDS, Record
 from dalib.files.request import FileRequest
 from dalib.formats.netcdf import is_classic, save_raw
 from dalib.formats.tables.csv import write_csv
@@ -20,7 +20,7 @@ def _plain_dataset(record: Record) -> xr.Dataset:
     space = [f"axis_{i}" for i in range(arrays["analysis_mean"].ndim)]
     members = space.copy()
     members.insert(axis % (len(space) + 1), "member")
-    dims = dict.fromkeys(("analysis_mean", "analysis_spread", "increment"), space)
+    dims = dict.fromkeys(FIELDS, space)
     dims |= {name: ["obs"] for name in ("innovation", "residual", "obs_status", "obs_weight")}
     dims["analysis"] = members
     return xr.Dataset(

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from dalib.core.errors import UnsupportedError
-from dalib.core.types import Floats, Ints
+from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
 from dalib.kernels.neighbours import Neighbours, by_site
@@ -16,6 +16,7 @@ from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Global, Local, global_problem
+from dalib.solvers.gain import csr_lists
 from dalib.solvers.influence import Reads, Updated, trace_of
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.rotation import nearest_orthogonal
@@ -36,18 +37,14 @@ def _globally(X: Floats, obs: Innovations, domains: Global) -> None:
     domains.apply(X, Transform(kalman.weights, (basis @ (root - identity))[None], basis.T[None]))
 
 
-def _lists(weights: Any) -> tuple[Ints, Ints, Floats]:
-    return weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
-
-
 def _steps(obs: Innovations, among: Local) -> Steps:
     S, d = obs.whitened
-    return serial_steps(np.array(S.T, order="C"), d, *_lists(among.weights))
+    return serial_steps(np.array(S.T, order="C"), d, *csr_lists(among.weights))
 
 
 def _gains(X: Floats, steps: Steps, domains: Local) -> Any:
     """(m, p), sparse: how each step's whitened innovation moves each column of X."""
-    start, obs, weight = _lists(domains.weights)
+    start, obs, weight = csr_lists(domains.weights)
     gains = serial_gains(np.array(X.T, order="C"), steps, start, obs, weight)
     return sparse.csr_array((gains, obs, start), shape=domains.weights.shape)
 

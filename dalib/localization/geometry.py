@@ -200,7 +200,7 @@ def _horizontal_axes(options: Localization, name: str, axes: int) -> int:
     return 2 if name == "sphere" else axes - vertical
 
 
-def periods(options: Localization, name: str, flat: int) -> Floats:
+def _periods(options: Localization, name: str, flat: int) -> Floats:
     if options.period is None:
         return np.full(3 if name == "sphere" else flat, np.inf)
     if name == "sphere":
@@ -279,7 +279,7 @@ def locate(options: Localization, positions: Positions, columns: Some = ALL) -> 
     state = _state_points(positions, columns)
     obs = _obs_points(positions, state.shape[1], name)
     flat = _horizontal_axes(options, name, state.shape[1])
-    period = periods(options, name, flat)
+    period = _periods(options, name, flat)
     sphere, vertical = name == "sphere", options.vertical_radius is not None
 
     angle = options.radius / EARTH_RADIUS if sphere else 0.0

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
-from dalib.core.types import Floats
+from dalib.core.types import Floats, Ints
 from dalib.kernels.scores import tapered_covariance
 from dalib.observations.operators import Operator
 from dalib.solvers.graded import graded_spectrum
@@ -120,8 +120,13 @@ class Gain:
         return (innovations * self.pull(innovations)).sum(axis=-1)
 
 
+def csr_lists(weights: Any) -> tuple[Ints, Ints, Floats]:
+    """A sparse matrix as the kernels take it."""
+    return weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+
+
 def tapered_product(weights: Any, A: Floats, Y: Floats) -> Any:
     """The covariance of the columns of A and Y, times the weights, only where those are not zero."""
-    lists = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+    lists = csr_lists(weights)
     data = tapered_covariance(np.array(A.T, order="C"), np.array(Y.T, order="C"), *lists)
     return sparse.csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

@@ -130,7 +130,7 @@ def marked(method):
     return pytest.param(method, marks=slow, id=name_of(method))
 
 
-@pytest.mark.parametrize("method", map(marked, METHODS))
+@pytest.mark.parametrize("method", [marked(method) for method in METHODS])
 def test_every_pair_of_features_is_right_or_refused(method):
     failures = {}
     for features in feature_sets(method):

@@ -84,7 +84,7 @@ def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
 def _about_collapse(
     system: System, k: int, total: Sums, used: Mask, residual: Floats, dfs: float
 ) -> dict[str, str]:
-    """The spread has fallen far, and the observations show an error that it no longer covers.
+    """The spread has fallen far, and the observations show an error that it does not cover.
 
     `residual` is in error standard deviations. A sound analysis misses by less than 1, and has the
     variance dfs / p at the observations.
@@ -132,7 +132,8 @@ def find_warnings(
     residual: Floats,
     dfs: float | None,
 ) -> list[Notice]:
-    expected, used, positions = decision.expected, decision.status == 0, problem.positions
+    expected, positions = decision.expected, problem.positions
+    used = decision.status == ObsStatus.USED
     assert expected is not None
     partly_missing = total.counts["partly_missing"] + expected.partly_missing
     found = _about_status(decision.status)

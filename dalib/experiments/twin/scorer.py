@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from dalib.core.types import Array, Floats, Ints
 from dalib.ensembles.scores import crps_total
+from dalib.ensembles.weights import from_logs
 from dalib.experiments.twin.estimate import Estimate
 from dalib.experiments.twin.options import Run
 from dalib.models.base import Model, Scoring
@@ -148,12 +149,7 @@ class Scorer:
                 crps_total(departures.reshape(k, -1), np.zeros(truth.size), None),
             )
         else:
-            weights = np.array(
-                [
-                    np.full(k, 1 / k) if e.log_weights is None else np.exp(e.log_weights)
-                    for e in estimates
-                ]
-            )
+            weights = np.array([from_logs(e.log_weights, k) for e in estimates])
             ranks = np.rint(k * np.einsum("ck,kcn->cn", weights, members < truth)).astype(np.int64)
             crps = sum(
                 crps_total(departures[:, c], 0 * truth[c], e.log_weights)
@@ -183,12 +179,7 @@ class Scorer:
         """A truth with noise gets a future of its own here, which is as likely as its real one."""
         members = np.array([e.mean[None] if e.members is None else e.members for e in estimates])
         count, k, n = members.shape
-        weights = np.array(
-            [
-                np.full(k, 1 / k) if e.log_weights is None else np.exp(e.log_weights)
-                for e in estimates
-            ]
-        )
+        weights = np.array([from_logs(e.log_weights, k) for e in estimates])
         states, done, scoring = members.reshape(-1, n), 0, self._scoring
         for row, lead in enumerate([0, *self._run.leads]):
             steps = lead - done  # a lone mean is forecast without noise
