@@ -19,6 +19,7 @@ from tests.support.server import Server, all_gone, eventually, npz
 LONG = ENDLESS | {"cycles": 12_000, "seed": 1}
 
 
+@pytest.mark.slow
 def test_a_short_storm_of_faults_loses_nothing(tmp_path):
     with Server(tmp_path, "--workers", "1") as server:
         assert run_with_faults(server, jobs=40, clients=4, kills=5, seed=0).total() == 5
@@ -144,6 +145,7 @@ def test_a_full_disk_gives_507_and_service_resumes(tmp_path):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_sigterm_lets_running_work_finish_and_keeps_the_rest_for_the_next_start(tmp_path):
     with Server(tmp_path, "--workers", "1", fsync=True) as server, Client(server.url) as client:
         job = client.submit("experiments", LONG | {"repeats": 2})
