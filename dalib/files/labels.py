@@ -25,11 +25,9 @@ def labels_of(fields: Sequence[Field], stations: Stations) -> Labels:
     variable, strange = stations.field, stations.field == SET_ASIDE
     if strange.any():
         variable = variable.astype(np.int32)
-        codes = (
-            np.zeros(strange.sum(), np.int8)
-            if stations.names is None
-            else stations.names.codes[strange]
-        )
+        codes = np.zeros(strange.sum(), np.int8)
+        if stations.names is not None:
+            codes = stations.names.codes[strange]
         for code in np.unique(codes):
             name = (stations.names and stations.names.names[code]) or "unnamed"
             name = f"{name} (set aside)" if name in names[: len(fields)] else name

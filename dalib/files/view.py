@@ -20,9 +20,8 @@ def _own_levels(stations: Stations, groups: Sequence[Group]) -> Floats:
     """In their fields' own coordinate, as the plots are."""
     levels = np.where(stations.level_kind == OWN_LEVELS, stations.place["level"], np.nan)
     for group in groups:
-        if (own := group.field.coordinates.get("level")) and stations.level_kind[
-            group.rows[0]
-        ] != OWN_LEVELS:
+        own = group.field.coordinates.get("level")
+        if own and stations.level_kind[group.rows[0]] != OWN_LEVELS:
             levels[group.rows] = group.of(own.values)
     return levels
 
@@ -35,9 +34,8 @@ def view_of(fields: Sequence[Field], stations: Stations, groups: Sequence[Group]
     for position, field in enumerate(fields):
         coordinates = {} if field.parts else field.coordinates
         arrays |= {f"field_{position}_{role}": c.values for role, c in coordinates.items()}
-        about = {key: getattr(field, key) for key in _SHOWN} | (
-            {"shape": (0,)} if field.parts else {}
-        )
+        about = {key: getattr(field, key) for key in _SHOWN}
+        about["shape"] = (0,) if field.parts else field.shape
         described.append(about | {"coordinates": {r: c.units for r, c in coordinates.items()}})
     return View(described, arrays)
 

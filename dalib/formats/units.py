@@ -84,7 +84,9 @@ def conversion(source: str, target: str, of_salinity: bool = False) -> tuple[flo
     source, target = spelt(source), spelt(target)
     both = {_plain(source), _plain(target)}
     is_salinity = both <= _OF_SALINITY and (of_salinity or "psu" in both)
-    if len(both) == 1 or not source or not target or is_salinity:
+    # A prefix goes by its case: mPa is not MPa. What UDUNITS does not know goes by its letters.
+    is_alike = source == target or (len(both) == 1 and None in (_parsed(source), _parsed(target)))
+    if is_alike or not source or not target or is_salinity:
         return 1.0, 0.0
     one, other = _parsed(source), _parsed(target)
     # To UDUNITS an angle is a plain number.

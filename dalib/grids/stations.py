@@ -10,15 +10,8 @@ from dalib.core.types import Array, Floats, Mask, Some
 from dalib.formats.tables.column import Labels, as_labels, joined
 
 SET_ASIDE = -1
-PLACES = (
-    "lon",
-    "lat",
-    "x",
-    "y",
-    "level",
-    "time",
-    "node",
-)  # a node is one of a field's own stations
+# A node is one of a field's own stations.
+PLACES = ("lon", "lat", "x", "y", "level", "time", "node")
 
 
 def unknown(count: int) -> Floats:

@@ -25,6 +25,20 @@ def mix_into(hashes: Ints, values: Floats) -> None:
         hashes[i] = np.int64(_mixed(np.uint64(hashes[i]) + _MIX, bits[0]))
 
 
+@kernel
+def by_label(labels: Ints, count: int) -> tuple[Ints, Ints]:
+    """The stable order by labels from 0 to count - 1, and where each label starts in it."""
+    starts, order = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int64)
+    for label in labels:
+        starts[label + 2] += 1
+    for label in range(count):
+        starts[label + 2] += starts[label + 1]
+    for i, label in enumerate(labels):
+        order[starts[label + 1]] = i
+        starts[label + 1] += 1
+    return order, starts[:-1]
+
+
 @inner
 def _slot(points: Floats, i: int, axes: int, corner: int, kind: int, mask: int) -> int:
     """Of the cell of width 2 that holds a point, or by the bits of `corner` of one beside it."""

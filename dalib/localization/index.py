@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dalib.core.threads import in_pieces
 from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.kernels.grouping import by_label
 from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
@@ -54,8 +55,7 @@ class Sites:
         else:
             rank = np.empty_like(order)
             rank[order] = np.arange(len(order))
-            columns = np.argsort(rank[labels], kind="stable")
-            start = np.concatenate([[0], np.cumsum(np.bincount(labels)[order])])
+            columns, start = by_label(rank[labels], len(order))
         points = geometry.state.take(firsts, axis=0)
         return cls(points, geometry.state_kind[firsts], columns, start)
 
@@ -142,6 +142,7 @@ class Neighbourhoods:
     def towards(self, columns: Ints, allowed: Floats | None = None) -> "Neighbourhoods":
         """Columns of the state as the observations. By default, kinds that are kept apart stay so."""
         geometry = self.geometry
+        is_stretched = bool((geometry.usual_stretch > 1).any())
         geometry = replace(
             geometry,
             metric=self.metric._replace(max_obs=0),
@@ -149,9 +150,7 @@ class Neighbourhoods:
             obs_age=np.zeros(len(columns)),
             obs_kind=geometry.state_kind[columns],
             own_kind=geometry.state_kind[columns],
-            stretch=np.tile(
-                geometry.usual_stretch, (len(columns) * bool(len(geometry.stretch)), 1)
-            ),
+            stretch=np.tile(geometry.usual_stretch, (len(columns) * is_stretched, 1)),
             allowed=np.eye(geometry.allowed.shape[1]) if allowed is None else allowed,
         )
         return Neighbourhoods(geometry, self.sites, self._reuse)

@@ -20,6 +20,7 @@ class Setting:
         self.logs, self.robust = "anamorphosis" in features, "robust_errors" in features
         self.robust &= "lognormal" not in features
         self.factor, self.k = factor, len(case.members)
+        self.order = None  # in which a serial filter takes the observations, if not as given
         z = np.log(case.members) if self.logs else case.members
         self.given, self.mean = z, case.weights @ z
         self.X = (z - self.mean) * np.sqrt(factor) + noise
@@ -162,7 +163,7 @@ def _serially(setting):
     Y, d, R = setting.regression()
     joint = np.hstack([setting.mean + setting.X, Y])
     tapers = np.vstack([setting.tapers, setting.case.tapers(setting.case.place[setting.case.used])])
-    for i in range(len(d)):
+    for i in setting.order or range(len(d)):
         h = joint[:, SIZE + i]
         prior = h.var(ddof=1)
         after = 1 / (1 / prior + 1 / R[i, i])
@@ -197,7 +198,7 @@ def _limited(setting, members):
 def _hybrid_mean(setting):
     case, H, (Y, d, R) = setting.case, setting.H, setting.regression()
     cross, among = setting.X.T @ Y / (setting.k - 1), Y.T @ Y / (setting.k - 1)
-    if not case.features & {"time_radius", "max_obs", "variables", "boxcar"}:
+    if not case.features & {"time_radius", "max_obs", "variables", "boxcar", "obs_radius"}:
         cross, among = cross * setting.tapers, among * case.tapers(case.place[case.used])
         gain = (cross + CLIMATE @ H.T) @ np.linalg.inv(among + H @ CLIMATE @ H.T + 2 * R)
         return setting.mean + gain @ d

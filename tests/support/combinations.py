@@ -10,20 +10,23 @@ from dalib.filters.base import FEATURES as DECLARED
 from tests.support.reference import TAPERS
 
 SIZE = 6
-LOCAL = ("time_radius", "max_obs", "variables", "boxcar", "keep", "adaptive_field")
+LOCAL = ("time_radius", "max_obs", "variables", "boxcar", "keep", "adaptive_field", "obs_radius")
+SELECTING = ("time_window", "thinning", "superobs")  # each comes with every observation twice
 FEATURES = (
-    *DECLARED, *LOCAL, "prior", "posterior", "additive", "bounds", "rotate", "matrix_H", "repeated",
-    "outlier", "evaluate_only", "missing_observation", "missing_background", "no_observations",
+    *DECLARED, *LOCAL, *SELECTING, "prior", "posterior", "additive", "bounds", "rotate", "matrix_H",
+    "repeated", "outlier", "evaluate_only", "missing_observation", "missing_background", "no_observations",
 )  # fmt: skip
 CLASHES = [
     {"robust_errors", "correlated_R"},
+    {"thinning", "superobs"},
+    *({"superobs", other} for other in ("correlated_R", "lognormal", "nonlinear_H")),
     *({one, other} for one in ("additive", "adaptive_field")
       for other in ("obs_ensemble", "nonlinear_H", "anamorphosis", "lognormal")),
 ]  # fmt: skip
 OWN_CLASHES = {
     "eakf": [{"localization", "correlated_R"}, {"max_obs"}],
     "ensrf": [{"localization", "correlated_R"}, {"max_obs"}],
-    "direct_insertion": [{"matrix_H"}],
+    "direct_insertion": [{"matrix_H"}, {"superobs"}],
 }
 HUBER, LOWER, CARRIED, ADAPTIVE_STD = 1.0, 1.75, 1.2, 0.5
 CLIMATE = 0.3 * 0.6 ** np.abs(np.subtract.outer(range(SIZE), range(SIZE)))
@@ -40,6 +43,10 @@ def completed(features, method):
         features.discard("correlated_R")
     if "adaptive_field" in features:
         features.add("adaptive_inflation")
+    if features & set(SELECTING):  # which repeat the observations themselves
+        features.discard("repeated")
+    if "max_obs" in features and features & {"thinning", "superobs"}:
+        features.discard("boxcar")  # its ties go by the observations' order, which these change
     return features
 
 
@@ -141,6 +148,10 @@ class Case:
     def radius(self):
         return 1.6 if "keep" in self.features else 3.5
 
+    @property
+    def radii(self):
+        return self.radius * (1 + 0.3 * np.cos(2 * self.place) * ("obs_radius" in self.features))
+
     def taper(self, distance, radius):
         return TAPERS["boxcar" if "boxcar" in self.features else "gaspari_cohn"](distance, radius)
 
@@ -149,7 +160,7 @@ class Case:
         place, features = self.place[self.used], self.features
         if "localization" not in features:
             return np.ones((len(points), len(place)))
-        weights = self.taper(np.abs(np.subtract.outer(points, place)), self.radius)
+        weights = self.taper(np.abs(np.subtract.outer(points, place)), self.radii[self.used])
         if "time_radius" in features:
             weights = weights * self.taper(self.age[self.used], 1.0)
         if "variables" in features:  # those of the first variable, points 0 to 2, stay with it
@@ -185,7 +196,29 @@ class Case:
         }
         for feature in features & options.keys():
             request |= options[feature]
+        for feature in (feature for feature in SELECTING[::-1] if feature in features):
+            request = self._twice(request, feature)
         return request
+
+    def _twice(self, request, feature):
+        """With a second of each observation, which the feature must drop or merge."""
+        y, R = request["observations"], request["R"]
+        request = {"obs_time": np.zeros(len(y))} | request
+        if feature != "time_window":
+            request = {"obs_coords": np.resize(self.place, len(y))} | request
+        of_each = {"H", "obs_index", "obs_coords", "obs_time", "obs_variable", "obs_radius"}
+        for name in request.keys() & {*of_each, "evaluate_only"}:
+            request[name] = np.concatenate([request[name]] * 2)
+        if "obs_ensemble" in request:
+            request["obs_ensemble"] = np.tile(request["obs_ensemble"], 2)
+        values, variances = (
+            ([y - 0.1, y + 0.1], [2, 2]) if feature == "superobs" else ([y, y + 0.3], [1, 2])
+        )
+        request |= {"observations": np.concatenate(values), "R": np.kron(np.diag(variances), R)}
+        if feature == "time_window":
+            request["obs_time"][len(y) :] += 5
+            return request | {"time_window": [1, 1]}
+        return request | {"qc": request.get("qc", {}) | {feature: {"distance": 0.5}}}
 
     def _inflation(self):
         kind = "field" if "adaptive_field" in self.features else "scalar"
@@ -223,6 +256,8 @@ class Case:
             local["max_obs"] = 2
         if "time_radius" in features:
             local["time_radius"], arrays["obs_time"] = 1.0, self.age
+        if "obs_radius" in features:
+            arrays["obs_radius"] = self.radii
         if "variables" in features:
             local["variables"] = {"a": ["a"]}
             arrays |= {

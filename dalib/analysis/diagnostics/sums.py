@@ -12,6 +12,7 @@ from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed
 from dalib.core.types import ALL, Floats, Mask, Some
+from dalib.ensembles import weights
 from dalib.ensembles.scores import crps_over
 from dalib.filters.base import Report
 
@@ -76,8 +77,7 @@ def _of_observations(
         values = system.measure(piece.filled(analysed.members, 1.0))
     refused = ~np.isfinite(values) | (system.is_lognormal & (values <= 0))
     counts["unobservable"] = int(np.count_nonzero(refused[:, ~system.outside]))
-    log_weights = analysed.report.log_weights
-    return ALL, np.average(values, 0, None if log_weights is None else np.exp(log_weights))
+    return ALL, weights.from_logs(analysed.report.log_weights, len(values)) @ values
 
 
 def sums_of(system: System, problem: Problem, piece: Piece, analysed: Analysed) -> Sums:

@@ -10,6 +10,7 @@ from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.selection.groups import Groups
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints
+from dalib.kernels.grouping import by_label
 from dalib.localization.geometry import angles_of, observed_points, unit_vectors
 from dalib.observations.network import Network
 from dalib.observations.operators import Matrix, Operator, Picks
@@ -34,7 +35,7 @@ class Means:
         weight = variance[groups.rows[groups.leader[counts]]] / variance[rows]
         weight /= np.bincount(new, weight)[new]
         # Within a row they keep the groups' order, so that sums do not depend on the request's.
-        order, starts = np.argsort(new, kind="stable"), np.append(0, np.bincount(new).cumsum())
+        order, starts = by_label(new, np.count_nonzero(leads))
         weights = csr_array((weight[order], rows[order], starts), (leads.sum(), len(variance)))
         return cls(groups.rows[leads], weights, np.nan_to_num(groups.correlated[leads]))
 

@@ -49,13 +49,11 @@ def rules_of(options: AnalysisOptions, problem: Problem) -> list[Rule]:
     if len(set(named)) < len(named) or (None in named and len(named) > 1):
         detail = "qc.thinning and qc.superobs both apply to one variable. Give each by variable."
         raise UnsupportedError(detail, field="qc")
-    for rule in rules:
-        _check(rule, options, problem)
     return rules
 
 
-def _check(rule: Rule, options: AnalysisOptions, problem: Problem) -> None:
-    spots = problem.spots or spots_of(options, problem, rule)
+def check_rule(rule: Rule, options: AnalysisOptions, problem: Problem) -> None:
+    spots = _spots_of(options, problem, rule)
     if rule.spacing.hours and problem.positions.obs_time is None:
         raise InputError(f"{rule.option}.hours needs the observations' times.", field=rule.option)
     if rule.spacing.vertical_distance and spots.level is None:
@@ -65,6 +63,7 @@ def _check(rule: Rule, options: AnalysisOptions, problem: Problem) -> None:
         "a correlated R": problem.network.error.matrix is not None,
         "obs_operator": options.obs_operator is not None,
         "lognormal errors": options.obs_error.name == "lognormal",
+        "the method 'direct_insertion'": options.method.name == "direct_insertion",
     }
     for cause, holds in causes.items():
         if holds and isinstance(rule.spacing, Superobs):
@@ -72,8 +71,10 @@ def _check(rule: Rule, options: AnalysisOptions, problem: Problem) -> None:
             raise UnsupportedError(detail, field=rule.option)
 
 
-def spots_of(options: AnalysisOptions, problem: Problem, rule: Rule) -> Spots:
-    """For arrays: as localization measures."""
+def _spots_of(options: AnalysisOptions, problem: Problem, rule: Rule) -> Spots:
+    """The files' own, or for arrays as localization measures."""
+    if problem.spots is not None:
+        return problem.spots
     local, positions = options.localization, problem.positions
     if positions.obs is None and positions.obs_index is None:
         raise InputError(f"{rule.option} needs obs_coords or obs_index.", field="obs_coords")
@@ -127,14 +128,12 @@ def find_groups(
 ) -> Groups:
     """Of the observations that are kept, those in use and under a rule are grouped."""
     labels = problem.positions.variables.obs
-    rows = _in_own_order(
-        problem, problem.spots or spots_of(options, problem, rules[0]), np.flatnonzero(kept)
-    )
+    rows = _in_own_order(problem, _spots_of(options, problem, rules[0]), np.flatnonzero(kept))
     leader, correlated = np.arange(len(rows)), np.full(len(rows), np.nan)
     for rule in rules:
         applies = used if rule.variable is None else used & (labels == rule.variable)
         chosen = np.flatnonzero(applies[rows])
-        spots = problem.spots or spots_of(options, problem, rule)
+        spots = _spots_of(options, problem, rule)
         leader[chosen] = chosen[_leaders(problem, spots, rule.spacing, rows[chosen])]
         if isinstance(rule.spacing, Superobs):
             correlated[chosen] = rule.spacing.correlated_share

@@ -8,7 +8,7 @@ from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.inputs.records import Selection
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.selection.combining import Means, narrowed
-from dalib.analysis.selection.groups import find_groups, rules_of
+from dalib.analysis.selection.groups import check_rule, find_groups, rules_of
 from dalib.analysis.system import System
 from dalib.core.errors import InputError
 from dalib.core.types import Array, Floats
@@ -17,7 +17,8 @@ from dalib.observations.screening import ObsStatus
 
 
 def check_selection(options: AnalysisOptions, problem: Problem) -> None:
-    rules_of(options, problem)
+    for rule in rules_of(options, problem):
+        check_rule(rule, options, problem)
     if options.time_window is not None and problem.positions.obs_time is None:
         raise InputError("time_window needs obs_time, in hours.", field="obs_time")
 
@@ -33,6 +34,14 @@ def _standing(options: AnalysisOptions, problem: Problem) -> Array:
     return status
 
 
+def _measured(system: System, member: Array, fills: tuple[float, ...]) -> Floats:
+    """NaN only where H reads a missing value: the zeros of a dense H would spread it."""
+    H, missing = system.network.operator, is_fill(member, fills) | np.isnan(member)
+    state = np.where(missing, np.nan if H is None else 1.0, member).astype(np.float64)
+    values = system.measure(state[None])[0]
+    return np.where(H.touches(missing), np.nan, values) if H and missing.any() else values
+
+
 def _moments(system: System, problem: Problem) -> tuple[Floats, Floats]:
     """Of H(background), a member at a time: all of them together may be too many."""
     fills = STANDARD_FILLS + (() if problem.fill_value is None else (problem.fill_value,))
@@ -42,8 +51,7 @@ def _moments(system: System, problem: Problem) -> tuple[Floats, Floats]:
         if problem.obs_ensemble is not None:
             change = problem.obs_ensemble[count - 1] - mean
         else:
-            state = np.where(is_fill(member, fills), np.nan, member).astype(np.float64)
-            change = system.measure(state.reshape(1, -1))[0] - mean
+            change = _measured(system, member.reshape(-1), fills) - mean
         mean += change / count
         squares += change**2 * (1 - 1 / count)
     return mean, squares / max(len(members) - 1, 1)

@@ -139,14 +139,19 @@ class UnscentedPF(Proposing):
             L = np.linalg.cholesky(np.eye(n) + scaled @ slope.mT)
             pull = scaled @ (obs.error.whiten(obs.values) - h[:, :1] - bias).mT
             draws = rng.standard_normal((len(rows), n, 1))
-            z = np.linalg.solve(L.mT, np.linalg.solve(L, pull) + draws)[:, :, 0]
-            prior.X[rows] += z @ root
-            log_proposal = (
-                np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
-                - np.square(draws).sum(axis=(1, 2)) / 2
-            )
-            misfit = obs.values - observe(states + z @ root)
-            log_factor[rows] = (
-                log_likelihood(obs, misfit) - np.square(z).sum(axis=1) / 2 - log_proposal
-            )
+            centre = np.linalg.solve(L.mT, np.linalg.solve(L, pull))
+            z = centre + np.linalg.solve(L.mT, draws)
+            if obs.law.robust:
+                # Its tails are heavier than this proposal's, so the weights would have no bound.
+                # Half of the particles take the model's noise as it is (Hesterberg, 1995).
+                z = np.where(rng.random((len(rows), 1, 1)) < 0.5, draws, z)
+            log_noise = -np.square(z).sum(axis=(1, 2)) / 2
+            log_proposal = np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
+            log_proposal -= np.square(L.mT @ (z - centre)).sum(axis=(1, 2)) / 2
+            if obs.law.robust:
+                log_proposal = np.logaddexp(log_proposal, log_noise)
+            move = z[:, :, 0] @ root
+            prior.X[rows] += move
+            misfit = obs.values - observe(states + move)
+            log_factor[rows] = log_likelihood(obs, misfit) + log_noise - log_proposal
         return log_factor

@@ -9,23 +9,9 @@ import numpy as np
 
 from dalib.core.types import Array, Floats
 
+_DASHES = ("-", "--", "\u2013", "\u2014")
 MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "nan",
-        "null",
-        "none",
-        "missing",
-        "m",
-        "mm",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-    }
+    {"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "m", "mm", *_DASHES}
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: one thousand, or one

@@ -72,12 +72,10 @@ def _level_kind(name: str, variable: xr.Variable) -> LevelKind | None:
     if said(variable, "units").startswith("m") and kind is None and points:
         return "depth" if points == "down" else "altitude"
     # A depth that counts upwards is an altitude, unless its values show the label to be a mistake.
-    is_negative = kind == "depth" and variable.dtype.kind in "fi" and points == "up"
-    return (
-        "altitude"
-        if is_negative and np.nanmean(np.asarray(column_of(variable, name))) < 0
-        else kind
-    )
+    counts_up = kind == "depth" and variable.dtype.kind in "fi" and points == "up"
+    if counts_up and np.nanmean(np.asarray(column_of(variable, name))) < 0:
+        return "altitude"
+    return kind
 
 
 class _Group:

@@ -163,10 +163,8 @@ def table_of(
         )
     for own in (own for own in observations if own.kind >= 0 and own.kind not in header.kinds):
         raise Malformed(f"{place} {own.place}: the header does not define the kind {own.kind}")
-    copy, (positions, level_units) = (
-        _observed_copy(header.copies, options),
-        _positions(observations),
-    )
+    copy = _observed_copy(header.copies, options)
+    positions, level_units = _positions(observations)
     kinds = np.array([own.kind for own in observations], np.float64)
     values = np.reshape(
         [own.values for own in observations], (len(kinds), len(header.copies + header.qcs))

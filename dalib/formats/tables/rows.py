@@ -95,10 +95,8 @@ def table_of(
         ):
             continue
         if fault:
-            faults[len(rows)], cells = (
-                fault,
-                [cells[0] if len(cells) == width else "", *[""] * width],
-            )
+            faults[len(rows)] = fault
+            cells = [cells[0] if len(cells) == width else "", *[""] * width]
         rows.append(cells[:width])
         numbers.append(number)
     columns: list[Column] = [[row[i] for row in rows] for i in range(width)]

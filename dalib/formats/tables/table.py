@@ -70,11 +70,8 @@ class Table:
     def _about(self, position: int, need: str | Callable[[int], str]) -> Callable[[int], str]:
         def describe(row: int) -> str:
             column = self.columns[position]
-            (cell,) = (
-                column[row : row + 1]
-                if isinstance(column, list)
-                else cells_of(taken(column, slice(row, row + 1)))
-            )
+            one = slice(row, row + 1)
+            (cell,) = column[one] if isinstance(column, list) else cells_of(taken(column, one))
             shown = quoted(cell) if isinstance(cell, str) else f"{cell:g}"
             shown = "empty" if shown.strip("' ") in ("", "nan") else shown
             cause = need if isinstance(need, str) else need(row)

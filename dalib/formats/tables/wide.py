@@ -121,8 +121,9 @@ class Wide:
         """All records of the first measure, and then those of the next."""
         rows, values = zip(*map(self._rows_of, chosen), strict=True)
         records: Some = rows[0]
+        every = np.arange(len(self.lines))
         if len(chosen) > 1:
-            records = np.concatenate([np.arange(len(self.lines))[some] for some in rows])
+            records = np.concatenate([every[some] for some in rows])
         own = self._own_columns(chosen, rows, values)
         left_out = {*own, *(measure.name for measure in chosen)}
         shared = {
@@ -148,9 +149,7 @@ class Wide:
             dict(enumerate(units for _, units in (*shared.values(), *own.values()))),
             known | {role: headers.index(role) for role in own},
             np.concatenate(flags),
-            faults=Faults(
-                [_repeated(f, np.arange(len(self.lines))[records]) for f in self.faults.found]
-            ),
+            faults=Faults([_repeated(f, every[records]) for f in self.faults.found]),
         )
 
 

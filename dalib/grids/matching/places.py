@@ -10,7 +10,7 @@ from dalib.formats.tables.column import Labels
 from dalib.formats.tables.columns import level_kind_of, split_units
 from dalib.formats.tables.options import LEVEL_KINDS, LevelKind, Role
 from dalib.formats.tables.table import Table
-from dalib.formats.units import conversion, quantity, spelt, to_si
+from dalib.formats.units import conversion, is_sea_pressure, quantity, spelt, to_si
 from dalib.grids.field import NEAR_SURFACE, Field
 from dalib.grids.matching.values import by_units
 from dalib.grids.placing.heights import OWN_LEVELS, Stated, Unplaceable, measured
@@ -79,9 +79,8 @@ def nodes(
             "station",
             "the background has several stations of that id.",
         )
-        found[rows] = np.array([m[0] if m else np.nan for m in matches], np.float64)[
-            ids.codes[rows]
-        ]
+        node_of = np.array([m[0] if m else np.nan for m in matches], np.float64)
+        found[rows] = node_of[ids.codes[rows]]
         if (lost := rows & np.isnan(found)).any():
             notices["unknown_stations"] = (
                 f"{lost.sum():,} observations of {table.name} name a station that {quoted(own.name)} "
@@ -109,7 +108,7 @@ def heights_told(table: Table) -> tuple[Mask, Mask]:
         is_pressure = np.array(
             [kind == "pressure" or quantity(own) == "pressure" for own in units.names]
         )
-        in_sea = np.array([to_si(own) == 1e4 for own in units.names])  # a decibar is about a metre
+        in_sea = np.array([is_sea_pressure(own) for own in units.names])  # 1 dbar is about 1 m
         metres = np.array(
             [1 if sea else to_si(own) or 1 for own, sea in zip(units.names, in_sea, strict=True)]
         )

@@ -150,9 +150,8 @@ class Frame:
         factor: Floats | float = 1 / (to_si(self.units) or 1)
         is_alike = stations.level_kind == LEVEL_KINDS.index(self.kind)
         if self.kind == "level":
-            factor = np.array([self._own_levels(field)[1] for field in self._fields])[
-                stations.field
-            ]
+            factors = np.array([self._own_levels(field)[1] for field in self._fields])
+            factor = factors[stations.field]
         levels = np.where(is_alike, given * factor, np.nan)
         unknown = np.isnan(levels) & (self._places_surface | (~is_alike & ~np.isnan(given)))
         for group in groups() if (unknown & stations.is_open).any() else ():
