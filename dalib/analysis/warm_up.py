@@ -11,7 +11,7 @@ def warm_up_analysis() -> None:
     members = np.random.default_rng(0).standard_normal((8, 4))
     local = {"radius": 2, "time_radius": 2}
     requests: list[dict[str, Any]] = [
-        {"method": "eakf", "truth": np.zeros(4)},
+        {"method": "eakf", "truth": np.zeros(4), "background": members.astype(np.float32)},
         {"method": "eakf", "localization": local},
         {
             "method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.5},
@@ -19,7 +19,13 @@ def warm_up_analysis() -> None:
         },
         {"anamorphosis": "empirical", "qc": {"superobs": {"distance": 3}}},
         {"method": "bootstrap_pf", "weights": np.arange(8)},
+        {"method": "lnetf", "localization": local},
+        {
+            "method": {"name": "vlkf", "climate_mean": 0, "climate_variance": 1},
+            "localization": local,
+        },
+        {"localization": local, "background": np.tile(members, (5, 1))},
     ]
-    for dtype, request in zip((np.float32, *[np.float64] * 4), requests, strict=True):
+    for request in requests:
         arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
-        Request.read({"background": members.astype(dtype), **arrays, **request}).selected().run()
+        Request.read({"background": members, **arrays, **request}).selected().run()

@@ -14,7 +14,8 @@ from dalib.ensembles.prior import Prior
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.solvers.domains import Domains, SymmetricRoot
+from dalib.solvers.domains import Domains
+from dalib.solvers.equations import Equations
 from dalib.solvers.influence import Reads, Updated, from_spread
 from dalib.solvers.kalman import KALMAN_ROOT
 
@@ -118,7 +119,7 @@ class Method(Options):
         return None
 
     @property
-    def root(self) -> SymmetricRoot:
+    def root(self) -> Equations:
         """The square-root update that has this method's gain."""
         return KALMAN_ROOT
 

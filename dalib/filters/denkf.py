@@ -6,8 +6,10 @@ import numpy as np
 
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.kernels.site import HALF_GAIN
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
+from dalib.solvers.equations import Equations
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -35,8 +37,7 @@ class DEnKF(Rotating):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        domains.solve(prior.X, obs, _half_gain)
-        return Report()
+        return Report(domains.update(prior.X, obs, Equations(_half_gain, HALF_GAIN)))
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         return super().influence(obs, reads, None)

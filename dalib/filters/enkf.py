@@ -8,8 +8,10 @@ from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import Method, Report
+from dalib.kernels.site import PERTURBED
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains
+from dalib.solvers.equations import Equations
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.rotation import column_span, nearest_orthogonal
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
@@ -43,8 +45,7 @@ class EnKF(Method):
             left = (pull - C.U * C.values[:, None]) / (k - 1 + C.values[:, None])
             return Transform(np.zeros((len(left), k)), left, C.U.mT)
 
-        domains.solve(prior.X, obs, transform)
-        return Report()
+        return Report(domains.update(prior.X, obs, Equations(transform, PERTURBED, noise=noise)))
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         return super().influence(obs, reads, None)

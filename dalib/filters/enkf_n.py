@@ -7,11 +7,12 @@ import numpy as np
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.filters.nongaussian import radial_transform
+from dalib.kernels.radial import SCAN
+from dalib.kernels.site import FINITE_SIZE
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, SymmetricRoot
+from dalib.solvers.domains import Domains
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
-
-_SCAN = np.logspace(-10, 0, 81)
 
 
 def _transform(problems: Problems) -> Transform:
@@ -21,7 +22,7 @@ def _transform(problems: Problems) -> Transform:
     """
     C, k = Spectrum(problems.S), problems.members
     b, epsilon = C.project(problems.d[:, None]), 1 + 1 / k
-    values, scan = C.values[:, None], _SCAN * k / epsilon
+    values, scan = C.values[:, None], SCAN * k / epsilon
     dual = epsilon * scan - k * np.log(scan) - (b * b / (values + scan[:, None])).sum(axis=2)
     best = dual.argmin(axis=1)
     low, high = scan[np.maximum(best - 1, 0)], scan[np.minimum(best + 1, len(scan) - 1)]
@@ -45,11 +46,10 @@ class EnKFN(Rotating):
     sitewise = True
 
     @property
-    def root(self) -> SymmetricRoot:
-        return SymmetricRoot(_transform)
+    def root(self) -> Equations:
+        return Equations(_transform, FINITE_SIZE)
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        domains.solve(prior.X, obs, _transform)
-        return Report()
+        return Report(domains.update(prior.X, obs, self.root))

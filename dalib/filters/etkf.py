@@ -44,7 +44,7 @@ class ETKF(Rotating):
             domains.solve(prior.X, obs, _nonsymmetric_transform)
             warning = "The non-symmetric root biases the ensemble, and is not continuous in space."
             return Report(warnings={"nonsymmetric_root": warning})
-        return Report(domains.solve_symmetric(prior.X, obs, self.root))
+        return Report(domains.update(prior.X, obs, self.root))
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         return super().influence(obs, reads, updated if self.square_root == "symmetric" else None)

@@ -41,6 +41,8 @@ class LEKF(Rotating):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         assert isinstance(domains, Local)
+        if self.rank is None:
+            return Report(domains.update(prior.X, obs, self.root))
         before, k = np.ascontiguousarray(prior.X[:, : prior.size].T), len(prior.X)
         patches = domains.towards(np.arange(prior.size), _in_patch(domains)).site_weights
 
@@ -59,7 +61,7 @@ class LEKF(Rotating):
             S = np.where(cuts[:, None, None], E @ (E.mT @ problems.S), problems.S)
             return etkf_transform(replace(problems, S=S))
 
-        domains.solve(prior.X, obs, etkf_transform if self.rank is None else transform)
+        domains.solve(prior.X, obs, transform)
         return Report()
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:

@@ -84,7 +84,7 @@ class MLEF(HeavyTailed):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         if obs.linear is not None and obs.function is None:
-            domains.solve(prior.X, obs, self.transform)
+            domains.update(prior.X, obs, self.root)
             return Report({"iterations": 1})
         model, steps = (_of_callable if obs.function is None else _of_function)(prior, obs), [0]
         domains.solve(

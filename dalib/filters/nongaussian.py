@@ -9,9 +9,10 @@ from dalib.core.errors import NumericalError
 from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
-from dalib.kernels.krylov import prior_curvatures
+from dalib.kernels.radial import prior_curvatures
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, SymmetricRoot, global_problem, with_law
+from dalib.solvers.domains import Domains, Local, global_problem, with_law
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -51,8 +52,8 @@ class HeavyTailed(Rotating):
         return self.gamma
 
     @property
-    def root(self) -> SymmetricRoot:
-        return SymmetricRoot(self.transform, (self.alpha, self.beta, self.gamma))
+    def root(self) -> Equations:
+        return Equations(self.transform, prior=(self.alpha, self.beta, self.gamma))
 
     def background_cost(self, r: Floats, members: int) -> Floats:
         return (members - 1) * r**2 / (2 * (self.gamma + self.alpha * r ** (2 * self.beta)))
@@ -98,7 +99,7 @@ class NonGaussianETKF(HeavyTailed):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         if isinstance(domains, Local):
-            return Report(domains.solve_symmetric(prior.X, obs, self.root))
+            return Report(domains.update(prior.X, obs, self.root))
         transform = with_law(self.transform, obs)(global_problem(obs))
         domains.apply(prior.X, transform)
         return Report(

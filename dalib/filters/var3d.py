@@ -90,7 +90,7 @@ class Var3D(Method):
             increment = Gain(cross, among, obs.error)(obs.d)
         else:
             increment, figures = self._by_site(X, cross, static, obs, domains), {"by_site": True}
-        domains.solve_symmetric(X, obs, KALMAN_ROOT)
+        domains.update(X, obs, KALMAN_ROOT)
         X += increment - X.mean(axis=0)
         return Report(figures, changed=increment != 0)
 

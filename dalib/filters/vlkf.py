@@ -8,14 +8,44 @@ from dalib.core.arrays import as_indices, refuse_where
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError
 from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
-from dalib.core.types import Floats, Ints
+from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.kernels.gram import FORM_UP_TO
+from dalib.kernels.limiting import limit_sites
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import Batch, Kernel, scaled
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
+
+
+class _Limit:
+    """Whitened by the climate, a direction of variance v > 1 gets pseudo-observations of precision
+    1 - 1/v. That is also their gain, and it leaves the variance at 1.
+    """
+
+    def __init__(self) -> None:
+        self.counts = [0]  # the most such directions at a site, for each batch of sites
+
+    def rule(self, problems: Problems) -> Transform:
+        k = problems.members
+        C = Spectrum(problems.S, floor=k - 1)
+        v = np.maximum(C.values / (k - 1), 1)
+        self.counts.append(int((v > 1).sum(axis=1).max()))
+        w = (C.project(problems.d[:, None]) * ((1 - 1 / v) / (v * (k - 1)))[:, None]) @ C.U.mT
+        return Transform.symmetric(w[:, 0], C.U, v**-0.5, np.ones((len(v), 1)))
+
+    def compiled(self, obs: Innovations) -> Kernel:
+        S, d = scaled(obs)
+
+        def kernel(batch: Batch, pending: Mask) -> int:
+            left, count = (1, 0) if len(obs.Y) > FORM_UP_TO else limit_sites(*batch, S, d, pending)
+            self.counts.append(count)
+            return left
+
+        return kernel
 
 
 class VLKF(Rotating):
@@ -77,7 +107,7 @@ class VLKF(Rotating):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        domains.solve_symmetric(prior.X, obs, self.root)
+        domains.update(prior.X, obs, self.root)
         return self.without_observations(prior, obs, domains, rng)
 
     def without_observations(
@@ -96,23 +126,14 @@ class VLKF(Rotating):
             index, mean, climate = index[known], mean[known], climate.rows(known)
         if not len(index):
             return Report({"limited_directions": 0})
-        shift, counts = X.mean(axis=0), [0]
+        shift, limit = X.mean(axis=0), _Limit()
         d, Y = mean - (prior.mean + shift)[index], X[:, index] - shift[index]
         pseudo = Innovations(mean, d, Y, climate)
-
-        def limit(problems: Problems) -> Transform:
-            # Whitened by the climate, a direction of variance v > 1 gets pseudo-observations of
-            # precision 1 - 1/v. That is also their gain, and it leaves the variance at 1.
-            C = Spectrum(problems.S, floor=k - 1)
-            v = np.maximum(C.values / (k - 1), 1)
-            counts.append(int((v > 1).sum(axis=1).max()))
-            w = (C.project(problems.d[:, None]) * ((1 - 1 / v) / (v * (k - 1)))[:, None]) @ C.U.mT
-            return Transform.symmetric(w[:, 0], C.U, v**-0.5, np.ones((len(v), 1)))
 
         before = X - shift
         limited = before.copy()
         around = domains.towards(index) if isinstance(domains, Local) else domains
-        around.solve(limited, pseudo, limit)
+        around.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)
-        return Report({"limited_directions": max(counts)}, changed=changed)
+        return Report({"limited_directions": max(limit.counts)}, changed=changed)

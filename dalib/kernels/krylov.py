@@ -9,14 +9,22 @@ solves.
 A site whose answer would not be good to about 1e-10 of the spread is left untouched and reported.
 """
 
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.special import ellipj, ellipkm1
+from typing import NamedTuple
 
 from dalib.core.types import Floats, Ints, Mask
-from dalib.kernels.compiler import helper, inner, kernel
-from dalib.kernels.gram import Gram, add_product, gather, new_gram, prepare_for, total_weight
+from dalib.kernels.columns import begin, new_owned, put, take
+from dalib.kernels.compiler import inner, kernel
+from dalib.kernels.gram import (
+    Gram,
+    add_product,
+    most_rows,
+    new_gram,
+    row_count,
+    row_squares,
+    rows_combined,
+    take_up,
+    total_weight,
+)
 from dalib.kernels.lanes import (
     LANES,
     Lanes,
@@ -33,24 +41,13 @@ from dalib.kernels.lanes import (
     where,
 )
 from dalib.kernels.neighbours import Neighbours
+from dalib.kernels.quadrature import inverse_root_poles
+from dalib.kernels.radial import prior_curvatures
 
 CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
 _TOLERANCE = 1e-11
 _MAX_STEPS = 128
-_MAX_COLUMNS = 96  # with more columns at a site, one decomposition for all of them is faster
-
-
-def _quadrature(count: int) -> tuple[Floats, Floats]:
-    """Shifts s and weights w with sum w / (x + s) = x^(-1/2) on [1, CONDITION], to 1e-11.
-
-    Hale, Higham and Trefethen (2008), method 3.
-    """
-    quarter = ellipkm1(1 / CONDITION)
-    sn, cn, dn, _ = ellipj((np.arange(count) + 0.5) * quarter / count, 1 - 1 / CONDITION)
-    return (sn / cn) ** 2, 2 * quarter / (np.pi * count) * dn / cn**2
-
-
-_SHIFTS, _WEIGHTS = _quadrature(20)
+_SHIFTS, _WEIGHTS = inverse_root_poles(CONDITION)
 
 
 class _Work(NamedTuple):
@@ -63,18 +60,6 @@ class _Work(NamedTuple):
     y: Floats  # a vector in the Lanczos basis
     b: Floats
     w: Floats  # the weights of the mean
-
-
-@helper
-def prior_curvatures(u: Any, beta: float, gamma: float) -> tuple[Any, Any]:
-    """g'(r) / r and g''(r) - g'(r) / r, over k - 1, of Harlim and Hunt's prior at u = alpha r^(2 beta).
-
-    They are its curvature across w, and what is added to that along w.
-    """
-    inverse = 1 / (gamma + u)
-    across = (gamma + (1 - beta) * u) * inverse * inverse
-    along = -2 * beta * u * ((1 + beta) * gamma + (1 - beta) * u) * inverse * inverse * inverse
-    return across, along
 
 
 @inner
@@ -251,18 +236,16 @@ def transform_sites(
     S: Floats,
     d: Floats,
     prior: tuple[float, float, float],
+    most_columns: int,
     pending: Mask,
 ) -> int:
-    """Replace perturbations X (k, n) by the analysis less the background mean, in place.
+    """Replace the pending perturbations X (k, n) by the analysis less the background mean.
 
     Site s owns columns[column_start[s] : column_start[s + 1]], and `prior` is alpha, beta, gamma.
-    Columns that are left for a decomposition are marked in `pending`, and counted.
+    Returns 0 if none of these sites' columns is still pending, as are those of a site with too many.
     """
     near = Neighbours(*neighbours)  # numba takes far longer to call with a named tuple
-    k, groups, sites = len(X), len(near.start) - 1, len(column_start) - 1
-    most = 0
-    for group in range(groups):
-        most = max(most, near.start[group + 1] - near.start[group])
+    k, most = len(X), most_rows(near)
     gram, steps = new_gram(most, k), min(k + 1, most + 10, _MAX_STEPS)
     work = _Work(
         lane_table((steps + 1) * k),
@@ -273,40 +256,34 @@ def transform_sites(
         lane_table(k),
         lane_table(k),
     )
-    V, y, out, flags = work.V, work.y, lane_table(k), lane_table(2)
-    owned, gaussian, left = np.zeros(LANES, np.int64), prior[0] == 0, 0
+    V, y, out, rows = work.V, work.y, lane_table(k), lane_table(len(gram.T))
+    owned, gaussian, left = new_owned(columns, column_start, pending, 1), prior[0] == 0, 0
 
-    for group in range(groups):
+    for group in range(len(near.start) - 1):
         first = near.first + group * LANES
-        trace = gather(gram, work.b, S, d, near, group)
-        store(flags, 0, total_weight(gram))
-        deepest = 0
-        for lane in range(LANES):
-            owned[lane] = 0
-            if first + lane < sites and flags[0, lane] > 0:
-                owned[lane] = column_start[first + lane + 1] - column_start[first + lane]
-            flags[0, lane] = 0 < owned[lane] <= _MAX_COLUMNS
-            deepest = max(deepest, owned[lane])
-        usable = load(flags, 0) * less(trace, CONDITION)
-        if any_lane(usable):
-            prepare_for(gram, k, deepest + (not gaussian))
+        counts = begin(owned, first, total_weight(near, group))
+        usable = less(0.0, counts) * less(counts, most_columns + 1)
+        if not any_lane(usable):
+            left += any_lane(counts)
+            continue
+        take_up(gram, S, d, near, group)
+        row_squares(gram, k, rows)
+        trace = dot(rows, 0, gram.T, 0, row_count(gram))
+        for row in range(row_count(gram)):
+            store(rows, row, load(gram.T, row) * load(gram.d, row))
+        rows_combined(gram, k, rows, work.b)
+        usable = usable * less(trace, CONDITION)
         shift, rank_one, floor = splat(1 / prior[2]), splat(0.0), splat(1 / prior[2])
         if not gaussian:
             shift, rank_one, floor, failed = _minimise(work, gram, k, prior, usable)
             usable = usable * (1 - failed)
         usable = usable * less(trace + shift, CONDITION * floor)
 
-        for depth in range(deepest):
-            for lane in range(LANES):
-                flags[0, lane] = depth < owned[lane]
-                if depth < owned[lane]:
-                    column = columns[column_start[first + lane] + depth]
-                    for i in range(k):
-                        V[i, lane] = X[i, column]
+        while take(owned, X, usable, V):
             length = sqrt(dot(V, 0, V, 0, k))
-            wanted = load(flags, 0) * less(0.0, length)
-            _normalise(V, 0, k, length, wanted * usable)
-            size, failed = _lanczos(work, gram, k, shift, rank_one, wanted * usable)
+            wanted = usable * less(0.0, length)
+            _normalise(V, 0, k, length, wanted)
+            size, failed = _lanczos(work, gram, k, shift, rank_one, wanted)
             if gaussian:
                 _solve(work, size, splat(0.0))
                 _combine(V, k, size, y, length, out)
@@ -317,15 +294,6 @@ def transform_sites(
             _combine(V, k, size, y, length, out)
             for i in range(k):
                 store(out, i, load(out, i) + increment)
-            store(flags, 0, wanted)
-            store(flags, 1, usable * (1 - failed))
-            for lane in range(LANES):
-                if flags[0, lane]:
-                    column = columns[column_start[first + lane] + depth]
-                    if flags[1, lane]:
-                        for i in range(k):
-                            X[i, column] = out[i, lane]
-                    else:
-                        pending[column] = True
-                        left += 1
+            put(owned, X, usable * (1 - failed), out, 1)
+        left += any_lane(begin(owned, first, total_weight(near, group)))
     return left

@@ -103,6 +103,7 @@ absolute = _define(_llvm("fabs"), 1)
 muladd = _define(_llvm("fmuladd"), 3)  # a * b + c, in one instruction where there is one
 less = _define(lambda ll, a, b: ll.uitofp(ll.fcmp_ordered("<", a, b), _VECTOR), 2)  # 0 for NaN
 minimum = _define(lambda ll, a, b: ll.select(ll.fcmp_ordered("<", a, b), a, b), 2)
+maximum = _define(lambda ll, a, b: ll.select(ll.fcmp_ordered(">", a, b), a, b), 2)
 where = _define(lambda ll, mask, a, b: ll.select(_is_set(ll, mask), a, b), 3)
 any_lane = _define(_any_set, 1, returns=types.boolean)
 

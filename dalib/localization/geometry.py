@@ -13,6 +13,7 @@ from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
 from dalib.localization.options import Localization
 
 EARTH_RADIUS = 6371.0  # km
+_CACHED = 1 << 13  # points at a time
 
 
 @dataclass(frozen=True)
@@ -237,9 +238,13 @@ def _periods(options: Localization, name: str, flat: int) -> Floats:
 
 
 def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
-    lon, lat = np.radians(longitude % 360), np.radians(latitude)
-    ring = np.where(np.abs(latitude) == 90, 0.0, np.cos(lat))  # a pole is one point
-    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+    vectors = np.empty((len(longitude), 3))
+    for start in range(0, len(vectors), _CACHED):
+        some = slice(start, start + _CACHED)
+        lon, lat = np.radians(longitude[some] % 360), np.radians(latitude[some])
+        ring = np.where(np.abs(latitude[some]) == 90, 0.0, np.cos(lat))  # a pole is one point
+        vectors[some].T[:] = ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)
+    return vectors
 
 
 def angles_of(vectors: Floats) -> tuple[Floats, Floats]:

@@ -13,11 +13,16 @@ from scipy.special import erfcx, log_ndtr, ndtr
 from dalib.core.covariance import Covariance
 from dalib.core.options import Options, one_of
 from dalib.core.types import Floats
+from dalib.kernels.reweighting import GAUSSIAN, GAUSSIAN_FLAT, HUBER, Law
 
 
 class ErrorLaw(Options):
     name: str
     robust: ClassVar[bool] = False
+
+    @property
+    def compiled(self) -> Law:
+        return GAUSSIAN, 0.0
 
     def cost(self, v: Floats) -> Floats:
         return v * v / 2
@@ -53,6 +58,10 @@ class Huber(ErrorLaw):
     threshold: float = Field(1.5, gt=0)
     """Where the cost turns from square to linear, in standard deviations."""
 
+    @property
+    def compiled(self) -> Law:
+        return HUBER, float(self.threshold)
+
     def cost(self, v: Floats) -> Floats:
         core = np.minimum(np.abs(v), self.threshold)
         return core * (np.abs(v) - core / 2)
@@ -87,6 +96,10 @@ class GaussianFlat(ErrorLaw):
 
     half_width: float = Field(5.0, gt=0)
     """Of the flat density of gross errors, in standard deviations."""
+
+    @property
+    def compiled(self) -> Law:
+        return GAUSSIAN_FLAT, self._log_floor
 
     @property
     def _log_floor(self) -> float:

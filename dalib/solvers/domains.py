@@ -1,6 +1,6 @@
 """Run a method's equations once for the whole state, or once for each site."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -9,26 +9,15 @@ import numpy as np
 
 from dalib.core.threads import in_pieces
 from dalib.core.types import Floats, Ints, Mask
-from dalib.kernels.gram import scaled_rows
-from dalib.kernels.krylov import transform_sites
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
+from dalib.solvers.equations import Solvable
 from dalib.solvers.robust import reweighted
-from dalib.solvers.spectrum import Problems, Transform
-
-Rule = Callable[[Problems], Transform]
+from dalib.solvers.spectrum import Problems, Rule, Transform
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
-
-
-@dataclass(frozen=True)
-class SymmetricRoot:
-    """A rule whose members have the covariance that its gain stems from."""
-
-    rule: Rule
-    prior: tuple[float, float, float] | None = None  # alpha, beta, gamma, if the kernel has it too
 
 
 def global_problem(obs: Innovations) -> Problems:
@@ -56,8 +45,8 @@ class Global:
         """Replace the perturbations X by what the rule makes of them."""
         self.apply(X, (with_law(rule, obs) if reweigh else rule)(global_problem(obs)))
 
-    def solve_symmetric(self, X: Floats, obs: Innovations, root: SymmetricRoot) -> dict[str, int]:
-        self.solve(X, obs, root.rule)
+    def update(self, X: Floats, obs: Innovations, equations: Solvable) -> dict[str, int]:
+        self.solve(X, obs, equations.rule)
         return {}
 
     def apply(self, X: Floats, transform: Transform) -> None:
@@ -104,9 +93,8 @@ class Local:
     @cached_property
     def weights(self) -> Any:
         """The same with a row for each column of the state."""
-        return self.site_weights[
-            self.neighbourhoods.sites.to_columns(np.arange(self.site_weights.shape[0]))
-        ]
+        site_of = self.neighbourhoods.sites.to_columns(np.arange(self.site_weights.shape[0]))
+        return self.site_weights[site_of]
 
     def sums(self, values: Floats) -> Floats:
         """For values (p, q) of the observations, their weighted sums (n, q) at each column."""
@@ -133,25 +121,24 @@ class Local:
         rule = with_law(rule, obs) if reweigh else rule
         self.neighbourhoods.visit(lambda near: self._decompose(X, obs, rule, near), self.threads)
 
-    def solve_symmetric(self, X: Floats, obs: Innovations, root: SymmetricRoot) -> dict[str, int]:
-        """`solve`, through the compiled kernel where that has the equations.
+    def update(self, X: Floats, obs: Innovations, equations: Solvable) -> dict[str, int]:
+        """`solve`, through the compiled kernels.
 
-        The rule serves the sites that the kernel leaves. Returns how many columns went each way.
+        The rule serves the sites that they leave. Returns how many columns went each way.
         """
-        rule, prior = root.rule, root.prior
-        if prior is None or obs.error.matrix is not None or obs.law.robust:
-            self.solve(X, obs, rule)
+        if obs.error.matrix is not None:
+            self.solve(X, obs, equations.rule)
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
-        sites, pending = self.neighbourhoods.sites, np.zeros(X.shape[1], np.bool_)
-        scale = 1 / (obs.error.std * (len(X) - 1) ** 0.5)
-        Y = obs.Y if obs.Y.flags.carray else obs.Y.copy()  # the kernel is compiled for no other
-        S, d = scaled_rows(Y, scale), obs.d * scale
+        sites, pending = self.neighbourhoods.sites, np.ones(X.shape[1], np.bool_)
+        by_kernel, rule = equations.compiled(obs), with_law(equations.rule, obs)
 
         def work(near: Neighbours) -> None:
-            if transform_sites(X, sites.columns, sites.start, near[:], S, d, prior, pending):
+            if by_kernel((X, sites.columns, sites.start, near[:]), pending):
                 self._decompose(X, obs, rule, near, pending)
 
         self.neighbourhoods.visit(work, self.threads)
+        if self.unreached is not None:
+            pending &= ~self.unreached
         left = int(np.count_nonzero(pending))
         return {"n_kernel": self._n_reached - left, "n_decomposed": left}
 

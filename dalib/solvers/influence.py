@@ -10,10 +10,12 @@ from scipy import sparse
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints
 from dalib.ensembles.prior import variance_of
+from dalib.kernels.grouping import by_label
 from dalib.kernels.moments import of_columns
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, SymmetricRoot, with_law
+from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems
 
 _SMALLEST_ERROR = 1e-10  # as a share of the background variance: a smaller one pulls no harder
@@ -89,12 +91,9 @@ def trace_by_site(
     return float(shares.sum())
 
 
-def _by_decomposition(root: SymmetricRoot, obs: Innovations, reads: Reads) -> float:
+def _by_decomposition(root: Equations, obs: Innovations, reads: Reads) -> float:
     def gains(problems: Problems, columns: Ints) -> Floats:
-        S, transform = problems.S, with_law(root.rule, obs)(problems)
-        if obs.law.robust:
-            misfit = problems.d - (transform.weights[:, None] @ S)[:, 0]
-            S = S * obs.law.weight(misfit / np.sqrt(problems.taper))[:, None]
+        S, transform = problems.S, root.rule(problems)
         spread = replace(transform, weights=np.zeros(S.shape[:2]))
         X = reads.X[:, columns].transpose(1, 0, 2)
         return spread(X).mT @ spread(S) / (problems.members - 1)
@@ -102,36 +101,36 @@ def _by_decomposition(root: SymmetricRoot, obs: Innovations, reads: Reads) -> fl
     return trace_by_site(obs, reads, gains)
 
 
-def _by_kernel(root: SymmetricRoot, obs: Innovations, reads: Reads) -> float:
-    """A value's share is its analysis covariance with the sum of H Y / R over its weighted readers."""
-    (k, m), read_by = reads.X.shape, reads.H.T.tocsr()
-    assert isinstance(reads.domains, Local)
-    twice = reads.domains.of_columns(np.tile(np.arange(m), 2))
-    both, rows = np.hstack([reads.X, np.zeros((k, m))]), (obs.Y / obs.error.variance).T.copy()
-    near_all, sites = twice.neighbourhoods, twice.neighbourhoods.sites
+def _tapers(domains: Local, columns: Ints, readers: Ints) -> Floats:
+    """The weight of each of some observations at the site of the column beside it."""
+    near_all, tapers = domains.neighbourhoods, np.zeros(len(columns))
+    site = near_all.sites.to_columns(np.arange(len(near_all.sites.points)))[columns]
+    order, starts = by_label(site, len(near_all.sites.points))
 
-    def add_sums(near: Neighbours) -> None:
+    def work(near: Neighbours) -> None:
         own = near_all.sites_of(near)
-        bounds = sites.start[own[0] : own[-1] + 2]
-        columns, site = (
-            sites.columns[bounds[0] : bounds[-1]],
-            np.repeat(own - own[0], np.diff(bounds)),
-        )
-        columns, site = columns[columns < m], site[columns < m]
-        readers = read_by[columns]
-        pairs = np.repeat(site, np.diff(readers.indptr)), readers.indices
-        readers.data = readers.data * near_all.rows_of(near)[pairs]
-        both[:, m + columns] = (readers @ rows).T
+        pairs = order[starts[own[0]] : starts[own[-1] + 1]]
+        tapers[pairs] = near_all.rows_of(near)[site[pairs] - own[0], readers[pairs]]
 
-    near_all.visit(add_sums, twice.threads)
-    twice.solve_symmetric(both, obs, root)
-    both -= both.mean(axis=0)
-    return float(np.einsum("ij,ij->", both[:, :m], both[:, m:]) / (k - 1))
+    near_all.visit(work, domains.threads)
+    return tapers
 
 
-def from_spread(
-    root: SymmetricRoot, obs: Innovations, reads: Reads, updated: Updated | None
-) -> float:
+def _by_kernel(root: Equations, obs: Innovations, reads: Reads) -> float:
+    """Each entry of H adds the analysis covariance of its value and observation, at the value's site."""
+    (k, m), H = reads.X.shape, reads.H.tocoo()
+    assert isinstance(reads.domains, Local)
+    readers, columns = H.row.astype(np.int64), H.col.astype(np.int64)
+    both = np.ascontiguousarray(np.hstack([reads.X, obs.Y[:, readers]]))
+    paired = reads.domains.of_columns(np.append(np.arange(m), columns))
+    paired.update(both, obs, root)
+    both -= (means := both.mean(axis=0))
+    weights = obs.law.weight((obs.d[readers] - means[m:]) / obs.error.std[readers])
+    weights *= H.data * _tapers(reads.domains, columns, readers) / obs.error.variance[readers]
+    return float(np.einsum("ij,ij->j", both[:, columns], both[:, m:]) @ weights / (k - 1))
+
+
+def from_spread(root: Equations, obs: Innovations, reads: Reads, updated: Updated | None) -> float:
     """K is P H' times the inverse of R as it was weighted, where P is the analysis covariance.
 
     `updated` has that covariance. If it is not at hand, `root` makes it.
@@ -142,10 +141,10 @@ def from_spread(
         error = Covariance(np.maximum(obs.error.variance, smallest))
         obs, updated = replace(obs, error=error), None
     if is_local and (updated is None or not is_diagonal):
-        by = _by_kernel if is_diagonal and not obs.law.robust else _by_decomposition
+        by = _by_kernel if is_diagonal else _by_decomposition
         return by(root, obs, reads)
     if updated is None:
-        reads.domains.solve_symmetric(Y := obs.Y.copy(), obs, root)
+        reads.domains.update(Y := obs.Y.copy(), obs, root)
         updated = Updated.of(Y, None, obs.error)
 
     shares = updated.variance / obs.error.variance * reads.domains.own_weights

@@ -4,7 +4,8 @@ import numpy as np
 
 from dalib.core.types import Floats
 from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, SymmetricRoot
+from dalib.solvers.domains import Domains
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -17,11 +18,11 @@ def etkf_transform(problems: Problems) -> Transform:
     return Transform.symmetric(w[:, 0], C.U, np.sqrt((k - 1) / A), np.ones((len(A), 1)))
 
 
-KALMAN_ROOT = SymmetricRoot(etkf_transform, prior=(0.0, 0.5, 1.0))
+KALMAN_ROOT = Equations(etkf_transform)
 
 
 def posterior_at_observations(obs: Innovations, among: Domains) -> tuple[Floats, Floats]:
     """The Kalman analysis of each observed value, less its background mean, and its variance."""
     analysed = obs.Y.copy()
-    among.solve_symmetric(analysed, obs, KALMAN_ROOT)
+    among.update(analysed, obs, KALMAN_ROOT)
     return analysed.mean(axis=0), analysed.var(axis=0, ddof=1)

@@ -106,3 +106,6 @@ class Transform:
         if k <= 2 * rank + 32 and k <= X.shape[2]:
             return self.matrix @ X
         return self.scale * X + self.left @ (self.right @ X) + self.weights[:, None] @ X
+
+
+Rule = Callable[[Problems], Transform]

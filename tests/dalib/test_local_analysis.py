@@ -73,9 +73,9 @@ def test_any_accuracy_of_the_observations(alpha, R, k, p):
     points, obs = scattered(1, n=24, p=p)
     weights = reference.gaspari_cohn(reference.distances(points, obs), 0.6)
     result = check(points, obs, weights, alpha, k, R, length=0.05, localization={"radius": 0.6})
-    if R >= 1e-2 and not alpha:
+    if R >= 1e-4 and not alpha:
         assert result.diagnostics["method"]["n_decomposed"] == 0
-    if R <= 1e-8:
+    if R <= 1e-8 and p < k:
         assert result.diagnostics["method"]["n_kernel"] == 0
 
 
@@ -117,7 +117,7 @@ def test_few_and_many_values_at_one_place(alpha):
     result = check(
         points, obs, weights, alpha, change=lambda E: E + noise, localization={"radius": 0.5}
     )
-    assert result.diagnostics["method"]["n_decomposed"] == 150 + 97
+    assert result.diagnostics["method"]["n_decomposed"] == 0
 
 
 @alphas
@@ -125,7 +125,7 @@ def test_few_and_many_values_at_one_place(alpha):
 @pytest.mark.parametrize(("k", "p"), [(21, 150), (50, 20), (50, 150), (97, 300), (130, 300)])
 @pytest.mark.slow
 def test_several_values_at_each_place_with_full_rank(alpha, R, k, p):
-    """These sizes fall on both sides of the kernel's choice to form C."""
+    """These sizes fall on both sides of the choice between the two kernels."""
     places, obs = scattered(7, n=9, p=p)
     points = np.repeat(places, 4, axis=0)
     weights = reference.gaspari_cohn(reference.distances(points, obs), 0.7)

@@ -1,5 +1,6 @@
 """Which observations are thinned or merged together. Their order plays no part."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from dalib.kernels.grouping import find_leaders, mix_into
 from dalib.localization.geometry import EARTH_RADIUS, observed_points, unit_vectors
 from dalib.observations.screening import Spacing, Superobs
 
+_AT_ONCE = 1 << 13  # observations, which stay in the cache
 _FAR = 1e12  # spacings: where an unknown level or time is put, beside the other unknown ones
 
 
@@ -87,17 +89,23 @@ def _spots_of(options: AnalysisOptions, problem: Problem, rule: Rule) -> Spots:
     )
 
 
+def _hashes(count: int, columns: Sequence[Array | None]) -> Ints:
+    hashes = np.zeros(count, np.int64)
+    for values in (values for values in columns if values is not None):
+        for start in range(0, count, _AT_ONCE):
+            some = slice(start, start + _AT_ONCE)
+            mix_into(hashes[some], np.array(values[some], np.float64))
+    return hashes
+
+
 def _in_own_order(problem: Problem, spots: Spots, rows: Ints) -> Ints:
     """The most accurate first, and otherwise by a hash of all that is known of each."""
     positions, variance = problem.positions, problem.network.error.variance
     known = (*spots.across, spots.level, positions.obs_time, positions.variables.obs, variance)
-    keys = np.zeros(len(rows), np.int64)
-    for values in (*known, problem.observations):
-        if values is not None:
-            mix_into(keys, values[rows].astype(np.float64, copy=False))
+    keys = _hashes(len(variance), [*known, problem.observations])
     keys &= (1 << 43) - 1
-    keys |= variance[rows].view(np.int64) >> 43 << 43  # the exponent and nine more bits
-    return rows[np.argsort(keys)]
+    keys |= variance.view(np.int64) >> 43 << 43  # the exponent and nine more bits
+    return rows[np.argsort(keys[rows])]
 
 
 def _leaders(problem: Problem, spots: Spots, spacing: Spacing, rows: Ints) -> Ints:
@@ -106,16 +114,14 @@ def _leaders(problem: Problem, spots: Spots, spacing: Spacing, rows: Ints) -> In
     along = [(positions.obs_time, spacing.hours), (spots.level, spacing.vertical_distance)]
     if not spacing.vertical_distance:
         alike += [spots.level, spots.level_kind]
-    kinds = np.zeros(len(rows), np.int64)
-    for values in (values for values in alike if values is not None):
-        mix_into(kinds, values[rows].astype(np.float64, copy=False))
+    kinds = _hashes(len(problem.observations), alike)[rows]
 
     scaled = [(values, step) for values, step in along if values is not None and step]
     points, distance = np.empty((len(rows), flat + len(scaled))), spacing.distance
     if spots.on_sphere:
         distance = 2 * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
-    for start in range(0, len(rows), 1 << 16):
-        some = rows[start : start + (1 << 16)]
+    for start in range(0, len(rows), _AT_ONCE):
+        some = rows[start : start + _AT_ONCE]
         across = [values[some] for values in spots.across]
         where = unit_vectors(*across) if spots.on_sphere else np.column_stack(across)
         parts = [where / distance, *(values[some, None] / step for values, step in scaled)]

@@ -51,9 +51,13 @@ def _moments(system: System, problem: Problem) -> tuple[Floats, Floats]:
         if problem.obs_ensemble is not None:
             change = problem.obs_ensemble[count - 1] - mean
         else:
-            change = _measured(system, member.reshape(-1), fills) - mean
-        mean += change / count
-        squares += change**2 * (1 - 1 / count)
+            change = _measured(system, member.reshape(-1), fills)
+            change -= mean
+        change /= count
+        mean += change
+        change *= change  # in place, as there may be many millions
+        change *= count * (count - 1)
+        squares += change
     return mean, squares / max(len(members) - 1, 1)
 
 

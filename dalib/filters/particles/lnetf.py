@@ -8,14 +8,30 @@ from scipy.special import softmax
 from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
-from dalib.filters.particles.base import (
-    weight_report,
-)
+from dalib.filters.particles.base import weight_report
+from dalib.kernels.neighbours import Neighbours
+from dalib.kernels.weighing import weigh_sites
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import refuse_large
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.spectrum import Problems, Transform
+
+
+def _by_kernel(X: Floats, obs: Innovations, domains: Local) -> Report:
+    costs = obs.law.cost(obs.error.whiten(obs.d - obs.Y))
+    if obs.impossible is not None:
+        costs[obs.impossible] = np.inf
+    costs, near_all = np.ascontiguousarray(costs.T), domains.neighbourhoods
+    sites, pending = near_all.sites, np.ones(X.shape[1], np.bool_)
+    figures = np.empty((len(sites.points), 2))
+
+    def work(near: Neighbours) -> None:
+        weigh_sites(X, sites.columns, sites.start, near[:], costs, pending, figures)
+
+    near_all.visit(work, domains.threads)
+    sizes, largest = figures[near_all.reached].T
+    return weight_report(sizes, float(largest.max()), len(X)) if len(sizes) else Report()
 
 
 class LNETF(Rotating):
@@ -53,6 +69,8 @@ class LNETF(Rotating):
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
         k, seen = len(X), list[tuple[int, Floats, float]]()
         refuse_large(self.name, k, "members")
+        if isinstance(domains, Local) and obs.error.matrix is None:
+            return _by_kernel(X, obs, domains)
 
         def transform(problems: Problems) -> Transform:
             misfit = (problems.d[:, None] - problems.S) / np.sqrt(problems.taper)[:, None]

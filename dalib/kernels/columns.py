@@ -1,0 +1,87 @@
+"""Between the columns of the state and the lanes of their sites."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dalib.core.types import Floats, Ints, Mask
+from dalib.kernels.compiler import helper, inner
+from dalib.kernels.lanes import LANES, Lanes, lane_table, load, store
+
+
+class Owned(NamedTuple):
+    """Site s owns columns[start[s] : start[s + 1]]. A kernel takes those that are `pending`."""
+
+    columns: Ints
+    start: Ints
+    pending: Mask
+    cursor: Ints  # (2, LANES): how far each lane has come in `columns`, and its end
+    held: Ints  # (slots, LANES): the columns in the lanes now, or -1
+    flags: Floats
+
+
+@helper
+def new_owned(columns: Ints, start: Ints, pending: Mask, slots: int) -> Owned:
+    cursor, held = np.zeros((2, LANES), np.int64), np.zeros((slots, LANES), np.int64)
+    return Owned(columns, start, pending, cursor, held, lane_table(1))
+
+
+@inner
+def begin(owned: Owned, first: int, reached: Lanes) -> Lanes:
+    """Turn to the sites from `first` on. Returns how many pending columns each has.
+
+    Those of a site that no observation reaches are done as they are.
+    """
+    store(owned.flags, 0, reached)
+    for lane in range(LANES):
+        site, count = min(first + lane, len(owned.start) - 1), 0
+        start, stop = owned.start[site], owned.start[min(site + 1, len(owned.start) - 1)]
+        for at in range(start, stop):
+            owned.pending[owned.columns[at]] &= owned.flags[0, lane] > 0
+            count += owned.pending[owned.columns[at]]
+        owned.cursor[0, lane], owned.cursor[1, lane], owned.flags[0, lane] = start, stop, count
+    return load(owned.flags, 0)
+
+
+@inner
+def take(owned: Owned, X: Floats, wanted: Lanes, V: Floats) -> int:
+    """Copy the next columns of the wanted lanes into V, and zeros where there is none.
+
+    Returns how many vectors that fills.
+    """
+    k, held, count = len(X), owned.held, 0
+    store(owned.flags, 0, wanted)
+    for lane in range(LANES):
+        slot, at = 0, owned.cursor[0, lane]
+        while slot < len(held) and at < owned.cursor[1, lane] and owned.flags[0, lane] > 0:
+            held[slot, lane] = owned.columns[at]
+            slot, at = slot + owned.pending[owned.columns[at]], at + 1
+        owned.cursor[0, lane], count = at, max(count, slot)
+        for empty in range(slot, len(held)):
+            held[empty, lane] = -1
+    for slot in range(count):
+        for i in range(k):
+            row = np.uint64(slot * k + i)
+            for lane in range(LANES):
+                column = held[np.uint64(slot), lane]
+                V[row, lane] = X[np.uint64(i), np.uint64(column)] if column >= 0 else 0.0
+    return count
+
+
+@inner
+def put(owned: Owned, X: Floats, good: Lanes, V: Floats, count: int) -> None:
+    """Copy the good lanes back to where they were taken from."""
+    k, held = len(X), owned.held
+    store(owned.flags, 0, good)
+    for slot in range(count):
+        for lane in range(LANES):
+            if owned.flags[0, lane] > 0 and held[slot, lane] >= 0:
+                owned.pending[held[slot, lane]] = False
+            else:
+                held[slot, lane] = -1
+        for i in range(k):
+            row = np.uint64(slot * k + i)
+            for lane in range(LANES):
+                column = held[np.uint64(slot), lane]
+                if column >= 0:
+                    X[np.uint64(i), np.uint64(column)] = V[row, lane]
