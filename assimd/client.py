@@ -6,10 +6,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
-import httpx
 import numpy as np
 
 from assimd.connection import Connection
@@ -17,6 +16,9 @@ from assimd.encoding import encoded
 from assimd.errors import AssimdError
 from assimd.job import Job, decode_result, result_buffer
 from dalib import Analysis, Result
+
+if TYPE_CHECKING:
+    import httpx
 
 _FIRST_WAIT = 1  # seconds: a small job comes back with its POST
 
@@ -150,14 +152,14 @@ class Client:
         request: Mapping[str, Any],
         params: dict[str, Any],
         into: IO[bytes] | None = None,
-    ) -> httpx.Response:
+    ) -> "httpx.Response":
         request = dict(request)
         params = params | {"label": request.pop("label", None)}
         with encoded(request) as body:
             body["headers"]["Idempotency-Key"] = secrets.token_hex(16)
             return self._connection.request("POST", f"/v1/{route}", into, params=params, **body)
 
-    def _job_of(self, response: httpx.Response, request: Mapping[str, Any]) -> Job:
+    def _job_of(self, response: "httpx.Response", request: Mapping[str, Any]) -> Job:
         return Job(
             self._connection, response.json()["id"], self._progress, request.get("background")
         )

@@ -4,19 +4,20 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-import httpx
-
 from assimd.errors import AssimdError, InvalidRequest, Unavailable, from_problem
+
+if TYPE_CHECKING:
+    import httpx
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HOLD = 20  # seconds for which one request waits on a job: less than proxies allow
 _FIRST_CONTACT = 2  # seconds of retries until the server has answered once; the URL may be wrong
 
 
-def _error_of(response: httpx.Response) -> AssimdError:
+def _error_of(response: "httpx.Response") -> AssimdError:
     response.read()
     if response.headers.get("content-type", "").startswith("application/problem+json"):
         return from_problem(response.json())
@@ -31,6 +32,8 @@ def _is_passing(error: AssimdError) -> bool:
 
 class Connection:
     def __init__(self, url: str | None, api_key: str | None, retry_seconds: float) -> None:
+        import httpx  # slow to load, and --local needs none
+
         self.url = (url or os.environ.get("ASSIMD_URL") or DEFAULT_URL).rstrip("/")
         parts, key = urlsplit(self.url), (api_key or os.environ.get("ASSIMD_API_KEY", "")).strip()
         if parts.scheme not in ("http", "https") or not parts.hostname:
@@ -58,7 +61,7 @@ class Connection:
         into: IO[bytes] | None = None,
         repeat: bool = True,
         **options: Any,
-    ) -> httpx.Response:
+    ) -> "httpx.Response":
         """With `into`, the body of a 200 goes to that file."""
         failing_since, pause = None, 0.1
         while True:
@@ -88,7 +91,9 @@ class Connection:
                 time.sleep(pause)
 
     @contextmanager
-    def stream(self, method: str, path: str, **options: Any) -> Iterator[httpx.Response]:
+    def stream(self, method: str, path: str, **options: Any) -> Iterator["httpx.Response"]:
+        import httpx
+
         if hasattr(options.get("content"), "seek"):
             options["content"].seek(0)
         options["params"] = {

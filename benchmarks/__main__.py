@@ -8,6 +8,7 @@ from importlib import import_module
 from dalib.core.threads import available_cores
 
 NAMES = (
+    "files",
     "analysis",
     "service",
     "tiles",
@@ -22,9 +23,9 @@ NAMES = (
 
 def main() -> int:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
-    about = f"of {', '.join(NAMES)}; by default the first three"
+    about = f"of {', '.join(NAMES)}; by default the first four"
     parser.add_argument("names", nargs="*", metavar="NAME", help=about)
-    names = parser.parse_args().names or NAMES[:3]
+    names = parser.parse_args().names or NAMES[:4]
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")

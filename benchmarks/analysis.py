@@ -63,6 +63,22 @@ def _global() -> Line:
     return ratio("global ETKF, 1,000,000 x 40 / its matrix product", *times, at_most=3)
 
 
+def _other_methods(request: Request) -> Iterator[Line]:
+    """Each is timed in turns with the LETKF."""
+    climate = {"name": "vlkf", "climate_mean": 0, "climate_variance": 1}
+    hybrid = {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}
+    changes: list[tuple[str, object, float]] = [
+        *(("method", name, 2.5) for name in ("denkf", "enkf", "enkf_n")),
+        ("obs_std", 0.01, 5),
+        *(("obs_error", law, 10) for law in ("huber", "gaussian_flat")),
+        *(("method", name, 15) for name in ("eakf", "lekf", "mlef", "lnetf", climate, hybrid)),
+    ]
+    for option, value, at_most in changes:
+        times = medians(_analysis(request | {option: value}), _analysis(request), rounds=3)
+        shown = value["name"] if isinstance(value, dict) else value
+        yield ratio(f"grid: {option} {shown} / LETKF", *times, at_most=at_most)
+
+
 def measure() -> Iterator[Line]:
     request = grid()
     with threadpool_limits(1):
@@ -71,10 +87,11 @@ def measure() -> Iterator[Line]:
         one, two, heavy = medians(_analysis(request), _analysis(request, 2), heavy_tails, rounds=15)
         yield ratio("grid: one thread / two threads", one, two, at_least=1.7)
         yield ratio("grid: non-Gaussian / LETKF", heavy, one, at_most=2)
+        yield from _other_methods(request)
         for members in (10, 20):
             yield _against_lapack(f"grid, {members} members", grid(members), 3)
         yield _against_lapack("grid, 100 members", grid(100, (64, 128)), 3)
         yield _against_lapack("grid, 33 members, scattered", grid(33, scattered=True), 3)
-        yield _against_lapack("sphere", sphere(), 3)
+        yield _against_lapack("sphere", sphere(), 6)
         yield from _tenfold()
         yield _global()

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 
+from dalib.core.options import Options
 from dalib.experiments.presets import presets
 from service.problems import Problem
 from service.results import MEDIA_TYPES
@@ -106,3 +107,9 @@ def complete_openapi(document: dict[str, Any]) -> dict[str, Any]:
     components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     document["security"] = [{"key": []}, {}]  # a server without keys needs none
     return document
+
+
+class QueryOptions(Options):
+    """FastAPI takes a query's descriptions from its fields, and not from its schema."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=False)

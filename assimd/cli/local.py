@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
 from assimd.progress import progress_bar
+from dalib.core.mapped import keep_freed_memory
 from dalib.core.result import Record
 from dalib.core.threads import available_cores
 from dalib.formats.json import write_json
@@ -58,11 +59,14 @@ class LocalResult:
 @dataclass(frozen=True)
 class LocalAnalysis(LocalResult):
     files: "FileRequest | None"
+    threads: int
 
     def write_members(self, targets: Sequence[Path]) -> None:
         from dalib.files.member_files import write_members
 
-        write_members(self.record, self.files.contents if self.files else None, targets)
+        write_members(
+            self.record, self.files.contents if self.files else None, targets, self.threads
+        )
 
     def _write_own(self, result_format: str, target: Path) -> None:
         from dalib.files.feedback import FEEDBACK_WRITERS
@@ -96,12 +100,13 @@ def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> Lo
     from dalib.files.objects import gather
     from dalib.files.prepared import document_of, prepare
 
+    keep_freed_memory()
     given = gather(request, settings.limits)
     prepared = prepare(given, settings.limits, threads)
-    result, files = prepared.request.run(settings.tile_values), prepared.files
+    result, files = prepared.request.run(settings.tile_values, on_disk=True), prepared.files
     document = document_of(result, prepared.additions)
     view = None if files is None else files.view()
-    return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files)
+    return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files, threads)
 
 
 def run_locally(kind: str, request: Mapping[str, Any]) -> LocalResult:

@@ -1,5 +1,7 @@
 """The `assimd` command."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -48,6 +50,10 @@ def _root(
 
 
 def main() -> None:
+    # Loading makes objects by the hundred thousand, and hardly any garbage. Looking for that, and
+    # taking all apart at the end, would be a quarter of a small analysis.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="assimd")
     except (AssimdError, DalibError, OSError) as error:

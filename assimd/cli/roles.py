@@ -25,7 +25,7 @@ def _variables(path: Path) -> set[str]:
             from dalib.formats.members.hdf5 import survey
 
             survey(path, path.name)
-        elif not classic.declared_bytes(path)[1]:
+        elif not classic.Header.of(path).is_whole:
             return set()
         with netCDF4.Dataset(path.absolute()) as file:
             return _names(file)

@@ -11,7 +11,7 @@ from dalib.analysis.members import Source
 from dalib.analysis.system import System
 from dalib.anamorphosis.parts import Part, covariates
 from dalib.anamorphosis.warp import Warp
-from dalib.core.types import Array, Floats, Ints
+from dalib.core.types import ALL, Array, Floats, Ints
 from dalib.ensembles.prior import Prior, split
 
 
@@ -55,6 +55,12 @@ class Background:
 
     def __iter__(self) -> Iterator[Piece]:
         return map(self.read, self.blocks)
+
+    def pieces_of(self, columns: Ints) -> Iterator[Piece]:
+        """Just these columns, or the first if there are none, in pieces no larger than a block."""
+        columns = columns if len(columns) else np.zeros(1, np.int64)
+        count = -(-len(columns) * len(self.blocks) // self.system.size)
+        return (self.read(Block(some, ALL)) for some in np.array_split(columns, count))
 
     def read(self, block: Block) -> Piece:
         if self._whole is not None:

@@ -1,10 +1,11 @@
 """Blocks: the parts of a state that are read, updated and written together."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dalib.core.deferred import Points, positions_of
 from dalib.core.types import ALL, Floats, Ints, Some
 from dalib.kernels.tree import label_equal_rows
 from dalib.localization.geometry import Geometry
@@ -20,11 +21,19 @@ class Block:
         return self.columns is ALL
 
     def positions(self, size: int) -> Ints:
-        columns = self.columns
-        return np.arange(*columns.indices(size)) if isinstance(columns, slice) else columns
+        return positions_of(self.columns, size)
 
 
 WHOLE = Block(ALL, ALL)
+
+
+def _in_strip(strips: Ints, span: slice, total: int) -> Ints:
+    columns, first = [], 0
+    for outer, places, inner in strips.tolist():
+        start, stop = (end * places // total * inner for end in (span.start, span.stop))
+        columns.append(first + np.arange(outer)[:, None] * places * inner + np.arange(start, stop))
+        first += outer * places * inner
+    return np.concatenate(columns, axis=None)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class Blocks:
     starts: Ints | None = None
     order: Ints | None = None  # None for the state's own
     homes: Ints | None = None  # (p,): the block of each column of obs_ensemble
+    strips: Ints | None = None  # as `Points.strips`. Each block then has its share of all places.
 
     def __len__(self) -> int:
         return 1 if self.starts is None else len(self.starts) - 1
@@ -43,6 +53,8 @@ class Blocks:
             return WHOLE
         span = slice(*self.starts[index : index + 2].tolist())
         observed = slice(0, 0) if self.homes is None else np.flatnonzero(self.homes == index)
+        if self.strips is not None:
+            return Block(_in_strip(self.strips, span, int(self.starts[-1])), observed)
         return Block(span if self.order is None else np.array(self.order[span]), observed)
 
     def __iter__(self) -> Iterator[Block]:
@@ -62,21 +74,25 @@ def _by_place(horizontal: Floats, count: int) -> tuple[Ints, Ints | None]:
     return starts, None if in_order else np.argsort(block, kind="stable")
 
 
-def _nearest_blocks(geometry: Geometry, blocks: Blocks) -> Ints:
-    least, homes = np.full(len(geometry.obs), np.inf), np.zeros(len(geometry.obs), np.int64)
+def with_homes(blocks: Blocks, geometry_of: Callable[[Some], Geometry], count: int) -> Blocks:
+    """Each of `count` observations goes with the nearest block."""
+    least, homes = np.full(count, np.inf), np.zeros(count, np.int64)
     for index, block in enumerate(blocks):
-        gaps = geometry.of_state(block.columns).gaps()
+        gaps = geometry_of(block.columns).gaps()
         homes[gaps < least], least = index, np.minimum(gaps, least)
-    return homes
+    return replace(blocks, homes=homes)
 
 
-def split_state(geometry: Geometry, count: int, has_coords: bool, has_obs_ensemble: bool) -> Blocks:
+def split_state(geometry: Geometry, count: int, has_coords: bool) -> Blocks:
     """About `count` blocks of equal size."""
-    size = len(geometry.state)
-    starts, order = np.arange(count + 1) * size // count, None
+    starts, order = np.arange(count + 1) * len(geometry.state) // count, None
     if has_coords:
         starts, order = _by_place(geometry.state[:, : geometry.metric.flat], count)
-    if len(starts) == 2:
-        return ONE_BLOCK
-    homes = _nearest_blocks(geometry, Blocks(starts, order)) if has_obs_ensemble else None
-    return Blocks(starts, order, homes)
+    return Blocks(starts, order)
+
+
+def split_grids(points: Points, count: int) -> Blocks:
+    """Likewise, by the variables' shapes alone."""
+    strips = points.strips()
+    count = min(count, places := int(strips[:, 1].max()))
+    return Blocks(np.arange(count + 1) * places // count, strips=strips)

@@ -108,7 +108,7 @@ def _innovations(background: Background, seen: Departures, in_use: InUse) -> Inn
         measure = lambda states: system.measure(states)[:, used]  # noqa: E731
     observe = None if system.transforms or "obs_ensemble" in system.features else measure
     return Innovations(
-        values, d, Y, in_use.error, options.obs_error, impossible,
+        values, d, Y, in_use.error, options.obs_error, impossible, None,
         system.added_covariance, in_use.linear, options.obs_operator, observe,
     )  # fmt: skip
 
@@ -157,6 +157,10 @@ def decide(
         obs, settled = _transformed(background, observed, obs, in_use, factor)
         if not settled:
             warnings["anamorphosis_unsettled"] = _UNSETTLED
+    if in_use.count:
+        obs.prepared = system.options.method.prepare(
+            obs, lambda: system.among_observations(in_use), rng
+        )
     obs_ensemble = expected = None
     if system.analyses_obs_ensemble:
         mean = additive(background, observed).mean

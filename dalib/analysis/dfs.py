@@ -6,9 +6,11 @@ from dalib.analysis.background import Piece
 from dalib.analysis.blocks import Block
 from dalib.analysis.decide import Decision
 from dalib.analysis.system import InUse, System
-from dalib.core.types import ALL, Floats, Ints, Some
+from dalib.core.types import ALL, Floats, Some
 from dalib.ensembles.prior import Prior
-from dalib.observations.operators import Picks
+from dalib.localization.index import Neighbourhoods
+from dalib.observations.innovations import Innovations
+from dalib.observations.operators import Picks, some_columns
 from dalib.solvers.domains import Local
 from dalib.solvers.influence import Reads, Updated
 
@@ -17,18 +19,25 @@ _ALWAYS_READ, _SHARE_READ = 8192, 1 / 16
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and follow no grid's period
 
 
-def reads_of(
-    system: System, in_use: InUse, block: Block, X: Floats, near: Ints | None, domains: Local
-) -> Reads | None:
-    """The values of a block that H reads: all, or a sample that does not depend on the blocks."""
+def block_share(
+    system: System, in_use: InUse, obs: Innovations, block: Block, X: Floats
+) -> float | None:
+    """From the values of a block that H reads: all, or a sample that does not depend on the blocks."""
     assert in_use.linear is not None
-    H = in_use.linear.sparse(system.size)
+    H, positions = in_use.linear.sparse(system.size), block.positions(system.size)
     share = min(max(_ALWAYS_READ, _SHARE_READ * system.size) / max(H.nnz, 1), 1.0)
-    H = H.copy() if near is None else H[near][:, block.columns]
-    is_taken = block.positions(system.size)[H.indices] * _GOLDEN % 1 < share
-    H.data = H.data * is_taken / share
+    H = H.copy() if block.is_whole else some_columns(H, block.columns)
+    H.data = H.data * (positions[H.indices] * _GOLDEN % 1 < share) / share
     H.eliminate_zeros()
-    return Reads.within(X, H, domains) if H.nnz else None
+    if not H.nnz:
+        return 0.0
+    columns = np.unique(H.indices).astype(np.int64)
+    geometry, H = system.geometry_of(positions[columns]).of_observations(in_use.used), H[:, columns]
+    if not block.is_whole:
+        near = np.flatnonzero(geometry.may_reach())
+        geometry, H, obs = geometry.of_observations(near), H[near], obs.some(near)
+    reads = Reads(X[:, columns], H, Local(Neighbourhoods(geometry), system.threads), columns)
+    return system.options.method.influence(obs, reads, None) if H.nnz else 0.0
 
 
 def at_observations(

@@ -7,7 +7,7 @@ from dalib.analysis.blocks import Blocks
 from dalib.analysis.decide import Decision
 from dalib.analysis.diagnostics.sums import Sums, add_up
 from dalib.analysis.inputs.problem import Problem
-from dalib.analysis.members import ArraySource, Sink
+from dalib.analysis.members import Sink, source_of
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.pipeline import Pipeline
 from dalib.analysis.request import Request, computing
@@ -41,12 +41,12 @@ class Handover:
     def result(self, sums: Iterable[Sums], threads: int) -> Analysis:
         """Less the arrays that went to the blocks' sinks."""
         with computing(self.problem):
-            total = add_up(self.decision, sums)
+            total = add_up(self.options.method, self.decision, sums)
             arrays, diagnostics = self._pipeline(threads).report(self.decision, total)
         return Analysis(arrays, diagnostics, self.provenance)
 
     def _pipeline(self, threads: int) -> Pipeline:
         problem = self.problem
         system = System(self.options, problem.network, threads, precision=problem.precision)
-        source = ArraySource(problem.background, problem.layout)
+        source = source_of(problem.background, problem.layout)
         return Pipeline(system, problem, source, self.blocks, self.provenance["seed"])

@@ -1,13 +1,18 @@
 """Where members come from and where they go, block by block."""
 
-from typing import Protocol
+import threading
+from collections.abc import Callable
+from typing import IO, Any, Protocol
 
 import numpy as np
 
 from dalib.analysis.blocks import Block
-from dalib.core.arrays import let_go
+from dalib.core.deferred import Members
 from dalib.core.layout import Layout
-from dalib.core.types import Array, Floats
+from dalib.core.mapped import OnDisk, take_each
+from dalib.core.types import ALL, Array, Floats
+
+FileFor = Callable[[str, np.dtype[Any]], IO[bytes]]  # by an array's name and type
 
 
 class Source(Protocol):
@@ -30,46 +35,66 @@ class FlatSource:
         return self._members
 
 
-class ArraySource:
+class _ArraySource:
     """An array of any shape and type, in memory or mapped from a file."""
 
     def __init__(self, background: Array, layout: Layout) -> None:
         self._background, self._layout = background, layout
 
-    def read(self, block: Block) -> Array:
+    def read(self, block: Block, members: slice = ALL) -> Array:
         layout = self._layout
-        if block.is_whole:
+        if block.is_whole and members is ALL:
             return layout.flatten(self._background)
-        members, positions = (
-            np.moveaxis(self._background, layout.axis, 0),
-            block.positions(layout.size),
-        )
-        read = np.empty((layout.members, len(positions)), layout.read_as)
-        is_flat = members.flags.c_contiguous
-        places = block.columns if is_flat else np.unravel_index(positions, layout.shape)
-        for row, member in zip(read, members, strict=True):
-            row[:] = (member.reshape(-1) if is_flat else member)[places]
-            if is_flat:
-                let_go(self._background)  # the system maps more than is read
-        let_go(self._background)
+        chosen = np.moveaxis(self._background, layout.axis, 0)[members]
+        positions = block.positions(layout.size)
+        read = np.empty((len(chosen), len(positions)), layout.read_as)
+        take_each([chosen[i, ...] for i in range(len(chosen))], positions, read)
         return read
 
 
+class _FileSource:
+    def __init__(self, background: Members) -> None:
+        self._background = background
+
+    def read(self, block: Block, members: slice = ALL) -> Array:
+        return self._background.take(block.columns, members)
+
+
+def source_of(background: Array | Members, layout: Layout) -> _ArraySource | _FileSource:
+    if isinstance(background, Members):
+        return _FileSource(background)
+    return _ArraySource(background, layout)
+
+
 class ArraySink:
-    """Gathers the result in memory."""
+    """Gathers the result in memory. With `file_for`, that of several blocks goes to its files."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, file_for: FileFor | None = None) -> None:
+        self._layout, self._file_for, self._lock = layout, file_for, threading.Lock()
         self._flat: dict[str, Array] = {}
+        self._on_disk: dict[str, OnDisk] = {}
 
-    def write(self, block: Block, members: Floats, fields: dict[str, Floats]) -> None:
-        for name, values in ({"analysis": self._layout.rounded(members)} | fields).items():
-            if block.is_whole:
-                self._flat[name] = values
+    def write(self, block: Block, members: Array, fields: dict[str, Floats]) -> None:
+        named = {"analysis": self._layout.rounded(members)} | fields
+        if block.is_whole:
+            self._flat = named
+            return
+        for name, values in named.items():
+            with self._lock:
+                if name not in self._flat:
+                    self._allocate(name, (*values.shape[:-1], self._layout.size), values.dtype)
+            if name in self._on_disk:
+                self._on_disk[name].put(block.positions(self._layout.size), values)
                 continue
-            if name not in self._flat:
-                self._flat[name] = np.empty((*values.shape[:-1], self._layout.size), values.dtype)
-            self._flat[name][..., block.columns] = values
+            for row, own in zip(*np.atleast_2d(self._flat[name], values), strict=True):
+                row[block.columns] = own
+
+    def _allocate(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        if self._file_for is None:
+            self._flat[name] = np.empty(shape, dtype)
+        else:
+            self._on_disk[name] = OnDisk(self._file_for(name, dtype), shape, dtype)
+            self._flat[name] = self._on_disk[name].array
 
     def arrays(self) -> dict[str, Array]:
         """In the caller's shapes."""

@@ -41,7 +41,7 @@ def apply_linear(
         return [H(states) for states in states_of(piece)], missing
     p = len(background.system.outside)
     totals, missing = list[Floats](), np.zeros(p, np.bool_)
-    for piece in background:
+    for piece in background.pieces_of(H.compact()[0]):
         (rows, part), arrays = H.within(piece.block.columns), states_of(piece)
         totals = totals or [np.zeros((*states.shape[:-1], p)) for states in arrays]
         for total, states in zip(totals, arrays, strict=True):

@@ -18,10 +18,12 @@ from dalib.analysis.observe import observe
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed, update
 from dalib.core.report import Diagnostics
+from dalib.core.threads import in_order
 from dalib.core.types import Array, Floats
 
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
 _OWN_STREAM = (0xA551, 0x1D)
+_MOST_AT_ONCE = 4  # blocks, each of which also has all threads for its kernels
 
 
 class Pipeline:
@@ -36,8 +38,11 @@ class Pipeline:
 
     def run(self, sink: Sink) -> tuple[Decision, Sums]:
         decision = self.decide()
-        sums = (self.update(decision, block, sink) for block in self.blocks)
-        return decision, add_up(decision, sums)
+        at_once = min(self._system.threads, len(self.blocks), _MOST_AT_ONCE)
+        sums = in_order(
+            lambda i: self.update(decision, self.blocks[i], sink), len(self.blocks), at_once
+        )
+        return decision, add_up(self._system.options.method, decision, sums)
 
     def decide(self) -> Decision:
         """The first two passes."""

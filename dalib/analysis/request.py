@@ -3,20 +3,22 @@
 import secrets
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import numpy as np
 
-from dalib.analysis.blocks import ONE_BLOCK, Blocks, split_state
+from dalib.analysis.blocks import ONE_BLOCK, Blocks, split_grids, split_state, with_homes
 from dalib.analysis.inputs.problem import ARRAYS, Origin, Problem, read_problem
-from dalib.analysis.members import ArraySink, ArraySource
+from dalib.analysis.members import ArraySink, source_of
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.pipeline import Pipeline
 from dalib.analysis.selection.select import check_selection, select
 from dalib.analysis.system import System
 from dalib.core.array_request import checksums, separate
+from dalib.core.deferred import Members, Points
 from dalib.core.report import Provenance
 from dalib.core.result import Analysis
 from dalib.core.threads import serial_blas
@@ -25,6 +27,7 @@ from dalib.localization.geometry import geometry_name
 from dalib.version import __version__
 
 BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which a local analysis is split
+_FILE_BLOCK_VALUES = 3_000_000  # where the ensemble itself takes no memory
 
 
 def draw_seed() -> int:
@@ -79,12 +82,19 @@ class Request:
         count = min(-(-layout.members * layout.size // block_values), layout.size)
         if count == 1 or not system.can_split or layout.axis or not len(self.problem.observations):
             return ONE_BLOCK
-        assert system.geometry is not None
-        has_coords = self.problem.positions.state is not None
-        return split_state(system.geometry, count, has_coords, system.analyses_obs_ensemble)
+        if isinstance(points := self.problem.positions.state, Points):
+            blocks = split_grids(points, count)
+        else:
+            assert system.geometry is not None
+            blocks = split_state(system.geometry, count, points is not None)
+        if len(blocks) == 1:
+            return ONE_BLOCK
+        if system.analyses_obs_ensemble:
+            return with_homes(blocks, system.geometry_of, len(self.problem.observations))
+        return blocks
 
     def pipeline(self, blocks: Blocks) -> Pipeline:
-        source = ArraySource(self.problem.background, self.problem.layout)
+        source = source_of(self.problem.background, self.problem.layout)
         return Pipeline(self.system, self.problem, source, blocks, self.seed)
 
     def provenance(self, timings: dict[str, float]) -> Provenance:
@@ -101,9 +111,17 @@ class Request:
             "timings": timings,
         }
 
-    def run(self, block_values: int = BLOCK_VALUES) -> Analysis:
-        sink, started = ArraySink(self.problem.layout), time.perf_counter()
-        with computing(self.problem):
+    def run(self, block_values: int = BLOCK_VALUES, on_disk: bool = False) -> Analysis:
+        """With `on_disk`, the large arrays of a split analysis are mapped from temporary files."""
+        if isinstance(self.problem.background, Members):
+            block_values = min(block_values, _FILE_BLOCK_VALUES)
+        started = time.perf_counter()
+        with computing(self.problem), ExitStack() as files:
+
+            def temporary(*_: object) -> IO[bytes]:
+                return files.enter_context(TemporaryFile())
+
+            sink = ArraySink(self.problem.layout, temporary if on_disk else None)
             pipeline = self.pipeline(self.blocks(block_values))
             decision, total = pipeline.run(sink)
             updated = time.perf_counter()

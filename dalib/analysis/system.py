@@ -1,6 +1,6 @@
 """A filter on a network: all that stays the same from one set of members to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,11 @@ from dalib.analysis.combination import check_combination, features_of
 from dalib.analysis.options import FilterOptions
 from dalib.anamorphosis.parts import check_covariates, find_parts
 from dalib.core.covariance import Covariance
-from dalib.core.types import Array, Floats, Ints, Mask
-from dalib.localization.geometry import Geometry, locate
+from dalib.core.deferred import Points
+from dalib.core.errors import UnsupportedError
+from dalib.core.types import Array, Floats, Ints, Mask, Some
+from dalib.localization.anchors import Grid, grids_of
+from dalib.localization.geometry import Geometry, locate, locate_state
 from dalib.localization.index import Neighbourhoods, Sites
 from dalib.localization.reach import out_of_reach
 from dalib.observations.laws import Lognormal
@@ -67,26 +70,63 @@ class System:
         # A local gain differs from value to value, so H K is found at those that H reads.
         reads_state = network.operator is not None and not (self.is_curved or self.transforms)
         is_between = "localization" in features and reads_state and not self.observes_in_place
-        self.sums_dfs_by_block = is_between and not cycling
+        self.sums_dfs_by_block = is_between and options.method.has_gain and not cycling
         self._in_use: InUse | None = None
 
     def checked(self) -> "System":
-        """Raise for what cannot be analysed. This looks at the whole state's coordinates."""
+        """Raise for what cannot be analysed."""
         check_covariates(self.parts, self.variables.state)
         check_combination(self.options, self.network, self.parts)
-        _ = self.geometry
+        if self.options.localization is not None:
+            _ = self.of_observations if self.is_deferred else self.geometry
+            self._check_stride(self.options.localization.stride)
         return self
+
+    def _check_stride(self, stride: int) -> None:
+        method = self.options.method
+        if stride > 1 and not (method.is_sitewise and method.transforms_alone):
+            detail = (
+                f"The method {method.name!r} has no weights for localization.stride to interpolate."
+            )
+            raise UnsupportedError(detail, field="localization.stride")
+        if stride > 1:
+            _ = self.grids
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        assert self.options.localization is not None
+        return grids_of(self.options.localization, self.network.positions)
 
     @property
     def can_split(self) -> bool:
         """Whether the state may be updated in several blocks."""
-        is_independent = self.options.method.sitewise and "localization" in self.features
+        is_independent = self.options.method.is_sitewise and "localization" in self.features
         return is_independent and not self.is_curved and "additive" not in self.features
+
+    @property
+    def is_deferred(self) -> bool:
+        """Whether the state's coordinates are made block by block."""
+        return isinstance(self.network.positions.state, Points)
 
     @cached_property
     def geometry(self) -> Geometry | None:
         local = self.options.localization
         return None if local is None else locate(local, self.network.positions)
+
+    @cached_property
+    def of_observations(self) -> Geometry:
+        """The geometry with none of the state."""
+        assert self.options.localization is not None
+        if "geometry" in vars(self):
+            return self.geometry_of(_NO_COLUMNS)
+        return locate(self.options.localization, self.network.positions, _NO_COLUMNS)
+
+    def geometry_of(self, columns: Some) -> Geometry:
+        assert self.options.localization is not None
+        if "geometry" in vars(self) and self.geometry is not None:
+            return self.geometry.of_state(columns)
+        state = locate_state(self.options.localization, self.network.positions, columns)
+        return self.of_observations.with_state(state)
 
     @cached_property
     def additive_error(self) -> tuple[Floats | None, Covariance]:
@@ -130,12 +170,12 @@ class System:
     @cached_property
     def unreachable(self) -> Mask | None:
         """The observations, if any, that localization keeps from every value of the state."""
-        if self.geometry is None:
+        if self.options.localization is None:
             return None
         doubtful = self.standing_status == ObsStatus.USED
         if self.observes_in_place:
-            doubtful &= self.geometry.own_weights == 0
-        found = out_of_reach(self.geometry, doubtful, self.threads)
+            doubtful &= self.of_observations.own_weights == 0
+        found = out_of_reach(self.geometry_of, self.size, doubtful, self.threads)
         return found if found.any() else None
 
     @property
@@ -171,10 +211,10 @@ class System:
                 geometry, sites = self._whole
                 in_use.whole = self._local(geometry.of_observations(in_use.used), sites)
             return None, in_use.whole
-        geometry = self._with_observed(locate(local, self.network.positions, block.columns), block)
-        geometry = geometry.of_observations(in_use.used)
-        near = np.flatnonzero(geometry.may_reach())
-        return near, self._local(geometry.of_observations(near), Sites.of(geometry, self.threads))
+        geometry = self._with_observed(self.geometry_of(block.columns), block)
+        sites = Sites.of(geometry, self.threads)
+        near = np.flatnonzero(replace(geometry, state=sites.points).may_reach()[in_use.used])
+        return near, self._local(geometry.of_observations(np.flatnonzero(in_use.used)[near]), sites)
 
     def among_observations(self, in_use: InUse) -> Domains:
         """The domain in which the observations in use stand in the place of the state."""
@@ -182,8 +222,7 @@ class System:
         if local is None:
             return Global(self.threads)
         if in_use.among is None:
-            geometry = locate(local, self.network.positions, _NO_COLUMNS)
-            geometry = geometry.of_observations(in_use.used).among_observations()
+            geometry = self.of_observations.of_observations(in_use.used).among_observations()
             in_use.among = self._local(geometry, None)
         return in_use.among
 

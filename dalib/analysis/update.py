@@ -6,7 +6,8 @@ import numpy as np
 
 from dalib.analysis.background import Piece
 from dalib.analysis.decide import Decision
-from dalib.analysis.dfs import at_observations, reads_of
+from dalib.analysis.dfs import at_observations, block_share
+from dalib.analysis.strided import update_strided
 from dalib.analysis.system import System
 from dalib.core.types import Array, Floats, Mask, Some
 from dalib.ensembles import weights
@@ -49,13 +50,13 @@ def _run_method(
 ) -> tuple[Report, Mask | None]:
     """Its report, and the columns that it left as they were."""
     method, obs, in_use = system.options.method, decision.obs, system.in_use(decision.status)
-    near, domains = system.domains(in_use, piece.block)
+    local, block = system.options.localization, piece.block
+    dfs = block_share(system, in_use, obs, block, prior.X) if system.sums_dfs_by_block else None
+    if local is not None and local.stride > 1 and len(obs.d):
+        report, spared = update_strided(system, in_use, obs, block, prior, rng)
+        return replace(report, dfs=dfs), spared
+    near, domains = system.domains(in_use, block)
     obs = obs if near is None else obs.some(near)
-    dfs = None
-    if system.sums_dfs_by_block:
-        assert isinstance(domains, Local)
-        reads = reads_of(system, in_use, piece.block, prior.X, near, domains)
-        dfs = method.influence(obs, reads, None) if reads else 0.0
     if len(obs.d):
         report = method.update(prior, obs, domains, rng)
         unreached = domains.unreached if isinstance(domains, Local) else None

@@ -24,6 +24,7 @@ def warm_up_analysis() -> None:
             "method": {"name": "vlkf", "climate_mean": 0, "climate_variance": 1},
             "localization": local,
         },
+        {"localization": {"radius": 5, "stride": 2}},
         {"localization": local, "background": np.tile(members, (5, 1))},
     ]
     for request in requests:

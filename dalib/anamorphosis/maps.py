@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
-from scipy.stats import norm, rankdata
+import scipy
 
 from dalib.anamorphosis.options import Empirical, Log, Logit, Transform
 from dalib.core.types import Floats, Ints
@@ -24,12 +23,12 @@ class Map:
 
 def _hermite(ordered: Floats, degree: int, at: Floats) -> Floats:
     """The sample's step function (Bocquet et al., equation 41), cut off at a Hermite degree."""
-    edges = ndtri(np.arange(1, ordered.shape[1]) / ordered.shape[1])
+    edges = scipy.special.ndtri(np.arange(1, ordered.shape[1]) / ordered.shape[1])
     points = np.concatenate([edges, at])
     basis = [np.ones_like(points), points]  # orthonormal under the Gaussian
     for q in range(1, degree):
         basis.append((points * basis[q] - q**0.5 * basis[q - 1]) / (q + 1) ** 0.5)
-    H, jumps = np.array(basis), np.diff(ordered, axis=1) * norm.pdf(edges)
+    H, jumps = np.array(basis), np.diff(ordered, axis=1) * scipy.stats.norm.pdf(edges)
     coefficients = jumps @ H[:-1, : len(edges)].T / np.sqrt(np.arange(1, degree + 1))
     smooth = ordered.mean(axis=1, keepdims=True) + coefficients @ H[1:, len(edges) :]
     return np.sort(smooth, axis=1)  # a polynomial can turn back in the tails
@@ -41,8 +40,12 @@ def _knots(samples: Floats, hermite: int | None) -> tuple[Floats, Floats, Floats
     kept = np.unique(np.linspace(0, size - 1, min(size, _CLIMATE_KNOTS)).round().astype(int))
     slope = np.where(x[:, -1] > x[:, 0], x.std(axis=1), 1.0)
     if hermite is None:  # equal values share their middle rank
-        return x[:, kept], ndtri((rankdata(x, axis=1)[:, kept] - 0.5) / size), slope
-    z = ndtri((kept + 0.5) / size)
+        return (
+            x[:, kept],
+            scipy.special.ndtri((scipy.stats.rankdata(x, axis=1)[:, kept] - 0.5) / size),
+            slope,
+        )
+    z = scipy.special.ndtri((kept + 0.5) / size)
     return _hermite(x, hermite, z), np.tile(z, (len(x), 1)), slope
 
 
@@ -81,5 +84,8 @@ def fit(
         return Map(lambda x, _: np.log(x + offset), lambda z, _: np.exp(z) - offset)
     if isinstance(transform, Logit):
         lower, width = bounds[0], bounds[1] - bounds[0]
-        return Map(lambda x, _: logit((x - lower) / width), lambda z, _: lower + width * expit(z))
+        return Map(
+            lambda x, _: scipy.special.logit((x - lower) / width),
+            lambda z, _: lower + width * scipy.special.expit(z),
+        )
     return _empirical(transform, members, covariate)

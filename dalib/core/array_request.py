@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 import xxhash
 
-from dalib.core.arrays import as_array, is_sparse, let_go
+from dalib.core.arrays import as_array, is_sparse
+from dalib.core.deferred import Members, Points
 from dalib.core.errors import InputError, unknown_name
+from dalib.core.mapped import let_go
 from dalib.core.options import Options
 from dalib.core.result import Result
 from dalib.core.threads import serial_blas
@@ -27,7 +29,9 @@ def refuse_unknown(names: Iterable[str], known: Collection[str]) -> None:
 
 def read_array(name: str, value: Any) -> Any:
     """A NumPy array; H may also stay a sparse matrix or a function."""
-    if name == "H" and (is_sparse(value) or callable(value)):
+    if isinstance(value, Members | Points) or (
+        name == "H" and (is_sparse(value) or callable(value))
+    ):
         return value
     return as_array(value, name, flags=name == "evaluate_only")
 
@@ -44,7 +48,9 @@ def separate(
 
 
 def checksums(arrays: Mapping[str, Any]) -> dict[str, str]:
-    return {name: _checksum(array) for name, array in arrays.items() if not callable(array)}
+    """What lies in files goes by theirs."""
+    held = (item for item in arrays.items() if not isinstance(item[1], Members | Points))
+    return {name: _checksum(array) for name, array in held if not callable(array)}
 
 
 def _checksum(array: Any) -> str:

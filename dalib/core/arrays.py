@@ -1,6 +1,5 @@
 """Whatever was given for an array, as a NumPy array or an error that names the position."""
 
-import mmap
 import sys
 from itertools import chain
 from typing import Any
@@ -131,11 +130,3 @@ def as_flags(given: Any, name: str) -> Mask:
     values = as_array(given, name, flags=True)
     refuse_where((values != 0) & (values != 1), values, name, "it must be true or false, 1 or 0.")
     return values != 0
-
-
-def let_go(array: Any) -> None:
-    """Give back the pages of a mapped array that were read. They return if they are read again."""
-    while isinstance(array, np.ndarray):
-        if isinstance(array, np.memmap) and array.mode == "r" and isinstance(array.base, mmap.mmap):
-            array.base.madvise(mmap.MADV_DONTNEED)
-        array = array.base

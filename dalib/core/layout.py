@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dalib.core.deferred import Members
 from dalib.core.errors import InputError, NumericalError
 from dalib.core.types import Array, Floats
 
@@ -17,7 +18,7 @@ class Layout:
     dtype: np.dtype[Any]  # of the analysis
 
     @classmethod
-    def of(cls, background: Array, member_axis: int, fewest: int = 2) -> "Layout":
+    def of(cls, background: Array | Members, member_axis: int, fewest: int = 2) -> "Layout":
         shape = background.shape
         if not -len(shape) <= member_axis < len(shape):
             raise InputError(

@@ -1,9 +1,12 @@
 """What all option classes share: strict reading, and messages that name the option."""
 
+import ast
 import functools
 import inspect
 import operator
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
@@ -24,12 +27,35 @@ def _unknown(message: str) -> PydanticCustomError:
     return PydanticCustomError("unknown_name", "{message}", {"message": message})
 
 
+@functools.cache
+def _docstrings(described: type) -> dict[str, str]:
+    try:
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(described))).body
+    except (OSError, TypeError):  # a class that was typed at a prompt
+        return {}
+    found = {}
+    for pair in pairwise(getattr(definition, "body", ())):
+        match pair:
+            case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                found[name] = inspect.cleandoc(text)
+    return found
+
+
 class Options(BaseModel):
     """A frozen set of options. Unknown names, NaN and infinity are refused."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:
+        """With the options' docstrings. pydantic could add them, but would read them at each start."""
+        schema = handler(core)
+        properties = handler.resolve_ref_schema(schema).get("properties", {})
+        for name in properties:
+            home = next(base for base in cls.__mro__ if name in inspect.get_annotations(base))
+            if text := _docstrings(home).get(name):
+                properties[name]["description"] = text
+        return schema
 
     @model_validator(mode="before")
     @classmethod

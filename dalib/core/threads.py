@@ -3,13 +3,16 @@
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 
 def available_cores() -> int:
@@ -34,6 +37,26 @@ def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: 
 
     with ThreadPoolExecutor(min(threads, len(starts))) as pool:
         list(pool.map(run, starts))
+
+
+def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
+    """work(0), work(1) and so on. Only a few are begun ahead of the one that is awaited."""
+    if threads == 1:
+        yield from map(work, range(count))
+        return
+    errors, begun = np.geterr(), deque[Future[T]]()
+
+    def run(index: int) -> T:
+        with np.errstate(**errors):
+            return work(index)
+
+    with ThreadPoolExecutor(threads) as pool:
+        for index in range(count):
+            begun.append(pool.submit(run, index))
+            if len(begun) > threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+import scipy
 
 from dalib.core.types import Floats
 
@@ -38,7 +38,7 @@ class Mixture:
         return log_weights + log_normal_density(points - self.means[:, None], self.covariances)
 
     def density(self, points: Floats) -> Floats:
-        return np.exp(logsumexp(self.log_joint(points), axis=0))
+        return np.exp(scipy.special.logsumexp(self.log_joint(points), axis=0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         values, vectors = np.linalg.eigh(self.covariances)
@@ -76,7 +76,10 @@ class Mixture:
             ] + 1e-9 * np.diag(scale**2)
             mixture = cls(mass / mass.sum(), means, covariances)
             joint = mixture.log_joint(samples)
-            share, likelihood = softmax(joint, axis=0), logsumexp(joint, axis=0).mean()
+            share, likelihood = (
+                scipy.special.softmax(joint, axis=0),
+                scipy.special.logsumexp(joint, axis=0).mean(),
+            )
             if likelihood - before < 1e-7:
                 break
             before = likelihood

@@ -10,7 +10,7 @@ from dalib.core.report import Notice
 from dalib.files.given import Given, Source, given_twice, spec_replaced
 from dalib.formats.json import read_object
 from dalib.formats.limits import Limits
-from dalib.formats.members import MEMBER_FORMATS, member_format
+from dalib.formats.members import MEMBER_FORMATS, member_format, read_members
 from dalib.formats.raw import RawFile, as_stored, decoded, texts
 
 Read = tuple[Source, RawFile]
@@ -85,6 +85,8 @@ def read_contents(given: Given, limits: Limits) -> Contents:
             continue
         if source.path is None:
             raw = as_stored(source.content, source.name)
+        elif source.field in ("background", "data"):
+            raw = read_members(source.format, source.path, source.name, limits)
         else:
             raw = member_format(source.format).read(source.path, source.name, limits)
         if source.field == "data" and "background" in raw.variables:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
+from dalib.core.threads import in_order
 from dalib.core.types import Array
 from dalib.files.contents import Contents, Read
 from dalib.files.history import with_history
@@ -19,6 +20,8 @@ from dalib.files.in_place import remove
 from dalib.formats.members import member_format
 from dalib.formats.members.archive import add_member, safe_names
 from dalib.formats.raw import RawFile, restored
+
+_MOST_AT_ONCE = 4  # files
 
 
 def background_files(record: Record, contents: Contents | None, what: str) -> list[Read]:
@@ -58,21 +61,25 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
     return changes
 
 
-def _rewrite_each(record: Record, files: Sequence[Read], targets: Sequence[Path]) -> Iterator[Path]:
-    start = 0
-    for (source, raw), target in zip(files, targets, strict=True):
-        stop = start + raw.sizes.get(record.document["layout"]["member_dim"], 1)
-        changes = changes_to(raw, record, slice(start, stop))
-        attrs = with_history(raw, record.document)
-        member_format(source.format).rewrite(source.content, raw, changes, attrs, target)
-        start = stop
-        yield target
+def _rewrite(record: Record, files: Sequence[Read], index: int, target: Path) -> None:
+    counts = [
+        raw.sizes.get(record.document["layout"]["member_dim"], 1) for _, raw in files[: index + 1]
+    ]
+    source, raw = files[index]
+    changes = changes_to(raw, record, slice(sum(counts[:-1]), sum(counts)))
+    attrs = with_history(raw, record.document)
+    member_format(source.format).rewrite(source.content, raw, changes, attrs, target)
 
 
-def write_members(record: Record, contents: Contents | None, targets: Sequence[Path]) -> None:
+def write_members(
+    record: Record, contents: Contents | None, targets: Sequence[Path], threads: int
+) -> None:
     """One target for each of the background's files."""
-    for _ in _rewrite_each(record, background_files(record, contents, "Writing members"), targets):
-        pass
+    files = background_files(record, contents, "Writing members")
+    assert len(files) == len(targets)
+    are_safe = all(source.format == "netcdf" for source, _ in files)  # for threads
+    at_once = min(threads, _MOST_AT_ONCE) if are_safe else 1
+    list(in_order(lambda i: _rewrite(record, files, i, targets[i]), len(files), at_once))
 
 
 def write_archive(record: Record, contents: Contents | None, target: Path) -> None:
@@ -82,7 +89,7 @@ def write_archive(record: Record, contents: Contents | None, target: Path) -> No
         TemporaryDirectory(dir=target.parent, prefix=f".{target.name}") as scratch,
         zipfile.ZipFile(target, "w", strict_timestamps=False) as archive,
     ):
-        written = _rewrite_each(record, files, [Path(scratch, "member")] * len(files))
-        for path, name, (source, _) in zip(written, names, files, strict=True):
-            add_member(archive, path, name, source.format == "zarr")
+        for index, name in enumerate(names):
+            _rewrite(record, files, index, path := Path(scratch, "member"))
+            add_member(archive, path, name, files[index][0].format == "zarr")
             remove(path)

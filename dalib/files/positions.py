@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dalib.core.deferred import Points
 from dalib.core.errors import UnsupportedError
 from dalib.files.options import RequestOptions
 from dalib.grids.field import Field
@@ -73,13 +74,14 @@ class Positions:
         if local.is_vertical:
             frame = Frame(self.fields, stations, options.wishes, self.notices)
             levels = frame.coordinates(groups)
-            state, obs = [*state, levels[0]], [*obs, levels[1]]
+            state = [[*across, own] for across, own in zip(state, levels[0], strict=True)]
+            obs.append(levels[1])
             described["vertical_radius"] = frame.describe()
         period = local.period or stored[0].mesh.period
-        found = {
+        found: dict[str, Any] = {
             "localization": local.model_copy(update={"geometry": geometry, "period": period}),
             "obs_coords": np.column_stack(obs),
         }
-        return found | (
-            {} if geometry == "grid" else {"state_coords": np.column_stack(state)}
-        ), described
+        if geometry != "grid":
+            found["state_coords"] = Points([field.shape for field in stored], state, len(roles))
+        return found, described

@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dalib.analysis.request import Request
 from dalib.core.errors import quoted
+from dalib.core.mapped import in_slabs
 from dalib.core.report import Notice
 from dalib.core.result import Analysis
 from dalib.core.types import Array
@@ -44,8 +47,8 @@ def _beyond_valid_ranges(ranges: list[Any], analysis: Array) -> list[Notice]:
     notices: list[Notice] = []
     for name, start, stop, lower, upper in ranges:
         values = analysis.reshape(len(analysis), -1)[:, start:stop]
-        below = lower is not None and (values < lower).any()
-        if below or (upper is not None and (values > upper).any()):
+        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        if any(((some < lower) | (some > upper)).any() for some in in_slabs(values)):
             message = (
                 f"The analysis of {quoted(name)} leaves the file's valid range, so readers may "
                 "mask it. See bounds."

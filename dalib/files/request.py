@@ -186,11 +186,11 @@ class FileRequest:
             if name in self.contents.spec or name in self.arrays:
                 detail = f"{name} has no use beside a NetCDF background, which says that itself."
                 raise UnsupportedError(detail, field=name)
-        sizes = [field.size for field in ensemble.fields]
+        labels = np.arange(len(ensemble.fields), dtype=np.min_scalar_type(-len(self.fields)))
         state = {
-            "background": ensemble.background(),
+            "background": ensemble.background,
             "variable_names": [field.name for field in self.fields],
-            "state_variable": np.repeat(np.arange(len(sizes)), sizes),
+            "state_variable": np.repeat(labels, [field.size for field in ensemble.fields]),
         }
         for source, raw in self._files.get("truth", []):
             if "truth" in state:

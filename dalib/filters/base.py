@@ -1,6 +1,7 @@
 """What a method is."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -46,6 +47,7 @@ class Report:
     log_weights: Floats | None = None  # of the analysis members, where they are not equal
     changed: Mask | None = None  # columns that it altered although no observation reached them
     dfs: float | None = None  # a block's share, which the pipeline puts in where it can
+    sites: int = 0  # how many its figures are of, where they are means
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,12 @@ class Method(Options):
     """
     sitewise: ClassVar[bool] = False
     """A site's analysis needs only its own values and the observations, so blocks are independent."""
+    transforms_alone: ClassVar[bool] = False
+    """Where it is sitewise, it multiplies X by a matrix that it finds from the observations alone."""
     exact_H: ClassVar[bool] = False
     """It needs H of each inflated member itself, where others regress on the observed ensemble."""
+    has_gain: ClassVar[bool] = True
+    """Its `influence` can be found at the values that H reads, and not only at the observations."""
     constrains: ClassVar[bool] = False
     """It has the last word on the analysis, through `constrain`."""
     from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
@@ -89,6 +95,17 @@ class Method(Options):
     ) -> None:
         """Raise if the options do not fit this network."""
 
+    @property
+    def is_sitewise(self) -> bool:
+        """With these options."""
+        return self.sitewise
+
+    def prepare(
+        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
+    ) -> Floats | None:
+        """What it must find for all observations together before any block: `obs.prepared` (q, p)."""
+        return None
+
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
@@ -100,6 +117,12 @@ class Method(Options):
     ) -> Report:
         """In place of `update`. A method that then alters the members says which it `changed`."""
         return Report(log_weights=prior.log_weights)
+
+    def merged(self, one: Report, other: Report, members: int) -> Report:
+        """The figures and warnings of two blocks. By default the figures are counts."""
+        figures = Counter(one.figures)
+        figures.update(other.figures)
+        return Report(dict(figures), one.warnings | other.warnings)
 
     def constrain(self, members: Floats, limits: Limits, rng: np.random.Generator) -> Report | None:
         """Change the analysis members in place. None where they are left alone."""

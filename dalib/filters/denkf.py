@@ -32,7 +32,7 @@ class DEnKF(Rotating):
     citation: ClassVar[str] = "Sakov and Oke (2008), Tellus 60A"
     features = KALMAN | {"robust_errors"}
     kalman = "mean"
-    sitewise = True
+    sitewise = transforms_alone = True
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

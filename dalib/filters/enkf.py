@@ -1,5 +1,6 @@
 """The stochastic ensemble Kalman filter."""
 
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -28,14 +29,24 @@ class EnKF(Method):
         "Lei, Bickel and Snyder (2010), Monthly Weather Review 138, section 2b"
     )
     kalman = "sampling"
+    sitewise = transforms_alone = True
 
     perturbations: Literal["plain", "centred", "exact", "decorrelated"] = "centred"
     """Plain draws; with mean zero; also with covariance R exactly; also uncorrelated with the ensemble."""
 
+    @property
+    def is_sitewise(self) -> bool:
+        return self.perturbations != "decorrelated"
+
+    def prepare(
+        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
+    ) -> Floats | None:
+        return self._whitened_noise(obs.Y[:, :0], obs.Y, rng) if self.is_sitewise else None
+
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        noise = self._whitened_noise(prior.X, obs.Y, rng)
+        noise = self._whitened_noise(prior.X, obs.Y, rng) if obs.prepared is None else obs.prepared
 
         def transform(problems: Problems) -> Transform:
             # Local noise is whitened by the tapered R, which is the R that the local gain assumes.

@@ -43,7 +43,7 @@ class EnKFN(Rotating):
     citation: ClassVar[str] = "Bocquet (2011), Nonlinear Processes in Geophysics 18"
     features = KALMAN | {"robust_errors"}
     kalman = "near"
-    sitewise = True
+    sitewise = transforms_alone = True
 
     @property
     def root(self) -> Equations:

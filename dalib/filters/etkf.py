@@ -4,9 +4,12 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from dalib.core.errors import UnsupportedError
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
+from dalib.observations.network import Network
 from dalib.solvers.domains import Domains
 from dalib.solvers.gain import refuse_large
 from dalib.solvers.influence import Reads, Updated
@@ -31,10 +34,19 @@ class ETKF(Rotating):
     name: Literal["etkf"] = "etkf"
     citation: ClassVar[str] = "Harlim (2006), dissertation, University of Maryland, chapter 3"
     features = KALMAN | {"robust_errors"}
-    sitewise = True
+    sitewise = transforms_alone = True
 
     square_root: Literal["symmetric", "nonsymmetric"] = "symmetric"
     """The non-symmetric root is here to show why it is worse: it shifts the mean."""
+
+    def check_problem(
+        self, network: Network, features: set[str], localization: Localization | None
+    ) -> None:
+        if localization and localization.stride > 1 and self.square_root == "nonsymmetric":
+            detail = (
+                "The non-symmetric root is not continuous in space, so it cannot have a stride."
+            )
+            raise UnsupportedError(detail, field="localization.stride")
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

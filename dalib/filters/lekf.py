@@ -33,9 +33,14 @@ class LEKF(Rotating):
     name: Literal["lekf"] = "lekf"
     citation: ClassVar[str] = "Ott et al. (2004), Tellus 56A, as in Harlim (2006), section 3.1"
     needs_localization: ClassVar[bool] = True
+    sitewise = transforms_alone = True
 
     rank: int | None = Field(None, ge=1)
     """Keep only this many leading eigenvectors."""
+
+    @property
+    def is_sitewise(self) -> bool:
+        return self.rank is None
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

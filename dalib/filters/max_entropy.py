@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.special import logsumexp, softmax
 
 from dalib.core.arrays import as_floats
 from dalib.core.covariance import cholesky, symmetric
@@ -47,7 +47,9 @@ def _tilt(base: Mixture, linear: Floats, quadratic: Floats) -> tuple[Mixture, fl
         - np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
         - np.linalg.slogdet(base.covariances)[1] / 2
     )
-    return Mixture(softmax(log_mass), means, covariances), float(logsumexp(log_mass))
+    return Mixture(scipy.special.softmax(log_mass), means, covariances), float(
+        scipy.special.logsumexp(log_mass)
+    )
 
 
 def _statistics(mixture: Mixture, a: Ints, b: Ints) -> tuple[Floats, Floats]:

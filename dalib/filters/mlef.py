@@ -67,6 +67,7 @@ class MLEF(HeavyTailed):
     citation: ClassVar[str] = "Zupanski (2005), Monthly Weather Review 133"
     features = KALMAN - {"obs_ensemble", "anamorphosis", "lognormal"}
     exact_H = True
+    sitewise = True  # with a linear H, as any analysis in blocks has
 
     alpha: float = Field(0.0, ge=0)
     """How heavy the tails of the background term are. 0 is Gaussian."""
@@ -83,7 +84,7 @@ class MLEF(HeavyTailed):
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        if obs.linear is not None and obs.function is None:
+        if obs.function is None and (obs.linear is not None or obs.observe is None):
             domains.update(prior.X, obs, self.root)
             return Report({"iterations": 1})
         model, steps = (_of_callable if obs.function is None else _of_function)(prior, obs), [0]
@@ -91,6 +92,9 @@ class MLEF(HeavyTailed):
             prior.X, obs, lambda problems: self._minimise(problems, obs, model(problems), steps)
         )
         return Report({"iterations": max(steps)})
+
+    def merged(self, one: Report, other: Report, members: int) -> Report:
+        return Report(one.figures | other.figures)
 
     def _minimise(
         self, problems: Problems, obs: Innovations, linearise: Linearise, steps: list[int]

@@ -93,7 +93,7 @@ class NonGaussianETKF(HeavyTailed):
     citation: ClassVar[str] = "Harlim and Hunt (2007), Tellus 59A, equations 18 and 21"
     features = KALMAN | {"robust_errors"}
     kalman = "near"
-    sitewise = True
+    sitewise = transforms_alone = True
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator

@@ -3,8 +3,8 @@
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
@@ -101,7 +101,7 @@ class EAKF(Rotating):
         HG = sparse.diags_array(1 / obs.error.std) @ reads.H @ _gains(reads.X, steps, reads.domains)
         L = sparse.tril(_gains(obs.whitened[0], steps, among), -1, format="csr")
         L += sparse.eye_array(p, format="csr")
-        return trace_of(lambda rows: (HG @ spsolve_triangular(L, rows.T)).T, p)
+        return trace_of(lambda rows: (HG @ scipy.sparse.linalg.spsolve_triangular(L, rows.T)).T, p)
 
 
 class EnSRF(EAKF):

@@ -114,7 +114,7 @@ class VLKF(Rotating):
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         """The limit on the variance alone."""
-        X, k = prior.X, len(prior.X)
+        X = prior.X
         if self.pseudo_index is None:
             assert obs.linear is not None
             index = np.flatnonzero(~obs.linear.observed(prior.size))

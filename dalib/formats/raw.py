@@ -2,7 +2,7 @@
 
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +11,12 @@ import numpy as np
 import xarray as xr
 from xarray import conventions
 
+from dalib.core import mapped
 from dalib.core.errors import DalibError, InputError, quoted
+from dalib.core.mapped import Index
 from dalib.core.types import Array
 from dalib.formats.limits import unreadable
+from dalib.formats.stack import piece_of
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
@@ -26,6 +29,7 @@ _DEFAULT_FILLS = {
     "u4": 4294967295,
     "u8": 18446744073709551614,
 }
+_IN_MEMORY = 16  # times `mapped.LARGE`
 _DAMAGE = (
     OSError,
     ValueError,
@@ -100,6 +104,28 @@ def as_stored(dataset: xr.Dataset, name: str) -> RawFile:
     return RawFile(variables, dict(attrs))
 
 
+def shelve(raw: RawFile) -> RawFile:
+    """The same, with its large variables moved from memory to a temporary file."""
+    large = {
+        name: (variable.shape, mapped.in_slabs(variable.values))
+        for name, variable in raw.variables.items()
+        if variable.size >= mapped.LARGE and variable.dtype.kind in "fiu"
+    }
+    moved = mapped.shelved(large).items()
+    return raw.with_variables({k: raw.variables[k].copy(deep=False, data=v) for k, v in moved})
+
+
+def in_pieces(variable: xr.Variable, change: Callable[[xr.Variable, Index], Array]) -> Array:
+    """A function of a variable's values and their index. A large result goes to a temporary file."""
+    if variable.size < _IN_MEMORY * mapped.LARGE or not variable.ndim:
+        return change(variable, ())
+    pieces = (
+        change(xr.Variable(variable.dims, piece_of(variable.data, index), variable.attrs), index)
+        for index in mapped.slabs(variable.shape)
+    )
+    return mapped.shelved({"": (variable.shape, pieces)})[""]
+
+
 def said(variable: xr.Variable, key: str) -> str:
     return str(variable.attrs.get(key, "")).strip()
 
@@ -124,8 +150,11 @@ def is_packed(variable: xr.Variable) -> bool:
     return variable.dtype.kind != "f" or bool(variable.attrs.keys() & set(PACKING))
 
 
-def decoded(variable: xr.Variable, name: str = "The file") -> Array:
-    """A variable's values as floats in physical units, with NaN for what is masked."""
+def decoded(variable: xr.Variable, name: str = "The file", spend: bool = False) -> Array:
+    """A variable's values as floats in physical units, with NaN for what is masked.
+
+    With `spend`, they may take the place of the stored ones.
+    """
     raw, attrs = variable.values, variable.attrs
     if raw.dtype.kind not in "fiub":
         raise unreadable(f"{quoted(name)} holds {raw.dtype}, but numbers are needed.")
@@ -140,9 +169,8 @@ def decoded(variable: xr.Variable, name: str = "The file") -> Array:
             raw = raw.view(raw.dtype.str.replace("i", "u"))
         scale, offset = attrs.get("scale_factor"), attrs.get("add_offset")
         packed = scale is not None or offset is not None
-        values = raw.astype(
-            raw.dtype.newbyteorder("=") if raw.dtype.kind == "f" and not packed else np.float64
-        )
+        dtype = raw.dtype.newbyteorder("=") if raw.dtype.kind == "f" and not packed else np.float64
+        values = raw.astype(dtype, copy=not spend)
         if packed:
             values = values * float(1 if scale is None else scale) + float(offset or 0)
         for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
@@ -151,7 +179,11 @@ def decoded(variable: xr.Variable, name: str = "The file") -> Array:
                 physical = packed and raw.dtype.kind != "f" and np.asarray(limit).dtype.kind == "f"
                 limit = int(limit) % 256**raw.itemsize if unsigned and not physical else limit
                 masked |= beyond(values if physical else raw, limit)
-    return np.where(masked, values.dtype.type(np.nan), values)
+    values = np.asarray(values)
+    if masked.any():
+        np.copyto(values, np.nan, where=masked)
+    mapped.let_go(raw)
+    return values
 
 
 def texts(variable: xr.Variable) -> list[str]:
@@ -170,7 +202,7 @@ def unpacked(like: xr.Variable, values: xr.Variable) -> xr.Variable:
     attrs = {key: value for key, value in like.attrs.items() if key not in PACKING + VALIDITY}
     attrs["_FillValue"] = values.dtype.type(np.nan)
     encoding = {key: value for key, value in like.encoding.items() if key != "datatype"}
-    return xr.Variable(values.dims, values.values, attrs, encoding)
+    return xr.Variable(values.dims, values.data, attrs, encoding)
 
 
 def _packed(variable: xr.Variable, values: Array, name: str) -> Array:
@@ -196,11 +228,18 @@ def _packed(variable: xr.Variable, values: Array, name: str) -> Array:
 
 def restored(variable: xr.Variable, values: Array, name: str, keep_packing: bool) -> xr.Variable:
     """A variable with new physical values. Where those are NaN, it keeps what it has."""
-    if not is_packed(variable):
-        stored = values.astype(variable.dtype.newbyteorder("="))
-    elif keep_packing:
-        stored = _packed(variable, values, name)
-    else:  # an analysis can outgrow the packing
+    if is_packed(variable) and not keep_packing:  # an analysis can outgrow the packing
         return unpacked(variable, xr.Variable(variable.dims, values))
-    stored = np.where(np.isnan(values), variable.values, stored)
-    return xr.Variable(variable.dims, stored, variable.attrs, variable.encoding)
+    dtype = variable.dtype.newbyteorder("=")
+
+    def change(old: xr.Variable, index: Index) -> Array:
+        new = piece_of(values, index)
+        stored = _packed(old, new, name) if is_packed(old) else new.astype(dtype, copy=False)
+        stored = np.where(np.isnan(new), old.values, stored)
+        mapped.let_go(old.data)
+        return stored
+
+    is_ready = not is_packed(variable) and values.dtype == dtype
+    if not is_ready or any(np.isnan(slab).any() for slab in mapped.in_slabs(values)):
+        values = in_pieces(variable, change)
+    return xr.Variable(variable.dims, values, variable.attrs, variable.encoding)

@@ -2,17 +2,19 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.core.types import Array, Floats
+from dalib.core.types import Floats
 from dalib.ensembles.prior import STANDARD_FILLS
 from dalib.formats.raw import VALIDITY, RawFile, decoded, is_packed, said, valid_limits
 from dalib.grids.conventions import PLAIN, explain
 from dalib.grids.field import Field
+from dalib.grids.members import FileMembers
 from dalib.grids.reading.cf import data_names, find_member_dim
 from dalib.grids.reading.derivable import derive_all, name_by_habit
 from dalib.grids.reading.describing import Describer
@@ -147,24 +149,9 @@ class GriddedEnsemble:
             varying = set()
         return [field for field in fields if field.name in placed | varying]
 
-    def _members_of(self, field: Field) -> Array:
-        variable = self.file.variables[field.name]
-        sizes = {self.member_dim: self.members} | dict(zip(field.dims, field.shape, strict=True))
-        values = decoded(variable.set_dims(sizes), field.name)
-        if field.name in self.file.masks:
-            values = np.where(field.whole(self.file.masks[field.name]) > 0, values, np.nan)
-        if np.isinf(values).any():
-            where = dict(zip(sizes, np.argwhere(np.isinf(values))[0].tolist(), strict=True))
-            detail = f"{quoted(field.name)} is infinite at {quoted(where, 200)}."
-            raise InputError(detail, field="background")
-        return values
-
-    def background(self) -> Array:
-        """(k, ...) for one variable, and (k, n) with several side by side."""
-        blocks = [self._members_of(field) for field in self.fields]
-        if len(blocks) == 1:
-            return blocks[0]
-        return np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
+    @cached_property
+    def background(self) -> FileMembers:
+        return FileMembers(self.file, self.fields, self.members)
 
     def _as_floats(self) -> list[tuple[Field, xr.Variable]]:
         """The analysed variables that are written with the type and the limits that they have."""

@@ -126,14 +126,14 @@ class Field:
         names = (self.name, self.name.rpartition("/")[2], self.standard_name, *self.aliases)
         return name.lower() in map(str.lower, names)
 
-    def everywhere(self, role: str) -> Floats:
-        return np.broadcast_to(self.coordinates[role].values, self.shape).reshape(-1)
-
     def index_of(self, flat: Ints) -> dict[str, Ints]:
         """For a quantity's `at`, from positions in the flattened field."""
         return dict(zip(self.dims, np.unravel_index(flat, self.shape or (1,)), strict=False))
 
-    def whole(self, quantity: "Quantity") -> Floats:
-        """A quantity of the members' mean at all of the field's values, in its shape."""
+    def compact(self, quantity: "Quantity") -> Floats:
+        """A quantity of the members' mean at all of the field's values. It broadcasts to their shape."""
         index = dict(zip(self.dims, np.indices(self.shape, sparse=True), strict=True))
-        return np.broadcast_to(self.here(quantity).at(index), self.shape)
+        return np.asarray(self.here(quantity).at(index))
+
+    def whole(self, quantity: "Quantity") -> Floats:
+        return np.broadcast_to(self.compact(quantity), self.shape)

@@ -1,6 +1,6 @@
 """Values on a model's grid that are computed only at the points where they are asked for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dalib.core.mapped import taken
 from dalib.core.types import Array, Floats, Ints
 from dalib.ensembles.prior import is_fill
 from dalib.formats.raw import decoded
+from dalib.formats.stack import members_of
 
-# Positions along each dimension, which broadcast. With none among the members, their mean is meant.
+# Positions along each dimension, which broadcast; among the members one, or none for their mean.
 Index = Mapping[str, Any]
 
 
@@ -47,30 +49,36 @@ class Stored(Quantity):
     def dims(self) -> frozenset[str]:
         return frozenset(str(dim) for dim, size in self.variable.sizes.items() if size > 1)
 
-    def _physical(self, variable: xr.Variable) -> Floats:
-        values = decoded(variable, self.name)
+    def _physical(self, stored: Array) -> Floats:
+        dims = [str(axis) for axis in range(stored.ndim)]
+        values = decoded(xr.Variable(dims, stored, self.variable.attrs), self.name)
         return np.where(is_fill(values, self.fills), np.nan, values).astype(np.float64, copy=False)
 
     @cached_property
-    def _flat(self) -> Array:
-        return self.variable.values.reshape(-1)
+    def _members(self) -> Sequence[Array]:
+        if self.member_dim is not None and self.member_dim in self.variable.dims:
+            return members_of(self.variable, self.member_dim)
+        return [self.variable.values]
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        """Of one member."""
+        return {str(dim): n for dim, n in self.variable.sizes.items() if dim != self.member_dim}
 
     @cached_property
     def _mean(self) -> "Stored":
-        members = self.variable.transpose(self.member_dim, ...)
-        total = sum(map(self._physical, members))
-        return Stored(self.name, xr.Variable(members.dims[1:], total / len(members)))
+        total = sum(map(self._physical, self._members))
+        return Stored(self.name, xr.Variable(self._sizes, total / len(self._members)))
 
     def at(self, index: Index) -> Floats:
-        variable = self.variable
-        if self.member_dim in self.dims and self.member_dim not in index:
+        has_members = self.member_dim in self.dims
+        if has_members and self.member_dim not in index:
             return self._mean.at(index)
         position: Any = 0
-        for dim, size in variable.sizes.items():
-            position = position * size + (index[str(dim)] if size > 1 else 0)
-        taken = self._flat.take(position)
-        flat = xr.Variable("point", np.ravel(taken), variable.attrs)
-        return self._physical(flat).reshape(np.shape(taken))
+        for dim, size in self._sizes.items():
+            position = position * size + (index[dim] if size > 1 else 0)
+        member = index[str(self.member_dim)] if has_members else 0
+        return self._physical(taken(self._members[member], position))
 
     def with_terms(self, change: Callable[["Stored"], Quantity]) -> Quantity:
         return change(self)

@@ -28,10 +28,8 @@ from dalib.kernels.site import (
     PERTURBED,
     Site,
     Update,
-    from_basis,
     minimise,
     new_site,
-    to_basis,
 )
 from dalib.kernels.tridiagonal import (
     add_rank_one,
@@ -40,6 +38,7 @@ from dalib.kernels.tridiagonal import (
     new_root,
     prepare_root,
     solve,
+    turn_four,
 )
 
 _SLOTS = 4  # columns of each site at a time
@@ -96,7 +95,7 @@ def solve_sites(
             count = take(owned, X, good, V)
             if not count:
                 break
-            to_basis(site, k, V, count)
+            turn_four(site.gram.C, k, V, False)
             for slot in range(count):
                 store(increments, slot, dot(V, slot * k, site.w, 0, k))
                 if kind == PERTURBED:
@@ -107,7 +106,7 @@ def solve_sites(
                         store(V, slot * k + i, 0.5 * (load(V, slot * k + i) + load(solved, i)))
                 else:
                     apply_root(root, k, poles, has_rank_one, V, slot * k)
-            from_basis(site, k, V, count)
+            turn_four(site.gram.C, k, V, True)
             for slot in range(count):
                 if kind == PERTURBED:
                     obs = near.obs[near.start[group] : near.start[group + 1]]

@@ -105,7 +105,7 @@ def limit_sites(
         while take(owned, X, good, V):
             for i in range(k):
                 store(change, i, load(V, i))
-            to_basis(site, k, change, 1)
+            to_basis(site, k, change)
             for j in range(k):
                 store(site.b, j, dot(U, j * k, change, 0, k))
             for i in range(k):
@@ -114,7 +114,7 @@ def limit_sites(
                     along = load(site.b, j) * load(site.T.diagonal, j)
                     total = muladd(along, load(U, j * k + i), total)
                 store(change, i, total)
-            from_basis(site, k, change, 1)
+            from_basis(site, k, change)
             increment = dot(site.b, 0, site.w, 0, k)
             for i in range(k):
                 store(V, i, load(V, i) + load(change, i) + increment)

@@ -7,14 +7,14 @@ every rank its chance. Y (k, p) and d (p,) are the members and the observations 
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.lanes import LANES, lane_table, load, muladd, splat, store
 
 _LIMIT, _PER_UNIT = 6.0, 256
-_NORMAL_CDF = ndtr(np.linspace(-_LIMIT, _LIMIT, int(2 * _LIMIT * _PER_UNIT) + 1))
+_GAPS = np.linspace(-_LIMIT, _LIMIT, int(2 * _LIMIT * _PER_UNIT) + 1)
+_NORMAL_CDF = np.array([math.erfc(-gap / 2**0.5) / 2 for gap in _GAPS.tolist()])
 _GROUPS = 16  # of LANES observations, whose values are read from each member together
 _NO_CHANCE = 1e-200  # a zero would let chances sink to denormal numbers, which are slow
 

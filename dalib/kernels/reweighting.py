@@ -78,9 +78,9 @@ def _descend(site: Site, passes: Passes, k: int, shift: Lanes, active: Lanes) ->
     for i in range(k):
         store(passes.gradient, i, load(passes.gradient, i) - shift * load(passes.w, i))
         store(step, i, load(passes.gradient, i))
-    to_basis(site, k, step, 1)
+    to_basis(site, k, step)
     solve(site.T, k, step, 0, step, 0)
-    from_basis(site, k, step, 1)
+    from_basis(site, k, step)
     rows_times(gram, k, step, 0, rows)
     curvature, largest = shift * dot(step, 0, step, 0, k), splat(0.0)
     for row in range(row_count(gram)):
@@ -100,7 +100,7 @@ def _descend(site: Site, passes: Passes, k: int, shift: Lanes, active: Lanes) ->
 
 @inner
 def _take_minimum(site: Site, passes: Passes, k: int) -> None:
-    from_basis(site, k, site.w, 1)
+    from_basis(site, k, site.w)
     rows_times(site.gram, k, site.w, 0, site.rows)
     for row in range(row_count(site.gram)):
         store(passes.misfit, row, load(site.gram.d, row) - load(site.rows, row))

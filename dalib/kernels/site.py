@@ -41,13 +41,13 @@ def new_site(most_rows: int, k: int) -> Site:
 
 
 @inner
-def to_basis(site: Site, k: int, V: Floats, count: int) -> None:
-    turn(site.gram.C, k, V, count, False)
+def to_basis(site: Site, k: int, V: Floats) -> None:
+    turn(site.gram.C, k, V, False)
 
 
 @inner
-def from_basis(site: Site, k: int, V: Floats, count: int) -> None:
-    turn(site.gram.C, k, V, count, True)
+def from_basis(site: Site, k: int, V: Floats) -> None:
+    turn(site.gram.C, k, V, True)
 
 
 @inner
@@ -58,7 +58,7 @@ def project_innovations(site: Site, k: int) -> Lanes:
         store(site.rows, row, load(gram.T, row) * load(gram.d, row))
         misfit = muladd(load(site.rows, row), load(gram.d, row), misfit)
     rows_combined(gram, k, site.rows, site.b)
-    to_basis(site, k, site.b, 1)
+    to_basis(site, k, site.b)
     return misfit
 
 

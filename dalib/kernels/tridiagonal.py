@@ -112,21 +112,40 @@ def reduce(A: Floats, k: int, T: Tridiagonal) -> None:
 
 
 @inner
-def turn(A: Floats, k: int, V: Floats, count: int, back: bool) -> None:
-    """Multiply the first `count` vectors of V by Q', or with `back` by Q."""
+def turn(A: Floats, k: int, V: Floats, back: bool) -> None:
+    """Multiply a vector by Q', or with `back` by Q."""
     for step in range(2, k):
         i = step if back else k + 1 - step
-        v = i * k
-        for x in range(0, count * k, k):
-            even, odd = splat(0.0), splat(0.0)
-            for c in range(0, i - 1, 2):
-                even = muladd(load(A, v + c), load(V, x + c), even)
-                odd = muladd(load(A, v + c + 1), load(V, x + c + 1), odd)
-            if i % 2:
-                even = muladd(load(A, v + i - 1), load(V, x + i - 1), even)
-            along = (0.0 - even) - odd
-            for c in range(i):
-                store(V, x + c, muladd(along, load(A, v + c), load(V, x + c)))
+        v, even, odd = i * k, splat(0.0), splat(0.0)
+        for c in range(0, i - 1, 2):
+            even = muladd(load(A, v + c), load(V, c), even)
+            odd = muladd(load(A, v + c + 1), load(V, c + 1), odd)
+        if i % 2:
+            even = muladd(load(A, v + i - 1), load(V, i - 1), even)
+        along = (0.0 - even) - odd
+        for c in range(i):
+            store(V, c, muladd(along, load(A, v + c), load(V, c)))
+
+
+@inner
+def turn_four(A: Floats, k: int, V: Floats, back: bool) -> None:
+    """Likewise four. Each pass applies one reflection and measures the next, and so loads little."""
+    last, s0, s1, s2, s3 = 0, splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for step in range(2, k + 1):
+        i = 0 if step == k else step if back else k + 1 - step
+        t0 = t1 = t2 = t3 = splat(0.0)
+        for c in range(max(last, i)):
+            old = load(A, last * k + c) if c < last else splat(0.0)
+            new = load(A, i * k + c) if c < i else splat(0.0)
+            x0, x1 = muladd(s0, old, load(V, c)), muladd(s1, old, load(V, k + c))
+            x2, x3 = muladd(s2, old, load(V, 2 * k + c)), muladd(s3, old, load(V, 3 * k + c))
+            store(V, c, x0)
+            store(V, k + c, x1)
+            store(V, 2 * k + c, x2)
+            store(V, 3 * k + c, x3)
+            t0, t1 = muladd(new, x0, t0), muladd(new, x1, t1)
+            t2, t3 = muladd(new, x2, t2), muladd(new, x3, t3)
+        last, s0, s1, s2, s3 = i, 0.0 - t0, 0.0 - t1, 0.0 - t2, 0.0 - t3
 
 
 @inner

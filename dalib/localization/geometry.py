@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dalib.core.arrays import refuse_where
+from dalib.core.deferred import Points
 from dalib.core.errors import InputError, UnsupportedError, unknown_name
 from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
@@ -42,7 +43,7 @@ class Positions:
     """Coordinates as the caller gave them."""
 
     shape: tuple[int, ...]  # of a member, for the `grid` geometry
-    state: Floats | None = None  # (n, d)
+    state: Floats | Points | None = None  # (n, d)
     obs: Floats | None = None  # (p, d)
     obs_index: Ints | None = None  # supplies `obs` where that is absent
     obs_time: Floats | None = None  # (p,), from the analysis time
@@ -68,6 +69,9 @@ class Geometry:
 
     def of_state(self, columns: Some) -> "Geometry":
         return replace(self, state=self.state[columns], state_kind=self.state_kind[columns])
+
+    def with_state(self, other: "Geometry") -> "Geometry":
+        return replace(self, state=other.state, state_kind=other.state_kind)
 
     def of_observations(self, kept: Mask | Ints) -> "Geometry":
         return replace(
@@ -320,6 +324,14 @@ def _radii(options: Localization, positions: Positions, p: int, sphere: bool) ->
     chord = 2 * np.sin(np.minimum(radii[:, 2] / EARTH_RADIUS, np.pi) / 2)
     radii[:, 0] = chord if sphere else radii[:, 2]
     return radii
+
+
+def locate_state(options: Localization, positions: Positions, columns: Some) -> Geometry:
+    """With no observations, and so in a time that does not depend on them."""
+    none = np.zeros(0, np.int64)
+    variables = replace(positions.variables, obs=none)
+    alone = Positions(positions.shape, positions.state, None, none, np.zeros(0), variables)
+    return locate(options, alone, columns)
 
 
 def locate(options: Localization, positions: Positions, columns: Some = ALL) -> Geometry:

@@ -43,10 +43,13 @@ class Sites:
     start: Ints
 
     @classmethod
-    def of(cls, geometry: Geometry, threads: int = 1) -> "Sites":
+    def of(cls, geometry: Geometry, threads: int = 1, apart: Ints | None = None) -> "Sites":
+        """Columns that differ in `apart` share no site."""
         bits = geometry.state.view(np.int64)
         if geometry.allowed.shape[1] > 1:
             bits = np.column_stack([bits, geometry.state_kind])
+        if apart is not None:
+            bits = np.column_stack([bits, apart])
         labels, firsts = label_equal_rows(np.ascontiguousarray(bits))
         order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
         firsts = firsts[order]

@@ -40,6 +40,9 @@ class Localization(Options):
     max_obs: int | None = Field(None, ge=1, le=2**62)
     """Use at most this many observations at a point: those of the largest weight."""
 
+    stride: int = Field(1, ge=1, le=1000)
+    """Find the weights at every n-th column each way, and interpolate them between those."""
+
     variables: dict[str, tuple[str, ...]] | None = None
     """For an observed variable, the state variables that it may update. Others update all."""
 

@@ -25,6 +25,7 @@ class Innovations:
     error: Covariance
     law: ErrorLaw = _GAUSSIAN
     impossible: Mask | None = None  # (k, p): inflation took that member to where H has no value
+    prepared: Floats | None = None  # (q, p): from the method's `prepare`
     # The rest is for methods that see the whole state.
     added: Covariance | None = None  # the method's `added_covariance`, made once for all cycles
     linear: Operator | None = None  # the caller's linear H, if there is one
@@ -44,7 +45,8 @@ class Innovations:
         """Those near a part of the state, and so without H."""
         impossible = None if self.impossible is None else self.impossible[:, chosen]
         values, d, Y = self.values[chosen], self.d[chosen], self.Y.take(chosen, axis=1)
-        return Innovations(values, d, Y, self.error.rows(chosen), self.law, impossible)
+        prepared = None if self.prepared is None else self.prepared.take(chosen, axis=1)
+        return Innovations(values, d, Y, self.error.rows(chosen), self.law, impossible, prepared)
 
     def without_operator(self) -> "Innovations":
         return replace(self, linear=None, function=None, observe=None)

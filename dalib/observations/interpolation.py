@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array
-from scipy.spatial import Delaunay, cKDTree
 
 from dalib.core.types import Floats, Ints, Mask, Some
 
@@ -140,7 +140,7 @@ def along_latitude(axis: Floats, at: Floats, is_global: bool) -> Stencil:
 
 def within_simplices(points: Floats, at: Floats) -> Stencil:
     """Linear within the triangles, or tetrahedra, among scattered points (n, d)."""
-    mesh, d = Delaunay(points), points.shape[1]
+    mesh, d = scipy.spatial.Delaunay(points), points.shape[1]
     at = np.where(np.isfinite(at), at, 2 * np.abs(points).max() + 1)
     simplex = mesh.find_simplex(at, tol=SLACK)
     maps = mesh.transform[simplex]
@@ -159,7 +159,7 @@ def nearest(points: Floats, at: Floats) -> Stencil:
     index, weight = np.zeros((len(at), 1), np.int64), np.zeros((len(at), 1))
     if len(known) and asked.any():
         distinct, first = np.unique(points[known], axis=0, return_index=True)
-        tree = cKDTree(distinct)
+        tree = scipy.spatial.cKDTree(distinct)
         distance, found = tree.query(at[asked])
         spacing = tree.query(distinct[found], k=[min(5, len(distinct))])[0][:, 0]
         index[asked, 0] = known[first[found]]

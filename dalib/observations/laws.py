@@ -7,8 +7,8 @@ cost'(v) / v: the factor on R^-1 with which a Gaussian analysis has the same min
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.special import erfcx, log_ndtr, ndtr
 
 from dalib.core.covariance import Covariance
 from dalib.core.options import Options, one_of
@@ -74,13 +74,15 @@ class Huber(ErrorLaw):
         c, s = self.threshold, np.maximum(s, 1e-12)
         v = np.minimum(np.abs(v), c * (1 + s) + 40 * np.sqrt(1 + s))  # all further out say the same
         mean, std = v / (1 + s), np.sqrt(s / (1 + s))
-        in_core = ndtr((c - mean) / std) - ndtr((-c - mean) / std)
+        in_core = scipy.special.ndtr((c - mean) / std) - scipy.special.ndtr((-c - mean) / std)
         with np.errstate(divide="ignore", over="ignore"):
             terms = [super().log_evidence(v, s) + np.log(in_core)]
             for side in (v, -v):
                 a = (c * (1 + s) - side) / np.sqrt(s)
-                near = -(c * c + (side - c) ** 2 / s) / 2 + np.log(erfcx(a / 2**0.5) / 2)
-                far = c * c * (1 + s) / 2 - c * side + log_ndtr(-a)
+                near = -(c * c + (side - c) ** 2 / s) / 2 + np.log(
+                    scipy.special.erfcx(a / 2**0.5) / 2
+                )
+                far = c * c * (1 + s) / 2 - c * side + scipy.special.log_ndtr(-a)
                 terms.append(np.where(a > 0, near, far))
         return np.logaddexp.reduce(terms)
 

@@ -17,6 +17,16 @@ CSR_PARTS = ("H_data", "H_indices", "H_indptr", "H_shape")
 OPERATORS = frozenset({"obs_index", "H", "obs_ensemble", *CSR_PARTS})  # the arrays that give H
 
 
+def some_columns(H: Any, columns: Some) -> Any:
+    """H[:, columns] for ascending ones. SciPy would make a table as long as the state."""
+    if not is_sparse(H) or isinstance(columns, slice) or not len(columns) or H.nnz > H.shape[1]:
+        return H[:, columns]
+    found = np.minimum(np.searchsorted(columns, H.indices), len(columns) - 1)
+    kept = columns[found] == H.indices
+    starts = np.append(0, np.cumsum(kept))[H.indptr]
+    return csr_array((H.data[kept], found[kept], starts), shape=(H.shape[0], len(columns)))
+
+
 @dataclass(frozen=True)
 class Picks:
     """H that picks values of the state."""
@@ -37,6 +47,11 @@ class Picks:
         found = np.minimum(np.searchsorted(columns, self.index), len(columns) - 1)
         rows = np.flatnonzero(columns[found] == self.index)
         return rows, Picks(found[rows])
+
+    def compact(self) -> tuple[Ints, "Picks"]:
+        """The columns that it reads, and H for states of just those."""
+        columns, index = np.unique(self.index, return_inverse=True)
+        return columns, Picks(index)
 
     def touches(self, columns: Mask) -> Mask:
         return columns[self.index]
@@ -77,8 +92,17 @@ class Matrix:
         return Matrix(self.H[np.flatnonzero(kept)])
 
     def within(self, columns: Some) -> tuple[Ints, "Matrix"]:
-        part = Matrix(self.H[:, columns])
+        part = Matrix(some_columns(self.H, columns))
         return np.flatnonzero(~part.empty_rows), part.rows(~part.empty_rows)
+
+    def compact(self) -> tuple[Ints, "Matrix"]:
+        if is_sparse(self.H) and self.H.nnz > self.H.shape[1]:  # it would save nothing
+            return np.arange(self.H.shape[1]), self
+        if is_sparse(self.H):
+            columns = np.unique(self.H.indices).astype(np.int64)
+        else:
+            columns = np.flatnonzero(self.H.any(axis=0))
+        return columns, Matrix(some_columns(self.H, columns))
 
     def touches(self, columns: Mask) -> Mask:
         return np.asarray((self.H != 0) @ columns, np.bool_)

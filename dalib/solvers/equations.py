@@ -53,7 +53,9 @@ class Equations:
     def compiled(self, obs: Innovations) -> Kernel:
         k, (S, d), noise = len(obs.Y), scaled(obs), _NO_NOISE
         if self.noise is not None:
-            noise = scaled_rows(self.noise, np.full(len(d), (k - 1) ** -0.5))
+            noise = scaled_rows(
+                np.require(self.noise, requirements=["C", "W"]), np.full(len(d), (k - 1) ** -0.5)
+            )
         update, law = (self.kind, self.prior), obs.law.compiled
         few = _lanczos_columns(k) if self.kind == ROOT and not obs.law.robust else 0
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.linalg import lapack, lu_solve, solve_triangular
-from scipy.sparse.linalg import splu
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
@@ -99,7 +99,9 @@ class Gain:
     def _factor(self, among: Any, error: Covariance) -> Floats:
         """Returns the pivots."""
         if sparse.issparse(among) and error.matrix is None:
-            found = splu(sparse.csc_array(among + sparse.diags_array(error.variance)))
+            found = scipy.sparse.linalg.splu(
+                sparse.csc_array(among + sparse.diags_array(error.variance))
+            )
             self._solve = found.solve
             return found.U.diagonal()
         packed, order, _ = lapack.dgetrf(among + error.dense())

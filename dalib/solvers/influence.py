@@ -54,12 +54,6 @@ class Reads:
     def observed(cls, obs: Innovations, among: Domains) -> "Reads":
         return cls(obs.Y, sparse.eye_array(len(obs.d), format="csr"), among)
 
-    @classmethod
-    def within(cls, X: Floats, H: Any, domains: Local) -> "Reads":
-        """For a block's perturbations, its sites, and the sparse H of its columns."""
-        columns = np.unique(H.indices).astype(np.int64)
-        return cls(X[:, columns], H[:, columns], domains.of_columns(columns), columns)
-
 
 def entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
     """(B, m, p) of a dense or sparse matrix, for rows (B, m) and columns (B, p)."""

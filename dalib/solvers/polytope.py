@@ -1,8 +1,7 @@
 """Standard normal vectors z that satisfy G z <= h."""
 
 import numpy as np
-from scipy.optimize import linprog, nnls
-from scipy.special import log_ndtr, ndtri_exp
+import scipy
 
 from dalib.core.errors import InputError
 from dalib.core.types import Floats
@@ -25,14 +24,20 @@ def _between(low: Floats, high: Floats, rng: np.random.Generator) -> Floats:
     a, b = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
     u = rng.random(len(a))
     return sign * np.clip(
-        ndtri_exp(np.logaddexp(np.log1p(-u) + log_ndtr(a), np.log(u) + log_ndtr(b))), a, b
+        scipy.special.ndtri_exp(
+            np.logaddexp(
+                np.log1p(-u) + scipy.special.log_ndtr(a), np.log(u) + scipy.special.log_ndtr(b)
+            )
+        ),
+        a,
+        b,
     )
 
 
 def _start(G: Floats, h: Floats) -> Floats:
     """A point just inside, next to the one of highest density."""
     rank = G.shape[1]
-    ball = linprog(
+    ball = scipy.optimize.linprog(
         -np.eye(rank + 1)[-1],
         np.column_stack([G, np.ones(len(G))]),
         h,
@@ -42,7 +47,7 @@ def _start(G: Floats, h: Floats) -> Floats:
         raise _infeasible()
     # Lawson and Hanson's least distance programming, on the region shrunk a little.
     E, last = -np.vstack([G.T, h - 0.01 * ball.x[-1]]), np.eye(rank + 1)[-1]
-    residual = E @ nnls(E, last, maxiter=100 * len(G))[0] - last
+    residual = E @ scipy.optimize.nnls(E, last, maxiter=100 * len(G))[0] - last
     nearest = -residual[:-1] / residual[-1]
     return nearest if (G @ nearest < h).all() else ball.x[:-1]
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from dalib.analysis.background import Background
 from dalib.analysis.blocks import WHOLE
 from dalib.analysis.inputs.problem import ARRAYS as ANALYSIS_ARRAYS
-from dalib.analysis.members import ArraySource
+from dalib.analysis.members import source_of
 from dalib.analysis.observe import observe
 from dalib.analysis.request import Request
 from dalib.core.array_request import ArrayRequest
@@ -105,7 +105,7 @@ class Targeting(ArrayRequest[TargetingOptions]):
         request, importance = self.check()
         problem, system, count = request.problem, request.system, self.options.count
         problem.refuse_infinite_members()
-        background = Background(system, ArraySource(problem.background, problem.layout))
+        background = Background(system, source_of(problem.background, problem.layout))
         observed, prior = observe(background, problem.obs_ensemble), background.read(WHOLE).prior
         if observed.missing is not None:
             observed.Y[:, observed.missing] = 0

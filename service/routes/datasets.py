@@ -10,11 +10,10 @@ from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.errors import unknown_name
-from dalib.core.options import Options
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problems
 from service.results import Download
-from service.schemas import BINARY
+from service.schemas import BINARY, QueryOptions
 from service.uploads import received
 from service.views import moment
 from workers.dataset_intake import unpack_dataset
@@ -45,12 +44,12 @@ class DatasetView(BaseModel):
     arrays: dict[str, ArrayView]
 
 
-class UploadQuery(Options):
+class UploadQuery(QueryOptions):
     label: str | None = Field(None, max_length=200)
     """A name for lists and messages."""
 
 
-class ContentQuery(Options):
+class ContentQuery(QueryOptions):
     array: str | None = None
     """Which array, as .npy. Not needed where the dataset has one array, or is a file."""
 

@@ -10,12 +10,11 @@ from redis import RedisError
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.errors import unknown_name
-from dalib.core.options import Options
 from service.gateway import Caller, Shared
 from service.problems import problems
 from service.results import choose_format, require_success, result_response
 from service.routes.submissions import ResultQuery, WaitQuery
-from service.schemas import BINARY, result_content
+from service.schemas import BINARY, QueryOptions, result_content
 from service.views import JobView, Status, view
 from workers.faults import Fault
 from workers.kinds import KINDS
@@ -43,7 +42,7 @@ def _job(
 OwnJob = Annotated[Job, Depends(_job)]
 
 
-class ListQuery(Options):
+class ListQuery(QueryOptions):
     limit: int = Field(50, ge=1, le=1000)
     cursor: int | None = Field(None, ge=0, le=2**62)
     """The `next_cursor` of the page before."""

@@ -7,11 +7,10 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
-from dalib.core.options import Options
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problem_response, problems
 from service.results import Format, choose_format, result_response
-from service.schemas import request_body, result_content
+from service.schemas import QueryOptions, request_body, result_content
 from service.uploads import received
 from service.views import JobView, view
 from workers import intake
@@ -28,7 +27,7 @@ _LIGHT_TEXT = 1 << 18  # bytes that a thread parses within a few milliseconds
 _LIGHT_ARRAYS = 1 << 25  # bytes of arrays whose checks need little memory
 
 
-class WaitQuery(Options):
+class WaitQuery(QueryOptions):
     wait: float = Field(0, ge=0, le=86400)
     """Hold the answer for up to this many seconds, until the job ends."""
 

@@ -147,7 +147,8 @@ def test_blocks_give_the_unsplit_result(name):
 @pytest.mark.slow
 def test_blocks_give_it_with_every_pair_of_features(method):
     split = 0
-    for pair in list(combinations(FEATURES, 2))[METHODS.index(method) % 3 :: 3]:
+    offered = [f for f in FEATURES if f != "rotate" or "rotate" in method.model_fields]
+    for pair in list(combinations(offered, 2))[METHODS.index(method) % 3 :: 3]:
         features = completed({"localization", *pair}, method)
         if not is_refused(features, method) and not {"robust_errors", "lognormal"} <= features:
             request = Request.read(Case.draw(features, name_of(method), 8).request())

@@ -137,7 +137,7 @@ class AnalysisKind(Kind):
             return
         refuse_unused(options, gridded=False, tabled=False)
         request = Request.read(submission.bundle.arrays | without_file_options(submission.spec))
-        if request.problem.background.size <= _SCANNED:
+        if request.problem.layout.members * request.problem.layout.size <= _SCANNED:
             request.problem.refuse_infinite_members()
         error = request.problem.network.error
         if error.matrix is not None and len(error.matrix) <= _FACTORED:

@@ -1,10 +1,13 @@
 """The files of an analysis whose blocks, its tiles, are updated by several workers."""
 
+import math
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -12,10 +15,13 @@ from dalib import Analysis
 from dalib.analysis.blocks import Block, Blocks
 from dalib.analysis.diagnostics.sums import Sums
 from dalib.analysis.handover import Handover
+from dalib.analysis.members import ArraySink
+from dalib.core.deferred import Members
 from dalib.core.layout import Layout
+from dalib.core.mapped import slabs
 from dalib.core.packing import pack, stamp, unpack
 from dalib.core.result import FIELDS
-from dalib.core.types import Array, Floats
+from dalib.core.types import ALL, Array, Floats
 from dalib.files.prepared import Prepared, document_of
 from workers.store.bundle import Bundle, link_file, load_array
 
@@ -34,9 +40,17 @@ def is_current(bundle: Bundle) -> bool:
     return bundle.document.get("stamp") == stamp()
 
 
+def _in_order(members: Members) -> Iterator[Array]:
+    for rows, *columns in slabs((members.shape[0], math.prod(members.shape[1:]))):
+        yield members.take(columns[0] if columns else ALL, rows)
+
+
 def write_plan(out: Bundle, prepared: Prepared, blocks: Blocks, inputs: Bundle) -> None:
     began = time.time()
     handover = Handover.of(prepared.request, blocks)
+    if isinstance(members := handover.problem.background, Members):
+        out.write_pieces("background", members.shape, members.dtype, _in_order(members))
+        handover = replace(handover, problem=replace(handover.problem, background=np.empty(0)))
     packed, arrays = pack(handover)
     stored = inputs.arrays.get("background")
     for name, values in list(arrays.items()):
@@ -48,7 +62,9 @@ def write_plan(out: Bundle, prepared: Prepared, blocks: Blocks, inputs: Bundle) 
 
 
 def _handover(plan: Bundle) -> Handover:
-    return unpack(plan.document["handover"], plan.arrays)
+    handover: Handover = unpack(plan.document["handover"], plan.arrays)
+    background = plan.arrays.get("background", handover.problem.background)
+    return replace(handover, problem=replace(handover.problem, background=background))
 
 
 def write_tile(out: Bundle, plan: Bundle, index: int, threads: int) -> None:
@@ -63,23 +79,20 @@ def _sums(tile: Path) -> Sums:
     return unpack(bundle.document["sums"], bundle.arrays)
 
 
-def _joined(blocks: Blocks, tiles: Sequence[Bundle], name: str, row: Any) -> Array:
-    """One member, or one field, of all tiles."""
-    in_tiles = np.concatenate([load_array(tile.path(name))[row] for tile in tiles])
-    if blocks.order is None:
-        return in_tiles
-    joined = np.empty_like(in_tiles)
-    joined[blocks.order] = in_tiles
-    return joined
-
-
 def write_result(out: Bundle, plan: Bundle, tiles: Sequence[Bundle], threads: int) -> None:
     handover = _handover(plan)
-    blocks, layout = handover.blocks, handover.problem.layout
-    members = (_joined(blocks, tiles, "analysis", row) for row in range(layout.members))
-    out.write_pieces("analysis", layout.given, layout.dtype, members)
-    for name in FIELDS:
-        out.write_array(name, _joined(blocks, tiles, name, ...).reshape(layout.shape))
+    layout = handover.problem.layout
+
+    with ExitStack() as files:
+
+        def file_for(name: str, dtype: np.dtype[Any]) -> IO[bytes]:
+            shape = layout.given if name == "analysis" else layout.shape
+            return files.enter_context(out.begun(name, shape, dtype))
+
+        sink = ArraySink(layout, file_for)
+        for block, tile in zip(handover.blocks, tiles, strict=True):
+            fields = {name: load_array(tile.path(name)) for name in FIELDS}
+            sink.write(block, load_array(tile.path("analysis")), fields)
     if (view := plan.folder / "view").exists():
         shutil.copytree(view, out.folder / "view")
 

@@ -1,6 +1,5 @@
 """What the diagnostics need from a block, as sums that add up over blocks."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from dalib.analysis.update import Analysed
 from dalib.core.types import ALL, Floats, Mask, Some
 from dalib.ensembles import weights
 from dalib.ensembles.scores import crps_over
-from dalib.filters.base import Report
+from dalib.filters.base import Method, Report
 
 _SPREAD = ("values", "background_variance", "analysis_variance")
 _SCORES = ("scored", "background_square", "analysis_square", "background_crps", "analysis_crps")
@@ -103,7 +102,7 @@ def sums_of(system: System, problem: Problem, piece: Piece, analysed: Analysed) 
     )
 
 
-def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
+def add_up(method: Method, decision: Decision, blocks: Iterable[Sums]) -> Sums:
     """One block at a time, so that they need not all be held."""
     total = None
     for sums in blocks:
@@ -114,19 +113,12 @@ def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
             observed = ALL, np.zeros(len(decision.status))
             total = Sums(np.zeros(sums.state.shape), {}, Report(), observed, updated)
         total.state += sums.state
-        total.counts = _added(total.counts, sums.counts)
-        total.report.figures = _added(total.report.figures, sums.report.figures)
-        if sums.report.dfs is not None:
-            total.report.dfs = (total.report.dfs or 0.0) + sums.report.dfs
-        total.report.warnings |= sums.report.warnings
+        total.counts = {name: total.counts.get(name, 0) + n for name, n in sums.counts.items()}
+        shares = [report.dfs for report in (total.report, sums.report) if report.dfs is not None]
+        total.report = method.merged(total.report, sums.report, len(decision.obs.Y))
+        total.report.dfs = sum(shares) if shares else None
         for whole, share in ((total.observed, sums.observed), (total.updated, sums.updated)):
             if whole is not None and share is not None:
                 whole[1][..., share[0]] += share[1]
     assert total is not None
     return total
-
-
-def _added(counts: dict[str, int], more: dict[str, int]) -> dict[str, int]:
-    total = Counter(counts)
-    total.update(more)
-    return dict(total)

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 
 import numpy as np
-from scipy.spatial import QhullError, cKDTree
+import scipy
 
 from dalib.core.errors import InputError
 from dalib.core.types import Floats, Ints
@@ -56,13 +56,13 @@ def _scattered(points: Floats, at: Floats, local: Localization | None) -> Stenci
     varies = ~np.isnan(points).all(axis=0)
     points, at = points[:, varies], at[:, varies]
     if not np.isnan(points).any():
-        distance, index = cKDTree(points).query(np.nan_to_num(at))
+        distance, index = scipy.spatial.cKDTree(points).query(np.nan_to_num(at))
         known = np.asarray(~np.isnan(at).any(axis=1))
         if (distance[known] == 0).all():
             return Stencil(index[:, None], known[:, None].astype(np.float64))
         is_plane = local is None or (local.geometry != "sphere" and local.period is None)
         if is_plane and points.shape[1] <= 3:
-            with suppress(QhullError):
+            with suppress(scipy.spatial.QhullError):
                 return interpolation.within_simplices(points, at)
     raise _refusal(
         "state_coords is neither a rectilinear grid nor a set of points that fills a plane or a "
@@ -106,12 +106,13 @@ def _is_identity(positions: Positions, at: Floats, n: int) -> bool:
     if state is None:
         return at.shape[1] != len(positions.shape)
     in_order = variables.obs is None or np.array_equal(variables.obs, variables.state)  # type: ignore[arg-type]
-    return in_order and np.array_equal(state, at, equal_nan=True)
+    return in_order and np.array_equal(state[:], at, equal_nan=True)
 
 
 def interpolating(positions: Positions, local: Localization | None) -> Operator:
     """Without state_coords, positions are in index units along a member's axes."""
-    at, state, shape = positions.obs, positions.state, positions.shape or (1,)
+    at, shape = positions.obs, positions.shape or (1,)
+    state = None if positions.state is None else positions.state[:]
     assert at is not None
     p, n, axes = len(at), math.prod(shape), len(shape) if state is None else state.shape[1]
     if not p or _is_identity(positions, at, n):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dalib.core.arrays import as_floats, as_indices, as_vector, refuse_where
+from dalib.core.deferred import Points
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout
 from dalib.core.types import Floats, Ints, Mask
@@ -33,7 +34,11 @@ def read_coordinates(given: Any, name: str, count: int, layout: Layout) -> Float
 def _labels(arrays: Mapping[str, Any], name: str, names: tuple[str, ...]) -> Ints | None:
     if name not in arrays:
         return None
-    labels = as_indices(arrays[name], name)
+    labels = arrays[name]
+    is_narrow = (
+        name == "state_variable" and labels.dtype.char in "bh" and labels.min(initial=0) >= 0
+    )
+    labels = labels if is_narrow else as_indices(labels, name)  # a large state's stay small
     refuse_where(labels >= len(names), labels, name, f"variable_names has {len(names)} entries.")
     return labels
 
@@ -68,7 +73,9 @@ def read_positions(
 ) -> Positions:
     state = obs = time = None
     p = len(missing)
-    if "state_coords" in arrays:
+    if isinstance(arrays.get("state_coords"), Points):
+        state = arrays["state_coords"]
+    elif "state_coords" in arrays:
         state = read_coordinates(arrays["state_coords"], "state_coords", layout.size, layout)
     if "obs_coords" in arrays:
         obs = read_coordinates(arrays["obs_coords"], "obs_coords", p, layout)
@@ -88,5 +95,5 @@ def picked(positions: Positions, index: Ints) -> Positions:
     """An observation of one value has that value's position and variable, unless it has its own."""
     variables = positions.variables
     if variables.state is not None and variables.obs is None:
-        variables = replace(variables, obs=variables.state[index])
+        variables = replace(variables, obs=variables.state[index].astype(np.int64))
     return replace(positions, obs_index=index, variables=variables)

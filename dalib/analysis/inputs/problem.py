@@ -11,8 +11,10 @@ from dalib.analysis.inputs.placing import interpolating
 from dalib.analysis.inputs.positions import picked, read_positions
 from dalib.analysis.inputs.records import Labels, Selection, Spots
 from dalib.analysis.options import AnalysisOptions
-from dalib.core.arrays import as_array, as_flags, as_floats, as_vector, is_sparse, refuse_infinity
+from dalib.core.array_request import read_array
+from dalib.core.arrays import as_flags, as_floats, as_vector, is_sparse, refuse_infinity
 from dalib.core.covariance import read_covariance
+from dalib.core.deferred import Members
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout
 from dalib.core.types import Array, Floats
@@ -71,7 +73,7 @@ class Origin:
 @dataclass(frozen=True)
 class Problem:
     layout: Layout
-    background: Array  # as given
+    background: Array | Members  # as given
     observations: Floats  # (p,), NaN where missing
     network: Network
     obs_ensemble: Floats | None
@@ -91,7 +93,8 @@ class Problem:
 
     def refuse_infinite_members(self) -> None:
         """The one check that reads the whole background, and so is not part of `read_problem`."""
-        refuse_infinity(self.background, "background")
+        if not isinstance(self.background, Members):  # which refuses them as it reads
+            refuse_infinity(self.background, "background")
 
 
 def with_missing(given: Any, name: str, options: AnalysisOptions) -> Floats:
@@ -164,7 +167,7 @@ def read_problem(arrays: Mapping[str, Any], options: AnalysisOptions, origin: Or
     for name in ("background", "observations"):
         if name not in arrays:
             raise InputError(f"{name} is required.", field=name)
-    background = as_array(arrays["background"], "background")
+    background = read_array("background", arrays["background"])
     layout = Layout.of(background, options.member_axis, options.method.fewest_members)
     observations = with_missing(arrays["observations"], "observations", options)
     if observations.shape != layout.shape:

@@ -35,7 +35,7 @@ class Means:
         weight = variance[groups.rows[groups.leader[counts]]] / variance[rows]
         weight /= np.bincount(new, weight)[new]
         # Within a row they keep the groups' order, so that sums do not depend on the request's.
-        order, starts = by_label(new, np.count_nonzero(leads))
+        order, starts = by_label(new, int(leads.sum()))
         weights = csr_array((weight[order], rows[order], starts), (leads.sum(), len(variance)))
         return cls(groups.rows[leads], weights, np.nan_to_num(groups.correlated[leads]))
 

@@ -1,17 +1,20 @@
 """Set aside what is late or unusable, and thin or merge the rest."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from dalib.analysis.blocks import Block
 from dalib.analysis.inputs.problem import Problem
 from dalib.analysis.inputs.records import Selection
+from dalib.analysis.members import source_of
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.selection.combining import Means, narrowed
 from dalib.analysis.selection.groups import check_rule, find_groups, rules_of
 from dalib.analysis.system import System
 from dalib.core.errors import InputError
-from dalib.core.types import Array, Floats
+from dalib.core.types import ALL, Array, Floats
 from dalib.ensembles.prior import STANDARD_FILLS, is_fill
 from dalib.observations.screening import ObsStatus
 
@@ -34,31 +37,38 @@ def _standing(options: AnalysisOptions, problem: Problem) -> Array:
     return status
 
 
-def _measured(system: System, member: Array, fills: tuple[float, ...]) -> Floats:
-    """NaN only where H reads a missing value: the zeros of a dense H would spread it."""
-    H, missing = system.network.operator, is_fill(member, fills) | np.isnan(member)
-    state = np.where(missing, np.nan if H is None else 1.0, member).astype(np.float64)
-    values = system.measure(state[None])[0]
-    return np.where(H.touches(missing), np.nan, values) if H and missing.any() else values
+def _members_observed(system: System, problem: Problem) -> Iterator[Floats]:
+    """H of each member, with NaN just where it reads a missing value."""
+    if problem.obs_ensemble is not None:
+        yield from map(np.array, problem.obs_ensemble)
+        return
+    fills = STANDARD_FILLS + (() if problem.fill_value is None else (problem.fill_value,))
+    source, function = source_of(problem.background, problem.layout), system.options.obs_operator
+    columns, H = system.network.operator.compact() if system.network.operator else (ALL, None)
+    for member in range(problem.layout.members):
+        state = source.read(Block(columns, ALL), slice(member, member + 1)).astype(np.float64)
+        missing = is_fill(state, fills) | np.isnan(state)
+        state[missing] = np.nan if H is None else 1.0  # the zeros of a dense H would spread a NaN
+        if H is None:
+            yield system.measure(state)[0]
+            continue
+        values = (H(state) if function is None else function(H(state)))[0]
+        if missing.any():
+            values[H.touches(missing[0])] = np.nan
+        yield values
 
 
 def _moments(system: System, problem: Problem) -> tuple[Floats, Floats]:
     """Of H(background), a member at a time: all of them together may be too many."""
-    fills = STANDARD_FILLS + (() if problem.fill_value is None else (problem.fill_value,))
-    members = np.moveaxis(problem.background, problem.layout.axis, 0)
     mean, squares = np.zeros((2, len(problem.observations)))
-    for count, member in enumerate(members, 1):
-        if problem.obs_ensemble is not None:
-            change = problem.obs_ensemble[count - 1] - mean
-        else:
-            change = _measured(system, member.reshape(-1), fills)
-            change -= mean
+    for count, change in enumerate(_members_observed(system, problem), 1):
+        change -= mean
         change /= count
         mean += change
         change *= change  # in place, as there may be many millions
         change *= count * (count - 1)
         squares += change
-    return mean, squares / max(len(members) - 1, 1)
+    return mean, squares / max(problem.layout.members - 1, 1)
 
 
 def _screened(system: System, problem: Problem, status: Array) -> Floats:

@@ -1,9 +1,10 @@
 """The nonlinear ensemble transform filter."""
 
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from dalib.core.types import Floats
 from dalib.ensembles.prior import Prior
@@ -44,7 +45,8 @@ class LNETF(Rotating):
     citation: ClassVar[str] = "Tödter and Ahrens (2015), Monthly Weather Review 143"
     features = KALMAN | {"robust_errors"}
     kalman = "sampling"
-    exact_H = True
+    exact_H = sitewise = True
+    has_gain = False
 
     rotate: bool = True
     """Rotate the analysis members at random. Without it, cycling soon leaves a few outliers."""
@@ -56,15 +58,20 @@ class LNETF(Rotating):
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         """It has no gain, so its spread at each observation's own position stands for one."""
-        if reads.columns is not None:
-            assert isinstance(reads.domains, Local)
-            reads = Reads.observed(obs, reads.domains.among_observations)
         if updated is None:
             self._solve(Y := obs.Y.copy(), obs, reads.domains)
             updated = Updated.of(Y, None, obs.error)
         # The members have k / (k - 1) times the weighted covariance.
         weighted = Updated(updated.mean, updated.variance * (1 - 1 / len(obs.Y)))
         return super().influence(obs, reads, weighted)
+
+    def merged(self, one: Report, other: Report, members: int) -> Report:
+        if not (reports := [report for report in (one, other) if report.sites]):
+            return Report()
+        sites = sum(report.sites for report in reports)
+        size = sum(r.sites * r.figures["effective_sample_size"] for r in reports) / sites
+        largest = max(report.figures["largest_weight"] for report in reports)
+        return replace(weight_report(np.array([size]), largest, members), sites=sites)
 
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
         k, seen = len(X), list[tuple[int, Floats, float]]()
@@ -77,7 +84,7 @@ class LNETF(Rotating):
             cost = obs.law.cost(misfit) * problems.taper[:, None]
             if obs.impossible is not None:
                 cost[obs.impossible[:, problems.obs].transpose(1, 0, 2)] = np.inf
-            w = softmax(-cost.sum(axis=2), axis=1)
+            w = scipy.special.softmax(-cost.sum(axis=2), axis=1)
             first = 0 if problems.sites is None else int(problems.sites[0])
             seen.append((first, 1 / (w * w).sum(axis=1), float(w.max())))
             values, U = np.linalg.eigh(w[:, :, None] * np.eye(k) - w[:, :, None] * w[:, None])

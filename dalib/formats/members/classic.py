@@ -6,13 +6,22 @@ header. So the header is walked first, as the NetCDF User's Guide gives it.
 
 import math
 import os
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+import numpy as np
+
+from dalib.core.mapped import view_at
+from dalib.core.types import Array
+
+_TYPES = dict(
+    enumerate(("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"), 1)
+)
 
 
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
     return -(-size // 4) * 4
 
 
@@ -21,11 +30,11 @@ def is_classic(path: Path) -> bool:
         return file.read(3) == b"CDF"
 
 
-class _Header:
+class _Walk:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.file_bytes = file, os.fstat(file.fileno()).st_size
         version = file.read(4)[3]
-        self._count_bytes = 8 if version == 5 else 4
+        self.count_bytes = 8 if version == 5 else 4
         self.offset_bytes = 4 if version == 1 else 8
 
     def _require(self, size: int) -> None:
@@ -33,15 +42,19 @@ class _Header:
             raise ValueError("the header runs past its end")
 
     def number(self, size: int | None = None) -> int:
-        size = size or self._count_bytes
+        size = size or self.count_bytes
         self._require(size)
         return int.from_bytes(self._file.read(size))
 
-    def skip(self, item_bytes: int = 1) -> None:
-        """A name, or an attribute's values."""
-        size = _padded(self.number() * item_bytes)
+    def skip(self, item_bytes: int) -> None:
+        """An attribute's values."""
+        size = padded(self.number() * item_bytes)
         self._require(size)
         self._file.seek(size, os.SEEK_CUR)
+
+    def name(self) -> str:
+        self._require(padded(size := self.number()))
+        return self._file.read(padded(size))[:size].decode(errors="surrogateescape")
 
     def count(self) -> int:
         count = self.number()
@@ -52,34 +65,93 @@ class _Header:
         self.number(4)  # the list's tag
         return range(self.count())
 
-    def skip_attributes(self) -> None:
+    def attributes(self) -> dict[str, slice]:
+        """The bytes of each."""
+        found = {}
         for _ in self.items():
-            self.skip()
-            self.skip(_TYPE_BYTES[self.number(4)])
+            start, name = self._file.tell(), self.name()
+            self.skip(np.dtype(_TYPES[self.number(4)]).itemsize)
+            found[name] = slice(start, self._file.tell())
+        return found
 
 
-def declared_bytes(path: Path) -> tuple[int, bool]:
-    """How far the file's values reach, and whether it is as long as that."""
-    with path.open("rb") as file:
-        header = _Header(file)
-        records, lengths = header.number(), []
-        for _ in header.items():
-            header.skip()
-            lengths.append(header.number())
-        header.skip_attributes()
-        ends, in_records = [0], []
-        for _ in header.items():
-            header.skip()
-            shape = [lengths[header.number()] for _ in range(header.count())]
-            header.skip_attributes()
-            size = _TYPE_BYTES[header.number(4)] * math.prod(filter(None, shape))
-            header.number()  # its size, which overflows for a large variable
-            end = header.number(header.offset_bytes) + size
-            if shape[:1] == [0]:
-                in_records.append((end, size))
-            else:
-                ends.append(end)
-    sizes = [size for _, size in in_records]
-    record_bytes = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
-    ends += [end + (records - 1) * record_bytes for end, _ in in_records if records]
-    return max(ends), max(ends) <= header.file_bytes
+@dataclass(frozen=True)
+class Place:
+    """Of a variable's values."""
+
+    shape: tuple[int, ...]  # of one record, if it has records
+    has_records: bool
+    dtype: np.dtype[Any]
+    offset: int
+    stated_at: int  # where the header has the offset
+
+    @property
+    def bytes(self) -> int:
+        return self.dtype.itemsize * math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Header:
+    variables: dict[str, Place]
+    records: int
+    attributes: dict[str, slice]  # the file's own
+    attribute_list: slice
+    size: int
+    file_bytes: int
+    count_bytes: int
+    offset_bytes: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Header":
+        with path.open("rb") as file:
+            walk, variables = _Walk(file), {}
+            records = walk.number()
+            lengths = [(walk.name(), walk.number())[1] for _ in walk.items()]
+            start, attributes = file.tell(), walk.attributes()
+            listed = slice(start, file.tell())
+            for _ in walk.items():
+                name = walk.name()
+                shape = [lengths[walk.number()] for _ in range(walk.count())]
+                walk.attributes()
+                dtype = np.dtype(_TYPES[walk.number(4)])
+                walk.number()  # its size, which overflows for a large variable
+                stated_at, offset = file.tell(), walk.number(walk.offset_bytes)
+                if name in variables:
+                    raise ValueError("two variables have one name")
+                own = tuple(filter(None, shape))
+                variables[name] = Place(own, shape[:1] == [0], dtype, offset, stated_at)
+            sizes = file.tell(), walk.file_bytes, walk.count_bytes, walk.offset_bytes
+        return cls(variables, records, attributes, listed, *sizes)
+
+    @property
+    def _record_bytes(self) -> int:
+        sizes = [own.bytes for own in self.variables.values() if own.has_records]
+        return sizes[0] if len(sizes) == 1 else sum(map(padded, sizes))
+
+    @property
+    def declared_bytes(self) -> int:
+        """How far the file's values reach."""
+        last = (self.records - 1) * self._record_bytes
+        held = (own for own in self.variables.values() if self.records or not own.has_records)
+        return max((own.offset + own.bytes + last * own.has_records for own in held), default=0)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.declared_bytes <= self.file_bytes
+
+    def view(self, name: str, data: Array) -> Array:
+        """A variable in the file's bytes."""
+        own = self.variables[name]
+        first = view_at(data, own.offset, own.shape, own.dtype)
+        if not own.has_records:
+            return first
+        shape, strides = (self.records, *own.shape), (self._record_bytes, *first.strides)
+        return np.ndarray(shape, own.dtype, data, own.offset, strides)
+
+    def contiguous_parts(self, name: str, values: Array) -> Iterator[tuple[int, Array]]:
+        """A variable's records, or all of it, each with its offset."""
+        own, step = self.variables[name], self._record_bytes
+        if own.has_records:
+            yield from ((own.offset + i * step, values[i, ...]) for i in range(self.records))
+        else:
+            yield own.offset, values

@@ -11,10 +11,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from dalib.core import mapped
 from dalib.core.errors import quoted
+from dalib.core.types import Array
 from dalib.formats.limits import Limits
-from dalib.formats.members import classic
-from dalib.formats.members.netcdf_writer import LOCK, set_attributes, write, writing
+from dalib.formats.members import classic, classic_writer
+from dalib.formats.members.netcdf_writer import LOCK, put, set_attributes, write, writing
 from dalib.formats.raw import RawFile, is_packed, reading
 
 
@@ -54,15 +56,38 @@ def _user_type(variable: Any) -> tuple[str, Any, Any] | None:
     return kind.name, kind.dtype, getattr(kind, "enum_dict", None)
 
 
-def _variable(variable: Any, strings: set[str]) -> xr.Variable:
-    variable.set_auto_maskandscale(False)
-    variable.set_auto_chartostring(False)
-    values = np.asarray(variable[...], object if variable.dtype is str else None)
+def _is_large(variable: Any) -> bool:
+    is_plain = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
+    return is_plain and math.prod(variable.shape) >= mapped.LARGE
+
+
+def _unpacked(variable: Any) -> Iterator[Array]:
+    chunks = variable.chunking()
+    for index in mapped.slabs(variable.shape, chunks if isinstance(chunks, list) else None):
+        yield np.asarray(variable[index])
+    if isinstance(chunks, list):
+        variable.set_var_chunk_cache(0)  # or each variable would keep its own
+
+
+def _left_on_disk(path: Path, variables: dict[str, Any]) -> dict[str, Array]:
+    """Those of a classic file where they lie, and others unpacked once into a temporary file."""
+    large = {key: variable for key, variable in variables.items() if _is_large(variable)}
+    if not (large and classic.is_classic(path)):
+        return mapped.shelved({key: (v.shape, _unpacked(v)) for key, v in large.items()})
+    header, data = classic.Header.of(path), mapped.map_bytes(path)
+    return {key: header.view(key, data) for key in large}
+
+
+def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Variable:
+    if values is None:
+        values = np.asarray(variable[...], object if variable.dtype is str else None)
     encoding = {"storage": _storage(variable), "datatype": _user_type(variable), "strings": strings}
     return xr.Variable(tuple(map(_path, variable.get_dims())), values, variable.__dict__, encoding)
 
 
-def _read(path: Path, name: str, limits: Limits, strings: dict[str, set[str]]) -> RawFile:
+def _read(
+    path: Path, name: str, limits: Limits, strings: dict[str, set[str]], on_disk: bool
+) -> RawFile:
     # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
     with LOCK, netCDF4.Dataset(path.absolute()) as file:
         groups = list(_tree(file))
@@ -71,8 +96,11 @@ def _read(path: Path, name: str, limits: Limits, strings: dict[str, set[str]]) -
         sizes = (math.prod(v.shape) * (np.dtype(v.dtype).itemsize or 8) for v in variables.values())
         limits.check_unpacked(sum(sizes), f"{name} declares")
         used = {_path(dim) for v in variables.values() for dim in v.get_dims()}
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        left = _left_on_disk(path, variables) if on_disk else {}
         return RawFile(
-            {key: _variable(v, strings.get(key, set())) for key, v in variables.items()},
+            {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()},
             file.__dict__,
             {group.path[1:]: group.__dict__ for group in groups[1:]},
             {
@@ -103,21 +131,22 @@ def _read_as_hdf5(path: Path) -> RawFile:
     return replace(raw, attrs=raw.groups.pop(""))
 
 
-def read(path: Path, name: str, limits: Limits) -> RawFile:
+def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
     name = quoted(name)
     with reading(name):
         if classic.is_classic(path):
-            declared, is_whole = classic.declared_bytes(path)
+            header = classic.Header.of(path)
+            declared = header.declared_bytes
             limits.check_unpacked(declared, f"{name} declares")
-            if not is_whole:
+            if not header.is_whole:
                 raise ValueError(f"its header calls for {declared:,} bytes")
-            return _read(path, name, limits, {})
+            return _read(path, name, limits, {}, on_disk)
         from dalib.formats.members.hdf5 import survey
 
         found = survey(path, name)
         limits.check_unpacked(found.declared_bytes, f"{name} declares")
         try:
-            return _read(path, name, limits, found.strings)
+            return _read(path, name, limits, found.strings, on_disk)
         except RuntimeError:
             return _read_as_hdf5(path)
 
@@ -135,7 +164,7 @@ def _overwrite(
             set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
             file.set_auto_maskandscale(False)
             for name, variable in changes.items():
-                file[name][...] = variable.values
+                put(file[name], variable)
     return True
 
 
@@ -145,6 +174,9 @@ def rewrite(
     """A copy is overwritten, so all else stays as it was. Only unpacking needs a new file."""
     unpacks = any(is_packed(raw.variables[key]) and not is_packed(v) for key, v in changes.items())
     if raw.encoding and not unpacks:
+        values = {key: variable.values for key, variable in changes.items()}
+        if classic.is_classic(source) and classic_writer.rewrite(source, values, attrs, target):
+            return
         shutil.copyfile(source, target)
         if _overwrite(raw, changes, attrs, target):
             return

@@ -11,7 +11,9 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from dalib.core import mapped
 from dalib.formats.raw import RawFile
+from dalib.formats.stack import piece_of
 
 LOCK = threading.Lock()  # libnetcdf is not safe for threads
 
@@ -43,6 +45,16 @@ def set_attributes(item: Any, attrs: Mapping[str, Any], strings: set[str]) -> No
             is_storable = is_flat and np.asarray(value).dtype.kind in "fiuSU"
             plain[key] = value if is_storable else str(value).encode()
     item.setncatts(plain)  # a classic file moves its data once for each call
+
+
+def put(stored: Any, variable: xr.Variable) -> None:
+    """A large variable piece by piece, and each of its chunks at once."""
+    data, chunks = variable.data, stored.chunking()
+    if variable.size < mapped.LARGE or variable.dtype.kind not in "fiu":
+        stored[...] = variable.values
+        return
+    for index in mapped.slabs(variable.shape, chunks if isinstance(chunks, list) else None):
+        stored[index] = piece_of(data, index)
 
 
 def _place(file: Any, path: object) -> tuple[Any, str]:
@@ -107,4 +119,4 @@ def write(raw: RawFile, target: Path) -> None:
         created = {path: _create(file, path, variable) for path, variable in variables.items()}
         for path, variable in variables.items():
             if variable.size:
-                created[path][...] = variable.values
+                put(created[path], variable)

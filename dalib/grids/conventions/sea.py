@@ -1,5 +1,8 @@
 """What ocean models have in common."""
 
+import operator
+from functools import reduce
+
 import numpy as np
 
 from dalib.grids.quantities import Quantity, Stored
@@ -30,8 +33,7 @@ def dry_where_zero(file: ModelFile, tracer: str, dim: str, names: list[str]) -> 
     """A restart file has zeros on land and below the floor, and no mask."""
     if not file.has(tracer) or dim not in file.variables[tracer].dims:
         return
-    wet = file.values(tracer) != 0
-    wet = wet.any(file.member_dim) if file.member_dim in wet.dims else wet
+    wet = reduce(operator.or_, (member != 0 for member in file.each_member(tracer)))
     if not wet.all():
         file.remarks.append(f"Where {tracer} is 0 in all members was taken as land.")
         file.add(f"wet {tracer}", wet)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
+from dalib.core.mapped import taken
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.tables.column import Labels
 from dalib.formats.tables.columns import level_kind_of, split_units
@@ -207,4 +208,8 @@ def place_by_index(stations: Stations, fields: Sequence[Field]) -> None:
             stations.field[chosen], stations.level_kind[chosen] = position, OWN_LEVELS
             flat = stations.index[chosen].astype(int) - field.start
             for role in field.coordinates.keys() - {"time"}:
-                stations.put(role, np.flatnonzero(chosen), field.everywhere(role)[flat])
+                stations.put(
+                    role,
+                    np.flatnonzero(chosen),
+                    taken(np.broadcast_to(field.coordinates[role].values, field.shape), flat),
+                )

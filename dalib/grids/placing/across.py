@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
@@ -94,7 +94,9 @@ class Locator:
     interpolation: Interpolation
     notices: dict[str, str]
     _cells: dict[tuple[object, ...], list[Cells]] = field(default_factory=dict)
-    _trees: dict[int, cKDTree] = field(default_factory=dict)  # of the nodes of those
+    _trees: dict[int, "scipy.spatial.cKDTree"] = field(
+        default_factory=dict
+    )  # of the nodes of those
 
     def _cells_of(
         self, field: Field, nodes: Floats, shape: tuple[int, ...], on_sphere: bool
@@ -122,7 +124,9 @@ class Locator:
             known = np.flatnonzero(np.isfinite(points).all(axis=1))
             slack = SLACK * (np.pi if on_sphere else np.abs(points[known]).max())
             if (tree := self._trees.get(id(cells))) is None:
-                tree = self._trees[id(cells)] = cKDTree(points[known], balanced_tree=False)
+                tree = self._trees[id(cells)] = scipy.spatial.cKDTree(
+                    points[known], balanced_tree=False
+                )
             found = tree.query(np.nan_to_num(wanted[rows], nan=1e30), distance_upper_bound=slack)[1]
             hit = found < len(known)
             stencil = stencil.with_rows(rows[hit], Stencil.of_points(known[found[hit]]))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from dalib.core.types import Floats, Ints, Mask
 from dalib.localization.geometry import unit_vectors
@@ -52,14 +52,18 @@ class Cells:
         self._centres = sum(self._points[corner] for corner in corners.T) / corners.shape[1]
 
     @cached_property
-    def _by_size(self) -> list[tuple[Ints, cKDTree, float]]:
+    def _by_size(self) -> list[tuple[Ints, "scipy.spatial.cKDTree", float]]:
         """Cells of like size, so that a few large ones do not widen the search among all."""
         reach = [np.linalg.norm(self._points[c] - self._centres, axis=1) for c in self._corners.T]
         radius = np.max(reach, axis=0)
         sizes = np.ceil(np.log2(np.maximum(radius, 1e-12)))
         groups = (np.flatnonzero(sizes == size) for size in np.unique(sizes))
         return [
-            (cells, cKDTree(self._centres[cells], balanced_tree=False), 1.2 * radius[cells].max())
+            (
+                cells,
+                scipy.spatial.cKDTree(self._centres[cells], balanced_tree=False),
+                1.2 * radius[cells].max(),
+            )
             for cells in groups
         ]
 
@@ -94,7 +98,7 @@ class Cells:
             left = np.flatnonzero(~found)
             for start in range(0, len(left), _AT_ONCE // 16):
                 rows = left[start : start + _AT_ONCE // 16]
-                pairs = cKDTree(points[rows]).sparse_distance_matrix(
+                pairs = scipy.spatial.cKDTree(points[rows]).sparse_distance_matrix(
                     tree, radius, output_type="ndarray"
                 )
                 pairs = np.sort(pairs, order=("v", "j"))

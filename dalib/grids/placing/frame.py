@@ -131,18 +131,18 @@ class Frame:
             return np.zeros(()), np.nan
         return level.values, (conversion(level.units, self.units) or (np.nan,))[0]
 
-    def _of_state(self) -> Floats:
+    def _of_state(self) -> list[Floats]:
         found: dict[object, Floats] = {}  # variables on one grid have the same
         parts = []
         for field in (field for field in self._fields if not field.parts):
             if self.kind == "level":
-                parts.append(np.broadcast_to(np.multiply(*self._own_levels(field)), field.shape))
+                parts.append(np.asarray(np.multiply(*self._own_levels(field))))
                 continue
             key = (levels := self._levels(field)), field.dims, field.mesh.names
             if key not in found:
-                found[key] = field.whole(levels) / (to_si(self.units) or 1)
+                found[key] = field.compact(levels) / (to_si(self.units) or 1)
             parts.append(found[key])
-        return np.concatenate([part.reshape(-1) for part in parts])
+        return parts
 
     def _of_observations(self, groups: Callable[[], Sequence[Group]]) -> Floats:
         """A level of another kind is read off the grid, as is the surface."""
@@ -166,18 +166,19 @@ class Frame:
         levels = self._of_observations(groups)
         return np.log(np.where(levels > 0, levels, np.nan)) if self._is_log else levels
 
-    def coordinates(self, groups: Callable[[], Sequence[Group]]) -> tuple[Floats, Floats]:
-        """Of the state and of the observations. NaN is at any height."""
+    def coordinates(self, groups: Callable[[], Sequence[Group]]) -> tuple[list[Floats], Floats]:
+        """Of each variable and of the observations. NaN is at any height."""
         state, obs = self._of_state(), self._of_observations(groups)
         if not self._is_log:
             return state, obs
-        if (state <= 0).any() and not (self._places_surface and (state > 0).any()):
+        least = min(np.min(own, where=own > 0, initial=np.inf) for own in state)
+        if any((own <= 0).any() for own in state) and not (self._places_surface and least < np.inf):
             raise InputError(
                 "vertical_scale is 'log', but some levels are not positive.", field="vertical_scale"
             )
         # The surface is at 0 m, which has no logarithm. It counts as the level next to it.
-        least = np.min(state, where=state > 0, initial=np.inf)
-        return np.log(np.where(state <= 0, least, state)), np.log(np.where(obs <= 0, least, obs))
+        *state, obs = (np.asarray(np.log(np.where(own <= 0, least, own))) for own in (*state, obs))
+        return state, obs
 
     @property
     def _measure(self) -> str:

@@ -14,19 +14,22 @@ from dalib.localization.geometry import angles_of, unit_vectors
 
 def _state(field: Field, role: str, members: int) -> Floats:
     """Land may have no position. It has no spread either, so any position will do for it."""
-    values = field.everywhere(role)
+    values = field.coordinates[role].values
     if not (unknown := np.isnan(values)).any():
         return values
     if field.values is not None:
-        index = field.index_of(np.flatnonzero(unknown))
-        there = np.array([field.values.at(index | {field.member_dim: j}) for j in range(members)])
-        if (np.fmax.reduce(there) > np.fmin.reduce(there)).any() or unknown.all():
+        index = field.index_of(np.flatnonzero(np.broadcast_to(unknown, field.shape)))
+        low = high = np.full((), np.nan)
+        for member in range(members):
+            there = field.values.at(index | {field.member_dim: member})
+            low, high = np.fmin(low, there), np.fmax(high, there)
+        if (high > low).any() or unknown.all():
             raise InputError(
                 f"{quoted(field.name)} has values where its {role} is missing, so they cannot be "
                 "localized. Mask them, or send the positions as grid.",
                 field="background",
             )
-        return np.where(unknown, values[np.argmin(unknown)], values)
+        return np.where(unknown, values.flat[np.argmin(unknown)], values)
     return values
 
 
@@ -76,5 +79,5 @@ def horizontal_roles(fields: Sequence[Field], in_plane: bool) -> tuple[str, ...]
     return roles
 
 
-def state_points(fields: Sequence[Field], roles: Sequence[str], members: int) -> list[Floats]:
-    return [np.concatenate([_state(field, role, members) for field in fields]) for role in roles]
+def state_points(fields: Sequence[Field], roles: Sequence[str], members: int) -> list[list[Floats]]:
+    return [[_state(field, role, members) for role in roles] for field in fields]

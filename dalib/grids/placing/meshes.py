@@ -1,7 +1,7 @@
 """The cells of curvilinear and unstructured grids, from the positions of their nodes."""
 
 import numpy as np
-from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
+import scipy
 
 from dalib.core.types import Floats, Ints
 
@@ -75,14 +75,14 @@ def curvilinear(points: Floats, shape: tuple[int, ...]) -> list[Ints]:
 
 def _delaunay(points: Floats) -> Ints:
     if points.shape[1] == 2:
-        return Delaunay(points - points.mean(axis=0)).simplices
+        return scipy.spatial.Delaunay(points - points.mean(axis=0)).simplices
     middle = points.mean(axis=0)
     middle /= np.linalg.norm(middle) or 1
     if (height := points @ middle).min() > 0.1:
         # The stereographic projection keeps circles, and the precision that a fine mesh needs.
         plane = np.linalg.svd(middle[None])[2][1:]
         return _delaunay(points @ plane.T / (1 + height[:, None]))
-    hull = ConvexHull(points)
+    hull = scipy.spatial.ConvexHull(points)
     return hull.simplices[hull.equations[:, 3] < -1e-6]
 
 
@@ -92,7 +92,7 @@ def triangulated(points: Floats) -> Ints:
     points, first = np.unique(points[known], axis=0, return_index=True)
     try:
         triangles = _delaunay(points)
-    except (QhullError, ValueError):  # too few, or on a line
+    except (scipy.spatial.QhullError, ValueError):  # too few, or on a line
         return np.empty((0, 3), np.int64)
     longest = _apart(points, triangles, np.roll(triangles, 1, axis=1)).max(axis=1)
     sides = points[triangles[:, 1:]] - points[triangles[:, :1]]
@@ -101,6 +101,6 @@ def triangulated(points: Floats) -> Ints:
         return np.empty((0, 3), np.int64)
     smallest = np.full(len(points), np.inf)
     np.minimum.at(smallest, triangles, longest[:, None])
-    sixth = cKDTree(points).query(points, k=[min(7, len(points))])[0][:, 0]
+    sixth = scipy.spatial.cKDTree(points).query(points, k=[min(7, len(points))])[0][:, 0]
     step = np.maximum(smallest, sixth)[triangles].max(axis=1)
     return known[first][triangles[longest <= _HOLE * step]]

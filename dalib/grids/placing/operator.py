@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from dalib.core.deferred import Members
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats, Ints, Mask
 from dalib.formats.tables.options import LEVEL_KINDS
@@ -16,6 +17,7 @@ from dalib.grids.quantities import Quantity
 from dalib.grids.stations import Stations
 from dalib.observations import interpolation
 from dalib.observations.interpolation import Stencil
+from dalib.observations.operators import Matrix
 
 _AT_ONCE = 1 << 17  # observations
 
@@ -133,10 +135,11 @@ class Placement:
         stencils = [(g.rows, g.stencil, g.field.start) for g in self.groups if g.observed is None]
         return interpolation.as_matrix(stencils, (len(self._stations.value), self._size))
 
-    def observed(self, background: Floats) -> Floats:
+    def observed(self, background: Members) -> Floats:
         """H of each member (k, p), with NaN where it has no value."""
         H = self.matrix()
-        observed = np.stack([H @ member.reshape(-1) for member in background])
+        columns, part = Matrix(H).compact()
+        observed = part(background.take(columns))
         for group in self.groups:
             if group.observed is not None:
                 observed[:, group.rows] = group.observed

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.formats.raw import decoded, said
+from dalib.formats.stack import are_equal, members_of
 from dalib.grids.reading.cf import listed, role_of
 from dalib.grids.reading.model_file import ModelFile
 
@@ -40,8 +41,8 @@ class Candidates:
         variable, dim = self.file.variables[name], self.file.member_dim
         if dim not in variable.dims:
             return True
-        first, *others = variable.transpose(dim, ...)
-        return all(member.equals(first) for member in others)
+        first, *others = members_of(variable, dim)
+        return all(are_equal(member, first) for member in others)
 
     def may_belong(self, name: str, key: str) -> bool:
         """Whether `key` lies on the dimensions of `name`, and is not only some other variable's."""

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.spatial import cKDTree
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats, Ints
@@ -180,7 +180,7 @@ class Horizontals:
         key = source.mesh.names, target.mesh.names
         if key not in self._beside:
             (sizes, points), (own, wanted) = self._points(source), self._points(target)
-            distance, found = cKDTree(points).query(wanted, k=2)
+            distance, found = scipy.spatial.cKDTree(points).query(wanted, k=2)
             is_between = distance[:, 1] < _EQUALLY_FAR * distance[:, 0]
             pair = np.array([found[:, 0], np.where(is_between, found[:, 1], found[:, 0])])
             beside = np.unravel_index(pair.reshape(2, *own.values()), tuple(sizes.values()))

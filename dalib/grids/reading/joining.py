@@ -2,12 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dalib.core import mapped
 from dalib.core.errors import InputError, quoted
-from dalib.formats.raw import PACKING, VALIDITY, RawFile, decoded, said, unpacked
+from dalib.core.types import Array
+from dalib.formats.raw import PACKING, VALIDITY, RawFile, decoded, said, shelve, unpacked
+from dalib.formats.stack import Stack, are_equal, members_of
 from dalib.formats.times import HOURS, TimeAxis
 from dalib.formats.units import conversion
 from dalib.grids.reading.cf import find_member_dim, is_realization
@@ -36,23 +40,28 @@ def _encoding(variable: xr.Variable) -> list[str]:
 
 def _same(one: xr.Variable, other: xr.Variable) -> bool:
     if _encoding(one) == _encoding(other):
-        return one.equals(other)
+        return one.dims == other.dims and are_equal(one.values, other.values)
     is_numeric = {one.dtype.kind, other.dtype.kind} <= set("fiu")
     return is_numeric and np.array_equal(decoded(one), decoded(other), equal_nan=True)
+
+
+def _decoded(copy: xr.Variable, name: str) -> xr.Variable:
+    if copy.size < mapped.LARGE:
+        return xr.Variable(copy.dims, decoded(copy, name))
+    return shelve(RawFile({name: xr.Variable(copy.dims, decoded(copy, name))})).variables[name]
 
 
 def _stacked(name: str, copies: list[xr.Variable], dim: str, counts: list[int]) -> xr.Variable:
     first = copies[0]
     repacks = first.dtype.kind in "fiu" and any(_encoding(v) != _encoding(first) for v in copies)
-    blocks = []
+    members: list[Array] = []
     for copy, count in zip(copies, counts, strict=True):
-        values = decoded(copy, name) if repacks else copy.values
-        if dim in copy.dims:
-            blocks.append(np.moveaxis(values, copy.get_axis_num(dim), 0))
-        else:
-            blocks.append(np.broadcast_to(values, (count, *values.shape)))
+        copy = _decoded(copy, name) if repacks else copy
+        members += members_of(copy, dim) if dim in copy.dims else [copy.values] * count
     dims = (dim, *(other for other in first.dims if other != dim))
-    stacked = xr.Variable(dims, np.concatenate(blocks), first.attrs, first.encoding)
+    is_large = members[0].size >= mapped.LARGE and first.dtype.kind in "fiu"
+    values: Any = Stack(members) if is_large else np.stack(members)
+    stacked = xr.Variable(dims, values, first.attrs, first.encoding)
     return unpacked(first, stacked) if repacks else stacked
 
 

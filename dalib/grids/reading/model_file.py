@@ -1,7 +1,7 @@
 """An ensemble's variables, and the means by which a convention says what they are."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +68,13 @@ class ModelFile:
     def values(self, name: str) -> xr.Variable:
         """All of a variable in physical units, with NaN where it is masked."""
         return xr.Variable(self.variables[name].dims, decoded(self.variables[name], name))
+
+    def each_member(self, name: str) -> Iterator[xr.Variable]:
+        """The same for one member at a time, or once if they do not differ."""
+        variable, dim = self.variables[name], self.member_dim
+        for index in range(variable.sizes.get(dim, 1)):
+            member = variable.isel({dim: index}, missing_dims="ignore")
+            yield xr.Variable(member.dims, decoded(member, name))
 
     def add(self, name: str, values: xr.Variable | float, **attrs: Any) -> None:
         """A variable that follows from others."""

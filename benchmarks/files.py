@@ -1,0 +1,118 @@
+"""From member files to member files: whole processes, on one core unless stated."""
+
+import compileall
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.ocean_files import SHAPE, VARIABLES, write_ocean
+from benchmarks.timing import Line, medians, ratio
+from benchmarks.yardstick import yardstick
+
+TEN_TIMES = (405, 809)
+CORES = sorted(os.sched_getaffinity(0))
+
+
+class Process:
+    def __init__(self, folder: Path, *arguments: str, cores: int = 1) -> None:
+        self._folder, self._arguments, self._cores, self.peak = folder, arguments, CORES[:cores], 0
+
+    def __call__(self) -> None:
+        # A child of this process would count this one's memory as its own first peak.
+        launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
+        launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        output = subprocess.check_output(
+            [sys.executable, "-S", "-c", launch, sys.executable, *self._arguments],
+            cwd=self._folder,
+            preexec_fn=lambda: os.sched_setaffinity(0, self._cores),
+        )
+        self.peak = max(self.peak, 1024 * int(output))
+
+
+def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
+    files = sorted(path.name for path in folder.glob("mem*.nc"))
+    command = "-m", "assimd", "analyse", *files, "obs.csv", "--radius", "110", "--local"
+    return Process(folder, *command, "-o", "out/{name}", *flags, cores=cores)
+
+
+def _error(folder: Path) -> float:
+    """Of the analysis that was written last."""
+
+    def temperature(path: Path) -> np.ndarray:
+        with netCDF4.Dataset(path) as file:
+            return np.asarray(file["temp"][:], np.float64)
+
+    paths = list((folder / "out").iterdir())
+    mean = sum(map(temperature, paths)) / len(paths)
+    return float(np.sqrt(np.mean((mean - temperature(folder / "truth.nc")) ** 2)))
+
+
+def _plain_copy(folder: Path) -> Callable[[], None]:
+    def read_and_write() -> None:
+        for path in folder.glob("mem*.nc"):
+            with netCDF4.Dataset(shutil.copyfile(path, folder / "copy.nc"), "r+") as file:
+                for name in VARIABLES:
+                    file[name][:] = file[name][:]
+
+    return read_and_write
+
+
+def _methods(ocean: Path) -> Iterator[Line]:
+    letkf, denkf = _analysis(ocean, "--method", "letkf"), _analysis(ocean, "--method", "denkf")
+    strided = _analysis(ocean, "--method", "denkf", "--set", "localization.stride=3")
+    unit, *times = medians(yardstick, letkf, denkf, strided, rounds=3)
+    for name, time, most in zip(
+        ("letkf", "denkf", "stride 3"), times, (1.5, 1.1, 0.9), strict=True
+    ):
+        yield ratio(f"ocean, {name} / yardstick", time, unit, at_most=most)
+    with_stride = _error(ocean)
+    denkf()
+    yield Line("ocean: error with stride 3 / without", with_stride / _error(ocean), at_most=1.02)
+    yield Line("ocean: peak memory, GB", letkf.peak / 1e9, at_most=0.7)
+
+
+def _start(ocean: Path, tiny: Path) -> Iterator[Line]:
+    request = {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2}
+    (tiny / "request.json").write_text(json.dumps(request))
+    imports = Process(tiny, "-c", "import numpy, numba, netCDF4, scipy.linalg")
+    of_arrays = Process(tiny, "-m", "assimd", "analyse", "request.json", "--local")
+    unit, arrays, start = medians(imports, of_arrays, _analysis(tiny))
+    yield ratio("the smallest analysis, of arrays / imports", arrays, unit, at_most=2.5)
+    yield ratio("the smallest analysis, of files / imports", start, unit, at_most=2.5)
+    start, one, two = medians(
+        _analysis(tiny), _analysis(ocean), _analysis(ocean, cores=2), rounds=3
+    )
+    yield ratio("ocean, less the start: one core / two", one - start, two - start, at_least=1.6)
+
+
+def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
+    write_ocean(packed, compressed=True)
+    own, plain, copy = medians(_analysis(packed), _analysis(ocean), _plain_copy(packed), rounds=3)
+    yield ratio("compressed / ocean and a plain read and write", own, plain + copy, at_most=1.3)
+    write_ocean(large, TEN_TIMES)
+    times = medians(tenfold := _analysis(large), _analysis(ocean), rounds=3)
+    yield ratio("ten times the area / ocean", *times, at_most=11)
+    yield Line("ten times the area: peak memory, GB", tenfold.peak / 1e9, at_most=0.7)
+
+
+def measure() -> Iterator[Line]:
+    for package in ("assimd", "dalib", "workers"):  # as an installation would have done
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+    with tempfile.TemporaryDirectory() as path, threadpool_limits(1):
+        ocean, tiny, large, packed = (
+            Path(path, name) for name in ("ocean", "tiny", "large", "zip")
+        )
+        write_ocean(ocean, SHAPE)
+        write_ocean(tiny, (4, 4), members=3)
+        yield from _methods(ocean)
+        yield from _start(ocean, tiny)
+        yield from _larger(ocean, large, packed)

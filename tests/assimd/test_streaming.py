@@ -1,0 +1,171 @@
+"""Members that stay on disk give the analysis of the same values in memory, in any format."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dalib
+from assimd import Client
+from assimd.cli.local import run_locally
+from dalib.core import mapped
+from dalib.formats.stack import Stack
+from tests.support.server import Server
+
+K, SHAPE = 5, (4, 13, 17)
+OPTIONS = {"localization": {"radius": 900}, "obs_std": 0.5, "seed": 1}
+STORAGE = {
+    "classic": {"format": "NETCDF3_CLASSIC"},
+    "records": {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]},
+    "contiguous": {},
+    "compressed": {"encoding": {"temp": {"zlib": True, "chunksizes": (2, 5, 17)}}},
+}
+
+
+def ocean(shape=SHAPE):
+    rng, dims = np.random.default_rng(0), ("member", "depth", "lat", "lon")
+    temp = rng.normal(10, 1, (K, *shape)).astype(np.float32)
+    temp[..., :2] = np.nan
+    coords = {"lat": np.linspace(0, 12, shape[1]), "lon": np.linspace(0, 16, shape[2])}
+    variables = {
+        "temp": (dims, temp),
+        "count": ("depth", np.arange(shape[0], dtype=np.int16)),
+        "height": (("member", "lon", "lat"), rng.standard_normal((K, shape[2], shape[1]))),
+    }
+    depth = {"depth": ("depth", 10.0 * np.arange(shape[0]), {"units": "m"})}
+    return xr.Dataset(variables, coords | depth, {"history": "made", "title": "sea"})
+
+
+def write(folder, dataset, storage):
+    rng = np.random.default_rng(1)
+    rows = rng.uniform([0, 0, 0, 9], [12, 16, 30, 11], (40, 4))
+    text = "".join(f"temp,{lat},{lon},{depth},{value}\n" for lat, lon, depth, value in rows)
+    (folder / "obs.csv").write_text(f"variable,lat,lon,depth,value\n{text}")
+    paths = [folder / f"m{i}.nc" for i in range(K)]
+    for i, path in enumerate(paths):
+        dataset.isel(member=i).to_netcdf(path, engine="netcdf4", **storage)
+    return paths
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Whatever is not tiny counts as large, and no variable may be put together."""
+    monkeypatch.setattr(mapped, "LARGE", 20)
+    monkeypatch.setattr(mapped, "_SLAB", 150)
+    monkeypatch.setattr(mapped, "_RUN", 4)
+    monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
+    monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
+    return monkeypatch
+
+
+def assert_holds(paths, expected):
+    for i, path in enumerate(paths):
+        with xr.open_dataset(path) as found:
+            for name in ("temp", "height"):
+                assert_allclose(found[name], expected[name][i], rtol=2e-7, atol=1e-12)
+            assert_array_equal(found["count"], expected["count"])
+            assert found.title == "sea" and found.history.startswith("made\nassimd")
+
+
+def check(folder, storage, options):
+    paths = write(folder, ocean(), storage)
+    request = OPTIONS | {"observations": folder / "obs.csv"} | options
+    expected = dalib.analyse(ocean().assign_coords(count=ocean()["count"]), **request)
+    result = run_locally("analysis", request | {"background": paths})
+    result.write_members(targets := [path.with_suffix(".out") for path in paths])
+    assert_holds(targets, expected.analysis)
+    found = result.summary()["diagnostics"]
+    assert found["method"]["tiles"] > 3
+    for name in ("dfs", "residual_rms", "n_unreached"):
+        assert found[name] == pytest.approx(expected.diagnostics[name])
+    return result, expected
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_every_way_of_storing_netcdf(tmp_path, streamed, storage, threads):
+    streamed.setenv("ASSIMD_THREADS", threads)
+    result, expected = check(tmp_path, STORAGE[storage], {})
+    result.save(tmp_path / "all.nc")
+    with xr.open_dataset(tmp_path / "all.nc") as found:
+        assert_allclose(found.temp, expected.analysis.temp, rtol=2e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"method": name} for name in ("denkf", "enkf", "enkf_n", "lekf", "mlef", "lnetf")),
+        {"localization": {"radius": 900, "vertical_radius": 15, "stride": 2}},
+        {"bounds": {"temp": {"lower": 0}}, "anamorphosis": {"temp": "log"}},
+        {"inflation": {"adaptive": "field"}, "obs_error": "huber"},
+        {"qc": {"superobs": {"distance": 300, "vertical_distance": 20}}},
+    ],
+    ids=str,
+)
+def test_methods_and_options(tmp_path, streamed, options):
+    result, expected = check(tmp_path, STORAGE["classic"], options)
+    for name in expected.diagnostics["method"].keys() & {"effective_sample_size", "iterations"}:
+        figure = result.summary()["diagnostics"]["method"][name]
+        assert figure == pytest.approx(expected.diagnostics["method"][name])
+
+
+@pytest.mark.parametrize("storage", ["classic", "contiguous"])
+def test_all_members_in_one_file(tmp_path, streamed, storage):
+    write(tmp_path, ocean(), {})
+    ocean().transpose("depth", "member", ...).to_netcdf(tmp_path / "in.nc", **STORAGE[storage])
+    request = OPTIONS | {"observations": tmp_path / "obs.csv"}
+    run_locally("analysis", request | {"background": tmp_path / "in.nc"}).save(tmp_path / "out.nc")
+    with xr.open_dataset(tmp_path / "out.nc") as found:
+        expected = dalib.analyse(ocean(), **request).analysis
+        xr.testing.assert_allclose(found.temp.transpose("member", ...), expected.temp, rtol=2e-7)
+
+
+def test_an_infinity_is_named_wherever_it_lies(tmp_path, streamed):
+    broken = ocean()
+    broken.temp[3, 2, 11, 15] = np.inf
+    paths = write(tmp_path, broken, STORAGE["classic"])
+    with pytest.raises(dalib.InputError, match=r"'temp' is infinite.*3.*2.*11.*15"):
+        run_locally(
+            "analysis", OPTIONS | {"background": paths, "observations": tmp_path / "obs.csv"}
+        )
+
+
+@pytest.mark.parametrize(
+    "data_model", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]
+)
+def test_a_classic_file_is_written_with_the_bytes_that_libnetcdf_would_write(tmp_path, data_model):
+    def made(name, values, history):
+        with netCDF4.Dataset(tmp_path / name, "w", format=data_model) as file:
+            file.setncatts({"history": history, "version": np.int16(3)})
+            file.createDimension("time", None)
+            file.createDimension("x", 3)
+            file.createVariable("flag", "i1", ("time", "x"))[:] = [[1, 2, 3], [4, 5, 6]]
+            file.createVariable("state", "f4", ("time", "x"))[:] = values
+            file.createVariable("x", "f8", "x")[:] = [0, 1, 2]
+        return tmp_path / name
+
+    paths = [made(f"{i}.nc", np.full((2, 3), i), "made") for i in range(3)]
+    request = {"background": paths, "observations": [5], "obs_index": [0], "R": 1}
+    result = run_locally("analysis", request | {"variables": ["state"]})
+    result.write_members(targets := [path.with_suffix(".out") for path in paths])
+    with netCDF4.Dataset(targets[2]) as file:
+        expected = made("expected.nc", result.record.arrays["analysis"][2], file.history)
+    assert targets[2].read_bytes() == expected.read_bytes()
+
+
+@pytest.mark.slow
+def test_a_server_in_tiles_gives_the_same_of_large_files(tmp_path):
+    large = ocean((4, 150, 230))
+    assert large.temp[0].size > mapped.LARGE
+    paths, request = write(tmp_path, large, STORAGE["classic"]), OPTIONS | {"method": "enkf"}
+    expected = dalib.analyse(large, tmp_path / "obs.csv", **request)
+    (folder := tmp_path / "server").mkdir()
+    with (
+        Server(folder, "--workers", "2", tile_values=200_000) as server,
+        Client(server.url) as client,
+    ):
+        result = client.analyse(paths, tmp_path / "obs.csv", **request)
+    assert result.diagnostics["method"]["tiles"] > 3
+    temp = result.analysis[:, : large.temp[0].size]
+    assert_allclose(temp, expected.analysis.temp.values.reshape(K, -1), rtol=2e-7)
