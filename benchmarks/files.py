@@ -27,6 +27,7 @@ class Process:
         self._folder, self._arguments, self._cores, self.peak = folder, arguments, CORES[:cores], 0
 
     def __call__(self) -> None:
+        shutil.rmtree(self._folder / "out", ignore_errors=True)  # ext4 would flush what replaces it
         # A child of this process would count this one's memory as its own first peak.
         launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
         launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"

@@ -18,15 +18,15 @@ def _names(group: Any) -> set[str]:
 
 def _variables(path: Path) -> set[str]:
     """Of a NetCDF file. None, if it is not sound: its reader will say why."""
-    import netCDF4
-
     with suppress(InputError, OSError, ValueError, LookupError, RuntimeError, AttributeError):
-        if not classic.is_classic(path):
-            from dalib.formats.members.hdf5 import survey
+        if classic.is_classic(path):
+            header = classic.Header.of(path)
+            return set(header.variables) if header.is_whole else set()
+        import netCDF4
 
-            survey(path, path.name)
-        elif not classic.Header.of(path).is_whole:
-            return set()
+        from dalib.formats.members.hdf5 import survey
+
+        survey(path, path.name)
         with netCDF4.Dataset(path.absolute()) as file:
             return _names(file)
     return set()

@@ -27,7 +27,7 @@ from dalib.localization.geometry import geometry_name
 from dalib.version import __version__
 
 BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which a local analysis is split
-_FILE_BLOCK_VALUES = 3_000_000  # where the ensemble itself takes no memory
+_FILE_BLOCK_VALUES = 6_000_000  # where the ensemble itself takes no memory
 
 
 def draw_seed() -> int:

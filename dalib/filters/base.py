@@ -47,7 +47,7 @@ class Report:
     log_weights: Floats | None = None  # of the analysis members, where they are not equal
     changed: Mask | None = None  # columns that it altered although no observation reached them
     dfs: float | None = None  # a block's share, which the pipeline puts in where it can
-    sites: int = 0  # how many its figures are of, where they are means
+    count: int = 0  # how many values its figures are of, where they are means
 
 
 @dataclass(frozen=True)

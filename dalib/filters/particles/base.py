@@ -23,9 +23,9 @@ def log_likelihood(obs: Innovations, misfit: Floats) -> Floats:
 
 
 def weight_report(sizes: Floats, largest: float, members: int) -> Report:
-    """`sizes` holds the effective sample size: one, or one for each site."""
+    """`sizes` holds the effective sample size: one, or one for each value of the state."""
     report = Report({"effective_sample_size": float(sizes.mean()), "largest_weight": largest})
-    report.sites = len(sizes)
+    report.count = len(sizes)
     if sizes.mean() < max(2, 0.01 * members):
         report.warnings["weight_collapse"] = (
             f"The weights have collapsed: {members} members count as {sizes.mean():.1f}. The spread "

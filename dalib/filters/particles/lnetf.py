@@ -31,7 +31,8 @@ def _by_kernel(X: Floats, obs: Innovations, domains: Local) -> Report:
         weigh_sites(X, sites.columns, sites.start, near[:], costs, pending, figures)
 
     near_all.visit(work, domains.threads)
-    sizes, largest = figures[near_all.reached].T
+    widths = np.diff(sites.start) * near_all.reached  # each value counts, however blocks are cut
+    sizes, largest = np.repeat(figures, widths, axis=0).T
     return weight_report(sizes, float(largest.max()), len(X)) if len(sizes) else Report()
 
 
@@ -66,12 +67,12 @@ class LNETF(Rotating):
         return super().influence(obs, reads, weighted)
 
     def merged(self, one: Report, other: Report, members: int) -> Report:
-        if not (reports := [report for report in (one, other) if report.sites]):
+        if not (reports := [report for report in (one, other) if report.count]):
             return Report()
-        sites = sum(report.sites for report in reports)
-        size = sum(r.sites * r.figures["effective_sample_size"] for r in reports) / sites
+        count = sum(report.count for report in reports)
+        size = sum(r.count * r.figures["effective_sample_size"] for r in reports) / count
         largest = max(report.figures["largest_weight"] for report in reports)
-        return replace(weight_report(np.array([size]), largest, members), sites=sites)
+        return replace(weight_report(np.array([size]), largest, members), count=count)
 
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
         k, seen = len(X), list[tuple[int, Floats, float]]()
@@ -86,7 +87,12 @@ class LNETF(Rotating):
                 cost[obs.impossible[:, problems.obs].transpose(1, 0, 2)] = np.inf
             w = scipy.special.softmax(-cost.sum(axis=2), axis=1)
             first = 0 if problems.sites is None else int(problems.sites[0])
-            seen.append((first, 1 / (w * w).sum(axis=1), float(w.max())))
+            sizes = 1 / (w * w).sum(axis=1)
+            if isinstance(domains, Local):
+                sizes = np.repeat(
+                    sizes, np.diff(domains.neighbourhoods.sites.start)[problems.sites]
+                )
+            seen.append((first, sizes, float(w.max())))
             values, U = np.linalg.eigh(w[:, :, None] * np.eye(k) - w[:, :, None] * w[:, None])
             root = (U * np.sqrt(k * np.maximum(values, 0))[:, None]) @ U.mT
             return Transform(
