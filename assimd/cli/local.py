@@ -103,7 +103,7 @@ def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> Lo
     keep_freed_memory()
     given = gather(request, settings.limits)
     prepared = prepare(given, settings.limits, threads)
-    result, files = prepared.request.run(settings.tile_values, on_disk=True), prepared.files
+    result, files = prepared.run(settings.tile_values, on_disk=True), prepared.files
     document = document_of(result, prepared.additions)
     view = None if files is None else files.view()
     return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files, threads)

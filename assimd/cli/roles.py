@@ -12,7 +12,11 @@ _ROLES = {"npz": "data", "json": "data", "table": "observations"}
 
 
 def _names(group: Any) -> set[str]:
-    own = {f"{group.path}/{name}" for name in group.variables if name not in group.dimensions}
+    own = {
+        f"{group.path}/{name}".lstrip("/")
+        for name in group.variables
+        if name not in group.dimensions
+    }
     return own.union(*map(_names, group.groups.values()))
 
 
@@ -21,7 +25,7 @@ def _variables(path: Path) -> set[str]:
     with suppress(InputError, OSError, ValueError, LookupError, RuntimeError, AttributeError):
         if classic.is_classic(path):
             header = classic.Header.of(path)
-            return set(header.variables) if header.is_whole else set()
+            return header.variables.keys() - header.dimensions if header.is_whole else set()
         import netCDF4
 
         from dalib.formats.members.hdf5 import survey

@@ -1,4 +1,4 @@
-"""An update whose weights are found at some columns only (Yang et al., 2009, QJRMS 135).
+"""An update whose weights are found at some columns only.
 
 A method that transforms the perturbations linearly turns the identity into its transform, so it
 needs to know nothing of this.
@@ -22,8 +22,8 @@ from dalib.solvers.domains import Local
 
 _AT_ONCE = 1 << 23  # values of the sites' transforms
 _TOO_COARSE = (
-    "localization.stride spans more than half of the radius, so the weights are poorly "
-    "interpolated, and observations between its columns count little or not at all. Lower it."
+    "In places, localization.stride spans more than half of the radius, or reaches a column with no "
+    "position. Weights were found at every column there."
 )
 
 
@@ -57,14 +57,19 @@ def _transforms(
     return transforms, reached, sites.to_columns(np.arange(count))
 
 
-def _is_coarse(geometry: Geometry, anchors: Floats) -> bool:
-    """From the points (sites, corners, axes)."""
-    metric = geometry.metric
-    gaps = np.abs(anchors - anchors[:, :1])[..., : metric.flat]
-    gaps = np.minimum(gaps, metric.period[: metric.flat] - gaps)
-    sides = gaps[:, 2 ** np.arange(anchors.shape[1].bit_length() - 1)]
-    reach = metric.reach[0] / geometry.stretch[:, 0].max(initial=1)
-    return bool((np.linalg.norm(sides, axis=2) > reach / 2).any())
+def _too_wide(geometry: Geometry, corners: Floats) -> Mask:
+    """The cells (sites, corners, axes) with a side of over half a radius, or a height that is unknown."""
+    metric, numbers = geometry.metric, np.arange(corners.shape[1])
+    stretch = geometry.stretch.max(axis=0, initial=1)[
+        1 * (np.arange(len(metric.reach)) >= metric.flat)
+    ]
+    is_wide = np.zeros(len(corners), np.bool_)
+    for bit in range(len(numbers).bit_length() - 1):
+        others = corners[:, numbers ^ 1 << bit]
+        gaps = np.where(np.isnan(corners) & np.isnan(others), 0, np.abs(corners - others))
+        gaps = np.minimum(gaps, metric.period - gaps) * stretch / metric.reach
+        is_wide |= ~(np.linalg.norm(gaps, axis=2) <= 0.5).all(axis=1)
+    return is_wide
 
 
 def update_strided(
@@ -86,14 +91,16 @@ def update_strided(
     for first in range(0, len(reached), step):
         some = slice(first, first + step)
         anchors, shares = anchors_of(system.grids, stride, leading[some])
+        columns, corners = np.unique(anchors, return_inverse=True)
+        if (is_wide := _too_wide(observed, system.geometry_of(columns).state[corners])).any():
+            anchors[is_wide] = leading[some][is_wide, None]
+            report.warnings["stride_too_coarse"] = _TOO_COARSE
         columns, anchors = np.unique(anchors, return_inverse=True)
         geometry = observed.with_state(system.geometry_of(columns))
         transforms, heard, site_of = _transforms(system, obs, geometry, rng)
         start = sites.start[first : first + step + 1]
         apply_blends(X, sites.columns, start, transforms, site_of[anchors], shares)
         reached[some] = heard[site_of[anchors]].any(axis=1)
-        if _is_coarse(geometry, geometry.state[anchors]):
-            report.warnings["stride_too_coarse"] = _TOO_COARSE
     if X.shape[1] > prior.size:  # the columns of obs_ensemble lie on no grid
         geometry = system.of_observations.with_observed_points(block.observed)
         geometry, own = geometry.of_observations(in_use.used), X[:, prior.size :].copy()

@@ -78,9 +78,8 @@ class OnDisk:
         self._file, self._offset = file, file.tell()
         size = math.prod(shape) * np.dtype(dtype).itemsize
         file.truncate(self._offset + size)
-        if hasattr(
-            os, "posix_fallocate"
-        ):  # a full disk shows now, and not as a fault in the mapping
+        # A full disk shows now, and not as a fault in the mapping.
+        if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), self._offset, size)
         self.array = view_at(map_bytes(file, writable=True), self._offset, shape, dtype)
 
@@ -98,11 +97,9 @@ class OnDisk:
         for row, own in enumerate(values):
             data, first = own.view(np.uint8).data, self._offset + row * rows.strides[0]
             for offset, start, stop in runs:
-                done = start
-                while done < stop:
-                    done += os.pwrite(
-                        self._file.fileno(), data[done:stop], first + offset + done - start
-                    )
+                place = first + offset - start
+                while start < stop:
+                    start += os.pwrite(self._file.fileno(), data[start:stop], place + start)
 
 
 def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:

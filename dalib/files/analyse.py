@@ -93,7 +93,7 @@ def analyse(
     prepared = prepare(
         gather(request, Limits(), gridded), Limits(), int(threads or available_cores())
     )
-    result = prepared.request.run()
+    result = prepared.run()
     arrays, document = result.arrays, document_of(result, prepared.additions)
 
     if "layout" in document:

@@ -8,6 +8,7 @@ from dalib.core.array_request import read_array
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.report import Notice
 from dalib.files.given import Given, Source, given_twice, spec_replaced
+from dalib.files.in_place import state_of
 from dalib.formats.json import read_object
 from dalib.formats.limits import Limits
 from dalib.formats.members import MEMBER_FORMATS, member_format, read_members
@@ -22,6 +23,14 @@ class Contents:
     spec: dict[str, Any]
     notices: list[Notice]
     files: dict[str, list[Read]] = field(default_factory=dict)  # by role
+    states: list[tuple[Source, Any]] = field(default_factory=list)  # of the files left on disk
+
+    def refuse_changed(self) -> None:
+        """Their values are read as they are needed, and must all be of one moment."""
+        for source, state in self.states:
+            if not source.content.exists() or state_of(source.content) != state:
+                detail = f"{quoted(source.name)} changed during the analysis."
+                raise InputError(detail, field=source.field, code="file_changed")
 
     def add_array(self, name: str, values: Any) -> None:
         if name in self.arrays:
@@ -86,6 +95,7 @@ def read_contents(given: Given, limits: Limits) -> Contents:
         if source.path is None:
             raw = as_stored(source.content, source.name)
         elif source.field in ("background", "data"):
+            contents.states.append((source, state_of(source.path)))
             raw = read_members(source.format, source.path, source.name, limits)
         else:
             raw = member_format(source.format).read(source.path, source.name, limits)

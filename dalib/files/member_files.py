@@ -80,6 +80,8 @@ def write_members(
     are_safe = all(source.format == "netcdf" for source, _ in files)  # for threads
     at_once = min(threads, _MOST_AT_ONCE) if are_safe else 1
     list(in_order(lambda i: _rewrite(record, files, i, targets[i]), len(files), at_once))
+    if contents is not None:
+        contents.refuse_changed()
 
 
 def write_archive(record: Record, contents: Contents | None, target: Path) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dalib.analysis.request import Request
+from dalib.analysis.request import BLOCK_VALUES, Request
 from dalib.core.errors import quoted
 from dalib.core.mapped import in_slabs
 from dalib.core.report import Notice
@@ -25,6 +25,12 @@ class Prepared:
     request: Request
     files: "FileRequest | None"
     additions: dict[str, Any]  # for `document_of`, and plain enough to be stored as JSON
+
+    def run(self, block_values: int = BLOCK_VALUES, on_disk: bool = False) -> Analysis:
+        result = self.request.run(block_values, on_disk)
+        if self.files is not None:
+            self.files.contents.refuse_changed()
+        return result
 
 
 def prepare(given: Given, limits: Limits, threads: int) -> Prepared:

@@ -8,8 +8,8 @@ from dalib.core.types import Floats
 def inverse_root_poles(condition: float) -> tuple[Floats, Floats]:
     """Shifts s and weights w with sum w / (x + s) = x^(-1/2) on [1, condition], to 1e-11.
 
-    This is their method 3. Jacobi's functions are found by the arithmetic-geometric mean
-    (Abramowitz and Stegun, 16.4), since scipy.special is slow to load.
+    This is their method 3. Jacobi's functions are found by the arithmetic-geometric mean,
+    since scipy.special is slow to load.
     """
     count = int(np.ceil(1.36 * (np.log(condition) + 3)))
     a, b, ratios = 1.0, condition**-0.5, []

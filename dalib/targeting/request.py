@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from dalib.analysis.background import Background
 from dalib.analysis.blocks import WHOLE
@@ -35,6 +35,13 @@ class TargetingOptions(Options):
 
     localization: Localization | None = None
     member_axis: int = 0
+
+    @field_validator("localization")
+    @classmethod
+    def _no_stride(cls, local: Localization | None) -> Localization | None:
+        if local is not None and local.stride > 1:
+            raise ValueError("stride applies only to an analysis")
+        return local
 
 
 ARRAYS = {

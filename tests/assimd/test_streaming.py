@@ -1,5 +1,7 @@
 """Members that stay on disk give the analysis of the same values in memory, in any format."""
 
+import os
+
 import netCDF4
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from assimd import Client
 from assimd.cli.local import run_locally
+from dalib.analysis.members import ArraySink
 from dalib.core import mapped
 from dalib.formats.stack import Stack
 from tests.support.server import Server
@@ -119,6 +122,18 @@ def test_all_members_in_one_file(tmp_path, streamed, storage):
     with xr.open_dataset(tmp_path / "out.nc") as found:
         expected = dalib.analyse(ocean(), **request).analysis
         xr.testing.assert_allclose(found.temp.transpose("member", ...), expected.temp, rtol=2e-7)
+
+
+def test_a_member_that_changes_during_the_analysis_is_refused(tmp_path, streamed):
+    paths, write_block = write(tmp_path, ocean(), STORAGE["classic"]), ArraySink.write
+
+    def interfering(*given):
+        os.utime(paths[2], (0, 0))
+        write_block(*given)
+
+    streamed.setattr(ArraySink, "write", interfering)
+    with pytest.raises(dalib.InputError, match=r"m2\.nc' changed"):
+        dalib.analyse(paths, tmp_path / "obs.csv", **OPTIONS)
 
 
 def test_an_infinity_is_named_wherever_it_lies(tmp_path, streamed):

@@ -46,7 +46,8 @@ def plainly(request, members, alpha=0.0):
 def test_transforms_are_interpolated_between_every_nth_column(stride, alpha):
     request = problem(stride, method={"name": "nongaussian_etkf", "alpha": alpha})
     result = dalib.analyse(**request)
-    expected = plainly(request, request["background"].reshape(K, -1), alpha)
+    meant = problem(1) if stride == 40 else request  # which would pass over observations
+    expected = plainly(meant, request["background"].reshape(K, -1), alpha)
     assert_allclose(result.analysis.reshape(K, -1), expected, atol=1e-9)
     assert ("stride_too_coarse" in warning_codes(result.diagnostics)) == (stride == 40)
 
@@ -114,3 +115,8 @@ def test_the_anchors_have_the_full_analysis_and_blocks_change_nothing(options):
 def test_what_has_no_weights_or_no_grid_is_refused(options):
     with pytest.raises(dalib.UnsupportedError, match="stride"):
         dalib.analyse(**problem(**options))
+
+
+def test_targeting_refuses_a_stride():
+    with pytest.raises(dalib.InputError, match="stride"):
+        dalib.target(problem()["background"], R=1, localization={"radius": 3, "stride": 2})

@@ -43,6 +43,7 @@ def main_worker(server):
     )
 
 
+@pytest.mark.slow
 def test_a_job_whose_worker_dies_resumes_from_its_checkpoint_with_the_same_numbers(fragile):
     with Client(fragile.url) as client:
         job = client.submit("experiments", LONG)
@@ -54,6 +55,7 @@ def test_a_job_whose_worker_dies_resumes_from_its_checkpoint_with_the_same_numbe
         assert job.result(timeout=120)["runs"] == client.experiment(**LONG)["runs"]
 
 
+@pytest.mark.slow
 def test_a_job_that_kills_its_child_each_time_fails_after_a_few_tries(fragile):
     with Client(fragile.url) as client:
         job, kills = client.submit("experiments", ENDLESS), []

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from openapi_spec_validator import validate
 
 from tests.support.server import Server
@@ -38,6 +39,7 @@ def test_every_example_is_accepted(http):
         assert http.post(path + "?wait=100", json=value).status_code == 200
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(tmp_path):
     config = tmp_path / "schemathesis.toml"
     config.write_text('[parameters]\n"query.wait" = 1\n')

@@ -177,6 +177,7 @@ def test_a_sweep_of_500_parts_does_not_hold_up_another_user(lab, user):
         student.delete(sweep)
 
 
+@pytest.mark.slow
 def test_limits_on_running_jobs_time_memory_and_retention(tmp_path):
     settings = {
         "max_running_jobs": 1,

@@ -143,7 +143,7 @@ class UnscentedPF(Proposing):
             z = centre + np.linalg.solve(L.mT, draws)
             if obs.law.robust:
                 # Its tails are heavier than this proposal's, so the weights would have no bound.
-                # Half of the particles take the model's noise as it is (Hesterberg, 1995).
+                # Half of the particles take the model's noise as it is.
                 z = np.where(rng.random((len(rows), 1, 1)) < 0.5, draws, z)
             log_noise = -np.square(z).sum(axis=(1, 2)) / 2
             log_proposal = np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)

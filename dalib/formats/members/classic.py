@@ -93,6 +93,7 @@ class Place:
 @dataclass(frozen=True)
 class Header:
     variables: dict[str, Place]
+    dimensions: list[str]
     records: int
     attributes: dict[str, slice]  # the file's own
     attribute_list: slice
@@ -106,12 +107,12 @@ class Header:
         with path.open("rb") as file:
             walk, variables = _Walk(file), {}
             records = walk.number()
-            lengths = [(walk.name(), walk.number())[1] for _ in walk.items()]
+            dims = [(walk.name(), walk.number()) for _ in walk.items()]
             start, attributes = file.tell(), walk.attributes()
             listed = slice(start, file.tell())
             for _ in walk.items():
                 name = walk.name()
-                shape = [lengths[walk.number()] for _ in range(walk.count())]
+                shape = [dims[walk.number()][1] for _ in range(walk.count())]
                 walk.attributes()
                 dtype = np.dtype(_TYPES[walk.number(4)])
                 walk.number()  # its size, which overflows for a large variable
@@ -121,7 +122,7 @@ class Header:
                 own = tuple(filter(None, shape))
                 variables[name] = Place(own, shape[:1] == [0], dtype, offset, stated_at)
             sizes = file.tell(), walk.file_bytes, walk.count_bytes, walk.offset_bytes
-        return cls(variables, records, attributes, listed, *sizes)
+        return cls(variables, [name for name, _ in dims], records, attributes, listed, *sizes)
 
     @property
     def _record_bytes(self) -> int:
