@@ -5,6 +5,7 @@ import functools
 import inspect
 import operator
 import textwrap
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, get_args
@@ -22,6 +23,9 @@ from pydantic_core import PydanticCustomError
 
 from dalib.core.errors import InputError, quoted, unknown_name
 
+# Neither Python 3.11's parser nor the building of a model is safe for threads.
+_FIRST_USE = threading.RLock()
+
 
 def _unknown(message: str) -> PydanticCustomError:
     return PydanticCustomError("unknown_name", "{message}", {"message": message})
@@ -30,7 +34,8 @@ def _unknown(message: str) -> PydanticCustomError:
 @functools.cache
 def _docstrings(described: type) -> dict[str, str]:
     try:
-        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(described))).body
+        with _FIRST_USE:
+            (definition,) = ast.parse(textwrap.dedent(inspect.getsource(described))).body
     except (OSError, TypeError):  # a class that was typed at a prompt
         return {}
     found = {}
@@ -45,6 +50,11 @@ class Options(BaseModel):
     """A frozen set of options. Unknown names, NaN and infinity are refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def model_rebuild(cls, **options: Any) -> bool | None:
+        with _FIRST_USE:
+            return super().model_rebuild(**options)
 
     @classmethod
     def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:
