@@ -34,6 +34,8 @@ def _plain(value: Any) -> Any:
         return value.model_dump(mode="json")
     if hasattr(value, "tolist"):
         return value.tolist()
+    if isinstance(value, Path):
+        return str(value)
     if isinstance(value, range | set):
         return list(value)
     raise InvalidRequest(

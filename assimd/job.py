@@ -57,7 +57,7 @@ def decode_result(file: IO[bytes], background: Any) -> Any:
     arrays, document = read_result(file)
     if "diagnostics" not in document:
         return document | arrays
-    if "analysis" in arrays:
+    if "analysis" in arrays or "written" in document["provenance"]:
         return as_analysis(arrays, document, background)
     return Result(arrays, document["diagnostics"], document["provenance"])
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import netCDF4
@@ -17,6 +18,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.ocean_files import SHAPE, VARIABLES, write_ocean
 from benchmarks.timing import Line, medians, ratio
 from benchmarks.yardstick import yardstick
+from tests.support.server import Server
+from workers.store.directory import DataDirectory
+from workers.store.keys import LOCAL_USER
+from workers.store.roots import Roots
 
 TEN_TIMES = (405, 809)
 CORES = sorted(os.sched_getaffinity(0))
@@ -27,7 +32,9 @@ class Process:
         self._folder, self._arguments, self._cores, self.peak = folder, arguments, CORES[:cores], 0
 
     def __call__(self) -> None:
-        shutil.rmtree(self._folder / "out", ignore_errors=True)  # ext4 would flush what replaces it
+        # ext4 would flush what replaces them.
+        for earlier in (*self._folder.glob("out"), *self._folder.glob("analysis-*")):
+            shutil.rmtree(earlier)
         # A child of this process would count this one's memory as its own first peak.
         launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
         launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
@@ -39,10 +46,28 @@ class Process:
         self.peak = max(self.peak, 1024 * int(output))
 
 
-def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
+def _command(folder: Path, *flags: str, cores: int = 1) -> Process:
     files = sorted(path.name for path in folder.glob("mem*.nc"))
-    command = "-m", "assimd", "analyse", *files, "obs.csv", "--radius", "110", "--local"
-    return Process(folder, *command, "-o", "out/{name}", *flags, cores=cores)
+    command = "-m", "assimd", "analyse", *files, "obs.csv", "--radius", "110"
+    return Process(folder, *command, *flags, cores=cores)
+
+
+def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
+    return _command(folder, "--local", "-o", "out/{name}", *flags, cores=cores)
+
+
+@contextmanager
+def _server(root: Path, cores: int) -> Iterator[str]:
+    """With a worker of one thread for each core."""
+    folder = root / f"server-{cores}"
+    Roots(DataDirectory.open(folder / "data")).grant(LOCAL_USER.name, root)
+    with ExitStack() as stack:
+        os.sched_setaffinity(0, CORES[:cores])
+        try:
+            server = stack.enter_context(Server(folder, "--workers", str(cores), "--threads", "1"))
+        finally:
+            os.sched_setaffinity(0, CORES)
+        yield server.url
 
 
 def _error(folder: Path) -> float:
@@ -95,6 +120,20 @@ def _start(ocean: Path, tiny: Path) -> Iterator[Line]:
     yield ratio("ocean, less the start: one core / two", one - start, two - start, at_least=1.6)
 
 
+def _served(ocean: Path, tiny: Path) -> Iterator[Line]:
+    with _server(ocean.parent, 1) as single, _server(ocean.parent, 2) as double:
+        local, sent, one, two, start = medians(
+            _analysis(ocean),
+            _command(ocean, "--url", single, "-o", "out/{name}"),
+            _command(ocean, "--url", single, "--by-path"),
+            _command(ocean, "--url", double, "--by-path", cores=2),
+            _command(tiny, "--url", single, "--by-path"),
+        )
+    yield ratio("a warm server, by path / --local", one, local, at_most=0.9)
+    yield ratio("with upload and download / --local", sent, local, at_most=1.5)
+    yield ratio("by path, less the start: one worker / two", one - start, two - start, at_least=1.6)
+
+
 def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
     write_ocean(packed, compressed=True)
     own, plain, copy = medians(_analysis(packed), _analysis(ocean), _plain_copy(packed), rounds=3)
@@ -116,4 +155,5 @@ def measure() -> Iterator[Line]:
         write_ocean(tiny, (4, 4), members=3)
         yield from _methods(ocean)
         yield from _start(ocean, tiny)
+        yield from _served(ocean, tiny)
         yield from _larger(ocean, large, packed)

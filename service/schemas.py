@@ -32,9 +32,11 @@ _SHARED = {
         "required": ["preset"],
     },
     "Reference": {
-        "description": "An array of a dataset, or of another job's result.",
+        "description": "An array of a dataset or of another job's result, or files that the "
+        "workers can see. A path is absolute, and may have wildcards.",
         "type": "object",
-        "properties": {name: {"type": "string"} for name in ("dataset", "job", "array")},
+        "properties": {name: {"type": "string"} for name in ("dataset", "job", "array")}
+        | {"path": {"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}},
         "additionalProperties": False,
     },
 }

@@ -1,6 +1,8 @@
 """From a request's body, in any encoding, to a drafted job: options, arrays and files."""
 
+import shutil
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,20 @@ from dalib.core.errors import quoted, unknown_name
 from dalib.files.given import cannot_serve, given_twice, spec_replaced
 from dalib.formats import npz
 from dalib.formats.json import read_json, read_object
-from dalib.formats.limits import Limits
 from dalib.formats.members import MEMBER_FORMATS
+from dalib.formats.members.archive import distinct_names
 from dalib.formats.sniffing import format_of
-from workers.faults import Fault, not_found
+from workers.faults import Fault, not_found, over_limit
 from workers.kinds import KINDS
-from workers.kinds.base import InputFile, Submission
+from workers.kinds.base import Submission
 from workers.multipart import Part, split_parts
+from workers.paths.fence import Fence, changed, pinned, state_of
+from workers.paths.finding import find
 from workers.settings import Settings
 from workers.store.bundle import Bundle, link_file, size_of
 from workers.store.datasets import Dataset
 from workers.store.directory import DataDirectory
-from workers.store.jobs import Job
+from workers.store.jobs import InputFile, Job
 from workers.store.keys import User
 
 
@@ -45,13 +49,13 @@ class _Reader:
     envelope: Envelope
     submission: Submission
     directory: DataDirectory
-    limits: Limits
+    settings: Settings
     packed_spec: dict[str, Any] | None = None  # from inside an npz
     sent_spec: dict[str, Any] | None = None  # from the multipart field
     loose: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.kind = KINDS[self.envelope.kind]
+        self.kind, self.limits = KINDS[self.envelope.kind], self.settings.limits
 
     def array_path(self, name: str) -> Path:
         if name not in self.kind.arrays:
@@ -90,19 +94,47 @@ class _Reader:
                 "object, an npz or a NetCDF file. With curl, send a file with --data-binary, not -d.",
             )
 
-    def add_file(
-        self, role: str, path: Path, name: str, found: str, array: str | None = None
-    ) -> None:
+    def _entry(self, role: str, name: str, found: str, array: str | None) -> InputFile:
         if role != "data" and (
             role not in self.kind.arrays or self.submission.bundle.path(role).exists()
         ):
             self.array_path(role)
         if found not in self.kind.file_formats.get(role, ()):
             raise cannot_serve(name, role)
+        self.submission.files.append(InputFile(field=role, name=name, format=found, array=array))
+        return self.submission.files[-1]
+
+    def add_file(
+        self, role: str, path: Path, name: str, found: str, array: str | None = None
+    ) -> None:
         stored = f"{len(self.submission.files)}.file"
+        self._entry(role, name, found, array)["stored"] = stored
         link_file(path, self.submission.bundle.folder / stored)
-        entry = InputFile(field=role, name=name, format=found, stored=stored, array=array)
-        self.submission.files.append(entry)
+
+    def add_paths(self, role: str, references: list[dict[str, Any]]) -> None:
+        fence = Fence.around(self.directory, self.envelope.user.name, role)
+        paths, arrays = zip(*find(references, fence, role), strict=True)
+        for path, name, array in zip(paths, distinct_names(paths), arrays, strict=True):
+            with pinned(fence.resolved(path, path, role), path, role) as held:
+                found = format_of(held, name)
+                state, size = state_of(held)
+                if found == "npy" and array is None:
+                    self._copy_array(role, held, name, size)
+                    if state_of(held)[0] != state:
+                        raise changed(path, role)
+                    continue
+            if found not in self.kind.file_formats.get(role, ()):
+                detail = f"{quoted(name)} cannot serve as {role} by path. Send it in the body."
+                raise InputError(detail, field=role, code="unreadable_file")
+            self._entry(role, name, found, array).update({"path": str(path), "state": state})
+            self.submission.size_elsewhere += size
+
+    def _copy_array(self, role: str, path: Path, name: str, size: int) -> None:
+        """A job keeps its arrays, since its plots and tables are made from them."""
+        if size > self.settings.max_body_bytes:
+            raise over_limit(self.settings, "max_body_bytes", f"{quoted(name)} has {size:,} bytes")
+        shutil.copyfile(path, copy := self.array_path(role))
+        npz.check_npy(copy, quoted(name))
 
     def add_part(self, part: Part) -> None:
         name = part.filename or part.field
@@ -147,12 +179,20 @@ class _Reader:
         self.submission.notices += spec_replaced(displaced - spec.keys())
         return self.loose | spec
 
+    def add_references(self, role: str, references: list[dict[str, Any]]) -> None:
+        for by_path, alike in groupby(references, lambda reference: "path" in reference):
+            if by_path:
+                self.add_paths(role, list(alike))
+                continue
+            for reference in alike:
+                self.add_reference(role, reference)
+
     def add_reference(self, role: str, reference: dict[str, Any]) -> None:
         source = {"dataset", "job"} & reference.keys()
         wellformed = len(source) == 1 and reference.keys() <= source | {"array"}
         if not wellformed or not all(isinstance(value, str) for value in reference.values()):
             raise InputError(
-                f'{role} must be an array, {{"dataset": ID, "array": NAME}} or '
+                f'{role} must be an array, {{"path": PATH}}, {{"dataset": ID, "array": NAME}} or '
                 f'{{"job": ID, "array": NAME}}, but it is {quoted(reference)}.',
                 field=role,
             )
@@ -193,7 +233,7 @@ def unpack(
     envelope: Envelope, draft: Path, directory: DataDirectory, settings: Settings
 ) -> Submission:
     submission = Submission(Bundle(draft))
-    reader = _Reader(envelope, submission, directory, settings.limits)
+    reader = _Reader(envelope, submission, directory, settings)
     if envelope.content_type.lower().startswith("multipart/form-data"):
         for part in split_parts(envelope.body, envelope.content_type):
             reader.add_part(part)
@@ -210,10 +250,9 @@ def unpack(
         if name not in reader.kind.arrays:
             submission.spec[name] = value
         elif isinstance(value, dict):
-            reader.add_reference(name, value)
+            reader.add_references(name, [value])
         elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-            for reference in value:
-                reader.add_reference(name, reference)
+            reader.add_references(name, value)
         elif value is not None:
             reader.array_path(name)
             submission.bundle.write_array(name, as_array(value, name, name == "evaluate_only"))

@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from assimd.cli import options
-from assimd.cli.display import print_diagnostics, print_json
+from assimd.cli.display import print_diagnostics, print_json, printable
 from assimd.cli.in_place import is_done, mend_inputs
 from assimd.cli.roles import with_roles
 from assimd.cli.running import Order
@@ -82,6 +82,13 @@ def analyse(
     seed: options.Seed = None,
     plots: options.Plots = None,
     local: options.Local = False,
+    by_path: Annotated[
+        bool,
+        typer.Option(
+            "--by-path",
+            help="Send the files' paths. The server writes the analysed members beside them.",
+        ),
+    ] = False,
     url: options.Url = None,
     label: options.Label = None,
     no_wait: options.NoWait = False,
@@ -131,8 +138,11 @@ def analyse(
         local,
         no_wait,
         in_place,
+        by_path,
     ).carry_out()
     if result is not None and as_json:
         print_json(result)
     elif result is not None:
         print_diagnostics(result["diagnostics"])
+        for path in result["provenance"].get("written", ()):
+            print(printable(path))

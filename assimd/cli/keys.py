@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 
 
-def _directory(data_dir: Path | None, create: bool = False) -> DataDirectory:
+def open_directory(data_dir: Path | None, create: bool = False) -> DataDirectory:
     return DataDirectory.open(read_settings(data_dir=data_dir).data_dir, create=create)
 
 
@@ -31,7 +31,7 @@ def create(
     data_dir: options.DataDir = None,
 ) -> None:
     """Make a key and print it. From then on the server needs keys."""
-    directory = _directory(data_dir, create=True)
+    directory = open_directory(data_dir, create=True)
     print(Keys(directory).create(name, admin))
     print(f"A key for the server on {directory.root}. It cannot be shown again.", file=sys.stderr)
 
@@ -46,7 +46,7 @@ def list_keys(data_dir: options.DataDir = None, as_json: options.AsJson = False)
             name: entry[name] and f"{datetime.fromtimestamp(entry[name], UTC):%FT%TZ}"
             for name in times
         }
-        for entry in Keys(_directory(data_dir)).entries()
+        for entry in Keys(open_directory(data_dir)).entries()
     ]
     if as_json:
         print_json(entries)
@@ -57,4 +57,4 @@ def list_keys(data_dir: options.DataDir = None, as_json: options.AsJson = False)
 @app.command()
 def revoke(name_or_id: str, data_dir: options.DataDir = None) -> None:
     """Revoke one key by its id, or all keys of a name."""
-    print(f"Revoked {Keys(_directory(data_dir)).revoke(name_or_id)}.")
+    print(f"Revoked {Keys(open_directory(data_dir)).revoke(name_or_id)}.")

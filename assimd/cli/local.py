@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
 from assimd.progress import progress_bar
+from dalib.analysis.tiles import whole
 from dalib.core.mapped import keep_freed_memory
 from dalib.core.result import Record
 from dalib.core.threads import available_cores
@@ -31,12 +32,12 @@ class LocalResult:
         return self.record.document
 
     def save(self, path: Path, format: str | None = None) -> None:
-        arrays = dict(sorted(self.record.arrays.items()))
         result_format = format or format_of_name(path)
         with replacing(path) as draft:
             if result_format not in ("json", "npz"):
                 self._write_own(result_format, draft)
                 return
+            arrays = {name: whole(values) for name, values in sorted(self.record.arrays.items())}
             with draft.open("wb") as file:
                 if result_format == "npz":
                     write_npz(file, arrays, self.record.document)

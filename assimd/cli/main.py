@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from assimd import AccessDenied, AssimdError, InvalidRequest, LimitExceeded, NotFound, Unavailable
-from assimd.cli import analyse, experiment, inspect, jobs, keys, serve
+from assimd.cli import analyse, experiment, inspect, jobs, keys, roots, serve
 from assimd.cli.display import printable
 from dalib import DalibError, __version__
 
@@ -22,6 +22,7 @@ for command in (serve.serve, serve.worker, analyse.analyse, inspect.inspect, exp
     app.command()(command)
 app.add_typer(jobs.app, name="jobs")
 app.add_typer(keys.app, name="keys")
+app.add_typer(roots.app, name="roots")
 
 _EXIT_CODES: tuple[tuple[type[Exception] | tuple[type[Exception], ...], int], ...] = (
     ((InvalidRequest, NotFound, DalibError, OSError), 2),

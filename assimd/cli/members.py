@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from assimd import InvalidRequest, Job
 from assimd.cli.display import print_warnings
-from assimd.cli.patterns import Pattern, format_by_name, in_natural_order
+from assimd.cli.patterns import Pattern, format_by_name
 from assimd.job import replacing
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format, read_members
-from dalib.formats.members.archive import extract_member
+from dalib.formats.members.archive import extract_member, natural_order
 
 if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
@@ -67,7 +67,7 @@ def save_members(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence[Pa
     pattern.check(formats := [file["format"] for file in files])
     sources = [path.absolute() for path in inputs] or [Path(file["name"]) for file in files]
     counts, dim = [file["members"] for file in files], layout["member_dim"]
-    if pattern.fields == {"member"} and not in_natural_order(sources):
+    if pattern.fields == {"member"} and sources != sorted(sources, key=natural_order):
         print_warnings([{"message": _OUT_OF_ORDER}])
 
     is_split = "member" in pattern.fields and set(counts) != {1}

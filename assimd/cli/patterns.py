@@ -23,15 +23,6 @@ def names_members(path: Path) -> bool:
     return bool(_FIELD.search(str(path))) or format_by_name(path) not in (None, "netcdf")
 
 
-def in_natural_order(paths: Sequence[Path]) -> bool:
-    """A shell puts r_10 before r_2."""
-
-    def key(path: Path) -> list[str | int]:
-        return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(path))]
-
-    return list(paths) == sorted(paths, key=key)
-
-
 @dataclass(frozen=True)
 class Pattern:
     path: Path

@@ -13,6 +13,7 @@ from assimd.cli.options import Output
 from assimd.cli.patterns import Pattern, names_members
 from assimd.client import cancelled_on_interrupt
 from assimd.job import format_of_name
+from dalib.formats.sniffing import format_of
 
 if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
@@ -36,6 +37,13 @@ def save_outputs(
             (plots / Path(f"{name}.png").name).write_bytes(job.plot(name))
 
 
+def _by_path(paths: list[Path]) -> object:
+    """Arrays are sent all the same."""
+    if any(format_of(path) in ("npy", "npz", "json") for path in paths):
+        return paths
+    return {"path": [str(path.absolute()) for path in paths]}
+
+
 @dataclass(frozen=True)
 class Order:
     """What a command was asked to do."""
@@ -51,6 +59,7 @@ class Order:
     local: bool
     no_wait: bool
     in_place: bool = False
+    by_path: bool = False
 
     @property
     def _members(self) -> list[Path]:
@@ -72,14 +81,24 @@ class Order:
                 raise InvalidRequest(
                     f"{path.name!r} is an input, and would be overwritten. See --in-place."
                 )
-        if self.local and (self.url or self.label or self.no_wait):
-            raise InvalidRequest("--url, --label and --no-wait are for a server, not for --local.")
+        if self.local and (self.url or self.label or self.no_wait or self.by_path):
+            raise InvalidRequest(
+                "--url, --label, --no-wait and --by-path are for a server, not for --local."
+            )
+        if self.by_path and (self.in_place or any(kind is None for _, kind in self.outputs)):
+            raise InvalidRequest(
+                "With --by-path the server writes the members, so -o and --in-place have no use."
+            )
+        if self.by_path and not self._members:
+            raise InvalidRequest("--by-path needs members in NetCDF, GRIB or Zarr.")
         if self.no_wait and (self.outputs or self.plots or self.in_place):
             raise InvalidRequest("With --no-wait, fetch files later with `assimd jobs result`.")
 
     def _request(self) -> dict[str, Any]:
         files = {role: [path for r, path in self.files if r == role] for role, _ in self.files}
-        return self.spec | files
+        if not self.by_path:
+            return self.spec | files
+        return self.spec | {role: _by_path(paths) for role, paths in files.items()}
 
     def _submit(self, client: Client) -> Job:
         return client.submit(self.route, self._request() | {"label": self.label})

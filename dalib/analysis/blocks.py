@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dalib.core.deferred import Points, positions_of
-from dalib.core.types import ALL, Floats, Ints, Some
+from dalib.core.types import ALL, Array, Floats, Ints, Some
 from dalib.kernels.tree import label_equal_rows
 from dalib.localization.geometry import Geometry
 
@@ -15,6 +15,7 @@ from dalib.localization.geometry import Geometry
 class Block:
     columns: Some  # of the flattened state
     observed: Some  # the columns of obs_ensemble, if there is one, that are analysed with it
+    index: int = 0  # among its `Blocks`
 
     @property
     def is_whole(self) -> bool:
@@ -54,11 +55,42 @@ class Blocks:
         span = slice(*self.starts[index : index + 2].tolist())
         observed = slice(0, 0) if self.homes is None else np.flatnonzero(self.homes == index)
         if self.strips is not None:
-            return Block(_in_strip(self.strips, span, int(self.starts[-1])), observed)
-        return Block(span if self.order is None else np.array(self.order[span]), observed)
+            return Block(_in_strip(self.strips, span, int(self.starts[-1])), observed, index)
+        return Block(span if self.order is None else np.array(self.order[span]), observed, index)
 
     def __iter__(self) -> Iterator[Block]:
         return (self[index] for index in range(len(self)))
+
+    def _runs(self) -> Ints:
+        """(variables, blocks): the columns that each block has for each outer index of a strip."""
+        assert self.starts is not None and self.strips is not None
+        _, places, inner = self.strips.T[:, :, None]
+        return np.diff(self.starts * places // self.starts[-1]) * inner
+
+    def widths(self) -> Ints:
+        assert self.starts is not None
+        return np.diff(self.starts) if self.strips is None else self.strips[:, 0] @ self._runs()
+
+    def joined(self, read: Callable[[int, int, int], Array], at_once: int) -> Iterator[Array]:
+        """A flat state, piece by piece. `read` gives a block's values from a start on, so many."""
+        if self.strips is None:
+            pieces = (read(index, 0, width) for index, width in enumerate(self.widths().tolist()))
+            if self.order is None:
+                yield from pieces
+                return
+            for block, piece in zip(self, pieces, strict=True):
+                if not block.index:
+                    state = np.empty(len(self.order), piece.dtype)
+                state[block.columns] = piece
+            yield state
+            return
+        done = np.zeros(len(self), np.int64)
+        for outer, runs in zip(self.strips[:, 0].tolist(), self._runs(), strict=True):
+            step = max(at_once // int(runs.sum()), 1)
+            for count in (min(step, outer - first) for first in range(0, outer, step)):
+                wanted = zip(range(len(self)), done.tolist(), (count * runs).tolist(), strict=True)
+                yield np.hstack([read(*own).reshape(count, -1) for own in wanted]).reshape(-1)
+                done += count * runs
 
 
 ONE_BLOCK = Blocks()

@@ -1,18 +1,15 @@
 """Where members come from and where they go, block by block."""
 
 import threading
-from collections.abc import Callable
-from typing import IO, Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dalib.analysis.blocks import Block
 from dalib.core.deferred import Members
 from dalib.core.layout import Layout
-from dalib.core.mapped import OnDisk, take_each
+from dalib.core.mapped import take_each
 from dalib.core.types import ALL, Array, Floats
-
-FileFor = Callable[[str, np.dtype[Any]], IO[bytes]]  # by an array's name and type
 
 
 class Source(Protocol):
@@ -67,12 +64,11 @@ def source_of(background: Array | Members, layout: Layout) -> _ArraySource | _Fi
 
 
 class ArraySink:
-    """Gathers the result in memory. With `file_for`, that of several blocks goes to its files."""
+    """Gathers the result in memory."""
 
-    def __init__(self, layout: Layout, file_for: FileFor | None = None) -> None:
-        self._layout, self._file_for, self._lock = layout, file_for, threading.Lock()
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._lock = layout, threading.Lock()
         self._flat: dict[str, Array] = {}
-        self._on_disk: dict[str, OnDisk] = {}
 
     def write(self, block: Block, members: Array, fields: dict[str, Floats]) -> None:
         named = {"analysis": self._layout.rounded(members)} | fields
@@ -82,19 +78,10 @@ class ArraySink:
         for name, values in named.items():
             with self._lock:
                 if name not in self._flat:
-                    self._allocate(name, (*values.shape[:-1], self._layout.size), values.dtype)
-            if name in self._on_disk:
-                self._on_disk[name].put(block.positions(self._layout.size), values)
-                continue
+                    shape = (*values.shape[:-1], self._layout.size)
+                    self._flat[name] = np.empty(shape, values.dtype)
             for row, own in zip(*np.atleast_2d(self._flat[name], values), strict=True):
                 row[block.columns] = own
-
-    def _allocate(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        if self._file_for is None:
-            self._flat[name] = np.empty(shape, dtype)
-        else:
-            self._on_disk[name] = OnDisk(self._file_for(name, dtype), shape, dtype)
-            self._flat[name] = self._on_disk[name].array
 
     def arrays(self) -> dict[str, Array]:
         """In the caller's shapes."""

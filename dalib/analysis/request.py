@@ -3,10 +3,9 @@
 import secrets
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from tempfile import TemporaryFile
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.pipeline import Pipeline
 from dalib.analysis.selection.select import check_selection, select
 from dalib.analysis.system import System
+from dalib.analysis.tiles import TemporaryTiles
 from dalib.core.array_request import checksums, separate
 from dalib.core.deferred import Members, Points
 from dalib.core.report import Provenance
@@ -79,6 +79,8 @@ class Request:
     def blocks(self, block_values: int) -> Blocks:
         """One, unless the analysis is large and its parts do not depend on each other."""
         layout, system = self.problem.layout, self.system
+        if isinstance(self.problem.background, Members):
+            block_values = min(block_values, _FILE_BLOCK_VALUES)
         count = min(-(-layout.members * layout.size // block_values), layout.size)
         if count == 1 or not system.can_split or layout.axis or not len(self.problem.observations):
             return ONE_BLOCK
@@ -112,17 +114,13 @@ class Request:
         }
 
     def run(self, block_values: int = BLOCK_VALUES, on_disk: bool = False) -> Analysis:
-        """With `on_disk`, the large arrays of a split analysis are mapped from temporary files."""
-        if isinstance(self.problem.background, Members):
-            block_values = min(block_values, _FILE_BLOCK_VALUES)
-        started = time.perf_counter()
-        with computing(self.problem), ExitStack() as files:
-
-            def temporary(*_: object) -> IO[bytes]:
-                return files.enter_context(TemporaryFile())
-
-            sink = ArraySink(self.problem.layout, temporary if on_disk else None)
-            pipeline = self.pipeline(self.blocks(block_values))
+        """With `on_disk`, a split analysis stays in a temporary file, and `analysis` is its `Tiles`."""
+        started, layout = time.perf_counter(), self.problem.layout
+        with computing(self.problem):
+            blocks = self.blocks(block_values)
+            is_tiled = on_disk and len(blocks) > 1
+            sink = TemporaryTiles(layout, blocks) if is_tiled else ArraySink(layout)
+            pipeline = self.pipeline(blocks)
             decision, total = pipeline.run(sink)
             updated = time.perf_counter()
             arrays, diagnostics = pipeline.report(decision, total)

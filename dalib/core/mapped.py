@@ -3,7 +3,6 @@
 import ctypes
 import math
 import mmap
-import os
 import resource
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -17,7 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dalib.core.types import Array, Ints
 
 LARGE = 1 << 17  # values of a variable from which it stays on disk
-_SLAB, _RUN = 1 << 19, 64  # values
+_SLAB = 1 << 19  # values
+_HELD = 256  # times LARGE: the values that `gathered` keeps in memory
 
 Index = tuple[slice, ...]
 
@@ -57,13 +57,17 @@ def in_slabs(array: Array) -> Iterator[Array]:
         let_go(array)
 
 
-def map_bytes(file: Path | IO[bytes], writable: bool = False) -> Array:
-    # Each mapping holds a descriptor, and an ensemble may have more files than the usual limit.
+def allow_many_files() -> None:
+    """An ensemble may have more files, or tiles, than the usual limit on descriptors."""
     with suppress(ValueError, OSError):
         resource.setrlimit(
             resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2
         )
-    return np.memmap(file, np.uint8, "r+" if writable else "r")
+
+
+def map_bytes(file: Path | IO[bytes]) -> Array:
+    allow_many_files()  # each mapping holds one
+    return np.memmap(file, np.uint8, "r")
 
 
 def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -71,35 +75,14 @@ def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Arr
     return np.asarray(data)[offset : offset + size].view(dtype).reshape(shape)
 
 
-class OnDisk:
-    """An array (rows, n) in a file from its position on, which is filled a few columns at a time."""
-
-    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: Any) -> None:
-        self._file, self._offset = file, file.tell()
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        file.truncate(self._offset + size)
-        # A full disk shows now, and not as a fault in the mapping.
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), self._offset, size)
-        self.array = view_at(map_bytes(file, writable=True), self._offset, shape, dtype)
-
-    def put(self, columns: Ints, values: Array) -> None:
-        """Long runs of columns are written, which is faster than through the mapping."""
-        rows, values, size = np.atleast_2d(self.array), np.atleast_2d(values), values.itemsize
-        starts = np.append(0, np.flatnonzero(np.diff(columns) != 1) + 1)
-        if len(columns) < _RUN * len(starts):
-            for row, own in zip(rows, values, strict=True):
-                row[columns] = own
-                let_go(row)
-            return
-        ends = np.append(starts[1:], len(columns))
-        runs = (size * np.column_stack([columns[starts], starts, ends])).tolist()
-        for row, own in enumerate(values):
-            data, first = own.view(np.uint8).data, self._offset + row * rows.strides[0]
-            for offset, start, stop in runs:
-                place = first + offset - start
-                while start < stop:
-                    start += os.pwrite(self._file.fileno(), data[start:stop], place + start)
+def place_of(array: Array) -> tuple[Path, int] | None:
+    """The file that an array is mapped from, and the offset of its first value."""
+    base: Any = array
+    while isinstance(base, np.ndarray) and not isinstance(base.base, mmap.mmap):
+        base = base.base
+    if not isinstance(base, np.memmap) or not base.filename:
+        return None
+    return Path(base.filename), base.offset + array.ctypes.data - base.ctypes.data
 
 
 def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:
@@ -116,6 +99,16 @@ def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> di
         file.flush()
         data = map_bytes(file)
     return {name: view_at(data, *place) for name, place in places.items()}
+
+
+def gathered(shape: tuple[int, ...], dtype: Any, pieces: Iterable[Array]) -> Array:
+    """An array from its flat values. A very large one goes to a temporary file."""
+    if math.prod(shape) > _HELD * LARGE:
+        return shelved({"": (shape, pieces)})[""]
+    whole, start = np.empty(math.prod(shape), dtype), 0
+    for piece in pieces:
+        whole[start : start + len(piece)], start = piece, start + len(piece)
+    return whole.reshape(shape)
 
 
 def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:

@@ -132,3 +132,5 @@ class Provenance(TypedDict):
     """Seconds."""
     coordinates: NotRequired[dict[str, Any]]
     """How those of each variable in a background's files were understood, and the interpolation."""
+    written: NotRequired[list[str]]
+    """The analysed members' files, where a server was given the background by path."""

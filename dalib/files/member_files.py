@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dalib.analysis.tiles import flat_members
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
 from dalib.core.threads import in_order
@@ -46,7 +47,7 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
     layout, analysis = record.document["layout"], record.arrays["analysis"]
     keeps = record.document["provenance"]["options"].get("keep_packing", False)
     changes = {}
-    for name, members in by_variable(layout, analysis.reshape(len(analysis), -1)[rows]):
+    for name, members in by_variable(layout, flat_members(analysis, rows)):
         stored = raw.variables[name]
         if layout["member_dim"] not in stored.dims:
             if not all(member.equals(members[0]) for member in members[1:]):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dalib.analysis.tiles import whole
 from dalib.core.result import FIELDS, Record
 from dalib.files.contents import Contents, Read
 from dalib.files.history import with_history
@@ -35,7 +36,8 @@ def _described(record: Record) -> dict[str, Any]:
 
 
 def _plain(record: Record) -> RawFile:
-    arrays, axis = record.arrays, record.document["provenance"]["options"]["member_axis"]
+    arrays = {name: whole(values) for name, values in record.arrays.items()}
+    axis = record.document["provenance"]["options"]["member_axis"]
     space = [f"axis_{i}" for i in range(arrays["analysis_mean"].ndim)]
     members = space.copy()
     members.insert(axis % (len(space) + 1), "member")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dalib.analysis.request import BLOCK_VALUES, Request
+from dalib.analysis.tiles import Tiles, flat_members
 from dalib.core.errors import quoted
 from dalib.core.mapped import in_slabs
 from dalib.core.report import Notice
@@ -49,18 +50,24 @@ def prepare(given: Given, limits: Limits, threads: int) -> Prepared:
     return Prepared(request.selected(), files, additions_of(files))
 
 
-def _beyond_valid_ranges(ranges: list[Any], analysis: Array) -> list[Notice]:
-    notices: list[Notice] = []
-    for name, start, stop, lower, upper in ranges:
-        values = analysis.reshape(len(analysis), -1)[:, start:stop]
-        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        if any(((some < lower) | (some > upper)).any() for some in in_slabs(values)):
-            message = (
-                f"The analysis of {quoted(name)} leaves the file's valid range, so readers may "
-                "mask it. See bounds."
-            )
-            notices.append({"code": "beyond_valid_range", "message": message})
-    return notices
+def _beyond_valid_ranges(ranges: list[Any], analysis: Array | Tiles) -> list[Notice]:
+    beyond = set()
+    for row in range(len(analysis) if ranges else 0):
+        (member,) = flat_members(analysis, slice(row, row + 1))
+        for name, start, stop, lower, upper in ranges:
+            lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+            if any(
+                ((some < lower) | (some > upper)).any() for some in in_slabs(member[start:stop])
+            ):
+                beyond.add(name)
+    message = (
+        "The analysis of {} leaves the file's valid range, so readers may mask it. See bounds."
+    )
+    return [
+        {"code": "beyond_valid_range", "message": message.format(quoted(name))}
+        for name, *_ in ranges
+        if name in beyond
+    ]
 
 
 def document_of(result: Analysis, additions: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from dalib.ensembles.prior import STANDARD_FILLS
 from dalib.formats.raw import VALIDITY, RawFile, decoded, is_packed, said, valid_limits
 from dalib.grids.conventions import PLAIN, explain
 from dalib.grids.field import Field
-from dalib.grids.members import FileMembers
+from dalib.grids.members import FileMembers, Stored
 from dalib.grids.reading.cf import data_names, find_member_dim
 from dalib.grids.reading.derivable import derive_all, name_by_habit
 from dalib.grids.reading.describing import Describer
@@ -151,7 +151,8 @@ class GriddedEnsemble:
 
     @cached_property
     def background(self) -> FileMembers:
-        return FileMembers(self.file, self.fields, self.members)
+        stored = [Stored.of(self.file, field, self.members) for field in self.fields]
+        return FileMembers(self.file.member_dim, stored)
 
     def _as_floats(self) -> list[tuple[Field, xr.Variable]]:
         """The analysed variables that are written with the type and the limits that they have."""

@@ -1,56 +1,95 @@
 """The members' variables side by side as a flat background, which is read where it lies."""
 
-from collections.abc import Sequence
+import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dalib.core.deferred import Members, by_part, positions_of
 from dalib.core.errors import InputError, quoted
-from dalib.core.mapped import take_each
-from dalib.core.types import ALL, Array, Ints, Some
-from dalib.formats.raw import decoded
+from dalib.core.mapped import slabs, take_each
+from dalib.core.types import ALL, Array, Ints, Mask, Some
+from dalib.formats.raw import PACKING, VALIDITY, decoded
 from dalib.formats.stack import members_of
 from dalib.grids.field import Field
 from dalib.grids.reading.model_file import ModelFile
 
 
-def _stored(file: ModelFile, field: Field, count: int) -> Sequence[Array]:
-    variable = file.variables[field.name]
-    if file.member_dim in variable.dims:
-        return members_of(variable, file.member_dim)
-    return [variable.values] * count
+def _dry(file: ModelFile, field: Field) -> Mask | None:
+    if not (mask := file.masks.get(field.name)):
+        return None
+    dry, here = np.empty(field.size, np.bool_), field.here(mask)
+    for (some,) in slabs(dry.shape):
+        dry[some] = ~(here.at(field.index_of(positions_of(some, field.size))) > 0)
+    return dry
 
 
+def _typed(value: Any) -> Any:
+    """As an array, a number keeps its type when it is packed."""
+    return np.asarray(value) if np.asarray(value).dtype.kind in "fiu" else value
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One variable of all members, as their files have it."""
+
+    name: str
+    sizes: dict[str, int]
+    members: list[Array]
+    attrs: dict[str, Any]  # those that decode it
+    dry: Mask | None  # where the model has no value, whatever is stored
+
+    @classmethod
+    def of(cls, file: ModelFile, field: Field, count: int) -> "Stored":
+        variable, dim = file.variables[field.name], file.member_dim
+        members = members_of(variable, dim) if dim in variable.dims else [variable.values] * count
+        attrs = {k: _typed(v) for k, v in variable.attrs.items() if k in PACKING + VALIDITY}
+        sizes = dict(zip(field.dims, field.shape, strict=True))
+        return cls(field.name, sizes, list(members), attrs, _dry(file, field))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def at(self, positions: Ints, members: slice) -> Array:
+        chosen = self.members[members]
+        raw = np.empty((len(chosen), len(positions)), chosen[0].dtype.newbyteorder("="))
+        take_each(chosen, positions, raw)
+        values = decoded(xr.Variable(("member", "point"), raw, self.attrs), self.name, spend=True)
+        if self.dry is not None:
+            np.copyto(values, np.nan, where=self.dry[positions])
+        return values
+
+
+@dataclass
 class FileMembers(Members):
     """Of shape (k, ...) for one variable, and (k, n) for several."""
 
-    def __init__(self, file: ModelFile, fields: Sequence[Field], count: int) -> None:
-        self._file, self._fields, self._size = file, fields, fields[-1].columns.stop
-        self._stored = [_stored(file, field, count) for field in fields]
-        self.shape = (count, *(fields[0].shape if len(fields) == 1 else [self._size]))
-        nothing = np.zeros(0, np.int64)
-        self.dtype = np.result_type(*(self._decoded(i, nothing, ALL) for i in range(len(fields))))
+    member_dim: str
+    variables: list[Stored]
 
-    def _decoded(self, part: int, positions: Ints, members: slice) -> Array:
-        name, stored = self._fields[part].name, self._stored[part][members]
-        variable = self._file.variables[name]
-        raw = np.empty((len(stored), len(positions)), variable.dtype.newbyteorder("="))
-        take_each(stored, positions, raw)
-        return decoded(xr.Variable(("member", "point"), raw, variable.attrs), name, spend=True)
+    def __post_init__(self) -> None:
+        first, nothing = self.variables[0], np.zeros(0, np.int64)
+        self._sizes = [variable.size for variable in self.variables]
+        is_one = len(self.variables) == 1
+        self.shape = (len(first.members), *(first.sizes.values() if is_one else [sum(self._sizes)]))
+        self.dtype = np.result_type(*(v.at(nothing, slice(1)) for v in self.variables))
 
     def take(self, columns: Some, members: slice = ALL) -> Array:
-        positions, numbers = positions_of(columns, self._size), range(self.shape[0])[members]
+        positions, numbers = positions_of(columns, sum(self._sizes)), range(self.shape[0])[members]
         found = np.empty((len(numbers), len(positions)), self.dtype)
-        for part, rows, own in by_part(positions, [field.size for field in self._fields]):
-            field, values = self._fields[part], self._decoded(part, own, members)
-            if mask := self._file.masks.get(field.name):
-                np.copyto(values, np.nan, where=~(field.here(mask).at(field.index_of(own)) > 0))
+        for part, rows, own in by_part(positions, self._sizes):
+            variable = self.variables[part]
+            values = variable.at(own, members)
             if np.isinf(values).any():
                 row, column = np.argwhere(np.isinf(values))[0]
-                where = {self._file.member_dim: numbers[row]}
-                where |= {dim: int(at) for dim, at in field.index_of(own[column]).items()}
-                detail = f"{quoted(field.name)} is infinite at {quoted(where, 200)}."
+                index = map(int, np.unravel_index(own[column], (*variable.sizes.values(),)))
+                where = {self.member_dim: numbers[row]} | dict(
+                    zip(variable.sizes, index, strict=True)
+                )
+                detail = f"{quoted(variable.name)} is infinite at {quoted(where, 200)}."
                 raise InputError(detail, field="background")
             found[:, rows] = values
         return found

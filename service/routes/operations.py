@@ -13,6 +13,7 @@ from service.metrics import Metrics
 from service.problems import problems
 from workers.faults import Fault
 from workers.queue.scheduler import MAIN
+from workers.store.roots import Roots
 
 router = APIRouter(tags=["operations"])
 _OPEN: dict[int | str, Any] = {status: problems()[status] for status in (403, 422, 503)}
@@ -37,6 +38,7 @@ class Identity(BaseModel):
     unfinished_jobs: int
     stored_bytes: int
     limits: dict[str, float]
+    roots: list[str]
 
 
 class WorkerView(BaseModel):
@@ -115,8 +117,14 @@ def identity(gateway: Shared, user: Caller) -> Identity:
     limits = {
         name: value for name, value in gateway.settings if name.startswith(("max_", "retention_"))
     }
+    roots = list(map(str, Roots(gateway.ledger.directory).of(user.name)))
     return Identity(
-        name=user.name, admin=user.admin, unfinished_jobs=jobs, stored_bytes=size, limits=limits
+        name=user.name,
+        admin=user.admin,
+        unfinished_jobs=jobs,
+        stored_bytes=size,
+        limits=limits,
+        roots=roots,
     )
 
 

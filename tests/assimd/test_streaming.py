@@ -6,18 +6,18 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import dalib
 from assimd import Client
 from assimd.cli.local import run_locally
+from dalib.analysis import tiles
 from dalib.analysis.members import ArraySink
 from dalib.core import mapped
 from dalib.formats.stack import Stack
+from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
 from tests.support.server import Server
 
-K, SHAPE = 5, (4, 13, 17)
-OPTIONS = {"localization": {"radius": 900}, "obs_std": 0.5, "seed": 1}
 STORAGE = {
     "classic": {"format": "NETCDF3_CLASSIC"},
     "records": {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]},
@@ -26,49 +26,15 @@ STORAGE = {
 }
 
 
-def ocean(shape=SHAPE):
-    rng, dims = np.random.default_rng(0), ("member", "depth", "lat", "lon")
-    temp = rng.normal(10, 1, (K, *shape)).astype(np.float32)
-    temp[..., :2] = np.nan
-    coords = {"lat": np.linspace(0, 12, shape[1]), "lon": np.linspace(0, 16, shape[2])}
-    variables = {
-        "temp": (dims, temp),
-        "count": ("depth", np.arange(shape[0], dtype=np.int16)),
-        "height": (("member", "lon", "lat"), rng.standard_normal((K, shape[2], shape[1]))),
-    }
-    depth = {"depth": ("depth", 10.0 * np.arange(shape[0]), {"units": "m"})}
-    return xr.Dataset(variables, coords | depth, {"history": "made", "title": "sea"})
-
-
-def write(folder, dataset, storage):
-    rng = np.random.default_rng(1)
-    rows = rng.uniform([0, 0, 0, 9], [12, 16, 30, 11], (40, 4))
-    text = "".join(f"temp,{lat},{lon},{depth},{value}\n" for lat, lon, depth, value in rows)
-    (folder / "obs.csv").write_text(f"variable,lat,lon,depth,value\n{text}")
-    paths = [folder / f"m{i}.nc" for i in range(K)]
-    for i, path in enumerate(paths):
-        dataset.isel(member=i).to_netcdf(path, engine="netcdf4", **storage)
-    return paths
-
-
 @pytest.fixture
 def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_SLAB", 150)
-    monkeypatch.setattr(mapped, "_RUN", 4)
+    monkeypatch.setattr(tiles, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
     return monkeypatch
-
-
-def assert_holds(paths, expected):
-    for i, path in enumerate(paths):
-        with xr.open_dataset(path) as found:
-            for name in ("temp", "height"):
-                assert_allclose(found[name], expected[name][i], rtol=2e-7, atol=1e-12)
-            assert_array_equal(found["count"], expected["count"])
-            assert found.title == "sea" and found.history.startswith("made\nassimd")
 
 
 def check(folder, storage, options):

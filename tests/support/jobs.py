@@ -1,5 +1,6 @@
 """A job's steps one by one, as a worker's child runs them."""
 
+import json
 import time
 
 from tests.support.server import npz
@@ -14,7 +15,9 @@ def stored_analysis(folder, spec, arrays, settings):
     """The job, and a function that runs its next step and says whether there was one."""
     directory = DataDirectory.open(folder)
     scratch = Scratch(directory.root / "tmp" / new_id())
-    (body := scratch.new_folder() / "body").write_bytes(npz(spec, **arrays))
+    (body := scratch.new_folder() / "body").write_bytes(
+        npz(spec, **arrays) if arrays else json.dumps(spec).encode()
+    )
     envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER)
     submission = intake.unpack(envelope, scratch.new_folder(), directory, settings)
     intake.admit("analysis", submission, settings)

@@ -8,7 +8,7 @@ import pytest
 import dalib
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
-from workers.kinds import tiled
+from workers.kinds import plan, tiled
 from workers.settings import Settings
 from workers.store.bundle import Bundle
 
@@ -21,12 +21,13 @@ def test_a_bundle_goes_to_another_process_without_its_arrays(tmp_path):
     assert pickle.loads(sent).arrays["background"].sum() == 10**6
 
 
-def test_the_plan_of_tiles_links_to_the_background(tmp_path):
+def test_the_plan_of_tiles_points_to_the_background(tmp_path):
     spec, arrays = {"localization": {"radius": 7}}, small_request(0, 8, 30_000)
     job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=50_000))
     step()
     assert len(job.pending_steps()) == 5
-    assert any(path.samefile(job.inputs.path("background")) for path in job.plan.folder.iterdir())
+    own = job.plan.document["places"].values()
+    assert [shape for file, _, _, shape, _ in own if file >= 0] == [[8, 30_000]]
 
 
 @pytest.mark.parametrize("steps_before", [1, 3, 6])
@@ -37,6 +38,7 @@ def test_a_tiled_job_that_another_version_began_is_finished(tmp_path, monkeypatc
     job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=5000))
     with monkeypatch.context() as other_version:
         other_version.setattr(tiled, "stamp", lambda: "another")
+        other_version.setattr(plan, "stamp", lambda: "another")
         for _ in range(steps_before):
             step()
     while step():

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar
 
 from dalib.analysis.request import draw_seed
 from dalib.core.report import Notice
@@ -12,19 +12,9 @@ from dalib.core.result import Record
 from dalib.plots.names import Plot
 from workers.settings import Settings
 from workers.store.bundle import Bundle
-from workers.store.jobs import Job
+from workers.store.jobs import InputFile, Job
 
 PLAIN_FORMATS = ("json", "npz")  # of every result
-
-
-class InputFile(TypedDict):
-    """A file that only a worker's child will read."""
-
-    field: str  # the array that it holds, or "data" for the whole request
-    name: str  # as the sender called it
-    format: str
-    stored: str  # its name in the job's folder
-    array: str | None  # the variable wanted from it, if one was named
 
 
 @dataclass
@@ -41,6 +31,7 @@ class Submission:
     fingerprint: str | None = None
     worker_models: list[str] = field(default_factory=list)  # which the gateway may not have
     size: int = 0  # bytes on disk
+    size_elsewhere: int = 0  # of the files that were named by path
 
     def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
         """What the job keeps of this."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from redis import RedisError
 
 from workers.faults import over_limit
+from workers.paths.results import tidy
 from workers.queue.connection import Space
 from workers.queue.index import Index
 from workers.queue.scheduler import Scheduler
@@ -62,6 +63,8 @@ class Ledger:
 
     def settle(self, job: Job) -> None:
         outcome = job.outcome()
+        if job.is_over():
+            tidy(job)
         if outcome is None:
             if not job.folder.exists():
                 self.index.forget(job.id, job.owner)
@@ -81,4 +84,5 @@ class Ledger:
     def delete(self, job: Job) -> None:
         self.scheduler.withdraw(job, [START, GATHER, *map(part_step, range(job.count_parts()))])
         self.scratch.discard(job.folder)
+        tidy(job)
         self.index.forget(job.id, job.owner)

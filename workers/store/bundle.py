@@ -2,12 +2,11 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import orjson
@@ -67,17 +66,11 @@ class Bundle:
     ) -> None:
         """An array from its values in C order, a few at a time."""
         # np.save reports a full disk without its errno, and can miss it for a small array.
-        with self.begun(name, shape, dtype) as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+        with self.path(name).open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, header)
             for piece in pieces:
                 file.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
-
-    @contextmanager
-    def begun(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[IO[bytes]]:
-        """An array's file, with its header written."""
-        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        with self.path(name).open("w+b") as file:
-            np.lib.format.write_array_header_1_0(file, header)
-            yield file
 
 
 def link_file(source: Path, target: Path) -> None:

@@ -8,9 +8,10 @@ import secrets
 import shutil
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from dalib import DalibError
@@ -103,19 +104,20 @@ class DataDirectory:
         _flush(draft)  # or a power cut could leave the new name on an empty file
         draft.replace(target)
 
+    def flush(self, paths: Iterable[Path]) -> None:
+        for path in paths if self.fsync else ():
+            _flush(path)
+
     def publish(self, draft: Path, target: Path) -> bool:
         """Move a finished folder into place. False if another got there first."""
-        if self.fsync:
-            for path in [*draft.rglob("*"), draft]:
-                _flush(path)
+        self.flush(chain(draft.rglob("*"), [draft]))
         try:
             draft.rename(target)
         except OSError as error:
             if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
                 return False
             raise
-        if self.fsync:
-            _flush(target.parent)
+        self.flush([target.parent])
         return True
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import orjson
 
@@ -23,6 +23,18 @@ from workers.store.bundle import Bundle, size_of
 from workers.store.directory import ID, DataDirectory, Scratch
 
 START, GATHER = "start", "gather"
+
+
+class InputFile(TypedDict):
+    """A file that only a worker's child will read."""
+
+    field: str  # the array that it holds, or "data" for the whole request
+    name: str  # as the sender called it
+    format: str
+    array: str | None  # the variable wanted from it, if one was named
+    stored: NotRequired[str]  # its name in the job's folder; or else
+    path: NotRequired[str]  # where it lies,
+    state: NotRequired[str]  # and its mark when it was submitted
 
 
 def part_step(index: int) -> str:

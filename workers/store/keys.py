@@ -1,20 +1,15 @@
 """API keys, kept in `keys.json` as SHA-256 digests. A key has 256 random bits, so no salt is needed."""
 
-import fcntl
 import hashlib
-import json
-import os
 import re
 import secrets
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from dalib import InputError
 from dalib.core.errors import quoted, unknown_name
 from workers.store.directory import DataDirectory
+from workers.store.entries import Entries, editing, read_entries
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
 
@@ -47,8 +42,8 @@ class Keys:
         """Whether a key was ever made. Revoking the last one does not open the server."""
         return self._path.exists()
 
-    def entries(self) -> list[dict[str, Any]]:
-        return json.loads(self._path.read_text()) if self.exist() else []
+    def entries(self) -> Entries:
+        return read_entries(self._path)
 
     def user_of(self, key: str) -> User | None:
         if not self.exist():
@@ -68,13 +63,13 @@ class Keys:
             )
         key = f"assimd_{secrets.token_urlsafe(32)}"
         entry = {"id": secrets.token_hex(4), "name": name, "admin": admin, "sha256": _digest(key)}
-        with self._editing() as entries:
+        with editing(self._path, 0o600) as entries:
             entries.append(entry | {"created_at": time.time(), "revoked_at": None})
         return key
 
     def revoke(self, name_or_id: str) -> int:
         """Revoke one key by its id, or all keys of a name. Returns how many."""
-        with self._editing() as entries:
+        with editing(self._path, 0o600) as entries:
             valid = [entry for entry in entries if entry["revoked_at"] is None]
             chosen = [entry for entry in valid if name_or_id in (entry["id"], entry["name"])]
             if not chosen:
@@ -84,21 +79,3 @@ class Keys:
             for entry in chosen:
                 entry["revoked_at"] = time.time()
         return len(chosen)
-
-    @contextmanager
-    def _editing(self) -> Iterator[list[dict[str, Any]]]:
-        with self._path.with_suffix(".lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            entries = self.entries()
-            yield entries
-            draft = self._path.with_suffix(".new")
-            with draft.open("w") as file:
-                os.fchmod(file.fileno(), 0o600)
-                if os.geteuid() == 0:  # made with sudo, but read by the server's own account
-                    owner = self._path.parent.stat()
-                    for descriptor in (file.fileno(), lock.fileno()):
-                        os.fchown(descriptor, owner.st_uid, owner.st_gid)
-                json.dump(entries, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)

@@ -9,6 +9,11 @@ from pathlib import Path, PurePosixPath
 from dalib.formats.members.zarr_store import entries_of, files_of
 
 
+def natural_order(name: object) -> list[str | int]:
+    """A key that puts r_2 before r_10, as a shell does not."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", str(name))]
+
+
 def distinct_names(paths: Sequence[Path]) -> list[str]:
     """Each file's name, with as many of its folders as it takes to tell them apart."""
     parts = [path.absolute().parts[1:] for path in paths]

@@ -27,6 +27,8 @@ async function outcome(job, errors) {
   if (job.status === "cancelled") return card(null, h("p", { class: "empty" }, "This job was cancelled, so it has no result."));
   const [result, plots] = await Promise.all([get(`v1/jobs/${job.id}/result?arrays=`), get(`v1/jobs/${job.id}/plots`)]);
   const formats = { ...(result.layout && OF_FILES), ...(FORMATS[job.kind] ?? { npz: "npz", json: "JSON" }) };
+  const written = result.provenance?.written;
+  if (written) for (const format of ["members", "netcdf"]) delete formats[format];
   const downloads = Object.entries(formats).map(([format, text]) => {
     const name = `${job.id}.${ENDINGS[format] ?? format}`;
     return button(text, guarded(errors, () => download(`v1/jobs/${job.id}/result?format=${format}`, name)));
@@ -34,6 +36,7 @@ async function outcome(job, errors) {
   return [
     warnings((result.diagnostics ?? result).warnings),
     ({ analysis: analysisResult, experiment: experimentResult }[job.kind] ?? otherResult)(job, result, plots),
+    Boolean(written) && card("Members", folded(`${written.length} files on the server`, code(written.join("\n")))),
     card("Download", row(downloads), folded("Options, seed and version", code(JSON.stringify(result.provenance, null, 1)))),
   ];
 }

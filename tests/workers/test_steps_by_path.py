@@ -1,0 +1,123 @@
+"""What happens to files that were named by path, between a job's steps and within them."""
+
+import os
+import shutil
+
+import pytest
+
+from dalib import DalibError
+from dalib.core import mapped
+from dalib.files import member_files
+from tests.support.jobs import stored_analysis
+from tests.support.ocean import OPTIONS, K, ocean, write
+from workers.paths import results
+from workers.settings import Settings
+from workers.store.directory import DataDirectory
+from workers.store.jobs import Job
+from workers.store.keys import LOCAL_USER
+from workers.store.roots import Roots
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.setattr(mapped, "LARGE", 20)
+    (root := tmp_path / "run").mkdir()
+    write(root, ocean(), {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]})
+    Roots(DataDirectory.open(tmp_path / "data")).grant(LOCAL_USER.name, root)
+    return root
+
+
+def begin(root):
+    files = {"background": {"path": f"{root}/m*.nc"}, "observations": {"path": f"{root}/obs.csv"}}
+    spec = files | OPTIONS | {"method": "enkf"}
+    return stored_analysis(root.parent / "data", spec, {}, Settings(tile_values=2000))
+
+
+def finish(step):
+    while step():
+        pass
+
+
+def rewritten_with_its_old_time(root):
+    status, data = (path := root / "m1.nc").stat(), path.read_bytes()
+    while path.stat().st_ctime_ns == status.st_ctime_ns:
+        path.write_bytes(data[:-1] + b"\1")
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def linked_outside(root):
+    (root / "m1.nc").symlink_to((root / "m1.nc").rename(root.parent / "elsewhere.nc"))
+
+
+def revoked(root):
+    Roots(DataDirectory.open(root.parent / "data")).revoke(LOCAL_USER.name, None)
+
+
+CHANGES = [
+    (rewritten_with_its_old_time, "file_changed"),
+    (
+        lambda root: shutil.copy2(root / "m1.nc", root / "new").replace(root / "m1.nc"),
+        "file_changed",
+    ),
+    (lambda root: (root / "obs.csv").unlink(), "file_changed"),
+    (linked_outside, "outside_roots"),
+    (revoked, "no_roots"),
+]
+
+
+@pytest.mark.parametrize(("change", "code"), CHANGES)
+@pytest.mark.parametrize("steps_before", [0, 2, "while writing"])
+def test_a_change_is_refused_and_nothing_appears(root, monkeypatch, change, code, steps_before):
+    job, step = begin(root)
+    if steps_before == "while writing":
+        write_members = member_files.write_members
+        monkeypatch.setattr(
+            member_files, "write_members", lambda *given: (write_members(*given), change(root))
+        )
+    else:
+        assert all(step() for _ in range(steps_before))
+        change(root)
+    with pytest.raises(DalibError) as refusal:
+        finish(step)
+    assert refusal.value.code == code
+    results.tidy(job)
+    assert not list(root.glob("*analysis*"))
+
+
+def test_the_plan_points_to_the_members(root):
+    job, step = begin(root)
+    step()
+    pointed = [file for file, *_ in job.plan.document["places"].values() if file >= 0]
+    assert len(pointed) == 2 * K and len(set(pointed)) == K
+
+
+@pytest.mark.parametrize(("owner", "name"), [(results, "_publish"), (Job, "end")])
+def test_a_job_that_runs_again_gives_the_same_bytes(root, monkeypatch, owner, name):
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    undisturbed, step = begin(root)
+    finish(step)
+    job, step = begin(root)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(owner, name, killed)
+        finish(step)
+    assert len(list(root.glob("*analysis*"))) == 2
+    finish(step)
+    results.tidy(job)
+    assert {path.name for path in root.glob("*analysis*")} == {
+        f"analysis-{own.id}" for own in (job, undisturbed)
+    }
+    for one, other in zip(*map(results.targets_of, (job, undisturbed)), strict=True):
+        assert one.read_bytes() == other.read_bytes()
+
+
+def test_a_link_in_the_place_of_the_results_is_not_followed(root):
+    job, step = begin(root)
+    (outside := root.parent / "outside").mkdir()
+    (outside / "m0.nc").write_text("kept")
+    (root / f"analysis-{job.id}").symlink_to(outside)
+    finish(step)
+    results.tidy(job)
+    assert [path.read_text() for path in outside.iterdir()] == ["kept"]
+    assert len(list((root / f"analysis-{job.id}").iterdir())) == K

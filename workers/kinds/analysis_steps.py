@@ -1,0 +1,148 @@
+"""The steps of an analysis, and the files that are made of its result."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from dalib import UnsupportedError
+from dalib.analysis.tiles import Tiles
+from dalib.core.result import Record
+from dalib.files.given import Given, Source
+from dalib.files.prepared import document_of, prepare
+from dalib.formats.members import MEMBER_FORMATS
+from workers.kinds import table, tiled
+from workers.kinds.base import Task
+from workers.kinds.plan import is_current, read_plan, write_plan
+from workers.paths import results
+from workers.paths.inputs import opened
+from workers.settings import Settings
+from workers.store.bundle import Bundle
+from workers.store.jobs import Job
+
+if TYPE_CHECKING:
+    from dalib.files.contents import Contents
+    from dalib.files.request import FileRequest
+
+
+def _given(job: Job, sources: list[Source]) -> Given:
+    record = job.record
+    flags = record["has_spec"], record["seed_drawn"]
+    return Given(job.inputs.arrays, record["spec"], sources, record["notices"], *flags)
+
+
+def _contents(job: Job, sources: list[Source], settings: Settings) -> "Contents":
+    from dalib.files.contents import read_contents  # this keeps xarray out of the gateway
+
+    return read_contents(_given(job, sources), settings.limits)
+
+
+def _save_view(files: "FileRequest", folder: Path) -> None:
+    from dalib.files.view import columns_of
+
+    view = files.view()
+    folder.mkdir()
+    Bundle(folder).write({"fields": view.fields}, view.arrays)
+    table.save(columns_of(files.tables), folder)
+
+
+@dataclass(frozen=True)
+class Steps:
+    task: Task
+    sources: list[Source]
+
+    @classmethod
+    @contextmanager
+    def of(cls, task: Task) -> Iterator["Steps"]:
+        with opened(task.job, task.job.record["files"]) as sources:
+            yield cls(task, sources)
+
+    @property
+    def _inputs(self) -> list[Path]:
+        return [self.task.job.inputs.path("background"), *(own.content for own in self.sources)]
+
+    def start(self, plan: Bundle) -> int:
+        """Write the result and return 0, or fill `plan` and return its number of tiles."""
+        task = self.task
+        results.refuse_unwritable(task.job)
+        prepared = prepare(_given(task.job, self.sources), task.settings.limits, task.threads)
+        blocks, files = prepared.request.blocks(task.settings.tile_values), prepared.files
+        is_tiled = len(blocks) > 1
+        if files is not None:
+            _save_view(files, (plan if is_tiled else task.out).folder / "view")
+        if is_tiled:
+            write_plan(plan, prepared, blocks, self._inputs)
+            return len(blocks)
+        result = prepared.request.run(task.settings.tile_values)
+        document = document_of(result, prepared.additions)
+        self._finish(document, result.arrays, files.contents if files else None)
+        return 0
+
+    def part(self, plan: Bundle, index: int, out: Bundle) -> None:
+        if is_current(plan):
+            tiled.write_tile(out, read_plan(plan, self._inputs), index, self.task.threads)
+        else:
+            out.write({})
+
+    def gather(self, plan: Bundle, parts: Sequence[Bundle]) -> None:
+        if not all(map(is_current, [plan, *parts])):
+            self._run_anew()
+            return
+        handover, task = read_plan(plan, self._inputs), self.task
+        with tiled.gathered(task.out, plan, handover, parts, task.threads) as (document, arrays):
+            self._finish(document, arrays, None)
+
+    def _run_anew(self) -> None:
+        """A job that another version began: all its steps again, here, one tile at a time."""
+        with TemporaryDirectory(dir=self.task.out.folder) as folder:
+            plan = Bundle(Path(folder))
+            parts = [Bundle(plan.folder / str(index)) for index in range(self.start(plan))]
+            for index, part in enumerate(parts):
+                part.folder.mkdir()
+                self.part(plan, index, part)
+                self.task.progress(index / len(parts))
+            if parts:
+                self.gather(plan, parts)
+
+    def _finish(
+        self, document: dict[str, Any], arrays: dict[str, Any], contents: "Contents | None"
+    ) -> None:
+        job, out, analysis = self.task.job, self.task.out, arrays["analysis"]
+        if "layout" in document and results.members_by_path(job):
+            contents = contents or _contents(job, self.sources, self.task.settings)
+            self._write_beside(Record(document, arrays), contents)
+            document["provenance"]["written"] = list(map(str, results.targets_of(job)))
+        elif isinstance(analysis, Tiles):
+            layout = analysis.layout
+            out.write_pieces("analysis", layout.given, layout.dtype, analysis.pieces())
+        else:
+            out.write_array("analysis", analysis)
+        out.write(document, {name: values for name, values in arrays.items() if name != "analysis"})
+
+    def _write_beside(self, record: Record, contents: "Contents") -> None:
+        from dalib.files.member_files import write_members
+
+        members = [source.content for source, _ in contents.files["background"]]
+        with results.writing(self.task.job, members) as targets:
+            write_members(record, contents, targets, self.task.threads)
+
+
+def encode(job: Job, result_format: str, target: Path, settings: Settings) -> None:
+    from dalib.files.feedback import FEEDBACK_WRITERS
+    from dalib.files.outputs import WRITERS
+
+    record = job.finished()
+    if result_format in FEEDBACK_WRITERS:
+        columns = table.load(job.view.folder) if record.view else {}
+        FEEDBACK_WRITERS[result_format](record, columns, target)
+        return
+    if "written" in record.document["provenance"] and result_format != "summary":
+        detail = (
+            "This job wrote its members beside those that it read. provenance.written lists them."
+        )
+        raise UnsupportedError(detail, field="format")
+    with opened(job, [f for f in job.record["files"] if f["format"] in MEMBER_FORMATS]) as sources:
+        contents = _contents(job, sources, settings) if "layout" in record.document else None
+        WRITERS[result_format](record, contents, target)

@@ -1,0 +1,57 @@
+"""What the first step of a tiled analysis leaves for the others.
+
+Its arrays lie in one file. Those that are mapped from the job's own files are only pointed to.
+"""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from dalib.analysis.blocks import Blocks
+from dalib.analysis.handover import Handover
+from dalib.core.mapped import in_slabs, map_bytes, place_of
+from dalib.core.packing import pack, stamp, unpack
+from dalib.core.types import Array
+from dalib.files.prepared import Prepared
+from workers.store.bundle import Bundle
+
+_ARRAYS = "arrays.bin"
+_MAP_ABOVE = 1 << 20  # bytes
+
+
+def is_current(bundle: Bundle) -> bool:
+    """Whether a plan or a tile was written by this very code, so that it can be taken up."""
+    return bundle.document.get("stamp") == stamp()
+
+
+def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]:
+    """Its file among the inputs, or -1 for the plan's own; and its place there."""
+    about = [array.shape, array.dtype.str]
+    if (place := place_of(array)) and place[0] in inputs:
+        return [inputs[place[0]], place[1], array.strides, *about]
+    offset = file.seek(-(-file.tell() // 64) * 64)
+    for slab in in_slabs(array):
+        file.write(np.ascontiguousarray(slab).reshape(-1).view(np.uint8).data)
+    return [-1, offset if array.size else 0, None, *about]
+
+
+def write_plan(out: Bundle, prepared: Prepared, blocks: Blocks, inputs: Sequence[Path]) -> None:
+    about = {"parts": len(blocks), "stamp": stamp(), "planned_at": time.time()}
+    packed, arrays = pack(Handover.of(prepared.request, blocks))
+    numbers = {path.resolve(): number for number, path in enumerate(inputs)}
+    with (out.folder / _ARRAYS).open("wb") as file:
+        places = {name: _stored(array, numbers, file) for name, array in arrays.items()}
+    out.write(about | {"handover": packed, "places": places, "additions": prepared.additions})
+
+
+def read_plan(plan: Bundle, inputs: Sequence[Path]) -> Handover:
+    paths, places = [*inputs, plan.folder / _ARRAYS], plan.document["places"]
+    files = {number: map_bytes(paths[number]) for number in {own[0] for own in places.values()}}
+    arrays = {}
+    for name, (number, offset, strides, shape, dtype) in places.items():
+        array = np.ndarray(shape, dtype, files[number], offset, strides)
+        arrays[name] = array.copy() if number < 0 and array.nbytes < _MAP_ABOVE else array
+    return unpack(plan.document["handover"], arrays)

@@ -1,0 +1,1 @@
+"""Files that a request names by path, and that stay where they lie."""

@@ -1,0 +1,53 @@
+"""A job's files as a step reads them: those that were sent, and those that were named by path."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from dalib import InputError
+from dalib.core.mapped import allow_many_files
+from dalib.files.given import Source
+from dalib.files.in_place import refuse_half_analysed
+from workers.paths.fence import Fence, changed, pinned, shown, state_of
+from workers.store.jobs import InputFile, Job
+
+
+def _unchanged(file: InputFile, fence: Fence, stack: ExitStack) -> Path:
+    path, field = file["path"], file["field"]
+    real = fence.resolved(Path(path), path, field)
+    if not real.exists():
+        detail = f"{shown(path)} is gone, or this worker cannot see it."
+        raise InputError(detail, field=field, code="file_changed")
+    held = stack.enter_context(pinned(real, path, field))
+    if state_of(held)[0] != file["state"]:
+        raise changed(path, field)
+    return held
+
+
+def refuse_changed(job: Job, files: Sequence[InputFile]) -> None:
+    if named := [file for file in files if "path" in file]:
+        fence = Fence.around(job.directory, job.owner, named[0]["field"])
+        for file in named:
+            with ExitStack() as stack:
+                _unchanged(file, fence, stack)
+
+
+@contextmanager
+def opened(job: Job, files: Sequence[InputFile]) -> Iterator[list[Source]]:
+    """A change is found before and after, and then counts as the cause of any other error."""
+    sources, fence = [], None
+    with ExitStack() as stack:
+        for file in files:
+            if "path" in file:
+                allow_many_files()
+                fence = fence or Fence.around(job.directory, job.owner, file["field"])
+                refuse_half_analysed(path := _unchanged(file, fence, stack))
+            else:
+                path = job.folder / file["stored"]
+            sources.append(Source(file["field"], file["name"], file["format"], path, file["array"]))
+        try:
+            yield sources
+        except Exception:
+            refuse_changed(job, files)
+            raise
+        refuse_changed(job, files)
