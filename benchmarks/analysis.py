@@ -72,10 +72,13 @@ def _other_methods(request: Request) -> Iterator[Line]:
         ("obs_std", 0.01, 5),
         *(("obs_error", law, 10) for law in ("huber", "gaussian_flat")),
         *(("method", name, 15) for name in ("eakf", "lekf", "mlef", "lnetf", climate, hybrid)),
+        ("method", {"name": "lekf", "rank": 10}, 15),
     ]
     for option, value, at_most in changes:
         times = medians(_analysis(request | {option: value}), _analysis(request), rounds=3)
-        shown = value["name"] if isinstance(value, dict) else value
+        shown = value
+        if isinstance(value, dict):
+            shown = value["name"] + " with a rank" * ("rank" in value)
         yield ratio(f"grid: {option} {shown} / LETKF", *times, at_most=at_most)
 
 

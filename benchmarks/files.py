@@ -59,12 +59,12 @@ def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
 @contextmanager
 def _server(root: Path, cores: int) -> Iterator[str]:
     """With a worker of one thread for each core."""
-    folder = root / f"server-{cores}"
+    folder, flags = root / f"server-{cores}", ("--workers", str(cores), "--threads", "1")
     Roots(DataDirectory.open(folder / "data")).grant(LOCAL_USER.name, root)
     with ExitStack() as stack:
         os.sched_setaffinity(0, CORES[:cores])
         try:
-            server = stack.enter_context(Server(folder, "--workers", str(cores), "--threads", "1"))
+            server = stack.enter_context(Server(folder, *flags, retention_days=1e-4))
         finally:
             os.sched_setaffinity(0, CORES)
         yield server.url

@@ -15,9 +15,7 @@ _GB = 10**9
 
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(
-        env_prefix="ASSIMD_", env_ignore_empty=True, frozen=True, use_attribute_docstrings=True
-    )
+    model_config = SettingsConfigDict(env_prefix="ASSIMD_", env_ignore_empty=True, frozen=True)
 
     host: str = "127.0.0.1"
     """The address to listen on. Any but loopback needs keys."""

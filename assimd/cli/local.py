@@ -60,14 +60,11 @@ class LocalResult:
 @dataclass(frozen=True)
 class LocalAnalysis(LocalResult):
     files: "FileRequest | None"
-    threads: int
 
     def write_members(self, targets: Sequence[Path]) -> None:
         from dalib.files.member_files import write_members
 
-        write_members(
-            self.record, self.files.contents if self.files else None, targets, self.threads
-        )
+        write_members(self.record, self.files.contents if self.files else None, targets)
 
     def _write_own(self, result_format: str, target: Path) -> None:
         from dalib.files.feedback import FEEDBACK_WRITERS
@@ -107,7 +104,7 @@ def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> Lo
     result, files = prepared.run(settings.tile_values, on_disk=True), prepared.files
     document = document_of(result, prepared.additions)
     view = None if files is None else files.view()
-    return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files, threads)
+    return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files)
 
 
 def run_locally(kind: str, request: Mapping[str, Any]) -> LocalResult:

@@ -53,7 +53,7 @@ def _root(
 def main() -> None:
     # Loading makes objects by the hundred thousand, and hardly any garbage. Looking for that, and
     # taking all apart at the end, would be a quarter of a small analysis.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     try:
         app(prog_name="assimd")

@@ -23,6 +23,7 @@ class Piece:
     members: Array  # (k, m)
     prior: Prior
     parts: Sequence[tuple[Part, Ints]] = ()  # with their columns here that are not missing
+    around: "Piece | None" = None  # for a method that looks around
 
     def filled(self, members: Array, value: float) -> Floats:
         """Members of this block, with a harmless value where the background is missing."""
@@ -71,6 +72,12 @@ class Background:
             piece = self._within_bounds(piece)
         if block.is_whole:
             self._whole = piece
+        return piece
+
+    def read_to_update(self, block: Block) -> Piece:
+        piece = self.read(block)
+        if len(columns := self.system.columns_around(block)):
+            piece.around = self.read(Block(columns, ALL))
         return piece
 
     @cached_property

@@ -1,6 +1,7 @@
 """The second pass: screen the observations, learn the inflation, and fix what is assimilated."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -108,7 +109,7 @@ def _innovations(background: Background, seen: Departures, in_use: InUse) -> Inn
         measure = lambda states: system.measure(states)[:, used]  # noqa: E731
     observe = None if system.transforms or "obs_ensemble" in system.features else measure
     return Innovations(
-        values, d, Y, in_use.error, options.obs_error, impossible, None,
+        values, d, Y, in_use.error, options.obs_error, impossible, None, None,
         system.added_covariance, in_use.linear, options.obs_operator, observe,
     )  # fmt: skip
 
@@ -158,9 +159,9 @@ def decide(
         if not settled:
             warnings["anamorphosis_unsettled"] = _UNSETTLED
     if in_use.count:
-        obs.prepared = system.options.method.prepare(
-            obs, lambda: system.among_observations(in_use), rng
-        )
+        method, among = system.options.method, partial(system.among_observations, in_use)
+        obs.prepared = method.prepare(obs, among, rng)
+        obs.probes = method.probes(obs, among) if system.sums_dfs_by_block else None
     obs_ensemble = expected = None
     if system.analyses_obs_ensemble:
         mean = additive(background, observed).mean

@@ -34,10 +34,15 @@ def block_share(
     columns = np.unique(H.indices).astype(np.int64)
     geometry, H = system.geometry_of(positions[columns]).of_observations(in_use.used), H[:, columns]
     if not block.is_whole:
-        near = np.flatnonzero(geometry.may_reach())
-        geometry, H, obs = geometry.of_observations(near), H[near], obs.some(near)
-    reads = Reads(X[:, columns], H, Local(Neighbourhoods(geometry), system.threads), columns)
-    return system.options.method.influence(obs, reads, None) if H.nnz else 0.0
+        near = np.flatnonzero(geometry.may_reach() | (np.diff(H.indptr) > 0))
+        geometry, H, obs = (
+            geometry.of_observations(near),
+            H[near],
+            system.some_of(obs, in_use, near),
+        )
+    domains = Local(Neighbourhoods(geometry), system.threads)
+    reads = Reads(X[:, columns], H, domains, positions[columns])
+    return system.options.method.influence(obs, reads, None)
 
 
 def at_observations(

@@ -53,7 +53,7 @@ class Pipeline:
 
     def update(self, decision: Decision, block: Block, sink: Sink) -> Sums:
         """The third pass, for one block. All blocks draw the same random numbers."""
-        piece = self._background.read(block)
+        piece = self._background.read_to_update(block)
         rng = self._rng if block.is_whole else np.random.default_rng(self._seed)
         analysed = update(self._system, decision, piece, rng)
         sums = sums_of(self._system, self._problem, piece, analysed)

@@ -14,15 +14,17 @@ from dalib.core.covariance import Covariance
 from dalib.core.deferred import Points
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Array, Floats, Ints, Mask, Some
+from dalib.ensembles.prior import Prior
 from dalib.localization.anchors import Grid, grids_of
 from dalib.localization.geometry import Geometry, locate, locate_state
 from dalib.localization.index import Neighbourhoods, Sites
-from dalib.localization.reach import out_of_reach
+from dalib.localization.reach import out_of_reach, within_reach
+from dalib.observations.innovations import Innovations
 from dalib.observations.laws import Lognormal
 from dalib.observations.network import Network
 from dalib.observations.operators import Operator, Picks
 from dalib.observations.screening import ObsStatus
-from dalib.solvers.domains import Domains, Global, Local
+from dalib.solvers.domains import Domains, Excerpt, Global, Local
 from dalib.solvers.gain import observed_variance
 
 _FLOAT64 = np.dtype(np.float64)
@@ -84,7 +86,9 @@ class System:
 
     def _check_stride(self, stride: int) -> None:
         method = self.options.method
-        if stride > 1 and not (method.is_sitewise and method.transforms_alone):
+        if stride > 1 and (
+            method.looks_around or not (method.is_sitewise and method.transforms_alone)
+        ):
             detail = (
                 f"The method {method.name!r} has no weights for localization.stride to interpolate."
             )
@@ -201,8 +205,18 @@ class System:
             self._in_use = InUse(status.tobytes(), used, int(used.sum()), linear, error)
         return self._in_use
 
-    def domains(self, in_use: InUse, block: Block) -> tuple[Ints | None, Domains]:
-        """The observations in use that may reach a block, or None for all, and its sites."""
+    def columns_around(self, block: Block) -> Ints:
+        """Those outside a block that the method needs for it."""
+        if block.is_whole or not self.options.method.looks_around:
+            return np.zeros(0, np.int64)
+        geometry = self._with_observed(self.geometry_of(block.columns), block)
+        near = within_reach(geometry, self.geometry_of, self.size)
+        return np.setdiff1d(near, block.positions(self.size), assume_unique=True)
+
+    def domains(
+        self, in_use: InUse, block: Block, around: tuple[Ints, Prior] | None = None
+    ) -> tuple[Ints | None, Domains]:
+        """The observations in use that may matter to a block, or None for all, and its sites."""
         local = self.options.localization
         if local is None:
             return None, Global(self.threads)
@@ -213,8 +227,20 @@ class System:
             return None, in_use.whole
         geometry = self._with_observed(self.geometry_of(block.columns), block)
         sites = Sites.of(geometry, self.threads)
-        near = np.flatnonzero(replace(geometry, state=sites.points).may_reach()[in_use.used])
-        return near, self._local(geometry.of_observations(np.flatnonzero(in_use.used)[near]), sites)
+        excerpt, points = Excerpt(block.positions(self.size), self.size), sites.points
+        if around is not None:
+            geometry = geometry.followed_by(self.geometry_of(around[0]))
+            excerpt = Excerpt(np.append(excerpt.columns, around[0]), self.size, around[1])
+            points = geometry.state
+        matters = replace(geometry, state=points).may_reach()[in_use.used]
+        if self.options.method.reads_H and in_use.linear is not None:
+            matters[in_use.linear.within(np.sort(excerpt.columns))[0]] = True
+        near = np.flatnonzero(matters)
+        geometry = geometry.of_observations(np.flatnonzero(in_use.used)[near])
+        return near, Local(Neighbourhoods(geometry, sites), self.threads, excerpt)
+
+    def some_of(self, obs: Innovations, in_use: InUse, near: Ints) -> Innovations:
+        return obs.some(near, in_use.linear if self.options.method.reads_H else None)
 
     def among_observations(self, in_use: InUse) -> Domains:
         """The domain in which the observations in use stand in the place of the state."""
@@ -222,8 +248,9 @@ class System:
         if local is None:
             return Global(self.threads)
         if in_use.among is None:
-            geometry = self.of_observations.of_observations(in_use.used).among_observations()
-            in_use.among = self._local(geometry, None)
+            lacks_heights = local.is_vertical and self.network.positions.lacks_heights
+            geometry = self.of_observations.of_observations(in_use.used)
+            in_use.among = self._local(geometry.among_observations(lacks_heights), None)
         return in_use.among
 
     @cached_property

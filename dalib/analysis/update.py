@@ -9,7 +9,7 @@ from dalib.analysis.decide import Decision
 from dalib.analysis.dfs import at_observations, block_share
 from dalib.analysis.strided import update_strided
 from dalib.analysis.system import System
-from dalib.core.types import Array, Floats, Mask, Some
+from dalib.core.types import Array, Floats, Ints, Mask, Some
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior, join, overflow
 from dalib.filters.base import Limits, Report
@@ -40,6 +40,17 @@ def _inflate(prior: Prior, decision: Decision, piece: Piece) -> None:
         prior.X += decision.noise
 
 
+def _around(system: System, decision: Decision, piece: Piece | None) -> tuple[Ints, Prior] | None:
+    """The columns around a block, and their prior as a method would get it."""
+    if piece is None:
+        return None
+    prior = piece.prior
+    if system.transforms:
+        prior = piece.transformed(decision.covariate, system.threads)[2]
+    _inflate(prior, decision, piece)
+    return piece.block.positions(system.size), prior
+
+
 def _with_obs_ensemble(prior: Prior, observed: Prior, rows: Some) -> Prior:
     X, mean = np.hstack([prior.X, observed.X[:, rows]]), np.append(prior.mean, observed.mean[rows])
     return replace(prior, X=X, mean=mean)
@@ -55,8 +66,8 @@ def _run_method(
     if local is not None and local.stride > 1 and len(obs.d):
         report, spared = update_strided(system, in_use, obs, block, prior, rng)
         return replace(report, dfs=dfs), spared
-    near, domains = system.domains(in_use, block)
-    obs = obs if near is None else obs.some(near)
+    near, domains = system.domains(in_use, block, _around(system, decision, piece.around))
+    obs = obs if near is None else system.some_of(obs, in_use, near)
     if len(obs.d):
         report = method.update(prior, obs, domains, rng)
         unreached = domains.unreached if isinstance(domains, Local) else None

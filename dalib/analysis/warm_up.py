@@ -19,6 +19,7 @@ def warm_up_analysis() -> None:
         },
         {"anamorphosis": "empirical", "qc": {"superobs": {"distance": 3}}},
         {"method": "bootstrap_pf", "weights": np.arange(8)},
+        {"method": {"name": "lekf", "rank": 2}, "localization": local},
         {"method": "lnetf", "localization": local},
         {
             "method": {"name": "vlkf", "climate_mean": 0, "climate_variance": 1},

@@ -24,6 +24,16 @@ def by_part(positions: Ints, sizes: Sequence[int]) -> Iterator[tuple[int, slice,
             yield part, slice(bounds[part], bounds[part + 1]), own - starts[part]
 
 
+def _unique(values: Ints) -> tuple[Ints, Ints]:
+    """As NumPy's with the inverse, but with no sorting where they lie close together."""
+    least, span = values.min(), np.ptp(values) + 1
+    if span > 4 * len(values):
+        return np.unique(values, return_inverse=True)
+    present = np.zeros(span, np.bool_)
+    present[values - least] = True
+    return np.flatnonzero(present) + least, (np.cumsum(present) - 1)[values - least]
+
+
 class Members(ABC):
     shape: tuple[int, ...]  # with the members first
     dtype: np.dtype[Any]
@@ -45,16 +55,27 @@ class Points:
         return sum(map(math.prod, self.shapes))
 
     def __getitem__(self, columns: Some) -> Floats:
+        points, repeats = self.distinct(columns)
+        return points[repeats]
+
+    def distinct(self, columns: Some) -> tuple[Floats, Ints]:
+        """Their points, with fewer of those that repeat along a first axis, and which each column has."""
         positions, order = positions_of(columns, len(self)), ALL
         if (positions[1:] < positions[:-1]).any():
             positions, order = np.unique(positions, return_inverse=True)  # type: ignore[assignment]
-        points = np.empty((len(positions), len(self.coordinates[0])))
+        found, repeats = (
+            [np.empty((0, len(self.coordinates[0])))],
+            np.empty(len(positions), np.int64),
+        )
         for part, rows, own in by_part(positions, list(map(math.prod, self.shapes))):
-            shape = self.shapes[part] or (1,)
+            shape, coordinates = self.shapes[part] or (1,), self.coordinates[part]
+            lengths = np.broadcast_shapes((1,) * len(shape), *(v.shape for v in coordinates))
+            first = next((axis for axis, n in enumerate(lengths) if n > 1), len(shape))
+            own, repeats[rows] = _unique(own % math.prod(shape[first:]))
+            repeats[rows] += sum(map(len, found))
             index = np.unravel_index(own, shape)
-            for axis, values in enumerate(self.coordinates[part]):
-                points[rows, axis] = np.broadcast_to(values, shape)[index]
-        return points[order]
+            found.append(np.column_stack([np.broadcast_to(v, shape)[index] for v in coordinates]))
+        return np.concatenate(found).astype(np.float64, copy=False), repeats[order]
 
     def strips(self) -> Ints:
         """Each variable's shape as (outer, places, inner): the position across changes with `places`.

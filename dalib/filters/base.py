@@ -75,7 +75,9 @@ class Method(Options):
     `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
     """
     sitewise: ClassVar[bool] = False
-    """A site's analysis needs only its own values and the observations, so blocks are independent."""
+    """A site's analysis needs no values from beyond its radius, so blocks are independent."""
+    reads_H: ClassVar[bool] = False
+    """A block needs `obs.linear`, with all the rows that read it."""
     transforms_alone: ClassVar[bool] = False
     """Where it is sitewise, it multiplies X by a matrix that it finds from the observations alone."""
     exact_H: ClassVar[bool] = False
@@ -100,10 +102,19 @@ class Method(Options):
         """With these options."""
         return self.sitewise
 
+    @property
+    def looks_around(self) -> bool:
+        """Whether a block needs the background within the radius of it: `Excerpt.around`."""
+        return False
+
     def prepare(
         self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
     ) -> Floats | None:
         """What it must find for all observations together before any block: `obs.prepared` (q, p)."""
+        return None
+
+    def probes(self, obs: Innovations, among: Callable[[], Domains]) -> Floats | None:
+        """Likewise `obs.probes`, where its `influence` has a part that no block can find alone."""
         return None
 
     def update(

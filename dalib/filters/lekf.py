@@ -1,16 +1,23 @@
 """The local ensemble Kalman filter."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy import sparse
 
-from dalib.core.types import Floats
+from dalib.core.types import Floats, Mask
 from dalib.ensembles.prior import Prior
 from dalib.filters.base import Report, Rotating
+from dalib.kernels.gram import FORM_UP_TO
+from dalib.kernels.lanes import LANES, lane_table
+from dalib.kernels.neighbours import Neighbours
+from dalib.kernels.truncating import leading_vectors, truncate_sites
+from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import Batch, Kernel, scaled
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.spectrum import Problems, Transform
@@ -22,6 +29,47 @@ def _in_patch(domains: Local) -> Floats:
     included = np.eye(geometry.allowed.shape[1])
     np.maximum.at(included, geometry.own_kind, geometry.allowed[geometry.obs_kind])
     return included
+
+
+@dataclass(frozen=True)
+class _Truncated:
+    rank: int
+    before: Floats  # (n, k): the perturbations
+    patches: Neighbourhoods  # of the same sites, among those
+
+    def rule(self, problems: Problems) -> Transform:
+        # The patch is E diag(sigma) V'. In the basis V its covariance is sigma^2 / (k - 1), and
+        # H is S' E / sigma; scaled by sigma, the analysis precision is k - 1 + E' S S' E.
+        assert problems.sites is not None
+        first = int(problems.sites.min())
+        found = self.patches.between(first, int(problems.sites.max()) + 1)
+        rows = sparse.vstack(list(map(self.patches.rows_of, found)), "csr")[problems.sites - first]
+        counts = np.diff(rows.indptr)
+        slots = np.arange(max(counts.max(), 1)) < counts[:, None]
+        patch = np.zeros((*slots.shape, problems.members))
+        patch[slots] = self.before[rows.indices]
+        E, sigma, _ = np.linalg.svd(patch.mT, full_matrices=False)
+        # With all eigenvectors nothing is cut, also of an observation that reads beyond the patch.
+        cuts = (sigma > 1e-14 * sigma[:, :1])[:, self.rank :].any(axis=1)
+        E = E[:, :, : self.rank]
+        S = np.where(cuts[:, None, None], E @ (E.mT @ problems.S), problems.S)
+        return etkf_transform(replace(problems, S=S))
+
+    def compiled(self, obs: Innovations) -> Kernel:
+        (S, d), k, nothing = scaled(obs), len(obs.Y), np.zeros(len(self.before))
+        each = self.rank * k + 1  # rows for a group of sites
+
+        def kernel(batch: Batch, pending: Mask) -> int:
+            if k > FORM_UP_TO:
+                return 1
+            near = Neighbours(*batch[3])
+            E = lane_table((len(near.start) - 1) * each)
+            for patch in self.patches.between(near.first, int(self.patches.sites_of(near)[-1]) + 1):
+                own = E[(patch.first - near.first) // LANES * each :]
+                leading_vectors(patch[:], self.before, nothing, self.rank, own)
+            return truncate_sites(*batch, S, d, self.rank, E, pending)
+
+        return kernel
 
 
 class LEKF(Rotating):
@@ -39,35 +87,20 @@ class LEKF(Rotating):
     """Keep only this many leading eigenvectors."""
 
     @property
-    def is_sitewise(self) -> bool:
-        return self.rank is None
+    def looks_around(self) -> bool:
+        return self.rank is not None
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         assert isinstance(domains, Local)
-        if self.rank is None:
+        if self.rank is None or self.rank >= len(prior.X) - 1:
             return Report(domains.update(prior.X, obs, self.root))
-        before, k = np.ascontiguousarray(prior.X[:, : prior.size].T), len(prior.X)
-        patches = domains.towards(np.arange(prior.size), _in_patch(domains)).site_weights
-
-        def transform(problems: Problems) -> Transform:
-            # The patch is E diag(sigma) V'. In the basis V its covariance is sigma^2 / (k - 1), and
-            # H is S' E / sigma; scaled by sigma, the analysis precision is k - 1 + E' S S' E.
-            rows = patches[problems.sites]
-            counts = np.diff(rows.indptr)
-            slots = np.arange(max(counts.max(), 1)) < counts[:, None]
-            patch = np.zeros((*slots.shape, k))
-            patch[slots] = before[rows.indices]
-            E, sigma, _ = np.linalg.svd(patch.mT, full_matrices=False)
-            # With all eigenvectors nothing is cut, also of an observation that reads beyond the patch.
-            cuts = (sigma > 1e-14 * sigma[:, :1])[:, self.rank :].any(axis=1)
-            E = E[:, :, : self.rank]
-            S = np.where(cuts[:, None, None], E @ (E.mT @ problems.S), problems.S)
-            return etkf_transform(replace(problems, S=S))
-
-        domains.solve(prior.X, obs, transform)
-        return Report()
+        known, places = domains.with_around(prior)
+        patches = domains.neighbourhoods.towards(places, _in_patch(domains))
+        _ = patches.sources, patches.reached  # before threads share them
+        truncated = _Truncated(self.rank, np.array(known.X.T, order="C"), patches)
+        return Report(domains.update(prior.X, obs, truncated))
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
         """Not known where each point's patch cuts the gain in its own way."""

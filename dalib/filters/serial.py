@@ -1,5 +1,6 @@
 """Filters that take one observation at a time."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Global, Local, global_problem
 from dalib.solvers.gain import csr_lists
-from dalib.solvers.influence import Reads, Updated, trace_of
+from dalib.solvers.influence import Reads, Updated, probes_of, trace_of
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.rotation import nearest_orthogonal
 from dalib.solvers.spectrum import Transform
@@ -37,9 +38,9 @@ def _globally(X: Floats, obs: Innovations, domains: Global) -> None:
     domains.apply(X, Transform(kalman.weights, (basis @ (root - identity))[None], basis.T[None]))
 
 
-def _steps(obs: Innovations, among: Local) -> Steps:
-    S, d = obs.whitened
-    return serial_steps(np.array(S.T, order="C"), d, *csr_lists(among.weights))
+def _steps(obs: Innovations) -> Steps:
+    assert obs.prepared is not None
+    return Steps(*(np.array(own, order="C") for own in (obs.prepared[2:].T, *obs.prepared[:2])))
 
 
 def _gains(X: Floats, steps: Steps, domains: Local) -> Any:
@@ -50,8 +51,7 @@ def _gains(X: Floats, steps: Steps, domains: Local) -> Any:
 
 
 def _locally(X: Floats, obs: Innovations, domains: Local) -> Report:
-    # The observations first act on each other. After that each site can follow them on its own.
-    steps, sites = _steps(obs, domains.among_observations), domains.neighbourhoods.sites
+    steps, sites = _steps(obs), domains.neighbourhoods.sites
 
     def work(near: Neighbours) -> None:
         lists = by_site(near, domains.neighbourhoods.sites_of(near))
@@ -73,6 +73,7 @@ class EAKF(Rotating):
 
     name: Literal["eakf"] = "eakf"
     citation: ClassVar[str] = "Anderson (2001, 2003), Monthly Weather Review 129 and 131"
+    sitewise = True
 
     def check_problem(
         self, network: Network, features: set[str], localization: Localization | None
@@ -83,6 +84,23 @@ class EAKF(Rotating):
                 "neither a correlated R nor localization.max_obs. Use 'letkf'.",
                 field="localization",
             )
+
+    def prepare(
+        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
+    ) -> Floats | None:
+        """The observations first act on each other. After that each site can follow them on its own."""
+        if not isinstance(domains := among(), Local):
+            return None
+        S, d = obs.whitened
+        steps = serial_steps(np.array(S.T, order="C"), d, *csr_lists(domains.weights))
+        return np.vstack([steps.d, steps.s, steps.y.T])
+
+    def probes(self, obs: Innovations, among: Callable[[], Domains]) -> Floats:
+        domains, p = among(), len(obs.d)
+        assert isinstance(domains, Local)
+        L = sparse.tril(_gains(obs.whitened[0], _steps(obs), domains), -1, format="csr")
+        L += sparse.eye_array(p, format="csr")
+        return probes_of(lambda rows: scipy.sparse.linalg.spsolve_triangular(L, rows.T).T, p)
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
@@ -96,12 +114,9 @@ class EAKF(Rotating):
         """Locally, K is G (I + L)^-1: G has the steps' gains, and L those on later observations."""
         if not isinstance(reads.domains, Local):
             return super().influence(obs, reads, updated)
-        among, p = reads.domains.among_observations, len(obs.d)
-        steps = _steps(obs, among)
-        HG = sparse.diags_array(1 / obs.error.std) @ reads.H @ _gains(reads.X, steps, reads.domains)
-        L = sparse.tril(_gains(obs.whitened[0], steps, among), -1, format="csr")
-        L += sparse.eye_array(p, format="csr")
-        return trace_of(lambda rows: (HG @ scipy.sparse.linalg.spsolve_triangular(L, rows.T)).T, p)
+        G = _gains(reads.X, _steps(obs), reads.domains)
+        probes = self.probes(obs, lambda: reads.domains) if obs.probes is None else obs.probes
+        return trace_of(sparse.diags_array(1 / obs.error.std) @ reads.H @ G, probes)
 
 
 class EnSRF(EAKF):

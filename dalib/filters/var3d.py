@@ -1,10 +1,12 @@
 """Three-dimensional variational analysis."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy import sparse
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
@@ -18,7 +20,7 @@ from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks, tapered_product
-from dalib.solvers.influence import Reads, Updated, entries, trace_by_site, trace_of
+from dalib.solvers.influence import Reads, Updated, entries, probes_of, trace_by_site, trace_of
 from dalib.solvers.kalman import KALMAN_ROOT
 from dalib.solvers.spectrum import Problems
 
@@ -36,6 +38,7 @@ class Var3D(Method):
     citation: ClassVar[str] = "Lorenc (1986), QJRMS 112; the hybrid as in Hamill and Snyder (2000)"
     features = LINEAR | {"localization"}
     kalman = "no"
+    sitewise = reads_H = True
     from_model = (("B", "covariance"),)
 
     B: VectorOrTable | None = None
@@ -74,42 +77,71 @@ class Var3D(Method):
         if self.ensemble_weight and not localization:
             refuse_large(self.name, len(network.error.variance), "observations")
 
+    @property
+    def is_sitewise(self) -> bool:
+        """A whole matrix B reaches beyond any radius."""
+        return not (isinstance(self.B, list) and self.B and isinstance(self.B[0], list))
+
+    def prepare(
+        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
+    ) -> Floats | None:
+        """(H B H' + R)^-1 d, unless B is static or each site has its own."""
+        if not self.ensemble_weight:
+            return None
+        if isinstance(domains := among(), Local) and not self._tapers_covariance(obs, domains):
+            return None
+        return self._gain(obs, domains).pull(obs.d)[None]
+
+    def probes(self, obs: Innovations, among: Callable[[], Domains]) -> Floats | None:
+        if self.ensemble_weight and obs.prepared is None:
+            return None
+        gain, std = self._gain(obs, among()), obs.error.std
+        return probes_of(lambda rows: gain.pull(rows * std), len(std))
+
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        X, (cross, static), figures = prior.X, self._static_blocks(obs), {}
+        excerpt = domains.excerpt if isinstance(domains, Local) else None
+        (cross, static), X = self._static_blocks(obs, excerpt.columns if excerpt else None), prior.X
         if not self.ensemble_weight:
             X += Gain(cross, static, obs.error)(obs.d - obs.Y)
             return Report()
-        if not isinstance(domains, Local):
-            pull = Gain(None, self._among(static, obs, domains), obs.error).pull(obs.d)
-            increment = cross @ pull + (self.ensemble_weight / (len(X) - 1) * obs.Y @ pull) @ X
-        elif self._tapers_covariance(obs, domains):
+        if obs.prepared is None:
+            assert isinstance(domains, Local)
+            increment = self._by_site(X, cross, static, obs, domains)
+        elif isinstance(domains, Local):
             cross = cross + self.ensemble_weight * tapered_product(domains.weights, X, obs.Y)
-            among = self._among(static, obs, domains.among_observations)
-            increment = Gain(cross, among, obs.error)(obs.d)
+            increment = cross @ obs.prepared[0]
         else:
-            increment, figures = self._by_site(X, cross, static, obs, domains), {"by_site": True}
+            (pull,) = obs.prepared
+            increment = cross @ pull + (self.ensemble_weight / (len(X) - 1) * obs.Y @ pull) @ X
         domains.update(X, obs, KALMAN_ROOT)
         X += increment - X.mean(axis=0)
-        return Report(figures, changed=increment != 0)
+        return Report({"by_site": True} if obs.prepared is None else {}, changed=increment != 0)
+
+    def merged(self, one: Report, other: Report, members: int) -> Report:
+        return Report(one.figures | other.figures)
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> float | None:
-        (cross, static), domains = self._static_blocks(obs), reads.domains
-        cross = static if reads.columns is None else cross[reads.columns]
+        (cross, static), domains = self._static_blocks(obs, reads.columns), reads.domains
+        cross = static if reads.columns is None else cross
         if not isinstance(domains, Local):
-            cross = among = self._among(static, obs, domains)
-        elif self._tapers_covariance(obs, domains):
-            cross = cross + self.ensemble_weight * tapered_product(domains.weights, reads.X, obs.Y)
-            among = self._among(static, obs, domains.among_observations)
-        else:
+            cross = self._among(static, obs, domains)
+        elif obs.prepared is None:
             return trace_by_site(obs, reads, partial(self._site_gains, reads.X, cross, static))
-        gain, std = Gain(reads.H @ cross, among, obs.error), obs.error.std
-        return trace_of(lambda rows: gain(rows * std) / std, len(std))
+        else:
+            cross = cross + self.ensemble_weight * tapered_product(domains.weights, reads.X, obs.Y)
+        probes = self.probes(obs, lambda: domains) if obs.probes is None else obs.probes
+        assert probes is not None
+        return trace_of(sparse.diags_array(1 / obs.error.std) @ reads.H @ cross, probes)
 
-    def _static_blocks(self, obs: Innovations) -> tuple[Any, Any]:
+    def _static_blocks(self, obs: Innovations, columns: Ints | None) -> tuple[Any, Any]:
         assert obs.added is not None and obs.linear is not None
-        return static_blocks(obs.added, obs.linear, len(obs.d))
+        return static_blocks(obs.added, obs.linear, len(obs.d), columns)
+
+    def _gain(self, obs: Innovations, among: Domains) -> Gain:
+        _, static = self._static_blocks(obs, np.zeros(0, np.int64))
+        return Gain(None, self._among(static, obs, among), obs.error)
 
     def _among(self, static: Any, obs: Innovations, among: Domains) -> Any:
         """The blended H B H'."""

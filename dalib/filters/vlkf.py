@@ -16,7 +16,7 @@ from dalib.kernels.limiting import limit_sites
 from dalib.localization.options import Localization
 from dalib.observations.innovations import Innovations
 from dalib.observations.network import Network
-from dalib.solvers.domains import Domains, Local
+from dalib.solvers.domains import Domains, Excerpt, Local
 from dalib.solvers.equations import Batch, Kernel, scaled
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -60,6 +60,7 @@ class VLKF(Rotating):
         "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
     )
     features = KALMAN - {"anamorphosis"} | {"robust_errors"}
+    sitewise = reads_H = True
     from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
 
     climate_mean: Vector | None = None
@@ -104,35 +105,56 @@ class VLKF(Rotating):
             )
         self._climate(index, network.size)
 
+    @property
+    def looks_around(self) -> bool:
+        return True
+
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         domains.update(prior.X, obs, self.root)
+        if isinstance(domains, Local) and (around := domains.around) is not None:
+            places = prior.X.shape[1] + np.arange(around.size)
+            domains.of_columns(places).update(around.X, obs, self.root)
         return self.without_observations(prior, obs, domains, rng)
+
+    def merged(self, one: Report, other: Report, members: int) -> Report:
+        counts = (report.figures.get("limited_directions", 0) for report in (one, other))
+        return Report({"limited_directions": max(counts)})
+
+    def _limited(self, obs: Innovations, at_hand: Excerpt) -> tuple[Ints, Floats, Covariance]:
+        """Which of the columns at hand are limited, and their climate."""
+        columns, size = at_hand.columns, at_hand.size
+        if self.pseudo_index is None:
+            assert obs.linear is not None
+            index = np.flatnonzero(~obs.linear.observed(size)[columns])
+            return index, *self._climate(columns[index], size)
+        listed = np.array(self.pseudo_index, np.int64)
+        mean, climate = self._climate(listed, size)
+        _, index, kept = np.intersect1d(columns, listed, assume_unique=True, return_indices=True)
+        return index, mean[kept], climate.rows(kept)
 
     def without_observations(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
         """The limit on the variance alone."""
-        X = prior.X
-        if self.pseudo_index is None:
-            assert obs.linear is not None
-            index = np.flatnonzero(~obs.linear.observed(prior.size))
-        else:
-            index = np.array(self.pseudo_index, np.int64)
-        mean, climate = self._climate(index, prior.size)
-        if prior.missing is not None:
-            known = ~prior.missing[index]
-            index, mean, climate = index[known], mean[known], climate.rows(known)
+        X, known, places, excerpt = prior.X, prior, np.arange(prior.size), None
+        if isinstance(domains, Local):
+            (known, places), excerpt = domains.with_around(prior), domains.excerpt
+        index, mean, climate = self._limited(obs, excerpt or Excerpt(places, prior.size))
+        if known.missing is not None:
+            kept = ~known.missing[index]
+            index, mean, climate = index[kept], mean[kept], climate.rows(kept)
         if not len(index):
             return Report({"limited_directions": 0})
-        shift, limit = X.mean(axis=0), _Limit()
-        d, Y = mean - (prior.mean + shift)[index], X[:, index] - shift[index]
-        pseudo = Innovations(mean, d, Y, climate)
+        Y, limit = known.X.take(index, axis=1), _Limit()
+        moved = Y.mean(axis=0)
+        pseudo = Innovations(mean, mean - (known.mean[index] + moved), Y - moved, climate)
 
+        shift = X.mean(axis=0)
         before = X - shift
         limited = before.copy()
-        around = domains.towards(index) if isinstance(domains, Local) else domains
+        around = domains.towards(places[index]) if isinstance(domains, Local) else domains
         around.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)

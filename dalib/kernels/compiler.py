@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,12 +28,21 @@ def _cache_folder() -> str:
 _CACHE = _cache_folder()
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba's own first loads all that it compiles with, for a tenth of a small analysis."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def kernel(function: F) -> F:
     """Compile an entry point that Python calls, and keep the machine code on disk."""
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, _CACHE
     try:
-        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        compiled = numba.njit(nogil=True, error_model="numpy")(function)
+        compiled._cache = _Cache(function)
     finally:
         config.CACHE_DIR = theirs
     KERNELS.append(compiled)

@@ -5,12 +5,11 @@ It is no smooth function of C, so it needs the eigenvectors. S, d and C are as i
 
 from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.columns import begin, new_owned, put, take
-from dalib.kernels.compiler import inner, kernel
+from dalib.kernels.compiler import kernel
+from dalib.kernels.eigen import diagonalise
 from dalib.kernels.gram import form, most_rows, take_up, total_weight
 from dalib.kernels.lanes import (
     LANES,
-    Lanes,
-    absolute,
     any_lane,
     dot,
     lane_table,
@@ -21,53 +20,12 @@ from dalib.kernels.lanes import (
     splat,
     sqrt,
     store,
-    where,
 )
 from dalib.kernels.neighbours import Neighbours
 from dalib.kernels.site import from_basis, new_site, project_innovations, to_basis
-from dalib.kernels.tridiagonal import Tridiagonal, reduce
+from dalib.kernels.tridiagonal import reduce
 
 _LARGEST = 1e6  # trace: rounding is about 1e-16 times it
-
-
-@inner
-def _qr_step(T: Tridiagonal, U: Floats, k: int, last: int, active: Lanes) -> None:
-    """On rows 0 to `last`, with Wilkinson's shift. The shift is explicit, so it passes zeros."""
-    d, e = T.diagonal, T.beside
-    half, square = 0.5 * (load(d, last - 1) - load(d, last)), load(e, last) * load(e, last)
-    root = where(less(half, 0.0), -1.0, 1.0) * sqrt(muladd(half, half, square))
-    shift = load(d, last) - square / (half + root)
-    pivot, c, s = load(d, 0) - shift, splat(1.0), splat(0.0)
-    for i in range(last):
-        below, next_one = load(e, i + 1), load(d, i + 1) - shift
-        length = sqrt(muladd(pivot, pivot, below * below))
-        store(e, i, where(active, s * length, load(e, i)))
-        g, h, turns = c * below, c * pivot, active * less(1e-140, length)
-        c, s = where(turns, pivot / length, 1.0), where(turns, below / length, 0.0)
-        pivot = c * next_one - s * g
-        store(d, i, where(active, h + s * (c * g + s * next_one) + shift, load(d, i)))
-        for at in range(i * k, (i + 1) * k):
-            x, y = load(U, at), load(U, at + k)
-            store(U, at, muladd(c, x, s * y))
-            store(U, at + k, c * y - s * x)
-    store(e, last, where(active, s * pivot, load(e, last)))
-    store(d, last, where(active, c * pivot + shift, load(d, last)))
-
-
-@inner
-def _diagonalise(T: Tridiagonal, U: Floats, k: int, size: Lanes, wanted: Lanes) -> Lanes:
-    """Leaves the eigenvalues on T's diagonal, and the vectors in U. Returns the lanes that converged."""
-    for at in range(k * k):
-        store(U, at, splat(1.0 if at % (k + 1) == 0 else 0.0))
-    for last in range(k - 1, 0, -1):
-        active = wanted
-        for _ in range(30):
-            active = active * less(1e-16 * size, absolute(load(T.beside, last)))
-            if not any_lane(active):
-                break
-            _qr_step(T, U, k, last, active)
-        wanted = wanted * (1 - active)
-    return wanted
 
 
 @kernel
@@ -93,7 +51,7 @@ def limit_sites(
         trace = form(site.gram, k)
         reduce(site.gram.C, k, site.T)
         project_innovations(site, k)
-        good = _diagonalise(site.T, U, k, maximum(trace, 1.0), good * less(trace, _LARGEST))
+        good = diagonalise(site.T, U, k, maximum(trace, 1.0), good * less(trace, _LARGEST))
         limited = splat(0.0)
         for j in range(k):
             v = maximum(load(site.T.diagonal, j), 1.0)

@@ -50,6 +50,13 @@ class Positions:
     variables: Variables = field(default_factory=Variables)
     obs_radius: Floats | None = None  # (p,), NaN for the usual one
 
+    @property
+    def lacks_heights(self) -> bool:
+        """Where the last of the state's coordinates is a height."""
+        if isinstance(self.state, Points):
+            return any(np.isnan(own[-1]).any() for own in self.state.coordinates)
+        return self.state is not None and bool(np.isnan(self.state[:, -1]).any())
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -66,6 +73,7 @@ class Geometry:
     # Where radii differ, the metric has the largest, and these are as `Sources.stretch`.
     stretch: Floats  # (p or 0, 3)
     usual_stretch: Floats  # (3,): of the request's own radius
+    lacks_heights: bool = False  # somewhere in the state; known only among the observations
 
     def of_state(self, columns: Some) -> "Geometry":
         return replace(self, state=self.state[columns], state_kind=self.state_kind[columns])
@@ -83,16 +91,19 @@ class Geometry:
             stretch=self.stretch[kept] if len(self.stretch) else self.stretch,
         )
 
-    def among_observations(self) -> "Geometry":
+    def among_observations(self, lacks_heights: bool) -> "Geometry":
         """The observations in the place of the state."""
-        return replace(self, state=self.obs, state_kind=self.own_kind)
+        return replace(self, state=self.obs, state_kind=self.own_kind, lacks_heights=lacks_heights)
+
+    def followed_by(self, other: "Geometry") -> "Geometry":
+        """With another's state after its own."""
+        kinds = np.concatenate([self.state_kind, other.state_kind])
+        return replace(self, state=np.concatenate([self.state, other.state]), state_kind=kinds)
 
     def with_observed_points(self, chosen: Some) -> "Geometry":
         """Append a state point at some observations, so that `obs_ensemble` is analysed too."""
-        return replace(
-            self,
-            state=np.concatenate([self.state, self.obs[chosen]]),
-            state_kind=np.concatenate([self.state_kind, self.own_kind[chosen]]),
+        return self.followed_by(
+            replace(self, state=self.obs[chosen], state_kind=self.own_kind[chosen])
         )
 
     @property
@@ -123,7 +134,7 @@ class Geometry:
 
         `signal` is the largest ratio of a background variance to an observation's error variance.
         """
-        metric, heights = self.metric, (self.state[:, self.metric.flat :], self.obs)
+        metric = self.metric
         positive = {
             "gaspari_cohn": metric.flat <= 3,
             "linear": metric.flat == 1,
@@ -135,7 +146,7 @@ class Geometry:
         return bool(
             positive[TAPERS[metric.taper]]
             and not (half_way_round or metric.max_obs or len(self.stretch))
-            and not any(np.isnan(points).any() for points in heights)
+            and not (self.lacks_heights or np.isnan(self.obs).any())
             and apart_or_together
             and (self.own_weights == 1).all()
         )
@@ -338,7 +349,10 @@ def locate(options: Localization, positions: Positions, columns: Some = ALL) -> 
     """Some columns of the state, and all observations."""
     name = geometry_name(options, positions.state is not None)
     _check_state(options, positions, name)
-    state = _state_points(positions, columns)
+    if isinstance(positions.state, Points):
+        state, repeats = positions.state.distinct(columns)
+    else:
+        state, repeats = _state_points(positions, columns), None
     obs = _obs_points(positions, state.shape[1], name)
     flat = _horizontal_axes(options, name, state.shape[1])
     period = _periods(options, name, flat)
@@ -360,9 +374,11 @@ def locate(options: Localization, positions: Positions, columns: Some = ALL) -> 
         if positions.obs_time is None:
             raise InputError("localization.time_radius needs obs_time.", field="obs_time")
         age = np.nan_to_num(np.abs(positions.obs_time)) / options.time_radius
+    state = _embed(state, "state_coords", flat, period, sphere, vertical)
+    state = state if repeats is None else state.take(repeats, axis=0)
     return Geometry(
         metric,
-        _embed(state, "state_coords", flat, period, sphere, vertical),
+        state,
         _embed(obs, "obs_coords", flat, period, sphere, vertical),
         age,
         *_kinds(options, positions.variables, columns, len(state), len(obs)),

@@ -142,7 +142,9 @@ class Neighbourhoods:
         self.visit(lambda near: blocks.append(self.rows_of(near).copy()), threads=1)
         return sparse.vstack(blocks, format="csr")
 
-    def towards(self, columns: Ints, allowed: Floats | None = None) -> "Neighbourhoods":
+    def towards(
+        self, columns: Ints, allowed: Floats | None = None, reuse: bool = False
+    ) -> "Neighbourhoods":
         """Columns of the state as the observations. By default, kinds that are kept apart stay so."""
         geometry = self.geometry
         is_stretched = bool((geometry.usual_stretch > 1).any())
@@ -156,7 +158,4 @@ class Neighbourhoods:
             stretch=np.tile(geometry.usual_stretch, (len(columns) * is_stretched, 1)),
             allowed=np.eye(geometry.allowed.shape[1]) if allowed is None else allowed,
         )
-        return Neighbourhoods(geometry, self.sites, self._reuse)
-
-    def among_observations(self) -> "Neighbourhoods":
-        return Neighbourhoods(self.geometry.among_observations(), reuse=self._reuse)
+        return Neighbourhoods(geometry, self.sites, reuse and self._reuse)

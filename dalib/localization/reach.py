@@ -1,10 +1,11 @@
-"""Which observations reach any value of the state, known before a member is updated."""
+"""What reaches the state, or a part of it, known before a member is updated."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from dalib.core.types import Mask, Some
+from dalib.core.types import Ints, Mask, Some
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
 
@@ -28,3 +29,13 @@ def out_of_reach(
                 found.visit(lambda _: None, threads)
                 unheard[np.flatnonzero(asked)[found.heard]] = False
     return unheard
+
+
+def within_reach(geometry: Geometry, geometry_of: Callable[[Some], Geometry], n: int) -> Ints:
+    """The columns of the whole state that may lie within the largest radius of a geometry's own."""
+    corners = np.stack([geometry.state.min(axis=0), geometry.state.max(axis=0)])
+    box, found = replace(geometry, state=corners, stretch=geometry.stretch[:0]), []
+    for start in range(0, n, _AT_ONCE):
+        points = geometry_of(slice(start, start + _AT_ONCE)).state
+        found.append(start + np.flatnonzero(replace(box, obs=points).may_reach()))
+    return np.concatenate(found)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Innovations:
     law: ErrorLaw = _GAUSSIAN
     impossible: Mask | None = None  # (k, p): inflation took that member to where H has no value
     prepared: Floats | None = None  # (q, p): from the method's `prepare`
-    # The rest is for methods that see the whole state.
+    probes: Floats | None = None  # (q, p): from its `probes`, where blocks add up the dfs
     added: Covariance | None = None  # the method's `added_covariance`, made once for all cycles
     linear: Operator | None = None  # the caller's linear H, if there is one
     function: Function | None = None  # applied after `linear`
@@ -41,12 +42,16 @@ class Innovations:
         """(p, k + 1): each observation's Y and then its d, side by side for gathering."""
         return np.ascontiguousarray(np.vstack([self.Y, self.d]).T)
 
-    def some(self, chosen: Ints) -> "Innovations":
-        """Those near a part of the state, and so without H."""
-        impossible = None if self.impossible is None else self.impossible[:, chosen]
+    def some(self, chosen: Ints, linear: Operator | None = None) -> "Innovations":
+        """Those near a part of the state, with their rows of `linear`. They ascend."""
         values, d, Y = self.values[chosen], self.d[chosen], self.Y.take(chosen, axis=1)
-        prepared = None if self.prepared is None else self.prepared.take(chosen, axis=1)
-        return Innovations(values, d, Y, self.error.rows(chosen), self.law, impossible, prepared)
+        rows: tuple[Any, ...] = (self.impossible, self.prepared, self.probes)
+        impossible, prepared, probes = (own if own is None else own.take(chosen, 1) for own in rows)
+        linear = linear and linear.rows(np.isin(np.arange(len(self.d)), chosen))
+        error = self.error.rows(chosen)
+        return Innovations(
+            values, d, Y, error, self.law, impossible, prepared, probes, self.added, linear
+        )
 
     def without_operator(self) -> "Innovations":
         return replace(self, linear=None, function=None, observe=None)

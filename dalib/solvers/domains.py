@@ -1,7 +1,7 @@
 """Run a method's equations once for the whole state, or once for each site."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from dalib.core.threads import in_pieces
 from dalib.core.types import Floats, Ints, Mask
+from dalib.ensembles.prior import Prior
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
@@ -57,26 +58,55 @@ class Global:
 
 
 @dataclass(frozen=True)
+class Excerpt:
+    """A block as a part of the state. In the geometry, the columns around it follow all of X's."""
+
+    columns: Ints  # where its own lie in the state, and then those around it
+    size: int  # of the state
+    around: Prior | None = None
+
+
+@dataclass(frozen=True)
 class Local:
     neighbourhoods: Neighbourhoods
     threads: int
+    excerpt: Excerpt | None = None  # unless it is the whole state
     _towards: dict[bytes, "Local"] = field(default_factory=dict)
 
-    def towards(self, columns: Ints, allowed: Floats | None = None) -> "Local":
+    def towards(self, columns: Ints) -> "Local":
         """The same sites, with some columns of the state in the place of the observations."""
         if (key := columns.tobytes()) not in self._towards:
             self._towards.clear()
-            self._towards[key] = Local(self.neighbourhoods.towards(columns, allowed), self.threads)
+            self._towards[key] = Local(
+                self.neighbourhoods.towards(columns, reuse=True), self.threads
+            )
         return self._towards[key]
 
     def of_columns(self, columns: Ints) -> "Local":
         """The same observations, for a state of just these columns."""
         return Local(Neighbourhoods(self.neighbourhoods.geometry.of_state(columns)), self.threads)
 
-    @cached_property
-    def among_observations(self) -> "Local":
-        """The observations in the place of the state."""
-        return Local(self.neighbourhoods.among_observations(), self.threads)
+    @property
+    def around(self) -> Prior | None:
+        return self.excerpt.around if self.excerpt else None
+
+    def with_around(self, prior: Prior) -> tuple[Prior, Ints]:
+        """The state's columns that are at hand, and where they are in the geometry."""
+        own, places = slice(prior.size), np.arange(prior.size)
+        if (around := self.around) is None:
+            return replace(prior, X=prior.X[:, own], mean=prior.mean[own]), places
+        parts = [
+            np.zeros(p.size, np.bool_) if p.missing is None else p.missing for p in (prior, around)
+        ]
+        X, mean = np.hstack([prior.X[:, own], around.X]), np.append(prior.mean[own], around.mean)
+        both = Prior(
+            X,
+            mean,
+            np.append(prior.variance, around.variance),
+            np.concatenate(parts),
+            size=len(mean),
+        )
+        return both, np.append(places, prior.X.shape[1] + np.arange(around.size))
 
     @cached_property
     def own_weights(self) -> Floats:
@@ -86,15 +116,10 @@ class Local:
         return self.neighbourhoods.geometry.own_weights
 
     @cached_property
-    def site_weights(self) -> Any:
-        """All weights at once, as a sparse matrix (sites, p)."""
-        return self.neighbourhoods.matrix()
-
-    @cached_property
     def weights(self) -> Any:
-        """The same with a row for each column of the state."""
-        site_of = self.neighbourhoods.sites.to_columns(np.arange(self.site_weights.shape[0]))
-        return self.site_weights[site_of]
+        """All at once, as a sparse matrix (n, p)."""
+        sites = self.neighbourhoods.sites
+        return self.neighbourhoods.matrix()[sites.to_columns(np.arange(len(sites.points)))]
 
     def sums(self, values: Floats) -> Floats:
         """For values (p, q) of the observations, their weighted sums (n, q) at each column."""

@@ -1,21 +1,23 @@
 """The Kalman gain for a covariance that is given, and not only the ensemble's."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
-from scipy.linalg import lapack, lu_solve, solve_triangular
+from scipy.linalg import cho_solve_banded, lapack, lu_solve, solve_triangular
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.types import Floats, Ints
 from dalib.kernels.scores import tapered_covariance
-from dalib.observations.operators import Operator
+from dalib.observations.operators import Operator, some_columns
 from dalib.solvers.graded import graded_spectrum
 
 _DENSE = 250_000  # entries of H up to which dense algebra is the faster
 LARGEST_DENSE = 5_000  # rows of a square matrix that a method may build
+_WIDEST = 30  # the entries of a band, over those that are not zero
 _LOST = 1e-9  # a pivot this far below its diagonal entry has too few digits left
 
 
@@ -35,16 +37,22 @@ def lost_in_rounding() -> NumericalError:
     )
 
 
-def static_blocks(B: Covariance, operator: Operator, count: int) -> tuple[Any, Any]:
-    """B H' and H B H' for `count` observations, sparse where B is diagonal and the problem large."""
+def static_blocks(
+    B: Covariance, operator: Operator, count: int, columns: Ints | None = None
+) -> tuple[Any, Any]:
+    """B H' at some ascending columns or all, and H B H', for `count` observations.
+
+    They are sparse where B is diagonal and the problem large.
+    """
     n = len(B.variance)
     if B.matrix is not None or n * count <= _DENSE:
         H = operator.dense(n)
         cross = B.variance[:, None] * H.T if B.matrix is None else B.matrix @ H.T
-    else:
-        H = operator.sparse(n)
-        cross = sparse.diags_array(B.variance) @ H.T
-    return cross, H @ cross
+        return cross if columns is None else cross[columns], H @ cross
+    H = operator.sparse(n)
+    HB = sparse.csr_array((H.data * B.variance[H.indices], H.indices, H.indptr), H.shape)
+    own = HB if columns is None else some_columns(HB, columns)
+    return own.T.tocsr(), HB @ H.T
 
 
 def observed_variance(B: Covariance, operator: Operator) -> Floats:
@@ -80,6 +88,27 @@ class _SquareRoot:
         return np.square(w).sum(axis=-1) + np.square(d - w @ self._S).sum(axis=-1)
 
 
+def _banded(matrix: Any) -> tuple[Callable[[Floats], Floats], Floats] | None:
+    """The solve and the pivots of Cholesky's method, if the entries can be put into a narrow band.
+
+    Tapered covariances mostly can, and it is then ten times faster than SuperLU.
+    """
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    rank, entries = np.argsort(order), matrix.tocoo()
+    rows, columns = rank[entries.row], rank[entries.col]
+    width, lower = int((rows - columns).max()) + 1, rows >= columns
+    if width * len(order) > _WIDEST * matrix.nnz:
+        return None
+    band = np.zeros((width, len(order)), order="F")
+    band[(rows - columns)[lower], columns[lower]] = entries.data[lower]
+    factor, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+
+    def solve(sides: Floats) -> Floats:
+        return cho_solve_banded((factor, True), sides[order], check_finite=False)[rank]
+
+    return None if failed else (solve, factor[0] ** 2)
+
+
 class Gain:
     """K = cross (among + R)^-1, for cross = B H' and among = H B H'. Vectors are rows."""
 
@@ -99,9 +128,11 @@ class Gain:
     def _factor(self, among: Any, error: Covariance) -> Floats:
         """Returns the pivots."""
         if sparse.issparse(among) and error.matrix is None:
-            found = scipy.sparse.linalg.splu(
-                sparse.csc_array(among + sparse.diags_array(error.variance))
-            )
+            total = sparse.csr_array(among + sparse.diags_array(error.variance))
+            if banded := _banded(total):
+                self._solve, pivots = banded
+                return pivots
+            found = scipy.sparse.linalg.splu(sparse.csc_array(total))
             self._solve = found.solve
             return found.U.diagonal()
         packed, order, _ = lapack.dgetrf(among + error.dense())

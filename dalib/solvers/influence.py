@@ -48,7 +48,7 @@ class Reads:
     X: Floats  # (k, m): their inflated perturbations
     H: Any  # (p, m), sparse
     domains: Domains  # with a column for each
-    columns: Ints | None = None  # in the block of the state that they are of
+    columns: Ints | None = None  # in the state
 
     @classmethod
     def observed(cls, obs: Innovations, among: Domains) -> "Reads":
@@ -61,12 +61,18 @@ def entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
     return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
-def trace_of(product: Callable[[Floats], Floats], size: int) -> float:
-    """Of a matrix that is known by its product with rows. A large one's is Hutchinson's estimate."""
+def probes_of(solve: Callable[[Floats], Floats], size: int) -> Floats:
+    """Rows z, and below them B z, for the trace of A B. A large one's is Hutchinson's estimate."""
     if size <= _EXACT_UP_TO:
-        return float(np.trace(product(np.eye(size))))
+        return np.vstack([np.eye(size), solve(np.eye(size))])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
-    return float(np.vdot(signs, product(signs)) / _PROBES)
+    return np.vstack([signs / _PROBES, solve(signs)])
+
+
+def trace_of(A: Any, probes: Floats) -> float:
+    """It is linear in A, so that each block can add its own."""
+    rows, solved = np.split(probes, 2)
+    return float(np.vdot(rows.T, A @ solved.T))
 
 
 def trace_by_site(

@@ -65,6 +65,10 @@ def test_every_way_of_storing_netcdf(tmp_path, streamed, storage, threads):
     "options",
     [
         *({"method": name} for name in ("denkf", "enkf", "enkf_n", "lekf", "mlef", "lnetf")),
+        {"method": "eakf"},
+        {"method": {"name": "lekf", "rank": 2}, "anamorphosis": {"temp": "log"}},
+        {"method": {"name": "vlkf", "climate_mean": 5, "climate_variance": 3}},
+        {"method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}},
         {"localization": {"radius": 900, "vertical_radius": 15, "stride": 2}},
         {"bounds": {"temp": {"lower": 0}}, "anamorphosis": {"temp": "log"}},
         {"inflation": {"adaptive": "field"}, "obs_error": "huber"},

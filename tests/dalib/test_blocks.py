@@ -158,6 +158,31 @@ def test_blocks_give_it_with_every_pair_of_features(method):
     assert split > 50
 
 
+VARIANCES = list(np.linspace(0.1, 2, 720))
+LIMITED = {"name": "vlkf", "climate_mean": 0.1, "climate_variance": VARIANCES}
+WIDE = [  # each with the cases that it refuses
+    ({"name": "eakf"}, {"variables"}),
+    ({"name": "lekf", "rank": 3}, set()),
+    (LIMITED, {"obs_ensemble", "columns, transformed"}),
+    (LIMITED | {"pseudo_index": [400, 7, 9, 430]}, {"columns, transformed"}),
+    (
+        {"name": "3dvar", "B": VARIANCES, "ensemble_weight": 0.6},
+        {"obs_ensemble", "columns, transformed"},
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [(m, name) for m, refused in WIDE for name in cases() if name not in refused],
+)
+def test_so_do_those_of_a_method_that_looks_beyond_a_site(method, name):
+    request = Request.read(cases()[name] | {"method": method, "obs_error": None})
+    joined = handed_over(request, 900)
+    assert joined.diagnostics["method"]["tiles"] == 7
+    assert_same(joined, request.run())
+
+
 def test_a_block_holds_all_levels_and_variables_of_its_places():
     request = Request.read(cases()["columns, transformed"])
     across = request.arrays["state_coords"][:, 0]
@@ -176,7 +201,12 @@ def test_all_blocks_of_many_members_turn_alike():
 
 
 @pytest.mark.parametrize(
-    "change", [{"localization": None}, {"method": "eakf"}, {"inflation": {"additive": 0.1}}]
+    "change",
+    [
+        {"localization": None},
+        {"method": {"name": "enkf", "perturbations": "decorrelated"}},
+        {"inflation": {"additive": 0.1}},
+    ],
 )
 def test_an_analysis_whose_parts_depend_on_each_other_is_not_split(change):
     assert len(Request.read(cases()["grid"] | change).blocks(900)) == 1

@@ -28,9 +28,9 @@ def problem(k, depth, **options):
     } | options
 
 
-def assert_as_in_numpy(request, monkeypatch):
+def assert_as_in_numpy(request, monkeypatch, decomposed=0):
     compiled = dalib.analyse(**request)
-    assert compiled.diagnostics["method"].get("n_decomposed", 0) == 0
+    assert compiled.diagnostics["method"].get("n_decomposed", 0) == decomposed
 
     def by_rule(self, X, obs, equations):
         self.solve(X, obs, equations.rule)
@@ -64,6 +64,15 @@ def test_robust_laws(size, method, law, monkeypatch):
 def test_the_limit_on_the_variance(size, monkeypatch):
     method = LIMITED | {"pseudo_index": list(range(0, 45 * size[1], 2))}
     assert_as_in_numpy(problem(*size, method=method, obs_std=3), monkeypatch)
+
+
+@pytest.mark.parametrize("size", SIZES[1:])
+@pytest.mark.parametrize("rank", [1, 2, 7])
+def test_the_leading_eigenvectors(size, rank, monkeypatch):
+    """The last place is alone. Where its values are too few to cut any, an SVD has to see that."""
+    (k, depth), request = size, problem(*size, method={"name": "lekf", "rank": rank})
+    is_observed = (request["obs_index"] % 45 == 44).any()
+    assert_as_in_numpy(request, monkeypatch, depth * is_observed * (depth <= rank < k - 1))
 
 
 @pytest.mark.parametrize("size", SIZES)

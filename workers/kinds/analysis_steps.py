@@ -126,7 +126,7 @@ class Steps:
 
         members = [source.content for source, _ in contents.files["background"]]
         with results.writing(self.task.job, members) as targets:
-            write_members(record, contents, targets, self.task.threads)
+            write_members(record, contents, targets)
 
 
 def encode(job: Job, result_format: str, target: Path, settings: Settings) -> None:
