@@ -23,7 +23,7 @@ from dalib.core.types import Array, Floats
 
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
 _OWN_STREAM = (0xA551, 0x1D)
-_MOST_AT_ONCE = 4  # blocks, each of which also has all threads for its kernels
+_MOST_AT_ONCE = 4  # blocks, which share the threads
 
 
 class Pipeline:
@@ -31,6 +31,7 @@ class Pipeline:
         self, system: System, problem: Problem, source: Source, blocks: Blocks, seed: int
     ) -> None:
         self._system, self._problem, self.blocks = system, problem, blocks
+        self._source, self._entropy = source, seed
         weights, fill_value = problem.carried.log_weights, problem.fill_value
         self._background = Background(system, source, blocks, weights, fill_value)
         self._seed = np.random.SeedSequence(seed, spawn_key=_OWN_STREAM)
@@ -39,8 +40,12 @@ class Pipeline:
     def run(self, sink: Sink) -> tuple[Decision, Sums]:
         decision = self.decide()
         at_once = min(self._system.threads, len(self.blocks), _MOST_AT_ONCE)
+        each = self
+        if at_once > 1:
+            system = self._system.with_threads(-(-self._system.threads // at_once))
+            each = Pipeline(system, self._problem, self._source, self.blocks, self._entropy)
         sums = in_order(
-            lambda i: self.update(decision, self.blocks[i], sink), len(self.blocks), at_once
+            lambda i: each.update(decision, self.blocks[i], sink), len(self.blocks), at_once
         )
         return decision, add_up(self._system.options.method, decision, sums)
 

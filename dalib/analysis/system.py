@@ -1,5 +1,6 @@
 """A filter on a network: all that stays the same from one set of members to the next."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -74,6 +75,11 @@ class System:
         is_between = "localization" in features and reads_state and not self.observes_in_place
         self.sums_dfs_by_block = is_between and options.method.has_gain and not cycling
         self._in_use: InUse | None = None
+
+    def with_threads(self, threads: int) -> "System":
+        other = copy.copy(self)
+        other.threads = threads
+        return other
 
     def checked(self) -> "System":
         """Raise for what cannot be analysed."""

@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,7 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+S = TypeVar("S")
 T = TypeVar("T")
+_FILES_AT_ONCE = 4
 
 
 def available_cores() -> int:
@@ -57,6 +59,12 @@ def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
+
+
+def of_files(work: Callable[[S], T], files: Sequence[S]) -> list[T]:
+    """A few at a time. This is copying, so the number of threads that may compute is no limit."""
+    at_once = max(min(available_cores(), len(files), _FILES_AT_ONCE), 1)
+    return list(in_order(lambda index: work(files[index]), len(files), at_once))
 
 
 @functools.cache

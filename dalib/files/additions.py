@@ -5,6 +5,7 @@ from typing import Any
 import xxhash
 
 from dalib.core.array_request import checksums
+from dalib.core.threads import of_files
 from dalib.files.given import Source
 from dalib.files.history import has_assimilated
 from dalib.files.options import FileOptions
@@ -31,12 +32,14 @@ def _checksum(source: Source) -> str:
 
 
 def _checksums(sources: list[Source]) -> dict[str, str]:
-    sums = {}
+    named: dict[str, Source] = {}
     for role in dict.fromkeys(source.field for source in sources):
         own = [source for source in sources if source.field == role]
-        for source, name in zip(own, safe_names(source.name for source in own), strict=True):
-            sums[f"{role}: {name}"] = _checksum(source)
-    return sums
+        named |= {
+            f"{role}: {name}": s
+            for name, s in zip(safe_names(s.name for s in own), own, strict=True)
+        }
+    return dict(zip(named, of_files(_checksum, list(named.values())), strict=True))
 
 
 def _layout(ensemble: GriddedEnsemble, sources: list[Source]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import xarray as xr
 from dalib.analysis.tiles import flat_members
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
-from dalib.core.threads import available_cores, in_order
+from dalib.core.threads import of_files
 from dalib.core.types import Array
 from dalib.files.contents import Contents, Read
 from dalib.files.history import with_history
@@ -21,8 +21,6 @@ from dalib.files.in_place import remove
 from dalib.formats.members import member_format
 from dalib.formats.members.archive import add_member, safe_names
 from dalib.formats.raw import RawFile, restored
-
-_MOST_AT_ONCE = 4  # files. This is copying, so the threads that may compute do not limit it.
 
 
 def background_files(record: Record, contents: Contents | None, what: str) -> list[Read]:
@@ -76,9 +74,11 @@ def write_members(record: Record, contents: Contents | None, targets: Sequence[P
     """One target for each of the background's files."""
     files = background_files(record, contents, "Writing members")
     assert len(files) == len(targets)
-    are_safe = all(source.format == "netcdf" for source, _ in files)  # for threads
-    at_once = min(available_cores(), _MOST_AT_ONCE) if are_safe else 1
-    list(in_order(lambda i: _rewrite(record, files, i, targets[i]), len(files), at_once))
+    if all(source.format == "netcdf" for source, _ in files):  # whose writers suit threads
+        of_files(lambda i: _rewrite(record, files, i, targets[i]), range(len(files)))
+    else:
+        for index, target in enumerate(targets):
+            _rewrite(record, files, index, target)
     if contents is not None:
         contents.refuse_changed()
 

@@ -151,7 +151,10 @@ def test_blocks_give_it_with_every_pair_of_features(method):
     for pair in list(combinations(offered, 2))[METHODS.index(method) % 3 :: 3]:
         features = completed({"localization", *pair}, method)
         if not is_refused(features, method) and not {"robust_errors", "lognormal"} <= features:
-            request = Request.read(Case.draw(features, name_of(method), 8).request())
+            given = Case.draw(features, name_of(method), 8).request()
+            if "B" in method.model_fields:  # a whole matrix is not split
+                given["method"]["B"] = np.diag(given["method"]["B"]).tolist()
+            request = Request.read(given)
             if len(request.blocks(16)) > 1:
                 assert_same(handed_over(request, 16), request.run())
                 split += 1
