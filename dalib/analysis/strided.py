@@ -53,8 +53,10 @@ def _transforms(
     X = np.tile(np.eye(k) - 1 / k, count)
     each = replace(sites, columns=np.arange(k * count), start=k * np.arange(count + 1))
     reached = _analysed(system, X, obs, geometry, each, rng)
-    transforms = np.ascontiguousarray(X.reshape(k, count, k).transpose(1, 0, 2))
-    return transforms, reached, sites.to_columns(np.arange(count))
+    # They keep the order of the columns, whatever other sites there are.
+    order = np.argsort(sites.columns[sites.start[:-1]])
+    transforms = np.ascontiguousarray(X.reshape(k, count, k).transpose(1, 0, 2)[order])
+    return transforms.reshape(count, -1), reached[order], sites.to_columns(np.argsort(order))
 
 
 def _too_wide(geometry: Geometry, corners: Floats) -> Mask:
@@ -85,7 +87,7 @@ def update_strided(
     X, stride, report = prior.X, system.options.localization.stride, Report()
     observed = system.of_observations.of_observations(in_use.used)
     positions = block.positions(system.size)
-    sites = Sites.of(system.geometry_of(block.columns), apart=cell_keys(system.grids, positions))
+    sites = Sites.in_order(system.geometry_of(block.columns), cell_keys(system.grids, positions))
     leading = positions[sites.columns[sites.start[:-1]]]
     reached, step = np.zeros(len(sites.points), np.bool_), max(_AT_ONCE // len(X) ** 2, 1)
     for first in range(0, len(reached), step):

@@ -32,7 +32,8 @@ class TileSink:
         arrays = self._layout.rounded(members), np.stack([fields[name] for name in FIELDS])
         with self._lock:
             self.places[block.index] = self._file, self._file.tell()
-            self._file.writelines(array.reshape(-1).view(np.uint8).data for array in arrays)
+            for array in arrays:
+                mapped.write_values(self._file, array)
             self._file.flush()
 
 

@@ -17,6 +17,7 @@ from dalib.core.types import Array, Ints
 
 LARGE = 1 << 17  # values of a variable from which it stays on disk
 _SLAB = 1 << 19  # values
+_WRITE = 1 << 18  # bytes
 _HELD = 256  # times LARGE: the values that `gathered` keeps in memory
 
 Index = tuple[slice, ...]
@@ -85,6 +86,13 @@ def place_of(array: Array) -> tuple[Path, int] | None:
     return Path(base.filename), base.offset + array.ctypes.data - base.ctypes.data
 
 
+def write_values(file: IO[bytes], array: Array) -> None:
+    """In C order. For a larger write Linux wants huge pages, which a virtual machine is slow to give."""
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    for start in range(0, len(data), _WRITE):
+        file.write(data[start : start + _WRITE])
+
+
 def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:
     """Arrays, each from its shape and its values in C order, in one temporary file with no name."""
     if not arrays:
@@ -94,7 +102,7 @@ def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> di
         for name, (shape, pieces) in arrays.items():
             offset = file.seek(-(-file.tell() // 64) * 64)
             for piece in pieces:
-                file.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
+                write_values(file, piece)
                 places[name] = offset, shape, piece.dtype
         file.flush()
         data = map_bytes(file)

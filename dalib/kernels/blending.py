@@ -1,30 +1,79 @@
-"""Apply transforms that are blends of others."""
+"""Apply transforms that are blends of others, for LANES sites at a time."""
 
 import numpy as np
 
 from dalib.core.types import Floats, Ints
-from dalib.kernels.compiler import kernel
+from dalib.kernels.columns import begin, new_owned, put, take
+from dalib.kernels.compiler import inner, kernel
+from dalib.kernels.lanes import LANES, lane_table, load, muladd, repeat, splat, store
+
+_SLOTS = 8  # columns of each site at a time
+
+
+@inner
+def _blend(
+    transforms: Floats, anchors: Ints, shares: Floats, first: int, own: Floats, M: Floats
+) -> None:
+    """Neighbours have most anchors in common, and each is added to all lanes at once.
+
+    They are taken in ascending order, so the other lanes do not change a site's bytes.
+    """
+    last, sites = -1, range(first, min(first + LANES, len(anchors)))
+    for at in range(len(M)):
+        store(M, at, splat(0.0))
+    while True:
+        anchor = len(transforms)
+        for site in sites:
+            for corner in range(anchors.shape[1]):
+                if last < anchors[site, corner] < anchor:
+                    anchor = anchors[site, corner]
+        if anchor == len(transforms):
+            return
+        store(own, 0, splat(0.0))
+        for site in sites:
+            for corner in range(anchors.shape[1]):
+                own[0, site - first] += shares[site, corner] * (anchors[site, corner] == anchor)
+        last, share = anchor, load(own, 0)
+        for at in range(len(M)):
+            store(M, at, muladd(share, repeat(transforms, anchor * len(M) + at), load(M, at)))
+
+
+@inner
+def _times(M: Floats, k: int, V: Floats, out: Floats) -> None:
+    for i in range(k):
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = splat(0.0)
+        for j in range(k):
+            m = load(M, i * k + j)
+            t0, t1 = muladd(m, load(V, j), t0), muladd(m, load(V, k + j), t1)
+            t2, t3 = muladd(m, load(V, 2 * k + j), t2), muladd(m, load(V, 3 * k + j), t3)
+            t4, t5 = muladd(m, load(V, 4 * k + j), t4), muladd(m, load(V, 5 * k + j), t5)
+            t6, t7 = muladd(m, load(V, 6 * k + j), t6), muladd(m, load(V, 7 * k + j), t7)
+        for slot, total in enumerate((t0, t1, t2, t3, t4, t5, t6, t7)):
+            store(out, slot * k + i, total)
 
 
 @kernel
 def apply_blends(
     X: Floats, columns: Ints, start: Ints, transforms: Floats, anchors: Ints, shares: Floats
 ) -> None:
-    """The columns[start[s] : start[s + 1]] of X get the sum of shares[s] times transforms[anchors[s]]."""
-    k, blend = len(X), np.empty((len(X), len(X)))
-    flat = blend.reshape(-1)
-    for site in range(len(anchors)):
-        flat[:] = 0.0
-        for corner in range(anchors.shape[1]):
-            share, source = shares[site, corner], transforms[anchors[site, corner]].reshape(-1)
-            for at in range(k * k if share else 0):
-                flat[at] += share * source[at]
-        own = columns[start[site] : start[site + 1]]
-        part = np.empty((k, len(own)))
-        for i in range(k):
-            for j in range(len(own)):
-                part[i, j] = X[i, np.uint64(own[j])]
-        part = blend @ part
-        for i in range(k):
-            for j in range(len(own)):
-                X[i, np.uint64(own[j])] = part[i, j]
+    """The columns[start[s] : start[s + 1]] of X get the sum of shares[s] times transforms[anchors[s]].
+
+    Each transform is a row of k x k values. It is fastest where the sites follow the order of X.
+    """
+    k, everywhere = len(X), splat(1.0)
+    owned = new_owned(columns, start, np.ones(X.shape[1], np.bool_), _SLOTS)
+    M, own, V, out = (
+        lane_table(k * k),
+        lane_table(1),
+        lane_table(_SLOTS * k),
+        lane_table(_SLOTS * k),
+    )
+    for first in range(0, len(anchors), LANES):
+        begin(owned, first, everywhere)
+        _blend(transforms, anchors, shares, first, own, M)
+        while True:
+            count = take(owned, X, everywhere, V)
+            if not count:
+                break
+            _times(M, k, V, out)
+            put(owned, X, everywhere, out, count)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.compiler import helper, inner
-from dalib.kernels.lanes import LANES, Lanes, lane_table, load, store
+from dalib.kernels.lanes import LANES, Lanes, lane_table, load, load_run, store, store_run
 
 
 class Owned(NamedTuple):
@@ -44,6 +44,15 @@ def begin(owned: Owned, first: int, reached: Lanes) -> Lanes:
 
 
 @inner
+def _is_run(held: Ints, slot: int) -> bool:
+    """Whether the lanes hold columns that lie side by side."""
+    is_run = held[slot, 0] >= 0
+    for lane in range(1, LANES):
+        is_run &= held[slot, lane] == held[slot, 0] + lane
+    return bool(is_run)
+
+
+@inner
 def take(owned: Owned, X: Floats, wanted: Lanes, V: Floats) -> int:
     """Copy the next columns of the wanted lanes into V, and zeros where there is none.
 
@@ -60,6 +69,10 @@ def take(owned: Owned, X: Floats, wanted: Lanes, V: Floats) -> int:
         for empty in range(slot, len(held)):
             held[empty, lane] = -1
     for slot in range(count):
+        if _is_run(held, slot):
+            for i in range(k):
+                store(V, slot * k + i, load_run(X, i * X.shape[1] + held[slot, 0]))
+            continue
         for i in range(k):
             row = np.uint64(slot * k + i)
             for lane in range(LANES):
@@ -79,6 +92,10 @@ def put(owned: Owned, X: Floats, good: Lanes, V: Floats, count: int) -> None:
                 owned.pending[held[slot, lane]] = False
             else:
                 held[slot, lane] = -1
+        if _is_run(held, slot):
+            for i in range(k):
+                store_run(X, i * X.shape[1] + held[slot, 0], load(V, slot * k + i))
+            continue
         for i in range(k):
             row = np.uint64(slot * k + i)
             for lane in range(LANES):

@@ -108,28 +108,39 @@ where = _define(lambda ll, mask, a, b: ll.select(_is_set(ll, mask), a, b), 3)
 any_lane = _define(_any_set, 1, returns=types.boolean)
 
 
-def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, step: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+    first = builder.gep(data, [builder.mul(index, index.type(step))])
+    return builder.bitcast(first, _VECTOR.as_pointer())
 
 
 def _is_table(kind: Any) -> bool:
     return bool(kind.dtype == types.float64 and kind.ndim == 2 and kind.layout == "C")
 
 
-def _load(_: Any, table: Any, row: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row(context, builder, table, *values), align=8)
+def _loading(step: int) -> Any:
+    def typing(_: Any, table: Any, index: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(
+                _address(context, builder, table, values[0], values[1], step), align=8
+            )
 
-    return (_lanes(table, types.intp), lower) if _is_table(table) else None
+        return (_lanes(table, types.intp), lower) if _is_table(table) else None
+
+    return intrinsic(typing)
 
 
-def _store(_: Any, table: Any, row: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _row(context, builder, table, *values[:2]), align=8)
-        return context.get_dummy_value()
+def _storing(step: int) -> Any:
+    def typing(_: Any, table: Any, index: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            builder.store(
+                values[2], _address(context, builder, table, values[0], values[1], step), align=8
+            )
+            return context.get_dummy_value()
 
-    return (types.none(table, types.intp, _lanes), lower) if _is_table(table) else None
+        return (types.none(table, types.intp, _lanes), lower) if _is_table(table) else None
+
+    return intrinsic(typing)
 
 
 def _repeat(_: Any, table: Any, position: Any) -> Any:
@@ -141,8 +152,9 @@ def _repeat(_: Any, table: Any, position: Any) -> Any:
     return (_lanes(table, types.intp), lower) if _is_table(table) else None
 
 
-load: Any = intrinsic(_load)  # load(table, row), for a table of shape (rows, LANES)
-store: Any = intrinsic(_store)  # store(table, row, value)
+load = _loading(LANES)  # load(table, row), for a table of shape (rows, LANES)
+store = _storing(LANES)  # store(table, row, value)
+load_run, store_run = _loading(1), _storing(1)  # likewise, from table.flat[i] on
 repeat: Any = intrinsic(_repeat)  # repeat(table, i): table.flat[i] in every lane
 
 

@@ -33,6 +33,14 @@ def _ordered(points: Floats, metric: Metric, threads: int = 1) -> Ints:
     return order
 
 
+def _places(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
+    """The place of each column, and the first column of each place."""
+    bits = geometry.state.view(np.int64)
+    if geometry.allowed.shape[1] > 1:
+        more = (geometry.state_kind, *more)
+    return label_equal_rows(np.ascontiguousarray(np.column_stack([bits, *more]) if more else bits))
+
+
 @dataclass(frozen=True)
 class Sites:
     """The distinct places of the state. Columns at one site share one local analysis."""
@@ -43,15 +51,20 @@ class Sites:
     start: Ints
 
     @classmethod
-    def of(cls, geometry: Geometry, threads: int = 1, apart: Ints | None = None) -> "Sites":
-        """Columns that differ in `apart` share no site."""
-        bits = geometry.state.view(np.int64)
-        if geometry.allowed.shape[1] > 1:
-            bits = np.column_stack([bits, geometry.state_kind])
-        if apart is not None:
-            bits = np.column_stack([bits, apart])
-        labels, firsts = label_equal_rows(np.ascontiguousarray(bits))
+    def of(cls, geometry: Geometry, threads: int = 1) -> "Sites":
+        """In an order that keeps neighbours together."""
+        labels, firsts = _places(geometry)
         order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
+        return cls._arranged(geometry, labels, firsts, order)
+
+    @classmethod
+    def in_order(cls, geometry: Geometry, apart: Ints) -> "Sites":
+        """In that of the columns. Those that differ in `apart` share no site."""
+        labels, firsts = _places(geometry, apart)
+        return cls._arranged(geometry, labels, firsts, np.arange(len(firsts)))
+
+    @classmethod
+    def _arranged(cls, geometry: Geometry, labels: Ints, firsts: Ints, order: Ints) -> "Sites":
         firsts = firsts[order]
         if len(firsts) == len(labels):
             columns, start = firsts, np.arange(len(firsts) + 1)

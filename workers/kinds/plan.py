@@ -12,7 +12,7 @@ import numpy as np
 
 from dalib.analysis.blocks import Blocks
 from dalib.analysis.handover import Handover
-from dalib.core.mapped import in_slabs, map_bytes, place_of
+from dalib.core.mapped import in_slabs, map_bytes, place_of, write_values
 from dalib.core.packing import pack, stamp, unpack
 from dalib.core.types import Array
 from dalib.files.prepared import Prepared
@@ -34,7 +34,7 @@ def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]
         return [inputs[place[0]], place[1], array.strides, *about]
     offset = file.seek(-(-file.tell() // 64) * 64)
     for slab in in_slabs(array):
-        file.write(np.ascontiguousarray(slab).reshape(-1).view(np.uint8).data)
+        write_values(file, slab)
     return [-1, offset if array.size else 0, None, *about]
 
 

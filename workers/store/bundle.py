@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from dalib.core.mapped import write_values
 from dalib.core.types import Array
 from dalib.formats.json import to_json
 from workers.faults import not_found
@@ -70,7 +71,7 @@ class Bundle:
         with self.path(name).open("wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
             for piece in pieces:
-                file.write(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data)
+                write_values(file, piece)
 
 
 def link_file(source: Path, target: Path) -> None:

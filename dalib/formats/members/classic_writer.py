@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
-from dalib.core.mapped import in_slabs
+from dalib.core.mapped import in_slabs, write_values
 from dalib.core.types import Array
 from dalib.formats.members.classic import Header, padded
 
@@ -64,6 +64,7 @@ def rewrite(
             for offset, dtype, part in sorted(pieces, key=lambda piece: piece[0]):
                 _copy_up_to(old, offset, new)
                 for slab in in_slabs(part):
-                    old.seek(new.write(slab.astype(dtype, order="C").data), 1)
+                    write_values(new, slab.astype(dtype, order="C"))
+                old.seek(part.size * dtype.itemsize, 1)
             _copy_up_to(old, header.file_bytes, new)
     return True
