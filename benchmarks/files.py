@@ -95,7 +95,7 @@ def _plain_copy(folder: Path) -> Callable[[], None]:
 def _methods(ocean: Path) -> Iterator[Line]:
     letkf, denkf = _analysis(ocean, "--method", "letkf"), _analysis(ocean, "--method", "denkf")
     strided = _analysis(ocean, "--method", "denkf", "--set", "localization.stride=3")
-    unit, *times = medians(yardstick, letkf, denkf, strided, rounds=3)
+    unit, *times = medians(yardstick, letkf, denkf, strided)
     for name, time, most in zip(
         ("letkf", "denkf", "stride 3"), times, (1.5, 1.1, 0.9), strict=True
     ):
@@ -111,12 +111,10 @@ def _start(ocean: Path, tiny: Path) -> Iterator[Line]:
     (tiny / "request.json").write_text(json.dumps(request))
     imports = Process(tiny, "-c", "import numpy, numba, netCDF4, scipy.linalg")
     of_arrays = Process(tiny, "-m", "assimd", "analyse", "request.json", "--local")
-    unit, arrays, start = medians(imports, of_arrays, _analysis(tiny))
+    unit, arrays, start = medians(imports, of_arrays, _analysis(tiny), rounds=11)
     yield ratio("the smallest analysis, of arrays / imports", arrays, unit, at_most=2.5)
     yield ratio("the smallest analysis, of files / imports", start, unit, at_most=2.5)
-    start, one, two = medians(
-        _analysis(tiny), _analysis(ocean), _analysis(ocean, cores=2), rounds=3
-    )
+    start, one, two = medians(_analysis(tiny), _analysis(ocean), _analysis(ocean, cores=2))
     yield ratio("ocean, less the start: one core / two", one - start, two - start, at_least=1.6)
 
 

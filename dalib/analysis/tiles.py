@@ -3,7 +3,6 @@
 Writing a block into its places in a whole array would take five times as long.
 """
 
-import os
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
@@ -58,11 +57,7 @@ class Tiles:
         def read(index: int, start: int, count: int) -> Array:
             (file, offset), values = self._places[index], np.empty(count, dtype)
             offset += before * self._widths[index] + start * dtype.itemsize
-            left = values.view(np.uint8).data
-            while left:
-                if not (size := os.preadv(file.fileno(), [left], offset)):
-                    raise OSError("a tile of the analysis was cut short")
-                left, offset = left[size:], offset + size
+            mapped.read_into(values.view(np.uint8).data, file.fileno(), offset)
             return values
 
         return self._blocks.joined(read, _AT_ONCE)

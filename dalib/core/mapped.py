@@ -3,7 +3,9 @@
 import ctypes
 import math
 import mmap
+import os
 import resource
+import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,12 +13,12 @@ from tempfile import TemporaryFile
 from typing import IO, Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from dalib.core.errors import InputError
 from dalib.core.types import Array, Ints
 
 LARGE = 1 << 17  # values of a variable from which it stays on disk
-_SLAB = 1 << 19  # values
+_SLAB, _RUN = 1 << 19, 64  # values
 _WRITE = 1 << 18  # bytes
 _HELD = 256  # times LARGE: the values that `gathered` keeps in memory
 
@@ -67,8 +69,13 @@ def allow_many_files() -> None:
 
 
 def map_bytes(file: Path | IO[bytes]) -> Array:
-    allow_many_files()  # each mapping holds one
-    return np.memmap(file, np.uint8, "r")
+    allow_many_files()  # each mapping holds two
+    data: Any = np.memmap(file, np.uint8, "r")
+    data.descriptor = (
+        os.open(file, os.O_RDONLY) if isinstance(file, Path) else os.dup(file.fileno())
+    )
+    weakref.finalize(data.base, os.close, data.descriptor)
+    return data
 
 
 def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -76,14 +83,21 @@ def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Arr
     return np.asarray(data)[offset : offset + size].view(dtype).reshape(shape)
 
 
-def place_of(array: Array) -> tuple[Path, int] | None:
-    """The file that an array is mapped from, and the offset of its first value."""
+def mapping_of(array: Array) -> tuple[Any, int]:
+    """The `np.memmap` that an array lies in, or None, and the offset of its first value in the file."""
     base: Any = array
     while isinstance(base, np.ndarray) and not isinstance(base.base, mmap.mmap):
         base = base.base
-    if not isinstance(base, np.memmap) or not base.filename:
-        return None
-    return Path(base.filename), base.offset + array.ctypes.data - base.ctypes.data
+    if not isinstance(base, np.memmap):
+        return None, 0
+    return base, base.offset + array.ctypes.data - base.ctypes.data
+
+
+def read_into(room: memoryview, descriptor: int, offset: int) -> None:
+    while (size := os.preadv(descriptor, (room,), offset)) < len(room):
+        if not size:
+            raise InputError("A file was cut short during the analysis.", code="file_changed")
+        room, offset = room[size:], offset + size
 
 
 def write_values(file: IO[bytes], array: Array) -> None:
@@ -120,21 +134,24 @@ def gathered(shape: tuple[int, ...], dtype: Any, pieces: Iterable[Array]) -> Arr
 
 
 def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:
-    """`taken` from arrays of one shape. Equal runs at equal steps, as blocks have, are copied."""
-    if not len(positions):
-        return
-    breaks = np.flatnonzero(np.diff(positions) != 1)
-    run = int(breaks[0]) + 1 if len(breaks) else len(positions)
-    steps = np.diff(positions[::run])
-    is_regular = len(positions) == run * (len(breaks) + 1) and not ((breaks + 1) % run).any()
-    is_regular = bool(is_regular and (steps == steps[:1]).all() and (steps > 0).all())
+    """`taken` from arrays of one shape. Long runs are read, in a third of the time of mapping them."""
+    starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
+    bounds = np.column_stack([starts, np.append(starts[1:], len(positions))])
+    is_long, rooms = len(positions) >= _RUN * len(starts), {}
     for array, row in zip(arrays, out, strict=True):
-        if is_regular and array.flags.c_contiguous:
-            windows = sliding_window_view(array.reshape(-1)[positions[0] : positions[-1] + 1], run)
-            row.reshape(-1, run)[:] = windows[:: steps[0] if len(steps) else 1]
-            let_go(array)
-        else:
+        mapping, offset = mapping_of(array)
+        if not (is_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
             row[:] = taken(array, positions)
+            continue
+        if array.dtype not in rooms:
+            stored = np.empty(len(positions), array.dtype)
+            runs = [stored[start:stop].view(np.uint8).data for start, stop in bounds.tolist()]
+            places = (positions[starts] * array.itemsize).tolist()
+            rooms[array.dtype] = stored, list(zip(runs, places, strict=True))
+        stored, wanted = rooms[array.dtype]
+        for room, place in wanted:
+            read_into(room, mapping.descriptor, offset + place)
+        row[:] = stored
 
 
 def taken(array: Array, positions: Any) -> Array:

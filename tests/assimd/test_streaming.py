@@ -31,6 +31,7 @@ def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_SLAB", 150)
+    monkeypatch.setattr(mapped, "_RUN", 4)
     monkeypatch.setattr(tiles, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")

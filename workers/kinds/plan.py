@@ -12,7 +12,7 @@ import numpy as np
 
 from dalib.analysis.blocks import Blocks
 from dalib.analysis.handover import Handover
-from dalib.core.mapped import in_slabs, map_bytes, place_of, write_values
+from dalib.core.mapped import in_slabs, map_bytes, mapping_of, write_values
 from dalib.core.packing import pack, stamp, unpack
 from dalib.core.types import Array
 from dalib.files.prepared import Prepared
@@ -30,8 +30,9 @@ def is_current(bundle: Bundle) -> bool:
 def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]:
     """Its file among the inputs, or -1 for the plan's own; and its place there."""
     about = [array.shape, array.dtype.str]
-    if (place := place_of(array)) and place[0] in inputs:
-        return [inputs[place[0]], place[1], array.strides, *about]
+    mapping, offset = mapping_of(array)
+    if mapping is not None and mapping.filename in inputs:
+        return [inputs[mapping.filename], offset, array.strides, *about]
     offset = file.seek(-(-file.tell() // 64) * 64)
     for slab in in_slabs(array):
         write_values(file, slab)
