@@ -19,6 +19,8 @@ from dalib.formats.members import classic, classic_writer
 from dalib.formats.members.netcdf_writer import LOCK, put, set_attributes, write, writing
 from dalib.formats.raw import RawFile, is_packed, reading
 
+_READ_AHEAD = 1 << 20  # bytes
+
 
 def _tree(group: Any) -> Iterator[Any]:
     yield group
@@ -69,12 +71,12 @@ def _unpacked(variable: Any) -> Iterator[Array]:
         variable.set_var_chunk_cache(0)  # or each variable would keep its own
 
 
-def _left_on_disk(path: Path, variables: dict[str, Any]) -> dict[str, Array]:
+def _left_on_disk(path: Path, variables: dict[str, Any], data: Array | None) -> dict[str, Array]:
     """Those of a classic file where they lie, and others unpacked once into a temporary file."""
     large = {key: variable for key, variable in variables.items() if _is_large(variable)}
     if not (large and classic.is_classic(path)):
         return mapped.shelved({key: (v.shape, _unpacked(v)) for key, v in large.items()})
-    header, data = classic.Header.of(path), mapped.map_bytes(path)
+    header, data = classic.Header.of(path), mapped.map_bytes(path) if data is None else data
     return {key: header.view(key, data) for key in large}
 
 
@@ -86,10 +88,16 @@ def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Vari
 
 
 def _read(
-    path: Path, name: str, limits: Limits, strings: dict[str, set[str]], on_disk: bool
+    path: Path,
+    name: str,
+    limits: Limits,
+    strings: dict[str, set[str]],
+    on_disk: bool,
+    data: Array | None = None,
 ) -> RawFile:
+    """`data` are the file's bytes, if they are mapped."""
     # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
-    with LOCK, netCDF4.Dataset(path.absolute()) as file:
+    with LOCK, netCDF4.Dataset(path.absolute(), memory=data) as file:
         groups = list(_tree(file))
         variables = {_path(v): v for group in groups for v in group.variables.values()}
         dims = {_path(dim): dim for group in groups for dim in group.dimensions.values()}
@@ -98,7 +106,7 @@ def _read(
         used = {_path(dim) for v in variables.values() for dim in v.get_dims()}
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        left = _left_on_disk(path, variables) if on_disk else {}
+        left = _left_on_disk(path, variables, data) if on_disk else {}
         return RawFile(
             {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()},
             file.__dict__,
@@ -140,7 +148,12 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
             limits.check_unpacked(declared, f"{name} declares")
             if not header.is_whole:
                 raise ValueError(f"its header calls for {declared:,} bytes")
-            return _read(path, name, limits, {}, on_disk)
+            # libnetcdf opens mapped bytes ten times as fast, but reads somewhat beyond the header.
+            is_long = on_disk and header.file_bytes > header.size + _READ_AHEAD
+            data = mapped.map_bytes(path) if is_long else None
+            raw = _read(path, name, limits, {}, on_disk, data)
+            mapped.let_go(data)
+            return raw
         from dalib.formats.members.hdf5 import survey
 
         found = survey(path, name)
