@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
 from assimd.progress import progress_bar
-from dalib.analysis.tiles import whole
 from dalib.core.mapped import keep_freed_memory
 from dalib.core.result import Record
 from dalib.core.threads import available_cores
@@ -37,7 +38,9 @@ class LocalResult:
             if result_format not in ("json", "npz"):
                 self._write_own(result_format, draft)
                 return
-            arrays = {name: whole(values) for name, values in sorted(self.record.arrays.items())}
+            arrays = {
+                name: np.asarray(values) for name, values in sorted(self.record.arrays.items())
+            }
             with draft.open("wb") as file:
                 if result_format == "npz":
                     write_npz(file, arrays, self.record.document)

@@ -13,7 +13,7 @@ from assimd.cli.display import print_warnings
 from assimd.cli.patterns import Pattern, format_by_name
 from assimd.job import replacing
 from dalib.formats.limits import Limits
-from dalib.formats.members import member_format, read_members
+from dalib.formats.members import member_format
 from dalib.formats.members.archive import extract_member, natural_order
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _drafts(targets: Sequence[Path], inputs: Sequence[Path], stack: ExitStack) -
 def _split(path: Path, file_format: str, dim: str, drafts: Callable[[int], Sequence[Path]]) -> None:
     """`drafts` names as many files as it is told that there are members."""
     writer = member_format(file_format)
-    raw = read_members(file_format, path, path.name, Limits())
+    raw = writer.read(path, path.name, Limits(), on_disk=True)
     for index, draft in enumerate(drafts(raw.sizes.get(dim, 1))):
         writer.write_member(path, raw, dim, index, draft)
 

@@ -48,6 +48,9 @@ class Tiles:
     def __len__(self) -> int:
         return self.layout.members
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self.members().reshape(self.layout.given), dtype)
+
     def _in_order(self, row: int) -> Iterator[Array]:
         """A member, or past the last of them a field."""
         k, own = len(self), self.layout.dtype
@@ -95,7 +98,3 @@ def flat_members(analysis: Array | Tiles, rows: slice) -> Array:
     if isinstance(analysis, Tiles):
         return analysis.members(rows)
     return analysis.reshape(len(analysis), -1)[rows]
-
-
-def whole(values: Array | Tiles) -> Array:
-    return values.members().reshape(values.layout.given) if isinstance(values, Tiles) else values

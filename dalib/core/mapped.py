@@ -40,14 +40,13 @@ def keep_freed_memory() -> None:
         mallopt(-3, 1 << 25)  # M_MMAP_THRESHOLD
 
 
-def slabs(shape: tuple[int, ...], chunks: Sequence[int] | None = None) -> Iterator[Index]:
-    """Indices that go through an array in C order, a few megabytes at a time, and split no chunk."""
+def slabs(shape: tuple[int, ...]) -> Iterator[Index]:
+    """Indices that go through an array in C order, a few megabytes at a time."""
     if not shape or not math.prod(shape):
         yield ()
         return
-    chunks = chunks or [1] * len(shape)
-    axis = next(i for i, n in enumerate(chunks) if n > 1 or math.prod(shape[i + 1 :]) <= _SLAB)
-    step = max(_SLAB // math.prod(shape[axis + 1 :]) // chunks[axis], 1) * chunks[axis]
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _SLAB)
+    step = _SLAB // math.prod(shape[axis + 1 :])
     for outer in np.ndindex(shape[:axis]):
         for start in range(0, shape[axis], step):
             stop = min(start + step, shape[axis])

@@ -11,7 +11,7 @@ from dalib.files.given import Given, Source, given_twice, spec_replaced
 from dalib.files.in_place import state_of
 from dalib.formats.json import read_object
 from dalib.formats.limits import Limits
-from dalib.formats.members import MEMBER_FORMATS, member_format, read_members
+from dalib.formats.members import MEMBER_FORMATS, member_format
 from dalib.formats.raw import RawFile, as_stored, decoded, texts
 
 Read = tuple[Source, RawFile]
@@ -94,11 +94,10 @@ def read_contents(given: Given, limits: Limits) -> Contents:
             continue
         if source.path is None:
             raw = as_stored(source.content, source.name)
-        elif source.field in ("background", "data"):
-            contents.states.append((source, state_of(source.path)))
-            raw = read_members(source.format, source.path, source.name, limits)
         else:
-            raw = member_format(source.format).read(source.path, source.name, limits)
+            if on_disk := source.field in ("background", "data"):
+                contents.states.append((source, state_of(source.path)))
+            raw = member_format(source.format).read(source.path, source.name, limits, on_disk)
         if source.field == "data" and "background" in raw.variables:
             _add_whole(contents, given, source.name, raw, limits)
         elif _is_labelled(source, raw, contents.spec):

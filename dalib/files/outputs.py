@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dalib.analysis.tiles import whole
 from dalib.core.result import FIELDS, Record
 from dalib.files.contents import Contents, Read
 from dalib.files.history import with_history
@@ -36,7 +35,7 @@ def _described(record: Record) -> dict[str, Any]:
 
 
 def _plain(record: Record) -> RawFile:
-    arrays = {name: whole(values) for name, values in record.arrays.items()}
+    arrays = {name: np.asarray(values) for name, values in record.arrays.items()}
     axis = record.document["provenance"]["options"]["member_axis"]
     space = [f"axis_{i}" for i in range(arrays["analysis_mean"].ndim)]
     members = space.copy()

@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from numpy.testing import assert_allclose
 
 import dalib
@@ -14,6 +15,7 @@ from assimd.cli.local import run_locally
 from dalib.analysis import tiles
 from dalib.analysis.members import ArraySink
 from dalib.core import mapped
+from dalib.formats import chunks
 from dalib.formats.stack import Stack
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
 from tests.support.server import Server
@@ -22,6 +24,7 @@ STORAGE = {
     "classic": {"format": "NETCDF3_CLASSIC"},
     "records": {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]},
     "contiguous": {},
+    "chunks across": {"encoding": {"temp": {"chunksizes": (4, 5, 6)}}},
     "compressed": {"encoding": {"temp": {"zlib": True, "chunksizes": (2, 5, 17)}}},
 }
 
@@ -32,6 +35,7 @@ def streamed(monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_SLAB", 150)
     monkeypatch.setattr(mapped, "_RUN", 4)
+    monkeypatch.setattr(chunks, "_BOX", 8)
     monkeypatch.setattr(tiles, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
@@ -93,6 +97,28 @@ def test_all_members_in_one_file(tmp_path, streamed, storage):
     with xr.open_dataset(tmp_path / "out.nc") as found:
         expected = dalib.analyse(ocean(), **request).analysis
         xr.testing.assert_allclose(found.temp.transpose("member", ...), expected.temp, rtol=2e-7)
+
+
+@pytest.mark.parametrize("chunk", [(1, 1, 13, 17), (K, 2, 5, 6)])
+def test_a_zarr_store_passes_a_few_chunks_at_a_time(tmp_path, streamed, chunk):
+    def guarded(method):
+        def call(array, index, *values):
+            assert np.empty(array.shape)[index].size <= 300
+            return method(array, index, *values)
+
+        return call
+
+    write(tmp_path, ocean(), {})
+    encoding = {"temp": {"chunks": chunk}, "height": {"chunks": (2, 5, 5)}}
+    ocean().to_zarr(tmp_path / "in.zarr", zarr_format=2, encoding=encoding)
+    request = OPTIONS | {"observations": tmp_path / "obs.csv"}
+    with streamed.context() as patch:
+        for name in ("__getitem__", "__setitem__"):
+            patch.setattr(zarr.Array, name, guarded(getattr(zarr.Array, name)))
+        result = run_locally("analysis", request | {"background": tmp_path / "in.zarr"})
+        result.write_members([tmp_path / "out.zarr"])
+    with xr.open_zarr(tmp_path / "out.zarr", chunks=None) as found:
+        assert_allclose(found.temp, dalib.analyse(ocean(), **request).analysis.temp, rtol=2e-7)
 
 
 def test_a_member_that_changes_during_the_analysis_is_refused(tmp_path, streamed):

@@ -130,7 +130,7 @@ def test_derived_observations_give_the_same_in_blocks(tmp_path, monkeypatch):
     assert split.document["diagnostics"]["method"]["tiles"] > 2
     assert split.arrays["obs_status"].tolist() == [0, 0, 3]
     for name in ("analysis", "residual"):
-        assert_allclose(split.arrays[name], whole.arrays[name], atol=1e-9)
+        assert_allclose(np.asarray(split.arrays[name]), whole.arrays[name], atol=1e-9)
 
 
 def test_a_sounding_moves_the_variables_of_wrf_that_it_may():

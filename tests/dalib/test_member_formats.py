@@ -14,6 +14,7 @@ import dalib
 from assimd.cli.local import run_locally
 from assimd.cli.members import save_members
 from assimd.cli.patterns import Pattern
+from dalib.core import mapped
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
 from dalib.formats.sniffing import format_of
@@ -99,7 +100,9 @@ def test_real_grib_comes_back_as_grib(data, server, tmp_path):
 @pytest.mark.parametrize(
     "sample", ["regular_ll_pl_grib2", "reduced_gg_pl_32_grib2", "rotated_ll_pl_grib2"]
 )
-def test_a_control_run_beside_perturbed_ones(tmp_path, sample, apart):
+def test_a_control_run_beside_perturbed_ones(tmp_path, monkeypatch, sample, apart):
+    if apart:  # and with the values on disk
+        monkeypatch.setattr(mapped, "LARGE", 20)
     pole = {"latitudeOfSouthernPoleInDegrees": -80} if "rotated" in sample else {}
     runs = [
         run(n, lambda lat, n=n: 280 + n + lat / 10, sample=sample, shortName="t", level=850, **pole)

@@ -22,8 +22,11 @@ MEMBER_FORMATS = {
 
 
 class MemberFormat(Protocol):
-    def read(self, path: Path, name: str, limits: "Limits") -> "RawFile":
-        """Refuses a file that refers to others, or that declares more than the limits."""
+    def read(self, path: Path, name: str, limits: "Limits", on_disk: bool = False) -> "RawFile":
+        """Refuses a file that refers to others, or that declares more than the limits.
+
+        With `on_disk`, its large variables are mapped.
+        """
 
     def rewrite(
         self,
@@ -44,14 +47,3 @@ class MemberFormat(Protocol):
 def member_format(name: str) -> MemberFormat:
     assert name in MEMBER_FORMATS
     return cast(MemberFormat, import_module(f"{__name__}.{name}"))
-
-
-def read_members(file_format: str, path: Path, name: str, limits: "Limits") -> "RawFile":
-    """With its large variables on disk. Only NetCDF need not pass through memory whole for that."""
-    from dalib.formats.raw import shelve
-
-    if file_format == "netcdf":
-        from dalib.formats.members.netcdf import read
-
-        return read(path, name, limits, on_disk=True)
-    return shelve(member_format(file_format).read(path, name, limits))

@@ -1,12 +1,16 @@
 """GRIB, editions 1 and 2. An analysis is the same messages with new values."""
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dalib.core import mapped
 from dalib.core.errors import quoted
+from dalib.core.types import Floats
 from dalib.formats.codes import CodesError
 from dalib.formats.limits import Limits, unreadable
 from dalib.formats.members.grib_layout import Header, Layout, grid_of, hybrid_terms
@@ -27,25 +31,41 @@ def _headers(path: Path, found: list[slice], name: str, limits: Limits) -> list[
     return headers
 
 
-def _values(
-    path: Path, found: list[slice], slots: xr.Variable, grid: dict[str, int]
-) -> xr.Variable:
-    values = np.empty((slots.size, *grid.values()))
-    chosen = [found[position] for position in slots.values.flat]
-    for row, content in zip(values, contents(path, chosen), strict=True):
+def _fields(path: Path, chosen: list[slice], size: int) -> Iterator[Floats]:
+    for content in contents(path, chosen):
         with opened(content) as message:
-            row[...] = message.values().reshape(row.shape)
-    shaped = values.reshape(*slots.shape, *grid.values())
-    return xr.Variable((*slots.dims, *grid), shaped, slots.attrs | {"_FillValue": np.nan})
+            yield message.values().reshape(size)
 
 
-def read(path: Path, name: str, limits: Limits) -> RawFile:
+def _variables(
+    path: Path,
+    found: list[slice],
+    slots: dict[str, xr.Variable],
+    grids: dict[str, dict[str, int]],
+    on_disk: bool,
+) -> dict[str, xr.Variable]:
+    """`grids` has each variable's."""
+    stored = {}
+    for key, own in slots.items():
+        sizes, chosen = grids[key].values(), [found[position] for position in own.values.flat]
+        stored[key] = (*own.shape, *sizes), _fields(path, chosen, math.prod(sizes))
+    large = {k: own for k, own in stored.items() if on_disk and math.prod(own[0]) >= mapped.LARGE}
+    left, variables = mapped.shelved(large), {}
+    for key, (shape, fields) in stored.items():
+        values = left[key] if key in left else mapped.gathered(shape, np.float64, fields)
+        attrs = slots[key].attrs | {"_FillValue": np.nan}
+        variables[key] = xr.Variable((*slots[key].dims, *grids[key]), values, attrs)
+    return variables
+
+
+def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
     name = quoted(name)
     with reading(name, "GRIB", CodesError):
         found = spans(path, name)
         headers = _headers(path, found, name, limits)
         layout = Layout(headers, name)
         variables, grids, pvs = dict(layout.coordinates), dict[str, dict[str, int]](), {}
+        own_grids = {}
         for key, slots in layout.slots.items():
             position = slots.values.flat[0]
             header = headers[position]
@@ -55,7 +75,8 @@ def read(path: Path, name: str, limits: Limits) -> RawFile:
                     variables |= positions
                 if header.level_type == "hybrid" and message.get("NV"):
                     pvs[str(slots.dims[-1])] = message.array("pv")
-            variables[key] = _values(path, found, slots, grids[header.grid])
+            own_grids[key] = grids[header.grid]
+        variables |= _variables(path, found, layout.slots, own_grids, on_disk)
         for level, pv in pvs.items():
             variables |= hybrid_terms(variables, level, pv)
     return RawFile(variables, encoding={"spans": found, "slots": layout.slots})
@@ -71,14 +92,17 @@ def rewrite(
         for place, position in np.ndenumerate(slots):
             values = variable.values[place]
             if not np.array_equal(values, raw.variables[key].values[place], equal_nan=True):
-                fields[position] = values.reshape(-1)
+                fields[position] = values
+            mapped.let_go(values)
+            mapped.let_go(raw.variables[key].values)
     with source.open("rb") as old, target.open("wb") as new:
         for position, span in enumerate(raw.encoding["spans"]):
             new.write(old.read(span.start - old.tell()))
             content = old.read(span.stop - span.start)
             if position in fields:
                 with opened(content) as message:
-                    content = message.with_values(fields[position])
+                    content = message.with_values(fields[position].reshape(-1))
+                mapped.let_go(fields[position])
             new.write(content)
         new.write(old.read())
 

@@ -14,10 +14,11 @@ import xarray as xr
 from dalib.core import mapped
 from dalib.core.errors import quoted
 from dalib.core.types import Array
+from dalib.formats.chunks import in_order
 from dalib.formats.limits import Limits
 from dalib.formats.members import classic, classic_writer
 from dalib.formats.members.netcdf_writer import LOCK, put, set_attributes, write, writing
-from dalib.formats.raw import RawFile, is_packed, reading
+from dalib.formats.raw import RawFile, is_packed, reading, shelve
 
 _READ_AHEAD = 1 << 20  # bytes
 
@@ -65,8 +66,7 @@ def _is_large(variable: Any) -> bool:
 
 def _unpacked(variable: Any) -> Iterator[Array]:
     chunks = variable.chunking()
-    for index in mapped.slabs(variable.shape, chunks if isinstance(chunks, list) else None):
-        yield np.asarray(variable[index])
+    yield from in_order(variable, chunks if isinstance(chunks, list) else None)
     if isinstance(chunks, list):
         variable.set_var_chunk_cache(0)  # or each variable would keep its own
 
@@ -93,7 +93,7 @@ def _read(
     limits: Limits,
     strings: dict[str, set[str]],
     on_disk: bool,
-    data: Array | None = None,
+    data: Any = None,
 ) -> RawFile:
     """`data` are the file's bytes, if they are mapped."""
     # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
@@ -161,7 +161,7 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
         try:
             return _read(path, name, limits, found.strings, on_disk)
         except RuntimeError:
-            return _read_as_hdf5(path)
+            return shelve(_read_as_hdf5(path)) if on_disk else _read_as_hdf5(path)
 
 
 def _overwrite(

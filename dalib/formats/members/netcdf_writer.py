@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.core import mapped
+from dalib.formats.chunks import boxes
 from dalib.formats.raw import RawFile
 from dalib.formats.stack import piece_of
 
@@ -53,7 +54,7 @@ def put(stored: Any, variable: xr.Variable) -> None:
     if variable.size < mapped.LARGE or variable.dtype.kind not in "fiu":
         stored[...] = variable.values
         return
-    for index in mapped.slabs(variable.shape, chunks if isinstance(chunks, list) else None):
+    for index in boxes(variable.shape, chunks if isinstance(chunks, list) else None):
         stored[index] = piece_of(data, index)
 
 

@@ -20,10 +20,14 @@ import zarr
 from xarray import conventions
 from zarr.storage import LocalStore, ZipStore
 
+from dalib.core import mapped
 from dalib.core.errors import quoted
+from dalib.core.types import Array
+from dalib.formats.chunks import boxes, in_order
 from dalib.formats.limits import CHUNK_BYTES, Limits, unreadable
 from dalib.formats.members.zarr_store import entries_of, files_of, root_in, write_archive
 from dalib.formats.raw import RawFile, base_name, is_packed, reading
+from dalib.formats.stack import piece_of
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.
 _CODECS = frozenset(
@@ -98,9 +102,9 @@ def _dims(key: str, array: Any, arrays: dict[str, Any]) -> list[str]:
     return [next((g for g in groups if g + dim in arrays), groups[0]) + dim for dim in names]
 
 
-def _variable(dims: list[str], array: Any) -> xr.Variable:
+def _variable(dims: list[str], array: Any, values: Array | None) -> xr.Variable:
     attrs = {key: value for key, value in array.attrs.items() if key != _DIMS}
-    values, fill = np.asarray(array[...]), attrs.get("_FillValue")
+    values, fill = np.asarray(array[...]) if values is None else values, attrs.get("_FillValue")
     if array.metadata.zarr_format == 2:
         fill = array.fill_value
     elif isinstance(fill, str) and values.dtype.kind == "f":  # as xarray writes it
@@ -113,7 +117,7 @@ def _variable(dims: list[str], array: Any) -> xr.Variable:
     return xr.Variable(dims, values.astype(object) if values.dtype.kind == "T" else values, attrs)
 
 
-def read(path: Path, name: str, limits: Limits) -> RawFile:
+def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
     name = quoted(name)
     with (
         reading(name, "Zarr", zipfile.BadZipFile, zlib.error),
@@ -122,7 +126,15 @@ def read(path: Path, name: str, limits: Limits) -> RawFile:
         arrays = {key: node for key, node in nodes.items() if isinstance(node, zarr.Array)}
         limits.check_unpacked(sum(map(_declared, arrays.values())), f"{name} declares")
         groups = {key: dict(node.attrs) for key, node in nodes.items() if key not in arrays}
-        variables = {key: _variable(_dims(key, a, arrays), a) for key, a in arrays.items()}
+        large = {
+            key: (a.shape, in_order(a, a.shards or a.chunks))
+            for key, a in arrays.items()
+            if on_disk and a.size >= mapped.LARGE and a.dtype.kind in "fiu"
+        }
+        left = mapped.shelved(large)
+        variables = {
+            key: _variable(_dims(key, a, arrays), a, left.get(key)) for key, a in arrays.items()
+        }
         return RawFile(variables, groups.pop(""), groups)
 
 
@@ -150,6 +162,14 @@ def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
             write_archive(folder, target, target.name)
 
 
+def _put(array: Any, variable: xr.Variable) -> None:
+    if variable.size < mapped.LARGE or variable.dtype.kind not in "fiu":
+        array[...] = variable.values
+        return
+    for box in boxes(variable.shape, array.shards or array.chunks):
+        array[box] = piece_of(variable.data, box)
+
+
 def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]) -> None:
     """An array, stored as it was: on only some of its axes, or on all of them and unpacked."""
     old: Any = root[key]
@@ -164,7 +184,7 @@ def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]
         attrs[_DIMS] = names
     else:
         storage["dimension_names"] = names
-    root.create_array(
+    created = root.create_array(
         key,
         shape=variable.shape,
         chunks=tuple(old.chunks[axis] for axis in axes),
@@ -173,7 +193,8 @@ def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]
         attributes=attrs,
         overwrite=True,
         **storage,
-    )[...] = variable.values
+    )
+    _put(created, variable)
 
 
 def rewrite(
@@ -185,8 +206,7 @@ def rewrite(
             if is_packed(raw.variables[key]) and not is_packed(variable):
                 _recreate(root, key, variable, list(range(variable.ndim)))
             else:
-                array: Any = root[key]
-                array[...] = variable.values
+                _put(root[key], variable)
 
 
 def write_member(source: Path, raw: RawFile, dim: str, index: int, target: Path) -> None:
