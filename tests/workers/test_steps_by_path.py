@@ -1,5 +1,6 @@
 """What happens to files that were named by path, between a job's steps and within them."""
 
+import errno
 import os
 import shutil
 
@@ -122,3 +123,12 @@ def test_a_link_in_the_place_of_the_results_is_not_followed(root):
     results.tidy(job)
     assert [path.read_text() for path in outside.iterdir()] == ["kept"]
     assert len(list((root / f"analysis-{job.id}").iterdir())) == K
+
+
+def test_a_full_disk_beside_the_members_is_named(root, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(member_files, "write_members", full)
+    with pytest.raises(DalibError, match="no room beside the members"):
+        finish(begin(root)[1])

@@ -26,6 +26,11 @@ def shown(path: object) -> str:
     return quoted(str(path), 300)
 
 
+def _not_opened(named: object, field: str | None, error: OSError) -> InputError:
+    detail = f"The server cannot open {shown(named)}: {error.strerror}."
+    return InputError(detail, field=field, code="no_such_file")
+
+
 @contextmanager
 def pinned(real: Path, named: object, field: str | None) -> Iterator[Path]:
     """A name for the file or folder that is at a path without links now."""
@@ -35,13 +40,16 @@ def pinned(real: Path, named: object, field: str | None) -> Iterator[Path]:
             raise InputError(f"{shown(named)} is not a file.", field=field, code="no_such_file")
         descriptor = os.open(real, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
     except OSError as error:
-        detail = f"The server cannot open {shown(named)}: {error.strerror}."
-        raise InputError(detail, field=field, code="no_such_file") from None
+        raise _not_opened(named, field, error) from None
     try:
         held = _DESCRIPTORS / str(descriptor) if _DESCRIPTORS.is_dir() else real
         if os.path.realpath(held) != str(real):
             raise changed(named, field)
         yield held
+    except PermissionError as error:
+        if not str(error.filename).startswith(f"{held}/"):  # what lies in a folder
+            raise
+        raise _not_opened(named, field, error) from None
     finally:
         os.close(descriptor)
 

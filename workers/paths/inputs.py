@@ -1,5 +1,6 @@
 """A job's files as a step reads them: those that were sent, and those that were named by path."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,7 +16,7 @@ from workers.store.jobs import InputFile, Job
 def _unchanged(file: InputFile, fence: Fence, stack: ExitStack) -> Path:
     path, field = file["path"], file["field"]
     real = fence.resolved(Path(path), path, field)
-    if not real.exists():
+    if not os.path.exists(real):  # noqa: PTH110  (which raises nothing)
         detail = f"{shown(path)} is gone, or this worker cannot see it."
         raise InputError(detail, field=field, code="file_changed")
     held = stack.enter_context(pinned(real, path, field))

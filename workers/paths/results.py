@@ -3,6 +3,7 @@
 Each such folder is written under a hidden name, which only the worker can enter, and is then renamed.
 """
 
+import errno
 import os
 import shutil
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from dalib import DalibError, InputError
+from workers.faults import Fault
 from workers.paths.fence import changed, pinned, shown
 from workers.paths.inputs import refuse_changed
 from workers.store.directory import new_id
@@ -65,9 +67,10 @@ def _draft(folder: Path, held: Path, name: str) -> Iterator[Path]:
     with pinned(folder / name, folder, "background") as draft:
         with suppress(PermissionError):
             draft.chmod(0o700)
+        is_empty = not any(draft.iterdir())
         with TemporaryFile(dir=draft) as probe:  # NFS may know the worker by another id
             is_own = os.fstat(probe.fileno()).st_uid == draft.stat().st_uid
-        if not is_own or any(not path.name.startswith(".nfs") for path in draft.iterdir()):
+        if not (is_own and is_empty):
             raise changed(folder, "background")
         yield draft
 
@@ -83,10 +86,21 @@ def _publish(job: Job, held: Path, draft: Path, name: str) -> None:
 
 
 @contextmanager
+def _room_for(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        detail = f"The analysis found no room beside the members, as in {shown(_folders(job)[0])}."
+        raise Fault(507, "disk_full", detail) from None
+
+
+@contextmanager
 def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
     """Names to write the members to. They appear if the block succeeds, and no input has changed."""
     name, paths = _hidden(job), [Path(file["path"]) for file in members_by_path(job)]
-    with ExitStack() as stack:
+    with _room_for(job), ExitStack() as stack:
         held = {f: stack.enter_context(pinned(f, f, "background")) for f in _folders(job)}
         drafts = {f: stack.enter_context(_draft(f, held[f], name)) for f in held}
         yield (targets := [drafts[path.parent] / path.name for path in paths])
