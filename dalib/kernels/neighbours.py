@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats, Ints, Mask
-from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.lanes import (
     LANES,
     Lanes,
@@ -55,6 +55,7 @@ class Sources(NamedTuple):
     stretch: (
         Floats  # (p or 0, 3): the metric's reach, vertical reach and radius over each one's own
     )
+    place: Ints  # (p,): below p, and the same where the point and the stretch are
     tree: Tree
 
 
@@ -104,6 +105,54 @@ def _keep_heaviest(weight: Floats, start: int, stop: int, most: int) -> None:
             weight[start + row, lane] = 0.0
 
 
+@inner
+def _distinct(place: Ints, found: Ints, count: int, slots: Ints, firsts: Ints, twins: Ints) -> int:
+    """List one of the found observations for each of their places, and give each its place in that list.
+
+    A station's variables then share their weights. `slots` may hold anything at first.
+    """
+    distinct = 0
+    for i in range(count):
+        own = place[found[i]]
+        if not (0 <= slots[own] < distinct and place[firsts[slots[own]]] == own):
+            slots[own], firsts[distinct] = distinct, found[i]
+            distinct += 1
+        twins[i] = slots[own]
+    return distinct
+
+
+@inner
+def _by_distance(
+    here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, weights: Floats
+) -> None:
+    """The weights of some observations at LANES points, as far as distance decides them."""
+    points, stretch, flat, reach = sources.points, sources.stretch, metric.flat, metric.reach
+    to_radii, to_heights = 1 / (metric.angle if metric.angle > 0 else reach[0]), 1 / reach[-1]
+    limit = (reach[0] * EDGE) ** 2 * EDGE
+    for i in range(count):
+        o, square = np.uint64(firsts[i]), splat(0.0)
+        height, own_limit, per_radius, per_height = splat(0.0), limit, to_radii, to_heights
+        store(weights, i, splat(0.0))
+        if len(stretch):
+            own_limit = limit / stretch[o, 0] ** 2
+            per_radius, per_height = to_radii * stretch[o, 2], to_heights * stretch[o, 1]
+        if len(here) > flat:
+            height = absolute(load(here, flat) - points[o, flat]) * per_height
+            if not any_lane(1 - less(EDGE, height)):
+                continue
+        for a in range(flat):
+            gap = absolute(load(here, a) - points[o, a])
+            gap = minimum(gap, metric.period[a] - gap)
+            square = muladd(gap, gap, square)
+        if not any_lane(less(square, own_limit)):
+            continue
+        z = (_angle(square, reach[0]) if metric.angle > 0 else sqrt(square)) * per_radius
+        w = taper(metric.taper, z)
+        if any_lane(height):
+            w = w * where(less(height, np.inf), taper(metric.taper, height), 1.0)
+        store(weights, i, w)
+
+
 @kernel
 def search(
     sites: Floats,
@@ -126,9 +175,8 @@ def search(
     obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
     found, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
     here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(1)
-    stretch, to_heights = sources.stretch, 1 / reach[-1]
-    to_radii = 1 / (metric.angle if metric.angle > 0 else reach[0])
-    limit, groups, rows = (reach[0] * EDGE) ** 2 * EDGE, 0, 0
+    slots, firsts = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
+    shared, groups, rows = lane_table(0), 0, 0
 
     for block in range(first, stop, BLOCK):
         end = min(block + BLOCK, stop)
@@ -137,6 +185,9 @@ def search(
             widen(low, high, 0, sites, site)
         count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, found)
         sort_positions(found, count, spare)
+        distinct = _distinct(sources.place, found, count, slots, firsts, spare)
+        if distinct > len(shared):
+            shared = lane_table(2 * distinct)
         if rows + count * (BLOCK // LANES) > len(obs):
             room = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
             old_obs, old_weight = obs, weight
@@ -153,33 +204,15 @@ def search(
                 for i in range(len(allowed)):
                     may[i, lane] = allowed[i, kinds[site]] if group + lane < end else 0.0
             total = splat(0.0)
+            _by_distance(here, sources, metric, firsts, distinct, shared)
             for i in range(count):
-                o, square = np.uint64(found[i]), splat(0.0)
-                height, own_limit, per_radius, per_height = splat(0.0), limit, to_radii, to_heights
-                if len(stretch):
-                    own_limit = limit / stretch[o, 0] ** 2
-                    per_radius, per_height = to_radii * stretch[o, 2], to_heights * stretch[o, 1]
-                if axes > flat:
-                    height = absolute(load(here, flat) - points[o, flat]) * per_height
-                    if not any_lane(1 - less(EDGE, height)):
-                        continue
-                for a in range(flat):
-                    gap = absolute(load(here, a) - points[o, a])
-                    gap = minimum(gap, period[a] - gap)
-                    square = muladd(gap, gap, square)
-                if not any_lane(less(square, own_limit)):
-                    continue
-                z = (_angle(square, reach[0]) if metric.angle > 0 else sqrt(square)) * per_radius
-                w = taper(metric.taper, z) * load(may, kind[o]) * factor[o]
-                if axes > flat:
-                    known = less(height, np.inf)
-                    w = w * where(known, taper(metric.taper, height), 1.0)
-                if any_lane(w):
-                    obs[rows] = o
-                    store(weight, rows, w)
-                    total, rows = total + w, rows + 1
-                    if not heard[o]:
-                        heard[o] = True
+                o = np.uint64(found[i])
+                w = load(shared, spare[np.uint64(i)]) * load(may, kind[o]) * factor[o]
+                obs[np.uint64(rows)], total, is_heard = o, total + w, any_lane(w)
+                store(weight, rows, w)
+                rows += is_heard
+                if is_heard & ~heard[o]:
+                    heard[o] = True
             if 0 < metric.max_obs < rows - start[groups]:
                 _keep_heaviest(weight, start[groups], rows, metric.max_obs)
             store(counts, 0, total)

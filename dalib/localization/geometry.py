@@ -11,10 +11,10 @@ from dalib.core.deferred import Points
 from dalib.core.errors import InputError, UnsupportedError, unknown_name
 from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
+from dalib.kernels.sphere import on_sphere
 from dalib.localization.options import Localization
 
 EARTH_RADIUS = 6371.0  # km
-_CACHED = 1 << 13  # points at a time
 
 
 @dataclass(frozen=True)
@@ -253,13 +253,7 @@ def _periods(options: Localization, name: str, flat: int) -> Floats:
 
 
 def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
-    vectors = np.empty((len(longitude), 3))
-    for start in range(0, len(vectors), _CACHED):
-        some = slice(start, start + _CACHED)
-        lon, lat = np.radians(longitude[some] % 360), np.radians(latitude[some])
-        ring = np.where(np.abs(latitude[some]) == 90, 0.0, np.cos(lat))  # a pole is one point
-        vectors[some].T[:] = ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)
-    return vectors
+    return on_sphere(np.column_stack([longitude, latitude]).astype(np.float64, copy=False), False)
 
 
 def angles_of(vectors: Floats) -> tuple[Floats, Floats]:
@@ -277,9 +271,9 @@ def _embed(
         refuse_where(np.isnan(points) & (columns < flat), points, name, need)
     if sphere:
         need = "a latitude lies between -90 and 90. The order is longitude, latitude."
-        refuse_where((np.abs(points) > 90) & (columns == 1), points, name, need)
-        vectors = unit_vectors(points[:, 0], points[:, 1])
-        return np.column_stack([vectors, points[:, 2]]) if vertical else vectors
+        if (np.abs(points[:, 1]) > 90).any():
+            refuse_where((np.abs(points) > 90) & (columns == 1), points, name, need)
+        return on_sphere(np.require(points, np.float64, ["C", "W"]), vertical)
     wrapping = np.flatnonzero(np.isfinite(period))
     if len(wrapping):
         points = points.copy()

@@ -106,8 +106,16 @@ class Neighbourhoods:
         stretch = np.ascontiguousarray(geometry.stretch)
         least = bounding_boxes(stretch, order)[0] if len(stretch) else stretch
         tree = Tree(order, *bounding_boxes(geometry.obs, order), least)
+        known_by = np.hstack([geometry.obs, stretch]) if len(stretch) else geometry.obs
+        place, _ = label_equal_rows(np.array(known_by.view(np.int64), order="C"))
         return Sources(
-            geometry.obs, geometry.age_weights, geometry.obs_kind, geometry.allowed, stretch, tree
+            geometry.obs,
+            geometry.age_weights,
+            geometry.obs_kind,
+            geometry.allowed,
+            stretch,
+            place,
+            tree,
         )
 
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
