@@ -35,11 +35,8 @@ def block_share(
     geometry, H = system.geometry_of(positions[columns]).of_observations(in_use.used), H[:, columns]
     if not block.is_whole:
         near = np.flatnonzero(geometry.may_reach() | (np.diff(H.indptr) > 0))
-        geometry, H, obs = (
-            geometry.of_observations(near),
-            H[near],
-            system.some_of(obs, in_use, near),
-        )
+        geometry, H = geometry.of_observations(near), H[near]
+        obs = system.some_of(obs, in_use, near)
     domains = Local(Neighbourhoods(geometry), system.threads)
     reads = Reads(X[:, columns], H, domains, positions[columns])
     return system.options.method.influence(obs, reads, None)

@@ -63,10 +63,8 @@ class Points:
         positions, order = positions_of(columns, len(self)), ALL
         if (positions[1:] < positions[:-1]).any():
             positions, order = np.unique(positions, return_inverse=True)  # type: ignore[assignment]
-        found, repeats = (
-            [np.empty((0, len(self.coordinates[0])))],
-            np.empty(len(positions), np.int64),
-        )
+        found = [np.empty((0, len(self.coordinates[0])))]
+        repeats = np.empty(len(positions), np.int64)
         for part, rows, own in by_part(positions, list(map(math.prod, self.shapes))):
             shape, coordinates = self.shapes[part] or (1,), self.coordinates[part]
             lengths = np.broadcast_shapes((1,) * len(shape), *(v.shape for v in coordinates))

@@ -70,9 +70,10 @@ def allow_many_files() -> None:
 def map_bytes(file: Path | IO[bytes]) -> Array:
     allow_many_files()  # each mapping holds two
     data: Any = np.memmap(file, np.uint8, "r")
-    data.descriptor = (
-        os.open(file, os.O_RDONLY) if isinstance(file, Path) else os.dup(file.fileno())
-    )
+    if isinstance(file, Path):
+        data.descriptor = os.open(file, os.O_RDONLY)
+    else:
+        data.descriptor = os.dup(file.fileno())
     weakref.finalize(data.base, os.close, data.descriptor)
     return data
 

@@ -20,6 +20,8 @@ from dalib.formats.limits import Limits
 if TYPE_CHECKING:
     from dalib.files.request import FileRequest
 
+_BEYOND = "The analysis of {} leaves the file's valid range, so readers may mask it. See bounds."
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -56,15 +58,11 @@ def _beyond_valid_ranges(ranges: list[Any], analysis: Array | Tiles) -> list[Not
         (member,) = flat_members(analysis, slice(row, row + 1))
         for name, start, stop, lower, upper in ranges:
             lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-            if any(
-                ((some < lower) | (some > upper)).any() for some in in_slabs(member[start:stop])
-            ):
+            pieces = in_slabs(member[start:stop])
+            if any(((some < lower) | (some > upper)).any() for some in pieces):
                 beyond.add(name)
-    message = (
-        "The analysis of {} leaves the file's valid range, so readers may mask it. See bounds."
-    )
     return [
-        {"code": "beyond_valid_range", "message": message.format(quoted(name))}
+        {"code": "beyond_valid_range", "message": _BEYOND.format(quoted(name))}
         for name, *_ in ranges
         if name in beyond
     ]

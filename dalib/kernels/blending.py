@@ -62,12 +62,8 @@ def apply_blends(
     """
     k, everywhere = len(X), splat(1.0)
     owned = new_owned(columns, start, np.ones(X.shape[1], np.bool_), _SLOTS)
-    M, own, V, out = (
-        lane_table(k * k),
-        lane_table(1),
-        lane_table(_SLOTS * k),
-        lane_table(_SLOTS * k),
-    )
+    M, own = lane_table(k * k), lane_table(1)
+    V, out = lane_table(_SLOTS * k), lane_table(_SLOTS * k)
     for first in range(0, len(anchors), LANES):
         begin(owned, first, everywhere)
         _blend(transforms, anchors, shares, first, own, M)

@@ -134,7 +134,8 @@ def test_roots_are_one_users_and_never_open_the_data_directory(lab, root, key):
         flags = "--user", "admin", "--data-dir", lab.data_dir
         assert assimd("roots", "grant", lab.data_dir.parent, *flags).returncode == 0
         assert http.get("/v1/me").json()["roots"] == [str(lab.data_dir.parent)]
-        for path in (f"{root}/m*.nc", f"{lab.data_dir}/keys.json", f"{lab.data_dir}/jobs/*/*"):
+        private = (f"{lab.data_dir}/{name}" for name in ("keys.json", "jobs/*/*", ".."))
+        for path in (f"{root}/m*.nc", *private):
             problem = http.post("/v1/analyses", json=request | {"background": {"path": path}})
             assert problem.json()["code"] == "outside_roots"
         assert "admin" in assimd("roots", "list", *flags[2:]).stdout

@@ -91,7 +91,10 @@ class Fence:
         )
         # At a loop of links, realpath gives up, and leaves the links after it as they are.
         if not is_inside or os.path.realpath(real) != str(real):
-            listed = ", ".join(map(shown, self.roots))
-            detail = f"{shown(named)} leads outside the folders that you may use: {listed}."
-            raise Fault(403, "outside_roots", detail, field)
+            raise self.refusal(named, field)
         return real
+
+    def refusal(self, named: object, field: str | None) -> Fault:
+        listed = ", ".join(map(shown, self.roots))
+        detail = f"{shown(named)} leads outside the folders that you may use: {listed}."
+        return Fault(403, "outside_roots", detail, field)

@@ -71,6 +71,15 @@ def _is_wanted(path: Path, text: str, fence: Fence, role: str) -> bool:
     return is_store(real) if real.is_dir() else os.path.lexists(path)
 
 
+def _in_real_folder(path: Path, text: str, fence: Fence, role: str) -> Path:
+    if fence.barred.is_relative_to(real := fence.resolved(path, text, role)):
+        raise fence.refusal(text, role)  # a store is copied with all that it holds
+    path = real if path.name == ".." else fence.resolved(path.parent, text, role) / path.name
+    if any("\ud800" <= letter <= "\udfff" for letter in f"{path}{real}"):
+        raise InputError(f"{shown(text)} finds a name that is not UTF-8.", field=role)
+    return path
+
+
 def find(
     references: list[dict[str, Any]], fence: Fence, role: str
 ) -> list[tuple[Path, str | None]]:
@@ -83,16 +92,8 @@ def find(
             except OSError as error:
                 detail = f"The server cannot look for {shown(text)}: {error.strerror}."
                 raise InputError(detail, field=role, code="no_such_file") from None
-            for path in paths:
-                real = fence.resolved(path, text, role)
-                path = (
-                    real
-                    if path.name == ".."
-                    else fence.resolved(path.parent, text, role) / path.name
-                )
-                if any("\ud800" <= letter <= "\udfff" for letter in f"{path}{real}"):
-                    raise InputError(f"{shown(text)} finds a name that is not UTF-8.", field=role)
-                found.append((path, reference.get("array")))
+            array = reference.get("array")
+            found += [(_in_real_folder(path, text, fence, role), array) for path in paths]
             if len(found) > MOST_FILES:
                 raise _too_many(text, role)
     for path, count in Counter(path for path, _ in found).items():
