@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.ocean_files import SHAPE, VARIABLES, write_ocean
-from benchmarks.timing import Line, medians, ratio
+from benchmarks.timing import Line, medians, ratio, seconds
 from benchmarks.yardstick import yardstick
 from tests.support.server import Server
 from workers.store.directory import DataDirectory
@@ -29,21 +30,40 @@ CORES = sorted(os.sched_getaffinity(0))
 
 class Process:
     def __init__(self, folder: Path, *arguments: str, cores: int = 1) -> None:
-        self._folder, self._arguments, self._cores, self.peak = folder, arguments, CORES[:cores], 0
+        self._folder, self._arguments, self.cores, self.peak = folder, arguments, CORES[:cores], 0
 
-    def __call__(self) -> None:
+    def reset(self) -> None:
         # ext4 would flush what replaces them.
         for earlier in (*self._folder.glob("out"), *self._folder.glob("analysis-*")):
             shutil.rmtree(earlier)
+
+    def __call__(self) -> None:
         # A child of this process would count this one's memory as its own first peak.
         launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
         launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
         output = subprocess.check_output(
             [sys.executable, "-S", "-c", launch, sys.executable, *self._arguments],
             cwd=self._folder,
-            preexec_fn=lambda: os.sched_setaffinity(0, self._cores),
+            preexec_fn=lambda: os.sched_setaffinity(0, self.cores),
         )
         self.peak = max(self.peak, 1024 * int(output))
+
+
+class Together:
+    """The same command twice at once, each on a core and in a folder of its own."""
+
+    def __init__(self, folder: Path) -> None:
+        twin = shutil.copytree(folder, folder.with_name("twin"), copy_function=os.link)
+        self._both = _analysis(folder), _analysis(twin)
+        self._both[1].cores = CORES[1:2]
+
+    def reset(self) -> None:
+        for process in self._both:
+            process.reset()
+
+    def __call__(self) -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(Process.__call__, self._both))
 
 
 def _command(folder: Path, *flags: str, cores: int = 1) -> Process:
@@ -101,12 +121,12 @@ def _methods(ocean: Path) -> Iterator[Line]:
     ):
         yield ratio(f"ocean, {name} / yardstick", time, unit, at_most=most)
     with_stride = _error(ocean)
-    denkf()
+    seconds(denkf)
     yield Line("ocean: error with stride 3 / without", with_stride / _error(ocean), at_most=1.02)
     yield Line("ocean: peak memory, GB", letkf.peak / 1e9, at_most=0.7)
 
 
-def _start(ocean: Path, tiny: Path) -> Iterator[Line]:
+def _start(tiny: Path) -> Iterator[Line]:
     request = {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2}
     (tiny / "request.json").write_text(json.dumps(request))
     imports = Process(tiny, "-c", "import numpy, numba, netCDF4, scipy.linalg")
@@ -114,22 +134,26 @@ def _start(ocean: Path, tiny: Path) -> Iterator[Line]:
     unit, arrays, start = medians(imports, of_arrays, _analysis(tiny), rounds=11)
     yield ratio("the smallest analysis, of arrays / imports", arrays, unit, at_most=2.5)
     yield ratio("the smallest analysis, of files / imports", start, unit, at_most=2.5)
-    start, one, two = medians(_analysis(tiny), _analysis(ocean), _analysis(ocean, cores=2))
-    yield ratio("ocean, less the start: one core / two", one - start, two - start, at_least=1.6)
 
 
-def _served(ocean: Path, tiny: Path) -> Iterator[Line]:
+def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
     with _server(ocean.parent, 1) as single, _server(ocean.parent, 2) as double:
-        local, sent, one, two, start = medians(
+        start, one, two, together, sending, worker, workers, sent = medians(
+            _analysis(tiny),
             _analysis(ocean),
-            _command(ocean, "--url", single, "-o", "out/{name}"),
+            _analysis(ocean, cores=2),
+            Together(ocean),
+            _command(tiny, "--url", single, "--by-path"),
             _command(ocean, "--url", single, "--by-path"),
             _command(ocean, "--url", double, "--by-path", cores=2),
-            _command(tiny, "--url", single, "--by-path"),
+            _command(ocean, "--url", single, "-o", "out/{name}"),
         )
-    yield ratio("a warm server, by path / --local", one, local, at_most=0.9)
-    yield ratio("with upload and download / --local", sent, local, at_most=1.5)
-    yield ratio("by path, less the start: one worker / two", one - start, two - start, at_least=1.6)
+    yield ratio("what the machine allows: two analyses in turn / at once", 2 * one, together)
+    yield ratio("less the start: one core / two", one - start, two - start, at_least=1.6)
+    times = worker - sending, workers - sending
+    yield ratio("by path, less the start: one worker / two", *times, at_least=1.6)
+    yield ratio("a warm server, by path / --local", worker, one, at_most=0.9)
+    yield ratio("with upload and download / --local", sent, one, at_most=1.5)
 
 
 def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
@@ -152,6 +176,6 @@ def measure() -> Iterator[Line]:
         write_ocean(ocean, SHAPE)
         write_ocean(tiny, (4, 4), members=3)
         yield from _methods(ocean)
-        yield from _start(ocean, tiny)
-        yield from _served(ocean, tiny)
+        yield from _start(tiny)
+        yield from _cores(ocean, tiny)
         yield from _larger(ocean, large, packed)

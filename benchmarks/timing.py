@@ -29,6 +29,8 @@ class Line:
 
 
 def seconds(action: Callable[[], object]) -> float:
+    """An action may have a `reset`, which is not timed."""
+    getattr(action, "reset", lambda: None)()
     began = time.perf_counter()
     action()
     return time.perf_counter() - began
