@@ -10,7 +10,7 @@ import numpy as np
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
 from assimd.progress import progress_bar
-from dalib.core.mapped import keep_freed_memory
+from dalib.core.process import tune_process
 from dalib.core.result import Record
 from dalib.core.threads import available_cores
 from dalib.formats.json import write_json
@@ -101,7 +101,7 @@ def _analyse(request: Mapping[str, Any], settings: Settings, threads: int) -> Lo
     from dalib.files.objects import gather
     from dalib.files.prepared import document_of, prepare
 
-    keep_freed_memory()
+    tune_process()
     given = gather(request, settings.limits)
     prepared = prepare(given, settings.limits, threads)
     result, files = prepared.run(settings.tile_values, on_disk=True), prepared.files

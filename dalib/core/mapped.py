@@ -1,6 +1,5 @@
 """Arrays that lie in files, of which only the part in use takes memory."""
 
-import ctypes
 import math
 import mmap
 import os
@@ -31,13 +30,6 @@ def let_go(array: Any) -> None:
         if isinstance(array, np.memmap) and array.mode != "c" and isinstance(array.base, mmap.mmap):
             array.base.madvise(mmap.MADV_DONTNEED)
         array = array.base
-
-
-def keep_freed_memory() -> None:
-    """For a process of our own: glibc would hand each block's arrays back, and then fault them in anew."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(-1, 1 << 27)  # M_TRIM_THRESHOLD
-        mallopt(-3, 1 << 25)  # M_MMAP_THRESHOLD
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[Index]:

@@ -31,7 +31,7 @@ def _checksum(source: Source) -> str:
     return xxhash.xxh3_128_hexdigest(repr(checksums(numbers)).encode())
 
 
-def _checksums(sources: list[Source]) -> dict[str, str]:
+def checksums_of(sources: list[Source]) -> dict[str, str]:
     named: dict[str, Source] = {}
     for role in dict.fromkeys(source.field for source in sources):
         own = [source for source in sources if source.field == role]
@@ -54,9 +54,9 @@ def _layout(ensemble: GriddedEnsemble, sources: list[Source]) -> dict[str, Any]:
     }
 
 
-def additions_of(files: FileRequest) -> dict[str, Any]:
+def additions_of(files: FileRequest, sums: dict[str, str]) -> dict[str, Any]:
     """Known once its `as_arrays` was called."""
-    sums, members = _checksums(files.sources), files.contents.files.get("background", [])
+    members = files.contents.files.get("background", [])
     notices = dict(files.notices)
     if any(has_assimilated(raw, sums) for _, raw in members):
         notices["already_assimilated"] = _TWICE

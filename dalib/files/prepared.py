@@ -1,6 +1,7 @@
 """A request whose files are read, and what they add to its result."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -43,13 +44,15 @@ def prepare(given: Given, limits: Limits, threads: int) -> Prepared:
         request = Request.read(given.arrays | without_file_options(given.spec), threads)
         return Prepared(request.selected(), None, {"warnings": list(given.notices)})
 
-    from dalib.files.additions import additions_of
+    from dalib.files.additions import additions_of, checksums_of
     from dalib.files.request import FileRequest  # xarray is slow to load, and arrays need none
 
     files = FileRequest(given, limits)
-    arrays, origin = files.as_arrays()
-    request = Request.read(arrays, threads, origin)
-    return Prepared(request.selected(), files, additions_of(files))
+    with ThreadPoolExecutor(1) as meanwhile:
+        sums = meanwhile.submit(checksums_of, files.sources)
+        arrays, origin = files.as_arrays()
+        request = Request.read(arrays, threads, origin).selected()
+    return Prepared(request, files, additions_of(files, sums.result()))
 
 
 def _beyond_valid_ranges(ranges: list[Any], analysis: Array | Tiles) -> list[Notice]:

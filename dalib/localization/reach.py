@@ -10,7 +10,7 @@ from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
 
 _AT_ONCE = 1 << 18  # values of the state
-_SAMPLED = 61  # one value in so many settles it for most observations
+_SAMPLED = (1021, 61)  # one value in so many settles it for most observations
 
 
 def out_of_reach(
@@ -18,7 +18,7 @@ def out_of_reach(
 ) -> Mask:
     """Those among the doubtful observations that have no weight anywhere."""
     unheard = doubtful.copy()
-    for stride in (_SAMPLED, 1):
+    for stride in (*(step for step in _SAMPLED if n > 64 * step), 1):
         for start in range(0, n, stride * _AT_ONCE):
             if not unheard.any():
                 return unheard

@@ -97,7 +97,7 @@ class AnalysisKind(Kind):
             return steps.start(task.out)
 
     def part(self, task: Task, index: int) -> None:
-        with Steps.of(task) as steps:
+        with Steps.of(task, is_tile=True) as steps:
             steps.part(task.job.plan, index, task.out)
 
     def gather(self, task: Task) -> None:

@@ -55,8 +55,8 @@ class Steps:
 
     @classmethod
     @contextmanager
-    def of(cls, task: Task) -> Iterator["Steps"]:
-        with opened(task.job, task.job.record["files"]) as sources:
+    def of(cls, task: Task, is_tile: bool = False) -> Iterator["Steps"]:
+        with opened(task.job, task.job.record["files"], is_tile) as sources:
             yield cls(task, sources)
 
     @property

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from dalib import InputError
 from dalib.core.errors import unknown_name
-from dalib.core.mapped import keep_freed_memory
+from dalib.core.process import tune_process
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
 from dalib.kernels.compiler import is_compiled
@@ -29,7 +29,7 @@ def warm_up(lane: str) -> dict[str, Any]:
     """Get ready for jobs. Returns what the worker tells the gateway about itself."""
     if lane == MAIN:
         os.nice(5)  # long work gives way to the gateway and the quick lane
-    keep_freed_memory()
+    tune_process()
     # One process of an installation compiles; the others wait, and then load what it left.
     with Path(__file__).open("rb") as lock:
         with suppress(OSError):  # NFS locks only files that are open for writing

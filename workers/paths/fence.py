@@ -90,7 +90,7 @@ class Fence:
             self.barred
         )
         # At a loop of links, realpath gives up, and leaves the links after it as they are.
-        if not is_inside or os.path.realpath(real) != str(real):
+        if not is_inside or (real != path and os.path.realpath(real) != str(real)):
             raise self.refusal(named, field)
         return real
 

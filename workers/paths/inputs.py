@@ -34,15 +34,20 @@ def refuse_changed(job: Job, files: Sequence[InputFile]) -> None:
 
 
 @contextmanager
-def opened(job: Job, files: Sequence[InputFile]) -> Iterator[list[Source]]:
-    """A change is found before and after, and then counts as the cause of any other error."""
+def opened(job: Job, files: Sequence[InputFile], is_tile: bool = False) -> Iterator[list[Source]]:
+    """A change is found before and after, and then counts as the cause of any other error.
+
+    What changes while a tile succeeds is found by the step after it.
+    """
     sources, fence = [], None
     with ExitStack() as stack:
         for file in files:
             if "path" in file:
                 allow_many_files()
                 fence = fence or Fence.around(job.directory, job.owner, file["field"])
-                refuse_half_analysed(path := _unchanged(file, fence, stack))
+                path = _unchanged(file, fence, stack)
+                if not is_tile:
+                    refuse_half_analysed(path)
             else:
                 path = job.folder / file["stored"]
             sources.append(Source(file["field"], file["name"], file["format"], path, file["array"]))
@@ -51,4 +56,5 @@ def opened(job: Job, files: Sequence[InputFile]) -> Iterator[list[Source]]:
         except Exception:
             refuse_changed(job, files)
             raise
-        refuse_changed(job, files)
+        if not is_tile:
+            refuse_changed(job, files)

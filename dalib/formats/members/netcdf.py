@@ -22,6 +22,8 @@ from dalib.formats.raw import RawFile, is_packed, reading, shelve
 
 _READ_AHEAD = 1 << 20  # bytes
 
+Mapped = tuple[classic.Header, Array]  # a classic file, with its bytes
+
 
 def _tree(group: Any) -> Iterator[Any]:
     yield group
@@ -71,13 +73,12 @@ def _unpacked(variable: Any) -> Iterator[Array]:
         variable.set_var_chunk_cache(0)  # or each variable would keep its own
 
 
-def _left_on_disk(path: Path, variables: dict[str, Any], data: Array | None) -> dict[str, Array]:
+def _left_on_disk(variables: dict[str, Any], lying: Mapped | None) -> dict[str, Array]:
     """Those of a classic file where they lie, and others unpacked once into a temporary file."""
     large = {key: variable for key, variable in variables.items() if _is_large(variable)}
-    if not (large and classic.is_classic(path)):
+    if lying is None:
         return mapped.shelved({key: (v.shape, _unpacked(v)) for key, v in large.items()})
-    header, data = classic.Header.of(path), mapped.map_bytes(path) if data is None else data
-    return {key: header.view(key, data) for key in large}
+    return {key: lying[0].view(key, lying[1]) for key in large}
 
 
 def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Variable:
@@ -93,10 +94,11 @@ def _read(
     limits: Limits,
     strings: dict[str, set[str]],
     on_disk: bool,
-    data: Any = None,
+    lying: Mapped | None = None,
 ) -> RawFile:
-    """`data` are the file's bytes, if they are mapped."""
-    # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
+    # libnetcdf opens mapped bytes ten times as fast, but reads somewhat beyond the header.
+    data: Any = lying[1] if lying and len(lying[1]) > lying[0].size + _READ_AHEAD else None
+    # It would fetch a name that looks like a URL, which an absolute path does not.
     with LOCK, netCDF4.Dataset(path.absolute(), memory=data) as file:
         groups = list(_tree(file))
         variables = {_path(v): v for group in groups for v in group.variables.values()}
@@ -106,7 +108,7 @@ def _read(
         used = {_path(dim) for v in variables.values() for dim in v.get_dims()}
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        left = _left_on_disk(path, variables, data) if on_disk else {}
+        left = _left_on_disk(variables, lying) if on_disk else {}
         return RawFile(
             {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()},
             file.__dict__,
@@ -148,11 +150,10 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
             limits.check_unpacked(declared, f"{name} declares")
             if not header.is_whole:
                 raise ValueError(f"its header calls for {declared:,} bytes")
-            # libnetcdf opens mapped bytes ten times as fast, but reads somewhat beyond the header.
-            is_long = on_disk and header.file_bytes > header.size + _READ_AHEAD
-            data = mapped.map_bytes(path) if is_long else None
-            raw = _read(path, name, limits, {}, on_disk, data)
-            mapped.let_go(data)
+            is_large = on_disk and header.file_bytes >= mapped.LARGE
+            lying = (header, mapped.map_bytes(path)) if is_large else None
+            raw = _read(path, name, limits, {}, on_disk, lying)
+            mapped.let_go(lying and lying[1])
             return raw
         from dalib.formats.members.hdf5 import survey
 
