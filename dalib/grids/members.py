@@ -55,7 +55,8 @@ class Stored:
 
     def at(self, positions: Ints, members: slice) -> Array:
         chosen = self.members[members]
-        raw = np.empty((len(chosen), len(positions)), chosen[0].dtype.newbyteorder("="))
+        widest = np.result_type(*{member.dtype.newbyteorder("=") for member in self.members})
+        raw = np.empty((len(chosen), len(positions)), widest)
         take_each(chosen, positions, raw)
         values = decoded(xr.Variable(("member", "point"), raw, self.attrs), self.name, spend=True)
         if self.dry is not None:

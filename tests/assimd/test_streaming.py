@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
 from assimd import Client
@@ -119,6 +119,14 @@ def test_a_zarr_store_passes_a_few_chunks_at_a_time(tmp_path, streamed, chunk):
         result.write_members([tmp_path / "out.zarr"])
     with xr.open_zarr(tmp_path / "out.zarr", chunks=None) as found:
         assert_allclose(found.temp, dalib.analyse(ocean(), **request).analysis.temp, rtol=2e-7)
+
+
+def test_members_of_several_float_types_keep_the_widest(tmp_path, streamed):
+    paths, members = write(tmp_path, ocean(), STORAGE["classic"]), ocean()
+    first = members.isel(member=0)
+    first.assign(height=first.height.astype(np.float32)).to_netcdf(paths[0], **STORAGE["classic"])
+    result = dalib.analyse(paths, [np.nan], obs_index=[0], R=1, variables=["height"])
+    assert_array_equal(result.analysis[1:], members.height[1:])
 
 
 def test_a_member_that_changes_during_the_analysis_is_refused(tmp_path, streamed):
