@@ -68,6 +68,14 @@ class Neighbours(NamedTuple):
     weight: Floats  # (rows, LANES); 0 where the observation does not reach that lane's site
 
 
+class _Shared(NamedTuple):
+    """Of the distinct places that were found, for one group of sites."""
+
+    weights: Floats  # where `is_near`
+    is_near: Mask
+    near: Ints  # those places, and later their observations
+
+
 @helper
 def taper(kind: int, z: Lanes) -> Lanes:
     """The weight at distance z, in radii."""
@@ -122,35 +130,53 @@ def _distinct(place: Ints, found: Ints, count: int, slots: Ints, firsts: Ints, t
 
 
 @inner
-def _by_distance(
-    here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, weights: Floats
-) -> None:
-    """The weights of some observations at LANES points, as far as distance decides them."""
+def _within_reach(
+    here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, out: _Shared
+) -> int:
+    """List the places that may reach some of LANES points, with their squared distances.
+
+    It has no branch on the data, which the processor would often guess wrong.
+    """
     points, stretch, flat, reach = sources.points, sources.stretch, metric.flat, metric.reach
-    to_radii, to_heights = 1 / (metric.angle if metric.angle > 0 else reach[0]), 1 / reach[-1]
-    limit = (reach[0] * EDGE) ** 2 * EDGE
+    limit, near = (reach[0] * EDGE) ** 2 * EDGE, 0
     for i in range(count):
         o, square = np.uint64(firsts[i]), splat(0.0)
-        height, own_limit, per_radius, per_height = splat(0.0), limit, to_radii, to_heights
-        store(weights, i, splat(0.0))
-        if len(stretch):
-            own_limit = limit / stretch[o, 0] ** 2
-            per_radius, per_height = to_radii * stretch[o, 2], to_heights * stretch[o, 1]
-        if len(here) > flat:
-            height = absolute(load(here, flat) - points[o, flat]) * per_height
-            if not any_lane(1 - less(EDGE, height)):
-                continue
         for a in range(flat):
             gap = absolute(load(here, a) - points[o, a])
             gap = minimum(gap, metric.period[a] - gap)
             square = muladd(gap, gap, square)
-        if not any_lane(less(square, own_limit)):
-            continue
-        z = (_angle(square, reach[0]) if metric.angle > 0 else sqrt(square)) * per_radius
-        w = taper(metric.taper, z)
-        if any_lane(height):
-            w = w * where(less(height, np.inf), taper(metric.taper, height), 1.0)
-        store(weights, i, w)
+        is_near = any_lane(less(square, limit / stretch[o, 0] ** 2 if len(stretch) else limit))
+        if len(here) > flat:
+            is_near &= any_lane(1 - less(EDGE, _height(here, sources, metric, o)))
+        store(out.weights, i, square)
+        out.near[np.uint64(near)], out.is_near[i] = i, is_near
+        near += is_near
+    return near
+
+
+@inner
+def _height(here: Floats, sources: Sources, metric: Metric, o: np.uint64) -> Lanes:
+    """The vertical distance, in radii."""
+    per_height = 1 / metric.reach[-1] * (sources.stretch[o, 1] if len(sources.stretch) else 1.0)
+    return absolute(load(here, metric.flat) - sources.points[o, metric.flat]) * per_height
+
+
+@inner
+def _by_distance(
+    here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, out: _Shared
+) -> None:
+    """The weights of some places at LANES points, as far as distance decides them."""
+    stretch, reach = sources.stretch, metric.reach[0]
+    to_radii = 1 / (metric.angle if metric.angle > 0 else reach)
+    for i in out.near[: _within_reach(here, sources, metric, firsts, count, out)]:
+        o, square = np.uint64(firsts[i]), load(out.weights, i)
+        z = _angle(square, reach) if metric.angle > 0 else sqrt(square)
+        w = taper(metric.taper, z * (to_radii * stretch[o, 2] if len(stretch) else to_radii))
+        if len(here) > metric.flat:
+            height = _height(here, sources, metric, o)
+            if any_lane(height):
+                w = w * where(less(height, np.inf), taper(metric.taper, height), 1.0)
+        store(out.weights, i, w)
 
 
 @kernel
@@ -176,7 +202,11 @@ def search(
     found, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
     here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(1)
     slots, firsts = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
-    shared, groups, rows = lane_table(0), 0, 0
+    shared, groups, rows = (
+        _Shared(lane_table(0), np.empty(0, np.bool_), np.empty(0, np.int64)),
+        0,
+        0,
+    )
 
     for block in range(first, stop, BLOCK):
         end = min(block + BLOCK, stop)
@@ -186,8 +216,9 @@ def search(
         count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, found)
         sort_positions(found, count, spare)
         distinct = _distinct(sources.place, found, count, slots, firsts, spare)
-        if distinct > len(shared):
-            shared = lane_table(2 * distinct)
+        if count > len(shared.near):
+            room = 2 * count
+            shared = _Shared(lane_table(room), np.empty(room, np.bool_), np.empty(room, np.int64))
         if rows + count * (BLOCK // LANES) > len(obs):
             room = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
             old_obs, old_weight = obs, weight
@@ -205,9 +236,13 @@ def search(
                     may[i, lane] = allowed[i, kinds[site]] if group + lane < end else 0.0
             total = splat(0.0)
             _by_distance(here, sources, metric, firsts, distinct, shared)
+            near = 0
             for i in range(count):
-                o = np.uint64(found[i])
-                w = load(shared, spare[np.uint64(i)]) * load(may, kind[o]) * factor[o]
+                shared.near[np.uint64(near)] = i
+                near += shared.is_near[np.uint64(spare[i])]
+            for i in shared.near[:near]:
+                o = np.uint64(found[np.uint64(i)])
+                w = load(shared.weights, spare[np.uint64(i)]) * load(may, kind[o]) * factor[o]
                 obs[np.uint64(rows)], total, is_heard = o, total + w, any_lane(w)
                 store(weight, rows, w)
                 rows += is_heard
