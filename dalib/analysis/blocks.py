@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -71,26 +72,31 @@ class Blocks:
         assert self.starts is not None
         return np.diff(self.starts) if self.strips is None else self.strips[:, 0] @ self._runs()
 
-    def joined(self, read: Callable[[int, int, int], Array], at_once: int) -> Iterator[Array]:
-        """A flat state, piece by piece. `read` gives a block's values from a start on, so many."""
+    def joined(
+        self, fill: Callable[[int, int, Array], None], dtype: Any, at_once: int
+    ) -> Iterator[Array]:
+        """A flat state, piece by piece. `fill` puts a block's values, from a start on, into rows."""
         if self.strips is None:
-            pieces = (read(index, 0, width) for index, width in enumerate(self.widths().tolist()))
-            if self.order is None:
-                yield from pieces
-                return
-            for block, piece in zip(self, pieces, strict=True):
-                if not block.index:
-                    state = np.empty(len(self.order), piece.dtype)
-                state[block.columns] = piece
-            yield state
+            state = np.empty(0 if self.order is None else len(self.order), dtype)
+            for block, width in zip(self, self.widths().tolist(), strict=True):
+                fill(block.index, 0, piece := np.empty((1, width), dtype))
+                if self.order is None:
+                    yield piece[0]
+                else:
+                    state[block.columns] = piece[0]
+            if self.order is not None:
+                yield state
             return
         done = np.zeros(len(self), np.int64)
         for outer, runs in zip(self.strips[:, 0].tolist(), self._runs(), strict=True):
-            step = max(at_once // int(runs.sum()), 1)
-            for count in (min(step, outer - first) for first in range(0, outer, step)):
-                wanted = zip(range(len(self)), done.tolist(), (count * runs).tolist(), strict=True)
-                yield np.hstack([read(*own).reshape(count, -1) for own in wanted]).reshape(-1)
-                done += count * runs
+            edges = [0, *np.cumsum(runs).tolist()]
+            step = max(at_once // edges[-1], 1)
+            for first in range(0, outer, step):
+                piece = np.empty((min(step, outer - first), edges[-1]), dtype)
+                for index, start in enumerate(done.tolist()):
+                    fill(index, start, piece[:, edges[index] : edges[index + 1]])
+                yield piece.reshape(-1)
+                done += len(piece) * runs
 
 
 ONE_BLOCK = Blocks()

@@ -57,13 +57,12 @@ class Tiles:
         dtype = own if row < k else np.dtype(np.float64)
         before = min(row, k) * own.itemsize + max(row - k, 0) * 8  # bytes for each column
 
-        def read(index: int, start: int, count: int) -> Array:
-            (file, offset), values = self._places[index], np.empty(count, dtype)
+        def fill(index: int, start: int, rows: Array) -> None:
+            file, offset = self._places[index]
             offset += before * self._widths[index] + start * dtype.itemsize
-            mapped.read_into(values.view(np.uint8).data, file.fileno(), offset)
-            return values
+            mapped.read_rows(rows, file.fileno(), offset)
 
-        return self._blocks.joined(read, _AT_ONCE)
+        return self._blocks.joined(fill, dtype, _AT_ONCE)
 
     def pieces(self, rows: slice = ALL) -> Iterator[Array]:
         """Some members' values, in C order."""

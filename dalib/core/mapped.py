@@ -19,6 +19,7 @@ from dalib.core.types import Array, Ints
 LARGE = 1 << 17  # values of a variable from which it stays on disk
 _SLAB, _RUN = 1 << 19, 64  # values
 _WRITE = 1 << 18  # bytes
+_MOST_ROOMS = 1024  # that one read can fill
 _HELD = 256  # times LARGE: the values that `gathered` keeps in memory
 
 Index = tuple[slice, ...]
@@ -85,11 +86,19 @@ def mapping_of(array: Array) -> tuple[Any, int]:
     return base, base.offset + array.ctypes.data - base.ctypes.data
 
 
-def read_into(room: memoryview, descriptor: int, offset: int) -> None:
+def _read_into(room: memoryview, descriptor: int, offset: int) -> None:
     while (size := os.preadv(descriptor, (room,), offset)) < len(room):
         if not size:
             raise InputError("A file was cut short during the analysis.", code="file_changed")
         room, offset = room[size:], offset + size
+
+
+def read_rows(rows: Array, descriptor: int, offset: int) -> None:
+    """Rows that follow each other in the file, and lie apart in memory."""
+    if len(rows) > _MOST_ROOMS or os.preadv(descriptor, list(rows), offset) < rows.nbytes:
+        together = np.empty(rows.size, rows.dtype)
+        _read_into(together.view(np.uint8).data, descriptor, offset)
+        rows[:] = together.reshape(rows.shape)
 
 
 def write_values(file: IO[bytes], array: Array) -> None:
@@ -99,6 +108,11 @@ def write_values(file: IO[bytes], array: Array) -> None:
         file.write(data[start : start + _WRITE])
 
 
+def seek_aligned(file: IO[bytes]) -> int:
+    """On to where an array may start."""
+    return file.seek(-(-file.tell() // 64) * 64)
+
+
 def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:
     """Arrays, each from its shape and its values in C order, in one temporary file with no name."""
     if not arrays:
@@ -106,7 +120,7 @@ def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> di
     with TemporaryFile() as file:
         places = {}
         for name, (shape, pieces) in arrays.items():
-            offset = file.seek(-(-file.tell() // 64) * 64)
+            offset = seek_aligned(file)
             for piece in pieces:
                 write_values(file, piece)
                 places[name] = offset, shape, piece.dtype
@@ -142,7 +156,7 @@ def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:
             rooms[array.dtype] = stored, list(zip(runs, places, strict=True))
         stored, wanted = rooms[array.dtype]
         for room, place in wanted:
-            read_into(room, mapping.descriptor, offset + place)
+            _read_into(room, mapping.descriptor, offset + place)
         row[:] = stored
 
 

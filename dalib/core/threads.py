@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,8 +17,29 @@ T = TypeVar("T")
 _FILES_AT_ONCE = 4
 
 
+def _allowed() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(_allowed()) or os.cpu_count() or 1
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Each thread has its own share of the allowed cores.
+
+    On a virtual machine, Linux keeps threads that often wake each other on one core.
+    """
+    cores, errors = _allowed(), np.geterr()
+    shares = [cores[i::threads] for i in range(threads)] if len(cores) >= threads else []
+
+    def begin() -> None:
+        np.seterr(**errors)
+        if shares:
+            with suppress(OSError):
+                os.sched_setaffinity(0, shares.pop())
+
+    return ThreadPoolExecutor(threads, initializer=begin)
 
 
 def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: int) -> None:
@@ -31,14 +52,8 @@ def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: 
         for start in starts:
             work(start, min(start + piece, total))
         return
-    errors = np.geterr()
-
-    def run(start: int) -> None:
-        with np.errstate(**errors):
-            work(start, min(start + piece, total))
-
-    with ThreadPoolExecutor(min(threads, len(starts))) as pool:
-        list(pool.map(run, starts))
+    with _pool(min(threads, len(starts))) as pool:
+        list(pool.map(lambda start: work(start, min(start + piece, total)), starts))
 
 
 def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
@@ -46,15 +61,10 @@ def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
     if threads == 1:
         yield from map(work, range(count))
         return
-    errors, begun = np.geterr(), deque[Future[T]]()
-
-    def run(index: int) -> T:
-        with np.errstate(**errors):
-            return work(index)
-
-    with ThreadPoolExecutor(threads) as pool:
+    begun = deque[Future[T]]()
+    with _pool(threads) as pool:
         for index in range(count):
-            begun.append(pool.submit(run, index))
+            begun.append(pool.submit(work, index))
             if len(begun) > threads:
                 yield begun.popleft().result()
         while begun:

@@ -3,6 +3,7 @@
 import math
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise, starmap
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -60,12 +61,15 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
     return changes
 
 
-def _rewrite(record: Record, files: Sequence[Read], index: int, target: Path) -> None:
-    counts = [
-        raw.sizes.get(record.document["layout"]["member_dim"], 1) for _, raw in files[: index + 1]
-    ]
-    source, raw = files[index]
-    changes = changes_to(raw, record, slice(sum(counts[:-1]), sum(counts)))
+def _with_rows(record: Record, files: Sequence[Read]) -> list[tuple[Read, slice]]:
+    """Each file, and the members that it holds."""
+    counts = (raw.sizes.get(record.document["layout"]["member_dim"], 1) for _, raw in files)
+    return list(zip(files, starmap(slice, pairwise(accumulate(counts, initial=0))), strict=True))
+
+
+def _rewrite(record: Record, file: Read, rows: slice, target: Path) -> None:
+    source, raw = file
+    changes = changes_to(raw, record, rows)
     attrs = with_history(raw, record.document)
     member_format(source.format).rewrite(source.content, raw, changes, attrs, target)
 
@@ -74,11 +78,12 @@ def write_members(record: Record, contents: Contents | None, targets: Sequence[P
     """One target for each of the background's files."""
     files = background_files(record, contents, "Writing members")
     assert len(files) == len(targets)
+    parts = _with_rows(record, files)
     if all(source.format == "netcdf" for source, _ in files):  # whose writers suit threads
-        of_files(lambda i: _rewrite(record, files, i, targets[i]), range(len(files)))
+        of_files(lambda i: _rewrite(record, *parts[i], targets[i]), range(len(files)))
     else:
-        for index, target in enumerate(targets):
-            _rewrite(record, files, index, target)
+        for part, target in zip(parts, targets, strict=True):
+            _rewrite(record, *part, target)
     if contents is not None:
         contents.refuse_changed()
 
@@ -90,7 +95,7 @@ def write_archive(record: Record, contents: Contents | None, target: Path) -> No
         TemporaryDirectory(dir=target.parent, prefix=f".{target.name}") as scratch,
         zipfile.ZipFile(target, "w", strict_timestamps=False) as archive,
     ):
-        for index, name in enumerate(names):
-            _rewrite(record, files, index, path := Path(scratch, "member"))
-            add_member(archive, path, name, files[index][0].format == "zarr")
+        for (file, rows), name in zip(_with_rows(record, files), names, strict=True):
+            _rewrite(record, file, rows, path := Path(scratch, "member"))
+            add_member(archive, path, name, file[0].format == "zarr")
             remove(path)

@@ -2,15 +2,19 @@
 
 from pathlib import Path
 
+import numpy as np
 import xxhash
+
+_AT_ONCE = 1 << 23  # bytes: after each read, a thread that runs Python is held up
 
 
 def checksum_of(path: Path) -> str:
     digest, is_folder = xxhash.xxh3_128(), path.is_dir()
+    room = np.empty(_AT_ONCE, np.uint8).data
     for part in sorted(filter(Path.is_file, path.rglob("*"))) if is_folder else [path]:
         if is_folder:
             digest.update(bytes(part.relative_to(path)))
         with part.open("rb") as file:
-            while block := file.read(1 << 20):
-                digest.update(block)
+            while size := file.readinto(room):
+                digest.update(room[:size])
     return digest.hexdigest()

@@ -33,28 +33,29 @@ def is_classic(path: Path) -> bool:
 class _Walk:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.file_bytes = file, os.fstat(file.fileno()).st_size
-        version = file.read(4)[3]
+        version, self.at = file.read(4)[3], 4  # `tell` would ask the system each time
         self.count_bytes = 8 if version == 5 else 4
         self.offset_bytes = 4 if version == 1 else 8
 
     def _require(self, size: int) -> None:
-        if self._file.tell() + size > self.file_bytes:
+        if self.at + size > self.file_bytes:
             raise ValueError("the header runs past its end")
 
-    def number(self, size: int | None = None) -> int:
-        size = size or self.count_bytes
+    def _advance(self, size: int) -> int:
         self._require(size)
-        return int.from_bytes(self._file.read(size))
+        self.at += size
+        return size
+
+    def number(self, size: int | None = None) -> int:
+        return int.from_bytes(self._file.read(self._advance(size or self.count_bytes)))
 
     def skip(self, item_bytes: int) -> None:
         """An attribute's values."""
-        size = padded(self.number() * item_bytes)
-        self._require(size)
-        self._file.seek(size, os.SEEK_CUR)
+        self._file.seek(self._advance(padded(self.number() * item_bytes)), os.SEEK_CUR)
 
     def name(self) -> str:
-        self._require(padded(size := self.number()))
-        return self._file.read(padded(size))[:size].decode(errors="surrogateescape")
+        size = self.number()
+        return self._file.read(self._advance(padded(size)))[:size].decode(errors="surrogateescape")
 
     def count(self) -> int:
         count = self.number()
@@ -69,9 +70,9 @@ class _Walk:
         """The bytes of each."""
         found = {}
         for _ in self.items():
-            start, name = self._file.tell(), self.name()
+            start, name = self.at, self.name()
             self.skip(np.dtype(_TYPES[self.number(4)]).itemsize)
-            found[name] = slice(start, self._file.tell())
+            found[name] = slice(start, self.at)
         return found
 
 
@@ -108,20 +109,20 @@ class Header:
             walk, variables = _Walk(file), {}
             records = walk.number()
             dims = [(walk.name(), walk.number()) for _ in walk.items()]
-            start, attributes = file.tell(), walk.attributes()
-            listed = slice(start, file.tell())
+            start, attributes = walk.at, walk.attributes()
+            listed = slice(start, walk.at)
             for _ in walk.items():
                 name = walk.name()
                 shape = [dims[walk.number()][1] for _ in range(walk.count())]
                 walk.attributes()
                 dtype = np.dtype(_TYPES[walk.number(4)])
                 walk.number()  # its size, which overflows for a large variable
-                stated_at, offset = file.tell(), walk.number(walk.offset_bytes)
+                stated_at, offset = walk.at, walk.number(walk.offset_bytes)
                 if name in variables:
                     raise ValueError("two variables have one name")
                 own = tuple(filter(None, shape))
                 variables[name] = Place(own, shape[:1] == [0], dtype, offset, stated_at)
-            sizes = file.tell(), walk.file_bytes, walk.count_bytes, walk.offset_bytes
+            sizes = walk.at, walk.file_bytes, walk.count_bytes, walk.offset_bytes
         return cls(variables, [name for name, _ in dims], records, attributes, listed, *sizes)
 
     @property

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import repeat
+from operator import eq, itemgetter
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from dalib.formats.tables.table import Habits, Table
 from dalib.formats.units import are_units
 
 HEADER_WITHIN = 200  # rows
+_LETTER = re.compile(r"[^\d\s.,;:+-]")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _DECLARED_FILL = re.compile(
     r"(?:missing|fill|no_?data)[ _]?(?:values?)?\W{0,4}?(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)[\s,;\"]*$",
@@ -27,6 +30,7 @@ _NUMERIC = re.compile(
 def header_score(cells: Sequence[str], options: TableOptions) -> int:
     """How many of them are the names of columns."""
     named = {header.strip().lower() for header in (*options.columns.values(), *options.values)}
+    cells = [cell for cell in cells if _LETTER.search(cell) or cell.lower() in named]
     known = {role_of(cell) or cell for cell in cells if role_of(cell) or cell.lower() in named}
     return len(known) + ({"year", "month", "day"} <= date_parts(cells).keys())
 
@@ -84,7 +88,8 @@ def table_of(
     width, rows, numbers = len(headers), list[list[str]](), list[int]()
     units, faults = None, dict[int, str]()
     for number, cells in records:
-        is_repeat = [cell.strip("\ufeff #") for cell in cells[:width]] == headers
+        plain = map(str.strip, cells, repeat("\ufeff #"))
+        is_repeat = len(cells) >= width and all(map(eq, plain, headers))
         if is_repeat or not "".join(cells).strip() or cells[0].startswith("```"):
             continue
         fault = _fault_of(cells, width)
@@ -99,7 +104,7 @@ def table_of(
             cells = [cells[0] if len(cells) == width else "", *[""] * width]
         rows.append(cells[:width])
         numbers.append(number)
-    columns: list[Column] = [[row[i] for row in rows] for i in range(width)]
+    columns: list[Column] = [list(map(itemgetter(i), rows)) for i in range(width)]
     table = Table(name, headers, columns, numbers, options, habits, dict(enumerate(units or ())))
     broken = np.isin(np.arange(len(rows)), list(faults))
     table.faults.add(broken, lambda row: table.where(row) + faults[row], hides_value=True)
