@@ -17,10 +17,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Annotated, Any
+
+from pydantic import Field, TypeAdapter
 
 from dalib.core.errors import InputError, quoted
 from dalib.formats.checksums import checksum_of
+
+_NAMES = TypeAdapter[list[str]](Annotated[list[str], Field(min_length=1)])
 
 
 def _beside(path: Path, what: str) -> Path:
@@ -66,9 +70,16 @@ def _note(journal: IO[bytes], entry: dict[str, Any]) -> None:
 def _entries(path: Path) -> dict[str, Any]:
     """Of the journal beside a file. A line that was cut short does not count."""
     entries: dict[str, Any] = {}
-    with suppress(FileNotFoundError):
-        for line in _beside(path, "journal").read_bytes().split(b"\n")[:-1]:
+    journal = _beside(path, "journal")
+    try:
+        for line in journal.read_bytes().split(b"\n")[:-1] if journal.is_file() else ():
             entries |= json.loads(line)
+        _NAMES.validate_python(entries.get("members", [path.name]))
+    except FileNotFoundError:
+        pass
+    except (ValueError, TypeError):
+        detail = f"{quoted(journal.name)} is damaged. Check the members beside it, and delete it."
+        raise InputError(detail, code="half_analysed") from None
     return entries
 
 

@@ -181,3 +181,12 @@ def test_the_command_line(lab, key, root):
     assert_holds(done.stdout.splitlines()[-K:], expected(root).analysis)
     assert (root / "s.nc").exists()
     assert "no use" in assimd(*command, "--by-path", "--in-place", cwd=root).stderr
+
+
+@pytest.mark.parametrize("text", ["\xff{\n", "7\n", '{"members": []}\n', '{"members": [1]}\n'])
+def test_a_damaged_journal_beside_a_member_is_named(post, root, text):
+    first = min(root.glob("*.nc"))
+    (root / f".{first.name}.assimd-journal").write_text(text, "latin-1")
+    answer = post({"path": f"{root}/*.nc"})
+    assert (answer.status_code, answer.json()["code"]) == (422, "half_analysed")
+    assert "journal" in answer.json()["detail"]
