@@ -40,9 +40,13 @@ class Handover:
 
     def result(self, sums: Iterable[Sums], threads: int) -> Analysis:
         """Less the arrays that went to the blocks' sinks."""
+        pipeline, decision = self._pipeline(threads), self.decision
         with computing(self.problem):
-            total = add_up(self.options.method, self.decision, sums)
-            arrays, diagnostics = self._pipeline(threads).report(self.decision, total)
+            total = add_up(self.options.method, decision, sums)
+            if self.options.method.reads_H:
+                linear = pipeline.system.in_use(decision.status).linear
+                decision = replace(decision, obs=replace(decision.obs, linear=linear))
+            arrays, diagnostics = pipeline.report(decision, total)
         return Analysis(arrays, diagnostics, self.provenance)
 
     def _pipeline(self, threads: int) -> Pipeline:

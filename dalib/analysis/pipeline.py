@@ -30,7 +30,7 @@ class Pipeline:
     def __init__(
         self, system: System, problem: Problem, source: Source, blocks: Blocks, seed: int
     ) -> None:
-        self._system, self._problem, self.blocks = system, problem, blocks
+        self.system, self._problem, self.blocks = system, problem, blocks
         self._source, self._entropy = source, seed
         weights, fill_value = problem.carried.log_weights, problem.fill_value
         self._background = Background(system, source, blocks, weights, fill_value)
@@ -39,15 +39,15 @@ class Pipeline:
 
     def run(self, sink: Sink) -> tuple[Decision, Sums]:
         decision = self.decide()
-        at_once = min(self._system.threads, len(self.blocks), _MOST_AT_ONCE)
+        at_once = min(self.system.threads, len(self.blocks), _MOST_AT_ONCE)
         each = self
         if at_once > 1:
-            system = self._system.with_threads(-(-self._system.threads // at_once))
+            system = self.system.with_threads(-(-self.system.threads // at_once))
             each = Pipeline(system, self._problem, self._source, self.blocks, self._entropy)
         sums = in_order(
             lambda i: each.update(decision, self.blocks[i], sink), len(self.blocks), at_once
         )
-        return decision, add_up(self._system.options.method, decision, sums)
+        return decision, add_up(self.system.options.method, decision, sums)
 
     def decide(self) -> Decision:
         """The first two passes."""
@@ -60,14 +60,14 @@ class Pipeline:
         """The third pass, for one block. All blocks draw the same random numbers."""
         piece = self._background.read_to_update(block)
         rng = self._rng if block.is_whole else np.random.default_rng(self._seed)
-        analysed = update(self._system, decision, piece, rng)
-        sums = sums_of(self._system, self._problem, piece, analysed)
+        analysed = update(self.system, decision, piece, rng)
+        sums = sums_of(self.system, self._problem, piece, analysed)
         sink.write(block, analysed.members[:, : piece.prior.size], fields_of(piece, analysed))
         return sums
 
     def report(self, decision: Decision, total: Sums) -> tuple[dict[str, Array], Diagnostics]:
         """The result's arrays other than those that went to the sink, and its diagnostics."""
-        return summarise(self._system, self._problem, decision, total)
+        return summarise(self.system, self._problem, decision, total)
 
 
 def cycle(

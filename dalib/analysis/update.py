@@ -9,6 +9,7 @@ from dalib.analysis.decide import Decision
 from dalib.analysis.dfs import at_observations, block_share
 from dalib.analysis.strided import update_strided
 from dalib.analysis.system import System
+from dalib.anamorphosis.warp import Warp
 from dalib.core.types import Array, Floats, Ints, Mask, Some
 from dalib.ensembles import weights
 from dalib.ensembles.prior import Prior, join, overflow
@@ -30,7 +31,13 @@ class Analysed:
     n_clipped: int = 0
 
 
-def _inflate(prior: Prior, decision: Decision, piece: Piece) -> None:
+def _for_method(
+    system: System, decision: Decision, piece: Piece
+) -> tuple[Warp | None, Array, Prior]:
+    """The transform, the members after it, and their inflated prior."""
+    warp, given, prior = None, piece.members, piece.prior
+    if system.transforms:
+        warp, given, prior = piece.transformed(decision.covariate, system.threads)
     factor = decision.factor
     if isinstance(factor, np.ndarray):
         prior.X *= np.sqrt(factor[piece.block.columns])
@@ -38,17 +45,13 @@ def _inflate(prior: Prior, decision: Decision, piece: Piece) -> None:
         prior.X *= factor**0.5
     if decision.noise is not None:
         prior.X += decision.noise
+    return warp, given, prior
 
 
 def _around(system: System, decision: Decision, piece: Piece | None) -> tuple[Ints, Prior] | None:
-    """The columns around a block, and their prior as a method would get it."""
     if piece is None:
         return None
-    prior = piece.prior
-    if system.transforms:
-        prior = piece.transformed(decision.covariate, system.threads)[2]
-    _inflate(prior, decision, piece)
-    return piece.block.positions(system.size), prior
+    return piece.block.positions(system.size), _for_method(system, decision, piece)[2]
 
 
 def _with_obs_ensemble(prior: Prior, observed: Prior, rows: Some) -> Prior:
@@ -133,10 +136,7 @@ def _constrain(
 def update(system: System, decision: Decision, piece: Piece, rng: np.random.Generator) -> Analysed:
     inflation, method = system.options.inflation, system.options.method
     missing = piece.prior.missing
-    warp, given, prior = None, piece.members, piece.prior
-    if system.transforms:
-        warp, given, prior = piece.transformed(decision.covariate, system.threads)
-    _inflate(prior, decision, piece)
+    warp, given, prior = _for_method(system, decision, piece)
     if decision.obs_ensemble is not None:
         prior = _with_obs_ensemble(prior, decision.obs_ensemble, piece.block.observed)
 

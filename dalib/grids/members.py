@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dalib.core.errors import InputError, quoted
 from dalib.core.mapped import slabs, take_each
 from dalib.core.types import ALL, Array, Ints, Mask, Some
 from dalib.formats.raw import PACKING, VALIDITY, decoded
-from dalib.formats.stack import members_of
+from dalib.formats.stack import Stack, members_of
 from dalib.grids.field import Field
 from dalib.grids.reading.model_file import ModelFile
 
@@ -53,10 +54,13 @@ class Stored:
     def size(self) -> int:
         return math.prod(self.sizes.values())
 
+    @cached_property
+    def _widest(self) -> np.dtype[Any]:
+        return Stack(self.members).dtype
+
     def at(self, positions: Ints, members: slice) -> Array:
         chosen = self.members[members]
-        widest = np.result_type(*{member.dtype.newbyteorder("=") for member in self.members})
-        raw = np.empty((len(chosen), len(positions)), widest)
+        raw = np.empty((len(chosen), len(positions)), self._widest)
         take_each(chosen, positions, raw)
         values = decoded(xr.Variable(("member", "point"), raw, self.attrs), self.name, spend=True)
         if self.dry is not None:
@@ -87,9 +91,8 @@ class FileMembers(Members):
             if np.isinf(values).any():
                 row, column = np.argwhere(np.isinf(values))[0]
                 index = map(int, np.unravel_index(own[column], (*variable.sizes.values(),)))
-                where = {self.member_dim: numbers[row]} | dict(
-                    zip(variable.sizes, index, strict=True)
-                )
+                where = {self.member_dim: numbers[row]}
+                where |= zip(variable.sizes, index, strict=True)
                 detail = f"{quoted(variable.name)} is infinite at {quoted(where, 200)}."
                 raise InputError(detail, field="background")
             found[:, rows] = values

@@ -51,6 +51,7 @@ def limit_sites(
         trace = form(site.gram, k)
         reduce(site.gram.C, k, site.T)
         project_innovations(site, k)
+        to_basis(site, k, site.b)
         good = diagonalise(site.T, U, k, maximum(trace, 1.0), good * less(trace, _LARGEST))
         limited = splat(0.0)
         for j in range(k):

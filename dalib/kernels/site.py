@@ -52,13 +52,12 @@ def from_basis(site: Site, k: int, V: Floats) -> None:
 
 @inner
 def project_innovations(site: Site, k: int) -> Lanes:
-    """Fills site.b, in the tridiagonal basis. Returns d'Td."""
+    """Fills site.b. Returns d'Td."""
     gram, misfit = site.gram, splat(0.0)
     for row in range(row_count(gram)):
         store(site.rows, row, load(gram.T, row) * load(gram.d, row))
         misfit = muladd(load(site.rows, row), load(gram.d, row), misfit)
     rows_combined(gram, k, site.rows, site.b)
-    to_basis(site, k, site.b)
     return misfit
 
 
@@ -75,6 +74,7 @@ def minimise(site: Site, k: int, update: Update) -> Hessian:
             store(gram.C, at, load(gram.C, at) + lift)
     reduce(gram.C, k, site.T)
     misfit = project_innovations(site, k)
+    to_basis(site, k, site.b)
     if update[0] == FINITE_SIZE:
         shift, rank_one, slope = finite_size(site.T, k, misfit, site.b, site.w)
     else:

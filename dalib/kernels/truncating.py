@@ -12,7 +12,6 @@ from dalib.kernels.gram import (
     form,
     most_rows,
     row_count,
-    rows_combined,
     take_up,
     total_weight,
 )
@@ -29,7 +28,7 @@ from dalib.kernels.lanes import (
     where,
 )
 from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.site import from_basis, new_site, to_basis
+from dalib.kernels.site import from_basis, new_site, project_innovations, to_basis
 from dalib.kernels.tridiagonal import (
     apply_root,
     bounds,
@@ -134,10 +133,8 @@ def truncate_sites(
         if any_lane(good):
             take_up(gram, S, d, near, group)
             good = good * less(form(gram, k), 1e100)
-            for row in range(row_count(gram)):
-                store(site.rows, row, load(gram.T, row) * load(gram.d, row))
-            rows_combined(gram, k, site.rows, V)
-            _coordinates(E, at, k, rank, V, site.w)
+            project_innovations(site, k)
+            _coordinates(E, at, k, rank, site.b, site.w)
             _project(gram, k, E, at, rank, size, spare)
             reduce(gram.C, size, site.T)
             upper, decades = bounds(site.T, size, one, one)
@@ -148,7 +145,8 @@ def truncate_sites(
             poles = prepare_root(root, site.T, size, one, upper, decades)
             while take(owned, X, good, V):
                 _coordinates(E, at, k, rank, V, own)
-                _coordinates(E, at, k, rank, V, new)
+                for q in range(size):
+                    store(new, q, load(own, q))
                 to_basis(site, size, new)
                 increment = dot(new, 0, site.w, 0, size)
                 apply_root(root, size, poles, False, new, 0)

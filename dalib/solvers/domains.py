@@ -95,17 +95,11 @@ class Local:
         own, places = slice(prior.size), np.arange(prior.size)
         if (around := self.around) is None:
             return replace(prior, X=prior.X[:, own], mean=prior.mean[own]), places
-        parts = [
-            np.zeros(p.size, np.bool_) if p.missing is None else p.missing for p in (prior, around)
-        ]
+        missing = np.zeros(prior.size + around.size, np.bool_)
+        for part, where in ((prior, own), (around, slice(prior.size, None))):
+            missing[where] = False if part.missing is None else part.missing
         X, mean = np.hstack([prior.X[:, own], around.X]), np.append(prior.mean[own], around.mean)
-        both = Prior(
-            X,
-            mean,
-            np.append(prior.variance, around.variance),
-            np.concatenate(parts),
-            size=len(mean),
-        )
+        both = Prior(X, mean, np.append(prior.variance, around.variance), missing, size=len(mean))
         return both, np.append(places, prior.X.shape[1] + np.arange(around.size))
 
     @cached_property

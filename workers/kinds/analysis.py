@@ -15,7 +15,8 @@ from dalib.files.given import cannot_serve, formats_for
 from dalib.files.options import RequestOptions, refuse_unused, without_file_options
 from dalib.plots.names import Plot
 from dalib.plots.scene import analysis_plots
-from workers.kinds.analysis_steps import Steps, encode
+from workers.kinds.analysis_files import encode
+from workers.kinds.analysis_steps import Steps
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.settings import Settings
 from workers.store.jobs import Job

@@ -1,4 +1,4 @@
-"""The steps of an analysis, and the files that are made of its result."""
+"""The steps of an analysis."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,36 +7,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from dalib import UnsupportedError
 from dalib.analysis.tiles import Tiles
 from dalib.core.result import Record
-from dalib.files.given import Given, Source
+from dalib.files.given import Source
 from dalib.files.prepared import document_of, prepare
-from dalib.formats.members import MEMBER_FORMATS
 from workers.kinds import table, tiled
+from workers.kinds.analysis_files import contents_of, given_of
 from workers.kinds.base import Task
 from workers.kinds.plan import is_current, read_plan, write_plan
 from workers.paths import results
 from workers.paths.inputs import opened
-from workers.settings import Settings
 from workers.store.bundle import Bundle
-from workers.store.jobs import Job
 
 if TYPE_CHECKING:
     from dalib.files.contents import Contents
     from dalib.files.request import FileRequest
-
-
-def _given(job: Job, sources: list[Source]) -> Given:
-    record = job.record
-    flags = record["has_spec"], record["seed_drawn"]
-    return Given(job.inputs.arrays, record["spec"], sources, record["notices"], *flags)
-
-
-def _contents(job: Job, sources: list[Source], settings: Settings) -> "Contents":
-    from dalib.files.contents import read_contents  # this keeps xarray out of the gateway
-
-    return read_contents(_given(job, sources), settings.limits)
 
 
 def _save_view(files: "FileRequest", folder: Path) -> None:
@@ -67,7 +52,7 @@ class Steps:
         """Write the result and return 0, or fill `plan` and return its number of tiles."""
         task = self.task
         results.refuse_unwritable(task.job)
-        prepared = prepare(_given(task.job, self.sources), task.settings.limits, task.threads)
+        prepared = prepare(given_of(task.job, self.sources), task.settings.limits, task.threads)
         blocks, files = prepared.request.blocks(task.settings.tile_values), prepared.files
         is_tiled = len(blocks) > 1
         if files is not None:
@@ -111,7 +96,7 @@ class Steps:
     ) -> None:
         job, out, analysis = self.task.job, self.task.out, arrays["analysis"]
         if "layout" in document and results.members_by_path(job):
-            contents = contents or _contents(job, self.sources, self.task.settings)
+            contents = contents or contents_of(job, self.sources, self.task.settings)
             self._write_beside(Record(document, arrays), contents)
             document["provenance"]["written"] = list(map(str, results.targets_of(job)))
         elif isinstance(analysis, Tiles):
@@ -127,22 +112,3 @@ class Steps:
         members = [source.content for source, _ in contents.files["background"]]
         with results.writing(self.task.job, members) as targets:
             write_members(record, contents, targets)
-
-
-def encode(job: Job, result_format: str, target: Path, settings: Settings) -> None:
-    from dalib.files.feedback import FEEDBACK_WRITERS
-    from dalib.files.outputs import WRITERS
-
-    record = job.finished()
-    if result_format in FEEDBACK_WRITERS:
-        columns = table.load(job.view.folder) if record.view else {}
-        FEEDBACK_WRITERS[result_format](record, columns, target)
-        return
-    if "written" in record.document["provenance"] and result_format != "summary":
-        detail = (
-            "This job wrote its members beside those that it read. provenance.written lists them."
-        )
-        raise UnsupportedError(detail, field="format")
-    with opened(job, [f for f in job.record["files"] if f["format"] in MEMBER_FORMATS]) as sources:
-        contents = _contents(job, sources, settings) if "layout" in record.document else None
-        WRITERS[result_format](record, contents, target)

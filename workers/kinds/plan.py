@@ -12,14 +12,13 @@ import numpy as np
 
 from dalib.analysis.blocks import Blocks
 from dalib.analysis.handover import Handover
-from dalib.core.mapped import in_slabs, map_bytes, mapping_of, write_values
+from dalib.core.mapped import in_slabs, map_bytes, mapping_of, seek_aligned, write_values
 from dalib.core.packing import pack, stamp, unpack
 from dalib.core.types import Array
 from dalib.files.prepared import Prepared
-from workers.store.bundle import Bundle
+from workers.store.bundle import MAP_ABOVE, Bundle
 
 _ARRAYS = "arrays.bin"
-_MAP_ABOVE = 1 << 20  # bytes
 
 
 def is_current(bundle: Bundle) -> bool:
@@ -33,7 +32,7 @@ def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]
     mapping, offset = mapping_of(array)
     if mapping is not None and mapping.filename in inputs:
         return [inputs[mapping.filename], offset, array.strides, *about]
-    offset = file.seek(-(-file.tell() // 64) * 64)
+    offset = seek_aligned(file)
     for slab in in_slabs(array):
         write_values(file, slab)
     return [-1, offset if array.size else 0, None, *about]
@@ -54,5 +53,5 @@ def read_plan(plan: Bundle, inputs: Sequence[Path]) -> Handover:
     arrays = {}
     for name, (number, offset, strides, shape, dtype) in places.items():
         array = np.ndarray(shape, dtype, files[number], offset, strides)
-        arrays[name] = array.copy() if number < 0 and array.nbytes < _MAP_ABOVE else array
+        arrays[name] = array.copy() if number < 0 and array.nbytes < MAP_ABOVE else array
     return unpack(plan.document["handover"], arrays)

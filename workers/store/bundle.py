@@ -16,11 +16,11 @@ from dalib.core.types import Array
 from dalib.formats.json import to_json
 from workers.faults import not_found
 
-_MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
+MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
 
 
 def load_array(path: Path) -> Array:
-    mapped = path.stat().st_size > _MAP_ABOVE
+    mapped = path.stat().st_size > MAP_ABOVE
     return np.load(path, mmap_mode="r" if mapped else None, allow_pickle=False)
 
 

@@ -3,7 +3,7 @@
 No figure adds values of unlike units. Where one would, it is None, and those by variable count.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -112,8 +112,6 @@ def _dfs(system: System, decision: Decision, total: Sums) -> float | None:
     if system.sums_dfs_by_block:
         return total.report.dfs and min(total.report.dfs, in_use.count)  # it may be an estimate
     obs = decision.obs
-    if obs.linear is None and system.options.method.reads_H:  # it was handed over without
-        obs = replace(obs, linear=in_use.linear)
     reads = Reads.observed(obs, system.among_observations(in_use))
     updated = total.updated and Updated(*total.updated[1])
     return system.options.method.influence(obs, reads, updated)

@@ -14,10 +14,10 @@ import xarray as xr
 from dalib.core import mapped
 from dalib.core.errors import quoted
 from dalib.core.types import Array
-from dalib.formats.chunks import in_order
+from dalib.formats.chunks import in_order, put
 from dalib.formats.limits import Limits
 from dalib.formats.members import classic, classic_writer
-from dalib.formats.members.netcdf_writer import LOCK, put, set_attributes, write, writing
+from dalib.formats.members.netcdf_writer import LOCK, chunks_of, set_attributes, write, writing
 from dalib.formats.raw import RawFile, is_packed, reading, shelve
 
 _READ_AHEAD = 1 << 20  # bytes
@@ -37,7 +37,7 @@ def _path(item: Any) -> str:
 
 def _storage(variable: Any) -> dict[str, Any]:
     """Keywords for `createVariable`."""
-    filters, chunks = variable.filters() or {}, variable.chunking()
+    filters, chunks = variable.filters() or {}, chunks_of(variable)
     storage = {
         key: filters[key] for key in ("shuffle", "fletcher32", "complevel") if key in filters
     }
@@ -49,7 +49,7 @@ def _storage(variable: Any) -> dict[str, Any]:
     if szip := filters.get("szip"):
         storage |= {"compression": "szip", "complevel": 1}
         storage |= {f"szip_{key}": value for key, value in szip.items()}
-    if isinstance(chunks, list):
+    if chunks is not None:
         storage["chunksizes"] = dict(zip(map(_path, variable.get_dims()), chunks, strict=True))
     return storage | ({"endian": "big"} if variable.endian() == "big" else {})
 
@@ -67,9 +67,8 @@ def _is_large(variable: Any) -> bool:
 
 
 def _unpacked(variable: Any) -> Iterator[Array]:
-    chunks = variable.chunking()
-    yield from in_order(variable, chunks if isinstance(chunks, list) else None)
-    if isinstance(chunks, list):
+    yield from in_order(variable, chunks := chunks_of(variable))
+    if chunks is not None:
         variable.set_var_chunk_cache(0)  # or each variable would keep its own
 
 
@@ -178,7 +177,7 @@ def _overwrite(
             set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
             file.set_auto_maskandscale(False)
             for name, variable in changes.items():
-                put(file[name], variable)
+                put(file[name], variable, chunks_of(file[name]))
     return True
 
 

@@ -11,10 +11,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dalib.core import mapped
-from dalib.formats.chunks import boxes
+from dalib.formats.chunks import put
 from dalib.formats.raw import RawFile
-from dalib.formats.stack import piece_of
 
 LOCK = threading.Lock()  # libnetcdf is not safe for threads
 
@@ -48,14 +46,8 @@ def set_attributes(item: Any, attrs: Mapping[str, Any], strings: set[str]) -> No
     item.setncatts(plain)  # a classic file moves its data once for each call
 
 
-def put(stored: Any, variable: xr.Variable) -> None:
-    """A large variable piece by piece, and each of its chunks at once."""
-    data, chunks = variable.data, stored.chunking()
-    if variable.size < mapped.LARGE or variable.dtype.kind not in "fiu":
-        stored[...] = variable.values
-        return
-    for index in boxes(variable.shape, chunks if isinstance(chunks, list) else None):
-        stored[index] = piece_of(data, index)
+def chunks_of(stored: Any) -> list[int] | None:
+    return chunks if isinstance(chunks := stored.chunking(), list) else None
 
 
 def _place(file: Any, path: object) -> tuple[Any, str]:
@@ -120,4 +112,4 @@ def write(raw: RawFile, target: Path) -> None:
         created = {path: _create(file, path, variable) for path, variable in variables.items()}
         for path, variable in variables.items():
             if variable.size:
-                put(created[path], variable)
+                put(created[path], variable, chunks_of(created[path]))

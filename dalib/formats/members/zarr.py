@@ -23,11 +23,10 @@ from zarr.storage import LocalStore, ZipStore
 from dalib.core import mapped
 from dalib.core.errors import quoted
 from dalib.core.types import Array
-from dalib.formats.chunks import boxes, in_order
+from dalib.formats.chunks import in_order, put
 from dalib.formats.limits import CHUNK_BYTES, Limits, unreadable
 from dalib.formats.members.zarr_store import entries_of, files_of, root_in, write_archive
 from dalib.formats.raw import RawFile, base_name, is_packed, reading
-from dalib.formats.stack import piece_of
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.
 _CODECS = frozenset(
@@ -162,14 +161,6 @@ def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
             write_archive(folder, target, target.name)
 
 
-def _put(array: Any, variable: xr.Variable) -> None:
-    if variable.size < mapped.LARGE or variable.dtype.kind not in "fiu":
-        array[...] = variable.values
-        return
-    for box in boxes(variable.shape, array.shards or array.chunks):
-        array[box] = piece_of(variable.data, box)
-
-
 def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]) -> None:
     """An array, stored as it was: on only some of its axes, or on all of them and unpacked."""
     old: Any = root[key]
@@ -194,7 +185,7 @@ def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]
         overwrite=True,
         **storage,
     )
-    _put(created, variable)
+    put(created, variable, created.shards or created.chunks)
 
 
 def rewrite(
@@ -206,7 +197,8 @@ def rewrite(
             if is_packed(raw.variables[key]) and not is_packed(variable):
                 _recreate(root, key, variable, list(range(variable.ndim)))
             else:
-                _put(root[key], variable)
+                stored: Any = root[key]
+                put(stored, variable, stored.shards or stored.chunks)
 
 
 def write_member(source: Path, raw: RawFile, dim: str, index: int, target: Path) -> None:
