@@ -71,9 +71,12 @@ def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
             yield begun.popleft().result()
 
 
-def of_files(work: Callable[[S], T], files: Sequence[S]) -> list[T]:
-    """A few at a time. This is copying, so the number of threads that may compute is no limit."""
-    at_once = max(min(available_cores(), len(files), _FILES_AT_ONCE), 1)
+def of_files(work: Callable[[S], T], files: Sequence[S], spare: int = 0) -> list[T]:
+    """A few at a time. This is copying, so the number of threads that may compute is no limit.
+
+    `spare` cores are left to other work.
+    """
+    at_once = max(min(available_cores() - spare, len(files), _FILES_AT_ONCE), 1)
     return list(in_order(lambda index: work(files[index]), len(files), at_once))
 
 

@@ -32,6 +32,7 @@ def _checksum(source: Source) -> str:
 
 
 def checksums_of(sources: list[Source]) -> dict[str, str]:
+    """For a thread beside the one that reads them."""
     named: dict[str, Source] = {}
     for role in dict.fromkeys(source.field for source in sources):
         own = [source for source in sources if source.field == role]
@@ -39,7 +40,7 @@ def checksums_of(sources: list[Source]) -> dict[str, str]:
             f"{role}: {name}": s
             for name, s in zip(safe_names(s.name for s in own), own, strict=True)
         }
-    return dict(zip(named, of_files(_checksum, list(named.values())), strict=True))
+    return dict(zip(named, of_files(_checksum, list(named.values()), spare=1), strict=True))
 
 
 def _layout(ensemble: GriddedEnsemble, sources: list[Source]) -> dict[str, Any]:

@@ -77,7 +77,11 @@ def _left_on_disk(variables: dict[str, Any], lying: Mapped | None) -> dict[str, 
     large = {key: variable for key, variable in variables.items() if _is_large(variable)}
     if lying is None:
         return mapped.shelved({key: (v.shape, _unpacked(v)) for key, v in large.items()})
-    return {key: lying[0].view(key, lying[1]) for key in large}
+    left = {key: lying[0].view(key, lying[1]) for key in large}
+    for key, variable in variables.items():  # netCDF4 takes far longer over a small one
+        if key not in left and variable.dtype.kind in "fiu" and math.prod(variable.shape):
+            left[key] = lying[0].view(key, lying[1]).astype(variable.dtype)
+    return left
 
 
 def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Variable:
