@@ -5,11 +5,11 @@ RUN pip install --no-cache-dir --requirement /tmp/requirements.txt
 COPY . /tmp/assimd
 RUN pip install --no-cache-dir --no-deps /tmp/assimd && rm -r /tmp/assimd \
     && useradd --create-home --uid 1000 assimd && install -d -o assimd /data
-
-USER assimd
-ENV ASSIMD_DATA_DIR=/data NUMBA_CACHE_DIR=/home/assimd/kernels
 # On another kind of processor the first start compiles again.
 RUN python -c "from workers.kinds.steps import warm_up; warm_up('main')"
+
+USER assimd
+ENV ASSIMD_DATA_DIR=/data
 VOLUME /data
 EXPOSE 8000
 ENTRYPOINT ["assimd"]

@@ -6,10 +6,10 @@ x-assimd: &assimd
   restart: unless-stopped
   stop_grace_period: 45s # above ASSIMD_DRAIN_SECONDS
   volumes: ["data:/data"]
+  env_file: .env # any ASSIMD_ setting
   environment:
     ASSIMD_REDIS_URL: redis://:${REDIS_PASSWORD:?set REDIS_PASSWORD in .env}@redis:6379/0
     ASSIMD_REQUIRE_KEYS: "true"
-    ASSIMD_THREADS: ${ASSIMD_THREADS:-1}
 
 services:
   redis:

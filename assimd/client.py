@@ -33,6 +33,11 @@ def cancelled_on_interrupt(job: Job) -> Iterator[Job]:
         raise
 
 
+def _once() -> dict[str, str]:
+    """The header that makes a POST safe to repeat."""
+    return {"Idempotency-Key": secrets.token_hex(16)}
+
+
 class Client:
     """A connection to a server. Use it in a `with` block, or call `close`.
 
@@ -128,7 +133,7 @@ class Client:
                 file.flush()
             params = {"label": path and path.name[:200]}
             response = self._connection.request(
-                "POST", "/v1/datasets", repeat=False, content=file, params=params
+                "POST", "/v1/datasets", content=file, params=params, headers=_once()
             )
         return {"dataset": response.json()["id"]}
 
@@ -156,7 +161,7 @@ class Client:
         request = dict(request)
         params = params | {"label": request.pop("label", None)}
         with encoded(request) as body:
-            body["headers"]["Idempotency-Key"] = secrets.token_hex(16)
+            body["headers"] |= _once()
             return self._connection.request("POST", f"/v1/{route}", into, params=params, **body)
 
     def _job_of(self, response: "httpx.Response", request: Mapping[str, Any]) -> Job:

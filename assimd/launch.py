@@ -8,32 +8,28 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import httpx
-from redis import RedisError
 
 from assimd.supervisor import Supervisor
 from assimd.valkey import embedded
 from assimd.welcome import greeting, run_demo
 from dalib import DalibError
-from dalib.core.threads import available_cores
 from service.access import is_loopback
 from workers.process.logs import start_logging
 from workers.process.spawning import spawn_module
 from workers.queue.connection import Space
+from workers.queue.probe import shortcoming
 from workers.queue.scheduler import MAIN, QUICK
 from workers.settings import Settings
+from workers.sharing import default_workers, with_shares
 from workers.store.directory import DataDirectory
 from workers.store.keys import Keys
 
 _WORKERS, _GATEWAY, _REDIS = range(3)  # the order of stopping: each needs those after it
-_MOST_WORKERS = 16  # by default; each holds some 200 MB
 
 
-def _share_cores(settings: Settings, directory: DataDirectory, default_workers: int) -> Settings:
-    workers = default_workers if settings.workers is None else settings.workers
-    threads = settings.threads or max(available_cores() // max(workers, 1), 1)
-    return settings.model_copy(
-        update={"workers": workers, "threads": threads, "data_dir": directory.root}
-    )
+def _with_workers(settings: Settings, directory: DataDirectory, default: int) -> Settings:
+    workers = default if settings.workers is None else settings.workers
+    return settings.model_copy(update={"workers": workers, "data_dir": directory.root})
 
 
 def _add_workers(supervisor: Supervisor, settings: Settings) -> None:
@@ -47,16 +43,16 @@ def _add_workers(supervisor: Supervisor, settings: Settings) -> None:
 
 def _redis_error(url: str, directory: DataDirectory) -> str | None:
     try:
-        with Space.connect(url, directory).redis as redis:
-            redis.ping()
-    except (RedisError, ValueError) as error:
-        return str(error)
-    return None
+        space = Space.connect(url, directory)
+        with space.redis:
+            return shortcoming(space)
+    except (ValueError, TypeError, OSError) as error:
+        return f"cannot be reached by that URL: {error}"
 
 
 def _require_redis(url: str, directory: DataDirectory) -> None:
     if error := _redis_error(url, directory):
-        raise DalibError(f"The Redis of --redis-url does not answer: {error}")
+        raise DalibError(f"The Redis of --redis-url {error}")
 
 
 @contextmanager
@@ -104,7 +100,7 @@ def serve(settings: Settings) -> None:
                 "with `assimd keys create NAME`, or leave --host at 127.0.0.1."
             )
         settings = settings.model_copy(update={"require_keys": True})  # even if keys.json is lost
-    settings = _share_cores(settings, directory, min(available_cores(), _MOST_WORKERS))
+    settings = _with_workers(settings, directory, default_workers())
     start_logging(settings)
 
     with ExitStack() as stack:
@@ -122,7 +118,7 @@ def serve(settings: Settings) -> None:
 
         number, url = listener.fileno(), _url_of(listener)
         gateway = partial(
-            spawn_module, "service.server", settings, str(number), descriptors=[number]
+            spawn_module, "service.server", with_shares(settings), str(number), descriptors=[number]
         )
         supervisor.add("gateway", gateway, _GATEWAY)
         _add_workers(supervisor, settings)
@@ -135,7 +131,7 @@ def serve(settings: Settings) -> None:
                 until=lambda: _answers(client, "/readyz" if settings.workers else "/healthz")
             )
         if ready:
-            print(greeting(url, settings, locked), flush=True)
+            print(greeting(url, with_shares(settings), locked), flush=True)
             if settings.demo:
                 threading.Thread(target=run_demo, args=(url,), daemon=True).start()
             supervisor.run()
@@ -148,12 +144,12 @@ def work(settings: Settings) -> None:
         raise DalibError("--workers must be 1 or more.")
     directory = DataDirectory.open(settings.data_dir, create=False)
     _require_redis(settings.redis_url, directory)
-    settings = _share_cores(settings, directory, 1)
+    settings = _with_workers(settings, directory, 1)
     start_logging(settings)
     with Supervisor(settings.drain_seconds) as supervisor:
         _add_workers(supervisor, settings)
         print(
-            f"Working for {directory.root}: {settings.workers} x {settings.threads} threads.",
+            f"Working for {directory.root}: {settings.workers} x {with_shares(settings).threads} threads.",
             flush=True,
         )
         supervisor.run()

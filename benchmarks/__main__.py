@@ -5,7 +5,7 @@ import platform
 import sys
 from importlib import import_module
 
-from dalib.core.threads import available_cores
+from dalib.core.machine import available_cores
 
 NAMES = (
     "files",
@@ -17,6 +17,7 @@ NAMES = (
     "observations",
     "load",
     "faults",
+    "cluster",
     "release",
 )
 

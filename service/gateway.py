@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import threading
+import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import Depends, Request
@@ -13,18 +15,18 @@ from redis import RedisError
 
 from service.helpers import Helpers
 from service.waiting import Endings
-from workers.faults import not_found
+from workers.faults import Fault, not_found
 from workers.queue.janitor import Janitor
 from workers.queue.ledger import Ledger
+from workers.queue.probe import SILENT, shortcoming
 from workers.settings import Settings
-from workers.store.directory import DataDirectory, Scratch
 from workers.store.jobs import Job
 from workers.store.keys import User
 
 log = logging.getLogger("assimd.gateway")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Gateway:
     settings: Settings
     ledger: Ledger
@@ -32,12 +34,29 @@ class Gateway:
     endings: Endings
     helpers: Helpers
     stopping: threading.Event
+    arriving: Counter[str] = field(default_factory=Counter)  # each user's bytes on their way in
+    _trusted_until: float = 0
 
     def job(self, user: User, job_id: str) -> Job:
         job = Job.open(self.ledger.directory, job_id)
         if not user.may_see(job.owner):
             raise not_found("job")
         return job
+
+    def require_redis(self) -> None:
+        """One that has passed is not tried again for a moment."""
+        if time.monotonic() < self._trusted_until:
+            return
+        if found := shortcoming(self.ledger.space):
+            # The details of an outage name the host, which is not for everybody.
+            detail = f"Redis {SILENT}." if found.startswith(SILENT) else f"Redis {found}"
+            raise Fault(503, "queue_unavailable", detail, retry_after=1)
+        self._trusted_until = time.monotonic() + 2
+
+    def require_index(self) -> None:
+        if not self.janitor.is_current():
+            detail = "The data directory is being indexed. Try again."
+            raise Fault(503, "indexing", detail, retry_after=1)
 
 
 def _repeat(work: Callable[[], None], pause: float, stopping: threading.Event) -> None:
@@ -53,9 +72,7 @@ def _repeat(work: Callable[[], None], pause: float, stopping: threading.Event) -
 
 @asynccontextmanager
 async def running(settings: Settings, stopping: threading.Event) -> AsyncIterator[Gateway]:
-    directory = DataDirectory.open(settings.data_dir, settings.fsync)
-    with Scratch.claim(directory) as scratch:
-        ledger = Ledger(settings, directory, scratch)
+    with Ledger.open(settings, create=True) as ledger:
         endings = Endings(ledger, asyncio.get_running_loop(), stopping)
         gateway = Gateway(settings, ledger, Janitor(ledger), endings, Helpers(settings), stopping)
         threads = [

@@ -15,6 +15,7 @@ from workers.faults import Fault
 MEDIA_TYPE = "application/problem+json"
 
 _MEANINGS = {
+    400: "The `Range` header cannot be read.",
     401: "A key is needed, or the key is not valid.",
     403: "The caller may not do this.",
     404: "There is no such thing, or it is another user's.",

@@ -16,7 +16,6 @@ from workers.faults import Fault, not_found
 from workers.kinds import KINDS
 from workers.kinds.base import PLAIN_FORMATS
 from workers.kinds.steps import encode_result, write_result
-from workers.store.directory import new_id
 from workers.store.jobs import Job
 
 Format = Literal["json", "npz", "netcdf", "csv", "members", "summary", "feedback"]
@@ -127,21 +126,16 @@ async def result_response(
         if isinstance(found, bytes):
             return Response(found, headers=headers, media_type=MEDIA_TYPES[result_format])
         if not found:
-            draft = path.with_stem(new_id())
+            scratch = gateway.ledger.scratch
+            draft = await run_in_threadpool(scratch.new_folder) / path.name
             try:
+                arguments = job, result_format, names, draft, gateway.settings
                 await gateway.helpers.run(
-                    result_format != "npz",
-                    encode_result,
-                    job,
-                    result_format,
-                    names,
-                    draft,
-                    gateway.settings,
+                    request, result_format != "npz", encode_result, *arguments
                 )
                 await run_in_threadpool(draft.rename, path)
-            except BaseException:
-                await run_in_threadpool(draft.unlink, missing_ok=True)
-                raise
+            finally:
+                await run_in_threadpool(scratch.discard, draft.parent)
     except (FileNotFoundError, Fault):
         await run_in_threadpool(require_success, job)  # it may have been deleted meanwhile
         raise

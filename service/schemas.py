@@ -6,7 +6,9 @@ from typing import Any
 from pydantic import ConfigDict, TypeAdapter
 
 from dalib.core.options import Options
+from dalib.experiments import STUDIES
 from dalib.experiments.presets import presets
+from service.for_generators import for_generators
 from service.problems import Problem
 from service.results import MEDIA_TYPES
 from workers.kinds import KINDS
@@ -14,22 +16,24 @@ from workers.kinds.base import Kind
 
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 _FILE = BINARY["schema"]
+_FILES = {"anyOf": [_FILE, {"type": "array", "items": _FILE}]}
+OCTETS = {"application/octet-stream": BINARY}  # the only type that some generators take as bytes
 
 
 def _ref(name: str) -> dict[str, str]:
     return {"$ref": f"#/components/schemas/{name}"}
 
 
+# A number, or nested lists. Under a name of its own, it would give Python that fails a type check.
+_ITEM = {"anyOf": [{"type": "number"}, {"description": "A list, null if missing, or a label."}]}
+_ARRAY = [{"type": "number"}, {"type": "array", "items": _ITEM}]
 _SHARED = {
-    "Array": {
-        "description": "A number, or nested lists of numbers. null is a missing value.",
-        "anyOf": [{"type": "number"}, {"type": "array", "items": {}}],
-    },
     "FromPreset": {
         "description": "A published setting. Further keys, those of its kind, override it.",
         "type": "object",
         "properties": {"preset": {"type": "string", "enum": list(presets())}},
         "required": ["preset"],
+        "additionalProperties": True,
     },
     "Reference": {
         "description": "An array of a dataset or of another job's result, or files that the "
@@ -48,11 +52,14 @@ def request_body(kind: Kind) -> dict[str, Any]:
         "application/json": {"schema": _ref(f"{kind.name.title()}Request"), "examples": examples}
     }
     if kind.arrays:
-        fields = {
+        fields: dict[str, Any] = {
             "spec": {"type": "string", "description": "The options, as a JSON object."},
             "data": _FILE | {"description": "A file with many arrays, named as in JSON."},
-            **{name: _FILE | {"description": text} for name, text in kind.arrays.items()},
         }
+        for name, text in kind.arrays.items():
+            fields[name] = (_FILES if kind.file_formats.get(name) else _FILE) | {
+                "description": text
+            }
         whole = ["x-npz", "octet-stream", *(["x-netcdf"] if "data" in kind.file_formats else [])]
         about = "Arrays named as in JSON, and the options as a JSON string named `spec`."
         content |= {
@@ -97,15 +104,15 @@ def complete_openapi(document: dict[str, Any]) -> dict[str, Any]:
         for name, text in kind.arrays.items():
             request["properties"][name] = {
                 "description": text,
-                "anyOf": [_ref("Array"), _ref("Reference")],
+                "anyOf": [*_ARRAY, _ref("Reference")],
             }
         if kind.required:
             request["required"] = [*request.get("required", []), *kind.required]
         for name, text in kind.result_arrays.items():
-            result["properties"][name] = _ref("Array") | {"description": text}
+            result["properties"][name] = {"anyOf": _ARRAY, "description": text}
         for role, schema in (("Request", request), ("Result", result)):
             schemas[kind.name.title() + role] = schema | {"title": kind.name.title() + role}
-    components["schemas"] = dict(sorted(schemas.items()))
+    components["schemas"] = for_generators(schemas, untagged=[STUDIES["twin"].__name__])
     components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     document["security"] = [{"key": []}, {}]  # a server without keys needs none
     return document

@@ -1,34 +1,81 @@
 """A request's body goes to disk as it arrives, so its size never shows in the gateway's memory."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
+import hashlib
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated, Any, TypeVar
 
-from fastapi import Request
+from fastapi import Header, Request
 from starlette.concurrency import run_in_threadpool
 
 from service.gateway import Gateway
-from workers.faults import Fault, over_limit
-from workers.store.keys import User
+from workers.faults import Fault, over_limit, storage_away
+from workers.room import Room, TooHeavy
+from workers.store.caches import is_there
+
+T = TypeVar("T")
 
 _BLOCK = 1 << 20
 
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="Sending the same request with the same key again makes nothing new.",
+    ),
+]
 
-@dataclass(frozen=True)
+
+def id_for(key: str, request: Request, gateway: Gateway, among: str = "") -> str:
+    """The key decides the id, so the disk alone keeps a repeated request from counting twice."""
+    named = f"{gateway.ledger.directory.id}{among} {request.state.user.name} {key}"
+    return hashlib.sha256(named.encode()).hexdigest()[:24]
+
+
+def refuse_other_request(record: dict[str, Any], fingerprint: str | None) -> None:
+    if record["fingerprint"] != fingerprint:
+        detail = "This Idempotency-Key was used for a different request. Use a new key."
+        raise Fault(422, "idempotency_key_reused", detail)
+
+
+@dataclass
 class Upload:
-    body: Path
-    draft: Path  # an empty folder
-    size: int
-    is_archive: bool  # unpacking one is mostly copying, which leaves the GIL free
+    request: Request
+    gateway: Gateway
+    folder: Path
+    room: Room
+    size: int = 0
+    is_archive: bool = False  # unpacking one is mostly copying, which leaves the GIL free
+
+    @property
+    def body(self) -> Path:
+        return self.folder / "body"
+
+    async def unpacked(self, light: float, unpack: Callable[..., T], *arguments: Any) -> T:
+        """`unpack` also gets an empty folder and a Room.
+
+        It runs in a thread if the body has at most `light` bytes, and unpacks to few.
+        """
+
+        async def run(heavy: bool) -> T:
+            await run_in_threadpool((draft := self.folder / f"draft-{heavy:d}").mkdir)
+            room = replace(self.room, is_light=not heavy)
+            return await self.gateway.helpers.run(
+                self.request, heavy, unpack, *arguments, draft, room
+            )
+
+        if self.size <= light:
+            with suppress(TooHeavy):
+                return await run(heavy=False)
+        return await run(heavy=True)
 
 
-def _begin(gateway: Gateway, user: User, size: int, jobs: int | None) -> Path:
-    if jobs is not None:
-        gateway.ledger.check_quota(user.name, size, jobs)
-    folder = gateway.ledger.scratch.new_folder()
-    (folder / "draft").mkdir()
-    return folder
+def _begin(gateway: Gateway, owner: str, jobs: int) -> tuple[Room, Path]:
+    return gateway.ledger.room(owner, jobs), gateway.ledger.scratch.new_folder()
 
 
 def _append(path: Path, chunks: list[bytes]) -> None:
@@ -36,34 +83,53 @@ def _append(path: Path, chunks: list[bytes]) -> None:
         file.writelines(chunks)
 
 
+async def _store_body(upload: Upload, claim: Callable[[int], None]) -> None:
+    chunks, written, head = list[bytes](), 0, b""
+    async for chunk in upload.request.stream():
+        upload.size, head = upload.size + len(chunk), head or chunk[:2]
+        claim(upload.size)
+        chunks.append(chunk)
+        if upload.size - written >= _BLOCK:
+            await run_in_threadpool(_append, upload.body, chunks)
+            chunks, written = [], upload.size
+    await run_in_threadpool(_append, upload.body, chunks)
+    upload.is_archive = head == b"PK"
+
+
 @asynccontextmanager
 async def received(
-    request: Request, gateway: Gateway, user: User, jobs: int | None
+    request: Request, gateway: Gateway, jobs: int, earlier: dict[str, Any] | None
 ) -> AsyncIterator[Upload]:
-    """The body, removed afterwards. It counts against the quota as so many `jobs`, or not at all."""
-    settings = gateway.settings
+    """The body, removed afterwards. It counts against the quota, with so many `jobs`.
 
-    def check(size: int) -> None:
+    `earlier` is the record of what it repeats, if anything. That has been counted already.
+    """
+    settings, owner, claimed = gateway.settings, request.state.user.name, 0
+    if request.headers.get("content-encoding", "identity").lower() != "identity":
+        detail = "Content-Encoding is not read. Send a compressed npz."
+        raise Fault(415, "unsupported_media_type", detail)
+    room, folder = await run_in_threadpool(_begin, gateway, owner, 0 if earlier else jobs)
+    if earlier is not None:
+        as_text = 4 * earlier["bytes"] + _BLOCK  # what its numbers may take as JSON
+        room.stored = min(room.stored, settings.max_stored_bytes) - as_text
+
+    def claim(size: int) -> None:
+        nonlocal claimed
         if size > settings.max_body_bytes:
             raise over_limit(settings, "max_body_bytes", f"The body has {size:,} bytes or more")
+        if size > claimed:
+            replace(room).take(size + (0 if earlier else gateway.arriving[owner] - claimed))
+            gateway.arriving[owner] += size - claimed
+            claimed = size
 
-    if request.headers.get("content-encoding", "identity").lower() != "identity":
-        raise Fault(
-            415, "unsupported_media_type", "Content-Encoding is not read. Send a compressed npz."
-        )
-    declared = int(request.headers.get("content-length", 0))
-    check(declared)
-    folder = await run_in_threadpool(_begin, gateway, user, declared, jobs)
     try:
-        body, chunks, size, written, head = folder / "body", [], 0, 0, b""
-        async for chunk in request.stream():
-            size, head = size + len(chunk), head or chunk[:2]
-            check(size)
-            chunks.append(chunk)
-            if size - written >= _BLOCK:
-                await run_in_threadpool(_append, body, chunks)
-                chunks, written = [], size
-        await run_in_threadpool(_append, body, chunks)
-        yield Upload(body, folder / "draft", size, head == b"PK")
+        claim(int(request.headers.get("content-length", 0)))
+        await _store_body(upload := Upload(request, gateway, folder, room), claim)
+        yield upload
+    except FileNotFoundError:
+        if await run_in_threadpool(is_there, folder):
+            raise
+        raise storage_away() from None  # another gateway took this one for dead
     finally:
+        gateway.arriving[owner] -= claimed
         await run_in_threadpool(gateway.ledger.scratch.discard, folder)

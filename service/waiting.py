@@ -4,14 +4,32 @@ import asyncio
 import threading
 import time
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect, Request
 
 from workers.queue.ledger import Ledger
 from workers.store.jobs import Job
 
 _LOOK_AGAIN = 0.5  # seconds; the disk is asked too, since a message can be lost with Redis
+
+
+@contextmanager
+def departure(request: Request) -> Iterator[asyncio.Task[float]]:
+    """Done, with the monotonic time, once the client has left. It drops any unread body."""
+
+    async def listen() -> float:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+        return time.monotonic()
+
+    task = asyncio.create_task(listen())
+    try:
+        yield task
+    finally:
+        task.cancel()
 
 
 class Endings:
@@ -33,13 +51,24 @@ class Endings:
         for event in self._waiters.get(job_id, ()):
             event.set()
 
-    async def wait(self, job: Job, seconds: float) -> None:
-        """Return when the job is over, the time is up, or the gateway is stopping."""
+    async def hold(self, request: Request, job: Job, seconds: float) -> None:
+        """`wait`, for as long as the client does."""
+        if seconds:
+            with departure(request) as left:
+                await self.wait(job, seconds, left.done)
+                if left.done():
+                    raise ClientDisconnect
+
+    async def wait(
+        self, job: Job, seconds: float, until: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Return when the disk shows the job over, the time is up, or the gateway is stopping."""
         deadline, event = time.monotonic() + seconds, asyncio.Event()
         self._waiters[job.id].add(event)
         try:
             while (left := deadline - time.monotonic()) > 0 and not self._stopping.is_set():
-                if event.is_set() or await run_in_threadpool(job.is_over):
+                event.clear()
+                if until() or await run_in_threadpool(job.is_over):
                     return
                 with suppress(TimeoutError):
                     await asyncio.wait_for(event.wait(), min(left, _LOOK_AGAIN))

@@ -1,10 +1,10 @@
-import os
 from pathlib import Path
 
 import httpx
 import pytest
 from hypothesis import settings
 
+from tests.support.needs import required
 from tests.support.server import Server, SystemRedis
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -15,8 +15,7 @@ settings.load_profile("seeded")
 def data():
     """Real ensembles and outside reference outputs, which are not part of the project."""
     folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("../shared/data is absent")
+    required(folder.is_dir(), "../shared/data is absent")
     return folder
 
 

@@ -7,10 +7,11 @@ from typing import Any
 from dalib import InputError
 from dalib.core.errors import quoted
 from dalib.formats import npz
+from dalib.formats.checksums import checksum_of
 from dalib.formats.sniffing import format_of
 from workers.faults import Fault
 from workers.multipart import split_parts
-from workers.settings import Settings
+from workers.room import Room
 from workers.store.bundle import Bundle, size_of
 from workers.store.datasets import CONTENT
 
@@ -18,9 +19,9 @@ _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 
 
 def unpack_dataset(
-    body: Path, content_type: str, draft: Path, settings: Settings
-) -> dict[str, Any]:
-    """Fill the draft. Returns the dataset's format, label, arrays and bytes."""
+    body: Path, content_type: str, wants_fingerprint: bool, draft: Path, room: Room
+) -> tuple[Path, dict[str, Any]]:
+    """Fill the draft. Returns it, and the dataset's format, label, arrays, bytes and fingerprint."""
     bundle, label = Bundle(draft), None
     if content_type.lower().startswith("multipart/form-data"):
         parts = split_parts(body, content_type)
@@ -37,7 +38,7 @@ def unpack_dataset(
 
     found = format_of(body, label or "the body")
     if found == "npz":
-        npz.unpack(body, "The dataset", target, settings.limits)
+        npz.unpack(body, "The dataset", target, room.settings.limits, room.take)
     elif found == "npy":
         npz.check_npy(body, "The dataset")
         body.rename(target("array"))
@@ -50,4 +51,5 @@ def unpack_dataset(
     else:
         body.rename(draft / CONTENT)
     arrays = {name: {"shape": a.shape, "dtype": a.dtype.name} for name, a in bundle.arrays.items()}
-    return {"format": found, "label": label, "arrays": arrays, "bytes": size_of(draft)}
+    about = {"format": found, "label": label, "arrays": arrays, "bytes": size_of(draft)}
+    return draft, about | {"fingerprint": checksum_of(draft) if wants_fingerprint else None}

@@ -4,7 +4,7 @@ import errno
 from http import HTTPStatus
 from typing import Any
 
-from redis import RedisError
+from redis import AuthenticationError, RedisError, ResponseError
 
 from dalib import DalibError
 from dalib.formats.limits import TooLarge, beyond
@@ -36,6 +36,11 @@ def not_found(what: str) -> Fault:
     return Fault(404, "not_found", f"There is no such {what}.")
 
 
+def storage_away() -> Fault:
+    detail = "A shared file system dropped what was in use. Try again."
+    return Fault(503, "storage_unavailable", detail, retry_after=1)
+
+
 def over_limit(settings: Settings, limit: str, what: str, status: int = 413) -> Fault:
     detail = beyond(limit, getattr(settings, limit), what)
     retry_after = 5 if status == 429 else 0
@@ -52,10 +57,15 @@ def as_fault(error: BaseException) -> Fault | None:
         )
     if isinstance(error, MemoryError):
         return Fault(422, "out_of_memory", f"The job needs more memory than there is. {error}")
+    if isinstance(error, ResponseError | AuthenticationError):
+        detail = "Redis refuses what the queue needs. /readyz says what."
+        return Fault(503, "queue_unavailable", detail, retry_after=5)
     if isinstance(error, RedisError):
         return Fault(503, "queue_unavailable", "Redis does not answer. Try again.", retry_after=1)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return Fault(507, "disk_full", "The server's data directory is full.", retry_after=30)
+    if isinstance(error, OSError) and error.errno in (errno.ESTALE, errno.ENOTCONN):
+        return storage_away()
     return None
 
 

@@ -24,6 +24,7 @@ from workers.kinds.base import Submission
 from workers.multipart import Part, split_parts
 from workers.paths.fence import Fence, changed, pinned, state_of
 from workers.paths.finding import find
+from workers.room import Room
 from workers.settings import Settings
 from workers.store.bundle import Bundle, link_file, size_of
 from workers.store.datasets import Dataset
@@ -41,20 +42,24 @@ class Envelope:
     content_type: str
     query_spec: str | None
     user: User
+    directory: DataDirectory
     wants_fingerprint: bool = False
+    is_repeat: bool = (
+        False  # its fingerprint is all that is wanted, and what it refers to may be gone
+    )
 
 
 @dataclass
 class _Reader:
     envelope: Envelope
     submission: Submission
-    directory: DataDirectory
-    settings: Settings
+    room: Room
     packed_spec: dict[str, Any] | None = None  # from inside an npz
     sent_spec: dict[str, Any] | None = None  # from the multipart field
     loose: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.directory, self.settings = self.envelope.directory, self.room.settings
         self.kind, self.limits = KINDS[self.envelope.kind], self.settings.limits
 
     def array_path(self, name: str) -> Path:
@@ -80,7 +85,7 @@ class _Reader:
         """A file that holds many arrays, or all of the request."""
         found = format_of(path, name)
         if found == "npz":
-            if spec := npz.unpack(path, name, self.array_path, self.limits):
+            if spec := npz.unpack(path, name, self.array_path, self.limits, self.room.take):
                 self.packed_spec = read_object(spec, "spec", self.limits)
         elif found in MEMBER_FORMATS:
             self.add_file("data", path, name, found)
@@ -133,6 +138,7 @@ class _Reader:
         """A job keeps its arrays, since its plots and tables are made from them."""
         if size > self.settings.max_body_bytes:
             raise over_limit(self.settings, "max_body_bytes", f"{quoted(name)} has {size:,} bytes")
+        self.room.take(size)
         shutil.copyfile(path, copy := self.array_path(role))
         npz.check_npy(copy, quoted(name))
 
@@ -149,7 +155,10 @@ class _Reader:
             npz.check_npy(part.path, quoted(name))
             link_file(part.path, self.array_path(part.field))
         elif found == "npz":
-            npz.unpack(part.path, quoted(name), lambda _: self.array_path(part.field), self.limits)
+            npz.unpack(
+                part.path, quoted(name), lambda _: self.array_path(part.field), self.limits,
+                self.room.take,
+            )  # fmt: skip
         elif found == "json":
             self.add_loose(
                 {part.field: read_json(self.text_of(part.path, name), name, self.limits)}
@@ -229,11 +238,9 @@ def _fingerprint(kind: str, spec: dict[str, Any], folder: Path) -> str:
     return digest.hexdigest()
 
 
-def unpack(
-    envelope: Envelope, draft: Path, directory: DataDirectory, settings: Settings
-) -> Submission:
+def unpack(envelope: Envelope, draft: Path, room: Room) -> Submission:
     submission = Submission(Bundle(draft))
-    reader = _Reader(envelope, submission, directory, settings)
+    reader = _Reader(envelope, submission, room)
     if envelope.content_type.lower().startswith("multipart/form-data"):
         for part in split_parts(envelope.body, envelope.content_type):
             reader.add_part(part)
@@ -243,6 +250,8 @@ def unpack(
     spec = reader.merged_spec()
     if envelope.wants_fingerprint:
         submission.fingerprint = _fingerprint(envelope.kind, spec, draft)
+    if envelope.is_repeat:
+        return submission
     known = [*reader.kind.arrays, *reader.kind.option_names()]
     for name, value in spec.items():
         if name not in known and reader.kind.arrays:
@@ -257,6 +266,7 @@ def unpack(
             reader.array_path(name)
             submission.bundle.write_array(name, as_array(value, name, name == "evaluate_only"))
     submission.size = size_of(draft)
+    submission.values = sum(array.size for array in submission.bundle.arrays.values())
     return submission
 
 

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Literal
 
-import psutil
 from pydantic import ByteSize, Field
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
@@ -56,8 +55,8 @@ class Settings(BaseSettings):
     """The nesting of a JSON document."""
     max_job_seconds: float = Field(24 * 3600, gt=0)
     """The running time of a job, or of each part of one that is split."""
-    max_job_memory: ByteSize = ByteSize(psutil.virtual_memory().total * 8 // 10)
-    """The memory of the process that computes. By default 80 % of the machine's."""
+    max_job_memory: ByteSize | None = None
+    """The memory of the process that computes. By default its share of the machine's."""
     max_experiment_runs: int = Field(20_000, ge=1)
     """Filters times sweep points times repeats."""
     max_experiment_work: float = Field(1e13, gt=0)

@@ -10,9 +10,9 @@ import numpy as np
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
 from assimd.progress import progress_bar
+from dalib.core.machine import available_cores
 from dalib.core.process import tune_process
 from dalib.core.result import Record
-from dalib.core.threads import available_cores
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
 from dalib.plots.names import Plot, experiment_plots

@@ -12,17 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from dalib.core.machine import allowed_cores, available_cores
+
 S = TypeVar("S")
 T = TypeVar("T")
 _FILES_AT_ONCE = 4
-
-
-def _allowed() -> list[int]:
-    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-
-
-def available_cores() -> int:
-    return len(_allowed()) or os.cpu_count() or 1
 
 
 def _pool(threads: int) -> ThreadPoolExecutor:
@@ -30,7 +24,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
     On a virtual machine, Linux keeps threads that often wake each other on one core.
     """
-    cores, errors = _allowed(), np.geterr()
+    cores, errors = allowed_cores(), np.geterr()
     shares = [cores[i::threads] for i in range(threads)] if len(cores) >= threads else []
 
     def begin() -> None:

@@ -44,6 +44,10 @@ class Study(Options):
         """Quick, however large the request."""
         raise NotImplementedError
 
+    def count_settings(self) -> int:
+        """How many `size` and `check` go through. As quick."""
+        return 1
+
     def size(self) -> Size:
         """Allocates nothing of that size."""
         raise NotImplementedError

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
+from dalib.core.machine import available_cores
 from dalib.core.report import Notice
 from dalib.core.result import FIELDS, Analysis
-from dalib.core.threads import available_cores
 from dalib.files.labelled import as_dataset, is_dataset, is_from, labelled
 from dalib.files.objects import gather, holds_sources
 from dalib.files.options import FileOptions

@@ -84,7 +84,11 @@ def _opened(source: Path, name: str) -> Iterator[zipfile.ZipFile]:
 
 
 def _walk(
-    source: Path, name: str, limits: Limits, take: Callable[[str, bytes, IO[bytes]], None]
+    source: Path,
+    name: str,
+    limits: Limits,
+    take: Callable[[str, bytes, IO[bytes]], None],
+    claim: Callable[[int], None] = lambda _: None,
 ) -> bytes | None:
     """Hand `take` each array's name, its checked header, and the file at its values."""
     spec = None
@@ -96,7 +100,8 @@ def _walk(
             raise unreadable(
                 f"{name} has {len(members):,} members; at most {_MAX_MEMBERS} are read."
             )
-        limits.check_unpacked(sum(member.file_size for member in members), f"{name} unpacks to")
+        limits.check_unpacked(size := sum(m.file_size for m in members), f"{name} unpacks to")
+        claim(size)
         for member in members:
             array = member.filename.removesuffix(".npy")
             shown = f"{quoted(array)} in {name}"
@@ -111,8 +116,17 @@ def _walk(
     return spec
 
 
-def unpack(source: Path, name: str, target: Callable[[str], Path], limits: Limits) -> bytes | None:
-    """Copy each array to target(its name), a block at a time. Returns the text of `spec`, if any."""
+def unpack(
+    source: Path,
+    name: str,
+    target: Callable[[str], Path],
+    limits: Limits,
+    claim: Callable[[int], None],
+) -> bytes | None:
+    """Copy each array to target(its name), a block at a time. Returns the text of `spec`, if any.
+
+    `claim` first gets the number of bytes, and may refuse them.
+    """
 
     def copy(array: str, head: bytes, file: IO[bytes]) -> None:
         with (path := target(array)).open("wb") as written:
@@ -120,7 +134,7 @@ def unpack(source: Path, name: str, target: Callable[[str], Path], limits: Limit
             shutil.copyfileobj(file, written, _BLOCK)
         check_npy(path, f"{quoted(array)} in {name}")
 
-    return _walk(source, name, limits, copy)
+    return _walk(source, name, limits, copy, claim)
 
 
 def load(source: Path, name: str, limits: Limits) -> tuple[dict[str, Array], bytes | None]:

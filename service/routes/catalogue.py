@@ -13,7 +13,7 @@ from dalib.models import models
 from service.gateway import Shared
 from service.problems import problems
 from service.sample import sample_npz
-from service.schemas import BINARY
+from service.schemas import BINARY, OCTETS
 
 router = APIRouter(prefix="/v1", tags=["catalogue"], responses=problems())
 
@@ -82,7 +82,7 @@ def list_presets() -> list[PresetEntry]:
     "/sample",
     operation_id="get_sample",
     summary="A made-up analysis request to try the service on",
-    responses={200: {"content": {"application/x-npz": BINARY}}},
+    responses={200: {"content": {"application/x-npz": BINARY} | OCTETS}},
     response_class=Response,
 )
 def get_sample() -> Response:

@@ -13,18 +13,17 @@ from dalib.core.errors import unknown_name
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problems
 from service.results import Download
-from service.schemas import BINARY, QueryOptions
-from service.uploads import received
+from service.schemas import OCTETS, QueryOptions
+from service.uploads import IdempotencyKey, id_for, received, refuse_other_request
 from service.views import moment
 from workers.dataset_intake import unpack_dataset
 from workers.faults import Fault, not_found
+from workers.room import LIGHT_BYTES
 from workers.store.bundle import Bundle
 from workers.store.datasets import Dataset
 from workers.store.directory import new_id
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], responses=problems())
-
-_OCTETS = {"application/octet-stream": BINARY}
 
 
 class ArrayView(BaseModel):
@@ -71,13 +70,18 @@ def _dataset(
 OwnDataset = Annotated[Dataset, Depends(_dataset)]
 
 
-def _store(gateway: Gateway, draft: FilePath, record: dict[str, Any]) -> Dataset:
-    ledger, dataset_id = gateway.ledger, new_id()
-    ledger.check_quota(record["owner"], record["bytes"], jobs=0)
-    Bundle(draft).write(record)
-    ledger.directory.publish(draft, ledger.directory.root / "datasets" / dataset_id)
-    ledger.index.set_size(record["owner"], dataset_id, record["bytes"])
-    return Dataset.open(ledger.directory, dataset_id)
+def _store(gateway: Gateway, dataset_id: str, draft: FilePath, record: dict[str, Any]) -> Dataset:
+    """The new one, or an earlier one with the same idempotency key."""
+    ledger = gateway.ledger
+    if (dataset := Dataset.find(ledger.directory, dataset_id)) is None:
+        ledger.room(record["owner"], jobs=0).take(record["bytes"])
+        ledger.index.add_dataset(record["owner"], dataset_id)  # first, so that none goes unlisted
+        Bundle(draft).write(record)
+        ledger.directory.publish(draft, ledger.directory.root / "datasets" / dataset_id)
+        dataset = Dataset.open(ledger.directory, dataset_id)
+    refuse_other_request(dataset.record, record["fingerprint"])
+    ledger.index.set_size(dataset.owner, dataset_id, dataset.record["bytes"])
+    return dataset
 
 
 @router.post(
@@ -86,7 +90,7 @@ def _store(gateway: Gateway, draft: FilePath, record: dict[str, Any]) -> Dataset
     operation_id="upload_dataset",
     summary="Upload an npz, npy, NetCDF or table file",
     responses=problems(413, 415, 507),
-    openapi_extra={"requestBody": {"required": True, "content": _OCTETS}},
+    openapi_extra={"requestBody": {"required": True, "content": OCTETS}},
 )
 async def upload_dataset(
     request: Request,
@@ -94,27 +98,30 @@ async def upload_dataset(
     query: Annotated[UploadQuery, Query()],
     gateway: Shared,
     user: Caller,
+    key: IdempotencyKey = None,
 ) -> DatasetView:
-    content_type = request.headers.get("content-type", "")
-    async with received(request, gateway, user, jobs=0) as upload:
-        heavy = content_type.lower().startswith("multipart/")
-        record = await gateway.helpers.run(
-            heavy, unpack_dataset, upload.body, content_type, upload.draft, gateway.settings
+    content_type, dataset_id, earlier = request.headers.get("content-type", ""), new_id(), None
+    if key is not None:
+        dataset_id = id_for(key, request, gateway, among="/datasets")
+        earlier = await run_in_threadpool(Dataset.find, gateway.ledger.directory, dataset_id)
+    async with received(request, gateway, 0, earlier.record if earlier else None) as upload:
+        light = 0 if content_type.lower().startswith("multipart/") else LIGHT_BYTES
+        draft, record = await upload.unpacked(
+            light, unpack_dataset, upload.body, content_type, key is not None
         )
-        record |= {
-            "owner": user.name,
-            "label": query.label or record["label"],
-            "created_at": time.time(),
-        }
-        dataset = await run_in_threadpool(_store, gateway, upload.draft, record)
-    response.headers["Location"] = f"/v1/datasets/{dataset.id}"
+        label = query.label or record["label"]
+        record |= {"owner": user.name, "label": label, "created_at": time.time()}
+        dataset = await run_in_threadpool(_store, gateway, dataset_id, draft, record)
+    response.headers["Location"] = f"{request.scope['root_path']}/v1/datasets/{dataset.id}"
     return _view(dataset)
 
 
 @router.get("", operation_id="list_datasets", summary="List datasets, newest first")
 def list_datasets(gateway: Shared, user: Caller) -> list[DatasetView]:
-    visible = (_view(d) for d in Dataset.all(gateway.ledger.directory) if user.may_see(d.owner))
-    return sorted(visible, key=lambda shown: shown.created_at, reverse=True)
+    gateway.require_index()
+    known = gateway.ledger.index.datasets()
+    found = (Dataset.find(gateway.ledger.directory, id) for id in known if user.may_see(known[id]))
+    return sorted(map(_view, filter(None, found)), key=lambda shown: shown.created_at, reverse=True)
 
 
 @router.get(
@@ -131,9 +138,9 @@ def get_dataset(dataset: OwnDataset) -> DatasetView:
     description="`Range` requests are honoured.",
     response_class=Response,
     responses={
-        200: {"content": _OCTETS},
+        200: {"content": OCTETS},
         206: {"description": "The range asked for."},
-        **problems(404),
+        **problems(400, 404, 416),
     },
 )
 def download_dataset(dataset: OwnDataset, query: Annotated[ContentQuery, Query()]) -> Response:
@@ -158,3 +165,4 @@ def download_dataset(dataset: OwnDataset, query: Annotated[ContentQuery, Query()
 def delete_dataset(dataset: OwnDataset, gateway: Shared) -> None:
     gateway.ledger.index.set_size(dataset.owner, dataset.id, 0)
     gateway.ledger.scratch.discard(dataset.bundle.folder)
+    gateway.ledger.index.forget_dataset(dataset.id)

@@ -13,8 +13,8 @@ from dalib.core.errors import unknown_name
 from service.gateway import Caller, Shared
 from service.problems import problems
 from service.results import choose_format, require_success, result_response
-from service.routes.submissions import ResultQuery, WaitQuery
-from service.schemas import BINARY, QueryOptions, result_content
+from service.routes.submissions import ArraysQuery, ResultQuery, WaitQuery
+from service.schemas import BINARY, OCTETS, QueryOptions, result_content
 from service.views import JobView, Status, view
 from workers.faults import Fault
 from workers.kinds import KINDS
@@ -24,10 +24,7 @@ from workers.store.jobs import Job
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=problems(404))
 
 _ENDED = ("succeeded", "failed", "cancelled")
-_EVENT = {
-    "type": "object",
-    "properties": {"data": {"type": "string", "contentMediaType": "application/json"}},
-}
+_RESULTS = result_content(KINDS.values())
 _IMAGES = {"png": "image/png", "svg": "image/svg+xml"}
 
 
@@ -64,8 +61,7 @@ def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Calle
     owner = query.owner or (None if user.admin else user.name)
     if owner is not None and not user.may_see(owner):
         raise Fault(403, "admin_required", "Only an admin may list another user's jobs.")
-    if not gateway.janitor.is_current():
-        raise Fault(503, "indexing", "The list of jobs is being rebuilt. Try again.", retry_after=1)
+    gateway.require_index()
     ledger, jobs, last = gateway.ledger, list[JobView](), None
     for job_id, position, kind, status in ledger.index.newest(owner, query.cursor):
         # The index may lag behind the disk for a job that has not ended.
@@ -82,8 +78,10 @@ def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Calle
 
 
 @router.get("/{id}", operation_id="get_job", summary="Get a job")
-async def get_job(job: OwnJob, query: Annotated[WaitQuery, Query()], gateway: Shared) -> JobView:
-    await gateway.endings.wait(job, query.wait)
+async def get_job(
+    job: OwnJob, query: Annotated[WaitQuery, Query()], gateway: Shared, request: Request
+) -> JobView:
+    await gateway.endings.hold(request, job, query.wait)
     return await run_in_threadpool(view, gateway.ledger, job)
 
 
@@ -93,9 +91,9 @@ async def get_job(job: OwnJob, query: Annotated[WaitQuery, Query()], gateway: Sh
     summary="Get a job's result",
     description="A job that failed gives its own error. `Range` requests are honoured.",
     responses={
-        200: {"content": result_content(KINDS.values())},
+        200: {"content": OCTETS | _RESULTS},
         206: {"description": "The range asked for."},
-        **problems(406, 409, 413, 500, 507),
+        **problems(400, 406, 409, 413, 416, 500, 507),
     },
     response_class=Response,
 )
@@ -103,8 +101,27 @@ async def get_result(
     job: OwnJob, query: Annotated[ResultQuery, Query()], gateway: Shared, request: Request
 ) -> Response:
     result_format = choose_format(job.record["kind"], query.format, request)
-    await gateway.endings.wait(job, query.wait)
+    await gateway.endings.hold(request, job, query.wait)
     return await result_response(gateway, job, result_format, query.arrays, request)
+
+
+@router.get(
+    "/{id}/result.json",
+    operation_id="get_result_json",
+    summary="Get a job's result as JSON",
+    description="For generated clients, which give each route one type: this one, or bytes.",
+    responses={
+        200: {"content": {"application/json": _RESULTS["application/json"]}},
+        206: {"description": "The range asked for."},
+        **problems(400, 409, 413, 416, 500, 507),
+    },
+    response_class=Response,
+)
+async def get_result_json(
+    job: OwnJob, query: Annotated[ArraysQuery, Query()], gateway: Shared, request: Request
+) -> Response:
+    await gateway.endings.hold(request, job, query.wait)
+    return await result_response(gateway, job, "json", query.arrays, request)
 
 
 @router.get(
@@ -112,7 +129,7 @@ async def get_result(
     operation_id="follow_job",
     summary="Follow a job's progress",
     description="Server-sent events. Each carries the job as JSON; the stream closes when it ends.",
-    responses={200: {"content": {"text/event-stream": {"schema": _EVENT}}}},
+    responses={200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}}},
     response_class=Response,
 )
 async def follow_job(job: OwnJob, gateway: Shared) -> Response:
@@ -156,18 +173,18 @@ def list_plots(job: OwnJob) -> list[str]:
     operation_id="get_plot",
     summary="Draw a plot",
     responses={
-        200: {"content": dict.fromkeys(_IMAGES.values(), BINARY)},
+        200: {"content": dict.fromkeys(_IMAGES.values(), BINARY) | OCTETS},
         **problems(409, 413, 500, 507),
     },
     response_class=Response,
 )
 async def get_plot(
-    job: OwnJob, name: str, extension: Literal["png", "svg"], gateway: Shared
+    job: OwnJob, name: str, extension: Literal["png", "svg"], gateway: Shared, request: Request
 ) -> Response:
     names = await run_in_threadpool(list_plots, job)
     if name not in names:
         raise Fault(404, "not_found", unknown_name("plot", name, names))
-    image = await gateway.helpers.run(True, draw_plot, job, name, extension)
+    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension)
     return Response(image, media_type=_IMAGES[extension])
 
 

@@ -13,6 +13,7 @@ from service.metrics import Metrics
 from service.problems import problems
 from workers.faults import Fault
 from workers.queue.scheduler import MAIN
+from workers.store.caches import is_there
 from workers.store.roots import Roots
 
 router = APIRouter(tags=["operations"])
@@ -82,6 +83,9 @@ async def health(request: Request) -> Health:
     openapi_extra={"security": []},
 )
 def readiness(gateway: Shared) -> Readiness:
+    gateway.require_redis()
+    if not is_there(gateway.ledger.directory.root / "jobs"):
+        raise Fault(503, "storage_unavailable", "The data directory is gone.", retry_after=5)
     workers = sum(worker["lane"] == MAIN for worker in gateway.ledger.scheduler.workers())
     if not workers:
         raise Fault(
@@ -90,8 +94,7 @@ def readiness(gateway: Shared) -> Readiness:
             "No worker is ready. The first start compiles for a while.",
             retry_after=1,
         )
-    if not gateway.janitor.is_current():
-        raise Fault(503, "indexing", "The data directory is being indexed.", retry_after=1)
+    gateway.require_index()
     return Readiness(workers=workers)
 
 

@@ -1,9 +1,8 @@
 """The POST routes that make jobs, one for each kind."""
 
-import hashlib
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 
@@ -11,12 +10,13 @@ from service.gateway import Caller, Gateway, Shared
 from service.problems import problem_response, problems
 from service.results import Format, choose_format, result_response
 from service.schemas import QueryOptions, request_body, result_content
-from service.uploads import received
+from service.uploads import IdempotencyKey, id_for, received, refuse_other_request
 from service.views import JobView, view
 from workers import intake
 from workers.faults import Fault
 from workers.kinds import KINDS
 from workers.kinds.base import Kind, Submission
+from workers.room import LIGHT_BYTES
 from workers.store.directory import new_id
 from workers.store.jobs import Job
 from workers.store.keys import User
@@ -24,7 +24,7 @@ from workers.store.keys import User
 router = APIRouter(tags=["submit"])
 
 _LIGHT_TEXT = 1 << 18  # bytes that a thread parses within a few milliseconds
-_LIGHT_ARRAYS = 1 << 25  # bytes of arrays whose checks need little memory
+_LIGHT_VALUES = 1 << 22  # of arrays whose checks need little memory
 
 
 class WaitQuery(QueryOptions):
@@ -32,14 +32,16 @@ class WaitQuery(QueryOptions):
     """Hold the answer for up to this many seconds, until the job ends."""
 
 
-class ResultQuery(WaitQuery):
+class ArraysQuery(WaitQuery):
+    arrays: str | None = Field(None, max_length=1000)
+    """Return only these arrays, separated by commas. Empty for none."""
+
+
+class ResultQuery(ArraysQuery):
     format: Format | None = None
     """The encoding of the result. By default that of `Accept`, or JSON. Of an analysis of files,
     `members` is a zip archive of them, and `summary` is NetCDF with mean, spread and increment.
     `feedback` is the table of `csv` as NetCDF."""
-
-    arrays: str | None = Field(None, max_length=1000)
-    """Return only these arrays, separated by commas. Empty for none."""
 
 
 class SubmitQuery(ResultQuery):
@@ -50,49 +52,45 @@ class SubmitQuery(ResultQuery):
     """A name for the job in lists."""
 
 
-def _same_request(job: Job, submission: Submission) -> Job:
-    if job.record["fingerprint"] != submission.fingerprint:
-        detail = "This Idempotency-Key was used for a different request. Use a new key."
-        raise Fault(422, "idempotency_key_reused", detail)
-    return job
-
-
 def _store(gateway: Gateway, job: Job, submission: Submission) -> Job:
     """The job itself, or an earlier one with the same idempotency key."""
     ledger = gateway.ledger
-    ledger.check_quota(job.owner, job.record["bytes"])
+    ledger.room(job.owner, jobs=1).take(job.record["bytes"])
     submission.bundle.write(job.record)
     if ledger.submit(job, submission.bundle.folder):
         return job
-    return _same_request(Job.open(ledger.directory, job.id), submission)
+    earlier = Job.open(ledger.directory, job.id)
+    refuse_other_request(earlier.record, submission.fingerprint)
+    return earlier
 
 
 async def _accept(
     kind: Kind, request: Request, query: SubmitQuery, key: str | None, gateway: Gateway, user: User
 ) -> tuple[Job, bool]:
     """The job, and whether it is new."""
-    directory, settings, run = gateway.ledger.directory, gateway.settings, gateway.helpers.run
-    job_id, earlier = new_id(), None
+    directory, job_id, earlier = gateway.ledger.directory, new_id(), None
     if key is not None:
-        # The key decides the id, so the disk alone keeps a repeated request from running twice.
-        job_id = hashlib.sha256(f"{directory.id} {user.name} {key}".encode()).hexdigest()[:24]
+        job_id = id_for(key, request, gateway)
         earlier = await run_in_threadpool(Job.find, directory, job_id)
 
-    async with received(request, gateway, user, None if earlier else 1) as upload:
-        content_type = request.headers.get("content-type", "")
+    async with received(request, gateway, 1, earlier.record if earlier else None) as upload:
         envelope = intake.Envelope(
-            kind.name, upload.body, content_type, query.spec, user, key is not None
-        )
-        heavy = upload.size > _LIGHT_TEXT and not upload.is_archive
-        submission = await run(heavy, intake.unpack, envelope, upload.draft, directory, settings)
+            kind.name, upload.body, request.headers.get("content-type", ""), query.spec, user,
+            directory, wants_fingerprint=key is not None, is_repeat=earlier is not None,
+        )  # fmt: skip
+        light = LIGHT_BYTES if upload.is_archive else _LIGHT_TEXT
+        submission = await upload.unpacked(light, intake.unpack, envelope)
         if earlier is not None:
-            return _same_request(earlier, submission), False
+            refuse_other_request(earlier.record, submission.fingerprint)
+            return earlier, False
         if kind.admit_is_heavy:
             submission.worker_models = list(
                 await run_in_threadpool(gateway.ledger.scheduler.worker_models)
             )
-        heavy = kind.admit_is_heavy or submission.size > _LIGHT_ARRAYS
-        submission = await run(heavy, intake.admit, kind.name, submission, settings)
+        heavy = kind.admit_is_heavy or submission.values > _LIGHT_VALUES
+        submission = await gateway.helpers.run(
+            request, heavy, intake.admit, kind.name, submission, gateway.settings
+        )
         record = submission.record(kind.name, user.name, query.label)
         record["request_id"] = request.state.request_id
         drafted = Job(directory, job_id, record)
@@ -106,15 +104,7 @@ def _add_route(kind: Kind) -> None:
         query: Annotated[SubmitQuery, Query()],
         gateway: Shared,
         user: Caller,
-        key: Annotated[
-            str | None,
-            Header(
-                alias="Idempotency-Key",
-                min_length=1,
-                max_length=255,
-                description="Sending the same request with the same key again gives the same job.",
-            ),
-        ] = None,
+        key: IdempotencyKey = None,
     ) -> Response:
         result_format = (
             choose_format(kind.name, query.format, request)
@@ -123,9 +113,9 @@ def _add_route(kind: Kind) -> None:
         )
         job, new = await _accept(kind, request, query, key, gateway, user)
         request.state.job_id = job.id
-        location = {"Location": f"/v1/jobs/{job.id}"}
+        location = {"Location": f"{request.scope['root_path']}/v1/jobs/{job.id}"}
         if query.wait:
-            await gateway.endings.wait(job, query.wait)
+            await gateway.endings.hold(request, job, query.wait)
             try:
                 response = await result_response(gateway, job, result_format, query.arrays, request)
                 response.headers.update(location)

@@ -56,7 +56,7 @@ def run_with_faults(server, jobs, clients, kills, seed, redis=None):
     def submit(number):
         allowed.acquire()
         with Client(server.url, retry_seconds=300) as client:
-            eventually(lambda: _answers(client))
+            eventually(lambda: is_answering(client))
             if number % 25 == 1:
                 return client.submit("experiments", SWEEP | {"label": str(number)}).id
             return client.submit_analysis(**_request(number), label=str(number)).id
@@ -74,7 +74,7 @@ def run_with_faults(server, jobs, clients, kills, seed, redis=None):
         ids = [future.result() for future in submitted]
 
     with Client(server.url, retry_seconds=300) as client:
-        eventually(lambda: _answers(client))
+        eventually(lambda: is_answering(client))
         sweep = client.experiment(**SWEEP, label="undisturbed")["runs"]
         for number, job in enumerate(map(client.job, ids)):
             result = job.result(timeout=300)
@@ -103,6 +103,6 @@ def run_with_faults(server, jobs, clients, kills, seed, redis=None):
     return killed
 
 
-def _answers(client):
+def is_answering(client):
     with suppress(Unavailable):
         return client.methods()

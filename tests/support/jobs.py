@@ -6,9 +6,11 @@ import time
 from tests.support.server import npz
 from workers import intake
 from workers.kinds.steps import run_step
-from workers.store.directory import DataDirectory, Scratch, new_id
+from workers.room import Room
+from workers.store.directory import DataDirectory, new_id
 from workers.store.jobs import Job
 from workers.store.keys import LOCAL_USER
+from workers.store.scratch import Scratch
 
 
 def stored_analysis(folder, spec, arrays, settings):
@@ -18,8 +20,8 @@ def stored_analysis(folder, spec, arrays, settings):
     (body := scratch.new_folder() / "body").write_bytes(
         npz(spec, **arrays) if arrays else json.dumps(spec).encode()
     )
-    envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER)
-    submission = intake.unpack(envelope, scratch.new_folder(), directory, settings)
+    envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER, directory)
+    submission = intake.unpack(envelope, scratch.new_folder(), Room(settings, 0))
     intake.admit("analysis", submission, settings)
     job = Job(directory, new_id(), submission.record("analysis", LOCAL_USER.name, None))
     directory.publish(submission.bundle.write(job.record).folder, job.folder)

@@ -62,6 +62,40 @@ def as_json(request):
     return json.loads(json.dumps(request, default=lambda value: value.tolist()))
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def family(process):
+    """It and its descendants."""
+    with suppress(psutil.NoSuchProcess):
+        own = psutil.Process(process.pid)
+        return [own, *own.children(recursive=True)]
+    return []
+
+
+def signal_all(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+@contextmanager
+def cached_view(source, target):
+    """A folder as one machine sees it on a network file system, with 30 s old names and attributes."""
+    target.mkdir(parents=True)
+    caches = ",".join(f"{what}_timeout=30" for what in ("attr", "entry", "negative"))
+    process = spawn(["bindfs", "-f", "--no-allow-other", "-o", caches, str(source), str(target)])
+    try:
+        eventually(target.is_mount)
+        yield process
+    finally:
+        subprocess.run(["umount", "--lazy", target], check=False)
+        process.kill()
+        process.wait()
+
+
 class Server:
     def __init__(self, folder, *flags, env=None, **settings):
         self.data_dir, self.log = Path(folder) / "data", Path(folder) / "server.log"
@@ -101,9 +135,10 @@ class Server:
         return httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
 
     @contextmanager
-    def worker(self, redis_url, **env):
+    def worker(self, redis_url, data_dir=None, **env):
         """An `assimd worker` beside it, once that is ready."""
-        command = [*ASSIMD, "worker", "--redis-url", redis_url, "--data-dir", str(self.data_dir)]
+        data_dir = str(data_dir or self.data_dir)
+        command = [*ASSIMD, "worker", "--redis-url", redis_url, "--data-dir", data_dir]
         process = spawn(
             command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=self._env | env
         )
@@ -135,26 +170,16 @@ def all_gone(processes):
 
 
 class SystemRedis:
-    """The system's redis-server, or else a Valkey, on loopback, with its snapshots in a folder."""
+    """The system's redis-server, or else a Valkey, with its snapshots in a folder."""
 
-    def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        self.url = f"redis://:secret@127.0.0.1:{port}/0"
+    def __init__(self, folder, *flags, host="127.0.0.1"):
+        port = free_port()
+        self.url = f"redis://:secret@{host}:{port}/0"
         binary = shutil.which("redis-server") or str(get_binary_path())
         self._command = [
-            binary,
-            "--bind",
-            "127.0.0.1",
-            "--port",
-            str(port),
-            "--requirepass",
-            "secret",
-            "--dir",
-            str(folder),
-            "--save",
-            "1 1",
-        ]
+            binary, "--bind", host, "--port", str(port), "--requirepass", "secret",
+            "--dir", str(folder), "--save", "1 1", *map(str, flags),
+        ]  # fmt: skip
 
     def start(self):
         self.process = spawn(self._command, stdout=subprocess.DEVNULL)

@@ -37,7 +37,7 @@ def _fields(schema, path, schemas, within=()):
         yield path
         yield from (f"{path} requires {name}" for name in schema.get("required", ()))
     for name, field in properties.items():
-        default = field.get("default")
+        default = field.get("default", field.get("x-default"))
         plain = isinstance(default, str | int | float) and " gives " not in path
         yield f"{path}.{name}" + f" = {default}" * plain
         if name not in ("name", "kind") or not any(tags):

@@ -85,6 +85,8 @@ class AnalysisKind(Kind):
                     raise InputError(f"{name} is required.", field=name)
             return
         refuse_unused(options, gridded=False, tabled=False)
+        if submission.declares_much:
+            return
         request = Request.read(submission.bundle.arrays | without_file_options(submission.spec))
         if request.problem.layout.members * request.problem.layout.size <= _SCANNED:
             request.problem.refuse_infinite_members()

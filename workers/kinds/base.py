@@ -1,10 +1,14 @@
 """What a kind of job is."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
+
+import numpy as np
 
 from dalib.analysis.request import draw_seed
 from dalib.core.report import Notice
@@ -15,6 +19,7 @@ from workers.store.bundle import Bundle
 from workers.store.jobs import InputFile, Job
 
 PLAIN_FORMATS = ("json", "npz")  # of every result
+_DECLARED = 100_000  # values that the gateway will make on a request's word
 
 
 @dataclass
@@ -32,6 +37,7 @@ class Submission:
     worker_models: list[str] = field(default_factory=list)  # which the gateway may not have
     size: int = 0  # bytes on disk
     size_elsewhere: int = 0  # of the files that were named by path
+    values: int = 0  # in its arrays
 
     def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
         """What the job keeps of this."""
@@ -44,6 +50,19 @@ class Submission:
             "bytes": self.size,
         }
         return about | {name: getattr(self, name) for name in kept}
+
+    @property
+    def declares_much(self) -> bool:
+        """Whether it names a size far beyond what it brings. Its checks are then left to a worker."""
+        arrays = self.bundle.arrays
+        sizes: list[float] = [
+            math.prod(max(n, 1) for n in own.shape) for own in arrays.values() if not own.size
+        ]
+        with suppress(TypeError, ValueError, OverflowError):  # the checks name these
+            sizes.append(max(map(float, np.ravel(arrays.get("H_shape", 0))[:2])))
+        with suppress(TypeError, ValueError, OverflowError):
+            sizes.append(math.prod(map(float, self.spec.get("shape") or ())))
+        return any(size > max(self.values, _DECLARED) for size in sizes)
 
     def fix_seed(self) -> None:
         """Draw the seed now, so that a job that is run again gives the same bytes."""
@@ -88,7 +107,7 @@ class Kind:
         return list(self.request.model_fields)
 
     def admit(self, submission: Submission, settings: Settings) -> None:
-        """Refuse what shapes and options show to be wrong, and fix the seed."""
+        """Fix the seed, and refuse what can quickly be seen to be wrong. `start` checks all again."""
         raise NotImplementedError
 
     def start(self, task: Task) -> int:

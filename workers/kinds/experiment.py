@@ -19,11 +19,13 @@ from dalib.plots.names import Plot, experiment_plots
 from workers.faults import over_limit
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.settings import Settings
+from workers.store.caches import is_there
 from workers.store.directory import new_id
 from workers.store.jobs import Job
 
 _WORK_PER_PART = 5e7  # about a tenth of a second: smaller units share a part
 _MOST_PARTS = 2000
+_ADMITTED_SETTINGS, _ADMITTED_VALUES = 200, 10**6  # beyond these, the first step does the checks
 _BYTES_PER_VALUE = 40  # of an ensemble, with the copies that a cycle makes
 
 
@@ -39,18 +41,24 @@ class ExperimentReport(TypedDict):
     provenance: dict[str, Any]
 
 
-def _measured(study: Study, settings: Settings) -> Size:
+def _counted(study: Study, settings: Settings) -> Study:
     if (count := study.count_units()) > settings.max_experiment_runs:
         raise over_limit(settings, "max_experiment_runs", f"The experiment has {count:,} runs", 422)
+    return study
+
+
+def _measured(study: Study, settings: Settings) -> Size:
     size = study.size()
     if size.work > settings.max_experiment_work:
-        what = f"The experiment's {count:,} runs come to about {size.work:.2g} steps of one value"
-        raise over_limit(settings, "max_experiment_work", what, 422)
-    if (memory := size.largest * _BYTES_PER_VALUE) > settings.max_job_memory:
-        raise over_limit(
-            settings, "max_job_memory", f"One run would need about {memory:.2g} bytes", 422
+        what = (
+            f"The experiment's {size.units:,} runs come to about {size.work:.2g} steps of one value"
         )
-    study.check()
+        raise over_limit(settings, "max_experiment_work", what, 422)
+    # A gateway with no workers of its own cannot know the memory of those elsewhere.
+    limit = None if settings.workers == 0 else settings.max_job_memory
+    if limit is not None and (memory := size.largest * _BYTES_PER_VALUE) > limit:
+        what = f"One run would need about {memory:.2g} bytes"
+        raise over_limit(settings, "max_job_memory", what, 422)
     return size
 
 
@@ -82,7 +90,7 @@ def _monitor(task: Task, unit: int, done: int, count: int) -> Monitor:
     def progress(fraction: float) -> None:
         task.progress((done + fraction) / count)
 
-    return Monitor(progress, checkpoint, _load(path) if path.exists() else None, task.threads)
+    return Monitor(progress, checkpoint, _load(path) if is_there(path) else None, task.threads)
 
 
 class ExperimentKind(Kind):
@@ -113,11 +121,18 @@ class ExperimentKind(Kind):
             submission.fix_seed()
         model = request.get("model")
         name = model.get("name") if isinstance(model, dict) else model
-        if not (name in submission.worker_models and name not in models()):  # or a worker checks it
-            _measured(study_of(submission.spec), settings)
+        if name in submission.worker_models and name not in models():
+            return
+        study = _counted(study_of(submission.spec), settings)
+        if (count := study.count_settings()) <= _ADMITTED_SETTINGS:
+            size = _measured(study, settings)
+            if count * size.largest <= _ADMITTED_VALUES:
+                study.check()
 
     def start(self, task: Task) -> int:
-        size = _measured(study_of(task.spec), task.settings)
+        study = _counted(study_of(task.spec), task.settings)
+        size = _measured(study, task.settings)
+        study.check()
         parts = int(np.clip(size.work / _WORK_PER_PART, 1, min(size.units, _MOST_PARTS)))
         task.out.write({"parts": parts, "units": size.units})
         return parts

@@ -26,7 +26,9 @@ class _OneStep(Kind):
     result = Findings
 
     def admit(self, submission: Submission, settings: Settings) -> None:
-        self.computed.read(submission.bundle.arrays | submission.spec).check()
+        request = self.computed.read(submission.bundle.arrays | submission.spec)
+        if not submission.declares_much:
+            request.check()
 
     def start(self, task: Task) -> int:
         result = self.computed.read(task.job.inputs.arrays | task.spec).run()

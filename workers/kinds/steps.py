@@ -21,8 +21,8 @@ from workers.process.child import report_progress
 from workers.queue.scheduler import MAIN
 from workers.settings import Settings
 from workers.store.bundle import Bundle, load_array
-from workers.store.directory import Scratch
 from workers.store.jobs import GATHER, START, Job
+from workers.store.scratch import Scratch
 
 
 def warm_up(lane: str) -> dict[str, Any]:
@@ -75,7 +75,6 @@ def write_result(job: Job, result_format: str, names: list[str] | None, file: IO
 def encode_result(
     job: Job, result_format: str, names: list[str] | None, target: Path, settings: Settings
 ) -> None:
-    target.parent.mkdir(exist_ok=True)
     if result_format in PLAIN_FORMATS:
         with target.open("wb") as file:
             write_result(job, result_format, names, file)

@@ -1,6 +1,5 @@
 """The tiles of an analysis whose blocks are updated by several workers."""
 
-import shutil
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,7 +16,7 @@ from dalib.core.mapped import allow_many_files
 from dalib.core.packing import pack, stamp, unpack
 from dalib.core.result import FIELDS
 from dalib.files.prepared import document_of
-from workers.store.bundle import Bundle
+from workers.store.bundle import Bundle, link_file
 
 _VALUES = "values.bin"
 
@@ -47,7 +46,12 @@ def gathered(
         for name in FIELDS:
             out.write_pieces(name, layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
         if (view := plan.folder / "view").exists():
-            shutil.copytree(view, out.folder / "view")
+            for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
+                copy = out.folder / path.relative_to(plan.folder)
+                if path.is_dir():
+                    copy.mkdir()
+                else:
+                    link_file(path, copy)
         rest = handover.result((_sums(part.folder) for part in parts), threads)
         rest.provenance["timings"] = {"analysis": time.time() - plan.document["planned_at"]}
         result = Analysis({"analysis": tiles} | rest.arrays, rest.diagnostics, rest.provenance)

@@ -8,6 +8,7 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -76,12 +77,18 @@ def _draft(folder: Path, held: Path, name: str) -> Iterator[Path]:
 
 
 def _publish(job: Job, held: Path, draft: Path, name: str) -> None:
-    """What an earlier try has left gives way."""
+    """What an earlier try has left gives way, but not to a try that was overtaken and tidied."""
     job.directory.flush([*draft.rglob("*"), draft])
     _like(draft, held.stat())
+    target, aside = held / _name(job), held / _hidden(job)
     with suppress(FileNotFoundError):
-        (held / _name(job)).rename(held / _hidden(job))
-    (held / name).rename(held / _name(job))
+        target.rename(aside)
+    try:
+        (held / name).rename(target)
+    except OSError:
+        with suppress(OSError):
+            aside.rename(target)
+        raise
     job.directory.flush([held])
 
 
@@ -107,7 +114,7 @@ def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
         refuse_changed(job, job.record["files"])
         for target, member in zip(targets, members, strict=True):
             _like(target, member.stat())
-        for folder in () if job.is_over() else held:
+        for folder in takewhile(lambda _: not job.is_over(), held):
             _publish(job, held[folder], drafts[folder], name)
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -20,6 +21,7 @@ from workers.settings import Settings
 log = logging.getLogger("assimd.child")
 
 _TICK = 0.1  # seconds between the caller's checks on a call that is running
+_PAUSE = 1.0  # seconds of a longer gap between them that count: the caller was suspended
 _to_parent: Connection | None = None
 _last_progress = 0.0
 
@@ -34,7 +36,7 @@ class Child:
         with theirs:
             number = theirs.fileno()
             self._process = spawn_module(__name__, settings, str(number), descriptors=[number])
-        self._settings, self._line = settings, Connection(ours.detach())
+        self._line = Connection(ours.detach())
 
     @property
     def alive(self) -> bool:
@@ -50,15 +52,15 @@ class Child:
         function: str,
         *arguments: Any,
         watch: Callable[[float], None] = lambda _: None,
-        limited: bool = True,
+        limits: Settings | None = None,
     ) -> Any:
         """Call "module:name" in the child, and return its value or raise its Fault.
 
         `watch` gets the progress ten times a second. If it raises, or a limit is passed, the child
         is killed.
         """
-        started: float | None = None  # a new child's imports are not the call's time
-        progress, checked = 0.0, time.monotonic()
+        has_begun = False  # a new child's imports are not the call's time
+        progress, seconds, checked = 0.0, 0.0, time.monotonic()
         try:
             self._line.send((function, arguments))
             while True:
@@ -66,11 +68,11 @@ class Child:
                     kind, value = self._line.recv()
                     if kind != "progress":
                         break
-                    started, progress = started or time.monotonic(), value
-                if time.monotonic() - checked >= _TICK:
-                    checked = time.monotonic()
-                    if limited:
-                        self._enforce_limits(checked - (started or checked))
+                    has_begun, progress = True, value
+                if (passed := time.monotonic() - checked) >= _TICK:
+                    checked, seconds = checked + passed, seconds + has_begun * min(passed, _PAUSE)
+                    if limits is not None:
+                        self._enforce(limits, seconds)
                     watch(progress)
         except (EOFError, ConnectionError):
             self.kill()
@@ -82,18 +84,14 @@ class Child:
             raise value
         return value
 
-    def _enforce_limits(self, seconds: float) -> None:
-        if seconds > self._settings.max_job_seconds:
-            raise over_limit(
-                self._settings, "max_job_seconds", f"The job ran for {seconds:.1f} s", 422
-            )
+    def _enforce(self, limits: Settings, seconds: float) -> None:
+        if seconds > limits.max_job_seconds:
+            raise over_limit(limits, "max_job_seconds", f"The job ran for {seconds:.1f} s", 422)
         with suppress(psutil.Error):
             memory = psutil.Process(self._process.pid).memory_info()
             own = memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
-            if own > self._settings.max_job_memory:
-                raise over_limit(
-                    self._settings, "max_job_memory", f"The job took {own:,} bytes", 422
-                )
+            if limits.max_job_memory is not None and own > limits.max_job_memory:
+                raise over_limit(limits, "max_job_memory", f"The job took {own:,} bytes", 422)
 
 
 def report_progress(fraction: float) -> None:
@@ -108,6 +106,8 @@ def serve(descriptor: int) -> None:
     global _to_parent
     follow_parent()
     start_logging(Settings.handed_over())
+    with suppress(OSError):  # when memory runs out, Linux is to end this and not its parent
+        Path("/proc/self/oom_score_adj").write_text("1000")
     _to_parent = Connection(descriptor)
     with suppress(EOFError, ConnectionError):
         while True:

@@ -1,6 +1,7 @@
 """The RQ worker. It keeps one warm child, which does the computing, and watches over it."""
 
 import logging
+import math
 import os
 import signal
 import socket
@@ -20,14 +21,16 @@ from workers.process.child import Child, ChildDied
 from workers.process.logs import start_logging
 from workers.process.spawning import follow_parent
 from workers.queue.ledger import Ledger
-from workers.queue.scheduler import QUICK, split_task
+from workers.queue.life import Lease
+from workers.queue.scheduler import MAIN, QUICK, split_task
 from workers.settings import Settings
-from workers.store.directory import DataDirectory, Scratch
+from workers.sharing import pools, with_shares
 from workers.store.jobs import Job
 
 log = logging.getLogger("assimd.worker")
 
 MAX_TRIES = 5
+_SHARES_SECONDS = 2  # for which a count of the machine's workers is kept
 QUICK_SECONDS = 3  # a job that looked small and runs longer starts again in the main lane
 
 
@@ -42,9 +45,10 @@ class Worker(SimpleWorker):
         self._ledger, self._lane = ledger, lane
         self._child: Child | None = None
         self._about: dict[str, Any] = {}
-        self._task: str | None = None
+        self._lease: Lease | None = None
+        self._shares, self._shared_at = ledger.settings, -math.inf
         self._last_beat = 0.0
-        self._stop_by = float("inf")
+        self._stop_by = math.inf
         queue = ledger.scheduler.queues[lane]
         super().__init__([queue], connection=ledger.space.redis, serializer=JSONSerializer)
 
@@ -55,6 +59,9 @@ class Worker(SimpleWorker):
     def subscribe(self) -> None:
         """RQ's commands are not needed: a job is stopped through the data directory."""
 
+    def check_for_suspension(self, burst: bool) -> None:
+        """`rq suspend` stops all RQ workers of a Redis, and is meant for another program's."""
+
     def run_maintenance_tasks(self) -> None:
         """RQ's own sweep would import callbacks that Redis names. The janitor does that work."""
         clean_worker_registry(self.queues[0])
@@ -64,22 +71,44 @@ class Worker(SimpleWorker):
         if self._child is None or not self._child.alive:
             self._ledger.scratch.clear()
             self._child = Child(self._ledger.settings)
-            self._about = self._child.call("workers.kinds.steps:warm_up", self._lane, limited=False)
+            self._about = self._child.call(
+                "workers.kinds.steps:warm_up", self._lane, watch=self._while_warming
+            )
             self._last_beat = 0.0
         return self._child
 
+    def _while_warming(self, _: float) -> None:
+        if self._lease is not None:
+            self.heartbeat()
+
     def heartbeat(self, timeout: int | None = None, pipeline: Any = None) -> None:
-        if self._task is None and not self._stop_requested:
+        if self._lease is None and not self._stop_requested:
             self.warm_child()
         if time.monotonic() - self._last_beat < 1:
             return
-        self._last_beat = time.monotonic()
         with suppress(RedisError):  # work goes on while Redis is away
+            if self._lease is not None:
+                self._lease.hold()
             super().heartbeat(30)
-            about = {"host": socket.gethostname(), "pid": os.getpid(), "task": self._task}
-            self._ledger.scheduler.announce(self.name, self._lane, about | self._about)
-            if self._task is not None:
-                self._ledger.scheduler.lease(self._task, renew=True)
+            about: dict[str, Any] = {
+                "host": socket.gethostname(),
+                "pid": os.getpid(),
+                "pools": pools(),
+            }
+            about |= {"task": self._lease.task if self._lease else None, **self._about}
+            self._ledger.scheduler.announce(self.name, self._lane, about)
+        self._last_beat = time.monotonic()
+
+    def _settings(self) -> Settings:
+        """With this worker's shares. Others of its machine may have been started apart from it."""
+        if time.monotonic() - self._shared_at > _SHARES_SECONDS:
+            main = [
+                w.get("pools", {}) for w in self._ledger.scheduler.workers() if w["lane"] == MAIN
+            ]
+            counts = {k: [other.get(k) for other in main].count(own) for k, own in pools().items()}
+            self._shares = with_shares(self._ledger.settings, **counts)
+            self._shared_at = time.monotonic()
+        return self._shares
 
     def request_stop(self, signum: int, frame: Any) -> None:
         """SIGTERM lets the running step finish, within a time. SIGINT hands it back at once."""
@@ -87,7 +116,7 @@ class Worker(SimpleWorker):
         self._stop_by = min(self._stop_by, time.monotonic() + grace)
         if not self._stop_requested:
             self._stop_requested = True
-            if self._task is None:
+            if self._lease is None:
                 raise SystemExit
 
     def teardown(self) -> None:
@@ -99,27 +128,29 @@ class Worker(SimpleWorker):
             super().teardown()
 
     def execute_job(self, job: Any, queue: Any) -> None:
-        self._task = task = job.id
-        scheduler = self._ledger.scheduler
+        ledger, (job_id, step) = self._ledger, split_task(job.id)
+        self._lease = lease = Lease(ledger.space, job.id)
         try:
-            scheduler.erase(task, self._lane)
-            stored = Job.find(self._ledger.directory, split_task(task)[0])
-            if stored is None:
-                scheduler.dispatch(scheduler.active().get(task, ["", ""])[1], task)
-            elif scheduler.lease(task):
-                self.set_state(WorkerStatus.BUSY)
-                if split_task(task)[1] in stored.pending_steps():
-                    self._attempt(stored, task)
-                self._ledger.advance(stored, task)
+            ledger.scheduler.erase(lease.task, self._lane)
+            if not lease.hold():
+                return
+            if (stored := Job.find(ledger.directory, job_id)) is None:
+                owner = ledger.scheduler.active().get(lease.task, ["", ""])[1]
+                ledger.scheduler.dispatch(owner, lease)
+                return
+            self.set_state(WorkerStatus.BUSY)
+            if step in stored.pending_steps():
+                self._attempt(stored, lease)
+            ledger.advance(stored, lease)
         except (RedisError, OSError) as error:
             # The lease runs out, and the janitor takes the job on from what the disk says.
-            log.warning("task left unsettled", extra={"task": task, "error": str(error)})
+            log.warning("task left unsettled", extra={"task": lease.task, "error": str(error)})
         finally:
-            self._task = None
+            self._lease = None
 
-    def _attempt(self, job: Job, task: str) -> None:
-        ledger, step, began = self._ledger, split_task(task)[1], time.monotonic()
-        tries, started_at = ledger.index.started(job.id, step)
+    def _attempt(self, job: Job, lease: Lease) -> None:
+        ledger, step, began = self._ledger, split_task(lease.task)[1], time.monotonic()
+        (tries, started_at), settings = ledger.index.started(job.id, step), self._settings()
         fields = {"job_id": job.id, "step": step, "request_id": job.record.get("request_id")}
         try:
             if tries > MAX_TRIES:
@@ -130,8 +161,8 @@ class Worker(SimpleWorker):
                     "usual cause is the system ending it for lack of memory.",
                 )
             self.warm_child().call(
-                "workers.kinds.steps:run_step", job, step, ledger.settings, ledger.scratch, started_at,
-                watch=lambda progress: self._watch(job, task, progress, began),
+                "workers.kinds.steps:run_step", job, step, settings, ledger.scratch, started_at,
+                watch=lambda progress: self._watch(job, lease, progress, began), limits=settings,
             )  # fmt: skip
             log.info("step done", extra=fields | {"seconds": round(time.monotonic() - began, 4)})
         except _Interrupted:
@@ -139,31 +170,39 @@ class Worker(SimpleWorker):
         except ChildDied as death:
             log.warning("child died", extra=fields | {"error": str(death), "tries": tries})
         except Fault as fault:
-            log.info("job failed", extra=fields | {"code": fault.code})
-            job.abort(ledger.scratch, "failed", started_at, fault)
+            lease.hold()
+            if lease.has_lapsed:  # which may be the very cause
+                log.warning("step overtaken", extra=fields | {"code": fault.code})
+                ledger.index.refund_try(job.id, step)
+            elif fault.status == 503 and tries < MAX_TRIES:
+                log.warning("step to be repeated", extra=fields | {"code": fault.code})
+            else:
+                log.info("job failed", extra=fields | {"code": fault.code})
+                job.abort(ledger.scratch, "failed", started_at, fault)
 
-    def _watch(self, job: Job, task: str, progress: float, began: float) -> None:
-        if job.is_over() or time.monotonic() > self._stop_by:
-            raise _Interrupted
+    def _watch(self, job: Job, lease: Lease, progress: float, began: float) -> None:
         self.heartbeat()
+        if lease.is_lost or job.is_over() or time.monotonic() > self._stop_by:
+            raise _Interrupted
+        if lease.has_lapsed and split_task(lease.task)[1] not in job.pending_steps():
+            raise _Interrupted
         with suppress(RedisError):
             if self._lane == QUICK and time.monotonic() - began > QUICK_SECONDS:
                 self._ledger.index.note(job.id, {"slow": 1})
                 raise _Interrupted
             if progress:
-                self._ledger.index.note(job.id, {f"at {task}": progress})
+                self._ledger.index.note(job.id, {f"at {lease.task}": progress})
 
 
 def main(lane: str) -> None:
     follow_parent()
     settings = Settings.handed_over()
     start_logging(settings)
-    directory = DataDirectory.open(settings.data_dir, settings.fsync, create=False)
-    with Scratch.claim(directory) as scratch:
+    with Ledger.open(settings, create=False) as ledger:
         try:
-            Worker(Ledger(settings, directory, scratch), lane).work(logging_level="ERROR")
+            Worker(ledger, lane).work(logging_level="ERROR")
         except RedisError as error:
-            log.warning("Redis does not answer", extra={"error": str(error)})
+            log.warning("Redis cannot be used", extra={"error": str(error)})
             raise SystemExit(1) from None
 
 

@@ -28,6 +28,16 @@ class Index:
             _SET_SIZE, 1, self._key("bytes", owner), item, size
         )
 
+    def add_dataset(self, owner: str, dataset_id: str, pipe: Any = None) -> None:
+        (self._redis if pipe is None else pipe).hset(self._key("datasets"), dataset_id, owner)
+
+    def forget_dataset(self, dataset_id: str) -> None:
+        self._redis.hdel(self._key("datasets"), dataset_id)
+
+    def datasets(self) -> dict[str, str]:
+        """The owner of each. Some may be missing from the disk."""
+        return self._space.mapping("datasets")
+
     def usage(self, owner: str) -> tuple[int, int]:
         """A user's jobs that have not ended, and stored bytes."""
         pipe = self._redis.pipeline(transaction=False)

@@ -5,12 +5,16 @@ import time
 from contextlib import suppress
 
 from workers.queue.ledger import Ledger
+from workers.queue.life import Lease, silent
 from workers.queue.scheduler import split_task
+from workers.store.caches import is_there
 from workers.store.datasets import Dataset
 from workers.store.jobs import Job
 
 log = logging.getLogger("assimd.janitor")
 
+_INDEX = 2  # the version of what Redis holds
+_SILENT_ROUNDS = 20  # after which a process counts as dead
 _DOWNLOAD_SECONDS = 600  # how long an encoded result is kept after it was last asked for
 
 
@@ -20,6 +24,7 @@ class Janitor:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._suspects: set[str] = set()
+        self._silences: dict[str, int] = {}  # rounds, for each scratch folder
 
     def is_current(self) -> bool:
         """Whether Redis was filled from the directory since it last started or was emptied."""
@@ -27,14 +32,14 @@ class Janitor:
         return space.redis.get(space.key("indexed")) == self._run_id()
 
     def _run_id(self) -> bytes:
-        return str(self._ledger.space.redis.info("server")["run_id"]).encode()
+        return f"{_INDEX} {self._ledger.space.redis.info('server')['run_id']}".encode()
 
     def round(self) -> None:
         if not self.is_current():
             self._rebuild()
         self._suspects = self._requeue_lost_tasks() | self._revive_jobs()
         self._expire()
-        self._ledger.scratch.sweep_others()
+        self._sweep()
 
     def _rebuild(self) -> None:
         ledger, space, run_id = self._ledger, self._ledger.space, self._run_id()
@@ -46,9 +51,10 @@ class Janitor:
             ledger.index.add(job, outcome, pipe)
             if outcome is None or count % 200 == 0:
                 pipe.execute()
-            if outcome is None or job.work.exists():
+            if outcome is None or is_there(job.work):
                 ledger.advance(job)
         for dataset in Dataset.all(ledger.directory):
+            ledger.index.add_dataset(dataset.owner, dataset.id, pipe)
             ledger.index.set_size(dataset.owner, dataset.id, dataset.record["bytes"], pipe)
         pipe.rename(space.key("indexing"), space.key("indexed")).execute()
         log.info("indexed the data directory", extra={"jobs": count})
@@ -62,9 +68,9 @@ class Janitor:
             log.warning("task lost its worker", extra={"job_id": job_id, "step": step})
             ledger.scheduler.erase(task, lane)
             if job := Job.find(ledger.directory, job_id):
-                ledger.advance(job, task)
+                ledger.advance(job, Lease(ledger.space, task))
             else:
-                ledger.scheduler.dispatch(owner, task)
+                ledger.scheduler.dispatch(owner, Lease(ledger.space, task))
         return unaccounted.keys() - self._suspects
 
     def _revive_jobs(self) -> set[str]:
@@ -96,3 +102,13 @@ class Janitor:
             with suppress(FileNotFoundError):
                 if now - path.stat().st_mtime > _DOWNLOAD_SECONDS:
                     path.unlink()
+
+    def _sweep(self) -> None:
+        """Remove the drafts of dead processes. Rounds count, so a Redis that is away kills nobody."""
+        own = self._ledger.scratch
+        others = [path.name for path in own.folder.parent.iterdir() if path != own.folder]
+        quiet = silent(self._ledger.space, "pulse", others)
+        self._silences = {name: self._silences.get(name, 0) + 1 for name in quiet}
+        for name, rounds in self._silences.items():
+            if rounds > _SILENT_ROUNDS:
+                own.discard(own.folder.with_name(name))

@@ -1,6 +1,7 @@
 """The life of a job, kept in step between the data directory and Redis."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from redis import RedisError
@@ -9,10 +10,14 @@ from workers.faults import over_limit
 from workers.paths.results import tidy
 from workers.queue.connection import Space
 from workers.queue.index import Index
+from workers.queue.life import Lease, pulse
 from workers.queue.scheduler import Scheduler
+from workers.room import Room
 from workers.settings import Settings
-from workers.store.directory import DataDirectory, Scratch
+from workers.store.caches import is_there
+from workers.store.directory import DataDirectory, new_id
 from workers.store.jobs import GATHER, START, Job, part_step
+from workers.store.scratch import Scratch
 
 
 class Ledger:
@@ -23,14 +28,25 @@ class Ledger:
         self.index = Index(self.space)
         self.scheduler = Scheduler(self.space, settings.max_running_jobs)
 
-    def check_quota(self, owner: str, size: int, jobs: int = 1) -> None:
+    @classmethod
+    @contextmanager
+    def open(cls, settings: Settings, create: bool) -> Iterator["Ledger"]:
+        """With a scratch folder of its own, which lasts as long as this process shows life."""
+        directory = DataDirectory.open(settings.data_dir, settings.fsync, create)
+        ledger = cls(settings, directory, Scratch(directory.root / "tmp" / new_id()))
+        try:
+            with pulse(ledger.space, ledger.scratch.folder.name):
+                yield ledger
+        finally:
+            ledger.scratch.clear()
+
+    def room(self, owner: str, jobs: int) -> Room:
+        """Raises if the user may not queue so many more jobs."""
         queued, stored = self.index.usage(owner)
         if jobs and queued + jobs > self.settings.max_queued_jobs:
             what = f"This would make {queued + jobs} of your jobs queued or running"
             raise over_limit(self.settings, "max_queued_jobs", what, 429)
-        if stored + size > self.settings.max_stored_bytes:
-            what = f"Delete some jobs or datasets: yours would hold {stored + size:,} bytes"
-            raise over_limit(self.settings, "max_stored_bytes", what, 429)
+        return Room(self.settings, stored)
 
     def submit(self, job: Job, draft: Path) -> bool:
         """Make a drafted job real. False if there is one with its id."""
@@ -45,7 +61,7 @@ class Ledger:
             self.scheduler.offer(job, [START])
         return True
 
-    def advance(self, job: Job, finished: str = "") -> None:
+    def advance(self, job: Job, finished: Lease | None = None) -> None:
         """Queue what the job needs next, going by the disk, or record that it has ended."""
         steps = job.pending_steps()
         if not steps:
@@ -54,9 +70,10 @@ class Ledger:
             return
         if parts := job.count_parts():
             done = parts if steps == [GATHER] else parts - len(steps)
-            self.index.note(job.id, {"parts": parts, "done": done}, (f"at {finished}",))
+            task = finished.task if finished else ""
+            self.index.note(job.id, {"parts": parts, "done": done}, (f"at {task}",))
             # After one part of many, the others are in line already.
-            step = finished.removeprefix(f"{job.id}-")
+            step = task.removeprefix(f"{job.id}-")
             if step.startswith("part") and steps != [GATHER]:
                 steps = [step] if step in steps else []
         self.scheduler.offer(job, steps, finished, slow=self.index.live(job.id)["slow"])
@@ -66,11 +83,11 @@ class Ledger:
         if job.is_over():
             tidy(job)
         if outcome is None:
-            if not job.folder.exists():
+            if not is_there(job.folder):
                 self.index.forget(job.id, job.owner)
             return
         self.index.ended(job, outcome)
-        if job.work.exists():
+        if is_there(job.work):
             self.scheduler.withdraw(job, map(part_step, range(job.count_parts() + 1)))
             self.scratch.discard(job.work)
 

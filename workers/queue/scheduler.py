@@ -15,18 +15,20 @@ from rq import Queue
 from rq.serializers import JSONSerializer
 
 from workers.queue.connection import Space
+from workers.queue.life import LEASE_SECONDS, Lease, silent
 from workers.store.jobs import GATHER, START, Job
 
 MAIN, QUICK = LANES = ("main", "quick")
-LEASE_SECONDS = 6
 _RANK = 10**13  # more than any time in milliseconds
 
 _DISPATCH = """
 local prefix, owner, limit, finished = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local active, waiting = prefix .. 'active', prefix .. 'waiting:' .. owner
-redis.call('hdel', active, finished)
-redis.call('del', prefix .. 'lease:' .. finished)
-for i = 6, #ARGV, 2 do
+if (redis.call('get', prefix .. 'lease:' .. finished) or ARGV[6]) == ARGV[6] then
+  redis.call('hdel', active, finished)
+  redis.call('del', prefix .. 'lease:' .. finished)
+end
+for i = 7, #ARGV, 2 do
   if redis.call('hexists', active, ARGV[i]) == 0 then
     redis.call('zadd', waiting, ARGV[i + 1], ARGV[i])
   end
@@ -95,16 +97,21 @@ class Scheduler:
             for lane in LANES
         }
 
-    def offer(self, job: Job, steps: Iterable[str], finished: str = "", slow: bool = False) -> None:
+    def offer(
+        self, job: Job, steps: Iterable[str], finished: Lease | None = None, slow: bool = False
+    ) -> None:
         """Put steps in line, unless they are there or running already, and dispatch."""
         ranked = [
             part for step in steps for part in (f"{job.id}-{step}", _priority(job, step, slow))
         ]
         self.dispatch(job.owner, finished, ranked)
 
-    def dispatch(self, owner: str, finished: str = "", ranked: Iterable[Any] = ()) -> None:
-        """Free the place of a finished task, and fill the user's free places."""
-        head = [self._space.prefix, owner, self._max_running, finished, _RANK]
+    def dispatch(
+        self, owner: str, finished: Lease | None = None, ranked: Iterable[Any] = ()
+    ) -> None:
+        """Free the place of a finished task, unless another holds it, and fill the user's places."""
+        task, token = (finished.task, finished.token) if finished else ("", "")
+        head = [self._space.prefix, owner, self._max_running, task, _RANK, token]
         if chosen := self._dispatch(args=[*head, *ranked]):
             pipe = self._redis.pipeline()
             for task, lane in chosen:
@@ -125,17 +132,12 @@ class Scheduler:
         """The lane and owner of each task that was handed to RQ and has not finished."""
         return {task: entry.split() for task, entry in self._space.mapping("active").items()}
 
-    def lease(self, task: str, renew: bool = False) -> bool:
-        """Hold a task for a few seconds. False if another worker holds it."""
-        return bool(self._redis.set(self._key("lease", task), 1, ex=LEASE_SECONDS, nx=not renew))
-
     def unaccounted(self) -> dict[str, list[str]]:
         """Active tasks that no worker holds and that are in no queue from which one could take them."""
         active, staffed = self.active(), {worker["lane"] for worker in self.workers()}
         queued = {task for lane in {MAIN} | staffed for task in self.queues[lane].get_job_ids()}
         rest = [task for task in active if task not in queued]
-        leases = self._redis.mget([self._key("lease", task) for task in rest]) if rest else []
-        return {task: active[task] for task, lease in zip(rest, leases, strict=True) if not lease}
+        return {task: active[task] for task in silent(self._space, "lease", rest)}
 
     def erase(self, task: str, lane: str) -> None:
         """Remove RQ's own traces of a task."""

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import orjson
 
 from dalib.core.mapped import write_values
 from dalib.core.types import Array
 from dalib.formats.json import to_json
 from workers.faults import not_found
+from workers.store.caches import read_document
 
 MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
 
@@ -34,7 +34,7 @@ class Bundle:
 
     @cached_property
     def document(self) -> dict[str, Any]:
-        return orjson.loads((self.folder / "document.json").read_bytes())
+        return read_document(self.folder / "document.json")
 
     @cached_property
     def arrays(self) -> dict[str, Array]:

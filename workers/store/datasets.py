@@ -1,7 +1,6 @@
 """A dataset on disk: `datasets/<id>/` is a bundle of arrays, or holds one file as it was sent."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,10 +31,17 @@ class Dataset:
             raise not_found("dataset") from None
 
     @classmethod
+    def find(cls, directory: DataDirectory, dataset_id: str) -> "Dataset | None":
+        try:
+            return cls.open(directory, dataset_id)
+        except Fault:
+            return None
+
+    @classmethod
     def all(cls, directory: DataDirectory) -> Iterator["Dataset"]:
         for folder in (directory.root / "datasets").iterdir():
-            with suppress(Fault):
-                yield cls.open(directory, folder.name)
+            if dataset := cls.find(directory, folder.name):
+                yield dataset
 
     @property
     def owner(self) -> str:

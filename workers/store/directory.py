@@ -5,11 +5,9 @@ import json
 import os
 import re
 import secrets
-import shutil
 import stat
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -19,7 +17,6 @@ from dalib import DalibError
 FORMAT = 1
 ID = re.compile(r"[0-9a-f]{24}")
 _FOLDERS = ("jobs", "datasets", "tmp")
-_ABANDONED_AFTER = 20  # seconds without a sign of life from the owner of a scratch folder
 
 
 def new_id() -> str:
@@ -119,67 +116,3 @@ class DataDirectory:
             raise
         self.flush([target.parent])
         return True
-
-
-@dataclass(frozen=True)
-class Scratch:
-    """One process's folder under tmp/. It outlives that process by at most a few seconds."""
-
-    folder: Path
-
-    @classmethod
-    @contextmanager
-    def claim(cls, directory: DataDirectory) -> Iterator["Scratch"]:
-        scratch, stop = cls(directory.root / "tmp" / new_id()), threading.Event()
-
-        def show_life() -> None:
-            while not stop.wait(2):
-                with suppress(OSError):
-                    scratch._touch()
-
-        thread = threading.Thread(target=show_life, daemon=True)
-        thread.start()
-        try:
-            yield scratch
-        finally:
-            stop.set()
-            thread.join()
-            scratch.clear()
-
-    def _touch(self) -> None:
-        self.folder.mkdir(exist_ok=True)
-        os.utime(self.folder)
-
-    def new_folder(self) -> Path:
-        folder = self.folder / new_id()
-        folder.mkdir(parents=True)
-        return folder
-
-    @contextmanager
-    def draft(self) -> Iterator[Path]:
-        """A new folder, removed afterwards unless it was published."""
-        folder = self.new_folder()
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-
-    def discard(self, folder: Path) -> None:
-        """Remove a folder, so that nobody sees half of it."""
-        # Straight into tmp/, which needs no new folder and so works on a full disk too.
-        doomed = self.folder.parent / new_id()
-        with suppress(FileNotFoundError):
-            folder.rename(doomed)
-        shutil.rmtree(doomed, ignore_errors=True)
-
-    def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
-
-    def sweep_others(self) -> None:
-        """Remove what dead processes left. Times are the file system's, so clocks may differ."""
-        self._touch()
-        now = self.folder.stat().st_mtime
-        for folder in self.folder.parent.iterdir():
-            with suppress(FileNotFoundError):
-                if now - folder.stat().st_mtime > _ABANDONED_AFTER:
-                    self.discard(folder)

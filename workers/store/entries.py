@@ -8,11 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from workers.store.caches import is_there
+
 Entries = list[dict[str, Any]]
 
 
 def read_entries(path: Path) -> Entries:
-    return json.loads(path.read_text()) if path.exists() else []
+    return json.loads(path.read_text()) if is_there(path) else []
 
 
 @contextmanager

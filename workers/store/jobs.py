@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
@@ -20,7 +21,9 @@ from dalib.core.result import Record, View
 from dalib.formats.json import to_json
 from workers.faults import Fault, not_found
 from workers.store.bundle import Bundle, size_of
-from workers.store.directory import ID, DataDirectory, Scratch
+from workers.store.caches import is_there, read_document
+from workers.store.directory import ID, DataDirectory
+from workers.store.scratch import Scratch
 
 START, GATHER = "start", "gather"
 
@@ -105,15 +108,18 @@ class Job:
         return Bundle(self.work / "plan")
 
     def part(self, index: int) -> Bundle:
-        return Bundle(self.work / part_step(index))
+        is_there(
+            folder := self.work / part_step(index)
+        )  # it was missing when it was last asked for
+        return Bundle(folder)
 
     def is_over(self) -> bool:
-        return self.result.folder.exists() or not self.folder.exists()
+        return is_there(self.result.folder) or not is_there(self.folder)
 
     def outcome(self) -> dict[str, Any] | None:
         """status, error, started_at, finished_at and bytes, once the job has ended."""
         try:
-            return orjson.loads((self.result.folder / "status.json").read_bytes())
+            return read_document(self.result.folder / "status.json")
         except FileNotFoundError:
             return None
         except orjson.JSONDecodeError:
@@ -122,7 +128,7 @@ class Job:
 
     def count_parts(self) -> int:
         try:
-            return self.plan.document["parts"]
+            return self.plan.document["parts"] if is_there(self.work) else 0
         except FileNotFoundError:
             return 0
 
@@ -137,7 +143,9 @@ class Job:
             done = {path.name for path in self.work.iterdir()}
         except FileNotFoundError:
             return []
-        return [step for i in range(parts) if (step := part_step(i)) not in done] or [GATHER]
+        unlisted = (step for i in range(parts) if (step := part_step(i)) not in done)
+        # The listing may be old. That matters only if it hides that all are done.
+        return list(dropwhile(lambda step: is_there(self.work / step), unlisted)) or [GATHER]
 
     def publish(self, draft: Path, target: Path) -> bool:
         # An idempotency key gives a deleted job's id to its successor, which must not get this.
@@ -146,6 +154,8 @@ class Job:
             return False
         try:
             if target.parent == self.work:
+                if self.is_over():
+                    return False
                 self.work.mkdir(exist_ok=True)
             return self.directory.publish(draft, target)
         except FileNotFoundError:

@@ -1,6 +1,7 @@
 """API keys, kept in `keys.json` as SHA-256 digests. A key has 256 random bits, so no salt is needed."""
 
 import hashlib
+import math
 import re
 import secrets
 import time
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 
 from dalib import InputError
 from dalib.core.errors import quoted, unknown_name
+from workers.store.caches import is_there
 from workers.store.directory import DataDirectory
 from workers.store.entries import Entries, editing, read_entries
 
@@ -37,10 +39,14 @@ class Keys:
         self._path = directory.root / "keys.json"
         self._seen: tuple[int, int, int] | None = None
         self._users: dict[str, User] = {}
+        self._looked_at = -math.inf
 
     def exist(self) -> bool:
         """Whether a key was ever made. Revoking the last one does not open the server."""
-        return self._path.exists()
+        if time.monotonic() - self._looked_at < 1:
+            return self._path.exists()
+        self._looked_at = time.monotonic()  # another machine may have changed them
+        return is_there(self._path)
 
     def entries(self) -> Entries:
         return read_entries(self._path)

@@ -106,10 +106,13 @@ class Twin(Setting, Study):
         return {"label": label, "filter": name, "point": point}, run
 
     def count_units(self) -> int:
-        return sum(self._counts) * self.repeats
+        return self.count_settings() * self.repeats
+
+    def count_settings(self) -> int:
+        return sum(self._counts)
 
     def _runs(self) -> Iterator[tuple[dict[str, Any], Run]]:
-        return map(self.resolve, range(sum(self._counts)))
+        return map(self.resolve, range(self.count_settings()))
 
     def size(self) -> Size:
         work = largest = 0.0

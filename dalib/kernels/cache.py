@@ -1,0 +1,97 @@
+"""The kernels' machine code on disk.
+
+numba's own cache misses a change in a file that a kernel calls, needs a folder that it can write to
+even for reading, and keeps one index for all processors, which two machines can write at once.
+"""
+
+import hashlib
+import os
+import pickle
+import secrets
+import stat
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+from dalib.version import __version__
+
+_HERE = Path(__file__).parent
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py"))))
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def _name() -> str:
+    """Of the folder for this very code on this kind of processor."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    versions = __version__, numba.__version__, sys.implementation.cache_tag
+    return _digest(_SOURCES.hexdigest(), versions, processor)
+
+
+def _folders(create: bool = False) -> Iterator[Path]:
+    """All are read, and the first that allows it is written to."""
+    if chosen := getattr(numba.config, "CACHE_DIR", ""):
+        yield Path(chosen, _name())
+    yield _HERE / "__pycache__" / _name()
+    with suppress(RuntimeError):  # there is no home
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "assimd", _name())
+    with suppress(OSError):
+        own = Path(tempfile.gettempdir(), f"assimd-kernels-{os.geteuid()}")
+        if create:
+            own.mkdir(0o700, exist_ok=True)
+        status = own.lstat()  # what is loaded is run, so no other account may have put it there
+        if status.st_uid == os.geteuid() and status.st_mode & ~stat.S_ISGID == stat.S_IFDIR | 0o700:
+            yield own / _name()
+
+
+class Cache(NullCache):  # type: ignore[misc]
+    """A file for each signature of one kernel."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+
+    def _file(self, signature: Any) -> str:
+        return f"{self._stem}-{_digest(str(signature))}.kernel"
+
+    def has_any(self) -> bool:
+        for folder in _folders():
+            with suppress(OSError):
+                if any(folder.glob(f"{self._stem}-*.kernel")):
+                    return True
+        return False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)  # numba would load all that it compiles with, for 0.1 s
+        for folder in _folders():
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                stored, code = pickle.loads((folder / self._file(signature)).read_bytes())
+                if stored == signature:
+                    return CompileResult._rebuild(context, *code)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        data = dumps((signature, compiled._reduce()))
+        for folder in _folders(create=True):
+            draft = folder / f".{secrets.token_hex(8)}"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(data)
+                draft.replace(folder / self._file(signature))
+                return
+            except OSError:
+                with suppress(OSError):
+                    draft.unlink()

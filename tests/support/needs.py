@@ -1,0 +1,23 @@
+"""What a test needs of the machine."""
+
+import os
+import shutil
+
+import pytest
+
+
+def required(condition, reason):
+    """Skips the test without it, or fails it in CI."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def tool(name):
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    required(path, f"{name} is absent")
+    return path
+
+
+def as_root(what):
+    if os.geteuid() != 0:
+        pytest.skip(f"{what} needs root")
