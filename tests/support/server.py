@@ -97,9 +97,10 @@ def cached_view(source, target):
 
 
 class Server:
-    def __init__(self, folder, *flags, env=None, **settings):
+    def __init__(self, folder, *flags, env=None, launcher=(), **settings):
         self.data_dir, self.log = Path(folder) / "data", Path(folder) / "server.log"
         self._command = [*ASSIMD, "serve", "--port", "0", "--data-dir", str(self.data_dir), *flags]
+        self._command[:0] = launcher
         self._env = environment(**settings) | (env or {})
 
     def __enter__(self):

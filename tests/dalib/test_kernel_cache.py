@@ -1,0 +1,58 @@
+"""The installed code runs, wherever its machine code can be kept."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dalib
+
+KERNEL = """
+from dalib.kernels.compiler import kernel
+from dalib.kernels.called import number
+
+@kernel
+def answer():
+    return number()
+"""
+CALLED = "from dalib.kernels.compiler import helper\n@helper\ndef number():\n    return {}\n"
+SCRIPT = "from dalib.kernels.calling import answer as a; print(a(), len(a.stats.cache_hits))"
+
+
+@pytest.fixture
+def run(tmp_path):
+    """In an installation that cannot be written to, even by root, and with no home."""
+    shutil.copytree(
+        Path(dalib.__file__).parent, tmp_path / "dalib", ignore=lambda *_: ["__pycache__"]
+    )
+    kernels = tmp_path / "dalib" / "kernels"
+    (kernels / "__pycache__").touch()
+    (kernels / "calling.py").write_text(KERNEL)
+
+    def run(number, **env):
+        (kernels / "called.py").write_text(CALLED.format(number))
+        env = {"HOME": os.devnull, "TMPDIR": str(tmp_path)} | env
+        found = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=env)
+        return tuple(map(int, found.split()))
+
+    return run
+
+
+@pytest.mark.slow
+def test_an_upgrade_of_what_a_kernel_calls_takes_effect(run, tmp_path):
+    assert [run(1), run(1), run(2)] == [(1, 0), (1, 1), (2, 0)]
+    for path in tmp_path.glob("assimd-kernels-*/*/*"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert [run(2), run(2)] == [(2, 0), (2, 1)]
+
+
+@pytest.mark.slow
+def test_unlike_processors_and_other_accounts_share_no_code(run, tmp_path):
+    assert [run(1), run(1, NUMBA_CPU_NAME="generic"), run(1)] == [(1, 0), (1, 0), (1, 1)]
+    (folder,) = tmp_path.glob("assimd-kernels-*")
+    assert len(list(folder.iterdir())) == 2
+    folder.chmod(0o777)
+    assert run(1) == (1, 0)
