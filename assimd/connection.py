@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HOLD = 20  # seconds for which one request waits on a job: less than proxies allow
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _FIRST_CONTACT = 2  # seconds of retries until the server has answered once; the URL may be wrong
 
 
@@ -46,8 +47,8 @@ class Connection:
             base_url=self.url,
             headers={"Authorization": f"Bearer {key}"} if key else None,
             timeout=httpx.Timeout(600, connect=10),
-            trust_env=parts.hostname
-            not in ("localhost", "127.0.0.1", "::1"),  # a proxy is for others
+            trust_env=parts.hostname not in _LOOPBACK,  # a proxy is for others
+            verify=httpx.create_ssl_context(trust_env=parts.scheme == "https"),
         )
         self._retry_seconds, self._answered = retry_seconds, False
 

@@ -1,6 +1,7 @@
 """Work that would hold the GIL for long runs in a helper process, so the event loop stays free."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -25,6 +26,7 @@ _GRACE = 1.0  # seconds to finish for a client that has left: a new helper takes
 class Helpers:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._limits = settings.model_copy(update={"max_job_seconds": math.inf})  # it is no job
         self._places = asyncio.Semaphore(_HELPERS)
         # A user's other requests wait here, so that users take turns at the places.
         self._turns = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(_OF_ONE_USER))
@@ -59,7 +61,7 @@ class Helpers:
         child, name = self._take(), f"{function.__module__}:{function.__name__}"
         try:
             return await run_in_threadpool(
-                child.call, name, *arguments, watch=watch, limits=self._settings
+                child.call, name, *arguments, watch=watch, limits=self._limits
             )
         except ChildDied:
             detail = "The process that served this request died. Try again."

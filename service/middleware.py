@@ -71,9 +71,8 @@ class _Answer:
             headers.update(problem.headers)
             body = bytes(problem.body)
         if self.status == 307:  # behind a proxy, the scheme and the host are not known
-            headers["location"] = (
-                urlsplit(headers["location"])._replace(scheme="", netloc="").geturl()
-            )
+            target = urlsplit(headers["location"])
+            headers["location"] = target._replace(scheme="", netloc="").geturl()
         message["headers"] += _headers_for(scope["path"], scope["state"]["request_id"])
         await self._send(message)
         if body is not None or scope["method"] == "HEAD":

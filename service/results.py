@@ -130,9 +130,7 @@ async def result_response(
             draft = await run_in_threadpool(scratch.new_folder) / path.name
             try:
                 arguments = job, result_format, names, draft, gateway.settings
-                await gateway.helpers.run(
-                    request, result_format != "npz", encode_result, *arguments
-                )
+                await gateway.helpers.run(request, True, encode_result, *arguments)
                 await run_in_threadpool(draft.rename, path)
             finally:
                 await run_in_threadpool(scratch.discard, draft.parent)

@@ -1,6 +1,7 @@
 """The workers of a machine, or of one cgroup, share its cores and its memory."""
 
 import socket
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,14 +30,17 @@ def pools() -> dict[str, str]:
     }
 
 
-def with_shares(settings: Settings, cores: int = 1, memory: int = 1) -> Settings:
-    """Fills in what was left open, for so many workers on each, and at least for the own."""
-    own, total = settings.workers or 1, available_memory()
+def with_shares(settings: Settings, others: Sequence[dict[str, str]] = ()) -> Settings:
+    """Fills in what was left open. `others` are the pools of all workers, the own among them."""
+    sharers = {
+        name: max(sum(other.get(name) == pool for other in others), settings.workers or 1)
+        for name, pool in pools().items()
+    }
+    total = available_memory()
     for_jobs = max(total * 8 // 10 - _RESERVE, total * 4 // 10)
     shares = {
-        "threads": max(available_cores() // max(cores, own), 1),
-        "max_job_memory": ByteSize(for_jobs // max(memory, own)),
+        "threads": max(available_cores() // sharers["cores"], 1),
+        "max_job_memory": ByteSize(for_jobs // sharers["memory"]),
     }
-    return settings.model_copy(
-        update={k: v for k, v in shares.items() if getattr(settings, k) is None}
-    )
+    left_open = {name: share for name, share in shares.items() if getattr(settings, name) is None}
+    return settings.model_copy(update=left_open)

@@ -179,25 +179,26 @@ def test_a_sweep_of_500_parts_does_not_hold_up_another_user(lab, user):
 
 @pytest.mark.slow
 def test_limits_on_running_jobs_time_memory_and_retention(tmp_path):
-    settings = {
-        "max_running_jobs": 1,
-        "max_job_seconds": 4,
-        "max_job_memory": "400MB",
-        "retention_days": 3 / 86400,
-    }
-    with Server(tmp_path, "--workers", "2", **settings) as server, server.client() as http:
-        slow = http.post("/v1/experiments", json=ENDLESS).headers["location"]
-        eventually(lambda: http.get(slow).json()["progress"] > 0)
-        waiting = http.post("/v1/analyses?wait=0.3", json=SMALLEST)
-        assert (waiting.json()["status"], http.get(slow).json()["status"]) == ("queued", "running")
-        refusal(http.get(slow + "/result?wait=100"), 422, "max_job_seconds")
+    limits = {"max_running_jobs": 1, "max_job_memory": "400MB"}
+    with Server(tmp_path, "--workers", "2", **limits) as server, server.client() as http:
+        slow = http.post("/v1/experiments", json=ENDLESS | {"cycles": 10**7}).headers["location"]
+        eventually(lambda: http.get(slow).json()["status"] == "running")
+        waiting = http.post("/v1/analyses?wait=1", json=SMALLEST)
+        assert waiting.json()["status"] == "queued"
+        http.post(f"{slow}/cancel")
         assert http.get(waiting.headers["location"] + "?wait=100").json()["status"] == "succeeded"
-        greedy = {"background": np.eye(4900, 1), "observations": [1], "R": 1}
-        refusal(
-            http.post("/v1/analyses?wait=100", content=npz({"method": "lnetf"}, **greedy)),
-            422,
-            "max_job_memory",
-        )
-        eventually(lambda: not http.get("/v1/jobs").json()["jobs"])
+        greedy = npz({"method": "lnetf"}, background=np.eye(4900, 1), observations=[1], R=1)
+        refusal(http.post("/v1/analyses?wait=100", content=greedy), 422, "max_job_memory")
+
+    with (
+        Server(tmp_path, "--workers", "1", max_job_seconds=1e-3) as server,
+        server.client() as http,
+    ):
+        accepted = http.post("/v1/experiments", json=ENDLESS)
+        assert accepted.status_code == 202
+        refusal(http.get(accepted.headers["location"] + "/result?wait=100"), 422, "max_job_seconds")
+
+    with Server(tmp_path, "--workers", "0", retention_days=1e-9) as server, server.client() as http:
+        eventually(lambda: http.get("/v1/jobs").json().get("jobs") == [])
         assert not list((server.data_dir / "jobs").iterdir())
         assert http.get("/v1/me").json()["stored_bytes"] == 0

@@ -56,10 +56,11 @@ def test_shares_are_equal_and_yield_to_what_is_set(monkeypatch):
     monkeypatch.setattr(sharing, "available_cores", lambda: 12)
     monkeypatch.setattr(sharing, "available_memory", lambda: 5 * 10**9)
     assert sharing.default_workers() == 5
-    shared = sharing.with_shares(Settings(workers=2), cores=4, memory=1)
+    others = [sharing.pools() | {"memory": "of another cgroup"}] * 4
+    shared = sharing.with_shares(Settings(workers=2), others)
     assert (shared.threads, shared.max_job_memory) == (3, 1.75e9)
     own = Settings(workers=2, threads=7, max_job_memory="9GB")
-    assert sharing.with_shares(own, cores=4, memory=4) == own
+    assert sharing.with_shares(own, others) == own
 
 
 @pytest.fixture

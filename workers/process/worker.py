@@ -74,7 +74,7 @@ class Worker(SimpleWorker):
             self._about = self._child.call(
                 "workers.kinds.steps:warm_up", self._lane, watch=self._while_warming
             )
-            self._last_beat = 0.0
+            self._about["pools"], self._last_beat = pools(), 0.0
         return self._child
 
     def _while_warming(self, _: float) -> None:
@@ -90,23 +90,16 @@ class Worker(SimpleWorker):
             if self._lease is not None:
                 self._lease.hold()
             super().heartbeat(30)
-            about: dict[str, Any] = {
-                "host": socket.gethostname(),
-                "pid": os.getpid(),
-                "pools": pools(),
-            }
-            about |= {"task": self._lease.task if self._lease else None, **self._about}
+            task = self._lease.task if self._lease else None
+            about = {"host": socket.gethostname(), "pid": os.getpid(), "task": task} | self._about
             self._ledger.scheduler.announce(self.name, self._lane, about)
         self._last_beat = time.monotonic()
 
     def _settings(self) -> Settings:
         """With this worker's shares. Others of its machine may have been started apart from it."""
         if time.monotonic() - self._shared_at > _SHARES_SECONDS:
-            main = [
-                w.get("pools", {}) for w in self._ledger.scheduler.workers() if w["lane"] == MAIN
-            ]
-            counts = {k: [other.get(k) for other in main].count(own) for k, own in pools().items()}
-            self._shares = with_shares(self._ledger.settings, **counts)
+            others = [own for own in self._ledger.scheduler.workers() if own["lane"] == MAIN]
+            self._shares = with_shares(self._ledger.settings, [w.get("pools", {}) for w in others])
             self._shared_at = time.monotonic()
         return self._shares
 

@@ -108,9 +108,8 @@ class Job:
         return Bundle(self.work / "plan")
 
     def part(self, index: int) -> Bundle:
-        is_there(
-            folder := self.work / part_step(index)
-        )  # it was missing when it was last asked for
+        folder = self.work / part_step(index)
+        is_there(folder)  # this machine may remember it as missing
         return Bundle(folder)
 
     def is_over(self) -> bool:
