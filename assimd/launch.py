@@ -148,8 +148,6 @@ def work(settings: Settings) -> None:
     start_logging(settings)
     with Supervisor(settings.drain_seconds) as supervisor:
         _add_workers(supervisor, settings)
-        print(
-            f"Working for {directory.root}: {settings.workers} x {with_shares(settings).threads} threads.",
-            flush=True,
-        )
+        threads = with_shares(settings).threads
+        print(f"Working for {directory.root}: {settings.workers} x {threads} threads.", flush=True)
         supervisor.run()

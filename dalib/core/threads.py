@@ -20,12 +20,14 @@ _FILES_AT_ONCE = 4
 
 
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """Each thread has its own share of the allowed cores.
+    """Each thread has its own share of the allowed cores, if those divide evenly.
 
     On a virtual machine, Linux keeps threads that often wake each other on one core.
     """
     cores, errors = allowed_cores(), np.geterr()
-    shares = [cores[i::threads] for i in range(threads)] if len(cores) >= threads else []
+    shares = (
+        [cores[i::threads] for i in range(threads)] if cores and not len(cores) % threads else []
+    )
 
     def begin() -> None:
         np.seterr(**errors)

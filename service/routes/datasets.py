@@ -1,12 +1,15 @@
 """Upload once, and use in many jobs."""
 
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path as FilePath
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from pydantic import BaseModel, Field
+from redis import RedisError
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.errors import unknown_name
@@ -22,6 +25,7 @@ from workers.room import LIGHT_BYTES
 from workers.store.bundle import Bundle
 from workers.store.datasets import Dataset
 from workers.store.directory import new_id
+from workers.store.keys import User
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], responses=problems())
 
@@ -75,12 +79,12 @@ def _store(gateway: Gateway, dataset_id: str, draft: FilePath, record: dict[str,
     ledger = gateway.ledger
     if (dataset := Dataset.find(ledger.directory, dataset_id)) is None:
         ledger.room(record["owner"], jobs=0).take(record["bytes"])
-        ledger.index.add_dataset(record["owner"], dataset_id)  # first, so that none goes unlisted
+        ledger.index.add_dataset(record["owner"], dataset_id, 0)  # so that none goes unlisted
         Bundle(draft).write(record)
         ledger.directory.publish(draft, ledger.directory.root / "datasets" / dataset_id)
         dataset = Dataset.open(ledger.directory, dataset_id)
     refuse_other_request(dataset.record, record["fingerprint"])
-    ledger.index.set_size(dataset.owner, dataset_id, dataset.record["bytes"])
+    ledger.index.add_dataset(dataset.owner, dataset_id, dataset.record["bytes"])
     return dataset
 
 
@@ -116,12 +120,22 @@ async def upload_dataset(
     return _view(dataset)
 
 
+def _visible(gateway: Gateway, user: User) -> Iterator[Dataset]:
+    """From the index, since a folder's listing may be old, unless there is none."""
+    directory = gateway.ledger.directory
+    with suppress(RedisError):
+        if gateway.janitor.is_current():
+            own = [
+                id for id, owner in gateway.ledger.index.datasets().items() if user.may_see(owner)
+            ]
+            return filter(None, (Dataset.find(directory, id) for id in own))
+    return (dataset for dataset in Dataset.all(directory) if user.may_see(dataset.owner))
+
+
 @router.get("", operation_id="list_datasets", summary="List datasets, newest first")
 def list_datasets(gateway: Shared, user: Caller) -> list[DatasetView]:
-    gateway.require_index()
-    known = gateway.ledger.index.datasets()
-    found = (Dataset.find(gateway.ledger.directory, id) for id in known if user.may_see(known[id]))
-    return sorted(map(_view, filter(None, found)), key=lambda shown: shown.created_at, reverse=True)
+    shown = map(_view, _visible(gateway, user))
+    return sorted(shown, key=lambda dataset: dataset.created_at, reverse=True)
 
 
 @router.get(

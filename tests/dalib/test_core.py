@@ -22,7 +22,7 @@ def test_rows_are_read_into_their_places(tmp_path, count):
             read_rows(whole[:, 1:5], file.fileno(), 12)
 
 
-@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) % 2, reason="needs an even number of cores")
 def test_threads_share_out_the_cores_and_keep_the_callers_settings():
     allowed, both = os.sched_getaffinity(0), threading.Barrier(2)
 

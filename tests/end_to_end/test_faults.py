@@ -96,7 +96,9 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
         server.client() as http,
     ):
         waiting = http.post("/v1/analyses", json=SMALLEST).headers["location"]
+        dataset = http.post("/v1/datasets", content=npz(a=[1])).json()
         external_redis.kill()
+        assert http.get("/v1/datasets").json() == [dataset]
         refused = http.post("/v1/analyses", json=SMALLEST)
         assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
         assert (http.get("/healthz").status_code, http.get("/readyz").status_code) == (200, 503)
@@ -112,6 +114,7 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
             assert (
                 eventually(lambda: http.get("/v1/jobs").json().get("jobs"))[1:] == before[0]["jobs"]
             )
+            assert http.get("/v1/datasets").json() == [dataset]
         assert "secret" not in server.log.read_text()
 
 

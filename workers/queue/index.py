@@ -28,8 +28,9 @@ class Index:
             _SET_SIZE, 1, self._key("bytes", owner), item, size
         )
 
-    def add_dataset(self, owner: str, dataset_id: str, pipe: Any = None) -> None:
+    def add_dataset(self, owner: str, dataset_id: str, size: int, pipe: Any = None) -> None:
         (self._redis if pipe is None else pipe).hset(self._key("datasets"), dataset_id, owner)
+        self.set_size(owner, dataset_id, size, pipe)
 
     def forget_dataset(self, dataset_id: str) -> None:
         self._redis.hdel(self._key("datasets"), dataset_id)

@@ -54,8 +54,7 @@ class Janitor:
             if outcome is None or is_there(job.work):
                 ledger.advance(job)
         for dataset in Dataset.all(ledger.directory):
-            ledger.index.add_dataset(dataset.owner, dataset.id, pipe)
-            ledger.index.set_size(dataset.owner, dataset.id, dataset.record["bytes"], pipe)
+            ledger.index.add_dataset(dataset.owner, dataset.id, dataset.record["bytes"], pipe)
         pipe.rename(space.key("indexing"), space.key("indexed")).execute()
         log.info("indexed the data directory", extra={"jobs": count})
 
