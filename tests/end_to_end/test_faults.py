@@ -14,7 +14,7 @@ import dalib
 from assimd import Client, JobFailed
 from tests.support.cases import ENDLESS, SMALLEST, small_request
 from tests.support.faults import run_with_faults
-from tests.support.server import Server, all_gone, eventually, npz
+from tests.support.server import Server, all_gone, eventually, family, npz
 
 LONG = ENDLESS | {"cycles": 12_000, "seed": 1}
 
@@ -103,18 +103,23 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
         assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
         assert (http.get("/healthz").status_code, http.get("/readyz").status_code) == (200, 503)
         external_redis.start()
-        with server.worker(external_redis.url):
+        with server.worker(external_redis.url) as worker:
             assert http.get(waiting + "/result?wait=100").json()["analysis_mean"] == [
                 pytest.approx(0.2)
             ]
             before = http.get("/v1/jobs").json(), http.get("/v1/me").json()
+            warm = family(worker)
             with Redis.from_url(external_redis.url) as redis:
+                redis.execute_command("ACL", "SETUSER", "default", "-@write")
+                eventually(lambda: any("lmove" in entry["object"] for entry in redis.acl_log()))
+                redis.execute_command("ACL", "SETUSER", "default", "+@all")
                 redis.flushall()
             assert http.post("/v1/analyses?wait=100", json=SMALLEST).status_code == 200
             assert (
                 eventually(lambda: http.get("/v1/jobs").json().get("jobs"))[1:] == before[0]["jobs"]
             )
             assert http.get("/v1/datasets").json() == [dataset]
+            assert all(process.is_running() for process in warm)
         assert "secret" not in server.log.read_text()
 
 

@@ -185,11 +185,11 @@ def test_the_dockerfiles_steps_give_a_server_that_runs_read_only(tmp_path):
     apart = ["unshare", "--mount", "--pid", "--fork", "--kill-child"]
     command = [*apart, "sh", "-c", "\n".join(script)]
     process = run_until(command, "analysis_rmse", tmp_path / "log", env=environment(workers=1))
+    (server,) = psutil.Process(process.pid).children()
     try:
-        (server,) = psutil.Process(process.pid).children()
         assert server.uids().real == 1000
         # It has loaded the kernels of the image, and so has kept none of its own.
         assert not list(Path(f"/proc/{server.pid}/root/tmp").glob("assimd-kernels-*"))
     finally:
-        process.kill()
+        server.kill()  # and with it all in its namespace
         process.wait()

@@ -104,7 +104,11 @@ def _disturb(targets, rng, is_done):
         now = time.monotonic()
         for target in [target for target, (until, _) in suffering.items() if until < now]:
             suffering.pop(target)[1]()
-        if now > next_at and (well := [target for target in targets if target not in suffering]):
+        well = [target for target in targets if target not in suffering]
+        for target in well:
+            if target.process.poll() is not None:  # it found no Redis: systemd would do this
+                target.start()
+        if now > next_at and well:
             role, longest = targets[target := rng.choice(well)]
             name = rng.choice(list(FAULTS)[: 2 if role == "redis" else None])
             suffering[target] = now + rng.uniform(1, longest), FAULTS[name](target, rng)

@@ -62,9 +62,19 @@ class Worker(SimpleWorker):
     def check_for_suspension(self, burst: bool) -> None:
         """`rq suspend` stops all RQ workers of a Redis, and is meant for another program's."""
 
+    def dequeue_job_and_maintain_ttl(self, *arguments: Any, **options: Any) -> Any:
+        """RQ would end the worker if Redis is away at the wrong moment, and lose the warm child."""
+        while True:
+            try:
+                return super().dequeue_job_and_maintain_ttl(*arguments, **options)
+            except RedisError as error:
+                log.warning("Redis cannot be used", extra={"error": str(error)})
+                time.sleep(self.max_connection_wait_time)
+
     def run_maintenance_tasks(self) -> None:
         """RQ's own sweep would import callbacks that Redis names. The janitor does that work."""
-        clean_worker_registry(self.queues[0])
+        with suppress(RedisError):
+            clean_worker_registry(self.queues[0])
         self.last_cleaned_at = self.last_heartbeat  # type: ignore[assignment]
 
     def warm_child(self) -> Child:
