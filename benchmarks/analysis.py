@@ -95,6 +95,6 @@ def measure() -> Iterator[Line]:
             yield _against_lapack(f"grid, {members} members", grid(members), 3)
         yield _against_lapack("grid, 100 members", grid(100, (64, 128)), 3)
         yield _against_lapack("grid, 33 members, scattered", grid(33, scattered=True), 3)
-        yield _against_lapack("sphere", sphere(), 6)
+        yield _against_lapack("sphere", sphere(), 6, rounds=9)
         yield from _tenfold()
         yield _global()

@@ -138,22 +138,24 @@ def _start(tiny: Path) -> Iterator[Line]:
 
 def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
     with _server(ocean.parent, 1) as single, _server(ocean.parent, 2) as double:
-        start, one, two, together, sending, worker, workers, sent = medians(
-            _analysis(tiny),
-            _analysis(ocean),
-            _analysis(ocean, cores=2),
-            Together(ocean),
-            _command(tiny, "--url", single, "--by-path"),
-            _command(ocean, "--url", single, "--by-path"),
-            _command(ocean, "--url", double, "--by-path", cores=2),
-            _command(ocean, "--url", single, "-o", "out/{name}"),
-        )
-    yield ratio("what the machine allows: two analyses in turn / at once", 2 * one, together)
-    yield ratio("less the start: one core / two", one - start, two - start, at_least=1.6)
-    times = worker - sending, workers - sending
-    yield ratio("by path, less the start: one worker / two", *times, at_least=1.6)
-    yield ratio("a warm server, by path / --local", worker, one, at_most=0.9)
-    yield ratio("with upload and download / --local", sent, one, at_most=1.5)
+        timed: dict[object, Callable[[], object]] = {"together": Together(ocean)}
+        for folder in (tiny, ocean):
+            for cores, url in ((1, single), (2, double)):
+                timed["local", folder, cores] = _analysis(folder, cores=cores)
+                timed["path", folder, cores] = _command(
+                    folder, "--url", url, "--by-path", cores=cores
+                )
+        timed["sent"] = _command(ocean, "--url", single, "-o", "out/{name}")
+        took = dict(zip(timed, medians(*timed.values()), strict=True))
+    one = took["local", ocean, 1]
+    yield ratio(
+        "what the machine allows: two analyses in turn / at once", 2 * one, took["together"]
+    )
+    for way, name in (("local", "one core / two"), ("path", "by path, one worker / two")):
+        first, second = (took[way, ocean, cores] - took[way, tiny, cores] for cores in (1, 2))
+        yield ratio(f"less the start: {name}", first, second, at_least=1.6)
+    yield ratio("a warm server, by path / --local", took["path", ocean, 1], one, at_most=0.9)
+    yield ratio("with upload and download / --local", took["sent"], one, at_most=1.5)
 
 
 def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:

@@ -1,7 +1,6 @@
 """Leases and scratch folders go by heartbeats."""
 
 import os
-import shutil
 
 import pytest
 
@@ -65,7 +64,7 @@ def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
     def swept_after_the_last_field(bundle, name, *arguments):
         write(bundle, name, *arguments)
         if name == tiled.FIELDS[-1]:
-            shutil.rmtree(bundle.folder)
+            bundle.folder.rename(tmp_path / "swept")
 
     monkeypatch.setattr(tiled.Bundle, "write_pieces", swept_after_the_last_field)
     with pytest.raises(FileNotFoundError):

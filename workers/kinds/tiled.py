@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,26 +34,31 @@ def _sums(tile: Path) -> Sums:
     return unpack(bundle.document["sums"], bundle.arrays)
 
 
+def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
+    for name in FIELDS:
+        out.write_pieces(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
+    if (view := plan.folder / "view").exists():
+        for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
+            copy = out.folder / path.relative_to(plan.folder)
+            if path.is_dir():
+                copy.mkdir()
+            else:
+                link_file(path, copy)
+
+
 @contextmanager
 def gathered(
     out: Bundle, plan: Bundle, handover: Handover, parts: Sequence[Bundle], threads: int
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """Writes the view and the FIELDS. Gives the document and the other arrays, the members as tiles."""
+    """The document and the arrays, the members as tiles. The FIELDS and the view are written meanwhile."""
     allow_many_files()
-    layout = handover.problem.layout
     with ExitStack() as stack:
         files = [stack.enter_context((part.folder / _VALUES).open("rb")) for part in parts]
-        tiles = Tiles(layout, handover.blocks, {i: (file, 0) for i, file in enumerate(files)})
-        for name in FIELDS:
-            out.write_pieces(name, layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
-        if (view := plan.folder / "view").exists():
-            for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
-                copy = out.folder / path.relative_to(plan.folder)
-                if path.is_dir():
-                    copy.mkdir()
-                else:
-                    link_file(path, copy)
+        places = {index: (file, 0) for index, file in enumerate(files)}
+        tiles = Tiles(handover.problem.layout, handover.blocks, places)
+        writing = stack.enter_context(ThreadPoolExecutor(1)).submit(_write_fields, out, plan, tiles)
         rest = handover.result((_sums(part.folder) for part in parts), threads)
         rest.provenance["timings"] = {"analysis": time.time() - plan.document["planned_at"]}
         result = Analysis({"analysis": tiles} | rest.arrays, rest.diagnostics, rest.provenance)
         yield document_of(result, plan.document["additions"]), result.arrays
+        writing.result()
