@@ -28,6 +28,10 @@ _DAMAGE = (
     zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, RuntimeError,
     UnicodeDecodeError, OverflowError,
 )  # fmt: skip
+_BAD_HEADER = (
+    ValueError, TypeError, IndexError, SyntaxError, RecursionError, tokenize.TokenError,
+    SystemError,  # from the tokenizer of Python 3.12 and later, at a null byte
+)  # fmt: skip
 
 
 def read_header(
@@ -46,7 +50,7 @@ def read_header(
     try:
         with warnings.catch_warnings(action="ignore"):
             shape, _, dtype = read(BytesIO(head[8:]))
-    except (ValueError, TypeError, IndexError, SyntaxError, RecursionError, tokenize.TokenError):
+    except _BAD_HEADER:
         raise unreadable(f"{name} has a damaged .npy header.") from None
     if dtype.kind not in "fiubUS":
         held = "Python objects, as ragged rows or None give" if dtype.hasobject else f"type {dtype}"
@@ -121,7 +125,7 @@ def unpack(
     name: str,
     target: Callable[[str], Path],
     limits: Limits,
-    claim: Callable[[int], None],
+    claim: Callable[[int], None] = lambda _: None,
 ) -> bytes | None:
     """Copy each array to target(its name), a block at a time. Returns the text of `spec`, if any.
 

@@ -252,7 +252,9 @@ def test_hdf5_that_only_h5py_can_read(tmp_path):
 
 def test_members_times_must_be_the_same_or_of_other_years():
     def lagged(days):
-        times = [np.datetime64("2020-01-01") + np.array([0, 1, 2]) + day for day in days]
+        times = [
+            np.datetime64("2020-01-01") + np.array([day, day + 1, day + 2], "m8[D]") for day in days
+        ]
         return [
             forecast()[["ps"]].isel(number=i).expand_dims(time=own.astype("M8[ns]"))
             for i, own in enumerate(times)

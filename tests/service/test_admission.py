@@ -122,6 +122,7 @@ def begun(server, key, route, body, length=None):
     return line
 
 
+@pytest.mark.slow
 def test_one_user_cannot_hold_the_helpers_and_they_stop_when_the_client_leaves(lab):
     student, forecaster = lab.keys.create("student"), lab.keys.create("forecaster")
     with ExitStack() as stack, lab.client(forecaster) as http:
@@ -136,6 +137,7 @@ def test_one_user_cannot_hold_the_helpers_and_they_stop_when_the_client_leaves(l
         assert http.get("/v1/jobs").json()["jobs"] == []
 
 
+@pytest.mark.slow
 def test_uploads_count_against_the_quota_while_they_arrive(lab):
     key, body = lab.keys.create("uploader"), npy(np.zeros(3 * 10**6))
     with lab.client(key) as http:
@@ -148,6 +150,7 @@ def test_uploads_count_against_the_quota_while_they_arrive(lab):
         eventually(lambda: http.post("/v1/datasets", content=body).status_code == 201)
 
 
+@pytest.mark.slow
 def test_an_archive_that_unpacks_to_much_goes_to_a_helper_whole(lab):
     zeros = npz(compressed=True, a=np.ones(3), b=np.zeros(5 * 10**6))
     with lab.client(lab.keys.create("packer")) as http:

@@ -46,7 +46,12 @@ def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
     ("name", "shorter", "slack"),
     [
         ("harlim-hunt-lorenz96", {"cycles": 1500, "burn_in": 200}, 0.15),
-        ("harlim-hunt-lorenz63", {"cycles": 400, "repeats": 2, "forecast": {"leads": []}}, 0.25),
+        pytest.param(
+            "harlim-hunt-lorenz63",
+            {"cycles": 400, "repeats": 8, "forecast": {"leads": []}},
+            0.25,
+            marks=pytest.mark.slow,  # with two repeats, the rounding of another NumPy decides
+        ),
         ("sakov-oke-lorenz96", {"cycles": 1200, "repeats": 1}, 0.15),
         ("sakov-lorenz63", {"cycles": 800, "repeats": 1}, 0.25),
         ("letkf-4d", {"cycles": 500, "burn_in": 100, "repeats": 1}, 0.15),
