@@ -146,7 +146,7 @@ def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
                     folder, "--url", url, "--by-path", cores=cores
                 )
         timed["sent"] = _command(ocean, "--url", single, "-o", "out/{name}")
-        took = dict(zip(timed, medians(*timed.values()), strict=True))
+        took = dict(zip(timed, medians(*timed.values(), rounds=11), strict=True))
     one = took["local", ocean, 1]
     yield ratio(
         "what the machine allows: two analyses in turn / at once", 2 * one, took["together"]
