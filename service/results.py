@@ -69,13 +69,11 @@ def _by_preference(accept: str) -> list[str]:
 
 def require_success(job: Job) -> dict[str, Any]:
     """The outcome of a job that succeeded. Otherwise raises the job's own error, or says why none."""
-    outcome = job.outcome()
-    if outcome is None:
-        if job.is_over():
-            raise not_found("job")
-        raise Fault(
-            409, "not_finished", "The job has not ended. Add ?wait=SECONDS to wait.", retry_after=1
-        )
+    if not job.is_over():  # asked first, since it may end between the two questions
+        detail = "The job has not ended. Add ?wait=SECONDS to wait."
+        raise Fault(409, "not_finished", detail, retry_after=1)
+    if (outcome := job.outcome()) is None:
+        raise not_found("job")
     if outcome["status"] == "cancelled":
         raise Fault(409, "cancelled", "The job was cancelled, so it has no result.")
     if error := outcome["error"]:

@@ -4,13 +4,16 @@ import os
 
 import pytest
 
+from service.results import require_success
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
+from workers.faults import Fault
 from workers.kinds import tiled
 from workers.queue.janitor import Janitor
 from workers.queue.ledger import Ledger
 from workers.queue.life import Lease
 from workers.settings import Settings
+from workers.store.jobs import Job
 
 
 @pytest.fixture
@@ -51,6 +54,20 @@ def test_drafts_go_by_their_owners_pulse_and_not_by_age(ledger):
     for _ in range(30):
         janitor.round()
     assert (living.exists(), dead.exists()) == (True, False)
+
+
+def test_a_job_that_ends_while_it_is_looked_at_is_not_taken_for_deleted(tmp_path, monkeypatch):
+    job, step = stored_analysis(tmp_path, {}, small_request(), Settings())
+    outcome = Job.outcome
+
+    def ending_just_after(own):
+        found = outcome(own)
+        step()
+        return found
+
+    monkeypatch.setattr(Job, "outcome", ending_just_after)
+    with pytest.raises(Fault, match="has not ended"):
+        require_success(job)
 
 
 def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
