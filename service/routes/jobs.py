@@ -25,6 +25,8 @@ router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=problems(404))
 
 _ENDED = ("succeeded", "failed", "cancelled")
 _RESULTS = result_content(KINDS.values())
+# With no type: a generator reads the stream as one string, and a validator as an object for each event.
+_EVENTS = {"description": "The `data` of each event is a Job."}
 _IMAGES = {"png": "image/png", "svg": "image/svg+xml"}
 
 
@@ -129,7 +131,7 @@ async def get_result_json(
     operation_id="follow_job",
     summary="Follow a job's progress",
     description="Server-sent events. Each carries the job as JSON; the stream closes when it ends.",
-    responses={200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}}},
+    responses={200: {"content": {"text/event-stream": {"schema": _EVENTS}}}},
     response_class=Response,
 )
 async def follow_job(job: OwnJob, gateway: Shared) -> Response:

@@ -182,7 +182,7 @@ def test_limits_on_running_jobs_time_memory_and_retention(tmp_path):
     limits = {"max_running_jobs": 1, "max_job_memory": "400MB"}
     with Server(tmp_path, "--workers", "2", **limits) as server, server.client() as http:
         slow = http.post("/v1/experiments", json=ENDLESS | {"cycles": 10**7}).headers["location"]
-        eventually(lambda: http.get(slow).json()["status"] == "running")
+        eventually(lambda: http.get(slow).json()["progress"] > 0)  # so its part has the one place
         waiting = http.post("/v1/analyses?wait=1", json=SMALLEST)
         assert waiting.json()["status"] == "queued"
         http.post(f"{slow}/cancel")
