@@ -33,6 +33,8 @@ def _is_passing(error: AssimdError) -> bool:
 
 class Connection:
     def __init__(self, url: str | None, api_key: str | None, retry_seconds: float) -> None:
+        import ssl
+
         import httpx  # slow to load, and --local needs none
 
         self.url = (url or os.environ.get("ASSIMD_URL") or DEFAULT_URL).rstrip("/")
@@ -48,7 +50,12 @@ class Connection:
             headers={"Authorization": f"Bearer {key}"} if key else None,
             timeout=httpx.Timeout(600, connect=10),
             trust_env=parts.hostname not in _LOOPBACK,  # a proxy is for others
-            verify=httpx.create_ssl_context(trust_env=parts.scheme == "https"),
+            # Certificates are slow to load. The bare context is never used, and would trust none.
+            verify=(
+                httpx.create_ssl_context()
+                if parts.scheme == "https"
+                else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            ),
         )
         self._retry_seconds, self._answered = retry_seconds, False
 

@@ -65,7 +65,8 @@ def _global() -> Line:
     rng = np.random.default_rng(0)
     X, W = rng.standard_normal((40, 10**6)), rng.standard_normal((40, 40))
     request = {"background": X, "observations": rng.standard_normal(10**5), "R": 1}
-    times = medians(_analysis(request | {"obs_index": np.arange(0, 10**6, 10)}), lambda: W @ X)
+    request["obs_index"] = np.arange(0, 10**6, 10)
+    times = medians(_analysis(request), lambda: W @ X, rounds=25)
     return ratio("global ETKF, 1,000,000 x 40 / its matrix product", *times, at_most=3)
 
 

@@ -2,10 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import ByteSize, Field
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, model_validator
 
 from dalib.formats.limits import Limits
 
@@ -13,8 +12,8 @@ _HANDOVER = "_ASSIMD_SETTINGS"  # in the environment, since a command line shows
 _GB = 10**9
 
 
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="ASSIMD_", env_ignore_empty=True, frozen=True)
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     host: str = "127.0.0.1"
     """The address to listen on. Any but loopback needs keys."""
@@ -69,6 +68,13 @@ class Settings(BaseSettings):
     """One user's inputs, results and datasets."""
     max_requests_per_second: float = Field(1_000, gt=0)
     """One user's request rate, averaged over two seconds."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_environment(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """pydantic-settings would do this, but its import is a twentieth of a small analysis."""
+        found = {name.lower(): value for name, value in os.environ.items() if value}
+        return {n: found[f"assimd_{n}"] for n in cls.model_fields if f"assimd_{n}" in found} | given
 
     @property
     def limits(self) -> Limits:

@@ -56,6 +56,7 @@ def main() -> None:
     # taking all apart at the end, would be a quarter of a small analysis.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]  # its own command line
     try:
         app(prog_name="assimd")
     except (AssimdError, DalibError, OSError) as error:

@@ -1,6 +1,5 @@
 """Save an analysis as one file for each of the background's, or for each member."""
 
-import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from itertools import islice
@@ -14,7 +13,7 @@ from assimd.cli.patterns import Pattern, format_by_name
 from assimd.job import replacing
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
-from dalib.formats.members.archive import extract_member, increment_names, natural_order
+from dalib.formats.members.archive import extract_members, increment_names, natural_order
 
 if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
@@ -29,17 +28,18 @@ def _scratch(beside: Path) -> TemporaryDirectory[str]:
     return TemporaryDirectory(dir=beside.parent, prefix=beside.name)
 
 
+def _unpack(job: Any, result_format: str, names: Sequence[str], targets: Sequence[Path]) -> None:
+    with _scratch(targets[0]) as scratch:
+        job.save(packed := Path(scratch, "files.zip"), result_format)
+        extract_members(packed, dict(zip(names, targets, strict=True)))
+
+
 def write_files(job: Any, targets: Sequence[Path]) -> None:
     """Each of the background's files with its analysis. `job` may also be a local analysis."""
     if not isinstance(job, Job):
         job.write_members(targets)
         return
-    names = [file["name"] for file in job.summary()["layout"]["files"]]
-    with _scratch(targets[0]) as scratch:
-        job.save(packed := Path(scratch, "members.zip"))
-        with zipfile.ZipFile(packed) as archive:
-            for name, target in zip(names, targets, strict=True):
-                extract_member(archive, name, target)
+    _unpack(job, "members", [file["name"] for file in job.summary()["layout"]["files"]], targets)
 
 
 def _drafts(targets: Sequence[Path], inputs: Sequence[Path], stack: ExitStack) -> list[Path]:
@@ -74,12 +74,7 @@ def save_increments(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence
     sources = [path.absolute() for path in inputs] or [Path(file["name"]) for file in files]
     targets = increment_targets(pattern, sources, [file["members"] for file in files])
     with ExitStack() as stack:
-        drafts = _drafts(targets, inputs, stack)
-        packed = Path(stack.enter_context(_scratch(drafts[0])), "increments.zip")
-        job.save(packed, "increments")
-        with zipfile.ZipFile(packed) as archive:
-            for name, draft in zip(increment_names(files), drafts, strict=True):
-                extract_member(archive, name, draft)
+        _unpack(job, "increments", increment_names(files), _drafts(targets, inputs, stack))
 
 
 def save_members(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence[Path]) -> None:

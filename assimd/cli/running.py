@@ -27,6 +27,10 @@ def save_plots(subject: Any, folder: Path | None) -> None:
             (folder / Path(f"{name}.png").name).write_bytes(subject.plot(name))
 
 
+def _is_pattern_of_increments(path: Path, result_format: str | None) -> bool:
+    return result_format == "increments" and path.suffix.lower() != ".zip"
+
+
 def save_outputs(
     job: "Job | LocalResult",
     outputs: Sequence[Output],
@@ -35,7 +39,7 @@ def save_outputs(
 ) -> None:
     """`inputs` are the background's files, where they are at hand."""
     for path, result_format in outputs:
-        if result_format == "increments" and path.suffix.lower() != ".zip":
+        if _is_pattern_of_increments(path, result_format):
             save_increments(job, Pattern(path), inputs)
         elif result_format is None and names_members(path):
             save_members(job, Pattern(path), inputs)
@@ -81,7 +85,7 @@ class Order:
             if result_format is None and names_members(path):
                 written += Pattern(path).foreseen(self._members)
                 continue
-            if result_format == "increments" and path.suffix.lower() != ".zip":
+            if _is_pattern_of_increments(path, result_format):
                 sources = [own.absolute() for own in self._members]
                 increments += increment_targets(Pattern(path), sources, [1] * len(sources))
                 continue

@@ -62,10 +62,12 @@ def allow_many_files() -> None:
 
 def map_bytes(file: Path | IO[bytes]) -> Array:
     allow_many_files()  # each mapping holds two
-    data: Any = np.memmap(file, np.uint8, "r")
+    data: Any
     if isinstance(file, Path):
+        data = np.memmap(str(file), np.uint8, "r")  # it would resolve a Path, which is slow
         data.descriptor = os.open(file, os.O_RDONLY)
     else:
+        data = np.memmap(file, np.uint8, "r")
         data.descriptor = os.dup(file.fileno())
     weakref.finalize(data.base, os.close, data.descriptor)
     return data

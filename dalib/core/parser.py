@@ -11,11 +11,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_IS_SAFE = sys.version_info >= (3, 11, 8)
 _ONE_AT_A_TIME = threading.RLock()
 
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
+    if _IS_SAFE:
+        yield
+        return
     with _ONE_AT_A_TIME:
         was_collecting = gc.isenabled()
         gc.disable()
@@ -28,5 +32,5 @@ def undisturbed() -> Iterator[None]:
 
 def shield_parser() -> None:
     """Cover NumPy's and pydantic's calls too. For a process of the server, never for a user's."""
-    if sys.version_info < (3, 11, 8):
+    if not _IS_SAFE:
         ast.parse = undisturbed()(ast.parse)

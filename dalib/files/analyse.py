@@ -42,7 +42,8 @@ def _needs_labels(request: Mapping[str, Any]) -> bool:
     if request.keys() & {*FileOptions.model_fields, "grid"}:
         return True
     if any(
-        holds_sources(name, request.get(name), False) for name in ("observations", *ON_GRID[1:])
+        holds_sources(name, request.get(name), False)
+        for name in {"observations", *ON_GRID} - {"background"}
     ):
         return True
     static: Any = request.get("static_ensemble")

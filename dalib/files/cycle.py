@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from dalib.analysis.inputs.carried import OF_INFLATION
 from dalib.analysis.options import AnalysisOptions
 from dalib.core.errors import InputError
 from dalib.core.report import Notice
 from dalib.core.types import Array
 
-CARRIED = ("inflation_factor", "inflation_std", "log_weights")
+CARRIED = (*OF_INFLATION, "log_weights")
 _NAMES = {"inflation_factor": "adaptive inflation", "log_weights": "particle weights"}
 _SAME_SEED = "The last cycle had the same seed, so its random draws are repeated. Leave seed out."
 

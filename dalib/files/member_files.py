@@ -97,7 +97,7 @@ def write_each(
     """A zip archive of what `write` makes of each file and its members."""
     with (
         TemporaryDirectory(dir=target.parent, prefix=f".{target.name}") as scratch,
-        zipfile.ZipFile(target, "w", strict_timestamps=False) as archive,
+        zipfile.ZipFile(target, "w") as archive,
     ):
         for (file, rows), name in named:
             write(record, file, rows, path := Path(scratch, "member"))

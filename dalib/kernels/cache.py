@@ -84,7 +84,9 @@ class Cache(NullCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        data = dumps((signature, compiled._reduce()))
+        *code, environments = compiled._reduce()
+        # Each would import the module of its function. Only one with constants is ever consulted.
+        data = dumps((signature, (*code, tuple(own for own in environments if own.consts))))
         for folder in _folders(create=True):
             draft = folder / f".{secrets.token_hex(8)}"
             try:

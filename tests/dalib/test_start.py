@@ -42,3 +42,4 @@ def test_the_smallest_local_analysis_loads_nothing_heavy_that_it_does_not_need(t
     of_scipy = {f"scipy.{name}" for name in ("stats", "optimize", "spatial", "special")}
     assert "numba" in loaded
     assert not loaded & {"httpx", "xarray", "pandas", "matplotlib", "redis", *of_scipy}
+    assert "asyncio" not in loaded

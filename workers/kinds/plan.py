@@ -30,8 +30,9 @@ def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]
     """Its file among the inputs, or -1 for the plan's own; and its place there."""
     about = [array.shape, array.dtype.str]
     mapping, offset = mapping_of(array)
-    if mapping is not None and mapping.filename in inputs:
-        return [inputs[mapping.filename], offset, array.strides, *about]
+    source = Path(mapping.filename).resolve() if getattr(mapping, "filename", None) else None
+    if source in inputs:
+        return [inputs[source], offset, array.strides, *about]
     offset = seek_aligned(file)
     for slab in in_slabs(array):
         write_values(file, slab)

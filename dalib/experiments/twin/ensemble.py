@@ -237,4 +237,4 @@ class EnsembleAssimilation:
         self._members.restore(saved)
         self._part = saved.get("part")
         self._earlier = list(saved.get("earlier", ()))
-        self._carried = Carried(*map(saved.get, vars(Carried())))
+        self._carried = Carried(**{name: saved.get(name) for name in vars(self._carried)})

@@ -1,5 +1,6 @@
 """Member files under their own names, and a zip archive of them."""
 
+import os
 import re
 import shutil
 import zipfile
@@ -8,6 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from dalib.formats.members.zarr_store import entries_of, files_of
+
+_AT_ONCE = 1 << 20  # bytes
 
 
 def natural_order(name: object) -> list[str | int]:
@@ -41,25 +44,38 @@ def increment_names(files: Iterable[Mapping[str, Any]]) -> list[str]:
     return [file["name"] + ".nc" * (file["format"] != "netcdf") for file in files]
 
 
+def _add_file(archive: zipfile.ZipFile, path: Path, name: str) -> None:
+    """`ZipFile.write` copies 8 kB at a time, which takes three times as long."""
+    entry = zipfile.ZipInfo.from_file(path, name, strict_timestamps=False)
+    with path.open("rb") as file, archive.open(entry, "w") as packed:
+        shutil.copyfileobj(file, packed, _AT_ONCE)
+
+
 def add_member(archive: zipfile.ZipFile, path: Path, name: str, is_store: bool) -> None:
     """A Zarr store becomes a folder, unless its name says that it is an archive."""
     if path.is_dir():
         for key, file in files_of(path, name):
-            archive.write(file, f"{name}/{key}")
+            _add_file(archive, file, f"{name}/{key}")
     elif is_store and not name.lower().endswith(".zip"):
         with zipfile.ZipFile(path) as store:
             for key, entry in entries_of(store, name).items():
                 archive.writestr(f"{name}/{key}", store.read(entry))
     else:
-        archive.write(path, name)
+        _add_file(archive, path, name)
 
 
-def extract_member(archive: zipfile.ZipFile, name: str, target: Path) -> None:
-    inside = {name: target}
-    if name not in archive.namelist():
-        keys = entries_of(archive, name, f"{name}/")
-        inside = {f"{name}/{key}": target / key for key in keys}
-    for entry, path in inside.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with archive.open(entry) as packed, path.open("wb") as file:
-            shutil.copyfileobj(packed, file, 1 << 20)
+def extract_members(packed: Path, targets: Mapping[str, Path]) -> None:
+    """The archive is used up from its end, so the disk never holds the members twice."""
+    with zipfile.ZipFile(packed) as archive:
+        inside, files = {}, set(archive.namelist())
+        for name, target in targets.items():
+            if name in files:
+                inside[name] = target
+            else:
+                keys = entries_of(archive, name, f"{name}/")
+                inside |= {f"{name}/{key}": target / key for key in keys}
+        for entry in sorted(map(archive.getinfo, inside), key=lambda own: -own.header_offset):
+            (path := inside[entry.filename]).parent.mkdir(parents=True, exist_ok=True)
+            with archive.open(entry) as source, path.open("wb") as file:
+                shutil.copyfileobj(source, file, _AT_ONCE)
+            os.truncate(packed, entry.header_offset)

@@ -20,6 +20,7 @@ from dalib.formats.tables.rows import (
 from dalib.formats.tables.table import Habits, Table
 
 _DELIMITERS = ",;\t| "
+_WORD = re.compile(r"[^\d\s.,;|]+")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -31,8 +32,10 @@ def _rows(lines: Iterable[str], delimiter: str) -> Any:
 
 def _find_header(lines: list[str], options: TableOptions) -> tuple[int, str, list[str]] | None:
     """The line and the delimiter that give the most known column names, and those headers."""
-    best, found = 0.0, None
+    best, found, named = 0.0, None, len(options.columns) + len(options.values)
     for number, line in enumerate(lines[:HEADER_WITHIN]):
+        if len(_WORD.findall(line)) + named + 1 <= best:  # the most that it could score
+            continue
         for delimiter in _DELIMITERS:
             with suppress(csv.Error):
                 cells = [cell.strip() for cell in next(_rows([line.lstrip("#")], delimiter), [])]
