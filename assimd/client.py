@@ -140,11 +140,18 @@ class Client:
     def job(self, job_id: str) -> Job:
         return Job(self._connection, job_id, self._progress)
 
-    def jobs(self, status: str | None = None, kind: str | None = None) -> Iterator[dict[str, Any]]:
+    def jobs(
+        self,
+        status: str | None = None,
+        kind: str | None = None,
+        label: str | None = None,
+        series: str | None = None,
+    ) -> Iterator[dict[str, Any]]:
         """The `info` of each job, newest first."""
         page: dict[str, Any] = {"next_cursor": None}
+        wanted = {"status": status, "kind": kind, "label": label, "series": series}
         while True:
-            params = {"status": status, "kind": kind, "cursor": page["next_cursor"]}
+            params = wanted | {"cursor": page["next_cursor"]}
             page = self._connection.request("GET", "/v1/jobs", params=params).json()
             yield from page["jobs"]
             if page["next_cursor"] is None:

@@ -14,7 +14,16 @@ from service.access import Access
 from service.gateway import running
 from service.middleware import Front
 from service.problems import install_handlers
-from service.routes import catalogue, dashboard, datasets, jobs, operations, series, submissions
+from service.routes import (
+    catalogue,
+    dashboard,
+    datasets,
+    jobs,
+    looking,
+    operations,
+    series,
+    submissions,
+)
 from service.schemas import complete_openapi
 from workers.faults import Fault
 from workers.settings import Settings
@@ -31,6 +40,7 @@ _ROUTERS: tuple[APIRouter, ...] = (
     jobs.router,
     datasets.router,
     series.router,
+    looking.router,
     catalogue.router,
     operations.router,
 )

@@ -31,7 +31,8 @@ MEDIA_TYPES = {
     "summary": "application/x-netcdf",
     "feedback": "application/x-netcdf",
 }
-IMAGES = {"png": "image/png", "svg": "image/svg+xml"}
+IMAGES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
+Image = Literal["png", "svg", "pdf"]
 _SUFFIXES = {
     "netcdf": "nc",
     "members": "zip",

@@ -36,10 +36,10 @@ _SHARED = {
         "additionalProperties": True,
     },
     "Reference": {
-        "description": "An array of a dataset or of another job's result, or files that the "
-        "workers can see. A path is absolute, and may have wildcards.",
+        "description": "An array of a dataset or of another job's result, another job's input, or "
+        "files that the workers can see. A path is absolute, and may have wildcards.",
         "type": "object",
-        "properties": {name: {"type": "string"} for name in ("dataset", "job", "array")}
+        "properties": {name: {"type": "string"} for name in ("dataset", "job", "array", "input")}
         | {"path": {"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}},
         "additionalProperties": False,
     },

@@ -23,6 +23,9 @@ class JobView(BaseModel):
     status: Status
     progress: float = Field(description="From 0 to 1.")
     label: str | None
+    series: str | None = Field(description="That it is a cycle of.")
+    cycle_time: str | None = Field(description="Its time in that series.")
+    preset: str | None = Field(description="That an experiment began from.")
     owner: str = Field(description='The name on the key, or "-" on a server without keys.')
     created_at: datetime
     started_at: datetime | None
@@ -48,6 +51,9 @@ def view(ledger: Ledger, job: Job, unstarted: bool = False) -> JobView:
         {
             "id": job.id,
             **{name: job.record[name] for name in ("kind", "label", "owner")},
+            "series": job.record.get("cycle", {}).get("series"),
+            "cycle_time": job.record.get("cycle", {}).get("time"),
+            "preset": job.record["spec"].get("preset"),
             "status": state["status"],
             "progress": state.get("progress", float(state["status"] == "succeeded")),
             "created_at": moment(job.record["created_at"]),

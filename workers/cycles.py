@@ -105,11 +105,16 @@ class History:
 
     def summary(self, cycles: list[dict[str, Any]] | None = None) -> dict[str, Any]:
         cycles, record = self.cycles(REMEMBERED) if cycles is None else cycles, self.series.record
+        ended = (pair for pair in self._claims(None) if pair[1] is not None)
+        latest, outcome = next(ended, (None, None))
+        failed = latest.time if latest and "diagnostics" not in (outcome or {}) else None
         return {
             "name": record["name"],
             "owner": record["owner"],
             "created_at": _moment(record["created_at"]),
             "last_time": cycles[-1]["time"] if cycles else None,
+            "failed_time": failed if not cycles or (failed or "") > cycles[-1]["time"] else None,
+            "recent_chi2": [cycle["diagnostics"]["chi2_per_obs"] for cycle in cycles[-30:]],
             "warnings": warnings_of(cycles),
         }
 

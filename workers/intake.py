@@ -194,13 +194,37 @@ class _Reader:
             for reference in alike:
                 self.add_reference(role, reference)
 
+    def add_input(self, role: str, job: Job, name: str) -> None:
+        """What another job was given. Its paths are looked up anew."""
+        files = [file for file in job.record["files"] if file["field"] == name]
+        if not files:
+            known = job.inputs.names()
+            if name not in known:
+                known += dict.fromkeys(file["field"] for file in job.record["files"])
+                raise InputError(f"{role}: {unknown_name('input', name, known)}", field=role)
+            link_file(job.inputs.path(name), self.array_path(role))
+        self.submission.has_spec |= name == "data" and job.record["has_spec"]
+        for by_path, alike in groupby(files, lambda file: "path" in file):
+            if by_path:
+                named = (
+                    {"path": f["path"]} | ({"array": f["array"]} if f["array"] else {})
+                    for f in alike
+                )
+                self.add_paths(role, list(named))
+                continue
+            for file in alike:
+                stored = job.folder / file["stored"]
+                self.add_file(role, stored, file["name"], file["format"], file["array"])
+
     def add_reference(self, role: str, reference: dict[str, Any]) -> None:
         source = {"dataset", "job"} & reference.keys()
         wellformed = len(source) == 1 and reference.keys() <= source | {"array"}
+        wellformed |= reference.keys() == {"job", "input"}
         if not wellformed or not all(isinstance(value, str) for value in reference.values()):
             raise InputError(
-                f'{role} must be an array, {{"path": PATH}}, {{"dataset": ID, "array": NAME}} or '
-                f'{{"job": ID, "array": NAME}}, but it is {quoted(reference)}.',
+                f'{role} must be an array, {{"path": PATH}}, {{"dataset": ID, "array": NAME}}, '
+                f'{{"job": ID, "array": NAME}} or {{"job": ID, "input": NAME}}, but it is '
+                f"{quoted(reference)}.",
                 field=role,
             )
         (what,), array = source, reference.get("array")
@@ -211,6 +235,9 @@ class _Reader:
         )
         if not self.envelope.user.may_see(found.owner):
             raise not_found(what)
+        if isinstance(found, Job) and "input" in reference:
+            self.add_input(role, found, reference["input"])
+            return
         if isinstance(found, Dataset) and found.file.exists():
             self.add_file(
                 role, found.file, found.record["label"] or found.id, found.record["format"], array
@@ -242,6 +269,8 @@ def unpack(envelope: Envelope, draft: Path, room: Room) -> Submission:
     if envelope.is_repeat:
         return submission
     known = [*reader.kind.arrays, *reader.kind.option_names()]
+    if "data" in reader.kind.file_formats and isinstance(spec.get("data"), dict):
+        reader.add_references("data", [spec.pop("data")])
     for name, value in spec.items():
         if name not in known and reader.kind.arrays:
             raise InputError(unknown_name("array or option", name, known), code="unknown_name")

@@ -83,6 +83,7 @@ def analyse(
     typed: options.Assignments = None,
     seed: options.Seed = None,
     plots: options.Plots = None,
+    plot_format: options.PlotFormat = None,
     local: options.Local = False,
     by_path: Annotated[
         bool,
@@ -147,7 +148,7 @@ def analyse(
         sent,
         request,
         outputs,
-        plots,
+        options.plot_files(plots, plot_format),
         url,
         label,
         local,

@@ -42,13 +42,15 @@ def list_jobs(
         str | None, typer.Option(help="queued, running, succeeded, failed or cancelled.")
     ] = None,
     kind: Annotated[str | None, typer.Option(help="Such as analysis or experiment.")] = None,
+    label: Annotated[str | None, typer.Option(help="A part of their label.")] = None,
+    series: Annotated[str | None, typer.Option(help="That they are cycles of.")] = None,
     limit: Annotated[int, typer.Option(min=1, help="Show at most this many.")] = 20,
     url: options.Url = None,
     as_json: options.AsJson = False,
 ) -> None:
     """List jobs, newest first."""
     with Client(url) as client:
-        jobs = list(islice(client.jobs(status, kind), limit))
+        jobs = list(islice(client.jobs(status, kind, label, series), limit))
     if as_json:
         print_json(jobs)
         return
@@ -98,13 +100,14 @@ def result(
     feedback: options.Feedback = None,
     increments: options.Increments = None,
     plots: options.Plots = None,
+    plot_format: options.PlotFormat = None,
     url: options.Url = None,
 ) -> None:
     """Wait for a job and save its result. With no file named, print it without its arrays."""
     outputs = options.outputs(output, summary, feedback, increments)
     with Client(url) as client:
         document = (job := client.job(job_id)).summary()
-        save_outputs(job, outputs, plots)
+        save_outputs(job, outputs, options.plot_files(plots, plot_format))
     if not (outputs or plots):
         print_json(document)
 

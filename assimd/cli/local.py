@@ -15,8 +15,7 @@ from dalib.core.process import tune_process
 from dalib.core.result import Record
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
-from dalib.plots.names import Plot, experiment_plots
-from dalib.plots.scene import analysis_plots
+from dalib.plots.names import Plot, analysis_plots, experiment_plots
 from workers.settings import Settings
 
 if TYPE_CHECKING:
@@ -51,8 +50,8 @@ class LocalResult:
     def plots(self) -> list[str]:
         return list(self._plots())
 
-    def plot(self, name: str) -> bytes:
-        return self._plots()[name].image(self.record, "png")
+    def plot(self, name: str, extension: str) -> bytes:
+        return self._plots()[name].image(self.record, extension)
 
     def _write_own(self, result_format: str, target: Path) -> None:
         raise NotImplementedError

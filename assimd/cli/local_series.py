@@ -52,8 +52,8 @@ class LocalSeries:
     def plots(self) -> list[str]:
         return list(series_plots(self._whole))
 
-    def plot(self, name: str) -> bytes:
-        return series_plots(self._whole)[name].image(Record(self._whole, {}), "png")
+    def plot(self, name: str, extension: str) -> bytes:
+        return series_plots(self._whole)[name].image(Record(self._whole, {}), extension)
 
     def delete(self) -> None:
         if any(claim.job for claim in self.history.series.claims()):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from assimd import AccessDenied, AssimdError, InvalidRequest, LimitExceeded, NotFound, Unavailable
-from assimd.cli import analyse, experiment, inspect, jobs, keys, roots, series, serve
+from assimd.cli import analyse, experiment, inspect, jobs, keys, roots, sample, series, serve
 from assimd.cli.display import printable
 from dalib import DalibError, __version__
 
@@ -18,7 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (serve.serve, serve.worker, analyse.analyse, inspect.inspect, experiment.experiment):
+for command in (
+    serve.serve,
+    serve.worker,
+    analyse.analyse,
+    inspect.inspect,
+    experiment.experiment,
+    sample.sample,
+):
     app.command()(command)
 app.add_typer(jobs.app, name="jobs")
 app.add_typer(series.app, name="series")

@@ -3,7 +3,7 @@
 import glob
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -11,6 +11,7 @@ from assimd import InvalidRequest
 from dalib.formats.members.archive import natural_order
 
 Output = tuple[Path, str | None]  # with its format, where its name does not say
+PlotFiles = tuple[Path, str] | None  # their folder and format
 
 Url = Annotated[
     str | None, typer.Option(help="The server. By default ASSIMD_URL, or http://127.0.0.1:8000.")
@@ -21,6 +22,9 @@ Label = Annotated[str | None, typer.Option(help="A name for the job.")]
 NoWait = Annotated[bool, typer.Option("--no-wait", help="Print the job's id and return.")]
 Seed = Annotated[int | None, typer.Option(help="The same request and seed give the same result.")]
 Plots = Annotated[Path | None, typer.Option(help="Save all plots in this folder.")]
+PlotFormat = Annotated[
+    Literal["png", "svg", "pdf"] | None, typer.Option(help="Of the plots. By default png.")
+]
 DataDir = Annotated[
     Path | None, typer.Option(help="Where jobs and keys are kept. By default ./assimd-data.")
 ]
@@ -118,3 +122,9 @@ def assignments(flags: dict[str, Any], typed: list[str] | None) -> dict[str, Any
             raise InvalidRequest(f"--set needs PATH=VALUE, but got {entry!r}.")
         found[path] = value_of(text)
     return found
+
+
+def plot_files(folder: Path | None, plot_format: str | None) -> PlotFiles:
+    if folder is None and plot_format is not None:
+        raise InvalidRequest("--plot-format has no use without --plots.")
+    return None if folder is None else (folder, plot_format or "png")

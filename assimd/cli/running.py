@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from assimd import Client, InvalidRequest, Job
 from assimd.cli.in_place import InPlace
 from assimd.cli.members import increment_targets, save_increments, save_members
-from assimd.cli.options import Output
+from assimd.cli.options import Output, PlotFiles
 from assimd.cli.patterns import Pattern, names_members
 from assimd.client import cancelled_on_interrupt
 from assimd.job import format_of_name
@@ -19,12 +19,13 @@ if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
 
 
-def save_plots(subject: Any, folder: Path | None) -> None:
+def save_plots(subject: Any, plots: PlotFiles) -> None:
     """Of a job or a series."""
-    if folder is not None:
+    if plots is not None:
+        folder, extension = plots
         folder.mkdir(parents=True, exist_ok=True)
         for name in subject.plots():
-            (folder / Path(f"{name}.png").name).write_bytes(subject.plot(name))
+            (folder / Path(f"{name}.{extension}").name).write_bytes(subject.plot(name, extension))
 
 
 def _is_pattern_of_increments(path: Path, result_format: str | None) -> bool:
@@ -34,7 +35,7 @@ def _is_pattern_of_increments(path: Path, result_format: str | None) -> bool:
 def save_outputs(
     job: "Job | LocalResult",
     outputs: Sequence[Output],
-    plots: Path | None,
+    plots: PlotFiles,
     inputs: Sequence[Path] = (),
 ) -> None:
     """`inputs` are the background's files, where they are at hand."""
@@ -64,7 +65,7 @@ class Order:
     files: list[tuple[str, Path]]
     spec: dict[str, Any]
     outputs: list[Output]
-    plots: Path | None
+    plots: PlotFiles
     url: str | None
     label: str | None
     local: bool

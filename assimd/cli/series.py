@@ -108,6 +108,7 @@ def show(
         typer.Option("--output", "-o", help="A .csv or .json file of all cycles. Repeatable."),
     ] = None,
     plots: options.Plots = None,
+    plot_format: options.PlotFormat = None,
     url: options.Url = None,
     local: Local = False,
     data_dir: options.DataDir = None,
@@ -118,7 +119,7 @@ def show(
         document = (series := keeper.series(name)).info(last)
         for path in output or ():
             series.save(path)
-        save_plots(series, plots)
+        save_plots(series, options.plot_files(plots, plot_format))
     if as_json:
         print_json(document)
     else:

@@ -17,6 +17,7 @@ from dalib.formats.tables.columns import role_of
 from dalib.formats.tables.csv import write_csv
 from dalib.formats.times import HOURS
 from dalib.observations.screening import ObsStatus
+from dalib.plots.scene import observed_values
 
 _AT_ONCE = 1 << 16  # rows
 _STATUSES = [code.name.lower() for code in ObsStatus]
@@ -25,11 +26,7 @@ _STATUSES = [code.name.lower() for code in ObsStatus]
 def _columns(record: Record, given: Mapping[str, Column]) -> dict[str, Column]:
     """Those that are added are in the background's units."""
     arrays = record.arrays
-    observed = np.ravel(
-        (record.view.arrays if record.view else record.inputs)["observations"]
-    ).astype(np.float64)
-    if "merged_value" in arrays:
-        observed = np.where(np.isnan(arrays["merged_value"]), observed, arrays["merged_value"])
+    observed = observed_values(record)
     added: dict[str, Column] = {
         "observed": observed,
         "background": observed - arrays["innovation"],
@@ -56,6 +53,15 @@ def _rows(columns: list[Column]) -> Iterator[tuple[Any, ...]]:
             *(c[rows] if isinstance(c, list) else cells_of(taken(c, rows)) for c in columns),
             strict=True,
         )
+
+
+def feedback_of(record: Record, given: Mapping[str, Column], row: int) -> dict[str, Any]:
+    columns = _columns(record, given)
+    one = (
+        own[row : row + 1] if isinstance(own, list) else taken(own, slice(row, row + 1))
+        for own in columns.values()
+    )
+    return dict(zip(columns, (cells_of(own)[0] for own in one), strict=True))
 
 
 def write_feedback_csv(record: Record, given: Mapping[str, Column], target: Path) -> None:

@@ -21,7 +21,7 @@ from dalib.files.history import with_history
 from dalib.files.in_place import remove
 from dalib.formats.members import member_format
 from dalib.formats.members.archive import add_member, safe_names
-from dalib.formats.raw import RawFile, restored
+from dalib.formats.raw import RawFile, decoded, restored
 
 
 def background_files(record: Record, contents: Contents | None, what: str) -> list[Read]:
@@ -59,6 +59,19 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
         values = np.asarray(members.transpose(*stored.dims).values)
         changes[name] = restored(stored, values, name, keeps)
     return changes
+
+
+def background_at(record: Record, contents: Contents, column: int) -> Array:
+    """Each member's value at one position of the flat state."""
+    layout, found = record.document["layout"], []
+    own = [variable for variable in layout["variables"] if variable["start"] <= column][-1]
+    index = dict(
+        zip(own["dims"], np.unravel_index(column - own["start"], own["shape"]), strict=True)
+    )
+    for _, raw in contents.files["background"]:
+        values = decoded(raw.variables[own["name"]].isel(index, missing_dims="ignore"), own["name"])
+        found.append(np.broadcast_to(values, raw.sizes.get(layout["member_dim"], 1)))
+    return np.concatenate(found)
 
 
 def with_rows(record: Record, files: Sequence[Read]) -> list[tuple[Read, slice]]:

@@ -8,11 +8,13 @@ from dalib.core.result import View
 from dalib.core.types import Floats
 from dalib.formats.tables.column import Column, joined
 from dalib.formats.tables.table import Table
-from dalib.grids.field import Field
+from dalib.grids.field import Field, Vertical
 from dalib.grids.placing.heights import OWN_LEVELS
 from dalib.grids.placing.operator import Group
 from dalib.grids.stations import Stations
 
+_DOWNWARD = ("pressure", "depth")
+_PROBES = 20  # columns, of which some may be land
 _SHOWN = ("name", "dims", "shape", "start", "units", "standard_name")
 
 
@@ -26,9 +28,27 @@ def _own_levels(stations: Stations, groups: Sequence[Group]) -> Floats:
     return levels
 
 
+def _vertical(field: Field, vertical: Vertical) -> tuple[str, bool]:
+    """What its levels are, and whether larger ones lie lower."""
+    levels = field.coordinates["level"].values.reshape(-1)
+    if vertical.own is not None:
+        return vertical.own, (vertical.own in _DOWNWARD) == (vertical.to_own > 0)
+    kind, scale = next(iter(vertical.scales.items()), (None, None))
+    if scale is None or vertical.dim not in field.dims:
+        return "model level", False
+    index = field.index_of(np.linspace(0, field.size - 1, _PROBES).astype(np.int64))
+    first, last = (
+        field.here(scale.levels).at(index | {vertical.dim: np.full(_PROBES, end)})
+        for end in (levels.argmin(), levels.argmax())
+    )
+    return "model level", bool(np.nansum(last - first) > 0) == (kind in _DOWNWARD)
+
+
 def view_of(fields: Sequence[Field], stations: Stations, groups: Sequence[Group]) -> View:
     arrays = {"observations": stations.value, "obs_field": stations.field}
-    arrays |= {f"obs_{role}": values for role, values in stations.place.items() if role != "node"}
+    arrays |= {f"obs_{role}": values for role, values in stations.place.items()}
+    if not any(field.gauges for field in fields):
+        del arrays["obs_node"]
     arrays["obs_level"] = _own_levels(stations, groups)
     described = []
     for position, field in enumerate(fields):
@@ -36,6 +56,10 @@ def view_of(fields: Sequence[Field], stations: Stations, groups: Sequence[Group]
         arrays |= {f"field_{position}_{role}": c.values for role, c in coordinates.items()}
         about = {key: getattr(field, key) for key in _SHOWN}
         about["shape"] = (0,) if field.parts else field.shape
+        if field.vertical is not None and "level" in field.coordinates:
+            about["vertical"] = _vertical(field, field.vertical)
+        if field.gauges is not None:
+            about["gauges"] = field.gauges.axis, field.gauges.ids
         described.append(about | {"coordinates": {r: c.units for r, c in coordinates.items()}})
     return View(described, arrays)
 

@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from dalib.core.result import Record
-from dalib.plots.style import COLOURS, panels, short
+from dalib.plots.chart import short
+from dalib.plots.style import COLOURS, ink, panels
 
 _MOST_TYPES = 20
 _CHANGE = "change of the forecast's squared error: below 0 is a gain"
@@ -48,7 +49,7 @@ def diagnosis(record: Record) -> Figure:
         values = inputs["innovations"][np.abs(inputs["innovations"]) < 1e19]
         edges = axes.hist(values, min(60, len(values)), density=True, label="innovations")[1]
         x = np.linspace(edges[0], edges[-1], 200)
-        axes.plot(x, norm.pdf(x, values.mean(), values.std()), color="black", label="Gaussian")
+        axes.plot(x, norm.pdf(x, values.mean(), values.std()), color=ink(), label="Gaussian")
         axes.set(xlabel="innovation", ylabel="density")
     else:
         skewness, kurtosis, p = (
@@ -67,7 +68,7 @@ def diagnosis(record: Record) -> Figure:
                 label=label,
                 rasterized=True,
             )
-        axes.plot(0, 0, "+", color="black", markersize=14, label="Gaussian")
+        axes.plot(0, 0, "+", color=ink(), markersize=14, label="Gaussian")
         axes.set(xlabel="skewness", ylabel="excess kurtosis")
     axes.legend()
     for axes in all_axes[1:]:
@@ -105,12 +106,12 @@ def impacts(record: Record) -> Figure:
     )
     title = "By type" if len(names) == len(types) else f"The {len(names)} types of most effect"
     by_type.set(title=f"{title}, with the observations used", xlabel=_CHANGE)
-    by_type.axvline(0, color="black", linewidth=0.8)
+    by_type.axvline(0, color=ink(), linewidth=0.8)
     for chosen, colour in zip((each < 0, each > 0), COLOURS, strict=False):
         by_observation.plot(
             np.flatnonzero(chosen), each[chosen], ".", color=colour, rasterized=True
         )
-    by_observation.axhline(0, color="black", linewidth=0.8)
+    by_observation.axhline(0, color=ink(), linewidth=0.8)
     by_observation.set(
         title="By observation", xlabel="observation", ylabel="change of the squared error"
     )

@@ -1,11 +1,21 @@
 """Errors of a global model by level, and as maps."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.style import COLOURS, floats, panels, plain_log_axis, short
+from dalib.plots.chart import floats, short
+from dalib.plots.colours import from_zero
+from dalib.plots.drawing import colour_bar, colouring, set_axis
+from dalib.plots.maps.drawing import draw_outlines
+from dalib.plots.maps.nearest import nodes_at
+from dalib.plots.maps.outlines import coasts, graticule
+from dalib.plots.maps.window import Window
+from dalib.plots.style import COLOURS, panels, plain_log_axis
+from dalib.plots.variable import Plane
 
 _MOST_RUNS = 4
 
@@ -61,16 +71,21 @@ def error_map(result: Record, layer: int) -> Figure:
     )
     figure, all_axes = panels(len(runs) * len(periods), len(periods), height=4.4 / len(periods))
     cells = ((number, run, period) for number, run in enumerate(runs) for period in periods)
+    window = Window("cylindrical", -180, 180, -90, 90, 600 // len(periods), 300 // len(periods))
+    lon, lat = floats(maps["lon"])[None], floats(maps["lat"])[:, None]
+    plane = Plane(np.empty((lat.size, lon.size), np.int64), [lon, lat])
+    nodes = nodes_at(plane, window, *replace(window, width=720, height=360).centres())
+    lines, across, up = graticule(window)
     for axes, (number, run, (position, period)) in zip(all_axes, cells, strict=True):
-        field = result.arrays[f"rmse_map_{number}"][position, layer]
-        mesh = axes.pcolormesh(
-            maps["lon"], maps["lat"], field, cmap="cividis", vmin=0, rasterized=True
+        field = np.append(result.arrays[f"rmse_map_{number}"][position, layer], np.nan)
+        scale = from_zero(field, maps["layers"][layer]["units"])
+        image = axes.imshow(
+            field[nodes], origin="lower", extent=(-180, 180, -90, 90), **colouring(scale)
         )
-        figure.colorbar(mesh, ax=axes, label=maps["layers"][layer]["units"])
-        axes.set(
-            title=f"{short(run['label'], 28)}, {short(period, 14)}",
-            xlabel="longitude (°E)",
-            ylabel="latitude (°N)",
-        )
+        draw_outlines(axes, [lines, coasts(window)])
+        colour_bar(figure, axes, image, scale, "right")
+        set_axis(axes.xaxis, across)
+        set_axis(axes.yaxis, up)
+        axes.set_title(f"{short(run['label'], 28)}, {short(period, 14)}", size=9)
     figure.suptitle(f"Analysis RMSE of {maps['layers'][layer]['name']}", x=0.01, ha="left")
     return figure

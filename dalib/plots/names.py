@@ -1,37 +1,100 @@
 """Which plots a result has. Listing them loads no matplotlib."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator
 from io import BytesIO
+from itertools import product
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dalib.core.result import Record
+from dalib.plots.chart import Chart
+from dalib.plots.scene import TITLES, Scene
+from dalib.plots.variable import MOST_LEVELS, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST = 40  # plots of one family
+_MOST_VARIABLES = 30
 _PANELS = 5
 
 
 class Plot(NamedTuple):
-    function: str  # "module:name" below dalib.plots
+    function: str  # "module:name" below dalib.plots, which gives a Chart or a Figure
     arguments: tuple[Any, ...] = ()
 
-    def draw(self, record: Record) -> "Figure":
+    def make(self, record: Record) -> "Chart | Figure":
         return resolve_name(f"dalib.plots.{self.function}")(record, *self.arguments)
 
-    def image(self, record: Record, extension: str) -> bytes:
+    def draw(self, record: Record) -> "Figure":
+        from dalib.plots.drawing import figure_of
+
+        return figure_of(made) if isinstance(made := self.make(record), Chart) else made
+
+    def image(self, record: Record, extension: str, is_dark: bool = False) -> bytes:
         from dalib.plots.style import styled
 
         image = BytesIO()
-        with styled():
+        with styled(is_dark):
             self.draw(record).savefig(image, format=extension)
         return image.getvalue()
 
 
 def slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:40] or "_"
+
+
+def _add(plots: dict[str, Plot], name: str, position: int, plot: Plot) -> None:
+    """Names that differ may have the same slug."""
+    plots[name + f"_{position}" * (name in plots)] = plot
+
+
+def analysis_charts(record: Record) -> dict[str, Plot]:
+    """All but those of the fields."""
+    diagnostics = record.document["diagnostics"]
+    plots = {name: Plot(f"analysis:{name}") for name in ("innovations", "rank_histogram")}
+    for position, name in enumerate(list(diagnostics.get("parameters", ()))[:_MOST_VARIABLES]):
+        _add(plots, f"distribution-{slug(name)}", position, Plot("analysis:distribution", (name,)))
+    fates = diagnostics.get("observations", {}).items()
+    layers = Counter((name, layer["coordinate"]) for name, own in fates for layer in own["levels"])
+    for position, key in enumerate([key for key, count in layers.items() if count > 1][:_MOST]):
+        _add(plots, f"profile-{slug(key[0])}", position, Plot("analysis:profile", key))
+    return plots
+
+
+def _field_plots(variable: Variable, position: int, stem: str) -> dict[str, Plot]:
+    """Each level, at the end of any other axis."""
+    plots, steps, is_map = dict[str, Plot](), variable.steps, len(variable.across) == 2
+    last = [len(step.values) - 1 for step in steps]
+
+    def along(axis: int, most: int) -> Iterator[tuple[int, list[int]]]:
+        for index in range(0, last[axis] + 1, 1 + last[axis] // most):
+            yield index, [*last[:axis], index, *last[axis + 1 :]]
+
+    planes = {"": last}
+    if (vertical := variable.level) is not None:
+        planes = {f"-{steps[vertical].values[i]:.7g}": at for i, at in along(vertical, MOST_LEVELS)}
+    for (level, at), quantity in product(planes.items(), TITLES):
+        function = "maps.drawing:field_map" if is_map else "lines:line"
+        plots[f"{quantity}-{stem}{level}"] = Plot(function, (quantity, position, at))
+    if is_map and vertical is not None:
+        plots[f"section-{stem}"] = Plot("maps.drawing:section", (position,))
+    if variable.across == ("time",):
+        for index, at in along(0, _MOST) if steps else [(0, last)]:
+            name = f"timeseries-{stem}" + (f"-{slug(steps[0].texts[index])}" if steps else "")
+            _add(plots, name, index, Plot("lines:line", ("analysis", position, at)))
+    return plots
+
+
+def analysis_plots(record: Record) -> dict[str, Plot]:
+    plots, stems = analysis_charts(record), set[str]()
+    for position, variable in enumerate(Scene(record).variables[:_MOST_VARIABLES]):
+        stems.add(stem := slug(variable.name) + f"_{position}" * (slug(variable.name) in stems))
+        if variable.size and not variable.is_one_number:
+            plots |= _field_plots(variable, position, stem)
+    return plots
 
 
 def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
@@ -90,6 +153,5 @@ def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
         plots["inflation"] = Plot("series:inflation")
     layered = ((row["variable"], row["coordinate"]) for cycle in cycles for row in by_level(cycle))
     for position, key in enumerate(dict.fromkeys(layered)):
-        name = f"levels-{slug(key[0])}"
-        plots[name + f"_{position}" * (name in plots)] = Plot("series:levels", key)
+        _add(plots, f"levels-{slug(key[0])}", position, Plot("series:levels", key))
     return plots

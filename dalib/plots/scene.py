@@ -1,108 +1,123 @@
 """Where an analysis's values and observations lie, for drawing. This loads no matplotlib."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dalib.core.result import Record, View
-from dalib.core.types import Array, Floats, Ints
-from dalib.plots.names import Plot, slug
+from dalib.core.result import Record
+from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.plots.chart import with_units
+from dalib.plots.variable import At, Variable
 
-QUANTITIES = ("increment", "background", "analysis", "spread")
-_MOST_LEVELS, _MOST_VARIABLES = 60, 30
-_AXES = {"lon": "longitude (°E)", "lat": "latitude (°N)"}
+TITLES = {
+    "increment": "Increment",
+    "background": "Background mean",
+    "analysis": "Analysis mean",
+    "spread": "Analysis spread",
+}
+_LABELS = {"lon": "longitude (°E)", "lat": "latitude (°N)", "x": "x", "y": "y"}
 
 
 @dataclass(frozen=True)
-class Variable:
-    name: str
-    units: str
-    columns: slice | Ints  # of the flat state
-    shape: tuple[int, ...]  # to which the coordinates broadcast
-    axes: dict[str, Array]  # the one or two horizontal coordinates, by label
-    level: Array | None
-    level_units: str = ""
+class Observed:
+    """Some observations of one variable."""
 
-    @cached_property
-    def levels(self) -> list[float | None]:
-        values = [] if self.level is None else np.unique(self.level[~np.isnan(self.level)]).tolist()
-        return values[:: 1 + (len(values) - 1) // _MOST_LEVELS] if len(values) > 1 else [None]
+    rows: Ints
+    place: dict[str, Floats]  # by role, or by an axis's number
 
-    def spread_out(self, values: Array) -> Floats:
-        return np.broadcast_to(values, self.shape).reshape(-1)
+    def some(self, chosen: Mask) -> "Observed":
+        return Observed(self.rows[chosen], {key: own[chosen] for key, own in self.place.items()})
 
-    def part(self, name: str, columns: Ints) -> "Variable":
-        """Of the whole state."""
-        axes = {label: self.spread_out(values)[columns] for label, values in self.axes.items()}
-        level = None if self.level is None else self.spread_out(self.level)[columns]
-        return Variable(name, "", columns, columns.shape, axes, level)
+
+def _by_index(indices: Sequence[Array]) -> dict[str, Array]:
+    """The last axis runs across the page, and the first of three or more is the level."""
+    found = dict(zip("xy", indices[::-1], strict=False))
+    return found | ({"level": indices[0]} if len(indices) > 2 else {})
+
+
+def _index_axes(dims: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:
+    coordinates = _by_index(np.indices(shape, np.float64, sparse=True))
+    labels = {role: f"index along {dim}" for role, dim in zip("xy", dims[::-1], strict=False)}
+    return {"coordinates": coordinates, "across": tuple(labels), "labels": labels}
+
+
+def _across(coordinates: Mapping[str, Array], has_gauges: bool) -> tuple[str, ...]:
+    pairs = (pair for pair in (("lon", "lat"), ("x", "y")) if set(pair) <= coordinates.keys())
+    spread = [role for role, values in coordinates.items() if values.size > 1]
+    roles = next(pairs, None) or tuple(role for role in _LABELS if role in coordinates)[:1]
+    roles = roles if set(roles) & set(spread) else ()
+    if "time" in spread and (has_gauges or not roles):
+        return ("time",)
+    return roles or (("level",) if "level" in spread else ())
+
+
+def _of_file(field: Mapping[str, Any], coordinates: dict[str, Array]) -> Variable:
+    units, shape = field["coordinates"], tuple(field["shape"]) or (1,)
+    coordinates = {role: np.atleast_1d(values) for role, values in coordinates.items()}
+    level_units = units.get("level", "")
+    if level_units in ("1", "level") or len(level_units) > 9:  # such as hybrid_sigma_pressure
+        level_units = ""
+    vertical, is_downward = field.get("vertical") or ("level", level_units.endswith(("Pa", "bar")))
+    labels = _LABELS | {role: with_units(role, units.get(role)) for role in "xy"}
+    labels |= {str(axis): dim for axis, dim in enumerate(field["dims"])}
+    across = _across(coordinates, bool(gauges := field.get("gauges")))
+    placed = {"coordinates": coordinates, "across": across, "labels": {}}
+    if not across:
+        dims = field["dims"] if len(field["dims"]) == len(shape) else ["the values"]
+        placed = _index_axes(dims, shape)
+    return Variable(
+        field["name"] or "state",
+        slice(field["start"], field["start"] + math.prod(shape)),
+        shape,
+        placed["coordinates"],
+        placed["across"],
+        labels | {"level": with_units(vertical, level_units)} | placed["labels"],
+        field["units"],
+        field.get("standard_name", ""),
+        level_units,
+        is_downward,
+        units.get("time", "standard"),
+        gauges and tuple(gauges),
+        not field["shape"],
+    )
 
 
 class Scene:
     def __init__(self, record: Record) -> None:
         self.record, self.options = record, record.document["provenance"]["options"]
-        self._view = record.view
+        self.status: Array = record.arrays["obs_status"]
 
     @cached_property
     def variables(self) -> list[Variable]:
-        return (self._from_files(self._view) if self._view else self._from_arrays())[
-            :_MOST_VARIABLES
+        """One that is derived from others has no values."""
+        if (view := self.record.view) is None:
+            return self._of_arrays()
+        return [
+            _of_file(own, {role: view.arrays[f"field_{i}_{role}"] for role in own["coordinates"]})
+            for i, own in enumerate(view.fields)
         ]
 
-    def _from_files(self, view: View) -> list[Variable]:
-        variables, arrays = [], view.arrays
-        for i, field in enumerate(view.fields):
-            known, shape = field["coordinates"], tuple(field["shape"])
-            roles = (
-                ("lon", "lat")
-                if {"lon", "lat"} <= known.keys()
-                else [role for role in "xy" if role in known]
-            )
-            axes = {_AXES.get(role, role): arrays[f"field_{i}_{role}"] for role in roles}
-            level, columns = (
-                arrays.get(f"field_{i}_level"),
-                slice(field["start"], field["start"] + int(np.prod(shape))),
-            )
-            if not axes:
-                axes, level = _index_axes(shape)
-            variables.append(
-                Variable(
-                    field["name"] or "state",
-                    field["units"],
-                    columns,
-                    shape,
-                    axes,
-                    level,
-                    known.get("level", ""),
-                )
-            )
-        return variables
-
-    def _split_points(self, points: Array) -> tuple[dict[str, Array], Array | None]:
+    def _by_role(self, points: Array) -> dict[str, Array]:
         local = self.options["localization"] or {}
-        labels = list(_AXES.values()) if local.get("geometry") == "sphere" else ["x", "y"]
+        roles = ("lon", "lat") if local.get("geometry") == "sphere" else ("x", "y")
         flat = min(points.shape[1] - bool(local.get("vertical_radius")), 2)
-        return dict(zip(labels[:flat], points.T, strict=False)), points[:, -1] if points.shape[
-            1
-        ] > flat else None
+        found = dict(zip(roles[:flat], points.T, strict=False))
+        return found | ({"level": points[:, -1]} if points.shape[1] > flat else {})
 
-    def _from_arrays(self) -> list[Variable]:
-        inputs, shape = (
-            self.record.inputs,
-            self.record.arrays["analysis_mean"].shape or (1,),
-        )
-        size = int(np.prod(shape))
+    def _of_arrays(self) -> list[Variable]:
+        inputs, shape = self.record.inputs, self.record.arrays["analysis_mean"].shape or (1,)
+        size = math.prod(shape)
+        placed = _index_axes([f"axis {axis}" for axis in range(len(shape))], shape)
         if "state_coords" in inputs:
-            (axes, level), shape = (
-                self._split_points(inputs["state_coords"].reshape(size, -1)),
-                (size,),
-            )
-        else:
-            axes, level = _index_axes(shape)
-        whole = Variable("state", "", slice(None), shape, axes, level)
-        is_placed = ~np.isnan(whole.spread_out(next(iter(axes.values()))))
+            found, shape = self._by_role(inputs["state_coords"].reshape(size, -1)), (size,)
+            across = tuple(role for role in found if role != "level") or ("level",)
+            placed = {"coordinates": found, "across": across, "labels": _LABELS}
+        whole = Variable("state", slice(0, size), shape, **placed)
+        is_placed = ~np.isnan(whole.spread_out(whole.across[0]).reshape(-1))
         if "state_variable" not in inputs:
             return [whole if is_placed.all() else whole.part("state", np.flatnonzero(is_placed))]
         labels, names = inputs["state_variable"].reshape(-1), self.options["variable_names"]
@@ -111,76 +126,99 @@ class Scene:
             for i, name in enumerate(names)
         ]
 
-    def observed(self, position: int) -> tuple[Array, list[Array], Array | None]:
-        """Which observations are of a variable, and of all, the horizontal coordinates and levels."""
-        variable, p = self.variables[position], len(self.record.arrays["obs_status"])
-        if self._view:
-            arrays, labels = self._view.arrays, {label: role for role, label in _AXES.items()}
-            places = [
-                arrays.get(f"obs_{labels.get(label, label)}", np.full(p, np.nan))
-                for label in variable.axes
-            ]
-            if not np.isnan(places[0]).all() or "obs_index" not in self.record.inputs:
-                return (
-                    (arrays["obs_field"] == position) | (len(self.variables) == 1),
-                    places,
-                    arrays["obs_level"],
-                )
-        inputs, size = self.record.inputs, self.record.arrays["analysis_mean"].size
-        if "obs_coords" in inputs and p:
-            points = inputs["obs_coords"].reshape(p, -1)
-            axes, level = (
-                self._split_points(points) if "state_coords" in inputs else _from_indices(points)
-            )
-            own = (
-                inputs["obs_variable"].reshape(-1) == position
-                if "obs_variable" in inputs
-                else np.ones(p, np.bool_)
-            )
-            return own, list(axes.values()), level
-        picks = not inputs.keys() & {"H", "H_data", "obs_ensemble"}
-        index = (
-            inputs.get("obs_index", np.arange(p)).reshape(-1).astype(np.int64)
-            if picks
-            else np.zeros(p, np.int64)
-        )
-        inside = np.full(size, -1)
-        inside[variable.columns] = np.arange(int(np.prod(variable.shape)))
-        at = inside[index]
-        level = None if variable.level is None else variable.spread_out(variable.level)[at]
-        return (
-            (at >= 0) & picks,
-            [variable.spread_out(values)[at] for values in variable.axes.values()],
-            level,
-        )
+    def values(self, quantity: str, columns: Ints) -> Floats:
+        if quantity == "background":
+            return self.values("analysis", columns) - self.values("increment", columns)
+        name = {"analysis": "analysis_mean", "spread": "analysis_spread"}.get(quantity, quantity)
+        return np.asarray(self.record.arrays[name]).reshape(-1)[columns]
+
+    @cached_property
+    def observations(self) -> Floats:
+        """In the background's units, and of a superob its merged value."""
+        return observed_values(self.record)
+
+    @cached_property
+    def _places(self) -> dict[str, Floats]:
+        """Of all observations, where those were given."""
+        view, inputs, p = self.record.view, self.record.inputs, len(self.status)
+        if view is not None:
+            roles = ("lon", "lat", "x", "y", "level", "time", "node")
+            found = {r: view.arrays[f"obs_{r}"] for r in roles if f"obs_{r}" in view.arrays}
+            return {role: own for role, own in found.items() if not np.isnan(own).all()}
+        if "obs_coords" not in inputs or not p:
+            return {}
+        points = inputs["obs_coords"].reshape(p, -1)
+        return self._by_role(points) if "state_coords" in inputs else _by_index(list(points.T))
+
+    @cached_property
+    def picked(self) -> Ints | None:
+        """The value of the state that each observation is of, where H only picks."""
+        inputs, view = self.record.inputs, self.record.view
+        if "obs_index" in inputs:
+            return inputs["obs_index"].reshape(-1).astype(np.int64)
+        has_operator = inputs.keys() & {"H", "H_data", "obs_ensemble", "obs_coords"}
+        return None if view or has_operator else np.arange(len(self.status))
+
+    @cached_property
+    def obs_variable(self) -> Ints:
+        """Each observation's position among the variables, or -1."""
+        inputs, view, p = self.record.inputs, self.record.view, len(self.status)
+        if self.picked is not None:
+            owner = np.full(self.record.arrays["analysis_mean"].size, -1, np.int16)
+            for position, variable in enumerate(self.variables):
+                owner[variable.columns] = position
+            return owner[self.picked].astype(np.int64)
+        if view is not None:
+            return np.asarray(view.arrays["obs_field"], np.int64)
+        if "obs_variable" in inputs:
+            return inputs["obs_variable"].reshape(-1).astype(np.int64)
+        return np.full(p, 0 if len(self.variables) == 1 else -1)
+
+    def observed(self, position: int) -> Observed:
+        variable, rows = self.variables[position], np.flatnonzero(self.obs_variable == position)
+        place = {role: np.asarray(own)[rows] for role, own in self._places.items()}
+        if self.picked is not None:
+            own, columns = variable.columns, self.picked[rows]
+            at = columns - own.start if isinstance(own, slice) else np.searchsorted(own, columns)
+            index = np.unravel_index(at, variable.shape)
+            exact = {role: variable.spread_out(role)[index] for role in variable.coordinates}
+            return Observed(rows, exact | place | {str(a): 1.0 * i for a, i in enumerate(index)})
+        if variable.gauges is not None:
+            place[str(variable.gauges[0])] = _gauge_of(variable, place, len(rows))
+        return Observed(rows, place)
+
+    def shown_with(self, position: int) -> int:
+        """Whose observations go on a variable's map: its own, or else the most numerous."""
+        counts = np.bincount(self.obs_variable + 1, minlength=len(self.variables) + 1)[1:]
+        return position if counts[position] or not counts.any() else int(counts.argmax())
+
+    def observed_at(self, position: int, at: At, of: int) -> Observed:
+        """Those of the variable `of` that lie nearer to a plane than to its neighbours."""
+        variable, observed = self.variables[position], self.observed(of)
+        here = np.full(len(observed.rows), set(variable.across) <= observed.place.keys())
+        is_alike = variable.labels.get("level") == self.variables[of].labels.get("level")
+        for step, chosen in zip(variable.steps, at, strict=True):
+            applies = of == position or step.key == "time" or (step.key == "level" and is_alike)
+            if applies and (values := observed.place.get(step.key)) is not None:
+                here &= (step.nearest(values) == chosen) | np.isnan(values)
+        return observed.some(here)
 
 
-def _from_indices(indices: Any) -> tuple[dict[str, Array], Array | None]:
-    """The last axis runs across the page, and the first of three or more is the level."""
-    indices = list(indices.T if isinstance(indices, np.ndarray) else indices)
-    axes = {f"index along axis {i}": indices[i] for i in range(len(indices) - 1, -1, -1)[:2]}
-    return axes, indices[0] if len(indices) > 2 else None
+def _gauge_of(variable: Variable, place: Mapping[str, Floats], count: int) -> Floats:
+    """By its id, or else the nearest."""
+    found = np.array(place.get("node", np.full(count, np.nan)))
+    roles = [role for role in _LABELS if role in place and role in variable.coordinates]
+    if roles and len({variable.coordinates[role].shape for role in roles}) == 1:
+        from scipy.spatial import KDTree
+
+        points = np.column_stack([place[role] for role in roles])
+        gauges = np.column_stack([variable.coordinates[role].reshape(-1) for role in roles])
+        lacking = np.isnan(found) & np.isfinite(points).all(axis=1)
+        found[lacking] = KDTree(np.nan_to_num(gauges, nan=1e30)).query(points[lacking])[1]
+    return found
 
 
-def _index_axes(shape: tuple[int, ...]) -> tuple[dict[str, Array], Array | None]:
-    return _from_indices(np.indices(shape or (1,), np.float64, sparse=True))
-
-
-def analysis_plots(record: Record) -> dict[str, Plot]:
-    """Named as quantity-variable-level, or quantity-variable where there is one level."""
-    plots = {
-        "innovations": Plot("analysis:innovations"),
-        "rank_histogram": Plot("analysis:rank_histogram"),
-    }
-    parameters = list(record.document["diagnostics"].get("parameters", ()))
-    for position, name in enumerate(parameters[:_MOST_VARIABLES]):
-        stem = f"distribution-{slug(name)}"
-        plots[stem + f"_{position}" * (stem in plots)] = Plot("analysis:distribution", (name,))
-    for position, variable in enumerate(Scene(record).variables):
-        stem = slug(variable.name)
-        stem += f"_{position}" * any(name.split("-")[1:2] == [stem] for name in plots)
-        for level in variable.levels if np.prod(variable.shape) and variable.shape else ():
-            for quantity in QUANTITIES:
-                name = "-".join([quantity, stem, *([] if level is None else [f"{level:.7g}"])])
-                plots[name] = Plot("analysis:field", (quantity, position, level))
-    return plots
+def observed_values(record: Record) -> Floats:
+    given = (record.view.arrays if record.view else record.inputs)["observations"]
+    values, merged = np.ravel(given).astype(np.float64), record.arrays.get("merged_value")
+    return values if merged is None else np.where(np.isnan(merged), values, merged)

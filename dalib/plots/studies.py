@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.style import COLOURS, floats, panels, plain_log_axis, short
+from dalib.plots.chart import floats, short
+from dalib.plots.style import COLOURS, ink, panels, plain_log_axis
 
 
 def distances(result: Record) -> Figure:
@@ -39,7 +40,7 @@ def third_moment(result: Record) -> Figure:
         axes.plot(
             runs[0]["third_moment"]["y"],
             runs[0]["third_moment"]["exact"],
-            color="black",
+            color=ink(),
             label="exact",
         )
         for run, colour in zip(runs, COLOURS, strict=False):
@@ -63,7 +64,7 @@ def density(result: Record, number: int) -> Figure:
     names = ["exact posterior", *case["filters"]]
     if len(grid) == 1:
         figure, (axes,) = panels(1)
-        for name, values, colour in zip(names, densities, ("black", *COLOURS), strict=False):
+        for name, values, colour in zip(names, densities, (ink(), *COLOURS), strict=False):
             axes.plot(grid[0], values, color=colour, label=name)
         axes.set(xlabel="state", ylabel="density")
         axes.legend()
@@ -95,7 +96,7 @@ def error_growth(result: Record) -> Figure:
         by_size.plot(
             E,
             a * (1 - E ** (-exponent / a)),
-            color="black",
+            color=ink(),
             label=f"modified logistic: {a:.3g}, {exponent:.3g}",
         )
     for regime, colour in zip(run["regimes"], COLOURS[1:], strict=False):

@@ -4,15 +4,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
-import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dalib.core.types import Floats
-
 # Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#808080")
 
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's label is a dollar sign
@@ -26,12 +23,26 @@ _STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 9,
     "lines.linewidth": 1.4,
+    "pdf.fonttype": 42,  # text stays text
     "savefig.dpi": 130,
 }
 
 
-def styled() -> AbstractContextManager[None]:
-    return matplotlib.rc_context(_STYLE)
+_DARK: Any = dict.fromkeys(("figure.facecolor", "axes.facecolor"), "#1a2129") | dict.fromkeys(
+    ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), "#e3e8ed"
+)
+
+
+def styled(dark: bool = False) -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE | _DARK if dark else _STYLE)
+
+
+def ink() -> str:
+    return str(matplotlib.rcParams["text.color"])
+
+
+def is_dark() -> bool:
+    return ink() == _DARK["text.color"]
 
 
 def panels(
@@ -48,22 +59,6 @@ def panels(
             for i in range(1, count)
         ),
     ]
-
-
-def floats(values: Any) -> Floats:
-    """From a JSON document, with NaN for null."""
-    return np.array(values, np.float64)
-
-
-def short(label: str, width: int = 48) -> str:
-    """A user's text as it fits a legend: printable, on one line, and not hidden by a leading _."""
-    label = "".join(sign if sign.isprintable() else " " for sign in label)
-    label = " " + label if label.startswith("_") else label
-    return label if len(label) <= width else label[: width - 1] + "…"
-
-
-def with_units(name: str, units: str) -> str:
-    return short(name, 30) + f" ({short(units, 20)})" * bool(units)
 
 
 def plain_log_axis(axis: Any) -> None:

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from dalib.core.result import Record
-from dalib.plots.style import floats, panels, plain_log_axis, short
+from dalib.core.types import Floats
+from dalib.plots.chart import floats, short
+from dalib.plots.style import COLOURS, ink, panels, plain_log_axis
 
 Runs = list[dict[str, Any]]
 
@@ -38,7 +41,7 @@ def _curves(axes: Axes, path: str, filters: dict[str, Runs]) -> None:
     axes.legend()
 
 
-def _heat_map(axes: Axes, name: str, runs: Runs) -> None:
+def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats) -> None:
     """With further options, each cell shows the best over those."""
     down, across = list(runs[0]["point"])[:2]
     rows, columns = _values(runs, down), _values(runs, across)
@@ -46,8 +49,13 @@ def _heat_map(axes: Axes, name: str, runs: Runs) -> None:
     for run in runs:
         cell = rows.index(str(run["point"][down])), columns.index(str(run["point"][across]))
         table[cell] = np.fmin(table[cell], floats([run["rmse"]])[0])
-    image = axes.imshow(table, cmap="cividis", aspect="auto", origin="lower")
-    axes.figure.colorbar(image, ax=axes, label="RMSE")
+    low, high = (scores.min(), scores.max()) if len(scores) else (0, 1)
+    top = min(high, 2.5 * low) or high  # a run that lost the truth would make the others alike
+    image = axes.imshow(table, "cividis", aspect="auto", origin="lower", vmin=low, vmax=top)
+    axes.figure.colorbar(image, ax=axes, label="RMSE", extend="max" if top < high else "neither")
+    if not np.isnan(table).all():
+        corner = np.subtract(np.unravel_index(np.nanargmin(table), table.shape)[::-1], 0.5)
+        axes.add_patch(Rectangle(tuple(corner), 1, 1, fill=False, edgecolor=COLOURS[4], lw=2.5))
     if table.size <= 120:
         for (i, j), value in np.ndenumerate(table):
             dark = value < np.dot(image.get_clim(), (0.45, 0.55))
@@ -57,7 +65,7 @@ def _heat_map(axes: Axes, name: str, runs: Runs) -> None:
                 "blew up" if np.isnan(value) else f"{value:.3g}",
                 ha="center",
                 va="center",
-                color="white" if dark else "black",
+                color=ink() if np.isnan(value) else "white" if dark else "black",
                 size=8,
             )
     for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
@@ -65,7 +73,7 @@ def _heat_map(axes: Axes, name: str, runs: Runs) -> None:
         axis.set_ticks(
             range(0, len(labels), every), [short(label, 12) for label in labels[::every]]
         )
-    axes.set(xlabel=short(across), ylabel=short(down), title=short(name))
+    axes.set(xlabel=short(across), ylabel=short(down), title=f"{short(name)}: the best is framed")
 
 
 def sweep(result: Record) -> Figure:
@@ -78,9 +86,10 @@ def sweep(result: Record) -> Figure:
         if len(runs[0]["point"]) == 1:
             curves.setdefault(next(iter(runs[0]["point"])), {})[name] = runs
     maps = [(name, runs) for name, runs in by_filter.items() if len(runs[0]["point"]) > 1][:4]
+    scores = floats([run["rmse"] for _, runs in maps for run in runs])
     figure, all_axes = panels(len(curves) + len(maps), height=4)
     for axes, (path, filters) in zip(all_axes, curves.items(), strict=False):
         _curves(axes, path, filters)
     for axes, (name, runs) in zip(all_axes[len(curves) :], maps, strict=True):
-        _heat_map(axes, name, runs)
+        _heat_map(axes, name, runs, scores[np.isfinite(scores)])
     return figure

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.style import COLOURS, floats, panels, short
+from dalib.plots.chart import floats, short
+from dalib.plots.style import COLOURS, ink, panels
 
 _MOST_LINES = 8
 
@@ -83,7 +84,7 @@ def parameters(result: Record) -> Figure:
             axes.fill_between(
                 time, mean - spread, mean + spread, color=line.get_color(), alpha=0.2, lw=0
             )
-            axes.axhline(own["truth"], color="black", linewidth=0.8, linestyle="--")
+            axes.axhline(own["truth"], color=ink(), linewidth=0.8, linestyle="--")
         axes.set(xlabel="model time", ylabel=short(name, 30))
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return _titled(figure, result, runs, "Estimated options with their spread; the truth is dashed")
@@ -113,7 +114,7 @@ def trace(result: Record) -> Figure:
     figure, all_axes = panels(len(traced["position"]), height=2.1)
     for i, axes in enumerate(all_axes):
         truth, mean, spread = (floats(traced[name][i]) for name in ("truth", "analysis", "spread"))
-        axes.plot(traced["time"], truth, color="black", linewidth=1, label="truth")
+        axes.plot(traced["time"], truth, color=ink(), linewidth=1, label="truth")
         axes.plot(traced["time"], mean, color=COLOURS[1], linewidth=1, label="analysis mean")
         axes.fill_between(
             traced["time"],
@@ -149,7 +150,7 @@ def _histograms(
         )
         axes.stairs(counts / max(counts.sum(), 1), edges, fill=True)
         if top is None:
-            axes.axhline(1 / len(counts), color="black", linewidth=0.8, linestyle="--")
+            axes.axhline(1 / len(counts), color=ink(), linewidth=0.8, linestyle="--")
         axes.set(title=short(run["label"], 40), xlabel=xlabel, ylabel="share")
     return _titled(figure, result, runs, title)
 
@@ -180,7 +181,7 @@ def spread_error(result: Record) -> Figure:
             [np.sqrt(np.mean(values[group] ** 2)) for group in groups] for values in (spread, rmse)
         )
         axes.plot(x, y, marker="o", markersize=4, label=short(run["label"], 40))
-    axes.axline((0, 0), slope=1, color="black", linewidth=0.8, linestyle="--")
+    axes.axline((0, 0), slope=1, color=ink(), linewidth=0.8, linestyle="--")
     axes.set(xlabel="spread, in tenths of the cycles", ylabel="RMSE")
     figure.legend(loc="outside lower center", ncols=2)
     return _titled(figure, result, runs, "Error against spread: the diagonal is calibrated")
@@ -194,7 +195,7 @@ def impacts(result: Record) -> Figure:
         axes.plot(
             own["position"], floats(own["impact"]), "o", markersize=4, label=short(run["label"], 40)
         )
-    axes.axhline(0, color="black", linewidth=0.8)
+    axes.axhline(0, color=ink(), linewidth=0.8)
     axes.set(xlabel="observed position", ylabel="change of the mean squared error")
     figure.legend(loc="outside lower center", ncols=2)
     return _titled(figure, result, runs, "Impact of each station: below 0 is a gain")

@@ -43,8 +43,8 @@ export async function download(path, name) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** Calls `step` each second until it returns true or the page is left. Outages are waited out. */
-export async function poll(signal, step, onError) {
+/** Calls `step` again and again, until it returns true or the page is left. Outages are waited out. */
+export async function poll(signal, step, onError, seconds = 1) {
   while (!signal.aborted) {
     try {
       if (!document.hidden && (await step())) return;
@@ -52,6 +52,6 @@ export async function poll(signal, step, onError) {
       onError(error);
       if (!error.passing) return;
     }
-    await new Promise((resolve) => setTimeout(resolve, 1000));
+    await new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
   }
 }

@@ -2,10 +2,12 @@
 
 import { get, key } from "./api.js";
 import { button, failure, fill, h, hint } from "./dom.js";
+import "./theme.js";
 import { jobView } from "./views/job.js";
 import { jobsView } from "./views/jobs.js";
 import { newAnalysisView } from "./views/new-analysis.js";
 import { newExperimentView } from "./views/new-experiment.js";
+import { seriesView } from "./views/series.js";
 import { serverView } from "./views/server.js";
 import { signInView } from "./views/sign-in.js";
 
@@ -15,6 +17,7 @@ const VIEWS = new Map([
   ["new-experiment", newExperimentView],
   ["server", serverView],
 ]);
+const OF_ONE = new Map([["jobs", jobView], ["series", seriesView]]);
 const main = document.querySelector("main");
 let leaving = new AbortController();
 let user = null;
@@ -30,11 +33,11 @@ async function content(signal) {
   fill(document.getElementById("account"), user && key.get() && [user.name, button("Sign out", signOut)]);
   document.getElementById("server-link").hidden = !user?.admin;
   if (!user) return signInView(show);
-  const [, name = "jobs", id] = location.hash.split("/");
+  const [, name = "jobs", id, owner] = location.hash.split("/").map(decodeURIComponent);
   for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#/${name}` ? "page" : null;
-  const view = name === "jobs" && id ? jobView : VIEWS.get(name);
+  const view = (id ? OF_ONE : VIEWS).get(name);
   if (!view) throw new Error("There is no such page.");
-  return view({ signal, user, id: encodeURIComponent(id) });
+  return view({ signal, user, owner, id: encodeURIComponent(id) });
 }
 
 async function show() {

@@ -30,7 +30,7 @@ export function table(headers, rows, attributes = {}) {
   return h("div", { class: "scroll" }, h("table", attributes, head, body));
 }
 
-function digits(value, count) {
+export function digits(value, count) {
   if (Number.isInteger(value) && Math.abs(value) < 1e9) return value.toLocaleString("en");
   const rounded = Number(value.toPrecision(count));
   return Math.abs(rounded) < 1e-4 || Math.abs(rounded) >= 1e9 ? rounded.toExponential() : String(rounded);
@@ -48,7 +48,8 @@ export function bytes(count) {
 }
 
 export const words = (name) => name.charAt(0).toUpperCase() + name.slice(1).replaceAll("_", " ");
-export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+export const utc = (time) => `${time.replace("T", " ").slice(0, 16)} UTC`;
+export const moment = (time) => utc(new Date(time).toISOString());
 
 /** An event handler that shows in `place` what goes wrong. */
 export function guarded(place, action) {

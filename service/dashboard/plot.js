@@ -1,18 +1,19 @@
 // Pictures from the plots route.
 
-import { request } from "./api.js";
-import { button, failure, fill, h, hint, row, words } from "./dom.js";
+import { download, request } from "./api.js";
+import { button, failure, fill, guarded, h, hint, row, words } from "./dom.js";
+import { isDark, themed } from "./theme.js";
 
-export function plotFrame(job) {
+function plotFrame(job) {
   const element = h("figure", {}, hint("Drawing…"));
   let wanted;
-  async function show(name, description = words(name)) {
+  async function show(name) {
     wanted = name;
     element.ariaBusy = "true";
     let content;
     try {
-      const response = await request(`v1/jobs/${job.id}/plots/${encodeURIComponent(name)}.png`);
-      content = h("img", { src: URL.createObjectURL(await response.blob()), alt: description });
+      const response = await request(`v1/jobs/${job.id}/plots/${encodeURIComponent(name)}.png?theme=${isDark() ? "dark" : "light"}`);
+      content = h("img", { src: URL.createObjectURL(await response.blob()), alt: words(name) });
       await content.decode();
     } catch (error) {
       content = failure(error.message);
@@ -21,21 +22,23 @@ export function plotFrame(job) {
     if (wanted === name) fill(element, content).ariaBusy = "false";
     if (unused?.src) URL.revokeObjectURL(unused.src);
   }
-  return { element, show };
+  return { element: themed(element, () => show(wanted)), show, shown: () => wanted };
 }
 
-/** Buttons of which one is pressed. `onChange` is called at once with the first. */
-export function switcher(names, onChange, title = words) {
+/** Buttons of which one is pressed. `onChange` is called at once with the `first`. */
+export function switcher(names, onChange, title = words, first = names[0]) {
   const buttons = names.map((name) => button(title(name), () => press(name)));
   function press(chosen) {
     buttons.forEach((each, i) => (each.ariaPressed = String(names[i] === chosen)));
     onChange(chosen);
   }
-  press(names[0]);
+  press(first);
   return row(buttons);
 }
 
 export function gallery(job, names, title) {
   const frame = plotFrame(job);
-  return [switcher(names, frame.show, title), frame.element];
+  const errors = h("div", { class: "stack" });
+  const save = () => download(`v1/jobs/${job.id}/plots/${encodeURIComponent(frame.shown())}.pdf`, `${frame.shown()}.pdf`);
+  return [h("div", { class: "row ends" }, switcher(names, frame.show, title), button("PDF", guarded(errors, save))), errors, frame.element];
 }

@@ -1,10 +1,14 @@
 """The dashboard's files. They hold no data, so they need no key."""
 
+import gzip
+from functools import cache
+from importlib.metadata import distribution
 from pathlib import Path
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse
 
+from service.routes.looking import gzipped
 from workers.faults import Fault
 
 router = APIRouter(include_in_schema=False)
@@ -21,6 +25,21 @@ _FILES = {
     for path in _FOLDER.rglob("*")
     if path.suffix in _TYPES
 }
+
+
+@cache
+def _plotly() -> bytes:
+    """From the Python package of that name, which is not imported."""
+    script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
+    return gzip.compress(script.read_text("utf-8").encode(), 6)
+
+
+@router.get("/dashboard/plotly.js")
+def plotly(request: Request) -> Response:
+    headers = {"ETag": f'"{distribution("plotly").version}"', "Cache-Control": "no-cache"}
+    if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:
+        return Response(status_code=304, headers=headers)
+    return gzipped(_plotly(), _TYPES[".js"], request, **headers)
 
 
 @router.get("/dashboard/{name:path}")

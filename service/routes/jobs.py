@@ -1,7 +1,7 @@
 """Look at jobs, fetch their results, stop them and remove them."""
 
 from collections.abc import AsyncIterator
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
@@ -12,10 +12,11 @@ from starlette.concurrency import run_in_threadpool
 from dalib.core.errors import unknown_name
 from service.gateway import Caller, Shared
 from service.problems import problems
-from service.results import IMAGES, require_success, result_format_of, result_response
+from service.results import IMAGES, Image, require_success, result_format_of, result_response
 from service.routes.submissions import ArraysQuery, ResultQuery, WaitQuery
 from service.schemas import BINARY, OCTETS, QueryOptions, result_content
 from service.views import JobView, Status, view
+from workers.again import request_of
 from workers.faults import Fault
 from workers.kinds import KINDS
 from workers.kinds.steps import draw_plot, plots_of
@@ -48,6 +49,17 @@ class ListQuery(QueryOptions):
     kind: str | None = Field(None, json_schema_extra={"examples": list(KINDS)})
     owner: str | None = Field(None, max_length=64)
     """For an admin, who otherwise sees the jobs of all users."""
+    label: str | None = Field(None, max_length=200)
+    """A part of the label, in any case, or of the preset's name where there is no label."""
+    series: str | None = Field(None, max_length=100)
+
+    def matches(self, job: JobView) -> bool:
+        is_named = (self.label or "").casefold() in (job.label or job.preset or "").casefold()
+        return is_named and self.status in (None, job.status) and self.series in (None, job.series)
+
+
+class PlotQuery(QueryOptions):
+    theme: Literal["light", "dark"] = "light"
 
 
 class JobPage(BaseModel):
@@ -70,7 +82,7 @@ def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Calle
         job = (
             Job.find(ledger.directory, job_id) if possible and query.kind in (None, kind) else None
         )
-        if job and query.status in (None, (shown := view(ledger, job)).status):
+        if job and query.matches(shown := view(ledger, job)):
             if len(jobs) == query.limit:
                 return JobPage(jobs=jobs, next_cursor=last)
             jobs.append(shown)
@@ -84,6 +96,20 @@ async def get_job(
 ) -> JobView:
     await gateway.endings.hold(request, job, query.wait)
     return await run_in_threadpool(view, gateway.ledger, job)
+
+
+class JobRequest(BaseModel):
+    route: str = Field(description="To which it was posted, below /v1.")
+    request: dict[str, Any] = Field(
+        description="As a JSON body. Files and all but small arrays are references to this job's."
+    )
+    files: dict[str, list[str]] = Field(description="Their names, by what they hold.")
+    arrays: dict[str, list[int]] = Field(description="Their shapes.")
+
+
+@router.get("/{id}/request", operation_id="get_request", summary="Get a job's request")
+def get_request(job: OwnJob) -> JobRequest:
+    return JobRequest(route=KINDS[job.record["kind"]].route, **request_of(job))
 
 
 @router.get(
@@ -180,12 +206,18 @@ def list_plots(job: OwnJob) -> list[str]:
     response_class=Response,
 )
 async def get_plot(
-    job: OwnJob, name: str, extension: Literal["png", "svg"], gateway: Shared, request: Request
+    job: OwnJob,
+    name: str,
+    extension: Image,
+    query: Annotated[PlotQuery, Query()],
+    gateway: Shared,
+    request: Request,
 ) -> Response:
     names = await run_in_threadpool(list_plots, job)
     if name not in names:
         raise Fault(404, "not_found", unknown_name("plot", name, names))
-    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension)
+    is_dark = query.theme == "dark"
+    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension, is_dark)
     return Response(image, media_type=IMAGES[extension])
 
 

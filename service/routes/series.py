@@ -14,7 +14,7 @@ from dalib.formats.json import to_json
 from dalib.plots.names import series_plots
 from service.gateway import Caller, Gateway, Shared
 from service.problems import problems
-from service.results import IMAGES, MEDIA_TYPES, choose_format
+from service.results import IMAGES, MEDIA_TYPES, Image, choose_format
 from service.schemas import BINARY, OCTETS, QueryOptions
 from workers.cycles import History
 from workers.faults import not_found
@@ -30,6 +30,8 @@ class SeriesSummary(BaseModel):
     owner: str
     created_at: datetime
     last_time: str | None = Field(description="Of its latest cycle.")
+    failed_time: str | None = Field(description="Of a later cycle that has no result.")
+    recent_chi2: list[float | None] = Field(description="`chi2_per_obs` of its last 30 cycles.")
     warnings: list[Notice] = Field(
         description="`drifting`, `lasting_bias` and `observations_stopped`."
     )
@@ -77,7 +79,7 @@ def _series(gateway: Gateway, user: User, name: str, query: OwnerQuery) -> Serie
     return Series.open(gateway.ledger.directory, Series.id_of(owner, name))
 
 
-def _document(gateway: Gateway, user: User, name: str, query: CyclesQuery) -> dict[str, Any]:
+def document_of(gateway: Gateway, user: User, name: str, query: CyclesQuery) -> dict[str, Any]:
     return History(_series(gateway, user, name, query), gateway.ledger.scratch).whole(query.last)
 
 
@@ -102,7 +104,7 @@ def get_series(
     request: Request,
 ) -> Response:
     wanted = choose_format("series", ("json", "csv"), query.format, request)
-    document, body = _document(gateway, user, name, query), BytesIO()
+    document, body = document_of(gateway, user, name, query), BytesIO()
     if wanted == "csv":
         write_table(document["cycles"], body)
     else:
@@ -114,7 +116,7 @@ def get_series(
 def list_plots(
     name: str, query: Annotated[CyclesQuery, Query()], gateway: Shared, user: Caller
 ) -> list[str]:
-    return list(series_plots(_document(gateway, user, name, query)))
+    return list(series_plots(document_of(gateway, user, name, query)))
 
 
 @router.get(
@@ -130,13 +132,13 @@ def list_plots(
 async def get_plot(
     name: str,
     plot: str,
-    extension: Literal["png", "svg"],
+    extension: Image,
     query: Annotated[CyclesQuery, Query()],
     gateway: Shared,
     user: Caller,
     request: Request,
 ) -> Response:
-    document = await run_in_threadpool(_document, gateway, user, name, query)
+    document = await run_in_threadpool(document_of, gateway, user, name, query)
     image = await gateway.helpers.run(request, True, draw_series_plot, document, plot, extension)
     return Response(image, media_type=IMAGES[extension])
 

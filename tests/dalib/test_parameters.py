@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from dalib import InputError
 from dalib.core.result import Record
-from dalib.plots.scene import analysis_plots
+from dalib.plots.names import analysis_plots
 from tests.support.parameters import (
     LOCAL,
     NAMED,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from assimd.cli.local import run_locally
-from dalib.plots.scene import analysis_plots
+from dalib.plots.names import analysis_plots
 from tests.support.files import STATIONS, forecast
 from tests.support.server import npz
 

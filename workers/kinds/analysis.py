@@ -13,8 +13,7 @@ from dalib.core.report import Diagnostics, Provenance
 from dalib.core.result import Record
 from dalib.files.given import cannot_serve, formats_for
 from dalib.files.options import RequestOptions, refuse_unused, without_file_options
-from dalib.plots.names import Plot
-from dalib.plots.scene import analysis_plots
+from dalib.plots.names import Plot, analysis_plots
 from workers.cycles import cycle_named
 from workers.kinds.analysis_files import encode
 from workers.kinds.analysis_steps import Steps

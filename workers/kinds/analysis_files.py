@@ -1,5 +1,7 @@
 """The files of an analysis job: those that it reads, and those that are made of its result."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,6 +29,13 @@ def contents_of(job: Job, sources: list[Source], settings: Settings) -> "Content
     return read_contents(given_of(job, sources), settings.limits)
 
 
+@contextmanager
+def reopened(job: Job, settings: Settings) -> Iterator["Contents | None"]:
+    """The members' files of a job that succeeded, if it had any."""
+    with opened(job, [f for f in job.record["files"] if f["format"] in MEMBER_FORMATS]) as sources:
+        yield contents_of(job, sources, settings) if "layout" in job.result.document else None
+
+
 def encode(job: Job, result_format: str, target: Path, settings: Settings) -> None:
     from dalib.files.feedback import FEEDBACK_WRITERS
     from dalib.files.outputs import WRITERS
@@ -41,6 +50,5 @@ def encode(job: Job, result_format: str, target: Path, settings: Settings) -> No
             "This job wrote its members beside those that it read. provenance.written lists them."
         )
         raise UnsupportedError(detail, field="format")
-    with opened(job, [f for f in job.record["files"] if f["format"] in MEMBER_FORMATS]) as sources:
-        contents = contents_of(job, sources, settings) if "layout" in record.document else None
+    with reopened(job, settings) as contents:
         WRITERS[result_format](record, contents, target)

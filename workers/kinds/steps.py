@@ -88,8 +88,8 @@ def plots_of(job: Job) -> dict[str, Plot]:
     return KINDS[job.record["kind"]].plots(job.finished())
 
 
-def draw_plot(job: Job, name: str, extension: str) -> bytes:
-    return plots_of(job)[name].image(job.finished(), extension)
+def draw_plot(job: Job, name: str, extension: str, is_dark: bool) -> bytes:
+    return plots_of(job)[name].image(job.finished(), extension, is_dark)
 
 
 def draw_series_plot(document: dict[str, Any], name: str, extension: str) -> bytes:
@@ -99,4 +99,4 @@ def draw_series_plot(document: dict[str, Any], name: str, extension: str) -> byt
 
 
 def load_plotting() -> None:
-    import_module("dalib.plots.style")
+    import_module("dalib.plots.maps.drawing")

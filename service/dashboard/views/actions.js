@@ -1,10 +1,11 @@
 // What the list and a job's own page share.
 
 import { request } from "../api.js";
-import { button, guarded, words } from "../dom.js";
+import { button, guarded, h, utc, words } from "../dom.js";
 
 export const hasEnded = (job) => !["queued", "running"].includes(job.status);
-export const titleOf = (job) => job.label || `${words(job.kind)} ${job.id.slice(0, 8)}`;
+export const titleOf = (job) => job.label || job.preset || (job.series && `Cycle of ${utc(job.cycle_time)}`) || `${words(job.kind)} ${job.id.slice(0, 8)}`;
+export const seriesLink = (name, owner) => h("a", { href: `#/series/${encodeURIComponent(name)}/${encodeURIComponent(owner)}` }, name);
 
 export function cancelOrDelete(job, errors, done) {
   const attributes = { "data-job": job.id };

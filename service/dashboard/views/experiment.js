@@ -1,6 +1,6 @@
 // The result of an experiment.
 
-import { badge, card, figure, fill, h, hint, table, words } from "../dom.js";
+import { badge, button, card, figure, fill, h, hint, row, table, words } from "../dom.js";
 import { field, select } from "../forms.js";
 import { gallery } from "../plot.js";
 
@@ -10,7 +10,7 @@ const COLUMNS = {
   saturation_exponent: "Saturation exponent", lyapunov_exponent: "Lyapunov exponent", negentropy: "Negentropy", edgeworth: "Edgeworth",
 };
 const PLOTS = { series: "Over time", forecast: "By lead time", trace: "Truth and analysis", spread_error: "Spread and error" };
-const MOST_ROWS = 500;
+const [FIRST_ROWS, MOST_ROWS] = [10, 500];
 
 const verdict = (holds) => (holds == null ? "" : badge(holds ? "succeeded" : "failed", holds ? "yes" : "no"));
 
@@ -21,17 +21,26 @@ function difference(run, reference) {
   return h("span", { class: "figure" }, `${run.rmse > reference.rmse ? "+" : ""}${percent(run.rmse - reference.rmse)} ± ${percent(error)} %`);
 }
 
-function runsCard({ runs, best }) {
-  const columns = Object.keys(COLUMNS).filter((name) => name in runs[0]);
-  const [compares, shown, place] = [runs.length > 1 && "rmse" in runs[0], runs.slice(0, MOST_ROWS), h("div")];
+/** A sweep's runs come best first, and those with no score last. */
+function runsCard({ runs: inOrder, best }) {
+  const isSweep = inOrder.some((run) => Object.keys(run.point ?? {}).length && "rmse" in run);
+  const runs = isSweep ? inOrder.toSorted((a, b) => (a.blow_ups > 0) - (b.blow_ups > 0) || (a.rmse ?? 1e308) - (b.rmse ?? 1e308)) : inOrder;
+  const columns = Object.keys(COLUMNS).filter((name) => name in runs[0] && (name === "rmse" || runs.some((run) => run[name] !== 0)));
+  const swept = isSweep ? [...new Set(runs.flatMap((run) => Object.keys(run.point)))] : [];
+  const [compares, shown, place] = [runs.length > 1 && "rmse" in runs[0], runs.slice(0, MOST_ROWS), h("div", { class: "stack" })];
+  let count = isSweep ? FIRST_ROWS : MOST_ROWS;
   const reference = select(shown.map((run, i) => [String(i), run.label]), { onchange: draw });
   function draw() {
-    const cells = (run) => [
-      [run.label, " ", compares && run.label === best?.label && badge("succeeded", "lowest")],
-      ...columns.map((name) => figure(run[name], run[`${name}_se`])),
-      ...(compares ? [difference(run, runs[reference.value])] : []),
+    const withComparison = (cells, comparison) => (compares ? cells.toSpliced(1, 0, comparison) : cells);
+    const setting = (value) => (typeof value === "object" ? JSON.stringify(value) : figure(value));
+    const cells = (run, i) => [
+      [isSweep ? `${i + 1}. ${run.filter}` : run.label, " ", compares && run.label === best?.label && badge("succeeded", "lowest")],
+      ...swept.map((path) => setting(run.point[path])),
+      ...withComparison(columns.map((name) => figure(run[name], run[`${name}_se`])), compares && difference(run, runs[reference.value])),
     ];
-    fill(place, table(["Run", ...columns.map((name) => COLUMNS[name]), ...(compares ? ["RMSE compared"] : [])], shown.map(cells)));
+    const headers = [isSweep ? "Rank" : "Run", ...swept, ...withComparison(columns.map((name) => COLUMNS[name]), "RMSE compared")];
+    const more = count < shown.length && row(button(`Show all ${shown.length}`, () => ((count = MOST_ROWS), draw())));
+    fill(place, table(headers, shown.slice(0, count).map(cells)), more);
   }
   draw();
   const note = hint("A figure after ± is a standard error.", runs.length > MOST_ROWS && ` These are the first ${MOST_ROWS} runs; the CSV has all ${runs.length}.`);
@@ -50,5 +59,5 @@ function publishedCard({ source, note, full_length, figures, claims }) {
 }
 
 export function experimentResult(job, result, plots) {
-  return [runsCard(result), card("Plots", gallery(job, plots, (name) => PLOTS[name] ?? words(name))), result.published && publishedCard(result.published)];
+  return [runsCard(result), card("Plots", gallery(job, plots.toSorted((a, b) => (b === "sweep") - (a === "sweep")), (name) => PLOTS[name] ?? words(name))), result.published && publishedCard(result.published)];
 }

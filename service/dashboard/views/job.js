@@ -6,6 +6,7 @@ import { gallery } from "../plot.js";
 import { cancelOrDelete, hasEnded, titleOf } from "./actions.js";
 import { analysisResult } from "./analysis.js";
 import { experimentResult } from "./experiment.js";
+import { againCard, requestOf, requestSummary } from "./request.js";
 
 const FORMATS = {
   analysis: { netcdf: "NetCDF", npz: "npz", json: "JSON", csv: "Observations as CSV", feedback: "Observations as NetCDF" },
@@ -22,10 +23,8 @@ function otherResult(job, { diagnostics }, plots) {
   ];
 }
 
-async function outcome(job, errors) {
-  if (job.error) return failure(job.error.detail);
-  if (job.status === "cancelled") return card(null, h("p", { class: "empty" }, "This job was cancelled, so it has no result."));
-  const [result, plots] = await Promise.all([get(`v1/jobs/${job.id}/result?arrays=`), get(`v1/jobs/${job.id}/plots`)]);
+async function resultOf(job, result, errors) {
+  const plots = job.kind !== "analysis" && (await get(`v1/jobs/${job.id}/plots`));
   const formats = { ...(result.layout && OF_FILES), ...(FORMATS[job.kind] ?? { npz: "npz", json: "JSON" }) };
   const written = result.provenance?.written;
   if (written) for (const format of ["members", "increments", "netcdf"]) delete formats[format];
@@ -35,7 +34,7 @@ async function outcome(job, errors) {
   });
   return [
     warnings((result.diagnostics ?? result).warnings),
-    ({ analysis: analysisResult, experiment: experimentResult }[job.kind] ?? otherResult)(job, result, plots),
+    await ({ analysis: analysisResult, experiment: experimentResult }[job.kind] ?? otherResult)(job, result, plots),
     Boolean(written) && card("Members", folded(`${written.length} files on the server`, code(written.join("\n")))),
     card("Download", row(downloads), folded("Options, seed and version", code(JSON.stringify(result.provenance, null, 1)))),
   ];
@@ -49,6 +48,7 @@ function timesOf(job) {
 export async function jobView({ signal, id }) {
   const [head, errors, outage, body] = Array.from({ length: 4 }, () => h("div", { class: "stack" }));
   const [bar, share] = [h("progress", { "aria-label": "Progress" }), h("p", { role: "status" })];
+  const asked = await requestOf({ id });
   let status;
 
   async function draw(job) {
@@ -56,8 +56,10 @@ export async function jobView({ signal, id }) {
     fill(share, job.status === "queued" ? "Waiting for a worker." : `${Math.floor(100 * job.progress)} % done.`);
     if (status === job.status) return hasEnded(job);
     const action = cancelOrDelete(job, errors, () => hasEnded(job) && (location.hash = "#/jobs"));
-    fill(head, h("div", {}, h("div", { class: "row ends" }, row(h("h1", {}, titleOf(job)), badge(job.status)), action), timesOf(job)));
-    fill(body, hasEnded(job) ? await outcome(job, errors) : card(null, share, bar));
+    const result = job.status === "succeeded" && (await get(`v1/jobs/${job.id}/result?arrays=`));
+    fill(head, h("div", {}, h("div", { class: "row ends" }, row(h("h1", {}, titleOf(job)), badge(job.status)), action), timesOf(job)), requestSummary(job, asked, result.provenance));
+    const without = () => [job.error ? failure(job.error.detail) : hint("This job was cancelled, so it has no result."), againCard(job, asked)];
+    fill(body, result ? await resultOf(job, result, errors) : hasEnded(job) ? without() : card(null, share, bar));
     status = job.status;
     return hasEnded(job);
   }

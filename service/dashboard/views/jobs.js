@@ -1,7 +1,8 @@
 import { get, poll, withQuery } from "../api.js";
-import { badge, button, card, failure, fill, h, moment, row, table } from "../dom.js";
-import { field, select } from "../forms.js";
-import { cancelOrDelete, hasEnded, titleOf } from "./actions.js";
+import { badge, button, card, failure, fill, h, hint, moment, row, table } from "../dom.js";
+import { choose, field, select } from "../forms.js";
+import { cancelOrDelete, hasEnded, seriesLink, titleOf } from "./actions.js";
+import { seriesTile } from "./series.js";
 
 const PAGE = 20;
 const STATUSES = ["queued", "running", "succeeded", "failed", "cancelled"];
@@ -11,7 +12,7 @@ export function jobsView({ signal, user }) {
   const [list, errors, outage] = [card(), h("div", { class: "stack" }), h("div", { class: "stack" })];
   const showsOwners = user.admin && user.name !== "-";
   let cursors = [null];
-  let page, drawn;
+  let page, drawn, drawnSeries;
 
   const report = (error) => fill(outage, failure(error.message));
   const turn = (next) => {
@@ -21,14 +22,16 @@ export function jobsView({ signal, user }) {
   const onchange = () => turn([null]);
   const status = select([["", "any"], ...STATUSES], { onchange });
   const kind = select([["", "any"], ...KINDS], { onchange });
+  const label = h("input", { type: "search", placeholder: "any", maxlength: 200, oninput: onchange });
+  const series = select([["", "any"]], { onchange });
   const owner = h("input", { placeholder: "anyone", onchange });
   const newer = button("Newer", () => turn(cursors.slice(0, -1)));
   const older = button("Older", () => turn([...cursors, page.next_cursor]));
   const pager = row(newer, older);
-  const path = () => withQuery("v1/jobs", { limit: PAGE, cursor: cursors.at(-1), status: status.value, kind: kind.value, owner: owner.value.trim() });
+  const path = () => withQuery("v1/jobs", { limit: PAGE, cursor: cursors.at(-1), status: status.value, kind: kind.value, label: label.value, series: series.value, owner: owner.value.trim() });
 
   const cells = (job) => [
-    [h("a", { href: `#/jobs/${job.id}`, "data-job": job.id }, titleOf(job)), job.error && h("p", { class: "message" }, job.error.detail)],
+    [h("a", { href: `#/jobs/${job.id}`, "data-job": job.id }, titleOf(job)), job.series && hint("of ", seriesLink(job.series, job.owner)), job.error && h("p", { class: "message" }, job.error.detail)],
     job.kind,
     ...(showsOwners ? [job.owner] : []),
     [badge(job.status), !hasEnded(job) && h("div", {}, h("progress", { value: job.progress, "aria-label": "Progress" }))],
@@ -37,7 +40,7 @@ export function jobsView({ signal, user }) {
   ];
 
   function nothing() {
-    if (status.value || kind.value || owner.value || cursors.length > 1) return "No job matches.";
+    if (status.value || kind.value || label.value || series.value || owner.value || cursors.length > 1) return "No job matches.";
     return ["No jobs yet. Try ", h("a", { href: "#/new-analysis" }, "an analysis of the sample"), " or ", h("a", { href: "#/new-experiment" }, "a published experiment"), "."];
   }
 
@@ -56,8 +59,18 @@ export function jobsView({ signal, user }) {
     pager.hidden = newer.disabled && older.disabled;
   }
 
-  pager.hidden = true;
+  async function refreshSeries() {
+    const found = await get("v1/series");
+    if (drawnSeries === (drawnSeries = JSON.stringify(found))) return;
+    fill(tiles, found.length > 0 && [h("h2", { class: "part" }, "Series"), h("div", { class: "tiles" }, found.map((own) => seriesTile(own, showsOwners)))]);
+    choose(series, [["", "any"], ...new Set(found.map(({ name }) => name))]);
+    seriesField.hidden = !found.length;
+  }
+
+  const [tiles, seriesField] = [h("div", { class: "stack" }), field("Series", series)];
+  pager.hidden = seriesField.hidden = true;
   poll(signal, refresh, report);
-  const filters = [field("Status", status), field("Kind", kind), showsOwners && field("Owner", owner)];
-  return [h("div", { class: "row ends" }, h("h1", {}, "Jobs"), row(filters)), outage, errors, list, pager];
+  poll(signal, refreshSeries, report, 5);
+  const filters = [field("Label", label), seriesField, field("Status", status), field("Kind", kind), showsOwners && field("Owner", owner)];
+  return [tiles, h("div", { class: "row ends" }, h("h1", {}, "Jobs"), row(filters)), outage, errors, list, pager];
 }

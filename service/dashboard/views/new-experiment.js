@@ -77,7 +77,7 @@ export async function newExperimentView() {
 
   function describe() {
     const spec = further.over(chosen.value());
-    return { route: "experiments", spec, label: label.value || spec.preset };
+    return { route: "experiments", spec, label: label.value };
   }
   const equivalents = snippets(describe);
   const tabs = switcher(Object.keys(forms), (name) => {

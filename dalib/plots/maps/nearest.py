@@ -1,0 +1,134 @@
+"""Which node of a grid of any kind each pixel shows."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.plots.maps.window import Window, longitudes, wrapped
+from dalib.plots.variable import Plane
+
+_MOST = 100_000  # nodes, beyond which those that share a pixel are thinned
+
+
+def _cells(centres: Array, values: Array, is_longitude: bool) -> Ints:
+    """Along one axis; -1 outside."""
+    centres = centres.reshape(-1).astype(np.float64)
+    known = np.flatnonzero(np.isfinite(centres))
+    if is_longitude:
+        centres = wrapped(centres, sum(longitudes(centres[known]) or (0, 0)) / 2)
+    distinct, first = np.unique(centres[known], return_index=True)
+    gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1)
+    edges = np.append(distinct - np.append(gaps[0], gaps)[: len(distinct)] / 2, distinct[-1])
+    edges[-1] += gaps[-1] / 2
+    if is_longitude:
+        values = (values - edges[0]) % 360 + edges[0]
+    return np.concatenate([[-1], known[first], [-1]])[np.searchsorted(edges, values, "right")]
+
+
+def _as_lattice(plane: Plane) -> tuple[Array, Array, Ints] | None:
+    """The values of x and of y, and the node at each pair, if the nodes are mostly such pairs."""
+    (x, y), size = plane.places, plane.columns.size
+    if x.shape != y.shape and x.size * y.size == size:
+        order = np.indices(x.shape, sparse=True), np.indices(y.shape, sparse=True)
+        across, up = (np.ravel_multi_index(own, plane.columns.shape).reshape(-1) for own in order)
+        return x, y, up[:, None] + across
+    if plane.columns.ndim > 1 or x.shape != y.shape or len(np.unique(x[:_MOST])) > 0.5 * _MOST:
+        return None
+    (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in (x, y))
+    if len(xs) * len(ys) > 2 * size:
+        return None
+    nodes = np.full((len(ys), len(xs)), -1)
+    nodes[row, column] = np.arange(size)
+    return xs, ys, nodes
+
+
+def _in_space(x: Array, y: Array, window: Window) -> Floats:
+    if window.projection == "flat":
+        return np.stack(window.in_pixels(x, y), axis=-1)
+    lon, lat = np.radians(x), np.radians(y)
+    on_sphere = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    return np.stack(on_sphere, axis=-1) / np.radians(max(window.pixel))  # in pixels, too
+
+
+def _worth_a_look(x: Array, y: Array, window: Window) -> Ints:
+    """One node for each pixel in and around the window, or else the few that are nearest to it."""
+    if len(x) <= _MOST:
+        return np.flatnonzero(np.isfinite(x + y))
+    across, up = window.in_pixels(*window.project(x, y))
+    across, up = across - window.width / 2, up - window.height / 2
+    away = np.maximum(np.abs(across) / (window.width + 20), np.abs(up) / (window.height + 20))
+    if len(near := np.flatnonzero(away < 0.6)) < 1000:
+        near = np.argpartition(away, 1000)[:1000]
+        return near[np.isfinite(away[near])]
+    half = 2 * max(window.width, window.height) + 20
+    kept = np.full((half, half), -1)
+    kept[tuple((own[near] / 1.5 + half / 2).astype(np.int64) for own in (up, across))] = near
+    return kept[kept >= 0]
+
+
+def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, window: Window) -> Mask:
+    """Whether points lie in the cells of their nearest nodes of a curvilinear grid.
+
+    Along each axis the nearer neighbour counts, since the other may lie over a seam.
+    """
+    nodes, which = np.unique(nodes, return_inverse=True)
+    index = np.array(np.unravel_index(nodes, x.shape))
+    own, squares = _in_space(x[*index], y[*index], window), np.zeros(len(nodes))
+    offsets, is_inside = points - own[which], np.ones(len(points), np.bool_)
+    for axis, length in enumerate(x.shape):
+        gaps = np.full(len(nodes), np.inf)
+        for shift, edge in ((1, 0), (-1, length - 1)):
+            other = index.copy()
+            other[axis] = np.clip(index[axis] + shift, 0, length - 1)
+            inward = _in_space(x[*other], y[*other], window) - own
+            gap = np.vecdot(inward, inward)
+            gaps = np.where(gap > 0, np.minimum(gaps, gap), gaps)
+            rim = np.flatnonzero((index[axis] == edge)[which])
+            is_inside[rim] &= ~(
+                np.vecdot(offsets[rim], inward[which[rim]]) < -0.55 * gap[which[rim]]
+            )
+        squares += np.where(np.isinf(gaps), 0, gaps)
+    return is_inside & (np.vecdot(offsets, offsets) <= 0.5 * squares[which])
+
+
+def _in_mesh(tree: KDTree, best: Ints, points: Floats) -> Mask:
+    """Whether points lie close to their nearest nodes, or else between those and others nearby."""
+    count = min(7, tree.n)  # itself, and a ring of hexagons or triangles
+    nodes, which = np.unique(best, return_inverse=True)
+    nearest, ring = tree.query(tree.data[nodes], [min(2, count), count])[0][which].T
+    distance = np.linalg.norm(tree.data[best] - points, axis=1)
+    is_inside = distance <= 0.5 * nearest
+    doubted = np.flatnonzero(~is_inside & (distance <= 0.75 * ring))
+    towards = (
+        tree.data[tree.query(points[doubted], list(range(1, count + 1)))[1]] - points[doubted, None]
+    )
+    is_inside[doubted] = np.vecdot(towards, towards[:, :1]).min(axis=1) < 0
+    return is_inside
+
+
+def _by_tree(plane: Plane, window: Window, x: Array, y: Array) -> Ints:
+    lon, lat = np.broadcast_arrays(*plane.places, plane.columns)[:2]
+    nodes = _worth_a_look(lon.reshape(-1), lat.reshape(-1), window)
+    found, asked = np.full(x.shape, -1), np.isfinite(x + y)
+    if not len(nodes):
+        return found
+    places = _in_space(lon.reshape(-1)[nodes], lat.reshape(-1)[nodes], window)
+    tree, points = KDTree(places, balanced_tree=False), _in_space(x[asked], y[asked], window)
+    distance, best = tree.query(points)
+    far = np.flatnonzero(distance > 2)
+    if lon.ndim == 2:
+        is_inside = _in_cells(lon, lat, nodes[best[far]], points[far], window)
+    else:
+        is_inside = _in_mesh(tree, best[far], points[far])
+    best[far[~is_inside]] = -1
+    found[asked] = np.append(nodes, -1)[best]
+    return found
+
+
+def nodes_at(plane: Plane, window: Window, x: Array, y: Array) -> Ints:
+    """Positions in the flattened plane, or -1, for points of a window in the map's coordinates."""
+    x, y = window.unproject(x, y)
+    if not plane.columns.size or (lattice := _as_lattice(plane)) is None:
+        return _by_tree(plane, window, *np.broadcast_arrays(x, y))
+    column, row = _cells(lattice[0], x, window.projection != "flat"), _cells(lattice[1], y, False)
+    return np.where((column < 0) | (row < 0), -1, lattice[2][row, column])
