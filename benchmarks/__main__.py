@@ -15,6 +15,7 @@ NAMES = (
     "experiments",
     "inversion",
     "observations",
+    "dashboard",
     "load",
     "faults",
     "cluster",

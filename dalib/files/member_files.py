@@ -61,14 +61,14 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
     return changes
 
 
-def background_at(record: Record, contents: Contents, column: int) -> Array:
+def background_at(record: Record, contents: Contents | None, column: int) -> Array:
     """Each member's value at one position of the flat state."""
     layout, found = record.document["layout"], []
     own = [variable for variable in layout["variables"] if variable["start"] <= column][-1]
     index = dict(
         zip(own["dims"], np.unravel_index(column - own["start"], own["shape"]), strict=True)
     )
-    for _, raw in contents.files["background"]:
+    for _, raw in background_files(record, contents, "This"):
         values = decoded(raw.variables[own["name"]].isel(index, missing_dims="ignore"), own["name"])
         found.append(np.broadcast_to(values, raw.sizes.get(layout["member_dim"], 1)))
     return np.concatenate(found)

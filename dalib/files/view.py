@@ -58,6 +58,8 @@ def view_of(fields: Sequence[Field], stations: Stations, groups: Sequence[Group]
         about["shape"] = (0,) if field.parts else field.shape
         if field.vertical is not None and "level" in field.coordinates:
             about["vertical"] = _vertical(field, field.vertical)
+        if field.parts:
+            about["parts"] = [part.name for part in field.parts]
         if field.gauges is not None:
             about["gauges"] = field.gauges.axis, field.gauges.ids
         described.append(about | {"coordinates": {r: c.units for r, c in coordinates.items()}})

@@ -31,13 +31,17 @@ def innovations(record: Record) -> Chart:
         top = np.nanmax(np.abs(np.concatenate([before, after])), initial=0) or 1
         edges = np.linspace(-top, top, int(np.clip(len(before) ** 0.5, 5, 20)) * 2 + 2)
         traces = [
-            Trace("bars", "less the background", edges, floats(np.histogram(before, edges)[0])),
-            Trace("steps", "less the analysis", edges, floats(np.histogram(after, edges)[0]), 1),
+            Trace(
+                "bars", "observed less background", edges, floats(np.histogram(before, edges)[0])
+            ),
+            Trace(
+                "steps", "observed less analysis", edges, floats(np.histogram(after, edges)[0]), 1
+            ),
         ]
         own = scene.variables[position]
         label = with_units(own.name, own.units) if position >= 0 else "difference"
         panels.append(Panel(Axis(label), _COUNT, traces))
-    return Chart("The observations less the model", panels, 2)
+    return Chart("Departures from the observations", panels, 2)
 
 
 def rank_histogram(record: Record) -> Chart:
@@ -60,15 +64,18 @@ def profile(record: Record, name: str, coordinate: str) -> Chart:
     level, y = (of("from") + of("to")) / 2, Axis(coordinate, runs_downward(coordinate))
     ends = np.array([level.min(), level.max()])
     bias = [
-        Trace("line", "less the background", of("innovation_mean"), level),
+        Trace("line", "observed less background", of("innovation_mean"), level),
         Trace("dashes", "", np.zeros(2), ends, INK),
     ]
     sizes = [
-        Trace("line", "less the background", of("innovation_rms"), level),
-        Trace("line", "less the analysis", of("residual_rms"), level, 1),
+        Trace("line", "observed less background", of("innovation_rms"), level),
+        Trace("line", "observed less analysis", of("residual_rms"), level, 1),
         Trace("line", "background spread", of("background_spread"), level, 2),
         Trace(
-            "dashes", "spread and error", np.hypot(of("background_spread"), of("obs_std")), level
+            "dashes",
+            "expected of spread and error",
+            np.hypot(of("background_spread"), of("obs_std")),
+            level,
         ),
     ]
     counts = [Trace("line", "", of("n_obs_used"), level, INK)]

@@ -33,7 +33,7 @@ def colouring(scale: Scale) -> dict[str, Any]:
 def colour_bar(figure: Figure, axes: Axes, coloured: Any, scale: Scale, side: str) -> None:
     every = 1 + len(scale.edges) * (max(map(len, scale.texts)) + 2) // 64
     shown = slice(scale.edges.index(0) % every if 0 in scale.edges else 0, None, every)
-    shape = {"aspect": 55 if side == "bottom" else 20, "shrink": 0.85, "pad": 0.02}
+    shape: Any = {"aspect": 55 if side == "bottom" else 20, "shrink": 0.85, "pad": 0.02}
     bar = figure.colorbar(coloured, ax=axes, location=side, label=scale.label, **shape)
     bar.set_ticks(
         scale.edges[shown], labels=[text.replace("-", "\u2212") for text in scale.texts[shown]]
@@ -71,14 +71,17 @@ def _draw(figure: Figure, axes: Axes, trace: Trace, is_dated: bool) -> None:
 def figure_of(chart: Chart) -> Figure:
     rows = -(-len(chart.panels) // chart.columns)
     figure, all_axes = panels(len(chart.panels), chart.columns, height=3.8 if rows == 1 else 2.5)
-    named = {}
+    named: dict[str, Any] = {}
     for axes, panel in zip(all_axes, chart.panels, strict=True):
         for trace in panel.traces:
             _draw(figure, axes, trace, panel.x.is_dated)
         set_axis(axes.xaxis, panel.x)
         set_axis(axes.yaxis, panel.y)
-        named |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+        handles, names = axes.get_legend_handles_labels()
+        named |= zip(names, handles, strict=True)
     if len(named) > 1:
-        figure.legend(named.values(), named, loc="outside lower center", ncols=3)
+        figure.legend(
+            named.values(), named, loc="outside lower center", ncols=3 if len(named) == 3 else 2
+        )
     figure.suptitle(chart.title, x=0.01, ha="left")
     return figure

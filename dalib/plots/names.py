@@ -33,12 +33,17 @@ class Plot(NamedTuple):
 
         return figure_of(made) if isinstance(made := self.make(record), Chart) else made
 
-    def image(self, record: Record, extension: str, is_dark: bool = False) -> bytes:
-        from dalib.plots.style import styled
+    def image(
+        self, record: Record, extension: str, dark: bool = False, narrow: bool = False
+    ) -> bytes:
+        from dalib.plots.style import stack_legends, styled
 
         image = BytesIO()
-        with styled(is_dark):
-            self.draw(record).savefig(image, format=extension)
+        with styled(dark, narrow):
+            figure = self.draw(record)
+            if narrow:
+                stack_legends(figure)
+            figure.savefig(image, format=extension)
         return image.getvalue()
 
 

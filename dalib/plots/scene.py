@@ -11,7 +11,7 @@ import numpy as np
 from dalib.core.result import Record
 from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.plots.chart import with_units
-from dalib.plots.variable import At, Variable
+from dalib.plots.variable import At, Step, Variable
 
 TITLES = {
     "increment": "Increment",
@@ -65,7 +65,7 @@ def _of_file(field: Mapping[str, Any], coordinates: dict[str, Array]) -> Variabl
     labels = _LABELS | {role: with_units(role, units.get(role)) for role in "xy"}
     labels |= {str(axis): dim for axis, dim in enumerate(field["dims"])}
     across = _across(coordinates, bool(gauges := field.get("gauges")))
-    placed = {"coordinates": coordinates, "across": across, "labels": {}}
+    placed: dict[str, Any] = {"coordinates": coordinates, "across": across, "labels": {}}
     if not across:
         dims = field["dims"] if len(field["dims"]) == len(shape) else ["the values"]
         placed = _index_axes(dims, shape)
@@ -83,6 +83,7 @@ def _of_file(field: Mapping[str, Any], coordinates: dict[str, Array]) -> Variabl
         units.get("time", "standard"),
         gauges and tuple(gauges),
         not field["shape"],
+        tuple(field.get("parts", ())),
     )
 
 
@@ -182,24 +183,60 @@ class Scene:
             at = columns - own.start if isinstance(own, slice) else np.searchsorted(own, columns)
             index = np.unravel_index(at, variable.shape)
             exact = {role: variable.spread_out(role)[index] for role in variable.coordinates}
-            return Observed(rows, exact | place | {str(a): 1.0 * i for a, i in enumerate(index)})
+            exact |= {str(axis): own.astype(np.float64) for axis, own in enumerate(index)}
+            return Observed(rows, exact | place)
         if variable.gauges is not None:
             place[str(variable.gauges[0])] = _gauge_of(variable, place, len(rows))
         return Observed(rows, place)
 
+    @cached_property
+    def counts(self) -> Ints:
+        """Of each variable's observations."""
+        return np.bincount(self.obs_variable + 1, minlength=len(self.variables) + 1)[1:]
+
+    def bearing_on(self, position: int) -> Ints:
+        """The counts of the variable itself and of those that are derived from it; 0 for others."""
+        name = self.variables[position].name
+        return self.counts * [own.name == name or name in own.parts for own in self.variables]
+
     def shown_with(self, position: int) -> int:
-        """Whose observations go on a variable's map: its own, or else the most numerous."""
-        counts = np.bincount(self.obs_variable + 1, minlength=len(self.variables) + 1)[1:]
-        return position if counts[position] or not counts.any() else int(counts.argmax())
+        """Whose observations go on a variable's map: its own, or else the most that bear on it."""
+        if self.counts[position] or not self.counts.any():
+            return position
+        return int((own if (own := self.bearing_on(position)).any() else self.counts).argmax())
+
+    def busiest(self, position: int) -> list[int]:
+        """The plane with the largest increments, by a sample, among those that have observations."""
+        variable, of = self.variables[position], self.shown_with(position)
+        sample = np.arange(0, variable.size if variable.steps else 0, 1 + variable.size // 300_007)
+        squares = np.nan_to_num(self.values("increment", variable.in_state(sample))) ** 2
+        index, found = np.unravel_index(sample, variable.shape), []
+        for step in variable.steps:
+            levels = variable.coordinates["level"][sample] if step.axis is None else None
+            along = index[step.axis or 0] if levels is None else step.nearest(levels)
+            sizes = np.bincount(along, squares, len(step.values))
+            places = (
+                self.observed(of).place.get(step.key) if self._share(position, of, step) else None
+            )
+            if places is not None and not np.isnan(places).all():
+                sizes[np.unique(step.nearest(places[~np.isnan(places)]))] += 1 + sizes.max()
+            found.append(int(sizes.argmax()))
+        return found
+
+    def _share(self, position: int, other: int, step: Step) -> bool:
+        """Whether a place along a step of one variable means the same for the other."""
+        one, two = (self.variables[own].labels.get("level") for own in (position, other))
+        return position == other or step.key == "time" or (step.key == "level" and one == two)
 
     def observed_at(self, position: int, at: At, of: int) -> Observed:
         """Those of the variable `of` that lie nearer to a plane than to its neighbours."""
         variable, observed = self.variables[position], self.observed(of)
         here = np.full(len(observed.rows), set(variable.across) <= observed.place.keys())
-        is_alike = variable.labels.get("level") == self.variables[of].labels.get("level")
         for step, chosen in zip(variable.steps, at, strict=True):
-            applies = of == position or step.key == "time" or (step.key == "level" and is_alike)
-            if applies and (values := observed.place.get(step.key)) is not None:
+            if (
+                self._share(position, of, step)
+                and (values := observed.place.get(step.key)) is not None
+            ):
                 here &= (step.nearest(values) == chosen) | np.isnan(values)
         return observed.some(here)
 

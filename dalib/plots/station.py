@@ -1,22 +1,32 @@
 """The members around one observation."""
 
+from typing import Any
+
 import numpy as np
 
 from dalib.core.result import Record
 from dalib.core.types import Array
-from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, with_units
+from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, short, with_units
 from dalib.plots.scene import Scene
 
 
+def _stored(scene: Scene, row: int) -> int | None:
+    """An observation's variable, or if that is derived, the first of its parts."""
+    if (position := int(scene.obs_variable[row])) < 0:
+        return None
+    own = scene.variables[position]
+    names = [variable.name if variable.size else None for variable in scene.variables]
+    return next((names.index(name) for name in (own.name, *own.parts) if name in names), None)
+
+
 def column_at(scene: Scene, row: int) -> int | None:
-    """The value of the state that lies nearest to an observation, if it is of the state at all."""
+    """The value of the state that lies nearest to an observation, if its place is known."""
+    if (position := _stored(scene, row)) is None:
+        return None
     if scene.picked is not None:
         return int(scene.picked[row])
-    if (position := scene.obs_variable[row]) < 0 or not (
-        variable := scene.variables[position]
-    ).size:
-        return None
-    observed = scene.observed(position)
+    variable = scene.variables[position]
+    observed = scene.observed(scene.obs_variable[row])
     place = observed.some(observed.rows == row).place
     known = {key: own for key, own in place.items() if np.isfinite(own).all()}
     if variable.size > 1 and not known.keys() >= {
@@ -40,7 +50,8 @@ def members_at(record: Record, ensemble: Array | None, column: int) -> Array | N
     if ensemble is None:
         return None
     members = np.moveaxis(ensemble, record.document["provenance"]["options"]["member_axis"], 0)
-    return np.array(members[:, *np.unravel_index(column, members.shape[1:] or ())], np.float64)
+    index: Any = slice(None), *np.unravel_index(column, members.shape[1:])
+    return np.array(members[index], np.float64)
 
 
 def members_around(
@@ -48,21 +59,26 @@ def members_around(
 ) -> Chart:
     """The members' departures at a value of the state, about the model's value at the observation.
 
-    Members that are not at hand are shown by two spreads.
+    Those of a derived variable's part stay as they are. Two spreads stand for members not at hand.
     """
     arrays, observed, at = scene.record.arrays, scene.observations[row], np.array([column])
+    own, traces = scene.variables[_stored(scene, row) or 0], []
+    title = f"The members of {short(own.name, 30)} at the nearest value of the state"
+    if is_alike := own is scene.variables[scene.obs_variable[row]]:
+        traces = [Trace("line", "observed", np.full(2, observed), np.array([-0.5, 1.5]), INK)]
+        title += ", moved to the model's value at the station"
     stages = (("background", before, "innovation"), ("analysis", after, "residual"))
-    traces = [Trace("line", "observed", np.full(2, observed), np.array([-0.5, 1.5]), INK)]
     for place, (stage, members, departure) in enumerate(stages):
-        mean, height = observed - arrays[departure][row], 1.0 - place
+        (mean,), height = scene.values(stage, at), 1.0 - place
+        centre = observed - arrays[departure][row] if is_alike else mean
         if members is not None:
-            x = members - scene.values(stage, at) + mean
-            y = height + 0.5 * (np.arange(len(x)) * 0.618 % 1 - 0.5)  # so that none hides another
-            traces.append(Trace("points", f"{stage} members", x, y, place))
+            y = height + 0.5 * (np.arange(len(members)) * 0.618 % 1 - 0.5)  # none hides another
+            traces.append(Trace("points", f"{stage} members", members - mean + centre, y, place))
         elif stage == "analysis":
-            x = mean + 2 * scene.values("spread", at) * [-1, 1]
+            x = centre + 2 * scene.values("spread", at) * [-1, 1]
             traces.append(Trace("line", "two spreads", x, np.full(2, height), place))
-        traces.append(Trace("line", "", np.full(2, mean), height + np.array([-0.35, 0.35]), place))
-    own = scene.variables[scene.obs_variable[row]]
-    y = Axis("", ticks=[(1, "before"), (0, "after")])
-    return Chart("The members", [Panel(Axis(with_units(own.name, own.units)), y, traces)])
+        traces.append(
+            Trace("line", "", np.full(2, centre), height + np.array([-0.35, 0.35]), place)
+        )
+    rows = Axis("", ticks=[(1, "before"), (0, "after")])
+    return Chart(title, [Panel(Axis(with_units(own.name, own.units)), rows, traces)])

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, which readers with any kind of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#808080")
 
+_NARROW = 5  # inches
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's label is a dollar sign
     "axes.prop_cycle": cycler(linestyle=["-", "--", ":"]) * cycler(color=COLOURS),
@@ -33,8 +34,18 @@ _DARK: Any = dict.fromkeys(("figure.facecolor", "axes.facecolor"), "#1a2129") | 
 )
 
 
-def styled(dark: bool = False) -> AbstractContextManager[None]:
-    return matplotlib.rc_context(_STYLE | _DARK if dark else _STYLE)
+def styled(dark: bool, narrow: bool) -> AbstractContextManager[None]:
+    size = {"figure.figsize": (_NARROW if narrow else 8, 4)}
+    return matplotlib.rc_context(_STYLE | size | (_DARK if dark else {}))
+
+
+def stack_legends(figure: Figure) -> None:
+    """For a narrow figure."""
+    for legend in list(figure.legends):
+        texts = [text.get_text() for text in legend.get_texts()]
+        figure.legend(filter(None, legend.legend_handles), texts, loc="outside lower center")
+        figure.set_figheight(figure.get_figheight() + 0.15 * len(texts))
+        legend.remove()
 
 
 def ink() -> str:
@@ -48,9 +59,10 @@ def is_dark() -> bool:
 def panels(
     count: int, columns: int = 1, height: float = 3.8, share_y: bool = False
 ) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
+    width = matplotlib.rcParams["figure.figsize"][0]
+    columns = 1 if width == _NARROW else min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(8, height * rows + 0.2))
+    figure = Figure(figsize=(width, height * rows + 0.2))
     first = figure.add_subplot(rows, columns, 1)
     return figure, [
         first,

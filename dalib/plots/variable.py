@@ -60,6 +60,7 @@ class Variable:
     calendar: str = "standard"
     gauges: tuple[int, list[str]] | None = None  # an axis of stations, and their ids
     is_one_number: bool = False  # it has no axis in its file
+    parts: tuple[str, ...] = ()  # that it is derived from
 
     @property
     def size(self) -> int:
@@ -91,7 +92,9 @@ class Variable:
         label, count = self.labels.get(str(axis), f"axis {axis}"), self.shape[axis]
         has_ids = self.gauges is not None and self.gauges[0] == axis
         names = self.gauges[1] if self.gauges and has_ids else range(count)
-        return Step(str(axis), axis, label, np.arange(count) * 1.0, [f"{label} {n}" for n in names])
+        return Step(
+            str(axis), axis, label, np.arange(float(count)), [f"{label} {n}" for n in names]
+        )
 
     @cached_property
     def steps(self) -> list[Step]:

@@ -39,7 +39,7 @@ function stationTraces({ stations, window }, ink) {
   return [false, true].map((used) => {
     const own = [...rows.keys()].filter((i) => (status[i] === 0) === used);
     const of = (values) => own.map((i) => values[i]);
-    const marker = used ? { size, color: of(innovation), colorscale, cmin, cmax, line: { color: ink, width: 0.7 } } : { size, symbol: "x-thin", line: { color: ink, width: 1.2 } };
+    const marker = used ? { size, color: of(innovation), colorscale, cmin, cmax, line: { color: ink, width: scale.is_dark ? 1 : 0.7 } } : { size, symbol: "x-thin", line: { color: ink, width: 1.2 } };
     const text = own.map((i) => about(i).filter(Boolean).map(plain).join("<br>"));
     return { type: "scatter", mode: "markers", x: of(x), y: of(y), customdata: of(rows), marker, text, hoverinfo: "text" };
   });

@@ -1,6 +1,6 @@
 // Pictures from the plots route.
 
-import { download, request } from "./api.js";
+import { download, request, withQuery } from "./api.js";
 import { button, failure, fill, guarded, h, hint, row, words } from "./dom.js";
 import { isDark, themed } from "./theme.js";
 
@@ -12,7 +12,7 @@ function plotFrame(job) {
     element.ariaBusy = "true";
     let content;
     try {
-      const response = await request(`v1/jobs/${job.id}/plots/${encodeURIComponent(name)}.png?theme=${isDark() ? "dark" : "light"}`);
+      const response = await request(withQuery(`v1/jobs/${job.id}/plots/${encodeURIComponent(name)}.png`, { dark: isDark(), narrow: innerWidth < 600 }));
       content = h("img", { src: URL.createObjectURL(await response.blob()), alt: words(name) });
       await content.decode();
     } catch (error) {

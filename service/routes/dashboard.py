@@ -31,7 +31,7 @@ _FILES = {
 def _plotly() -> bytes:
     """From the Python package of that name, which is not imported."""
     script = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
-    return gzip.compress(script.read_text("utf-8").encode(), 6)
+    return gzip.compress(Path(str(script)).read_bytes(), 6)
 
 
 @router.get("/dashboard/plotly.js")

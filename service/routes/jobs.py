@@ -1,7 +1,7 @@
 """Look at jobs, fetch their results, stop them and remove them."""
 
 from collections.abc import AsyncIterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
@@ -59,7 +59,9 @@ class ListQuery(QueryOptions):
 
 
 class PlotQuery(QueryOptions):
-    theme: Literal["light", "dark"] = "light"
+    dark: bool = False
+    narrow: bool = False
+    """In one column, as for a phone."""
 
 
 class JobPage(BaseModel):
@@ -216,8 +218,8 @@ async def get_plot(
     names = await run_in_threadpool(list_plots, job)
     if name not in names:
         raise Fault(404, "not_found", unknown_name("plot", name, names))
-    is_dark = query.theme == "dark"
-    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension, is_dark)
+    look = query.dark, query.narrow
+    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension, *look)
     return Response(image, media_type=IMAGES[extension])
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from tests.support.cases import SMALLEST, small_request
 from tests.support.files import STATIONS, forecast
+from tests.support.manual import ROOT, blocks
 from tests.support.server import assimd, npz
 
 
@@ -203,3 +204,22 @@ def test_an_experiment_prints_its_table_beside_the_published_one(server, tmp_pat
         for words in ("non-Gaussian, F 8.5", "±", "published", "0.56", "shortened")
     )
     assert len((tmp_path / "table.csv").read_text().splitlines()) == 5
+
+
+def test_the_readme_s_file_command_runs_on_the_sample_and_plots_come_as_pdf(server, tmp_path):
+    typed = next(block for block in blocks(ROOT / "README.md", "sh") if "assimd sample" in block)
+    lines = [line.split()[1:] for line in typed.splitlines() if line.startswith("assimd")]
+    for arguments in lines[:2]:
+        assert assimd(*arguments, cwd=tmp_path, url=server.url).returncode == 0
+    files = (
+        xr.load_dataset(tmp_path / f"{name}.nc").t for name in ("background", "analysis", "truth")
+    )
+    before, after, truth = files
+    assert (after.mean("member") - truth).std() < 0.85 * (before.mean("member") - truth).std()
+    assert "is there already" in assimd("sample", cwd=tmp_path).stderr
+
+    (tmp_path / "one.json").write_text(json.dumps(SMALLEST))
+    small = "analyse", "one.json", "--local", "--plot-format", "pdf"
+    assert "--plots" in assimd(*small, cwd=tmp_path).stderr
+    assimd(*small, "--plots", "plots", cwd=tmp_path)
+    assert (tmp_path / "plots" / "increment-state.pdf").read_bytes().startswith(b"%PDF")

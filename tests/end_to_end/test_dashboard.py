@@ -5,16 +5,21 @@ import re
 import shutil
 import subprocess
 import sys
+from io import StringIO
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from assimd import Client
+from tests.support.browser import QUIET
 from tests.support.cases import ENDLESS, SMALLEST
+from tests.support.files import STATIONS, forecast
 from tests.support.server import Server, assimd
+from tests.support.showcase import cycle, river
 
 MARKUP = "<img src=x onerror=alert(1)> & 'it\""
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 expect.set_options(timeout=60_000)
 
 
@@ -56,6 +61,137 @@ def expect_picture(page, description):
     assert picture.evaluate("image => image.naturalWidth") > 500
 
 
+def expect_figure(page, title):
+    """One that the page draws itself."""
+    figure = page.get_by_role("figure", name=title)
+    expect(figure.locator(".main-svg").first).to_be_visible()
+    expect(page.locator("[aria-busy=true]")).to_have_count(0)
+    return figure
+
+
+def ticks(figure):
+    return figure.locator(".xtick text").all_text_contents()
+
+
+def point_at(page, element):
+    element.scroll_into_view_if_needed()
+    box = element.bounding_box()
+    page.mouse.move(
+        *(middle := (box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)), steps=2
+    )
+    return middle
+
+
+def submitted(server, request):
+    with Client(server.url) as client:
+        (job := client.submit("analyses", request)).wait()
+        return f"#/jobs/{job.id}"
+
+
+def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server, tmp_path):
+    members = forecast()[["t"]].rename(t=MARKUP)
+    members[MARKUP].attrs["units"] = "<b>K</b>"
+    table = pd.read_csv(StringIO(STATIONS)).query("variable == 't'")
+    table = table.assign(
+        variable=MARKUP, station=MARKUP + table.station, value=[271, 279, 250, 999]
+    )
+    request = {"background": members, "observations": table, "qc": {"outlier_threshold": 9}}
+    page = visit(server, submitted(server, request))
+    expect(page.get_by_role("definition").first).to_have_text("etkf")
+    page.get_by_label("Level", exact=True).select_option(label="850 hPa")
+    figure = expect_figure(page, "850 hPa")
+    assert "90°W" in ticks(figure)
+    expect(figure.locator(".point")).to_have_count(3)
+    page.get_by_label("outlier (1)").uncheck()
+    expect(figure.locator(".point")).to_have_count(2)
+
+    press(page, "Next level")
+    press(page, "Background")
+    figure = expect_figure(page, re.compile("^Background mean of <img.*500 hPa"))
+    expect(figure.locator(".point")).to_have_count(1)
+    place = point_at(page, figure.locator(".point"))
+    value = members[MARKUP].sel(level=500, lon=300, lat=[75, 90]).mean("number").values
+    expect(figure.get_by_role("status")).to_contain_text(
+        re.compile(r"<b>K</b> at 8\d.\d°N 6\d.\d°W")
+    )
+    assert np.abs(float(figure.get_by_role("status").inner_text().split()[0]) - value).min() < 1e-3
+    expect(figure.locator(".hovertext")).to_contain_text("observed less background (<b>K</b>)")
+    page.mouse.click(*place)
+    station = page.get_by_role("region", name="Observation")
+    expect(station).to_contain_text(MARKUP + "Alert")
+    expect(station.get_by_role("figure").locator(".point")).to_have_count(2 + 6 + 6)
+    assert page.locator("main img, main svg b, main svg a").count() == 0
+
+    point_at(page, figure.locator(".nsewdrag"))
+    with page.expect_response(re.compile("bounds=")) as zoomed:
+        page.mouse.wheel(0, -300)
+    assert zoomed.value.json()["picture"]["window"]["left"] > -180
+    for _ in range(3):
+        press(page, "Zoom in")
+    expect(figure.get_by_text("10°W", exact=True)).to_be_visible()
+    page.mouse.move(*(middle := point_at(page, figure.locator(".nsewdrag"))))
+    page.mouse.down()
+    page.mouse.move(middle[0] - 500, middle[1], steps=4)
+    page.mouse.up()
+    expect(figure.get_by_text("30°E", exact=True)).to_be_visible()
+    press(page, "Whole map")
+    expect(figure.get_by_text("90°W", exact=True)).to_be_visible()
+    press(page, "Section")
+    before = ticks(section := expect_figure(page, "in section"))
+    page.mouse.click(*point_at(page, figure.locator(".nsewdrag")))
+    expect(section.get_by_text(before[0], exact=True)).to_have_count(0)
+    page.get_by_label("Map", exact=True).select_option(label="North pole")
+    expect(figure.get_by_text("60°N", exact=True)).to_be_visible()
+
+
+def test_a_series_gains_a_cycle_while_it_is_watched(visit, server):
+    for number in range(2):
+        submitted(server, cycle("watched + 1", number))
+    page = visit(server)
+    tile = page.locator(".tiles section").filter(has_text="watched + 1")
+    expect(tile).to_contain_text("healthy")
+    page.get_by_label("Series", exact=True).select_option("watched + 1")
+    expect(page.get_by_role("row")).to_have_count(3)
+    tile.get_by_role("link").click()
+    teeth = expect_figure(page, "errors before and after").locator(".trace").first.locator(".point")
+    expect(teeth).to_have_count(4)
+    for title in ("spread against error", "observations", "adaptive inflation", "parameters"):
+        expect_figure(page, f"watched + 1: {title}")
+    address = submitted(server, cycle("watched + 1", 2))
+    expect(teeth).to_have_count(6)
+    expect(page.get_by_role("link", name="2026-03-01 12:00 UTC")).to_have_attribute("href", address)
+    page.mouse.click(*point_at(page, teeth.last))
+    expect(page.get_by_role("heading", name="Cycle of 2026-03-01 12:00 UTC")).to_be_visible()
+    expect_figure(page, "Increment of t")
+    expect_figure(page, "Observations of t by level")
+    page.close()
+    with Client(server.url) as client:
+        client.series("watched + 1").delete()
+
+
+def test_a_failed_job_is_edited_and_run_again_in_the_dark_on_a_phone(visit, server, tmp_path):
+    request = river()
+    request["observations"].to_csv(table := tmp_path / "mended.csv", index=False)
+    request["observations"]["units"] = "kg"
+    page = visit(server, submitted(server, request | {"seed": 2**60 + 1, "variables": ["flow"]}))
+    page.set_viewport_size({"width": 375, "height": 700})
+    press(page, "Dark mode")
+    expect(page.locator("body")).to_have_css("background-color", "rgb(16, 21, 27)")
+    expect(page.get_by_role("alert")).to_contain_text("flow")
+    text = page.get_by_label("Request")
+    text.fill(text.input_value().replace('"flow"', '"discharge", "delay"'))
+    page.get_by_label("Other files for observations").set_input_files(table)
+    press(page, "Run again")
+    page.get_by_label("Station", exact=True).select_option(label="station Lobith")
+    figure = expect_figure(page, "Analysis mean of discharge, station Lobith")
+    expect(figure).to_contain_text("time (UTC)")
+    expect_figure(page, "delay before and after")
+    expect(page.get_by_text("mended.csv", exact=True)).to_be_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    with Client(server.url) as client:
+        assert client.job(page.url.rpartition("/")[2]).summary()["provenance"]["seed"] == 2**60 + 1
+
+
 def test_the_era5_files_give_an_increment_map(visit, server, data):
     page = visit(server, "#/new-analysis")
     names = ("era5_background.nc", "era5_stations.csv", "era5_truth.nc")
@@ -64,11 +200,11 @@ def test_the_era5_files_give_an_increment_map(visit, server, data):
     page.get_by_label("Alpha").fill("0.5")
     page.get_by_label("Localization radius").fill("600")
     press(page, "Analyse")
-    page.get_by_label("Variable").select_option("t")
-    page.get_by_label("Level", exact=True).select_option("850")
-    expect_picture(page, "Increment of t at level 850")
+    page.get_by_label("Variable").select_option(label="t")
+    page.get_by_label("Level", exact=True).select_option(label="850 hPa")
+    expect_figure(page, "Increment of t, 850 hPa, 2017-01-01 00:00 UTC")
     press(page, "Spread")
-    expect_picture(page, "Spread of t at level 850")
+    expect_figure(page, "Analysis spread of t, 850 hPa")
     expect(page.get_by_role("row", name="Error against the truth")).to_contain_text("→")
     with page.expect_download() as download:
         press(page, "JSON")
@@ -83,7 +219,7 @@ def test_the_sample_runs_and_its_curl_and_python_do_the_same(visit, server, http
     page.get_by_label("Label").fill(MARKUP)
     curl, python = page.locator("pre").all_text_contents()
     press(page, "Analyse")
-    expect_picture(page, "Increment of state")
+    expect_figure(page, "Increment of state")
     with page.expect_download() as download:
         press(page, "npz")
     (tmp_path / "sample.npz").write_bytes(http.get("/v1/sample").content)
@@ -104,6 +240,7 @@ def test_a_shortened_preset_runs_to_its_plots(visit, server):
     expect(page.get_by_role("row", name=re.compile("^Gaussian, F 8 RMSE 0.61 "))).to_contain_text(
         "±"
     )
+    expect(page.get_by_role("heading", name="harlim-hunt-lorenz96")).to_be_visible()
     expect_picture(page, "Scores")
     press(page, "Over time")
     expect_picture(page, "Series")
@@ -123,6 +260,9 @@ def test_an_experiment_of_ones_own_sweeps_and_compares_on_a_narrow_window(visit,
     press(page, "Run")
     page.get_by_label("Compare with").select_option(label=MARKUP)
     expect(page.get_by_role("cell", name=re.compile(r"± .* %"))).to_have_count(2)
+    scores = page.locator("tbody td:nth-child(2)").all_text_contents()
+    assert len(scores) == 3 and scores == sorted(scores, key=lambda text: float(text.split()[0]))
+    expect_picture(page, "Sweep")
     assert page.evaluate("document.documentElement.scrollWidth") == 375
 
 
@@ -163,7 +303,7 @@ def test_a_key_signs_in_and_an_admin_sees_pages_of_jobs_failures_and_workers(vis
         page.get_by_label("Status").select_option("succeeded")
         expect(page.get_by_role("button", name="Older")).to_be_hidden()
         page.get_by_role("link", name=re.compile("^Analysis")).first.click()
-        expect_picture(page, "Increment of state")
+        expect_figure(page, "Rank histogram")
         page.get_by_role("link", name="Server").click()
         expect(page.get_by_role("cell", name="any job")).to_have_count(1)
         press(page, "Sign out")

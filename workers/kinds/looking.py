@@ -43,23 +43,21 @@ def _projections(variable: Variable) -> list[str]:
 
 def overview(job: Job) -> bytes:
     """The variables, with the plane at which each opens, and the charts."""
-    from dalib.plots.maps.picture import busiest
-
     scene = Scene(record := job.finished())
-    counts = np.bincount(scene.obs_variable + 1, minlength=len(scene.variables) + 1)[1:]
     variables = [
         {
             "name": variable.name,
             "units": variable.units,
-            "observations": int(count),
+            "observations": scene.counts[position],
+            "reached_by": scene.bearing_on(position).sum(),
             "is_shown": variable.size > 1,
             "is_map": len(variable.across) == 2,
             "is_dated": variable.across == ("time",),
             "projections": _projections(variable),
             "steps": [{"key": s.key, "label": s.label, "texts": s.texts} for s in variable.steps],
-            "at": busiest(scene, position) if variable.size else [],
+            "at": scene.busiest(position) if variable.size > 1 else [],
         }
-        for position, (variable, count) in enumerate(zip(scene.variables, counts, strict=True))
+        for position, variable in enumerate(scene.variables)
     ]
     charts = {name: plot.make(record) for name, plot in analysis_charts(record).items()}
     return _packed({"variables": variables, "charts": charts})
@@ -132,7 +130,7 @@ def members(job: Job, row: int, settings: Settings) -> bytes:
     before = members_at(record, record.inputs.get("background"), column)
     if "layout" in record.document:
         with reopened(job, settings) as contents:
-            before = contents and background_at(record, contents, column)
+            before = background_at(record, contents, column)
     after = members_at(record, record.arrays.get("analysis"), column)
     return _packed(members_around(scene, row, column, before, after))
 

@@ -88,8 +88,8 @@ def plots_of(job: Job) -> dict[str, Plot]:
     return KINDS[job.record["kind"]].plots(job.finished())
 
 
-def draw_plot(job: Job, name: str, extension: str, is_dark: bool) -> bytes:
-    return plots_of(job)[name].image(job.finished(), extension, is_dark)
+def draw_plot(job: Job, name: str, extension: str, dark: bool, narrow: bool) -> bytes:
+    return plots_of(job)[name].image(job.finished(), extension, dark, narrow)
 
 
 def draw_series_plot(document: dict[str, Any], name: str, extension: str) -> bytes:

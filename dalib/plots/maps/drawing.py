@@ -15,7 +15,6 @@ from dalib.plots.maps.picture import (
     Look,
     Picture,
     Stations,
-    busiest,
     map_of,
     section_of,
     through_largest,
@@ -41,18 +40,17 @@ def draw_outlines(axes: Axes, outlines: Sequence[Outline], on_dark: bool = False
 def _draw_stations(figure: Figure, axes: Axes, stations: Stations, ink: str) -> None:
     used, size = stations.status == ObsStatus.USED, 30 if len(stations.rows) < 300 else 13
     count, total = stations.counts.get("used", 0), sum(stations.counts.values())
+    x, y = stations.points
     if count:
         label = f"{count:,} used" + f" ({used.sum():,} shown)" * bool(used.sum() < count)
         dots = axes.scatter(
-            *stations.points[:, used], size, stations.innovation[used], edgecolors=ink,
+            x[used], y[used], size, stations.innovation[used], edgecolors=ink,
             linewidths=0.5, label=label, zorder=3, **colouring(stations.scale),
         )  # fmt: skip
         colour_bar(figure, axes, dots, stations.scale, "bottom")
     if total > count:
         label = f"{total - count:,} not used"
-        axes.scatter(
-            *stations.points[:, ~used], size, ink, marker="x", lw=0.8, label=label, zorder=3
-        )
+        axes.scatter(x[~used], y[~used], size, ink, marker="x", lw=0.8, label=label, zorder=3)
     if total:
         figure.legend(loc="outside lower center", ncols=2)
 
@@ -86,6 +84,6 @@ def field_map(record: Record, quantity: str, position: int, at: At) -> Figure:
 
 
 def section(record: Record, position: int) -> Figure:
-    at = busiest(scene := Scene(record), position)
+    at = (scene := Scene(record)).busiest(position)
     look = Look("increment", position, at, _WIDTH, 330, is_dark=is_dark())
     return figure_of(section_of(scene, look, through_largest(scene, position, at)))

@@ -102,7 +102,8 @@ def _in_mesh(tree: KDTree, best: Ints, points: Floats) -> Mask:
     towards = (
         tree.data[tree.query(points[doubted], list(range(1, count + 1)))[1]] - points[doubted, None]
     )
-    is_inside[doubted] = np.vecdot(towards, towards[:, :1]).min(axis=1) < 0
+    towards /= np.linalg.norm(towards, axis=2, keepdims=True)
+    is_inside[doubted] = np.vecdot(towards, towards[:, :1]).min(axis=1) < -0.3
     return is_inside
 
 

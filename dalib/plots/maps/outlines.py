@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from contourpy import contour_generator
@@ -50,7 +50,7 @@ def coasts(window: Window) -> Outline:
 
 
 def degrees(value: float, role: str) -> str:
-    value = round(float(wrapped(np.float64(value), 0) if role == "lon" else value), 6)
+    value = round(float(wrapped(np.array(value), 0) if role == "lon" else value), 6)
     side = "" if abs(value) in (0, 180) else ("WE" if role == "lon" else "SN")[value > 0]
     return f"{abs(value):.9g}°{side}"
 
@@ -113,10 +113,11 @@ def contours(values: Floats, columns: Array, window: Window) -> tuple[Outline, f
         return None
     changes = [np.count_nonzero(np.diff(columns, axis=axis)) for axis in (0, 1)]
     widths = np.clip(0.5 * np.count_nonzero(columns >= 0) / np.maximum(changes, 1), 0.8, 30)
-    levels = round_steps(*np.percentile(known, [1, 99]), int(np.clip(window.height / 35, 4, 12)))
+    low, high = np.percentile(known, [1, 99])
+    levels = round_steps(low, high, int(np.clip(window.height / 35, 4, 12)))
     while True:  # until a rough field is legible
-        tracer = contour_generator(x[0, ::3], y[::3, 0], _smoothed(values, widths))
-        lines = [(z, np.transpose(own)) for z in levels for own in tracer.lines(z) if len(own) > 8]
+        tracer: Any = contour_generator(x[0, ::3], y[::3, 0], _smoothed(values, widths))
+        lines = [(z, own.T) for z in levels for own in tracer.lines(z) if len(own) > 8]
         if sum(line.shape[1] for _, line in lines) < min(_MOST_POINTS, len(known) / 6 + 200):
             break
         widths = 2 * widths
@@ -129,7 +130,7 @@ def contours(values: Floats, columns: Array, window: Window) -> tuple[Outline, f
                 pixel < [window.width - 22, window.height - 22]
             ).all()
             if is_inside and (np.hypot(*(taken - pixel).T) > 70).all():
-                labels.append((*point, f"{level:.7g}"))
+                labels.append((point[0], point[1], f"{level:.7g}"))
                 taken = np.vstack([taken, pixel])
                 break
     return Outline("contour", _joined([line for _, line in lines]), labels), levels[1] - levels[0]

@@ -15,7 +15,7 @@ from dalib.plots.maps.window import Projection, Window, domain, stretch_of
 from dalib.plots.scene import TITLES, Scene
 from dalib.plots.variable import At, Plane, Variable
 
-_APART = 18  # pixels: no more than one station of each status is shown in such a square
+_APART = 20  # pixels: no more than one station of each status is shown in such a square
 _ROOM = 1000  # pixels for each station, with which all are shown
 _NO_UNITS = "units not stated"
 _EARTH = 6371.0  # km
@@ -94,7 +94,7 @@ def _painted(scene: Scene, look: Look, window: Window, columns: Ints, among: Int
     return Picture(title, window, raster(look.quantity), scale, Axis(""), Axis(""), outlines, note)
 
 
-def _stations(scene: Scene, look: Look, window: Window) -> Stations | None:
+def _stations(scene: Scene, look: Look, window: Window, on_dark: bool) -> Stations | None:
     of = scene.shown_with(look.position) if look.observed is None else look.observed
     observed, own = scene.observed_at(look.position, look.at, of), scene.variables[of]
     if not len(observed.rows):
@@ -106,7 +106,7 @@ def _stations(scene: Scene, look: Look, window: Window) -> Stations | None:
     label = with_units("observed less background", own.units or _NO_UNITS)
     label = label if of == look.position else f"{short(own.name, 24)}: {label}"
     is_used = status == ObsStatus.USED
-    scale = colours.of_change(own, innovation[is_used | ~is_used.any()], label, look.is_dark)
+    scale = colours.of_change(own, innovation[is_used | ~is_used.any()], label, on_dark)
     roles = scene.variables[look.position].across
     points = np.array(window.project(*(observed.place[role] for role in roles)))
     inside = window.holds(*points)
@@ -148,7 +148,13 @@ def map_of(scene: Scene, look: Look) -> Picture:
         lines, x, y = graticule(window)
         picture.outlines.extend([lines, coasts(window)])
     title = picture.title + short(variable.described(look.at), 60)
-    return replace(picture, title=title, x=x, y=y, stations=_stations(scene, look, window))
+    return replace(
+        picture,
+        title=title,
+        x=x,
+        y=y,
+        stations=_stations(scene, look, window, picture.scale.is_dark),
+    )
 
 
 def _along(variable: Variable, x: Floats, y: Floats, count: int) -> Axis:
@@ -200,22 +206,6 @@ def section_of(scene: Scene, look: Look, ends: Sequence[float]) -> Picture:
         x=_along(variable, *around.unproject(x, y), max(look.width // 130, 2)),
         y=Axis(step.label, ticks=ticks),
     )
-
-
-def busiest(scene: Scene, position: int) -> list[int]:
-    """The plane with the largest increments, judged by a sample."""
-    variable = scene.variables[position]
-    sample = np.arange(0, variable.size, 1 + variable.size // 1_000_003)
-    sizes = np.nan_to_num(scene.values("increment", variable.in_state(sample))) ** 2
-    index, found = np.unravel_index(sample, variable.shape), []
-    for step in variable.steps:
-        along = (
-            step.nearest(variable.coordinates["level"][sample])
-            if step.axis is None
-            else index[step.axis]
-        )
-        found.append(int(np.bincount(along, sizes).argmax()))
-    return found
 
 
 def through_largest(scene: Scene, position: int, at: At) -> list[float]:

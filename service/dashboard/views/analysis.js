@@ -55,8 +55,8 @@ function fatesCard({ observations, obs_counts, n_obs }) {
 }
 
 function parametersCard({ parameters }) {
-  const cells = ([name, own]) => [name, own.units, figure(own.background_mean, own.background_spread), figure(own.analysis_mean, own.analysis_spread)];
-  return parameters && card("Parameters", table(["Parameter", "Units", "Before", "After"], Object.entries(parameters).map(cells)), hint("Mean ± spread."));
+  const cells = ([name, own]) => [own.units && own.units !== "1" ? `${name} (${own.units})` : name, figure(own.background_mean, own.background_spread), figure(own.analysis_mean, own.analysis_spread)];
+  return parameters && card("Parameters", table(["Parameter", "Before", "After"], Object.entries(parameters).map(cells)), hint("Mean ± spread."));
 }
 
 export async function analysisResult(job, { diagnostics }) {

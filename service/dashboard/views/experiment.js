@@ -31,14 +31,13 @@ function runsCard({ runs: inOrder, best }) {
   let count = isSweep ? FIRST_ROWS : MOST_ROWS;
   const reference = select(shown.map((run, i) => [String(i), run.label]), { onchange: draw });
   function draw() {
-    const withComparison = (cells, comparison) => (compares ? cells.toSpliced(1, 0, comparison) : cells);
+    const arranged = (scores, settings, comparison) => scores.toSpliced(1, 0, ...settings, ...(compares ? [comparison] : []));
     const setting = (value) => (typeof value === "object" ? JSON.stringify(value) : figure(value));
     const cells = (run, i) => [
       [isSweep ? `${i + 1}. ${run.filter}` : run.label, " ", compares && run.label === best?.label && badge("succeeded", "lowest")],
-      ...swept.map((path) => setting(run.point[path])),
-      ...withComparison(columns.map((name) => figure(run[name], run[`${name}_se`])), compares && difference(run, runs[reference.value])),
+      ...arranged(columns.map((name) => figure(run[name], run[`${name}_se`])), swept.map((path) => setting(run.point[path])), compares && difference(run, runs[reference.value])),
     ];
-    const headers = [isSweep ? "Rank" : "Run", ...swept, ...withComparison(columns.map((name) => COLUMNS[name]), "RMSE compared")];
+    const headers = [isSweep ? "Rank" : "Run", ...arranged(columns.map((name) => COLUMNS[name]), swept.map((path) => path.replaceAll(".", " ")), "RMSE compared")];
     const more = count < shown.length && row(button(`Show all ${shown.length}`, () => ((count = MOST_ROWS), draw())));
     fill(place, table(headers, shown.slice(0, count).map(cells)), more);
   }

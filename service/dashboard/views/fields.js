@@ -139,7 +139,7 @@ export function fieldsCard(job, variables) {
     else refresh();
   }
 
-  choice.value = offered.reduce((best, next) => (variables[next[0]].observations > variables[best[0]].observations ? next : best))[0];
+  choice.value = offered.reduce((best, next) => (variables[next[0]].reached_by > variables[best[0]].reached_by ? next : best))[0];
   choose();
   stationsRow.hidden = observed.length < 3;
   const tabs = switcher(QUANTITIES, (name) => ((quantity = name), refresh()), words, variable.is_dated ? "analysis" : "increment");

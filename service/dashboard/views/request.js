@@ -2,7 +2,7 @@
 
 import { request, submit } from "../api.js";
 import { card, guarded, h, hint, row, utc } from "../dom.js";
-import { field, fields } from "../forms.js";
+import { field } from "../forms.js";
 import { seriesLink } from "./actions.js";
 
 const nameOf = (choice) => (typeof choice === "string" ? choice : choice?.name);
@@ -22,10 +22,10 @@ export function requestSummary(job, asked, provenance) {
   const facts = [
     ["Preset", job.preset],
     ["Model", nameOf(options.model)],
-    ["Method", [...methods].join(", ") + (methods.size && typeof radius === "number" ? `, radius ${radius}${isOnEarth ? " km" : ""}` : "")],
+    ["Method", (methods.size || job.kind !== "analysis" ? "" : "the default") + [...methods].join(", ") + (methods.size && typeof radius === "number" ? `, radius ${radius}${isOnEarth ? " km" : ""}` : "")],
     ["Series", job.series && [seriesLink(job.series, job.owner), `, ${utc(job.cycle_time)}`]],
     ...Object.entries(asked.files).map(([role, names]) => [role, listed(names)]),
-    ...Object.entries(asked.arrays).filter(([name]) => ["background", "observations"].includes(name)).map(([name, shape]) => [name, `${shape.join(" × ") || 1} values`]),
+    ...Object.entries(asked.arrays).filter(([name]) => ["background", "observations"].includes(name)).map(([name, shape]) => [name, `an array of ${shape.join(" × ") || 1}`]),
   ];
   return h("dl", { class: "facts" }, facts.map(([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value))));
 }
@@ -47,6 +47,6 @@ export function againCard(job, asked) {
     await submit(asked.route, body, job.label);
   });
   const help = "Files and large arrays are not sent again: they are taken from this job.";
-  const replacing = fields(pickers.map(([role, picker]) => field(`Other files for ${role}`, picker)));
+  const replacing = row(pickers.map(([role, picker]) => field(`Other files for ${role}`, picker)));
   return h("form", { onsubmit }, card("Change it and run it again", field("Request", text), hint(help), replacing, errors, row(h("button", { class: "primary" }, "Run again"))));
 }

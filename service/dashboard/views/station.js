@@ -5,7 +5,6 @@ import { chartView } from "../chart.js";
 import { button, digits, failure, fill, h, hint } from "../dom.js";
 
 const IN_UNITS = ["observed", "background", "analysis", "innovation", "residual", "merged_std"];
-const ABOUT = "The members' spread is that of the nearest value of the state, set about the model's value at the station.";
 
 function record({ cells, units }) {
   const text = (name, value) => (typeof value === "number" ? `${digits(value, 7)} ${IN_UNITS.includes(name) ? units : ""}` : value);
@@ -22,7 +21,7 @@ export function stationView(job) {
       get(address).then(draw, (error) => failure(error.message)).then((content) => (fill(place, content), element.scrollIntoView({ block: "nearest" })));
       return place;
     };
-    const members = (chart) => (chart ? [chartView(chart, { height: 190 }), hint(ABOUT)] : hint("No single value of the state stands for this observation, so no members are shown."));
+    const members = (chart) => (chart ? [chartView(chart, { height: 190 }), hint(`${chart.title}.`)] : hint("No value of the state stands for this observation, so no members are shown."));
     const head = h("div", { class: "row ends" }, h("h3", {}, `The observation at position ${row}`), button("Close", () => (element.hidden = true)));
     fill(element, head, h("div", { class: "halves" }, part(path, record), part(`${path}/members`, members))).hidden = false;
   }
