@@ -269,7 +269,7 @@ def unpack(envelope: Envelope, draft: Path, room: Room) -> Submission:
     if envelope.is_repeat:
         return submission
     known = [*reader.kind.arrays, *reader.kind.option_names()]
-    if "data" in reader.kind.file_formats and isinstance(spec.get("data"), dict):
+    if isinstance(spec.get("data"), dict) and "input" in spec["data"]:
         reader.add_references("data", [spec.pop("data")])
     for name, value in spec.items():
         if name not in known and reader.kind.arrays:

@@ -15,12 +15,12 @@ from dalib.core.process import tune_process
 from dalib.core.result import Record
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
-from dalib.plots.names import Plot, analysis_plots, experiment_plots
 from workers.settings import Settings
 
 if TYPE_CHECKING:
     from dalib.files.given import Given
     from dalib.files.request import FileRequest
+    from dalib.plots.names import Plot
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class LocalResult:
     def _write_own(self, result_format: str, target: Path) -> None:
         raise NotImplementedError
 
-    def _plots(self) -> dict[str, Plot]:
+    def _plots(self) -> dict[str, "Plot"]:
         raise NotImplementedError
 
 
@@ -80,7 +80,9 @@ class LocalAnalysis(LocalResult):
             columns = columns_of(self.files.tables if self.files else [])
             FEEDBACK_WRITERS[result_format](self.record, columns, target)
 
-    def _plots(self) -> dict[str, Plot]:
+    def _plots(self) -> dict[str, "Plot"]:
+        from dalib.plots.names import analysis_plots
+
         return analysis_plots(self.record)
 
 
@@ -93,7 +95,9 @@ class _Experiment(LocalResult):
         with target.open("wb") as file:
             write_table(self.record.document["runs"], file)
 
-    def _plots(self) -> dict[str, Plot]:
+    def _plots(self) -> dict[str, "Plot"]:
+        from dalib.plots.names import experiment_plots
+
         return experiment_plots(self.record)
 
 

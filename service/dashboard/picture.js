@@ -11,8 +11,11 @@ const NO_VALUE = 65535;
 const DEGREE = Math.PI / 180;
 
 function rowsOf({ codes, first, exponent }, { width, height }) {
-  const packed = new Uint16Array(Uint8Array.from(atob(codes), (sign) => sign.charCodeAt(0)).buffer);
-  const values = Float64Array.from(packed, (code) => (code === NO_VALUE ? NaN : (first + code) * 10 ** exponent));
+  const [bytes, values, unit] = [atob(codes), new Float64Array(width * height), 10 ** exponent];
+  for (let i = 0; i < values.length; i++) {
+    const code = bytes.charCodeAt(2 * i) + 256 * bytes.charCodeAt(2 * i + 1);
+    values[i] = code === NO_VALUE ? NaN : (first + code) * unit;
+  }
   return Array.from({ length: height }, (_, row) => values.subarray(row * width, (row + 1) * width));
 }
 

@@ -1,6 +1,6 @@
 """Look at jobs, fetch their results, stop them and remove them."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
@@ -53,9 +53,11 @@ class ListQuery(QueryOptions):
     """A part of the label, in any case, or of the preset's name where there is no label."""
     series: str | None = Field(None, max_length=100)
 
-    def matches(self, job: JobView) -> bool:
-        is_named = (self.label or "").casefold() in (job.label or job.preset or "").casefold()
-        return is_named and self.status in (None, job.status) and self.series in (None, job.series)
+    def allows(self, known: Mapping[str, str]) -> bool:
+        """What is not known of a job does not count against it."""
+        wanted = {"kind": self.kind, "status": self.status, "series": self.series}
+        is_named = (part := (self.label or "").casefold()) in known.get("name", part).casefold()
+        return is_named and all(own in (None, known.get(key, own)) for key, own in wanted.items())
 
 
 class PlotQuery(QueryOptions):
@@ -78,13 +80,11 @@ def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Calle
         raise Fault(403, "admin_required", "Only an admin may list another user's jobs.")
     gateway.require_index()
     ledger, jobs, last = gateway.ledger, list[JobView](), None
-    for job_id, position, kind, status in ledger.index.newest(owner, query.cursor):
-        # The index may lag behind the disk for a job that has not ended.
-        possible = query.status in (None, status) or status not in _ENDED
-        job = (
-            Job.find(ledger.directory, job_id) if possible and query.kind in (None, kind) else None
-        )
-        if job and query.matches(shown := view(ledger, job)):
+    for job_id, position, known in ledger.index.newest(owner, query.cursor):
+        if known.get("status") not in _ENDED:  # the index may then lag behind the disk
+            known.pop("status", None)
+        job = Job.find(ledger.directory, job_id) if query.allows(known) else None
+        if job and query.allows(job.listed | {"status": (shown := view(ledger, job)).status}):
             if len(jobs) == query.limit:
                 return JobPage(jobs=jobs, next_cursor=last)
             jobs.append(shown)

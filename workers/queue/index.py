@@ -8,6 +8,7 @@ from workers.queue.connection import Space
 from workers.store.jobs import Job
 
 BUCKETS = (0.01, 0.1, 1, 10, 60, 600, 3600, float("inf"))  # seconds, of waiting and of running
+_LISTED = ("kind", "status", "name", "series")
 
 # Setting a size twice changes nothing, so any step may be repeated after a crash.
 _SET_SIZE = """
@@ -59,7 +60,7 @@ class Index:
         entry = {job.id: round(job.record["created_at"] * 1e6)}
         batch.sadd(self._key("owners"), job.owner)
         batch.zadd(self._key("jobs"), entry).zadd(self._key("jobs", job.owner), entry)
-        batch.hset(self._key("job", job.id), "kind", job.record["kind"])
+        batch.hset(self._key("job", job.id), mapping=job.listed)
         self.set_size(
             job.owner, job.id, job.record["bytes"] + (outcome or {}).get("bytes", 0), batch
         )
@@ -136,8 +137,10 @@ class Index:
             "slow": "slow" in fields,
         }
 
-    def newest(self, owner: str | None, before: int | None) -> Iterator[tuple[str, int, str, str]]:
-        """id, position, kind and status of a user's jobs or of all, from a position backwards."""
+    def newest(
+        self, owner: str | None, before: int | None
+    ) -> Iterator[tuple[str, int, dict[str, str]]]:
+        """A user's jobs or all, from a position backwards: id, position, and what is known of `_LISTED`."""
         key = self._key("jobs") if owner is None else self._key("jobs", owner)
         while True:
             top = "+inf" if before is None else f"({before}"
@@ -146,7 +149,8 @@ class Index:
                 return
             pipe = self._redis.pipeline(transaction=False)
             for job_id, _ in batch:
-                pipe.hmget(self._key("job", job_id.decode()), "kind", "status")
-            for (job_id, position), (kind, status) in zip(batch, pipe.execute(), strict=True):
+                pipe.hmget(self._key("job", job_id.decode()), _LISTED)
+            for (job_id, position), values in zip(batch, pipe.execute(), strict=True):
                 before = int(position)
-                yield job_id.decode(), before, (kind or b"").decode(), (status or b"").decode()
+                pairs = zip(_LISTED, values, strict=True)
+                yield job_id.decode(), before, {k: v.decode() for k, v in pairs if v is not None}

@@ -47,6 +47,16 @@ class Job(Stored):
 
     noun, shelf = "job", "jobs"
 
+    @property
+    def listed(self) -> dict[str, str]:
+        """What lists are filtered by."""
+        record = self.record
+        name, series = (
+            record["label"] or record["spec"].get("preset"),
+            record.get("cycle", {}).get("series"),
+        )
+        return {"kind": record["kind"], "name": name or "", "series": series or ""}
+
     @cached_property
     def inputs(self) -> Bundle:
         return Bundle(self.folder)

@@ -7,7 +7,7 @@ from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.plots.maps.window import Window, longitudes, wrapped
 from dalib.plots.variable import Plane
 
-_MOST = 100_000  # nodes, beyond which those that share a pixel are thinned
+_MOST = 100_000  # nodes, beyond which they are thinned to the window's pixels
 
 
 def _cells(centres: Array, values: Array, is_longitude: bool) -> Ints:
@@ -50,20 +50,39 @@ def _in_space(x: Array, y: Array, window: Window) -> Floats:
     return np.stack(on_sphere, axis=-1) / np.radians(max(window.pixel))  # in pixels, too
 
 
-def _worth_a_look(x: Array, y: Array, window: Window) -> Ints:
-    """One node for each pixel in and around the window, or else the few that are nearest to it."""
-    if len(x) <= _MOST:
-        return np.flatnonzero(np.isfinite(x + y))
-    across, up = window.in_pixels(*window.project(x, y))
-    across, up = across - window.width / 2, up - window.height / 2
-    away = np.maximum(np.abs(across) / (window.width + 20), np.abs(up) / (window.height + 20))
-    if len(near := np.flatnonzero(away < 0.6)) < 1000:
-        near = np.argpartition(away, 1000)[:1000]
-        return near[np.isfinite(away[near])]
-    half = 2 * max(window.width, window.height) + 20
-    kept = np.full((half, half), -1)
-    kept[tuple((own[near] / 1.5 + half / 2).astype(np.int64) for own in (up, across))] = near
+def _near(x: Array, y: Array, window: Window, fewest: int) -> Ints:
+    """The nodes in and around a window, or else the few that are nearest to it."""
+    across, up = window.in_pixels(*window.project(x.reshape(-1), y.reshape(-1)))
+    across, up = np.abs(across - window.width / 2), np.abs(up - window.height / 2)
+    away = np.maximum(across / (window.width + 20), up / (window.height + 20))
+    if len(near := np.flatnonzero(away < 0.6)) < fewest < len(away):
+        near = np.argpartition(away, fewest)[:fewest]
+    return near[np.isfinite(away[near])]
+
+
+def _one_per_pixel(x: Array, y: Array, window: Window) -> Ints:
+    if len(near := _near(x, y, window, 1000)) <= 1000:
+        return near
+    across, up = window.in_pixels(*window.project(x[near], y[near]))
+    kept = np.full((side := max(window.width, window.height) + 40, side), -1)
+    kept[(up / 1.5).astype(np.int64), (across / 1.5).astype(np.int64)] = (
+        near  # below 0 from the end
+    )
     return kept[kept >= 0]
+
+
+def _rows_and_columns(x: Array, y: Array, window: Window) -> tuple[Ints, ...]:
+    """Those of a curvilinear grid that pass the window, and no more than it can show."""
+    stride = int((x.size / _MOST) ** 0.5) + 1
+    coarse = x[::stride, ::stride], y[::stride, ::stride]
+    found = []
+    for near, length in zip(
+        np.unravel_index(_near(*coarse, window, 16), coarse[0].shape), x.shape, strict=True
+    ):
+        around = stride * np.unique(near)[:, None] + np.arange(-2 * stride, 2 * stride + 1)
+        found.append(np.unique(around.clip(0, length - 1)))
+    every = int((2 * len(found[0]) * len(found[1]) / (window.width * window.height)) ** 0.5) + 1
+    return np.ix_(*(own[::every] for own in found))
 
 
 def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, window: Window) -> Mask:
@@ -93,15 +112,13 @@ def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, window: Window) -
 
 def _in_mesh(tree: KDTree, best: Ints, points: Floats) -> Mask:
     """Whether points lie close to their nearest nodes, or else between those and others nearby."""
-    count = min(7, tree.n)  # itself, and a ring of hexagons or triangles
-    nodes, which = np.unique(best, return_inverse=True)
-    nearest, ring = tree.query(tree.data[nodes], [min(2, count), count])[0][which].T
+    ranks = list(range(1, min(7, tree.n) + 1))  # a node, and its ring of hexagons or triangles
+    gaps, neighbours = tree.query(tree.data, ranks)
+    ring = np.median(gaps[neighbours, -1], axis=1)  # a node on a coast has only half a ring
     distance = np.linalg.norm(tree.data[best] - points, axis=1)
-    is_inside = distance <= 0.5 * nearest
-    doubted = np.flatnonzero(~is_inside & (distance <= 0.75 * ring))
-    towards = (
-        tree.data[tree.query(points[doubted], list(range(1, count + 1)))[1]] - points[doubted, None]
-    )
+    is_inside = distance <= 0.5 * gaps[best, min(1, tree.n - 1)]
+    doubted = np.flatnonzero(~is_inside & (distance <= 0.75 * ring[best]))
+    towards = tree.data[tree.query(points[doubted], ranks)[1]] - points[doubted, None]
     towards /= np.linalg.norm(towards, axis=2, keepdims=True)
     is_inside[doubted] = np.vecdot(towards, towards[:, :1]).min(axis=1) < -0.3
     return is_inside
@@ -109,19 +126,26 @@ def _in_mesh(tree: KDTree, best: Ints, points: Floats) -> Mask:
 
 def _by_tree(plane: Plane, window: Window, x: Array, y: Array) -> Ints:
     lon, lat = np.broadcast_arrays(*plane.places, plane.columns)[:2]
-    nodes = _worth_a_look(lon.reshape(-1), lat.reshape(-1), window)
+    part = _rows_and_columns(lon, lat, window) if lon.ndim == 2 and lon.size > _MOST else None
+    if part is not None:
+        lon, lat = lon[part], lat[part]
+    flat, is_thinned = (lon.reshape(-1), lat.reshape(-1)), lon.ndim != 2 and lon.size > _MOST
+    nodes = _one_per_pixel(*flat, window) if is_thinned else np.flatnonzero(np.isfinite(lon + lat))
     found, asked = np.full(x.shape, -1), np.isfinite(x + y)
     if not len(nodes):
         return found
-    places = _in_space(lon.reshape(-1)[nodes], lat.reshape(-1)[nodes], window)
-    tree, points = KDTree(places, balanced_tree=False), _in_space(x[asked], y[asked], window)
-    distance, best = tree.query(points)
-    far = np.flatnonzero(distance > 2)
-    if lon.ndim == 2:
-        is_inside = _in_cells(lon, lat, nodes[best[far]], points[far], window)
-    else:
-        is_inside = _in_mesh(tree, best[far], points[far])
-    best[far[~is_inside]] = -1
+    places = _in_space(flat[0][nodes], flat[1][nodes], window)
+    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+    distance, best = tree.query(points := _in_space(x[asked], y[asked], window))
+    if len(far := np.flatnonzero(distance > (2 if is_thinned else 1))):
+        is_inside = (
+            _in_cells(lon, lat, nodes[best[far]], points[far], window)
+            if lon.ndim == 2
+            else _in_mesh(tree, best[far], points[far])
+        )
+        best[far[~is_inside]] = -1
+    if part is not None:
+        nodes = np.ravel_multi_index(part, plane.columns.shape).reshape(-1)[nodes]
     found[asked] = np.append(nodes, -1)[best]
     return found
 

@@ -66,12 +66,14 @@ def _scale(scene: Scene, look: Look, columns: Ints) -> Scale:
     """Of all these columns, so that it stays as it is while the window moves."""
     variable = scene.variables[look.position]
     label = with_units(TITLES[look.quantity].lower(), variable.units or _NO_UNITS)
+    sample = columns[:: 1 + len(columns) // 200_003]
     if look.quantity == "increment":
-        return colours.of_change(variable, scene.values("increment", columns), label, look.is_dark)
-    columns = columns[:: 1 + len(columns) // 200_003]
+        if np.count_nonzero(np.nan_to_num(values := scene.values("increment", sample))) < 1000:
+            values = scene.values("increment", columns)  # a sample may miss so few
+        return colours.of_change(variable, values, label, look.is_dark)
     if look.quantity == "spread":
-        return colours.from_zero(scene.values("spread", columns), label)
-    return colours.of_state(variable, scene.values("analysis", columns), label)
+        return colours.from_zero(scene.values("spread", sample), label)
+    return colours.of_state(variable, scene.values("analysis", sample), label)
 
 
 def _painted(scene: Scene, look: Look, window: Window, columns: Ints, among: Ints) -> Picture:

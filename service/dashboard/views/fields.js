@@ -78,7 +78,7 @@ export function fieldsCard(job, variables) {
   async function draw(isStale) {
     const isBare = observed.value === "none";
     const stations = { observed: !isBare && observed.value, hidden: [...(isBare ? STATUSES.keys() : hidden)].join() };
-    const most = Math.round(Math.min(Math.max(0.68 * innerHeight, 300), 900, 1.2 * map.width() + 50));
+    const most = Math.round(Math.min(Math.max(0.68 * innerHeight, 300), 660, 1.2 * map.width() + 50));
     const { picture, chart } = await get(path({ ...stations, bounds: bounds?.join(), height: bounds ? height : most }));
     if (isStale()) return;
     fill(line, chart && [h("h3", {}, chart.title), chartView(chart, { onPick: station.show, height: 340 })]);
