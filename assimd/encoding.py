@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from io import BytesIO
+from io import BufferedReader, BytesIO, FileIO
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -28,7 +28,7 @@ from dalib.files.labelled import (
 from dalib.formats.members.archive import distinct_names
 from dalib.formats.members.zarr_store import is_store, write_archive
 
-_IN_MEMORY = 1 << 28  # bytes
+_IN_MEMORY, _AT_ONCE = 1 << 28, 1 << 20  # bytes
 
 
 def _plain(value: Any) -> Any:
@@ -63,12 +63,18 @@ def _numeric(value: Any) -> Any:
     return array if array is not None and array.ndim and array.dtype.kind in "fiub" else None
 
 
+class _Upload(BufferedReader):
+    def read(self, size: int | None = -1) -> bytes:
+        """httpx asks for 64 kB at a time, and sends what it gets."""
+        return super().read(_AT_ONCE if size and size > 0 else size)
+
+
 def _opened(path: Path, files: ExitStack) -> IO[bytes]:
     """A Zarr store travels as a zip archive."""
     try:
         refuse_half_analysed(path)
         if not is_store(path):
-            return files.enter_context(path.open("rb"))
+            return files.enter_context(_Upload(FileIO(path)))
         archive = files.enter_context(TemporaryFile())  # noqa: SIM115
         write_archive(path, archive, quoted(path.name))
     except InputError as error:

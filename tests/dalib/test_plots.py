@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from assimd.cli.local import run_locally
-from dalib.plots.names import analysis_plots
+from dalib.core.result import Record
+from dalib.plots.names import Plot, analysis_plots
 from tests.support.files import STATIONS, forecast
 from tests.support.real import CASES
 from tests.support.server import npz
@@ -114,6 +115,16 @@ def test_plots_of_awkward_arrays_draw(name):
     record = run_locally("analysis", AWKWARD[name] | {"obs_std": 1}).record
     families = {(p.function, p.arguments[:1]): p for p in analysis_plots(record).values()}
     assert len(families) >= 6 and all(plot.draw(record).axes for plot in families.values())
+
+
+def test_a_global_model_s_error_map_has_coasts_and_each_value_in_its_place():
+    lon, lat = np.arange(0, 360, 30.0), np.arange(-75, 76, 30.0)
+    maps = {"lon": lon, "lat": lat, "periods": ["all"], "layers": [{"name": "z", "units": "m"}]}
+    errors = {"rmse_map_0": (lon + 1000 * np.arange(6)[:, None])[None, None]}
+    record = Record({"maps": maps, "runs": [{"label": "letkf"}]}, errors)
+    axes = Plot("globe:error_map", (0,)).draw(record).axes[0]
+    assert axes.images[0].get_array()[[0, -1], [180, 420]].tolist() == [270, 5030]  # 90°W, 30°E
+    assert "coast" in [line.get_gid() for line in axes.lines]
 
 
 @pytest.mark.slow

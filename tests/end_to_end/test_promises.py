@@ -45,6 +45,13 @@ def test_a_data_directory_of_format_1_opens_whole(tmp_path):
             jobs["files"].save(tmp_path / name)
         assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
         assert jobs["files"].plot("increment-t")[1:4] == b"PNG"
+        with server.client(key) as http:
+            shown = f"/v1/dashboard/jobs/{jobs['files'].id}"
+            assert http.get(shown).json()["variables"][0]["name"] == "t"
+            assert http.get(f"{shown}/observations/0/members").json()["panels"]
+            asked = http.get(f"/v1/jobs/{jobs['files'].id}/request").json()
+        again = client.run(asked["route"], asked["request"])
+        assert_allclose(again.analysis, jobs["files"].result().analysis)
         client.analyse([[-1], [0], [1]], [1], obs_std=2, series="new", analysis_time="2026-01-01")
         assert len(client.series("new").info()["cycles"]) == 1
         with server.client(key) as http:

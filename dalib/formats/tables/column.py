@@ -44,9 +44,10 @@ def as_labels(column: Column) -> Labels:
     if isinstance(column, Labels):
         return column
     if isinstance(column, list):
-        known: dict[str, int] = {}
-        numbers = [known.setdefault(cell, len(known)) for cell in column]
-        return Labels(np.array(numbers, np.int32), list(known))
+        known = {cell: code for code, cell in enumerate(dict.fromkeys(column))}
+        return Labels(
+            np.fromiter(map(known.__getitem__, column), np.int32, len(column)), list(known)
+        )
     distinct, codes = np.unique(
         column.hours if isinstance(column, Instants) else column, return_inverse=True
     )
