@@ -37,8 +37,10 @@ def _vertical(field: Field, vertical: Vertical) -> tuple[str, bool]:
     if scale is None or vertical.dim not in field.dims:
         return "model level", False
     index = field.index_of(np.linspace(0, field.size - 1, _PROBES).astype(np.int64))
+    elsewhere = scale.levels.dims - {*field.dims, field.member_dim}  # on a staggered grid
+    index |= dict.fromkeys(elsewhere, np.zeros(_PROBES, np.int64))
     first, last = (
-        field.here(scale.levels).at(index | {vertical.dim: np.full(_PROBES, end)})
+        scale.levels.at(index | {vertical.dim: np.full(_PROBES, end)})
         for end in (levels.argmin(), levels.argmax())
     )
     return "model level", bool(np.nansum(last - first) > 0) == (kind in _DOWNWARD)

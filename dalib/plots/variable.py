@@ -34,6 +34,10 @@ class Plane:
     columns: Ints  # of the flat state
     places: list[Array]  # one or two coordinates, which broadcast to the columns
 
+    def columns_at(self, nodes: Ints) -> Ints:
+        """-1 stays -1."""
+        return np.where(nodes < 0, -1, self.columns.reshape(-1)[nodes] if self.columns.size else -1)
+
 
 def _varying(values: Array) -> list[int]:
     return [axis for axis, length in enumerate(values.shape) if length > 1]

@@ -10,7 +10,8 @@ from pyproj import Proj
 from assimd.cli.local import run_locally
 from dalib.plots.maps import nearest
 from dalib.plots.maps.outlines import coasts, graticule
-from dalib.plots.maps.picture import Look, map_of, section_of
+from dalib.plots.maps.picture import Look, map_of
+from dalib.plots.maps.section import section_of
 from dalib.plots.maps.window import Window
 from dalib.plots.scene import Scene
 from tests.support.files import forecast

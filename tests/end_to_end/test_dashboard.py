@@ -144,6 +144,7 @@ def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server
     expect(figure.get_by_text("60°N", exact=True)).to_be_visible()
 
 
+@pytest.mark.slow
 def test_a_series_gains_a_cycle_while_it_is_watched(visit, server):
     for number in range(2):
         submitted(server, cycle("watched + 1", number))
@@ -160,7 +161,9 @@ def test_a_series_gains_a_cycle_while_it_is_watched(visit, server):
     address = submitted(server, cycle("watched + 1", 2))
     expect(teeth).to_have_count(6)
     expect(page.get_by_role("link", name="2026-03-01 12:00 UTC")).to_have_attribute("href", address)
-    page.mouse.click(*point_at(page, teeth.last))
+    place = point_at(page, teeth.last)
+    expect(page.locator(".hovertext")).to_contain_text("2026-03-01 12:00 UTC")
+    page.mouse.click(*place)
     expect(page.get_by_role("heading", name="Cycle of 2026-03-01 12:00 UTC")).to_be_visible()
     expect_figure(page, "Increment of t")
     expect_figure(page, "Observations of t by level")
@@ -169,6 +172,7 @@ def test_a_series_gains_a_cycle_while_it_is_watched(visit, server):
         client.series("watched + 1").delete()
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_edited_and_run_again_in_the_dark_on_a_phone(visit, server, tmp_path):
     request = river()
     request["observations"].to_csv(table := tmp_path / "mended.csv", index=False)
@@ -192,6 +196,7 @@ def test_a_failed_job_is_edited_and_run_again_in_the_dark_on_a_phone(visit, serv
         assert client.job(page.url.rpartition("/")[2]).summary()["provenance"]["seed"] == 2**60 + 1
 
 
+@pytest.mark.slow
 def test_the_era5_files_give_an_increment_map(visit, server, data):
     page = visit(server, "#/new-analysis")
     names = ("era5_background.nc", "era5_stations.csv", "era5_truth.nc")
@@ -232,6 +237,7 @@ def test_the_sample_runs_and_its_curl_and_python_do_the_same(visit, server, http
             np.testing.assert_array_equal(theirs["analysis"], shown["analysis"])
 
 
+@pytest.mark.slow
 def test_a_shortened_preset_runs_to_its_plots(visit, server):
     page = visit(server, "#/new-experiment")
     page.get_by_label("Preset").select_option("harlim-hunt-lorenz96")
@@ -246,6 +252,7 @@ def test_a_shortened_preset_runs_to_its_plots(visit, server):
     expect_picture(page, "Series")
 
 
+@pytest.mark.slow
 def test_an_experiment_of_ones_own_sweeps_and_compares_on_a_narrow_window(visit, server):
     page = visit(server, "#/new-experiment")
     page.set_viewport_size({"width": 375, "height": 700})
@@ -280,6 +287,7 @@ def test_a_job_is_cancelled_and_deleted_and_its_label_stays_text(visit, server, 
     assert http.get(f"/v1/jobs/{job['id']}").status_code == 404
 
 
+@pytest.mark.slow
 def test_a_key_signs_in_and_an_admin_sees_pages_of_jobs_failures_and_workers(visit, tmp_path):
     with Server(tmp_path, "--workers", "1") as server:
         key = assimd(

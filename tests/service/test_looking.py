@@ -49,24 +49,22 @@ def test_a_map_s_pixels_have_the_values_to_the_digits_that_they_state(client, ht
     assert "content-encoding" not in plain.headers and plain.json() == answer.json()
 
 
-@pytest.mark.parametrize(
-    ("change", "status"),
-    [
-        ({"position": 9}, 404), ({"at": "2"}, 404), ({"at": "0,0"}, 404), ({"observed": 9}, 404),
-        ({"width": 10**6}, 422), ({"bounds": "1,1,0,5"}, 422), ({"bounds": "0,nan,0,5"}, 422),
-        ({"bounds": "0,1,2"}, 422), ({"position": 1, "at": "", "section": "0,0,9,9"}, 422),
-        ({"bounds": "-1e9,1e9,-1e9,1e9"}, 200), ({"bounds": "0,1e-12,0,1e-12"}, 200),
-        ({"bounds": "0,9,200,209"}, 200), ({"section": "5,5,5,5"}, 200), ({"section": "0,200,9,209"}, 200),
-        ({"projection": "south", "bounds": "1e6,2e6,0,1e6"}, 200),
-        ({"projection": "north", "section": "-9,0,9,0"}, 200),
-    ],
-)  # fmt: skip
-def test_a_window_that_makes_no_sense_is_refused_or_drawn_empty(
-    client, http, files, change, status
-):
+WINDOWS = [
+    ({"position": 9}, 404), ({"at": "2"}, 404), ({"at": "0,0"}, 404), ({"observed": 9}, 404),
+    ({"width": 10**6}, 422), ({"bounds": "1,1,0,5"}, 422), ({"bounds": "0,nan,0,5"}, 422),
+    ({"bounds": "0,1,2"}, 422), ({"position": 1, "at": "", "section": "0,0,9,9"}, 422),
+    ({"bounds": "-1e9,1e9,-1e9,1e9"}, 200), ({"bounds": "0,1e-12,0,1e-12"}, 200),
+    ({"bounds": "0,9,200,209"}, 200), ({"section": "5,5,5,5"}, 200), ({"section": "0,200,9,209"}, 200),
+    ({"projection": "south", "bounds": "1e6,2e6,0,1e6"}, 200),
+    ({"projection": "north", "section": "-9,0,9,0"}, 200),
+]  # fmt: skip
+
+
+def test_a_window_that_makes_no_sense_is_refused_or_drawn_empty(client, http, files):
     path = done(client.submit("analyses", files))
-    wanted = MAP | {"quantity": "increment"} | change
-    assert http.get(f"{path}/field", params=wanted).status_code == status
+    for change, status in WINDOWS:
+        wanted = MAP | {"quantity": "increment"} | change
+        assert http.get(f"{path}/field", params=wanted).status_code == status, change
 
 
 @pytest.mark.parametrize("kind", ["files", "one file", "arrays"])

@@ -202,3 +202,14 @@ def test_static_members_are_read_where_they_lie_by_each_tile(post, root):
     )
     assert np.nanmax(np.abs(own.increment)) > 0.1
     assert_allclose(np.array(response.json()["increment"], float), own.increment, atol=1e-10)
+
+
+def test_a_job_by_path_shows_its_members_until_they_change_and_then_runs_again(post, root):
+    job = post({"path": f"{root}/m*.nc"}).headers["location"]
+    members = f"/v1/dashboard/jobs/{Path(job).name}/observations/0/members"
+    traces = {own["name"]: own["x"] for own in post.http.get(members).json()["panels"][0]["traces"]}
+    assert (len(traces["background members"]), len(traces["two spreads"])) == (K, 2)
+    (root / "m1.nc").write_bytes((root / "m1.nc").read_bytes())
+    assert post.http.get(members).json()["code"] == "file_changed"
+    again = post(**post.http.get(f"{job}/request").json()["request"]).json()
+    assert_holds(again["provenance"]["written"], expected(root).analysis)

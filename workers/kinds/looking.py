@@ -83,7 +83,8 @@ def _compact(picture: "Picture") -> dict[str, Any]:
 def field(job: Job, wanted: dict[str, Any], ends: list[float] | None) -> bytes:
     """A map, a section between two `ends` on it, or the chart of a line. `wanted` is a `Look`."""
     from dalib.plots.lines import line
-    from dalib.plots.maps.picture import Look, map_of, section_of
+    from dalib.plots.maps.picture import Look, map_of
+    from dalib.plots.maps.section import section_of
 
     scene, look = Scene(record := job.finished()), Look(**wanted)
     if max(look.position, look.observed or 0) >= len(scene.variables):

@@ -50,12 +50,9 @@ class Job(Stored):
     @property
     def listed(self) -> dict[str, str]:
         """What lists are filtered by."""
-        record = self.record
-        name, series = (
-            record["label"] or record["spec"].get("preset"),
-            record.get("cycle", {}).get("series"),
-        )
-        return {"kind": record["kind"], "name": name or "", "series": series or ""}
+        name = self.record["label"] or self.record["spec"].get("preset") or ""
+        series = self.record.get("cycle", {}).get("series", "")
+        return {"kind": self.record["kind"], "name": name, "series": series}
 
     @cached_property
     def inputs(self) -> Bundle:

@@ -11,19 +11,13 @@ from dalib.core.result import Record
 from dalib.observations.screening import ObsStatus
 from dalib.plots.drawing import colour_bar, colouring, set_axis
 from dalib.plots.maps.outlines import Outline
-from dalib.plots.maps.picture import (
-    Look,
-    Picture,
-    Stations,
-    map_of,
-    section_of,
-    through_largest,
-)
+from dalib.plots.maps.picture import Look, Picture, Stations, map_of
+from dalib.plots.maps.section import section_of, through_largest
 from dalib.plots.scene import Scene
 from dalib.plots.style import is_dark, panels
 from dalib.plots.variable import At
 
-_WIDTH, _HEIGHT, _PER_INCH = 730, 520, 100  # pixels
+_WIDTH, _HEIGHT = 730, 520  # pixels
 _LINES = {"coast": (0.6, 0.85), "contour": (0.6, 0.55), "graticule": (0.4, 0.25)}  # width, opacity
 
 
@@ -58,7 +52,9 @@ def _draw_stations(figure: Figure, axes: Axes, stations: Stations, ink: str) -> 
 def figure_of(picture: Picture) -> Figure:
     window, stations = picture.window, picture.stations
     has_bar = stations is not None and "used" in stations.counts
-    figure, (axes,) = panels(1, height=window.height / _PER_INCH + 1.3 + 0.8 * has_bar)
+    figure, (axes,) = panels(1)
+    inches = (figure.get_figwidth() - 0.7) * window.height / window.width
+    figure.set_figheight(inches + 1.5 + 0.8 * has_bar)
     extent = window.left, window.right, window.bottom, window.top
     axes.set_facecolor("#3a4047" if picture.scale.is_dark else "#d9d9d9")  # where there is no value
     image = axes.imshow(

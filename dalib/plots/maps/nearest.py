@@ -65,9 +65,7 @@ def _one_per_pixel(x: Array, y: Array, window: Window) -> Ints:
         return near
     across, up = window.in_pixels(*window.project(x[near], y[near]))
     kept = np.full((side := max(window.width, window.height) + 40, side), -1)
-    kept[(up / 1.5).astype(np.int64), (across / 1.5).astype(np.int64)] = (
-        near  # below 0 from the end
-    )
+    kept[(up / 1.5).astype(np.int64), (across / 1.5).astype(np.int64)] = near  # below 0 wraps
     return kept[kept >= 0]
 
 
@@ -75,10 +73,8 @@ def _rows_and_columns(x: Array, y: Array, window: Window) -> tuple[Ints, ...]:
     """Those of a curvilinear grid that pass the window, and no more than it can show."""
     stride = int((x.size / _MOST) ** 0.5) + 1
     coarse = x[::stride, ::stride], y[::stride, ::stride]
-    found = []
-    for near, length in zip(
-        np.unravel_index(_near(*coarse, window, 16), coarse[0].shape), x.shape, strict=True
-    ):
+    index, found = np.unravel_index(_near(*coarse, window, 16), coarse[0].shape), []
+    for near, length in zip(index, x.shape, strict=True):
         around = stride * np.unique(near)[:, None] + np.arange(-2 * stride, 2 * stride + 1)
         found.append(np.unique(around.clip(0, length - 1)))
     every = int((2 * len(found[0]) * len(found[1]) / (window.width * window.height)) ** 0.5) + 1
@@ -103,9 +99,8 @@ def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, window: Window) -
             gap = np.vecdot(inward, inward)
             gaps = np.where(gap > 0, np.minimum(gaps, gap), gaps)
             rim = np.flatnonzero((index[axis] == edge)[which])
-            is_inside[rim] &= ~(
-                np.vecdot(offsets[rim], inward[which[rim]]) < -0.55 * gap[which[rim]]
-            )
+            inwards = np.vecdot(offsets[rim], inward[which[rim]])
+            is_inside[rim[inwards < -0.55 * gap[which[rim]]]] = False
         squares += np.where(np.isinf(gaps), 0, gaps)
     return is_inside & (np.vecdot(offsets, offsets) <= 0.5 * squares[which])
 

@@ -81,11 +81,8 @@ def _polar_graticule(window: Window) -> Outline:
 def graticule(window: Window) -> tuple[Outline, Axis, Axis]:
     if window.is_polar:
         return _polar_graticule(window), Axis("", ticks=[]), Axis("", ticks=[])
-    middle, bottom, top = (
-        (window.left + window.right) / 2,
-        max(window.bottom, -90),
-        min(window.top, 90),
-    )
+    middle = (window.left + window.right) / 2
+    bottom, top = max(window.bottom, -90), min(window.top, 90)
     left, right = max(window.left, middle - 180), min(window.right, middle + 180)
     xs = _round_degrees(left, right, (right - left) / window.pixel[0] / 75)
     ys = _round_degrees(bottom, top, (top - bottom) / window.pixel[1] / 50)
@@ -115,20 +112,17 @@ def contours(values: Floats, columns: Array, window: Window) -> tuple[Outline, f
     widths = np.clip(0.5 * np.count_nonzero(columns >= 0) / np.maximum(changes, 1), 0.8, 30)
     low, high = np.percentile(known, [1, 99])
     levels = round_steps(low, high, int(np.clip(window.height / 35, 4, 12)))
-    while True:  # until a rough field is legible
-        tracer: Any = contour_generator(x[0, ::3], y[::3, 0], _smoothed(values, widths))
+    for rougher in (1, 2, 4, 8, 16):  # until a rough field is legible
+        tracer: Any = contour_generator(x[0, ::3], y[::3, 0], _smoothed(values, rougher * widths))
         lines = [(z, own.T) for z in levels for own in tracer.lines(z) if len(own) > 8]
         if sum(line.shape[1] for _, line in lines) < min(_MOST_POINTS, len(known) / 6 + 200):
             break
-        widths = 2 * widths
     labels, taken = [], np.empty((0, 2))
     for level, line in sorted(lines, key=lambda own: -own[1].shape[1])[:60]:
         for share in (0.5, 0.3, 0.7, 0.15) if line.shape[1] > 30 else ():
             point = line[:, int(share * line.shape[1])]
             pixel = np.array(window.in_pixels(*point))
-            is_inside = (pixel > 22).all() and (
-                pixel < [window.width - 22, window.height - 22]
-            ).all()
+            is_inside = min(*pixel, window.width - pixel[0], window.height - pixel[1]) > 22
             if is_inside and (np.hypot(*(taken - pixel).T) > 70).all():
                 labels.append((point[0], point[1], f"{level:.7g}"))
                 taken = np.vstack([taken, pixel])
