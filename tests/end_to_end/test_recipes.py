@@ -18,6 +18,7 @@ from playwright.sync_api import expect, sync_playwright
 from ruamel.yaml import YAML
 
 from assimd import Client
+from tests.support.browser import QUIET
 from tests.support.cases import SMALLEST
 from tests.support.certificates import self_signed
 from tests.support.needs import as_root, tool
@@ -97,8 +98,7 @@ def test_links_keep_the_sub_path(proxied, monkeypatch):
 
 def test_the_dashboard_and_the_reference_work_below_it(proxied):
     with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-        browser = playwright.chromium.launch(executable_path=tool("chromium"), args=quiet)
+        browser = playwright.chromium.launch(executable_path=tool("chromium"), args=QUIET)
         page, missed = browser.new_page(ignore_https_errors=True), []
         page.on("response", lambda got: got.status == 404 and missed.append(got.url))
         page.add_init_script(f"sessionStorage.setItem('key', '{proxied.key}')")
@@ -106,7 +106,7 @@ def test_the_dashboard_and_the_reference_work_below_it(proxied):
         job = proxied.http.post("/v1/analyses?label=behind", json=SMALLEST, headers=with_key).json()
         page.goto(proxied.url)
         page.get_by_role("link", name="behind").click(timeout=120_000)
-        expect(page.locator("main img").first).to_be_visible(timeout=120_000)
+        expect(page.get_by_role("figure").locator(".main-svg").first).to_be_visible(timeout=120_000)
         assert page.url.endswith(f"/assimd/#/jobs/{job['id']}")
         page.get_by_role("link", name="API").click()
         expect(page.get_by_text("Submit one analysis")).to_be_visible(timeout=120_000)

@@ -90,13 +90,12 @@ def run_with_faults(server, jobs, clients, kills, seed, redis=None):
         )
         assert len(list((server.data_dir / "jobs").iterdir())) == jobs + 1
 
-    def litter():
-        drafts = [
-            path for path in (server.data_dir / "tmp").glob("*/*") if path.suffix != ".download"
-        ]
-        return drafts + list((server.data_dir / "jobs").glob("*/work"))
+    def is_tidy():
+        with suppress(FileNotFoundError):  # the janitor is at work
+            drafts = [p for p in (server.data_dir / "tmp").glob("*/*") if p.suffix != ".download"]
+            return not drafts and not list((server.data_dir / "jobs").glob("*/work"))
 
-    eventually(lambda: not litter())
+    eventually(is_tidy)
     retired += server.processes()
     assert server.stop(signal.SIGTERM) == 0
     assert all_gone(retired)
