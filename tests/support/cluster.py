@@ -160,7 +160,9 @@ def _storm(folder, jobs, seed, stack):
     listed = Counter(job["label"] for job in client.jobs(status="succeeded"))
 
     def litter():
-        return [*folder.glob("data/tmp/*/*/"), *folder.glob("data/jobs/*/work")]
+        while True:
+            with suppress(FileNotFoundError):  # the janitor is at work
+                return [*folder.glob("data/tmp/*/*/"), *folder.glob("data/jobs/*/work")]
 
     with suppress(AssertionError):
         eventually(lambda: not litter())
