@@ -17,7 +17,8 @@ from assimd.encoding import encoded
 from assimd.errors import AssimdError, from_problem
 from assimd.job import Job, decode_result, result_buffer
 from assimd.series import Series
-from dalib import Analysis, DalibError, Result
+from dalib import Analysis, DalibError, Experiment, Result
+from dalib.notebook.experiment import request_of
 
 if TYPE_CHECKING:
     import httpx
@@ -84,9 +85,11 @@ class Client:
             "analyses", {"background": background, "observations": observations, **request}
         )
 
-    def experiment(self, preset: str | None = None, **request: Any) -> dict[str, Any]:
-        """Run an experiment, from a preset or from scratch, and wait for it."""
-        return self.run("experiments", {"preset": preset, **request})
+    def experiment(
+        self, preset: str | Mapping[str, Any] | None = None, **request: Any
+    ) -> Experiment:
+        """Run an experiment, and wait for it. Keywords override a preset's name or a request."""
+        return self.run("experiments", request_of(preset, request))
 
     def calibrate(
         self, forward: Callable[[Any], Any], prior: Any, observations: Any, **request: Any

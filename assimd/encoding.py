@@ -32,6 +32,11 @@ _IN_MEMORY, _AT_ONCE = 1 << 28, 1 << 20  # bytes
 
 
 def _plain(value: Any) -> Any:
+    if hasattr(value, "random_states"):
+        from dalib.models.own import has_code_of_its_own
+
+        if has_code_of_its_own(value):
+            raise InvalidRequest("This model cannot be sent to a server. Use dalib.experiment.")
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
     if hasattr(value, "tolist"):

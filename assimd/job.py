@@ -14,8 +14,8 @@ from urllib.parse import quote
 from assimd.connection import HOLD, Connection
 from assimd.encoding import as_analysis, read_result
 from assimd.errors import InvalidRequest, Unavailable, WaitTimeout
-from assimd.progress import progress_bar
-from dalib import Result
+from dalib import Experiment, Result
+from dalib.core.progress import progress_bar
 from dalib.files.in_place import remove
 from dalib.formats.members.zarr_store import is_store
 
@@ -56,7 +56,7 @@ def result_buffer() -> IO[bytes]:
 def decode_result(file: IO[bytes], background: Any) -> Any:
     arrays, document = read_result(file)
     if "diagnostics" not in document:
-        return document | arrays
+        return Experiment(document | arrays)
     if "analysis" in arrays or "written" in document["provenance"]:
         return as_analysis(arrays, document, background)
     return Result(arrays, document["diagnostics"], document["provenance"])

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from dalib.inversion.invert import invert
     from dalib.localization.options import Localization
     from dalib.models.base import Model
+    from dalib.notebook.experiment import experiment
+    from dalib.notebook.result import Experiment
     from dalib.observations.screening import ObsStatus, QualityControl
     from dalib.sensitivity.request import impacts
     from dalib.targeting.request import target
@@ -31,6 +33,7 @@ __all__ = [
     "Analysis",
     "Convention",
     "DalibError",
+    "Experiment",
     "Inflation",
     "InputError",
     "Localization",
@@ -45,15 +48,17 @@ __all__ = [
     "analyse",
     "calibrate",
     "diagnose",
+    "experiment",
     "impacts",
     "invert",
     "target",
 ]
 
-# These load numba, which the HTTP client and the command line should not wait for.
+# These load NumPy or numba, which the HTTP client and the command line should not wait for.
 _LAZY = {
     "Convention": "grids.conventions.base",
     "ETKF": "filters.etkf",
+    "Experiment": "notebook.result",
     "LETKF": "filters.etkf",
     "Inflation": "inflation.options",
     "Localization": "localization.options",
@@ -64,6 +69,7 @@ _LAZY = {
     "analyse": "files.analyse",
     "calibrate": "calibration.calibrate",
     "diagnose": "gaussianity.diagnose",
+    "experiment": "notebook.experiment",
     "impacts": "sensitivity.request",
     "invert": "inversion.invert",
     "target": "targeting.request",

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,8 +20,16 @@ def printable(value: object) -> str:
 
 
 def _cell(value: Any) -> Text:
-    return Text(
-        "" if value is None else f"{value:.4g}" if isinstance(value, float) else printable(value)
+    return (
+        value
+        if isinstance(value, Text)
+        else Text(
+            ""
+            if value is None
+            else f"{value:.4g}"
+            if isinstance(value, float)
+            else printable(value)
+        )
     )
 
 
@@ -28,13 +37,19 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2))
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(
+    headers: Sequence[str | Text], rows: Iterable[Sequence[Any]], piped_width: int = 240
+) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for header in headers:
         table.add_column(_cell(header), overflow="fold")
     for row in rows:
         table.add_row(*map(_cell, row))
-    Console(width=None if sys.stdout.isatty() else 240).print(table)
+    Console(width=None if sys.stdout.isatty() else piped_width).print(table)
+
+
+def print_text(text: str) -> None:
+    print(textwrap.fill(printable(text), 80))
 
 
 def print_warnings(warnings: Iterable[Mapping[str, str]]) -> None:

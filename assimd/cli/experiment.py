@@ -1,72 +1,15 @@
 """`assimd experiment`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from assimd.cli import options
-from assimd.cli.display import print_json, print_table, print_warnings, printable
+from assimd.cli.display import print_json, print_table
+from assimd.cli.experiment_tables import print_experiment
 from assimd.cli.running import Order
 from dalib.core.dotted import assigned
-
-_COLUMNS = (
-    "rmse", "rmse_time_mean", "smoothed_rmse", "spread", "crps", "blow_ups", "lost_truth", "l2",
-    "third_moment_error", "growth_rate", "saturation_exponent", "lyapunov_exponent", "negentropy",
-    "edgeworth", "marginal_1",
-)  # fmt: skip
-_VERDICTS = {True: "yes", False: "NO", None: ""}
-
-
-def _with_error(value: Any, error: float | None) -> Any:
-    return value if value is None or error is None else f"{value:.4g} ± {error:.2g}"
-
-
-def _print(result: dict[str, Any]) -> None:
-    print_warnings(result["warnings"])
-    runs = result["runs"]
-    columns = [name for name in _COLUMNS if any(name in run for run in runs)]
-    print_table(
-        ["run", *columns],
-        (
-            [run["label"], *(_with_error(run.get(c), run.get(f"{c}_se")) for c in columns)]
-            for run in runs
-        ),
-    )
-    figures = ("truth", "mean", "rmse", "spread")
-    if estimated := [
-        [run["label"], name, *map(own.get, figures)]
-        for run in runs
-        for name, own in run.get("parameters", {}).items()
-    ]:
-        print()
-        print_table(["run", "option", *figures], estimated)
-    if len(runs) > 1 and result.get("best"):
-        print(f"\nBest: {printable(result['best']['label'])}")
-    if published := result["published"]:
-        print(
-            f"\nBeside {published['source']}"
-            + ("" if published["full_length"] else " (from a shortened run)")
-        )
-        if figures := published["figures"]:
-            print_table(
-                ["run", "quantity", "published", "measured", "within tolerance"],
-                (
-                    [
-                        f["label"],
-                        f["quantity"],
-                        f["published"],
-                        _with_error(f["measured"], f["se"]),
-                        _VERDICTS[f["within"]],
-                    ]
-                    for f in figures
-                ),
-            )
-        if claims := published["claims"]:
-            print_table(
-                ["claim", "holds"],
-                ([claim["claim"], _VERDICTS[claim["holds"]]] for claim in claims),
-            )
 
 
 def experiment(
@@ -126,5 +69,5 @@ def experiment(
         no_wait,
     ).carry_out()
     if result is not None:
-        (print_json if as_json else _print)(result)
+        (print_json if as_json else print_experiment)(result)
     return None

@@ -9,9 +9,9 @@ import numpy as np
 
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
-from assimd.progress import progress_bar
 from dalib.core.machine import available_cores
 from dalib.core.process import tune_process
+from dalib.core.progress import progress_bar
 from dalib.core.result import Record
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
@@ -88,7 +88,7 @@ class LocalAnalysis(LocalResult):
 
 class _Experiment(LocalResult):
     def _write_own(self, result_format: str, target: Path) -> None:
-        from dalib.experiments.running import write_table
+        from dalib.notebook.table import write_table
 
         if result_format != "csv":
             raise InvalidRequest("The result of an experiment comes as .json, .npz or .csv.")
@@ -126,7 +126,7 @@ def run_locally(kind: str, request: Mapping[str, Any], data_dir: Path | None = N
         with as_cycle(given, data_dir) as cycle:
             cycle.finish((result := _analyse(given, settings, threads)).record)
         return result
-    from dalib.experiments.running import run_here
+    from dalib.experiments.here import run_here
 
     with progress_bar(None) as show:
         return _Experiment(run_here(request, threads, lambda done: show(done, "running")))

@@ -4,6 +4,7 @@ import functools
 import operator
 import warnings
 from collections.abc import Mapping
+from contextvars import ContextVar
 from importlib.metadata import entry_points
 from typing import Annotated, Any, Literal
 
@@ -18,6 +19,7 @@ from dalib.models.qg3 import QG3
 from dalib.models.tracer import Tracer
 
 BUILT_IN: tuple[type[Model], ...] = (Lorenz63, Lorenz96, Tracer, Oscillators, QG3)
+BROUGHT: ContextVar[Mapping[str, type[Model]]] = ContextVar("brought")  # by a caller in process
 
 
 @functools.cache
@@ -39,12 +41,18 @@ def read_model(given: Any, field: str = "model") -> Model:
         return given
     given = {"name": given} if isinstance(given, str) else given
     name = given.get("name") if isinstance(given, Mapping) else None
-    if not isinstance(name, str) or name not in models():
+    known = {**models(), **BROUGHT.get({})}
+    if callable(given):
+        detail = (
+            f"{field} is a function or a class. Give an instance, as from dalib.Model.from_step."
+        )
+        raise InputError(detail, field=field)
+    if not isinstance(name, str) or name not in known:
         raise InputError(
-            f"{field}: {unknown_name('model', name, models())}", field=field, code="unknown_name"
+            f"{field}: {unknown_name('model', name, known)}", field=field, code="unknown_name"
         )
     try:
-        return models()[name].parse(given)
+        return known[name].parse(given)
     except InputError as error:
         raise error.within(field) from None
 

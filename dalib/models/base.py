@@ -1,8 +1,9 @@
 """What a model is."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,6 +59,28 @@ class Model(Options):
     autonomous: ClassVar[bool] = True  # a state alone decides its future
     resolution: ClassVar[float] = 1e-7  # a relative error that is small, yet well above rounding
     step_cost: ClassVar[float] = 1.0  # of one step of one value, relative to a Lorenz model's
+
+    @staticmethod
+    def from_step(
+        step: Callable[..., Any],
+        initial_state: Any,
+        dt: float = 1.0,
+        *,
+        name: str | None = None,
+        spin_up_steps: int = 1000,
+        noise_variance: float = 0.0,
+        **options: Any,
+    ) -> "Model":
+        """A model for `dalib.experiment`, where `step(states, **options)` advances (k, n) by `dt`.
+
+        The truth starts at `initial_state`. The climate is what comes `spin_up_steps` after states
+        near it. `options` can be swept, estimated, and changed in `forecast_model`.
+        """
+        kind = resolve_name("dalib.models.function:kind_of")(
+            step, initial_state, spin_up_steps, options
+        )
+        name = name or f"own {getattr(step, '__name__', 'model')}"
+        return kind.parse({"name": name, "dt": dt, "noise_variance": noise_variance, **options})
 
     @property
     def state_size(self) -> int:
@@ -145,6 +168,9 @@ class Model(Options):
 @functools.lru_cache(maxsize=8)
 def _climate(kind: type[Model], options: str) -> Climate:
     return kind.model_validate_json(options).measure_climate()
+
+
+forget_climates = _climate.cache_clear
 
 
 class Members:

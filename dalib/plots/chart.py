@@ -1,5 +1,6 @@
 """Charts as plain data, which matplotlib draws for files and the dashboard draws in a browser."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -65,6 +66,12 @@ def short(label: str, width: int = 48) -> str:
     label = "".join(sign if sign.isprintable() else " " for sign in label)
     label = " " + label if label.startswith("_") else label
     return label if len(label) <= width else label[: width - 1] + "…"
+
+
+def whole(label: str, width: int = 48) -> str:
+    """As `short`, but on as many lines as it needs."""
+    lines = textwrap.wrap(label := short(label, 1000), width, break_on_hyphens=False)
+    return "\n".join(lines) or label
 
 
 def with_units(name: str, units: str | None) -> str:

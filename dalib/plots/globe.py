@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.chart import floats, short
+from dalib.plots.chart import floats, whole
 from dalib.plots.colours import from_zero
 from dalib.plots.drawing import colour_bar, colouring, set_axis
 from dalib.plots.maps.drawing import draw_outlines
@@ -45,7 +45,7 @@ def levels(result: Record) -> Figure:
                     range(len(chosen)),
                     style,
                     color=colour,
-                    label=f"{short(run['label'], 30)}, {what}",
+                    label=f"{whole(run['label'], 30)}, {what}",
                 )
         first = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         axes.set_yticks(
@@ -53,7 +53,7 @@ def levels(result: Record) -> Figure:
         )
         axes.set(
             xlabel=f"RMSE of {name} ({layers[chosen[0]]['units']})",
-            title=short(period),
+            title=whole(period),
             xscale="log",  # a free run is tens of times worse than the filters
         )
         plain_log_axis(axes.xaxis)
@@ -86,6 +86,6 @@ def error_map(result: Record, layer: int) -> Figure:
         colour_bar(figure, axes, image, scale, "right")
         set_axis(axes.xaxis, across)
         set_axis(axes.yaxis, up)
-        axes.set_title(f"{short(run['label'], 28)}, {short(period, 14)}", size=9)
+        axes.set_title(f"{whole(run['label'], 28)}, {whole(period, 14)}", size=9)
     figure.suptitle(f"Analysis RMSE of {maps['layers'][layer]['name']}", x=0.01, ha="left")
     return figure

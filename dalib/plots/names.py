@@ -102,6 +102,17 @@ def analysis_plots(record: Record) -> dict[str, Plot]:
     return plots
 
 
+def _are_paired(runs: list[dict[str, Any]]) -> bool:
+    """Two filters have the same sweep, whose last path has numbers."""
+    points = [run["point"] for run in runs]
+    return (
+        len({run["filter"] for run in runs}) == 2
+        and points[: len(runs) // 2] == points[len(runs) // 2 :]
+        and runs[len(runs) // 2 - 1]["filter"] != runs[len(runs) // 2]["filter"]
+        and all(type([*point.values()][-1]) in (int, float) for point in points)
+    )
+
+
 def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
     runs = document["runs"]
     plots = {
@@ -110,6 +121,14 @@ def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
     }
     if any(run["point"] for run in runs):
         plots["sweep"] = Plot("sweeps:sweep")
+        if any(run["blow_ups"] for run in runs):
+            plots["blow_ups"] = Plot("sweeps:sweep", ("blow_up_share",))
+        if _are_paired(runs):
+            plots["skill"] = Plot("sweeps:skill")
+    if "maps" not in document and len({tuple(run["variables"]) for run in runs}) == 1 < len(
+        runs[0]["variables"]
+    ):
+        plots["by_variable"] = Plot("twin:by_variable")
     if any("largest_weight_histogram" in run for run in runs):
         plots["largest_weights"] = Plot("twin:largest_weights")
     if any("parameters" in run for run in runs):

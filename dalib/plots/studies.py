@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.chart import floats, short
+from dalib.plots.chart import floats, whole
 from dalib.plots.style import COLOURS, ink, panels, plain_log_axis
 
 
@@ -22,7 +22,7 @@ def distances(result: Record) -> Figure:
             capsize=3,
             label=name,
         )
-    axes.set_yticks(range(len(cases)), [short(case) for case in cases])
+    axes.set_yticks(range(len(cases)), [whole(case) for case in cases])
     axes.set(
         xlabel="mean squared L2 distance from the exact posterior",
         xlim=(0, None),
@@ -53,7 +53,7 @@ def third_moment(result: Record) -> Figure:
                 color=colour,
                 label=f"{run['filter']}, real filter",
             )
-        axes.set(title=short(case["label"], 26), xlabel="observation", ylabel="third moment")
+        axes.set(title=whole(case["label"], 26), xlabel="observation", ylabel="third moment")
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
@@ -75,7 +75,7 @@ def density(result: Record, number: int) -> Figure:
             filled = axes.contourf(*grid, shown, np.linspace(-4, 0, 9), cmap="cividis")
             axes.set(title=name, xlabel="first value", ylabel="second value")
         figure.colorbar(filled, ax=all_axes, label="log10 of the density over its peak")
-    figure.suptitle(f"{short(case['label'])}: after observing 0.5", x=0.01, ha="left")
+    figure.suptitle(f"{whole(case['label'])}: after observing 0.5", x=0.01, ha="left")
     return figure
 
 

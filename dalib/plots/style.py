@@ -1,6 +1,8 @@
 """One look for all figures."""
 
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
+from io import BytesIO
 from typing import Any
 
 import matplotlib
@@ -34,6 +36,14 @@ _DARK: Any = dict.fromkeys(("figure.facecolor", "axes.facecolor"), "#1a2129") | 
 )
 
 
+class _Shown(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := BytesIO(), format="png", dpi=110)
+        return image.getvalue()
+
+
 def styled(dark: bool, narrow: bool) -> AbstractContextManager[None]:
     size = {"figure.figsize": (_NARROW if narrow else 8, 4)}
     return matplotlib.rc_context(_STYLE | size | (_DARK if dark else {}))
@@ -48,6 +58,20 @@ def stack_legends(figure: Figure) -> None:
         legend.remove()
 
 
+def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
+    """The figure grows by the legend's height, so that long labels do not squeeze the axes."""
+    legend = figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns
+    )
+    lines = sum(text.get_text().count("\n") + 1.3 for text in legend.get_texts())
+    figure.set_figheight(figure.get_figheight() + 0.14 * lines / columns)
+
+
+def make_room(figure: Figure, labels: Iterable[str]) -> None:
+    """For titles or ticks that lie above one another, and take more than a line each."""
+    figure.set_figheight(figure.get_figheight() + 0.18 * sum(own.count("\n") for own in labels))
+
+
 def ink() -> str:
     return str(matplotlib.rcParams["text.color"])
 
@@ -56,13 +80,19 @@ def is_dark() -> bool:
     return ink() == _DARK["text.color"]
 
 
+def width(share: float) -> int:
+    """The letters that fit in this share of a figure's width, or in a panel of a narrow one."""
+    inches = matplotlib.rcParams["figure.figsize"][0]
+    return int(11 * inches * (0.75 if inches == _NARROW and share < 0.5 else share))
+
+
 def panels(
     count: int, columns: int = 1, height: float = 3.8, share_y: bool = False
 ) -> tuple[Figure, list[Axes]]:
     width = matplotlib.rcParams["figure.figsize"][0]
     columns = 1 if width == _NARROW else min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(width, height * rows + 0.2))
+    figure = _Shown(figsize=(width, height * rows + 0.2))
     first = figure.add_subplot(rows, columns, 1)
     return figure, [
         first,

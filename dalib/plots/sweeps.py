@@ -1,5 +1,6 @@
 """A sweep as curves, or over two options as heat maps."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,36 @@ from matplotlib.patches import Rectangle
 
 from dalib.core.result import Record
 from dalib.core.types import Floats
-from dalib.plots.chart import floats, short
-from dalib.plots.style import COLOURS, ink, panels, plain_log_axis
+from dalib.plots.chart import floats, whole
+from dalib.plots.style import COLOURS, ink, legend_below, panels, plain_log_axis, width
 
+QUANTITIES = {
+    "rmse": "RMSE, with two standard errors",
+    "blow_up_share": "share of the repeats that blew up",
+}
 Runs = list[dict[str, Any]]
 
 
+def _text(run: dict[str, Any], path: str) -> str:
+    value = run["point"][path]
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
 def _values(runs: Runs, path: str) -> list[str]:
-    return list(dict.fromkeys(str(run["point"][path]) for run in runs))
+    return list(dict.fromkeys(_text(run, path) for run in runs))
 
 
-def _curves(axes: Axes, path: str, filters: dict[str, Runs]) -> None:
+def _curves(axes: Axes, path: str, filters: dict[str, Runs], quantity: str) -> None:
     points = [run["point"][path] for runs in filters.values() for run in runs]
     numeric = all(type(point) in (int, float) for point in points)
     for name, runs in filters.items():
-        x = [run["point"][path] if numeric else short(str(run["point"][path]), 20) for run in runs]
-        rmse, error = (floats([run[key] for run in runs]) for key in ("rmse", "rmse_se"))
+        runs = sorted(runs, key=lambda run: run["point"][path]) if numeric else runs
+        x = [run["point"][path] if numeric else whole(_text(run, path), 16) for run in runs]
+        rmse, error = (
+            floats([run.get(key) for run in runs]) for key in (quantity, f"{quantity}_se")
+        )
         axes.errorbar(
             x,
             rmse,
@@ -32,30 +47,36 @@ def _curves(axes: Axes, path: str, filters: dict[str, Runs]) -> None:
             marker="o",
             markersize=4,
             capsize=3,
-            label=short(name),
+            label=whole(name, 40),
         )
     if numeric and min(points) > 0 and max(points) > 20 * min(points):
         axes.set_xscale("log")
         plain_log_axis(axes.xaxis)
-    axes.set(xlabel=short(path), ylabel="RMSE, with two standard errors", ylim=(0, None))
+    axes.set(xlabel=whole(path), ylabel=QUANTITIES[quantity], ylim=(0, None))
     axes.legend()
 
 
-def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats) -> None:
+def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats, quantity: str) -> None:
     """With further options, each cell shows the best over those."""
     down, across = list(runs[0]["point"])[:2]
     rows, columns = _values(runs, down), _values(runs, across)
     table = np.full((len(rows), len(columns)), np.nan)
     for run in runs:
-        cell = rows.index(str(run["point"][down])), columns.index(str(run["point"][across]))
-        table[cell] = np.fmin(table[cell], floats([run["rmse"]])[0])
+        cell = rows.index(_text(run, down)), columns.index(_text(run, across))
+        table[cell] = np.fmin(table[cell], floats([run[quantity]])[0])
     low, high = (scores.min(), scores.max()) if len(scores) else (0, 1)
     top = min(high, 2.5 * low) or high  # a run that lost the truth would make the others alike
     image = axes.imshow(table, "cividis", aspect="auto", origin="lower", vmin=low, vmax=top)
-    axes.figure.colorbar(image, ax=axes, label="RMSE", extend="max" if top < high else "neither")
-    if not np.isnan(table).all():
-        corner = np.subtract(np.unravel_index(np.nanargmin(table), table.shape)[::-1], 0.5)
-        axes.add_patch(Rectangle(tuple(corner), 1, 1, fill=False, edgecolor=COLOURS[4], lw=2.5))
+    axes.figure.colorbar(
+        image,
+        ax=axes,
+        label=QUANTITIES[quantity].partition(",")[0],
+        extend="max" if top < high else "neither",
+    )
+    if scored := [run for run in runs if run[quantity] is not None]:
+        best = min(scored, key=lambda run: (run["blow_ups"], run[quantity]))  # as in `best`
+        corner = columns.index(_text(best, across)) - 0.5, rows.index(_text(best, down)) - 0.5
+        axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor=COLOURS[4], lw=2.5))
     if table.size <= 120:
         for (i, j), value in np.ndenumerate(table):
             dark = value < np.dot(image.get_clim(), (0.45, 0.55))
@@ -71,12 +92,16 @@ def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats) -> None:
     for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
         every = 1 + len(labels) // 15
         axis.set_ticks(
-            range(0, len(labels), every), [short(label, 12) for label in labels[::every]]
+            range(0, len(labels), every), [whole(label, 12) for label in labels[::every]]
         )
-    axes.set(xlabel=short(across), ylabel=short(down), title=f"{short(name)}: the best is framed")
+    axes.set(
+        xlabel=whole(across),
+        ylabel=whole(down),
+        title=whole(f"{name}: the best is framed", width(0.7)),
+    )
 
 
-def sweep(result: Record) -> Figure:
+def sweep(result: Record, quantity: str = "rmse") -> Figure:
     by_filter: dict[str, Runs] = {}
     for run in result.document["runs"]:
         if run["point"]:
@@ -85,11 +110,34 @@ def sweep(result: Record) -> Figure:
     for name, runs in by_filter.items():
         if len(runs[0]["point"]) == 1:
             curves.setdefault(next(iter(runs[0]["point"])), {})[name] = runs
-    maps = [(name, runs) for name, runs in by_filter.items() if len(runs[0]["point"]) > 1][:4]
-    scores = floats([run["rmse"] for _, runs in maps for run in runs])
+    maps = [(name, runs) for name, runs in by_filter.items() if len(runs[0]["point"]) > 1][:8]
+    scores = floats([run[quantity] for _, runs in maps for run in runs])
     figure, all_axes = panels(len(curves) + len(maps), height=4)
     for axes, (path, filters) in zip(all_axes, curves.items(), strict=False):
-        _curves(axes, path, filters)
+        _curves(axes, path, filters, quantity)
     for axes, (name, runs) in zip(all_axes[len(curves) :], maps, strict=True):
-        _heat_map(axes, name, runs, scores[np.isfinite(scores)])
+        _heat_map(axes, name, runs, scores[np.isfinite(scores)], quantity)
+    return figure
+
+
+def skill(result: Record) -> Figure:
+    """Of two filters with the same sweep: a curve for each value of all paths but the last."""
+    runs = result.document["runs"]
+    first, second = runs[: len(runs) // 2], runs[len(runs) // 2 :]
+    *others, path = first[0]["point"]
+    curves: dict[str, list[tuple[Any, float]]] = {}
+    for one, two in zip(first, second, strict=True):
+        name = ", ".join(f"{other}={_text(one, other)}" for other in others)
+        ratio = np.divide(*floats([one["rmse"], two["rmse"]]))
+        curves.setdefault(name, []).append((one["point"][path], ratio))
+    figure, (axes,) = panels(1)
+    for name, points in list(curves.items())[:21]:
+        axes.plot(
+            *zip(*sorted(points), strict=True), marker="o", markersize=4, label=whole(name, 40)
+        )
+    axes.axhline(1, color=ink(), linewidth=0.8, linestyle="--")
+    title = f"RMSE of {first[0]['filter']} over that of {second[0]['filter']}"
+    axes.set(xlabel=whole(path), ylabel="ratio", title=whole(title, width(0.8)))
+    if others:
+        legend_below(figure, axes)
     return figure

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
-from dalib.plots.chart import floats, short
-from dalib.plots.style import COLOURS, ink, panels
+from dalib.plots.chart import floats, whole
+from dalib.plots.style import COLOURS, ink, legend_below, make_room, panels, width
 
 _MOST_LINES = 8
 
@@ -32,7 +32,12 @@ def _titled(figure: Figure, result: Record, runs: list[dict[str, Any]], title: s
 
 def scores(result: Record) -> Figure:
     runs = shown_runs(result, 40)
-    figure, (axes,) = panels(1, height=1.2 + 0.3 * len(runs))
+    labels = [
+        whole(run["label"] + f" ({run['blow_ups']} blew up)" * bool(run["blow_ups"]), width(0.5))
+        for run in runs
+    ]
+    lines = max(label.count("\n") for label in labels)
+    figure, (axes,) = panels(1, height=1.2 + (0.3 + 0.16 * lines) * len(runs))
     rmse, error = (floats([run[name] for run in runs]) for name in ("rmse", "rmse_se"))
     rows = np.arange(len(runs))
     axes.errorbar(
@@ -46,16 +51,10 @@ def scores(result: Record) -> Figure:
     axes.plot(
         floats([run["spread"] for run in runs]), rows, "|", markersize=12, mew=2, label="spread"
     )
-    axes.set_yticks(
-        rows,
-        [
-            short(run["label"]) + f" ({run['blow_ups']} blew up)" * bool(run["blow_ups"])
-            for run in runs
-        ],
-    )
+    axes.set_yticks(rows, labels)
     axes.set(xlabel="analysis error", ylim=(len(runs) - 0.5, -0.5), xlim=(0, None))
     axes.grid(axis="x", alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=2)
+    legend_below(figure, axes)
     return _titled(figure, result, runs, "Analysis error")
 
 
@@ -67,8 +66,10 @@ def series(result: Record) -> Figure:
             axes.plot(
                 run["series"]["time"], floats(run["series"][name]), linewidth=0.8, label=label
             )
-        axes.set(title=short(run["label"]), xlabel="model time", ylabel="error")
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        title = whole(run["label"], width(0.4 if len(runs) > 3 else 0.8))
+        axes.set(title=title, xlabel="model time", ylabel="error")
+    make_room(figure, (axes.get_title("left") for axes in all_axes))
+    legend_below(figure, all_axes[0])
     return _titled(figure, result, runs, "Error and spread over time")
 
 
@@ -80,13 +81,13 @@ def parameters(result: Record) -> Figure:
         for run in (run for run in runs if name in run["parameters"]):
             own, time = run["parameters"][name], run["series"]["time"]
             mean, spread = floats(own["series"]["mean"]), floats(own["series"]["spread"])
-            (line,) = axes.plot(time, mean, linewidth=1, label=short(run["label"], 40))
+            (line,) = axes.plot(time, mean, linewidth=1, label=whole(run["label"], 40))
             axes.fill_between(
                 time, mean - spread, mean + spread, color=line.get_color(), alpha=0.2, lw=0
             )
             axes.axhline(own["truth"], color=ink(), linewidth=0.8, linestyle="--")
-        axes.set(xlabel="model time", ylabel=short(name, 30))
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        axes.set(xlabel="model time", ylabel=whole(name, 30))
+    legend_below(figure, all_axes[0])
     return _titled(figure, result, runs, "Estimated options with their spread; the truth is dashed")
 
 
@@ -101,11 +102,23 @@ def forecast(result: Record) -> Figure:
                 run["forecast"]["lead_time"],
                 floats(run["forecast"][name]),
                 marker=".",
-                label=short(run["label"], 40),
+                label=whole(run["label"], 40),
             )
         axes.set(xlabel="lead, in model time", ylabel=label, ylim=(0, None))
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    legend_below(figure, all_axes[0])
     return _titled(figure, result, runs, "Forecast error by lead")
+
+
+def by_variable(result: Record) -> Figure:
+    runs = shown_runs(result)
+    figure, (axes,) = panels(1)
+    for run in runs:
+        axes.plot(floats(run["rmse_by_variable"]), marker=".", label=whole(run["label"], 40))
+    if len(names := runs[0]["variables"]) <= 8:
+        axes.set_xticks(range(len(names)), [whole(name, 12) for name in names])
+    axes.set(xlabel="variable", ylabel="RMSE", ylim=(0, None))
+    legend_below(figure, axes)
+    return _titled(figure, result, runs, "Analysis error by variable")
 
 
 def trace(result: Record) -> Figure:
@@ -129,8 +142,10 @@ def trace(result: Record) -> Figure:
             ylabel=f"value {traced['position'][i]}\n({'' if traced['observed'][i] else 'un'}observed)"
         )
     all_axes[-1].set_xlabel("model time")
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(f"Truth and analysis: {short(run['label'])}", x=0.01, ha="left")
+    legend_below(figure, all_axes[0], 3)
+    title = whole(f"Truth and analysis: {run['label']}", width(0.8))
+    figure.suptitle(title, x=0.01, ha="left")
+    make_room(figure, [title])
     return figure
 
 
@@ -151,7 +166,8 @@ def _histograms(
         axes.stairs(counts / max(counts.sum(), 1), edges, fill=True)
         if top is None:
             axes.axhline(1 / len(counts), color=ink(), linewidth=0.8, linestyle="--")
-        axes.set(title=short(run["label"], 40), xlabel=xlabel, ylabel="share")
+        axes.set(title=whole(run["label"], width(0.4)), xlabel=xlabel, ylabel="share")
+    make_room(figure, (axes.get_title("left") for axes in all_axes))
     return _titled(figure, result, runs, title)
 
 
@@ -180,10 +196,10 @@ def spread_error(result: Record) -> Figure:
         x, y = (
             [np.sqrt(np.mean(values[group] ** 2)) for group in groups] for values in (spread, rmse)
         )
-        axes.plot(x, y, marker="o", markersize=4, label=short(run["label"], 40))
+        axes.plot(x, y, marker="o", markersize=4, label=whole(run["label"], 40))
     axes.axline((0, 0), slope=1, color=ink(), linewidth=0.8, linestyle="--")
     axes.set(xlabel="spread, in tenths of the cycles", ylabel="RMSE")
-    figure.legend(loc="outside lower center", ncols=2)
+    legend_below(figure, axes)
     return _titled(figure, result, runs, "Error against spread: the diagonal is calibrated")
 
 
@@ -193,9 +209,9 @@ def impacts(result: Record) -> Figure:
     for run in runs:
         own = run["impacts"]
         axes.plot(
-            own["position"], floats(own["impact"]), "o", markersize=4, label=short(run["label"], 40)
+            own["position"], floats(own["impact"]), "o", markersize=4, label=whole(run["label"], 40)
         )
     axes.axhline(0, color=ink(), linewidth=0.8)
     axes.set(xlabel="observed position", ylabel="change of the mean squared error")
-    figure.legend(loc="outside lower center", ncols=2)
+    legend_below(figure, axes)
     return _titled(figure, result, runs, "Impact of each station: below 0 is a gain")

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 from dalib import InputError
 from dalib.core.result import Record
-from dalib.experiments.running import run_here, run_unit, study_of
+from dalib.experiments.here import run_here
+from dalib.experiments.running import run_unit, study_of
 from dalib.experiments.study import Monitor
 from dalib.experiments.twin import starting
 from dalib.experiments.twin.nature import Stations

@@ -12,9 +12,10 @@ from dalib import __version__
 from dalib.core.report import Notice
 from dalib.core.result import Record
 from dalib.experiments import STUDIES, presets
-from dalib.experiments.running import run_unit, study_of, summarise, write_table
+from dalib.experiments.running import run_unit, study_of, summarise
 from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.models import models
+from dalib.notebook.table import write_table
 from dalib.plots.names import Plot, experiment_plots
 from workers.faults import over_limit
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task

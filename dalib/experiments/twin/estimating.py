@@ -14,6 +14,10 @@ from dalib.models import AnyModel, read_model
 from dalib.models.base import Model
 
 
+def _is_real(model: Model, name: str, value: object) -> bool:
+    return isinstance(value, float) or type(model).model_fields[name].annotation == int | float
+
+
 class Estimating(Model):
     """Each member runs the inner model with its own values, which stay as they are."""
 
@@ -25,7 +29,7 @@ class Estimating(Model):
         known = [
             name
             for name, value in inner
-            if isinstance(value, float) and name not in Model.model_fields
+            if _is_real(inner, name, value) and name not in Model.model_fields
         ]
         for name in wanted.keys() - set(known):
             detail = f"estimate: {unknown_name('real-valued option of the model', name, known)}"

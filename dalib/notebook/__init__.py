@@ -1,0 +1,1 @@
+"""Experiments from Python. Importing these modules loads no numba, pandas or matplotlib."""
