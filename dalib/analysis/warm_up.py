@@ -23,6 +23,7 @@ def warm_up_analysis() -> None:
         {"method": "rhf", "inflation": {"adaptive": {"scheme": "anderson"}}},
         {"inflation": {"adaptive": {"scheme": "anderson", "kind": "scalar"}}},
         {"method": "lnetf", "localization": local},
+        {"method": "local_mixture", "localization": local},
         {
             "method": {"name": "vlkf", "climate_mean": 0, "climate_variance": 1},
             "localization": local,

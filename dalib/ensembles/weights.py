@@ -40,14 +40,13 @@ def compact_root(A: Floats) -> Floats:
     return np.asarray(np.linalg.qr(A, mode="r")) if len(A) > A.shape[1] else A
 
 
-def resample(weights: Floats, scheme: str, rng: np.random.Generator) -> Ints:
-    """The member from which each new one descends, in ascending order."""
-    k = len(weights)
+def resample(weights: Floats, scheme: str, rng: np.random.Generator, count: int = 0) -> Ints:
+    """The member from which each new one descends, in ascending order. By default they are as many."""
+    k = count or len(weights)
     if scheme == "systematic":
-        return np.minimum(
-            np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(k)) / k, "right"), k - 1
-        )
+        found = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(k)) / k, "right")
+        return np.minimum(found, len(weights) - 1)
     sure = np.floor(k * weights * (1 + 1e-12)).astype(np.int64) * (scheme == "residual")
     rest = np.maximum(k * weights - sure, 0)
     drawn = rng.multinomial(k - sure.sum(), rest / rest.sum()) if sure.sum() < k else 0
-    return np.repeat(np.arange(k), sure + drawn)
+    return np.repeat(np.arange(len(weights)), sure + drawn)

@@ -5,14 +5,16 @@ from typing import Any
 
 from dalib.core.errors import InputError, unknown_name
 from dalib.experiments.error_growth import ErrorGrowth
+from dalib.experiments.influence import Influence
 from dalib.experiments.negentropy import Negentropy
+from dalib.experiments.oscillator_skill import OscillatorSkill
 from dalib.experiments.robustness import Robustness
 from dalib.experiments.study import Study
 from dalib.experiments.twin.study import Twin
 
 STUDIES: dict[str, type[Study]] = {
     study.model_fields["kind"].default: study
-    for study in (Twin, Robustness, ErrorGrowth, Negentropy)
+    for study in (Twin, Robustness, Influence, OscillatorSkill, ErrorGrowth, Negentropy)
 }
 
 

@@ -17,6 +17,7 @@ from dalib.models.base import Model
 Positive = Annotated[float, Field(gt=0, lt=1e150)]
 _VALUES_PER_UNIT = 10_000
 _MOST_TIMES = 100_000
+_SPECTRA = 10  # times at which one is given
 
 
 class Curve(Options):
@@ -30,6 +31,27 @@ class Curve(Options):
         if len(self.times) != len(self.errors) or (np.diff(self.times) <= 0).any():
             raise ValueError("needs rising times, and one error for each")
         return self
+
+
+def _shares_of(spectra: list[Any]) -> dict[str, Array]:
+    """Each pair counts alike, or the one that grows first would hide the rest."""
+    if spectra[0] is None:
+        return {}
+    energy = np.array(spectra) + 1e-300
+    total = energy.sum(axis=2)
+    return {"shares": (energy / total[..., None]).sum(axis=1), "energy": np.log(total).sum(axis=1)}
+
+
+def _spectra(parts: list[Unit], times: Floats, pairs: int) -> dict[str, Any]:
+    shares, logs = (
+        np.sum([part[key] for part in parts], 0) / pairs for key in ("shares", "energy")
+    )
+    shown = np.unique(np.geomspace(1, len(times), _SPECTRA).round().astype(np.int64)) - 1
+    return {
+        "times": times[shown],
+        "energy": (shares * np.exp(logs)[:, None])[shown],
+        "peak": shares[shown].argmax(axis=1),
+    }
 
 
 class ErrorGrowth(Study):
@@ -119,6 +141,8 @@ class ErrorGrowth(Study):
         offsets = sizes[:, :, None] * direction / norm(direction)[:, None]
         tracks = [model.start(start + offset) for offset in (0, *offsets)]
         logs, apart = [np.log(sizes) * np.ones(count)], []
+        least = int(np.argmin(self.sizes))
+        spectra = [model.spectrum(offsets[least])]
         for time in range(1, len(times)):
             seed = rng.integers(2**63)
             for track in tracks:  # with one noise for all, only the dynamics part them
@@ -131,6 +155,7 @@ class ErrorGrowth(Study):
                     field="model.dt",
                 )
             logs.append(np.log(np.maximum(errors, 1e-300)))
+            spectra.append(model.spectrum(tracks[1 + least].states - truth))
             tracks[-1].correct(
                 truth + (tracks[-1].states - truth) * (sizes[-1] / errors[-1])[:, None]
             )
@@ -138,7 +163,7 @@ class ErrorGrowth(Study):
             monitor.progress(time / len(times))
         settled = times[:-1] >= min(self._skip, times[-2])
         lyapunov = (np.array(logs)[1:, -1][settled] - np.log(sizes[-1])).mean(axis=0) / times[1]
-        return {
+        return _shares_of(spectra) | {
             "logs": np.array(logs)[:, :-1].sum(axis=2),
             "apart": np.mean(apart) * count,
             "lyapunov": lyapunov,
@@ -175,6 +200,8 @@ class ErrorGrowth(Study):
                 "lyapunov_exponent": exponents.mean(),
                 "lyapunov_exponent_se": standard_error(exponents),
             }
+            if all("shares" in part for part in parts):
+                run["spectra"] = _spectra(parts, times, len(exponents))
         rates = [
             rates_of(times, errors / run["saturation"], self._skip) for times, errors in curves
         ]

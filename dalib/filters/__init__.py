@@ -17,19 +17,21 @@ from dalib.filters.mlef import MLEF
 from dalib.filters.nongaussian import NonGaussianETKF
 from dalib.filters.particles.bootstrap import BootstrapPF, GaussianResamplingPF, MergingPF
 from dalib.filters.particles.lnetf import LNETF
+from dalib.filters.particles.local_mixture import LocalMixture
 from dalib.filters.particles.mixture import GaussianMixture
 from dalib.filters.particles.proposals import OptimalPF, UnscentedPF, WeightedEnKF
 from dalib.filters.rhf import RHF
 from dalib.filters.serial import EAKF, EnSRF
+from dalib.filters.tapered import TaperedEnKF
 from dalib.filters.truncated import TruncatedGaussian
 from dalib.filters.var3d import Var3D
 from dalib.filters.vlkf import VLKF
 
 METHODS: tuple[type[Method], ...] = (
     ETKF, LETKF, NonGaussianETKF, LEKF, VLKF, MLEF, EnKFN, GETKF,
-    EnKF, DEnKF, LeftSqrt, EAKF, EnSRF, RHF, TruncatedGaussian,
+    EnKF, TaperedEnKF, DEnKF, LeftSqrt, EAKF, EnSRF, RHF, TruncatedGaussian,
     BootstrapPF, MergingPF, GaussianResamplingPF, OptimalPF, WeightedEnKF, UnscentedPF, LNETF,
-    GaussianMixture, MaxEntropy,
+    GaussianMixture, LocalMixture, MaxEntropy,
     Var3D, EnOI, DirectInsertion, Climatology, FreeRun,
 )  # fmt: skip
 

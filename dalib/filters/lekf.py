@@ -17,7 +17,7 @@ from dalib.kernels.truncating import leading_vectors, truncate_sites
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
-from dalib.solvers.equations import Batch, Kernel, scaled
+from dalib.solvers.equations import Batch, Kernel, Solvable, scaled
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.kalman import etkf_transform
 from dalib.solvers.spectrum import Problems, Transform
@@ -75,7 +75,7 @@ class _Truncated:
 class LEKF(Rotating):
     """Local analysis in the eigenbasis of the background covariance around each point.
 
-    With all eigenvectors it gives the LETKF's analysis. It is here to compare.
+    With all eigenvectors and no `average` it gives the LETKF's analysis. It is here to compare.
     """
 
     name: Literal["lekf"] = "lekf"
@@ -86,22 +86,36 @@ class LEKF(Rotating):
     rank: int | None = Field(None, ge=1)
     """Keep only this many leading eigenvectors."""
 
+    average: float | None = Field(None, gt=0, le=1)
+    """Give each value the mean of its analyses at the points within this share of the radius."""
+
+    @property
+    def is_sitewise(self) -> bool:
+        return self.average is None
+
     @property
     def looks_around(self) -> bool:
-        return self.rank is not None
+        return self.rank is not None or self.average is not None
+
+    def _equations(self, prior: Prior, domains: Local) -> Solvable:
+        if self.rank is None or self.rank >= len(prior.X) - 1:
+            return self.root
+        known, places = domains.with_around(prior)
+        patches = domains.neighbourhoods.towards(places, _in_patch(domains))
+        _ = patches.sources, patches.reached  # before threads share them
+        return _Truncated(self.rank, np.array(known.X.T, order="C"), patches)
 
     def update(
         self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
     ) -> Report:
-        if self.rank is None or self.rank >= len(prior.X) - 1 or not isinstance(domains, Local):
+        if not isinstance(domains, Local):
             return Report(domains.update(prior.X, obs, self.root))
-        known, places = domains.with_around(prior)
-        patches = domains.neighbourhoods.towards(places, _in_patch(domains))
-        _ = patches.sources, patches.reached  # before threads share them
-        truncated = _Truncated(self.rank, np.array(known.X.T, order="C"), patches)
-        return Report(domains.update(prior.X, obs, truncated))
+        equations = self._equations(prior, domains)
+        if self.average is None:
+            return Report(domains.update(prior.X, obs, equations))
+        return Report(changed=domains.averaged(prior.X, obs, equations, self.average, prior.size))
 
     def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        """Not known where each point's patch cuts the gain in its own way."""
-        is_whole = self.rank is None or self.rank >= len(obs.Y) - 1
+        """Not known where each point's patch cuts the gain in its own way, or gains are averaged."""
+        is_whole = self.average is None and (self.rank is None or self.rank >= len(obs.Y) - 1)
         return super().influence(obs, reads, updated) if is_whole else None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dalib.core.types import Floats
-from dalib.kernels.compiler import helper, kernel
+from dalib.kernels.compiler import inner, kernel
 from dalib.kernels.lanes import (
     LANES,
     absolute,
@@ -16,9 +16,10 @@ from dalib.kernels.lanes import (
     store,
     where,
 )
+from dalib.kernels.stepping import into_lanes, out_of_lanes, runge_kutta
 
 
-@helper
+@inner
 def _tendency(x: Floats, parameters: Floats, out: Floats) -> None:
     """Lorenz-63 for the parameters sigma, rho and beta; Lorenz-96 for a forcing alone."""
     if len(parameters) == 3:
@@ -35,23 +36,7 @@ def _tendency(x: Floats, parameters: Floats, out: Floats) -> None:
         second, first, here = first, here, ahead
 
 
-@helper
-def _runge_kutta(
-    x: Floats, parameters: Floats, dt: float, slope: Floats, stage: Floats, total: Floats
-) -> None:
-    for j in range(len(x)):
-        store(stage, j, load(x, j))
-        store(total, j, load(x, j))
-    for weight, ahead in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
-        _tendency(stage, parameters, slope)
-        for j in range(len(x)):
-            store(total, j, muladd(load(slope, j), weight * dt, load(total, j)))
-            store(stage, j, muladd(load(slope, j), ahead * dt, load(x, j)))
-    for j in range(len(x)):
-        store(x, j, load(total, j))
-
-
-@helper
+@inner
 def _midpoint(x: Floats, parameters: Floats, dt: float, slope: Floats, middle: Floats) -> None:
     """By fixed-point iteration. A member for which that fails has blown up, and becomes NaN."""
     for j in range(len(x)):
@@ -78,15 +63,11 @@ def integrate(states: Floats, parameters: Floats, dt: float, steps: int, implici
     x, slope, stage, total = lane_table(n), lane_table(n), lane_table(n), lane_table(n)
     advanced = np.empty_like(states)
     for first in range(0, k, LANES):
-        for lane in range(LANES):
-            for j in range(n):
-                x[j, lane] = states[min(first + lane, k - 1), j]
+        into_lanes(states, first, x)
         for _ in range(steps):
             if implicit:
                 _midpoint(x, parameters, dt, slope, stage)
             else:
-                _runge_kutta(x, parameters, dt, slope, stage, total)
-        for lane in range(min(LANES, k - first)):
-            for j in range(n):
-                advanced[first + lane, j] = x[j, lane]
+                runge_kutta(_tendency, x, parameters, dt, (slope, stage, total))
+        out_of_lanes(x, advanced, first)
     return advanced

@@ -30,14 +30,20 @@ _NODES = np.exp(_STEP * np.arange(-60, 61))
 
 
 @inner
-def _weigh(costs: Floats, near: Neighbours, group: int, w: Floats) -> None:
-    k, least, total = len(w), splat(np.inf), splat(0.0)
+def _sum_costs(costs: Floats, near: Neighbours, group: int, w: Floats) -> None:
+    k = len(w)
     for i in range(k):
         store(w, i, splat(0.0))
     for row in range(near.start[group], near.start[group + 1]):
         taper, o = load(near.weight, row), np.uint64(near.obs[row])
         for i in range(k):
             store(w, i, load(w, i) + where(taper, taper * costs[o, np.uint64(i)], 0.0))
+
+
+@inner
+def from_costs(w: Floats) -> None:
+    """Each member's cost becomes its weight."""
+    k, least, total = len(w), splat(np.inf), splat(0.0)
     for i in range(k):
         least = minimum(load(w, i), least)
     for i in range(k):
@@ -45,6 +51,14 @@ def _weigh(costs: Floats, near: Neighbours, group: int, w: Floats) -> None:
         total = total + load(w, i)
     for i in range(k):
         store(w, i, load(w, i) / total)
+
+
+@inner
+def note_weights(w: Floats, room: Floats, figures: Floats, first: int) -> None:
+    """Each site's row of `figures` gets its effective sample size and its largest weight."""
+    store(room, 0, dot(w, 0, w, 0, len(w)))
+    for lane in range(min(LANES, len(figures) - first)):
+        figures[first + lane, 0], figures[first + lane, 1] = 1 / room[0, lane], w[:, lane].max()
 
 
 @kernel
@@ -57,20 +71,16 @@ def weigh_sites(
     pending: Mask,
     figures: Floats,
 ) -> None:
-    """As `krylov.transform_sites`, from each observation's cost (p, k) for each member.
-
-    Each site's row of `figures` gets its effective sample size and its largest weight.
-    """
+    """As `krylov.transform_sites`, from each observation's cost (p, k) for each member."""
     near, k, nodes = Neighbours(*neighbours), len(X), len(_NODES)
     owned, w = new_owned(columns, column_start, pending, 1), lane_table(k)
     V, out, f, totals = lane_table(k), lane_table(k), lane_table(nodes * k), lane_table(nodes)
     for group in range(len(near.start) - 1):
         first = near.first + group * LANES
         reached = less(0.0, begin(owned, first, total_weight(near, group)))
-        _weigh(costs, near, group, w)
-        store(out, 0, dot(w, 0, w, 0, k))
-        for lane in range(min(LANES, len(figures) - first)):
-            figures[first + lane, 0], figures[first + lane, 1] = 1 / out[0, lane], w[:, lane].max()
+        _sum_costs(costs, near, group, w)
+        from_costs(w)
+        note_weights(w, out, figures, first)
         for q in range(nodes):
             total = splat(0.0)
             for i in range(k):

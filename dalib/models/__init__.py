@@ -13,12 +13,19 @@ from pydantic import PlainSerializer, PlainValidator
 from dalib.core.errors import InputError, unknown_name
 from dalib.core.options import name_of
 from dalib.models.base import Model
+from dalib.models.double_well import DoubleWell
+from dalib.models.gyres import SakovQG
+from dalib.models.kuramoto import KuramotoSivashinsky
 from dalib.models.lorenz import Lorenz63, Lorenz96
 from dalib.models.oscillators import Oscillators
 from dalib.models.qg3 import QG3
 from dalib.models.tracer import Tracer
+from dalib.models.two_scales import Lorenz05, TwoScale
 
-BUILT_IN: tuple[type[Model], ...] = (Lorenz63, Lorenz96, Tracer, Oscillators, QG3)
+BUILT_IN: tuple[type[Model], ...] = (
+    Lorenz63, Lorenz96, Tracer, TwoScale, Lorenz05, KuramotoSivashinsky,
+    Oscillators, DoubleWell, QG3, SakovQG,
+)  # fmt: skip
 BROUGHT: ContextVar[Mapping[str, type[Model]]] = ContextVar("brought")  # by a caller in process
 
 

@@ -59,6 +59,7 @@ class Model(Options):
     autonomous: ClassVar[bool] = True  # a state alone decides its future
     resolution: ClassVar[float] = 1e-7  # a relative error that is small, yet well above rounding
     step_cost: ClassVar[float] = 1.0  # of one step of one value, relative to a Lorenz model's
+    climate_runs: ClassVar[int] = 32  # at most
 
     @staticmethod
     def from_step(
@@ -114,7 +115,10 @@ class Model(Options):
 
     def settled_states(self, count: int, rng: np.random.Generator) -> Floats:
         """Independent states on the attractor."""
-        states = self.advance(self.random_states(count, rng), round(self.spin_up / self.dt), rng)
+        return self.settle(self.random_states(count, rng), self.spin_up, rng)
+
+    def settle(self, states: Floats, time: float, rng: np.random.Generator) -> Floats:
+        states = self.advance(states, round(time / self.dt), rng)
         if not np.isfinite(states).all():
             raise InputError(
                 f"The model {self.name!r} blows up by itself. Lower model.dt.", field="model.dt"
@@ -129,7 +133,8 @@ class Model(Options):
         return _climate(type(self), self.model_dump_json())
 
     def measure_climate(self) -> Climate:
-        rng, tracks = np.random.default_rng(0), int(np.clip(2e5 // self.state_size, 1, 32))
+        rng = np.random.default_rng(0)
+        tracks = int(np.clip(2e5 // self.state_size, 1, self.climate_runs))
         states, samples = self.settled_states(tracks, rng), []
         for _ in range(int(np.clip(4e6 // (tracks * self.state_size), 8, 125))):
             samples.append(
@@ -140,6 +145,10 @@ class Model(Options):
     def representable(self, perturbations: Floats) -> Floats:
         """The part of perturbations that the model keeps, such as the waves that it resolves."""
         return perturbations
+
+    def spectrum(self, errors: Floats) -> Floats | None:
+        """(k, waves): the energy of errors (k, n) by wavenumber from 0, if the model has waves."""
+        return None
 
     def start(self, states: Floats) -> "Members":
         return Members(self, states)

@@ -75,6 +75,13 @@ class Function(Model):
         return self.initial_state[None].copy()
 
 
+def _type_of(option: Any) -> Any:
+    if isinstance(option, float):
+        return float
+    is_number = not isinstance(option, bool) and isinstance(option, Real)
+    return int | float if is_number else JsonValue | bool
+
+
 def kind_of(
     step: Callable[..., Any], initial_state: Any, spin_up_steps: int, options: Mapping[str, Any]
 ) -> type[Function]:
@@ -93,17 +100,7 @@ def kind_of(
         raise InputError("spin_up_steps must be a whole number, 0 or more.", field="spin_up_steps")
     for name in options.keys() & {*dir(Function), *Function.__class_vars__}:
         raise InputError(f"An option cannot be called {name!r}, which a model uses.", field=name)
-    fields: dict[str, Any] = {
-        name: (
-            float
-            if isinstance(value, float)
-            else int | float
-            if isinstance(value, Real) and type(value) is not bool
-            else JsonValue | bool,
-            ...,
-        )
-        for name, value in options.items()
-    }
+    fields: dict[str, Any] = {name: (_type_of(value), ...) for name, value in options.items()}
     kind = create_model("Function", __base__=Function, **fields)
     kind.function, kind.initial_state = step, state.astype(np.float64)
     kind.spin_up_steps = spin_up_steps

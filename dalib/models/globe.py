@@ -24,6 +24,7 @@ class Globe(Model):
     """The `grid` geometry counts grid points, and `sphere` kilometres."""
 
     layers: ClassVar[tuple[Layer, ...]]
+    pressure_layers: ClassVar[tuple[Layer, ...]] = ()  # that are scored too, if `layers` are others
     rows: ClassVar[int]  # Gaussian latitudes, from the south; there are twice as many longitudes
     scored_rows: ClassVar[slice] = slice(None)
 
@@ -35,7 +36,7 @@ class Globe(Model):
     def state_size(self) -> int:
         return int(np.prod(self.grid_shape))
 
-    def _axes(self) -> tuple[Floats, Floats, Floats]:
+    def axes(self) -> tuple[Floats, Floats, Floats]:
         """Longitudes, latitudes and the latitudes' areas."""
         mu, area = np.polynomial.legendre.leggauss(self.rows)
         return np.arange(2 * self.rows) * 180 / self.rows, np.degrees(np.arcsin(mu)), area
@@ -56,7 +57,7 @@ class Globe(Model):
                     "period": localization.period or (2.0 * self.rows, None),
                 }
             else:
-                axes = [self._axes()[0][column], self._axes()[1][row]]
+                axes = [self.axes()[0][column], self.axes()[1][row]]
                 own = {"geometry": localization.geometry or "sphere"}
             axes += [np.array([entry.level for entry in self.layers])[layer]] * bool(
                 localization.is_vertical
@@ -66,16 +67,22 @@ class Globe(Model):
         return Positions((self.state_size,), points, variables=variables), localization
 
     def network(self, stride: int, offset: int, max_latitude: float | None) -> Ints:
-        rows = np.flatnonzero(np.abs(self._axes()[1]) <= (max_latitude or 90))[offset::stride]
+        rows = np.flatnonzero(np.abs(self.axes()[1]) <= (max_latitude or 90))[offset::stride]
         return np.arange(self.state_size).reshape(self.grid_shape)[:, rows, offset::stride].ravel()
 
     def scoring(self) -> Scoring:
         layer, row, _ = np.indices(self.grid_shape).reshape(3, -1)
         area = np.zeros(self.rows)
-        area[self.scored_rows] = self._axes()[2][self.scored_rows]
+        area[self.scored_rows] = self.axes()[2][self.scored_rows]
         scale = 1 / np.array([entry.scale for entry in self.layers])
         return Scoring([entry.name for entry in self.layers], layer, area[row], scale[layer])
 
+    def on_pressure_levels(self, states: Floats) -> Floats:
+        """(k, pressure layers, points)."""
+        raise NotImplementedError
+
     def maps(self) -> dict[str, Any]:
-        lon, lat, _ = self._axes()
-        return {"lon": lon, "lat": lat, "layers": [entry._asdict() for entry in self.layers]}
+        lon, lat, _ = self.axes()
+        both = {"layers": self.layers, "pressure_layers": self.pressure_layers}
+        layers = {key: [entry._asdict() for entry in own] for key, own in both.items() if own}
+        return {"lon": lon, "lat": lat, **layers}

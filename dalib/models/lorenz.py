@@ -10,9 +10,8 @@ from pydantic import Field
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.lorenz import integrate
-from dalib.localization.geometry import Positions
-from dalib.localization.options import Localization
-from dalib.models.base import Climate, Differentiable, Scoring
+from dalib.models.base import Differentiable, Scoring
+from dalib.models.ring import Ring
 
 Linear = Callable[[Floats], Floats]
 
@@ -100,7 +99,7 @@ class Lorenz63(Lorenz):
         return replace(super().scoring(), names=["x", "y", "z"])
 
 
-class Lorenz96(Lorenz):
+class Lorenz96(Lorenz, Ring):
     """Lorenz's (1996) model of a quantity around a circle of latitude. A time unit is 5 days."""
 
     name: Literal["lorenz96"] = "lorenz96"
@@ -137,14 +136,3 @@ class Lorenz96(Lorenz):
             return carried[..., back] - carried[..., on2] + (gradient * v)[..., on] - v
 
         return gradient * speed - x + self.forcing, J, Jt
-
-    def measure_climate(self) -> Climate:
-        samples = super().measure_climate().samples  # all points are alike
-        return Climate(
-            np.full(self.size, samples.mean()), np.full(self.size, samples.var()), samples
-        )
-
-    def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
-        if localization is not None and localization.period is None:
-            localization = localization.model_copy(update={"period": float(self.size)})
-        return super().positions(localization)

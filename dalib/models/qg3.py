@@ -148,6 +148,12 @@ class QG3(Globe):
     def representable(self, perturbations: Floats) -> Floats:
         return dynamics().to_states(dynamics().from_states(perturbations))
 
+    def spectrum(self, errors: Floats) -> Floats:
+        """Kinetic energy by total wavenumber, as a mean over the levels."""
+        core = dynamics()
+        squares = np.square(core.from_states(errors) * (_TO_SI / _RADIUS)).sum(axis=(0, 1))
+        return -core.laplacian * squares.mean(axis=0) / 4
+
     def random_states(self, count: int, rng: np.random.Generator) -> Floats:
         return self.representable(1e6 * rng.standard_normal((count, self.state_size)))
 

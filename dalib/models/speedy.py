@@ -10,12 +10,16 @@ from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.types import Floats
 from dalib.models.base import Climate, Members
 from dalib.models.globe import Globe, Layer
+from dalib.models.pressure import at_pressures, heights
+from dalib.models.ring import power_by_wave
 
 if TYPE_CHECKING:
     from dalib.models.speedy_jcm import Atmosphere
 
 _SIGMA = (0.07, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95)
 _VARIABLES = (("u", "m/s", 1.0), ("v", "m/s", 1.0), ("t", "K", 1.0), ("q", "kg/kg", 1e-4))
+_HECTOPASCALS = (100, 200, 300, 500, 700, 850, 925)
+_ON_PRESSURES = (("u", "m/s"), ("t", "K"), ("z", "m"))
 WINTER_STATES = 40
 
 
@@ -43,6 +47,11 @@ class Speedy(Globe):
             for level, sigma in enumerate(_SIGMA)
         ),
         Layer("ps", len(_SIGMA) - 1, "ps", "Pa", 100.0),
+    )
+    pressure_layers = tuple(
+        Layer(name, level, f"{name} {pressure} hPa", units, 1.0)
+        for name, units in _ON_PRESSURES
+        for level, pressure in enumerate(_HECTOPASCALS)
     )
     rows: ClassVar[int] = 48
     scored_rows: ClassVar[slice] = slice(3, -3)
@@ -74,6 +83,20 @@ class Speedy(Globe):
 
     def measure_climate(self) -> Climate:
         return Climate.of(_atmosphere().library_states)
+
+    def on_pressure_levels(self, states: Floats) -> Floats:
+        """Heights lack the ground's own, which no error depends on."""
+        fields = states.reshape(len(states), len(self.layers), -1)
+        u, _, t, _ = np.split(fields[:, :-1], len(_VARIABLES), axis=1)
+        levels = np.array(_SIGMA), fields[:, -1:], 100.0 * np.array(_HECTOPASCALS)
+        return np.hstack([at_pressures(u, *levels), at_pressures(t, *levels), heights(t, *levels)])
+
+    def spectrum(self, errors: Floats) -> Floats:
+        """Kinetic energy by zonal wavenumber, in the middle latitudes at half the surface pressure."""
+        _, latitude, area = self.axes()
+        area = area * (np.abs(latitude) > 22.5) * (np.abs(latitude) < 70)
+        winds = errors.reshape(-1, *self.grid_shape)[:, [3, 3 + len(_SIGMA)]]
+        return area @ power_by_wave(winds).sum(axis=1) / (2 * area.sum())
 
     def start(self, states: Floats) -> Members:
         return _atmosphere().members(self, states)

@@ -153,11 +153,12 @@ class _Members(Members):
         self.states = np.array([self._air.on_grid(member) for member in self._members])
 
     def correct(self, analysis: Floats) -> None:
+        """The states are then those of the waves that the model keeps."""
         moves = zip(self._members, self.states, analysis, strict=True)
         self._members = [
             m if (old == new).all() else self._air.moved(m, old, new) for m, old, new in moves
         ]
-        self.states = analysis
+        self.states = np.array([self._air.on_grid(member) for member in self._members])
 
     def saved(self) -> dict[str, Array]:
         return {"states": self.states, "day": np.array(self._day), **stacked(self._members)}

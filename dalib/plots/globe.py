@@ -1,5 +1,6 @@
 """Errors of a global model by level, and as maps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +15,12 @@ from dalib.plots.maps.drawing import draw_outlines
 from dalib.plots.maps.nearest import nodes_at
 from dalib.plots.maps.outlines import coasts, graticule
 from dalib.plots.maps.window import Window
-from dalib.plots.style import COLOURS, panels, plain_log_axis
+from dalib.plots.style import COLOURS, legend_below, panels, plain_log_axis
+from dalib.plots.twin import shown_runs
 from dalib.plots.variable import Plane
 
 _MOST_RUNS = 4
+_KINDS = ("", "background_")
 
 
 def _periods(result: Record) -> list[tuple[int, str]]:
@@ -25,60 +28,72 @@ def _periods(result: Record) -> list[tuple[int, str]]:
     return periods[1:4] or periods
 
 
-def levels(result: Record) -> Figure:
-    layers, periods = result.document["maps"]["layers"], _periods(result)
+def _by_level(
+    result: Record, layers: list[dict[str, Any]], what: str, scores: Callable[..., tuple[Any, Any]]
+) -> Figure:
+    """`scores` gives those of the analysis and the forecast, from a run, period, variable and layers."""
     variables: dict[str, list[int]] = {}
     for i, layer in enumerate(layers):
         variables.setdefault(layer["variable"], []).append(i)
     variables = {name: chosen for name, chosen in variables.items() if len(chosen) > 1}
+    periods = _periods(result)
     figure, all_axes = panels(len(variables) * len(periods), len(variables), height=3)
     cells = ((period, variable) for period in periods for variable in variables.items())
-    for axes, ((position, period), (name, chosen)) in zip(all_axes, cells, strict=True):
-        for run, colour in zip(result.document["runs"][:_MOST_RUNS], COLOURS, strict=False):
-            scores: dict[str, Any] = run["periods"][period] if position else run
-            for key, style, what in (
-                ("rmse_by_variable", "-", "analysis"),
-                ("background_rmse_by_variable", "--", "forecast"),
+    for axes, (period, (name, chosen)) in zip(all_axes, cells, strict=True):
+        for run, colour in zip(shown_runs(result, _MOST_RUNS), COLOURS, strict=False):
+            both = scores(run, period, name, chosen)
+            for values, style, kind in zip(
+                both, ("-", "--"), ("analysis", "forecast"), strict=True
             ):
-                axes.plot(
-                    floats(scores[key])[chosen],
-                    range(len(chosen)),
-                    style,
-                    color=colour,
-                    label=f"{whole(run['label'], 30)}, {what}",
-                )
+                label = f"{whole(run['label'], 30)}, {kind}"
+                axes.plot(floats(values), range(len(chosen)), style, color=colour, label=label)
         first = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
         axes.set_yticks(
             range(len(chosen)), [layers[i]["name"].partition(" ")[2] * first for i in chosen]
         )
         axes.set(
-            xlabel=f"RMSE of {name} ({layers[chosen[0]]['units']})",
-            title=whole(period),
+            xlabel=f"{what} of {name} ({layers[chosen[0]]['units']})",
+            title=whole(period[1]),
             xscale="log",  # a free run is tens of times worse than the filters
         )
         plain_log_axis(axes.xaxis)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.invert_yaxis()
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    legend_below(figure, all_axes[0])
     return figure
 
 
-def error_map(result: Record, layer: int) -> Figure:
-    maps, runs, periods = (
-        result.document["maps"],
-        result.document["runs"][:_MOST_RUNS],
-        _periods(result),
-    )
+def levels(result: Record) -> Figure:
+    def scores(run: Any, period: tuple[int, str], _: str, chosen: list[int]) -> Any:
+        own = run["periods"][period[1]] if period[0] else run
+        return [floats(own[f"{kind}rmse_by_variable"])[chosen] for kind in _KINDS]
+
+    return _by_level(result, result.document["maps"]["layers"], "RMSE", scores)
+
+
+def pressure_levels(result: Record, quantity: str) -> Figure:
+    def scores(run: Any, period: tuple[int, str], name: str, _: list[int]) -> Any:
+        own = run["pressure_levels"][period[1]][name]
+        return [own[f"{kind}{quantity}_by_level"] for kind in _KINDS]
+
+    what = quantity.replace("rmse", "RMSE")
+    return _by_level(result, result.document["maps"]["pressure_layers"], what, scores)
+
+
+def error_map(result: Record, layer: int, kind: str = "rmse_map") -> Figure:
+    maps, runs, periods = result.document["maps"], shown_runs(result, _MOST_RUNS), _periods(result)
+    about = maps["layers" if kind == "rmse_map" else "pressure_layers"][layer]
     figure, all_axes = panels(len(runs) * len(periods), len(periods), height=4.4 / len(periods))
-    cells = ((number, run, period) for number, run in enumerate(runs) for period in periods)
+    numbers = map(result.document["runs"].index, runs)
+    cells = ((*own, period) for own in zip(numbers, runs, strict=True) for period in periods)
     window = Window("cylindrical", -180, 180, -90, 90, 600 // len(periods), 300 // len(periods))
     lon, lat = floats(maps["lon"])[None], floats(maps["lat"])[:, None]
     plane = Plane(np.empty((lat.size, lon.size), np.int64), [lon, lat])
     nodes = nodes_at(plane, window, *replace(window, width=720, height=360).centres())
     lines, across, up = graticule(window)
     for axes, (number, run, (position, period)) in zip(all_axes, cells, strict=True):
-        field = np.append(result.arrays[f"rmse_map_{number}"][position, layer], np.nan)
-        scale = from_zero(field, maps["layers"][layer]["units"])
+        field = np.append(result.arrays[f"{kind}_{number}"][position, layer], np.nan)
+        scale = from_zero(field, about["units"])
         image = axes.imshow(
             field[nodes], origin="lower", extent=(-180, 180, -90, 90), **colouring(scale)
         )
@@ -87,5 +102,6 @@ def error_map(result: Record, layer: int) -> Figure:
         set_axis(axes.xaxis, across)
         set_axis(axes.yaxis, up)
         axes.set_title(f"{whole(run['label'], 28)}, {whole(period, 14)}", size=9)
-    figure.suptitle(f"Analysis RMSE of {maps['layers'][layer]['name']}", x=0.01, ha="left")
+    stage = "Forecast" if kind.startswith("background") else "Analysis"
+    figure.suptitle(f"{stage} RMSE of {about['name']}", x=0.01, ha="left")
     return figure

@@ -123,8 +123,12 @@ def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
         plots["sweep"] = Plot("sweeps:sweep")
         if any(run["blow_ups"] for run in runs):
             plots["blow_ups"] = Plot("sweeps:sweep", ("blow_up_share",))
+        if all("largest_variance" in run for run in runs):
+            plots["largest_variance"] = Plot("sweeps:sweep", ("largest_variance",))
         if _are_paired(runs):
             plots["skill"] = Plot("sweeps:skill")
+            if any(run["rmse_unobserved"] is not None for run in runs):
+                plots["skill_by_part"] = Plot("sweeps:by_part")
     if "maps" not in document and len({tuple(run["variables"]) for run in runs}) == 1 < len(
         runs[0]["variables"]
     ):
@@ -139,6 +143,13 @@ def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
         plots["levels"] = Plot("globe:levels")
         for layer, name in enumerate(entry["name"] for entry in maps["layers"]):
             plots[f"map-{slug(name)}"] = Plot("globe:error_map", (layer,))
+        for layer, name in enumerate(entry["name"] for entry in maps.get("pressure_layers", ())):
+            plots[f"map-{slug(name)}"] = Plot("globe:error_map", (layer, "pressure_map"))
+            forecast = Plot("globe:error_map", (layer, "background_pressure_map"))
+            plots[f"forecast_map-{slug(name)}"] = forecast
+    if all("pressure_levels" in run for run in runs):
+        plots["pressure_levels"] = Plot("globe:pressure_levels", ("rmse",))
+        plots["variability"] = Plot("globe:pressure_levels", ("variability",))
     return plots
 
 
@@ -156,7 +167,8 @@ def experiment_plots(record: Record) -> dict[str, Plot]:
             "third_moment": Plot("studies:third_moment"),
             **densities,
         }
-    return {document["kind"]: Plot(f"studies:{document['kind']}")}
+    names = [document["kind"], *["spectra"] * ("spectra" in document["runs"][0])]
+    return {name: Plot(f"studies:{name}") for name in names}
 
 
 def series_plots(document: dict[str, Any]) -> dict[str, Plot]:

@@ -1,11 +1,14 @@
 """Plots of the experiments that do not cycle."""
 
+from operator import itemgetter
+
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dalib.core.result import Record
 from dalib.plots.chart import floats, whole
-from dalib.plots.style import COLOURS, ink, panels, plain_log_axis
+from dalib.plots.style import COLOURS, ink, legend_below, make_room, panels, plain_log_axis
 
 
 def distances(result: Record) -> Figure:
@@ -134,4 +137,49 @@ def negentropy(result: Record) -> Figure:
         )
     axes.set(xlabel="model time", ylabel="negentropy (nats)")
     axes.legend()
+    return figure
+
+
+def spectra(result: Record) -> Figure:
+    (run,), (figure, (axes,)) = result.document["runs"], panels(1, height=4.4)
+    own = run["spectra"]
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(own["times"])))
+    for time, energy, shade in zip(own["times"], own["energy"], shades, strict=True):
+        energy = floats(energy)[1:]
+        shown = np.where(energy > 1e-8 * energy.max(), energy, np.nan)
+        axes.loglog(np.arange(len(energy)) + 1, shown, "-", color=shade, label=f"{time:g}")
+    axes.set(xlabel="wavenumber", ylabel="energy of the error")
+    plain_log_axis(axes.xaxis)
+    plain_log_axis(axes.yaxis)
+    figure.legend(loc="outside right center", title=run["time_unit"])
+    return figure
+
+
+def influence(result: Record) -> Figure:
+    runs = result.document["runs"]
+    cases = list(dict.fromkeys(run["case"] for run in runs))[:12]
+    figure, all_axes = panels(len(cases), 3, height=2.4)
+    for case, axes in zip(cases, all_axes, strict=True):
+        for run in (run for run in runs if run["case"] == case):
+            axes.plot(*run["influence"].values(), label=run["filter"])
+        axes.set(title=whole(case, 26), xlabel="place of the outliers", ylabel="third moment")
+    make_room(figure, (axes.get_title("left") for axes in all_axes))
+    legend_below(figure, all_axes[0], 3)
+    figure.suptitle("Influence functions", x=0.01, ha="left")
+    return figure
+
+
+def oscillator_skill(result: Record) -> Figure:
+    runs, (figure, (axes,)) = result.document["runs"], panels(1)
+    factors = dict.fromkeys(run["inflation"] for run in runs)
+    for factor, colour in zip(factors, COLOURS, strict=False):
+        own = sorted((run for run in runs if run["inflation"] == factor), key=itemgetter("gamma_y"))
+        for key, style, name in (
+            ("skill", ".-", "exact"),
+            ("skill_by_paper", "--", "eq. 19 over 23"),
+        ):
+            x, y = (floats([run[name] for run in own]) for name in ("gamma_y", key))
+            axes.plot(x, y, style, color=colour, label=f"inflation {factor:g}, {name}")
+    axes.set(xlabel="damping of the unobserved oscillator", ylabel="squared error, ETKF over VLKF")
+    legend_below(figure, axes)
     return figure

@@ -1,6 +1,8 @@
 """A sweep as curves, or over two options as heat maps."""
 
 import json
+from itertools import cycle
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from dalib.plots.style import COLOURS, ink, legend_below, panels, plain_log_axis
 QUANTITIES = {
     "rmse": "RMSE, with two standard errors",
     "blow_up_share": "share of the repeats that blew up",
+    "largest_variance": "largest unobserved variance",
 }
 Runs = list[dict[str, Any]]
 
@@ -120,24 +123,50 @@ def sweep(result: Record, quantity: str = "rmse") -> Figure:
     return figure
 
 
-def skill(result: Record) -> Figure:
-    """Of two filters with the same sweep: a curve for each value of all paths but the last."""
-    runs = result.document["runs"]
-    first, second = runs[: len(runs) // 2], runs[len(runs) // 2 :]
-    *others, path = first[0]["point"]
-    curves: dict[str, list[tuple[Any, float]]] = {}
-    for one, two in zip(first, second, strict=True):
+def _paired(runs: Runs, quantity: str) -> dict[str, Floats]:
+    """Of two filters with the same sweep: for each value of all paths but the last, that and both scores."""
+    *others, path = runs[0]["point"]
+    curves: dict[str, list[Floats]] = {}
+    for one, two in zip(runs[: len(runs) // 2], runs[len(runs) // 2 :], strict=True):
         name = ", ".join(f"{other}={_text(one, other)}" for other in others)
-        ratio = np.divide(*floats([one["rmse"], two["rmse"]]))
-        curves.setdefault(name, []).append((one["point"][path], ratio))
-    figure, (axes,) = panels(1)
-    for name, points in list(curves.items())[:21]:
-        axes.plot(
-            *zip(*sorted(points), strict=True), marker="o", markersize=4, label=whole(name, 40)
+        curves.setdefault(name, []).append(
+            floats([one["point"][path], one[quantity], two[quantity]])
         )
+    return {
+        name: np.array(sorted(rows, key=itemgetter(0))).T
+        for name, rows in list(curves.items())[:21]
+    }
+
+
+def _ratios(axes: Axes, runs: Runs, quantity: str) -> None:
+    for name, (x, one, two) in _paired(runs, quantity).items():
+        axes.plot(x, one / two, marker="o", markersize=4, label=whole(name, 40))
     axes.axhline(1, color=ink(), linewidth=0.8, linestyle="--")
-    title = f"RMSE of {first[0]['filter']} over that of {second[0]['filter']}"
-    axes.set(xlabel=whole(path), ylabel="ratio", title=whole(title, width(0.8)))
-    if others:
+    axes.set(xlabel=whole([*runs[0]["point"]][-1], 36), ylabel="ratio")
+
+
+def _finished(figure: Figure, axes: Axes, runs: Runs, more: str = "") -> Figure:
+    title = f"RMSE of {runs[0]['filter']} over that of {runs[-1]['filter']}{more}"
+    figure.suptitle(whole(title, width(0.9)), x=0.01, ha="left")
+    if len(runs[0]["point"]) > 1:
         legend_below(figure, axes)
     return figure
+
+
+def skill(result: Record) -> Figure:
+    runs, (figure, (axes,)) = result.document["runs"], panels(1)
+    _ratios(axes, runs, "rmse")
+    return _finished(figure, axes, runs)
+
+
+def by_part(result: Record) -> Figure:
+    runs, (figure, all_axes) = result.document["runs"], panels(4, 2, height=3)
+    for ratios, errors, part in zip(
+        all_axes, all_axes[2:], ("observed", "unobserved"), strict=False
+    ):
+        _ratios(ratios, runs, f"rmse_{part}")
+        for (x, one, two), colour in zip(_paired(runs, f"rmse_{part}").values(), cycle(COLOURS)):
+            errors.plot(x, one, "--", x, two, "-", color=colour)
+        ratios.set_title(f"{part} values")
+        errors.set(xlabel=ratios.get_xlabel(), ylabel=f"RMSE of the {part} values", ylim=(0, None))
+    return _finished(figure, all_axes[0], runs, "; below, the first is dashed")

@@ -15,6 +15,7 @@ from dalib.ensembles.prior import Prior
 from dalib.kernels.neighbours import Neighbours, by_site
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
+from dalib.localization.overlap import Overlap
 from dalib.observations.innovations import Innovations
 from dalib.solvers.equations import Solvable
 from dalib.solvers.gain import LARGEST_DENSE
@@ -77,6 +78,7 @@ class Local:
     threads: int
     excerpt: Excerpt | None = None  # unless it is the whole state
     _towards: dict[bytes, "Local"] = field(default_factory=dict)
+    _overlaps: dict[float, Overlap] = field(default_factory=dict)
 
     def towards(self, columns: Ints) -> "Local":
         """The same sites, with some columns of the state in the place of the observations."""
@@ -86,6 +88,18 @@ class Local:
                 self.neighbourhoods.towards(columns, reuse=True), self.threads
             )
         return self._towards[key]
+
+    def averaged(
+        self, X: Floats, obs: Innovations, equations: Solvable, share: float, size: int
+    ) -> Mask:
+        """`update`, as the mean over the sites within a share of the radius. Returns what changed."""
+        if share not in self._overlaps:
+            self._overlaps[share] = Overlap.of(self.neighbourhoods, share, size)
+        overlap = self._overlaps[share]
+        before = X.take(overlap.columns, axis=1)
+        Local(overlap.neighbourhoods, self.threads).update(after := before.copy(), obs, equations)
+        X += (change := (overlap.mean @ (after - before).T).T)
+        return np.asarray(change.any(axis=0))
 
     def of_columns(self, columns: Ints) -> "Local":
         """The same observations, for a state of just these columns."""

@@ -37,6 +37,7 @@ class PresetEntry(BaseModel):
     name: str
     description: str
     source: str
+    paper: str | None = Field(None, description="Its page among the results.")
     options: dict[str, Any] = Field(description="The request that it stands for.")
     figures: list[dict[str, Any]] = Field([], description="The published values.")
     claims: list[dict[str, Any]] = []

@@ -13,6 +13,7 @@ from tests.support import answers
 from tests.support.combinations import (
     CARRIED,
     LOWER,
+    NO_COVARIANCE,
     Case,
     completed,
     is_refused,
@@ -29,6 +30,8 @@ OWN_ANSWERS = {
     "getkf": (answers.by_gain_form, FEW),
     "rhf": (answers.by_quantiles, FEW),
     "lnetf": (answers.by_weighing, 30),
+    "local_mixture": (answers.by_kernels, FEW),
+    "tapered_enkf": (answers.by_tapered_gain, MANY),
     "truncated_gaussian": (answers.by_rejection, MANY // 4),
     "max_entropy": (answers.by_climate, FEW),
     "direct_insertion": (answers.by_definition, FEW),
@@ -115,7 +118,8 @@ def check(method, features):
     case = Case.draw(features, name, members)
     request = case.request()
     repeats_itself = name == "max_entropy" and "repeated" in features and case.used.any()
-    if is_refused(features, method) or repeats_itself:
+    is_indefinite = name == "tapered_enkf" and features & NO_COVARIANCE and case.used.any()
+    if is_refused(features, method) or repeats_itself or is_indefinite:
         with pytest.raises(dalib.UnsupportedError):
             dalib.analyse(**request)
         return

@@ -72,7 +72,13 @@ def test_a_missing_cell_stays_missing(method, local):
 @pytest.mark.parametrize("method", [m for m in METHODS if m.kalman != "no"], ids=name_of)
 def test_the_kalman_answer_on_a_linear_gaussian_problem(method):
     name, rng = name_of(method), np.random.default_rng(0)
-    k = 12 if method.kalman in ("exact", "mean") else 1200 if name == "lnetf" else 40_000
+    k = (
+        12
+        if method.kalman in ("exact", "mean")
+        else 1200
+        if name in ("lnetf", "local_mixture")
+        else 40_000
+    )
     background = rng.standard_normal((k, 3)) @ np.array([[1, 0.5, 0.2], [0, 1, 0.4], [0, 0, 0.8]])
     H, y, R, options = (
         np.eye(3)[:2],

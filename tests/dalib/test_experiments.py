@@ -11,7 +11,8 @@ from dalib.core.options import name_of, plain
 from dalib.ensembles.mixtures import Mixture
 from dalib.experiments import read_study, robustness
 from dalib.experiments.study import Monitor
-from dalib.experiments.twin.variational import EKF, System, Var4D
+from dalib.experiments.twin.scheme import System
+from dalib.experiments.twin.variational import EKF, Var4D
 from dalib.filters import METHODS
 from dalib.models import read_model
 from tests.support.cases import warning_codes

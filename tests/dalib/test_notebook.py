@@ -120,7 +120,7 @@ def _with_a_secret():
     ("make", "says"),
     [
         (lambda: Model.from_step(lambda x: x[0], [1, 2]), r"shape \(2,\)"),
-        (lambda: Model.from_step(lambda x: None, [1, 2]), "gave None"),
+        (lambda: Model.from_step(lambda x: None, [1, 2]), "not None"),
         (lambda: Model.from_step(lambda x: x * 1j, [1, 2]), "complex"),
         (lambda: Model.from_step(lambda x: np.roll(x, 1), [1, 2, 3]), "mixes the members"),
         (

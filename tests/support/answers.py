@@ -16,6 +16,7 @@ from tests.support.combinations import (
     HEIGHTS,
     HUBER,
     LOWER,
+    NO_COVARIANCE,
     SIZE,
     VERTICAL_RADIUS,
 )
@@ -212,15 +213,20 @@ def _minimum(setting, name, taper, Y, d, R):
 def _site_by_site(setting, name):
     """The analysis members of a transform filter."""
     Y, d, R = setting.regression()
-    members, found = setting.mean + setting.X, {}
+    analyses, found, case = np.repeat((setting.mean + setting.X)[None], SIZE, 0), {}, setting.case
     for j, taper in enumerate(setting.tapers):
         if taper.any():
             if taper.tobytes() not in found:
                 found[taper.tobytes()] = _minimum(setting, name, taper, Y, d, R)
             w, covariance = found[taper.tobytes()]
             W = (np.eye(setting.k) + covariance) / 2 if name == "denkf" else _root(covariance)
-            members[:, j] = setting.mean[j] + (w + W) @ setting.X[:, j]
-    return members
+            analyses[j] = setting.mean + (w + W) @ setting.X
+    counts = (
+        np.abs(np.subtract.outer(POINTS, POINTS)) <= case.method.get("average", 0) * case.radius
+    )
+    if "variables" in case.features:
+        counts &= np.equal.outer(POINTS < 3, POINTS < 3)
+    return np.einsum("sj,skj->kj", counts / counts.sum(axis=0), analyses)
 
 
 def _serially(setting):
@@ -287,7 +293,7 @@ def _limited(setting, members):
 def _hybrid_mean(setting):
     case, H, (Y, d, R) = setting.case, setting.H, setting.regression()
     cross, among = setting.X.T @ Y / (setting.k - 1), Y.T @ Y / (setting.k - 1)
-    if not case.features & {"time_radius", "max_obs", "variables", "boxcar", "obs_radius"}:
+    if not case.features & NO_COVARIANCE:
         cross, among = cross * setting.tapers, among * case.tapers(case.place[case.used])
         gain = (cross + CLIMATE @ H.T) @ np.linalg.inv(among + H @ CLIMATE @ H.T + 2 * R)
         return setting.mean + gain @ d
@@ -346,6 +352,33 @@ def by_kalman(setting, name):
     return np.array(means), np.array([P[j, j] for j, (_, P) in enumerate(found)]), setting.k
 
 
+def by_tapered_gain(setting, name):
+    """The gain is not the best one, so the covariance takes Joseph's form."""
+    Y, d, R = setting.regression()
+    P, n = np.cov(np.hstack([setting.X, Y]).T), SIZE
+    tapered = P[:, n:] * setting.joint_tapers()
+    gain = tapered[:n] @ np.linalg.inv(tapered[n:] + R)
+    rest = np.hstack([np.eye(n), -gain])
+    return setting.mean + gain @ d, np.diag(rest @ P @ rest.T + gain @ R @ gain.T), setting.k
+
+
+def by_kernels(setting, name):
+    """Each kernel's Kalman update and evidence, in the space of the state and the observations."""
+    (Y, d, R), h, k = setting.regression(), setting.case.method["bandwidth"], setting.k
+    joint, means, variances = np.hstack([setting.X, Y]), [], []
+    P, centres = h * h * np.cov(joint.T), (1 - h * h) ** 0.5 * joint
+    for j, taper in enumerate(setting.tapers):
+        gain, precision = _gain(setting, taper, P, d, R)
+        evidence = np.linalg.solve(np.eye(len(d)) + precision @ P[SIZE:, SIZE:], precision)
+        misfits = d - centres[:, SIZE:]
+        w = softmax(-((misfits @ evidence) * misfits).sum(axis=1) / 2)
+        moved = centres[:, j] + misfits @ gain[j]
+        means.append(setting.mean[j] + w @ moved)
+        between = w @ (moved - w @ moved) ** 2 * k / (k - 1)
+        variances.append(P[j, j] - gain[j] @ P[SIZE:, j] + between)
+    return np.array(means), np.array(variances), np.inf
+
+
 def by_rejection(setting, name):
     """Posterior inflation widens the Gaussian before it is cut, so it is part of this answer."""
     case, rng = setting.case, np.random.default_rng(0)
@@ -381,8 +414,13 @@ def by_weighing(setting, name):
         width, possible = case.method["bandwidth"], ~np.isnan(values).any(axis=1)
         joint = np.hstack([z, np.where(np.isnan(values), setting.observed(exactly=False), values)])
         centre, P = prior @ joint, np.cov(joint.T, aweights=prior)
+        within = joint - centre
+        if "rank" in case.method:  # the regression on the leading principal components
+            variances, V = (part[..., -2:] for part in np.linalg.eigh(P[:SIZE, :SIZE]))
+            slopes = (V / variances).T @ P[:SIZE]
+            within, P = within[:, :SIZE] @ V @ slopes, slopes.T * variances @ slopes
         kernels = rng.multivariate_normal(np.zeros(len(P)), width**2 * P, k, method="eigh")
-        z, values = np.hsplit(centre + (1 - width**2) ** 0.5 * (joint - centre) + kernels, [SIZE])
+        z, values = np.hsplit(joint - (1 - (1 - width**2) ** 0.5) * within + kernels, [SIZE])
         prior = prior * possible
     with np.errstate(divide="ignore"):
         costs = {t.tobytes(): setting.cost(setting.y - values, t) for t in setting.tapers}

@@ -25,7 +25,7 @@ SELECTING = ("time_window", "thinning", "superobs")  # each comes with every obs
 FEATURES = (
     *DECLARED, *LOCAL, *SELECTING, "prior", "posterior", "additive", "bounds", "rotate", "matrix_H",
     "repeated", "outlier", "evaluate_only", "missing_observation", "missing_background", "no_observations",
-    "inverse_gamma", "corrected", "probit",
+    "inverse_gamma", "corrected", "probit", "averaged", "reduced",
 )  # fmt: skip
 CLASHES = [
     {"robust_errors", "correlated_R"},
@@ -40,6 +40,7 @@ OWN_CLASHES = {
     "rhf": [{"max_obs"}, {"rotate", "bounds"}],
     "direct_insertion": [{"matrix_H"}, {"superobs"}],
 }
+NO_COVARIANCE = {"time_radius", "max_obs", "variables", "boxcar", "obs_radius"}
 HUBER, LOWER, CARRIED, ADAPTIVE_STD = 1.0, 1.75, 1.2, 0.5
 CLIMATE = 0.3 * 0.6 ** np.abs(np.subtract.outer(range(SIZE), range(SIZE)))
 
@@ -50,11 +51,16 @@ _OPTIONS = {  # the features that are a method's own option
     "corrected": ("sampling_error_correction", True),
     "probit": ("regression", "probit"),
     "heights": ("variance_kept", 1),
+    "averaged": ("average", 0.7),
+    "reduced": ("rank", 2),
 }
 
 
 def offered(method):
-    return [f for f in FEATURES if f not in _OPTIONS or _OPTIONS[f][0] in method.model_fields]
+    fields = (
+        method.model_fields.keys() - {"rank"} if name_of(method) == "lekf" else method.model_fields
+    )
+    return [f for f in FEATURES if f not in _OPTIONS or _OPTIONS[f][0] in fields]
 
 
 def completed(features, method):
@@ -105,6 +111,7 @@ def method_options(name, features):
         "max_entropy": {"climate": mixture},
         "truncated_gaussian": {"A": [[1, 1, 0, 0, 0, 0]], "b": [5.0]},
         "gaussian_mixture": {"bandwidth": 0.4},
+        "local_mixture": {"bandwidth": 0.4},
         "optimal_pf": noise,
         "weighted_enkf": noise,
         "unscented_pf": noise,

@@ -14,7 +14,8 @@ from dalib.core.result import Record
 from dalib.experiments import STUDIES, presets
 from dalib.experiments.running import run_unit, study_of, summarise
 from dalib.experiments.study import Monitor, Size, Study, Unit
-from dalib.models import models
+from dalib.models import BUILT_IN, models
+from dalib.models.qg3 import QG3
 from dalib.notebook.table import write_table
 from dalib.plots.names import Plot, experiment_plots
 from workers.faults import over_limit
@@ -158,7 +159,8 @@ class ExperimentKind(Kind):
         task.out.write(record.document, record.arrays)
 
     def warm_up(self) -> None:
-        models()["lorenz63"].parse({}).step(np.ones((1, 3)), 1)
+        for model in (kind.parse({}) for kind in BUILT_IN if kind is not QG3):
+            model.step(np.zeros((1, model.state_size)), 1)
 
     def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
         with target.open("wb") as file:

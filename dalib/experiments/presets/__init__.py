@@ -8,9 +8,20 @@ from typing import Any
 
 from dalib.core.dotted import merged
 from dalib.core.errors import InputError, unknown_name
+from dalib.experiments.presets.verdicts import claim, figure, with_tables
 
 # These change how well a figure is known, and not what it is.
-_SAMPLING = {"preset", "seed", "cycles", "burn_in", "repeats", "draws", "pairs", "forecast"}
+_SAMPLING = {
+    "preset",
+    "seed",
+    "cycles",
+    "burn_in",
+    "scored_time",
+    "repeats",
+    "draws",
+    "pairs",
+    "forecast",
+}
 
 
 @functools.cache
@@ -20,7 +31,7 @@ def presets() -> dict[str, dict[str, Any]]:
         key=lambda f: f.name,
     )
     return {
-        file.name.removesuffix(".json"): json.loads(file.read_text(encoding="utf-8"))
+        file.name.removesuffix(".json"): with_tables(json.loads(file.read_text(encoding="utf-8")))
         for file in files
     }
 
@@ -35,6 +46,8 @@ def expand(spec: Mapping[str, Any]) -> dict[str, Any]:
             unknown_name("preset", name, presets()), field="preset", code="unknown_name"
         )
     base = dict(presets()[name]["request"])
+    if own.keys() & {"cycles", "burn_in"}:
+        base.pop("scored_time", None)
     if type(cycles := own.get("cycles")) is int and "cycles" in base:
         if 2 * base.get("burn_in", 0) > cycles:  # a shortened run keeps half of itself to score
             base["burn_in"] = max(cycles // 2, 0)
@@ -54,42 +67,6 @@ def expand(spec: Mapping[str, Any]) -> dict[str, Any]:
     return merged(base, own)
 
 
-def _lookup(runs: Mapping[str, Any], label: str, quantity: str) -> Any:
-    value = runs.get(label)
-    for step in quantity.split("."):
-        value = (
-            None
-            if value is None
-            else value[int(step)]
-            if isinstance(value, list)
-            else value.get(step)
-        )
-    return value
-
-
-def _figure(runs: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]:
-    name, dot, position = entry["quantity"].partition(".")
-    measured = _lookup(runs, entry["label"], entry["quantity"])
-    allowed = entry.get("tolerance") or entry.get("relative_tolerance", 0) * abs(entry["value"])
-    return {
-        "label": entry["label"],
-        "quantity": entry.get("name", entry["quantity"]),
-        "published": entry["value"],
-        "measured": measured,
-        "se": _lookup(runs, entry["label"], f"{name}_se{dot}{position}"),
-        "tolerance": allowed or None,
-        "within": measured is not None and abs(measured - entry["value"]) <= allowed
-        if allowed
-        else None,
-    }
-
-
-def _claim(runs: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]:
-    lower, higher = (_lookup(runs, entry[side], entry["quantity"]) for side in ("lower", "higher"))
-    holds = None not in (lower, higher) and lower < entry.get("ratio", 1) * higher
-    return {"claim": entry["claim"], "lower": lower, "higher": higher, "holds": holds}
-
-
 def compare(spec: Mapping[str, Any], document: Mapping[str, Any]) -> dict[str, Any] | None:
     """The published figures beside the measured ones, if the setting is still the paper's."""
     if spec.get("preset") is None or spec.keys() - _SAMPLING:
@@ -105,6 +82,6 @@ def compare(spec: Mapping[str, Any], document: Mapping[str, Any]) -> dict[str, A
         "source": preset["source"],
         "note": preset.get("note"),
         "full_length": not spec.keys() - {"preset", "seed", "forecast"},
-        "figures": [_figure(by_label, entry) for entry in preset.get("figures", [])],
-        "claims": [_claim(by_label, entry) for entry in preset.get("claims", [])],
+        "figures": [figure(by_label, entry) for entry in preset.get("figures", [])],
+        "claims": [claim(by_label, entry) for entry in preset.get("claims", [])],
     }

@@ -15,6 +15,10 @@ from dalib.models.base import Members, Model
 from dalib.observations.laws import Lognormal
 
 
+def _evenly(count: int, among: int) -> Ints:
+    return np.arange(count) * among // count
+
+
 @dataclass(frozen=True)
 class Stations:
     index: Ints
@@ -22,6 +26,20 @@ class Stations:
 
     @classmethod
     def of(cls, observing: Observing, model: Model) -> "Stations":
+        """A moving network has a station wherever it may come."""
+        stations, count = cls._all(observing, model), observing.count
+        if count is None:
+            return stations
+        if count > len(stations.index):
+            detail = (
+                f"observations.count is {count}, but there are {len(stations.index)} positions."
+            )
+            raise InputError(detail, field="observations.count")
+        chosen = slice(None) if observing.moving else _evenly(count, len(stations.index))
+        return cls(stations.index[chosen], stations.variance[chosen])
+
+    @classmethod
+    def _all(cls, observing: Observing, model: Model) -> "Stations":
         if observing.index is None:
             index = model.network(observing.stride, observing.offset, observing.max_latitude)
         else:
@@ -96,4 +114,7 @@ class Nature:
                     "observations.operator that suits the model's range.",
                     field="model",
                 )
+            if observing.moving and (count := observing.count):
+                made = _evenly(count, len(values)) + rng.integers(len(values) // count)
+                observed = np.where(np.isin(np.arange(len(values)), made), observed, np.nan)
             yield observed

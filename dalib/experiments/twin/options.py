@@ -6,10 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from dalib.analysis.options import FilterOptions
+from dalib.core.errors import InputError
 from dalib.core.numbers import Vector
 from dalib.core.options import Options, one_of
+from dalib.experiments.twin.fokker_planck import FokkerPlanck
+from dalib.experiments.twin.kalman_particles import KalmanPF
+from dalib.experiments.twin.scheme import Scheme
 from dalib.experiments.twin.smoothers import EnKS, IEnKS
-from dalib.experiments.twin.variational import SCHEMES, Scheme
+from dalib.experiments.twin.variational import EKF, UnstableSubspace, Var4D
 from dalib.filters import METHODS
 from dalib.filters.base import Method
 from dalib.filters.etkf import ETKF
@@ -22,7 +26,15 @@ Count = Annotated[int, Field(ge=1, le=10**9)]
 Position = Annotated[int, Field(ge=0, le=10**9)]
 Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
 
-EXPERIMENTS_ONLY: tuple[Any, ...] = (*SCHEMES, EnKS, IEnKS)
+EXPERIMENTS_ONLY: tuple[Any, ...] = (
+    EKF,
+    UnstableSubspace,
+    Var4D,
+    FokkerPlanck,
+    KalmanPF,
+    EnKS,
+    IEnKS,
+)
 
 if TYPE_CHECKING:
     MethodOrScheme = Method | Scheme | IEnKS
@@ -43,8 +55,22 @@ class Targeting(Options):
 
     count: Count
 
-    strategy: Literal["variance", "random"] = "variance"
-    """Choose those that remove the most variance, or any."""
+    strategy: Literal["variance", "random", "singular_vectors", "bred_vectors"] = "variance"
+    """Choose those that remove the most variance, or any, or those where these vectors are largest."""
+
+    vectors: int | None = Field(None, ge=1, le=1000)
+    """How many singular or bred vectors. By default `count`."""
+
+    lead: Count | None = None
+    """The model steps over which singular vectors grow most. By default one cycle."""
+
+    @model_validator(mode="after")
+    def _fits_the_strategy(self) -> Self:
+        if self.vectors and not self.strategy.endswith("vectors"):
+            raise ValueError("vectors is for singular_vectors and bred_vectors")
+        if self.lead and self.strategy != "singular_vectors":
+            raise ValueError("lead is for singular_vectors")
+        return self
 
 
 class Observing(Options):
@@ -61,6 +87,12 @@ class Observing(Options):
 
     index: list[Position] | None = Field(None, min_length=1)
     """The observed positions, in place of `stride`."""
+
+    count: Count | None = None
+    """Of those positions, observe this many, evenly spaced."""
+
+    moving: bool = False
+    """Shift these by a random part of their spacing at each time, like a satellite's tracks."""
 
     variance: Positive | dict[str, Positive] | None = None
     """Of the errors: one number, or one for each of the model's variables. By default 1."""
@@ -87,6 +119,8 @@ class Observing(Options):
             raise ValueError("give variance or std, not both")
         if self.index is not None and (self.stride, self.offset, self.max_latitude) != (1, 0, None):
             raise ValueError("index stands in place of stride, offset and max_latitude")
+        if self.moving and (self.count is None or self.targeting):
+            raise ValueError("moving needs count, and no targeting")
         return self
 
 
@@ -161,6 +195,9 @@ class Setting(Options):
     burn_in: Position | None = None
     """Cycles left out of the scores. By default a tenth."""
 
+    scored_time: tuple[Annotated[float, Field(ge=0)], Positive] | None = None
+    """The model times at which the scores begin and the run ends, in place of those two."""
+
     initial_std: Positive | Literal["climate"] = 1.0
     """The first ensemble's spread about the truth. With "climate" it is drawn from the climate."""
 
@@ -168,6 +205,9 @@ class Setting(Options):
 
     periods: dict[str, tuple[Position, Position]] = Field({}, max_length=24)
     """Named ranges of cycles, from the first to before the second, to score apart."""
+
+    largest_variance: bool = False
+    """Also score the largest eigenvalue of the analysis covariance of the unobserved values."""
 
 
 class Filtering(FilterOptions):
@@ -178,6 +218,9 @@ class Filtering(FilterOptions):
 
     static_size: int | None = Field(None, ge=2, le=10**8)
     """For `enoi`: the states of the model's climate that make the static ensemble. By default 100."""
+
+    climate_error: float = Field(0.0, ge=0, lt=1)
+    """Each repeat misstates the method's climate mean and variance by up to this share, at random."""
 
     incremental_update: IncrementalUpdate | None = None
     impacts: Impacts | None = None
@@ -210,6 +253,21 @@ class Filter(Filtering):
 
 class Run(Setting, Filtering):
     """One filter at one point of the sweep, with nothing left to look up."""
+
+    def in_cycles(self) -> Self:
+        """With `scored_time` turned into those."""
+        if self.scored_time is None:
+            return self
+        if self.model_fields_set & {"cycles", "burn_in"}:
+            raise InputError(
+                "scored_time stands in place of cycles and burn_in.", field="scored_time"
+            )
+        first, stop = (
+            round(min(t / self.cycle_steps / self.model.dt, 1e9)) for t in self.scored_time
+        )
+        if first >= stop:
+            raise InputError("scored_time holds no cycle.", field="scored_time")
+        return self.model_copy(update={"burn_in": first, "cycles": stop})
 
     @property
     def skipped(self) -> int:

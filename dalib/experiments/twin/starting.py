@@ -8,14 +8,16 @@ from dalib.analysis.options import FilterOptions
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.numbers import as_covariance
 from dalib.core.types import Floats
-from dalib.experiments.twin.ensemble import EnsembleAssimilation, build_system, supplied
+from dalib.experiments.twin.building import build_system, supplied
+from dalib.experiments.twin.ensemble import EnsembleAssimilation
 from dalib.experiments.twin.estimate import Assimilation
 from dalib.experiments.twin.estimating import Estimating
 from dalib.experiments.twin.impacts import check_impacts
 from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
+from dalib.experiments.twin.scheme import Scheme, System
 from dalib.experiments.twin.smoothers import IEnKS, IterativeSmoother
-from dalib.experiments.twin.variational import Scheme, System
+from dalib.experiments.twin.targeting import check_targeting
 from dalib.filters.base import Method
 from dalib.models import read_model
 from dalib.models.base import Differentiable, Model
@@ -50,11 +52,12 @@ def _refuse_unusable(run: Run, factors: Sequence[str], unusable: dict[str, bool]
         "inflation": run.inflation.model_copy(update=dict.fromkeys(factors, 1.0))
         != default.inflation,
         "observations.targeting": run.observations.targeting is not None,
+        "observations.moving": run.observations.moving,
         "window.use": run.window.use == "fgat",
         "estimate": bool(run.estimate),
         **{
             name: bool(getattr(run, name))
-            for name in ("static_size", "incremental_update", "impacts")
+            for name in ("static_size", "climate_error", "incremental_update", "impacts")
         },
     }
     for name in (name for name, holds in (given | unusable).items() if holds):
@@ -75,18 +78,21 @@ def _check_smoother(run: Run, model: Model) -> None:
 
 
 def _check_scheme(run: Run, scheme: Scheme, model: Model) -> None:
-    if not isinstance(model, Differentiable):
+    if not (scheme.is_bayesian or isinstance(model, Differentiable)):
         raise UnsupportedError(
             f"{scheme.name!r} needs a derivative, which {model.name!r} does not have.",
             field="method",
         )
     refuse_large(scheme.name, model.state_size, "values of the state")
+    scheme.check(model)
     unusable = {
-        "observations.operator": run.observations.operator is not None,
+        "observations.operator": run.observations.operator is not None and not scheme.is_bayesian,
         "forecast_model.noise_variance": scheme.name == "aus" and model.noise is not None,
+        "largest_variance": run.largest_variance and not scheme.is_bayesian,
+        "model": not model.autonomous,
     }
-    _refuse_unusable(run, ["prior"], unusable)
-    if getattr(scheme, "constraint", "") == "weak":
+    _refuse_unusable(run, [] if scheme.is_bayesian else ["prior"], unusable)
+    if scheme.is_bayesian or getattr(scheme, "constraint", "") == "weak":
         supplied("noise", model, measured=False)
     if (B := getattr(scheme, "B", None)) is not None:
         as_covariance(B, "method.B", model.state_size)
@@ -121,12 +127,18 @@ def check_run(run: Run) -> None:
         )
     stations = Stations.of(run.observations, run.model)
     stations.bias(run)
+    if run.largest_variance and len(np.unique(stations.index)) == model.state_size:
+        raise InputError(
+            "largest_variance needs values that are not observed.", field="largest_variance"
+        )
     if isinstance(run.method, Scheme):
         _check_scheme(run, run.method, model)
     elif isinstance(run.method, IEnKS):
         _check_smoother(run, model)
     else:
         system = build_system(run, with_estimated(run, model), stations, 1, measured=False)
+        if run.observations.targeting:
+            check_targeting(run.observations.targeting, with_estimated(run, model))
         if run.impacts:
             check_impacts(run, model, system)
         if run.incremental_update:
@@ -170,7 +182,6 @@ def start(
         return _start_smoother(run, model, members, stations, rngs[4])
     if not isinstance(scheme, Scheme):
         return EnsembleAssimilation(run, model.start(members), stations, threads, rngs[3], rngs[4])
-    assert isinstance(model, Differentiable)
     absent = {
         name: supplied(what, model, True)
         for name, what in scheme.from_model
@@ -184,5 +195,6 @@ def start(
     system = System(
         model, run.observations.every_steps, stations.index, stations.assumed(run),
         run.window.use == "4d", run.inflation.prior, members[0], std,
+        run.ensemble_size, run.observations.operator or np.asarray,
     )  # fmt: skip
     return scheme.model_copy(update=absent).start(system, rngs[4])

@@ -16,6 +16,7 @@ from dalib.core.types import Array
 from dalib.experiments.study import Monitor, Size, Study, Unit
 from dalib.experiments.twin.options import Count, Filter, Run, Setting, Sweep
 from dalib.experiments.twin.repeat import STREAMS, run_repeat
+from dalib.experiments.twin.scheme import Scheme
 from dalib.experiments.twin.starting import check_run
 from dalib.experiments.twin.summary import summarise_run
 
@@ -101,7 +102,7 @@ class Twin(Setting, Study):
         try:
             run = Run.parse(
                 assigned(merged(_given(self, include=set(Setting.model_fields)), changes), point)
-            )
+            ).in_cycles()
         except InputError as error:
             raise error.about(f"In the run {quoted(label, 120)}") from None
         return {"label": label, "filter": name, "point": point}, run
@@ -119,6 +120,8 @@ class Twin(Setting, Study):
         work = largest = 0.0
         for _, run in self._runs():
             values = run.model.state_size * (run.ensemble_size + 1)
+            if isinstance(run.method, Scheme):
+                values = max(values, run.method.values(run.model, run.ensemble_size))
             runs = 1 + run.lag * getattr(run.method, "iterations", 1)
             ahead = max(run.leads, default=0) / run.forecast.every_cycles
             ahead += 2 * (run.impacts.lead or run.cycle_steps) if run.impacts else 0
@@ -158,8 +161,9 @@ class Twin(Setting, Study):
             )
             if (maps := run.model.maps()) is not None:
                 document["maps"] = maps | {"periods": ["all", *run.periods]}
-                shape = (len(squares), -1, len(maps["lat"]), len(maps["lon"]))
-                arrays[f"rmse_map_{number}"] = np.sqrt(squares).reshape(shape).astype(np.float32)
+                for name, own in squares.items():
+                    shape = (len(own), -1, len(maps["lat"]), len(maps["lon"]))
+                    arrays[f"{name}_{number}"] = np.sqrt(own).reshape(shape).astype(np.float32)
 
         def best(candidates: list[dict[str, Any]]) -> dict[str, Any] | None:
             """The lowest error among those that blew up least."""

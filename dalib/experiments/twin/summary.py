@@ -7,9 +7,10 @@ import numpy as np
 
 from dalib.core.types import Array, Floats
 from dalib.experiments.study import Unit, standard_error
+from dalib.experiments.twin import pressure_levels
 from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
-from dalib.experiments.twin.scorer import series_width, traced_positions
+from dalib.experiments.twin.scorer import WEIGHT_BINS, series_width, traced_positions
 from dalib.experiments.twin.tracks import scores_of_tracks
 from dalib.models.base import Scoring
 
@@ -81,8 +82,8 @@ def _forecast(run: Run, leads: Floats, scores: dict[str, Any]) -> dict[str, Any]
     }
 
 
-def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floats]:
-    """The scores, and the mean squared error (periods, n). Repeats that blew up are only counted."""
+def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], dict[str, Floats]]:
+    """The scores, and maps of mean squared errors by period. Repeats that blew up are only counted."""
     kept, total, failures, lost = (
         list[dict[str, Array]](),
         dict[str, Array](),
@@ -181,4 +182,9 @@ def summarise_run(run: Run, units: Iterable[Unit]) -> tuple[dict[str, Any], Floa
     scores |= scores_of_tracks(run, total)
     if total["largest_weights"].any():
         scores["largest_weight_histogram"] = total["largest_weights"].astype(np.int64)
-    return scores, errors[:, 0]
+        scores["largest_weight_mode"] = (total["largest_weights"].argmax() + 0.5) / WEIGHT_BINS
+    squares = {"rmse_map": errors[:, 0]}
+    if "pressure" in total:
+        scores["pressure_levels"], both = pressure_levels.summarise(run, total)
+        squares |= {"pressure_map": both[:, 0], "background_pressure_map": both[:, 1]}
+    return scores, squares

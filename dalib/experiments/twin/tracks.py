@@ -1,4 +1,4 @@
-"""The scores of smoothed states, estimated options and impacts, for the runs that have such."""
+"""The scores that only some runs have, such as those of smoothed states and estimated options."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dalib.core.types import Array, Floats, Ints
-from dalib.ensembles.weights import from_logs, moments
+from dalib.ensembles.weights import from_logs, moments, scaled_perturbations
+from dalib.experiments.twin import pressure_levels
 from dalib.experiments.twin.estimate import Estimate
 from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
@@ -22,7 +23,10 @@ class Tracks:
     def __init__(self, run: Run, scoring: Scoring) -> None:
         self._run, self._weight = run, scoring.weight
         self._truths: list[Floats] = []  # of the last `lag` cycles
-        self.sums: dict[str, Array] = {}
+        self.sums = pressure_levels.empty_sums(run)
+        if run.largest_variance:
+            self.sums["largest_variance"] = np.zeros(2)  # with a count
+            self._unobserved = np.setdiff1d(np.arange(len(self._weight)), _stations(run))
         if run.lag:
             self.sums["smoothed"] = np.zeros(4)  # count, mean square, its root, variance
         if run.impacts:  # each station's, the error's real change, and a count
@@ -41,6 +45,12 @@ class Tracks:
                 square = (members.mean(axis=0) - then) ** 2 @ self._weight
                 variance = members.var(axis=0, ddof=1) @ self._weight
                 self.sums["smoothed"] += [1, square, square**0.5, variance]
+        if "pressure" in self.sums:
+            pressure_levels.add(run, self.sums, cycle, truth, estimate)
+        if run.largest_variance and cycle >= run.skipped and estimate.members is not None:
+            weights = from_logs(estimate.log_weights, len(estimate.members))
+            A = scaled_perturbations(estimate.members[:, self._unobserved], weights)[1]
+            self.sums["largest_variance"] += [np.linalg.norm(A, 2) ** 2, 1]
         if estimate.impacts and cycle >= run.skipped:
             self.sums["impacts"] += np.append(estimate.impacts(truth), 1)
         if (members := estimate.parameters) is not None:
@@ -64,6 +74,8 @@ def scores_of_tracks(run: Run, total: Mapping[str, Array]) -> dict[str, Any]:
         square, root, variance = total["smoothed"][1:] / total["smoothed"][0]
         scores["smoothed_rmse"], scores["smoothed_rmse_time_mean"] = square**0.5, root
         scores["smoothed_spread"] = variance**0.5
+    if run.largest_variance:
+        scores["largest_variance"] = np.divide(*total["largest_variance"])
     if run.impacts:
         *each, change = total["impacts"][:-1] / total["impacts"][-1]
         scores["impacts"] = {"position": _stations(run), "impact": each, "error_change": change}

@@ -1,42 +1,20 @@
 """Baselines that carry one state, and need the model's derivative. They run in experiments only."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dalib.core.numbers import VectorOrTable, as_covariance
-from dalib.core.options import Options
-from dalib.core.types import Array, Floats, Ints
+from dalib.core.types import Array, Floats
 from dalib.ensembles.weights import compact_root
 from dalib.experiments.twin.estimate import Assimilation, Estimate
-from dalib.models.base import Differentiable
+from dalib.experiments.twin.scheme import Scheme, System
 
-
-@dataclass(frozen=True)
-class System:
-    """What a scheme is given."""
-
-    model: Differentiable
-    steps: int  # between observation times
-    index: Ints
-    variance: Floats
-    use_all: bool  # or only the last time of a window
-    inflation: float
-    mean: Floats  # the first guess,
-    std: Floats  # and its error
-
-
-class Scheme(Options):
-    name: str
-    citation: ClassVar[str]
-    from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
-
-    def start(self, system: System, rng: np.random.Generator) -> Assimilation:
-        raise NotImplementedError
+_MOST_ITERATIONS = 500
 
 
 class _SquareRootFilter:
@@ -51,7 +29,7 @@ class _SquareRootFilter:
         background = system.model.step(x[None], system.steps * len(observations))[0]
         for time, y in enumerate(observations, 1):
             for _ in range(system.steps):
-                x, F = system.model.step(x[None], 1)[0], system.model.tangent(x, F)
+                x, F = system.model.step(x[None], 1)[0], system.differentiable.tangent(x, F)
                 F = F if self._noise is None else compact_root(np.vstack([F, self._noise]))
             if system.use_all or time == len(observations):
                 S, d = (
@@ -117,6 +95,9 @@ class Var4D(Scheme):
     quasi_static: bool = False
     """Lengthen the window one observation time after another, to stay near the deepest minimum."""
 
+    outer_loops: int | None = Field(None, ge=1, le=100)
+    """Incremental 4D-Var: linearise the model this many times, and minimise each quadratic cost."""
+
     def start(self, system: System, rng: np.random.Generator) -> Assimilation:
         return Var4DAssimilation(self, system)
 
@@ -141,45 +122,78 @@ class Var4DAssimilation:
             states.append(state if self._noise is None else state + controls[step] @ self._noise)
         return states
 
+    def _back(self, states: list[Floats], misfits: Mapping[int, Floats], size: int) -> Floats:
+        """The gradient of the observations' cost by the controls, from the misfits by step."""
+        system, pull = self._system, np.zeros(len(self._mean))
+        gradient = np.zeros(size).reshape(-1, len(pull))
+        for step in range(max(misfits), 0, -1):
+            if step in misfits:
+                np.add.at(pull, system.index, misfits[step] / system.variance)
+            if self._noise is not None:
+                gradient[step] = self._noise @ pull
+            pull = system.differentiable.adjoint(states[step - 1], pull)
+        gradient[0] = self._root @ pull
+        return gradient.ravel()
+
     def cost(self, flat: Floats, observations: Mapping[int, Floats]) -> tuple[float, Floats]:
         """The cost and its gradient, for observations by step."""
-        system, controls = self._system, flat.reshape(-1, len(self._mean))
-        states = self._trajectory(controls, max(observations))
-        total, gradient, pull = flat @ flat / 2, controls.copy(), np.zeros(len(self._mean))
-        for step in range(max(observations), 0, -1):
-            if step in observations:
-                misfit = states[step][system.index] - observations[step]
-                total += (misfit**2 / system.variance).sum() / 2
-                np.add.at(pull, system.index, misfit / system.variance)
-            if self._noise is not None:
-                gradient[step] += self._noise @ pull
-            pull = system.model.adjoint(states[step - 1], pull)
-        gradient[0] += self._root @ pull
-        return (
-            (float(total), gradient.ravel())
-            if np.isfinite(total + gradient.sum())
-            else (1e100, flat)
-        )
+        system = self._system
+        states = self._trajectory(flat.reshape(-1, len(self._mean)), max(observations))
+        misfits = {step: states[step][system.index] - y for step, y in observations.items()}
+        total = (flat @ flat + (np.square(list(misfits.values())) / system.variance).sum()) / 2
+        gradient = flat + self._back(states, misfits, len(flat))
+        return (float(total), gradient) if np.isfinite(total + gradient.sum()) else (1e100, flat)
+
+    def _outer_loop(self, flat: Floats, observations: Mapping[int, Floats]) -> tuple[Floats, int]:
+        """One Gauss-Newton step by conjugate gradients, and their number."""
+        system, shape, steps = self._system, (-1, len(self._mean)), max(observations)
+        states, count = self._trajectory(flat.reshape(shape), steps), [0]
+
+        def hessian(vector: Floats) -> Floats:
+            controls, seen = vector.reshape(shape), {}
+            change = controls[0] @ self._root
+            for step in range(1, steps + 1):
+                change = system.differentiable.tangent(states[step - 1], change)
+                change = change if self._noise is None else change + controls[step] @ self._noise
+                if step in observations:
+                    seen[step] = change[system.index]
+            count[0] += 1
+            return vector + self._back(states, seen, len(vector))
+
+        total, gradient = self.cost(flat, observations)
+        if total >= 1e100:
+            raise FloatingPointError("the outer loops diverged")
+        operator = LinearOperator((len(flat), len(flat)), hessian, dtype=np.float64)
+        return flat - cg(operator, gradient, rtol=1e-8, maxiter=_MOST_ITERATIONS)[0], count[0]
+
+    def _minimise(
+        self, flat: Floats, observations: Mapping[int, Floats]
+    ) -> tuple[Floats, list[int]]:
+        """Also the iterations of each minimisation."""
+        if self._options.outer_loops is None:
+            limits = {"maxiter": _MOST_ITERATIONS, "gtol": 1e-6, "ftol": 1e-13}
+            found = minimize(self.cost, flat, (observations,), "L-BFGS-B", True, options=limits)
+            return found.x, [found.nit]
+        counts = []
+        for _ in range(self._options.outer_loops):
+            flat, count = self._outer_loop(flat, observations)
+            counts.append(count)
+        return flat, counts
 
     def cycle(self, observations: Sequence[Floats]) -> Estimate:
         system, n = self._system, len(self._mean)
         by_step = list({system.steps * time: y for time, y in enumerate(observations, 1)}.items())
         by_step = by_step if system.use_all else by_step[-1:]
-        steps, iterations = by_step[-1][0], 0
+        steps, iterations = by_step[-1][0], list[int]()
         controls = np.zeros((1 if self._noise is None else steps + 1) * n)
         background = self._trajectory(controls.reshape(-1, n), steps)[-1]
         for count in range(1 if self._options.quasi_static else len(by_step), len(by_step) + 1):
-            limits = {"maxiter": 500, "gtol": 1e-6, "ftol": 1e-13}
-            found = minimize(
-                self.cost, controls, (dict(by_step[:count]),), "L-BFGS-B", True, options=limits
-            )
-            controls, iterations = found.x, iterations + found.nit
+            controls, counts = self._minimise(controls, dict(by_step[:count]))
+            iterations += counts
+        cost = self.cost(controls, dict(by_step))[0]
         self._mean = self._trajectory(controls.reshape(-1, n), steps)[-1]
-        figures = {
-            "iterations": iterations,
-            "cost": float(found.fun),
-            "unconverged": found.nit >= 500,
-        }
+        unconverged = iterations[-1] >= _MOST_ITERATIONS
+        figures = {"iterations": sum(iterations), "cost": cost, "unconverged": unconverged}
         return Estimate(background, self._mean, np.full(n, np.nan), figures=figures)
 
     def saved(self) -> dict[str, Array]:
@@ -187,6 +201,3 @@ class Var4DAssimilation:
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self._mean = saved["mean"]
-
-
-SCHEMES: tuple[type[Scheme], ...] = (EKF, UnstableSubspace, Var4D)

@@ -12,11 +12,21 @@ from dalib.filters.base import KALMAN, Report, Rotating
 from dalib.filters.particles.base import weight_report
 from dalib.kernels.neighbours import Neighbours
 from dalib.kernels.weighing import weigh_sites
+from dalib.localization.index import Neighbourhoods
 from dalib.observations.innovations import Innovations
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import refuse_large
 from dalib.solvers.influence import Reads, Updated
 from dalib.solvers.spectrum import Problems, Transform
+
+
+def report_of_sites(figures: Floats, near_all: Neighbourhoods, members: int) -> Report:
+    """From each site's effective sample size and largest weight."""
+    widths = (
+        np.diff(near_all.sites.start) * near_all.reached
+    )  # values count, however blocks are cut
+    sizes, largest = np.repeat(figures, widths, axis=0).T
+    return weight_report(sizes, float(largest.max()), members) if len(sizes) else Report()
 
 
 def _by_kernel(X: Floats, obs: Innovations, domains: Local) -> Report:
@@ -31,22 +41,14 @@ def _by_kernel(X: Floats, obs: Innovations, domains: Local) -> Report:
         weigh_sites(X, sites.columns, sites.start, near[:], costs, pending, figures)
 
     near_all.visit(work, domains.threads)
-    widths = np.diff(sites.start) * near_all.reached  # each value counts, however blocks are cut
-    sizes, largest = np.repeat(figures, widths, axis=0).T
-    return weight_report(sizes, float(largest.max()), len(X)) if len(sizes) else Report()
+    return report_of_sites(figures, near_all, len(X))
 
 
-class LNETF(Rotating):
-    """Local nonlinear ensemble transform filter: particle weights at each point, and no resampling.
+class Transforming(Rotating):
+    """A filter that weighs the members at each site, and transforms them to the moments that follow."""
 
-    The members are transformed to the weighted mean and covariance, so it serves large states.
-    """
-
-    name: Literal["lnetf"] = "lnetf"
-    citation: ClassVar[str] = "Tödter and Ahrens (2015), Monthly Weather Review 143"
-    features = KALMAN | {"robust_errors"}
     kalman = "sampling"
-    exact_H = sitewise = True
+    sitewise = True
     has_gain = False
 
     rotate: bool = True
@@ -73,6 +75,21 @@ class LNETF(Rotating):
         size = sum(r.count * r.figures["effective_sample_size"] for r in reports) / count
         largest = max(report.figures["largest_weight"] for report in reports)
         return replace(weight_report(np.array([size]), largest, members), count=count)
+
+    def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
+        raise NotImplementedError
+
+
+class LNETF(Transforming):
+    """Local nonlinear ensemble transform filter: particle weights at each point, and no resampling.
+
+    The members are transformed to the weighted mean and covariance, so it serves large states.
+    """
+
+    name: Literal["lnetf"] = "lnetf"
+    citation: ClassVar[str] = "Tödter and Ahrens (2015), Monthly Weather Review 143"
+    features = KALMAN | {"robust_errors"}
+    exact_H = True
 
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> Report:
         k, seen = len(X), list[tuple[int, Floats, float]]()
