@@ -17,6 +17,7 @@ from benchmarks.timing import Line, medians, memory, ratio, reset_peak
 from benchmarks.workloads import Request, grid, sphere
 
 _SHOWN = {
+    "average": ", averaged",
     "rank": " with a rank",
     "regression": " by probits",
     "sampling_error_correction": " corrected",

@@ -275,7 +275,7 @@ def test_no_methods_dfs_exceeds_the_number_of_observations(method):
     request = request_for(method) | {"R": 1e-4}
     settings = [{}, {"obs_error": "huber"} if "robust_errors" in method.features else {}]
     if "localization" in method.features:
-        settings += [TIMED, LOCAL | BETWEEN]
+        settings += [LOCAL if name_of(method) == "tapered_enkf" else TIMED, LOCAL | BETWEEN]
     for options in settings:
         dfs = dalib.analyse(**request | options).diagnostics["dfs"]
         assert 0 <= dfs <= 6 + 1e-9 if dfs is not None else method.kalman == "no"

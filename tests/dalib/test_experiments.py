@@ -7,26 +7,19 @@ from scipy import stats
 from scipy.linalg import solve_discrete_are
 
 import dalib
-from dalib.core.options import name_of, plain
+from dalib.core.options import name_of
 from dalib.ensembles.mixtures import Mixture
-from dalib.experiments import read_study, robustness
+from dalib.experiments import contamination, read_study
 from dalib.experiments.study import Monitor
 from dalib.experiments.twin.scheme import System
 from dalib.experiments.twin.variational import EKF, Var4D
 from dalib.filters import METHODS
 from dalib.models import read_model
 from tests.support.cases import warning_codes
+from tests.support.experiments import run
 
 L96 = {"model": "lorenz96", "ensemble_size": 10, "cycles": 300}
 LETKF = {"method": "letkf", "inflation": {"prior": 1.06}, "localization": {"radius": 14}}
-
-
-def run(**request):
-    study = read_study({"seed": 1} | request)
-    study.check()
-    with np.errstate(all="ignore"):
-        units = [study.run_unit(index, Monitor()) for index in range(study.count_units())]
-        return plain(study.summarise(iter(units))[0])
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
@@ -143,25 +136,22 @@ def test_huber_beats_the_gaussian_law_under_gross_errors():
 
 
 def test_lognormal_errors_are_drawn_and_assimilated():
-    observations = {"every_steps": 5, "index": [2], "errors": "lognormal", "variance": 0.04}
-    law = {"obs_error": "lognormal", "obs_operator": "abs"}
-    inserted, filtered, particles = run(
+    errors = {"every_steps": 5, "errors": "lognormal", "variance": 0.04}
+    (inserted,) = run(
         model="lorenz63",
-        observations=observations,
+        observations=errors | {"index": [2]},
         cycles=1500,
-        filters=[
-            {"method": "direct_insertion"},
-            law | {"inflation": {"prior": 1.05}},
-            law | {"method": {"name": "bootstrap_pf", "jitter": 1}, "ensemble_size": 500},
-        ],
+        filters=[{"method": "direct_insertion"}],
     )["runs"]
     assert inserted["rmse_observed"] == pytest.approx(0.2 * np.hypot(23.5, 8.6), rel=0.1)
-    # z alone leaves the wing unknown. The particles show how much can be known of z all the same.
-    best, halfway = (
-        particles["rmse_observed"],
-        (particles["rmse_observed"] + inserted["rmse_observed"]) / 2,
-    )
-    assert best < filtered["rmse_observed"] < halfway
+    # The logarithm of such an observation of exp(x) is x with a Gaussian error.
+    filters = [
+        {"obs_error": "lognormal", "observations": errors | {"operator": "exp"}},
+        {"observations": {"every_steps": 5, "variance": float(np.log1p(0.04))}},
+    ]
+    lognormal, gaussian = run(model="lorenz63", cycles=300, filters=filters)["runs"]
+    assert lognormal["rmse"] == pytest.approx(gaussian["rmse"], rel=1e-6)
+    assert lognormal["rmse"] < 0.1
 
 
 def test_targeted_observations_beat_random_ones():
@@ -321,32 +311,32 @@ def test_the_robustness_closed_forms_agree_with_quadrature():
     x = np.linspace(-15, 25, 40_001)
     exact = (0.9 * stats.norm.pdf(x) + 0.1 * stats.norm.pdf(x, 8)) * stats.norm.pdf(1.5, x, 3**0.5)
     exact /= np.trapezoid(exact, x)
-    posterior = robustness.exact_posterior(PRIOR, R, Y)
+    posterior = contamination.exact_posterior(PRIOR, R, Y)
     assert_allclose(posterior.density(x[:, None]), exact, atol=1e-10)
-    assert robustness.third_moment(posterior) == pytest.approx(np.trapezoid(exact * x**3, x))
+    assert contamination.third_moment(posterior) == pytest.approx(np.trapezoid(exact * x**3, x))
     for U in (None, np.eye(1)):
-        limit = robustness.limit_of(PRIOR, R, Y, U)
-        assert robustness.squared_distance(limit, posterior) == pytest.approx(
+        limit = contamination.limit_of(PRIOR, R, Y, U)
+        assert contamination.squared_distance(limit, posterior) == pytest.approx(
             np.trapezoid((limit.density(x[:, None]) - exact) ** 2, x)
         )
 
 
 @pytest.mark.parametrize("choice", ["stochastic", "identity", "eakf", "turned"])
 def test_the_limits_are_what_large_ensembles_give_in_the_real_filters(choice):
-    prior, errors = robustness.Case(
+    prior, errors = contamination.Case(
         shift=[6, 3], share=0.2, P=[[1, 0.6], [0.6, 2]], R=[3, 1]
     ).build()
     turned = np.array([[0.6, -0.8], [0.8, 0.6]])
     U = {
         "stochastic": None,
         "identity": np.eye(2),
-        "eakf": robustness.eakf_rotation(prior.covariance, errors),
+        "eakf": contamination.eakf_rotation(prior.covariance, errors),
         "turned": turned,
     }[choice]
     rng, y = np.random.default_rng(0), np.array([1.0, -1.0])
     method = "enkf" if U is None else {"name": "left_sqrt", "U": U}
     members = dalib.analyse(prior.draw(200_000, rng), y, R=errors, method=method, seed=0).analysis
-    limit = robustness.limit_of(prior, errors, y, U).draw(200_000, rng)
+    limit = contamination.limit_of(prior, errors, y, U).draw(200_000, rng)
     for direction in ([1, 0], [0, 1], [1, -1]):
         assert stats.ks_2samp(members @ direction, limit @ direction).statistic < 0.008
 

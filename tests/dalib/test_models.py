@@ -44,6 +44,7 @@ def test_lorenz_models_converge_at_their_order(name, integrator, order):
             for way in ("rk4", "implicit_midpoint")
         ),
         "oscillators",
+        {"name": "double_well", "size": 2},
     ],
     ids=str,
 )

@@ -7,9 +7,12 @@ import sys
 
 import pytest
 
+from benchmarks.results import pages
 from dalib.core.options import name_of
+from dalib.experiments import STUDIES
 from dalib.experiments.presets import presets
 from dalib.filters import METHODS
+from dalib.models import BUILT_IN
 from tests.support.manual import DOCS, ROOT, blocks
 from tests.support.server import environment
 from workers.settings import Settings
@@ -20,19 +23,36 @@ from workers.settings import Settings
     [
         ("methods.md", [f"| `{name_of(method)}` |" for method in METHODS]),
         ("server.md", [f"`{name.upper()}`" for name in Settings.model_fields]),
-        ("results.md", [f"## {name}\n" for name in presets()]),
+        ("experiments.md", [f"`{name}`" for name in [*STUDIES, *map(name_of, BUILT_IN)]]),
+        *((f"results/{pages.page_of(name)}.md", [f"## {name}\n"]) for name in presets()),
     ],
 )
 def test_a_page_lists_all_of_its_subject(page, names):
     assert [name for name in names if name not in (DOCS / page).read_text()] == []
 
 
+def test_the_overview_has_what_the_presets_check_and_nothing_that_they_do_not():
+    listed = {
+        tuple(about.get("as", (paper, item)))
+        for paper, own in pages.PAPERS.items()
+        for item, about in own["items"].items()
+        if "verdict" not in about
+    }
+    assert listed == {
+        (preset["paper"], check["item"])
+        for preset in presets().values()
+        for check in preset.get("figures", []) + preset.get("claims", [])
+        if "item" in check
+    }
+
+
 def test_links_lead_to_files_and_headings():
-    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
+    for page in [ROOT / "README.md", *DOCS.rglob("*.md")]:
         for path, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
-            assert not heading or f"# {heading.replace('-', ' ')}\n" in target.read_text().lower()
+            if heading:
+                assert f"#-{heading}\n" in target.read_text().lower().replace(" ", "-"), heading
 
 
 def test_the_examples_in_the_text_run(server, http):

@@ -61,3 +61,9 @@ def test_the_positive_prior_locates_a_release_better_than_the_gaussian(errors_of
     gaussian, positive = errors_of(sys.executable, EXAMPLES / "tracer_release.py")
     assert positive < 0.7 * gaussian
     assert (tmp_path / "tracer_release.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_three_filters_on_a_plain_function_in_under_25_lines(errors_of, tmp_path):
+    assert len((EXAMPLES / "notebook.py").read_text().splitlines()) < 25
+    errors_of(sys.executable, EXAMPLES / "notebook.py")
+    assert (tmp_path / "sweep.pdf").read_bytes().startswith(b"%PDF")

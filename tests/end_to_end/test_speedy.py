@@ -24,6 +24,15 @@ def test_a_january_state_has_jets_and_a_cold_north(model):
     assert 9.5e4 < fields[28].mean() < 1.02e5
 
 
+def test_what_is_scored_is_what_the_model_keeps(model):
+    members = model.start(model.true_start(np.random.default_rng(0)))
+    before = members.states.copy()
+    ripple = np.zeros_like(before).reshape(29, 48, 96)
+    ripple[17] = 1 + (-1.0) ** np.arange(96)
+    members.correct(before + ripple.ravel())
+    np.testing.assert_allclose((members.states - before).reshape(29, -1)[17], 1, atol=1e-2)
+
+
 def test_an_increment_reaches_the_model_and_a_checkpoint_resumes_exactly(model):
     rng = np.random.default_rng(0)
     start = model.true_start(rng)
@@ -45,4 +54,5 @@ def test_two_days_of_the_preset_beat_the_free_run(tmp_path):
         job = client.submit("experiments", request)
         *filters, free = (run["rmse"] for run in job.result()["runs"])
         assert max(filters) < free
-        assert job.plot("levels")[1:4] == b"PNG"
+        for name in ("levels", "pressure_levels", "variability", "forecast_map-t_500_hPa"):
+            assert job.plot(name)[1:4] == b"PNG"

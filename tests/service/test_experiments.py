@@ -6,6 +6,7 @@ import pytest
 
 from dalib.experiments import read_study
 from dalib.experiments.presets import expand, presets
+from dalib.experiments.presets.verdicts import cases_of
 from tests.support.server import Server, assimd
 
 URL = "/v1/experiments?wait=200"
@@ -31,12 +32,18 @@ SWEEP = {
 def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
     preset = next(entry for entry in http.get("/v1/presets").json() if entry["name"] == name)
     study = read_study(expand({"preset": name}))
-    if name != "harlim-hunt-speedy":  # which needs its extra
+    if "speedy" not in name:  # which needs its extra
         study.check()
     if study.kind == "twin":
         about = [study.resolve(i)[0] for i in range(study.count_units() // study.repeats)]
-        named = {figure["label"] for figure in preset["figures"]} | {
-            c[side] for c in preset["claims"] for side in ("lower", "higher")
+        cases = (case for claim in preset["claims"] for case in cases_of(claim))
+        terms = [
+            *preset["figures"],
+            *(case[side] for case in cases for side in ("lower", "higher")),
+        ]
+        named = {term for term in terms if isinstance(term, str)}
+        named |= {
+            t[key] for t in terms if isinstance(t, dict) for key in t.keys() & {"label", "over"}
         }
         assert named <= {entry[key] for entry in about for key in ("label", "filter")}
     assert preset["figures"] or preset["claims"]
@@ -54,7 +61,7 @@ def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
         ),
         ("sakov-oke-lorenz96", {"cycles": 1200, "repeats": 1}, 0.15),
         ("sakov-lorenz63", {"cycles": 800, "repeats": 1}, 0.25),
-        ("letkf-4d", {"cycles": 500, "burn_in": 100, "repeats": 1}, 0.15),
+        ("kuramoto-sivashinsky", {"cycles": 1500, "burn_in": 300, "repeats": 1}, 0.15),
         ("error-growth-lorenz96", {"pairs": 300}, 0.2),
     ],
 )

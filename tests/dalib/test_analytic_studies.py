@@ -1,0 +1,109 @@
+"""The closed forms of Lei et al. and Gottwald et al., against differences and sampled filters."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dalib import InputError
+from dalib.ensembles.mixtures import Mixture
+from dalib.experiments.contamination import (
+    Case,
+    eakf_rotation,
+    limit_of,
+    power,
+    squared_distance,
+    third_moment,
+)
+from dalib.experiments.influence import Derivative, influence, mean_square
+from tests.support.experiments import run
+
+TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
+PLANE = {"shift": [3, -1], "P": [[1.1, 0.4], [0.4, 0.8]], "S": [2, 0.5], "R": [[1, 0.3], [0.3, 2]]}
+LINE = {"shift": 4, "P": 1.5, "S": 0.7, "R": 2}
+every_filter = pytest.mark.parametrize(
+    ("case", "U"),
+    [(LINE, None), (LINE, np.eye(1)), (PLANE, None), (PLANE, np.eye(2)), (PLANE, TURN)],
+)
+
+
+def _limit(prior, share, *rest):
+    return limit_of(Mixture(np.array([1 - share, share]), prior.means, prior.covariances), *rest)
+
+
+@every_filter
+def test_the_gateaux_derivatives_equal_finite_differences(case, U):
+    prior, R = Case.parse(case).build()
+    y, points = np.full(len(R), 0.7), 2 * np.random.default_rng(0).standard_normal((50, len(R)))
+    found = Derivative.of(prior, R, y, U)
+    none, few = (_limit(prior, share, R, y, U) for share in (0, 1e-8))
+    assert_allclose(
+        found.density(points), (few.density(points) - none.density(points)) / 1e-8, atol=1e-5
+    )
+    difference = (third_moment(few) - third_moment(none)) / 1e-8
+    assert found.third_moment() == pytest.approx(difference, rel=1e-5)
+
+
+@every_filter
+def test_the_mean_square_is_the_curvature_of_the_distance(case, U):
+    prior, R = Case.parse(case).build()
+    nodes, weights = np.polynomial.hermite_e.hermegauss(6)
+    root, total = np.linalg.cholesky(prior.covariances[0] + R), 0
+    for place in np.ndindex((6,) * len(R)):
+        none, few = (_limit(prior, share, R, root @ nodes[list(place)], U) for share in (0, 1e-5))
+        total += np.prod(weights[list(place)] / weights.sum()) * squared_distance(none, few)
+    assert mean_square(prior, R, U) == pytest.approx(total / 1e-10, rel=2e-3)
+
+
+@pytest.mark.parametrize("U", [None, np.eye(1)])
+def test_the_influence_function_integrates_to_the_derivative(U):
+    (prior, R), y = Case.parse(LINE).build(), np.array([0.7])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    values = [influence(prior, R, y, U, np.array([4 + 0.7**0.5 * node])) for node in nodes]
+    whole = Derivative.of(prior, R, y, U).third_moment()
+    assert np.average(values, weights=weights) == pytest.approx(whole)
+
+
+def test_a_share_is_refused_where_the_derivative_has_none():
+    with pytest.raises(InputError, match="share of 0"):
+        run(kind="influence", cases=[{"share": 0.1, "R": 1}])
+
+
+@pytest.mark.parametrize("as_svd", [False, True])
+def test_the_eakfs_rotation_is_that_of_andersons_adjustment(as_svd):
+    """His A makes both covariances diagonal at once, so its square has real, positive eigenvalues."""
+    P, R = np.array(PLANE["P"]), np.array(PLANE["R"])
+    U, after = eakf_rotation(P, R, as_svd), np.linalg.inv(np.linalg.inv(P) + np.linalg.inv(R))
+    assert_allclose(U @ U.T, np.eye(2), atol=1e-12)
+    assert np.linalg.det(U) == pytest.approx(-1 if as_svd else 1)
+    values, F = np.linalg.eigh(P)
+    A = power(after, 0.5) @ U @ power(P, -0.5)
+    columns = (F / values**0.5).T @ A @ (F * values**0.5)
+    assert (columns.T @ columns)[0, 1] == pytest.approx(0, abs=1e-12)
+
+
+OSCILLATORS = {"name": "oscillators", "dt": 0.2, "coupling": 2, "gamma_y": 1.5}
+
+
+def test_without_inflation_the_limit_never_acts_and_the_etkf_is_the_kalman_filter():
+    (found,) = run(kind="oscillator_skill", model=OSCILLATORS)["runs"]
+    setting = {"model": OSCILLATORS, "observations": {"index": [0, 1], "variance": 0.25}}
+    (kalman,) = run(**setting, cycles=100, filters=[{"method": "ekf"}])["runs"]
+    assert found["etkf_rmse"] == pytest.approx(kalman["trace"]["spread"][2][-1])
+    assert (found["skill"], found["limited"]) == (pytest.approx(1), False)
+    assert found["critical_interval"] == pytest.approx(4 / (2 * 3.25))
+
+
+def test_the_skill_is_that_of_the_real_filters_with_many_members():
+    (found,) = run(kind="oscillator_skill", model=OSCILLATORS, inflation=[2])["runs"]
+    etkf, vlkf = run(
+        model=OSCILLATORS,
+        observations={"index": [0, 1], "variance": 0.25},
+        ensemble_size=200,
+        cycles=3000,
+        forecast={"leads": []},
+        filters=[{"method": name, "inflation": {"prior": 2}} for name in ("etkf", "vlkf")],
+    )["runs"]
+    assert found["limited"]
+    assert found["skill"] > 1.15
+    assert etkf["rmse_unobserved"] == pytest.approx(found["etkf_rmse"], rel=0.04)
+    assert vlkf["rmse_unobserved"] == pytest.approx(found["vlkf_rmse"], rel=0.04)

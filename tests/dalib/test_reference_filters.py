@@ -1,0 +1,147 @@
+"""The methods that only experiments have, against the Kalman filter and against each other."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dalib import InputError, UnsupportedError
+from dalib.experiments import read_study
+from dalib.experiments.study import Monitor
+from tests.support.experiments import run
+
+LINEAR = {"name": "double_well", "linear": -1, "cubic": 0, "dt": 0.1, "noise_variance": 0.05}
+WIDE = {"name": "fokker_planck", "limits": [[-6, 6]]}
+FEATURES = {
+    "two values": {"model": LINEAR | {"size": 2}},
+    "seldom": {"observations": {"every_steps": 4}},
+    "one station": {"observations": {"index": [0]}},
+    "window": {"window": {"times": 3}},
+    "ignored": {"window": {"times": 2, "use": "ignore"}},
+    "assumed": {"assumed_variance": 0.9},
+    "model error": {"forecast_model": {"linear": -2, "noise_variance": 0.1}},
+    "bias": {"observations": {"bias": 0.3}},
+    "inflation": {"inflation": {"prior": 1.1}},
+    "moving": {"observations": {"count": 1, "moving": True}},
+}
+
+
+def _joined(names):
+    own = {"observations": {"variance": 0.4}}
+    for key, value in (item for name in names for item in FEATURES[name].items()):
+        own[key] = own.get(key, {}) | value if isinstance(value, dict) else value
+    return own
+
+
+@pytest.mark.parametrize("name", ["fokker_planck", "kalman_pf"])
+def test_with_every_pair_of_options_it_is_the_kalman_filter_or_is_refused(name):
+    for pair in combinations(FEATURES, 2):
+        own, size = _joined(pair), 1 + ("two values" in pair)
+        method, members, tolerance = {"name": name}, 2000, 0.15
+        if name == "fokker_planck":
+            method, members, tolerance = method | {"limits": [[-5, 5]] * size}, 20, 1e-5
+        setting = {"model": LINEAR, "cycles": 4, "initial_std": 0.5, "forecast": {"leads": []}}
+        filters = [own | {"method": "ekf"}, own | {"method": method, "ensemble_size": members}]
+        if {"inflation", "moving"} & set(pair):
+            with pytest.raises(UnsupportedError, match=name):
+                run(**setting, filters=filters[1:])
+            continue
+        kalman, found = run(**setting, filters=filters)["runs"]
+        scale = np.max(kalman["trace"]["spread"]) * tolerance
+        for key in ("analysis", "spread"):
+            assert_allclose(found["trace"][key], kalman["trace"][key], atol=scale, err_msg=pair)
+        assert found["background_rmse"] == pytest.approx(kalman["background_rmse"], abs=scale)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("operator", [None, "tanh"])
+def test_particle_filters_converge_to_it_in_a_double_well(size, operator):
+    model = {"name": "double_well", "size": size, "dt": 0.04, "noise_variance": 0.04}
+    observations = {"every_steps": 4, "index": [0], "variance": 0.5, "operator": operator}
+    sizes = [30, 3000]
+    exact, *others = run(
+        model=model,
+        observations=observations,
+        cycles=70,
+        initial_std=0.3,
+        forecast={"leads": []},
+        filters=[
+            {"method": "fokker_planck"},
+            *(
+                {"method": m, "sweep": {"ensemble_size": sizes}}
+                for m in ("bootstrap_pf", "kalman_pf")
+            ),
+        ],
+    )["runs"]
+    truth = np.array(exact["trace"]["analysis"])[:, 20:]
+    misses = [np.abs(np.array(own["trace"]["analysis"])[:, 20:] - truth).mean() for own in others]
+    for few, many in (misses[:2], misses[2:]):  # a hundred times the members: a tenth of the error
+        assert many < few / 4
+
+
+def test_a_grid_that_cannot_hold_the_density_is_never_used_in_silence():
+    narrow = {"name": "fokker_planck", "limits": [[-0.5, 0.5]]}
+    (found,) = run(model="double_well", cycles=5, filters=[{"method": narrow}])["runs"]
+    assert "method.limits" in found["failures"][0]["reason"]
+    for model, method, says in [
+        ("lorenz63", {}, "one or two values"),
+        ({"name": "double_well", "noise_variance": 0}, {}, "noise"),
+        ({"name": "double_well", "noise_variance": 1e-8}, WIDE, "points along an axis"),
+        ("double_well", {"spacing": 0.5}, "method.spacing"),
+        ("double_well", {"limits": [[1, -1]]}, "method.limits"),
+    ]:
+        with pytest.raises((InputError, UnsupportedError), match=says):
+            run(model=model, cycles=5, filters=[{"method": {"name": "fokker_planck"} | method}])
+
+
+@pytest.mark.parametrize("constraint", ["strong", "weak"])
+@pytest.mark.parametrize("quasi_static", [False, True])
+def test_outer_loops_converge_to_the_full_minimum(constraint, quasi_static):
+    method = {"name": "4dvar", "B": 1, "constraint": constraint, "quasi_static": quasi_static}
+    full, *incremental = run(
+        model="lorenz63",
+        forecast_model={"noise_variance": 0.01},
+        observations={"every_steps": 5},
+        window={"times": 3},
+        cycles=2,
+        filters=[{"method": method}, {"method": method, "sweep": {"method.outer_loops": [1, 8]}}],
+    )["runs"]
+    one, many = (
+        np.abs(np.subtract(own["trace"]["analysis"], full["trace"]["analysis"])).max()
+        for own in incremental
+    )
+    assert many < 1e-4 < one < 0.5
+
+
+def test_one_outer_loop_is_enough_for_a_linear_model():
+    method = {"name": "4dvar", "constraint": "weak"}
+    filters = [{"method": method}, {"method": method | {"outer_loops": 1}}]
+    full, one = run(model="oscillators", window={"times": 4}, cycles=3, filters=filters)["runs"]
+    assert_allclose(one["trace"]["analysis"], full["trace"]["analysis"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"method": "fokker_planck"},
+        {"method": "kalman_pf"},
+        {"observations": {"targeting": {"count": 1, "strategy": "bred_vectors"}}},
+        {"observations": {"count": 1, "moving": True}},
+        {"method": "vlkf", "climate_error": 0.5, "observations": {"index": [0]}},
+    ],
+    ids=str,
+)
+def test_a_checkpoint_resumes_to_the_same_numbers(own):
+    model = {"name": "double_well", "size": 2, "dt": 0.04, "noise_variance": 0.04}
+    study = read_study(
+        {"model": model, "cycles": 300, "initial_std": 0.3, "seed": 1, "filters": [own]}
+    )
+    saved = []
+
+    def keep(state):
+        saved.append({key: np.copy(value) for key, value in state().items()})
+
+    whole = study.run_unit(0, Monitor(checkpoint=keep))
+    assert 0 < saved[0]["cycle"] < 300
+    np.testing.assert_equal(study.run_unit(0, Monitor(resume=saved[0])), whole)
