@@ -34,6 +34,13 @@ def test_a_count_that_does_not_move_is_a_stride():
     assert one["rmse"] == two["rmse"]
 
 
+@pytest.mark.parametrize("method", ["3dvar", "enoi"])
+def test_a_static_covariance_cycles_one_state_as_it_does_members_that_have_met(method):
+    own = {"method": {"name": method, "scale": 0.02}, "sweep": {"ensemble_size": [1, 3]}}
+    one, three = run(model="lorenz96", cycles=300, burn_in=250, filters=[own])["runs"]
+    assert one["rmse"] == pytest.approx(three["rmse"], rel=1e-4)
+
+
 def test_scored_time_gives_each_interval_its_own_cycles():
     setting = {"model": "lorenz96", "observations": {"every_steps": 4}}
     (timed,), (counted,) = (
@@ -51,6 +58,7 @@ def test_scored_time_gives_each_interval_its_own_cycles():
         ({"observations": {"count": 41}}, "40 positions"),
         ({"observations": {"moving": True}}, "needs count"),
         ({"observations": {"targeting": {"count": 2, "lead": 3}}}, "singular_vectors"),
+        ({"ensemble_size": 1}, "2 or more"),
         ({"largest_variance": True}, "not observed"),
         ({"filters": [{"climate_error": 0.1}]}, "no climate"),
         ({"filters": [{"method": "ekf", "climate_error": 0.1}]}, "climate_error"),

@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+import dalib
+from assimd import AssimdError, Client
 from dalib.experiments import read_study
 from dalib.experiments.presets import expand, presets
 from dalib.experiments.presets.verdicts import cases_of
@@ -70,7 +72,7 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
     published = http.post(URL, json={"preset": name, **shorter}).json()["published"]
     assert not published["full_length"]
     for figure in published["figures"]:
-        if figure["tolerance"]:
+        if "variability" not in figure["quantity"]:  # which a short run knows far less well
             assert figure["measured"] == pytest.approx(figure["published"], rel=slack), figure
 
 
@@ -78,8 +80,9 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
     ("name", "shorter"),
     [
         ("vlkf-blow-up", {"repeats": 10}),
-        ("robustness-1d", {"draws": 200}),
-        ("weight-collapse", {"cycles": 300}),
+        ("robustness-1d-swapped", {"draws": 200}),
+        ("robustness-influence", {}),
+        ("letkf-4d", {"cycles": 500, "burn_in": 100, "repeats": 1}),
     ],
 )
 def test_shortened_presets_bear_out_their_claims(http, name, shorter):
@@ -87,6 +90,16 @@ def test_shortened_presets_bear_out_their_claims(http, name, shorter):
         claim["holds"]
         for claim in http.post(URL, json={"preset": name, **shorter}).json()["published"]["claims"]
     )
+
+
+def test_the_client_gives_what_dalib_does_and_takes_no_code(server):
+    request = {"preset": "harlim-hunt-lorenz96", "cycles": 30}
+    with Client(server.url) as client:
+        served = client.experiment(request)
+        with pytest.raises((AssimdError, dalib.DalibError), match="dalib.experiment"):
+            client.experiment(model=dalib.Model.from_step(lambda x: x / 2, [1.0]))
+    assert served == dalib.experiment(request, workers=1)
+    assert len(served.to_dataframe()) == 4
 
 
 def test_a_changed_setting_is_not_compared_with_the_paper(http):
@@ -133,8 +146,11 @@ def test_a_sweep_has_the_same_numbers_on_two_workers_and_in_one_process(http, tm
         },
         {"kind": "error_growth", "model": "lorenz96", "pairs": 10},
         {"preset": "lorenz63-negentropy", "ensemble_size": 500, "outputs": 3},
+        {"kind": "influence", "cases": [{"label": LABEL, "R": 1}]},
+        {"kind": "oscillator_skill", "gamma_y": [2, 1], "inflation": [1, 1.5]},
+        {"preset": "vlkf-perturbed-climate", "cycles": 3, "repeats": 1},
     ],
-    ids=["curve", "heat map", "robustness", "error growth", "negentropy"],
+    ids=["curve", "heat map", "robustness", "growth", "negentropy", "influence", "skill", "pairs"],
 )
 def test_every_plot_is_drawn(http, request_body):
     path = http.post(URL, json=request_body).headers["location"] + "/plots"

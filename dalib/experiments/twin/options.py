@@ -187,7 +187,7 @@ class Setting(Options):
 
     observations: Observing = Observing()
     window: Window = Window()
-    ensemble_size: int = Field(20, ge=2, le=10**8)
+    ensemble_size: int = Field(20, ge=1, le=10**8)
 
     cycles: Count = 1000
     """The number of analyses, with those of `burn_in`."""

@@ -112,6 +112,10 @@ def _check_increments(run: Run, steps: int, method: Method) -> None:
 def check_run(run: Run) -> None:
     model = forecast_model(run)
     model.check_available()
+    is_static = isinstance(run.method, Method) and run.method.fewest_members == 1
+    if run.ensemble_size == 1 and (not is_static or run.estimate or run.largest_variance):
+        detail = f"With these options, {run.method.name!r} needs an ensemble_size of 2 or more."
+        raise InputError(detail, field="ensemble_size")
     if run.skipped >= run.cycles:
         raise InputError(
             f"burn_in is {run.skipped}, which leaves none of {run.cycles} cycles.", field="burn_in"
