@@ -10,7 +10,8 @@ Run = dict[str, Any]
 _HEADLINES = (
     "rmse", "rmse_time_mean", "smoothed_rmse", "spread", "crps", "blow_ups", "lost_truth", "l2",
     "third_moment_error", "growth_rate", "saturation_exponent", "lyapunov_exponent", "negentropy",
-    "edgeworth", "marginal_1", "derivative", "third_moment_derivative", "skill", "skill_by_paper", "largest_variance",
+    "edgeworth", "marginal_1", "derivative", "third_moment_derivative", "skill",
+    "skill_by_paper", "largest_variance",
 )  # fmt: skip
 
 

@@ -124,7 +124,7 @@ def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
         if any(run["blow_ups"] for run in runs):
             plots["blow_ups"] = Plot("sweeps:sweep", ("blow_up_share",))
         if all("largest_variance" in run for run in runs):
-            plots["largest_variance"] = Plot("sweeps:sweep", ("largest_variance",))
+            plots["largest_variance"] = Plot("sweeps:largest_variance")
         if _are_paired(runs):
             plots["skill"] = Plot("sweeps:skill")
             if any(run["rmse_unobserved"] is not None for run in runs):

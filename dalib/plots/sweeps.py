@@ -123,6 +123,18 @@ def sweep(result: Record, quantity: str = "rmse") -> Figure:
     return figure
 
 
+def largest_variance(result: Record) -> Figure:
+    """Over the last path, with a curve for each filter and each value of the others."""
+    runs, curves = result.document["runs"], dict[str, Runs]()
+    path = [*next(run["point"] for run in runs if run["point"])][-1]
+    for run in (run for run in runs if path in run["point"]):
+        others = (f"{other}={_text(run, other)}" for other in run["point"] if other != path)
+        curves.setdefault(", ".join([run["filter"], *others]), []).append(run)
+    figure, (axes,) = panels(1)
+    _curves(axes, path, dict(list(curves.items())[:8]), "largest_variance")
+    return figure
+
+
 def _paired(runs: Runs, quantity: str) -> dict[str, Floats]:
     """Of two filters with the same sweep: for each value of all paths but the last, that and both scores."""
     *others, path = runs[0]["point"]

@@ -96,7 +96,7 @@ def test_the_client_gives_what_dalib_does_and_takes_no_code(server):
     request = {"preset": "harlim-hunt-lorenz96", "cycles": 30}
     with Client(server.url) as client:
         served = client.experiment(request)
-        with pytest.raises((AssimdError, dalib.DalibError), match="dalib.experiment"):
+        with pytest.raises((AssimdError, dalib.DalibError), match=r"dalib\.experiment"):
             client.experiment(model=dalib.Model.from_step(lambda x: x / 2, [1.0]))
     assert served == dalib.experiment(request, workers=1)
     assert len(served.to_dataframe()) == 4

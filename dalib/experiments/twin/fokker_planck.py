@@ -28,7 +28,7 @@ class FokkerPlanck(Scheme):
 
     name: Literal["fokker_planck"] = "fokker_planck"
     citation: ClassVar[str] = (
-        "Bocquet, Pires and Wu (2010), Monthly Weather Review 138, equations 8 to 10"
+        "Bocquet, Pires and Wu (2010), Monthly Weather Review 138, equations 8 and 9"
     )
     is_bayesian = True
 
