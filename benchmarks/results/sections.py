@@ -9,7 +9,7 @@ from dalib.experiments.presets import compare, presets
 Result = dict[str, Any]
 NOT_RUN = "This preset has not been run at full length."
 _VERDICTS = {True: "yes", False: "**no**"}
-_MOST_RUNS = 12
+_MOST_RUNS = 14
 
 
 def number(value: float | None, error: float | None = None) -> str:
@@ -88,24 +88,25 @@ def _by_pressure(result: Result, runs: list[Result]) -> str:
     return text
 
 
-def _runs(result: Result, compared: set[str]) -> str:
-    """Those that no figure covers, or that failed. Of many, each filter's best; of a table, none."""
+def _runs(result: Result, met: set[str]) -> str:
+    """Those that failed, or have not met a published figure. Of many, each filter's best."""
     best = {entry["label"] for entry in result["best_by_filter"].values() if entry}
-    runs = [
-        r for r in result["runs"] if r["label"] not in compared or r["blow_ups"] or r["lost_truth"]
-    ]
+    runs = [r for r in result["runs"] if r["label"] not in met or r["blow_ups"] or r["lost_truth"]]
     if len(runs) > _MOST_RUNS:
-        runs = [run for run in runs if run["label"] in best and run["label"] not in compared]
+        runs = [run for run in runs if run["label"] in best]
     rows = [
         [
             run["label"],
             number(run["rmse"], run["rmse_se"]),
+            number(run["rmse_median"]) * (run["repeats"] > 1),
             number(run["spread"]),
             f"{run['blow_ups']} / {run['lost_truth']} / {run['repeats']}",
         ]
         for run in runs
     ]
-    text = table(["Run", "RMSE", "Spread", "Blew up / lost the truth / repeats"], rows)
+    text = table(
+        ["Run", "RMSE", "Its median", "Spread", "Blew up / lost the truth / repeats"], rows
+    )
     if "pressure_layers" in result.get("maps", {}):
         text += _by_pressure(result, [run for run in result["runs"] if run["label"] in best])
     return text
@@ -129,4 +130,8 @@ def section(name: str, result: Result | None) -> str:
     for item, held in by_item.items():
         text += f"- {item[0].upper()}{item[1:]}: {sum(held)} of {len(held)} hold.\n"
     text += "\n" * bool(by_item) + _figures(figures) + _claims(claims)
-    return text + (_runs(result, {f["label"] for f in figures}) if result["kind"] == "twin" else "")
+    return text + (
+        _runs(result, {f["label"] for f in figures if f["within"]})
+        if result["kind"] == "twin"
+        else ""
+    )

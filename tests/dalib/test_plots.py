@@ -121,7 +121,9 @@ def test_a_global_model_s_error_map_has_coasts_and_each_value_in_its_place():
     lon, lat = np.arange(0, 360, 30.0), np.arange(-75, 76, 30.0)
     maps = {"lon": lon, "lat": lat, "periods": ["all"], "layers": [{"name": "z", "units": "m"}]}
     errors = {"rmse_map_0": (lon + 1000 * np.arange(6)[:, None])[None, None]}
-    record = Record({"maps": maps, "runs": [{"label": "letkf"}]}, errors)
+    record = Record(
+        {"maps": maps, "runs": [{"label": "letkf", "rmse": 1}], "best_by_filter": {}}, errors
+    )
     axes = Plot("globe:error_map", (0,)).draw(record).axes[0]
     assert axes.images[0].get_array()[[0, -1], [180, 420]].tolist() == [270, 5030]  # 90°W, 30°E
     assert "coast" in [line.get_gid() for line in axes.lines]

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,6 +11,7 @@ from dalib.experiments import read_study
 from dalib.experiments.presets import expand, presets
 from dalib.experiments.presets.verdicts import cases_of
 from tests.support.server import Server, assimd
+from workers.kinds.experiment import _as_started
 
 URL = "/v1/experiments?wait=200"
 LABEL = '=1+1 <b>$x^$</b> "_'
@@ -82,13 +84,21 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
         ("vlkf-blow-up", {"repeats": 10}),
         ("robustness-1d-swapped", {"draws": 200}),
         ("robustness-influence", {}),
-        ("letkf-4d", {"cycles": 500, "burn_in": 100, "repeats": 1}),
     ],
 )
 def test_shortened_presets_bear_out_their_claims(http, name, shorter):
     assert all(
         claim["holds"]
         for claim in http.post(URL, json={"preset": name, **shorter}).json()["published"]["claims"]
+    )
+
+
+def test_the_4d_preset_comes_near_a_separate_implementation(http):
+    """Its figure has no numbers. These are from plain NumPy at the same settings."""
+    shorter = {"preset": "letkf-4d", "cycles": 500, "burn_in": 100, "repeats": 1}
+    errors = [run["rmse"] for run in http.post(URL, json=shorter).json()["runs"]]
+    assert errors == pytest.approx(
+        [0.21, 0.3, 0.38, 0.43, 0.5, 0.21, 0.22, 0.23, 0.23, 0.25], rel=0.15
     )
 
 
@@ -100,6 +110,17 @@ def test_the_client_gives_what_dalib_does_and_takes_no_code(server):
             client.experiment(model=dalib.Model.from_step(lambda x: x / 2, [1.0]))
     assert served == dalib.experiment(request, workers=1)
     assert len(served.to_dataframe()) == 4
+
+
+@pytest.mark.parametrize("plan", [{}, {"request": {"model": "lorenz63", "cycles": 5}}])
+def test_a_preset_that_changed_in_an_upgrade_ends_as_it_began(plan):
+    def started(name):
+        job = SimpleNamespace(plan=SimpleNamespace(document=plan))
+        return _as_started(SimpleNamespace(spec={"preset": name, "cycles": 5}, job=job))
+
+    study = read_study(started("weight-collapse"))
+    assert (study.cycles, study.count_units()) == (5, 1 if plan else 4)
+    assert ("preset" in started("gross-errors")) == (not plan)
 
 
 def test_a_changed_setting_is_not_compared_with_the_paper(http):

@@ -1,5 +1,6 @@
 """The job kind behind `POST /v1/experiments`."""
 
+import json
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -62,6 +63,16 @@ def _measured(study: Study, settings: Settings) -> Size:
         what = f"One run would need about {memory:.2g} bytes"
         raise over_limit(settings, "max_job_memory", what, 422)
     return size
+
+
+def _as_started(task: Task) -> dict[str, Any]:
+    """A preset may change in an upgrade. A job that is under way ends as it began."""
+    if task.spec.get("preset") is None:
+        return task.spec
+    if (started := task.job.plan.document.get("request")) is None:  # the first release kept none
+        earlier = Path(__file__).with_name("presets_of_920aff3.json").read_text(encoding="utf-8")
+        started = presets.expand(task.spec, json.loads(earlier))
+    return task.spec if started == presets.expand(task.spec) else started
 
 
 def _units_of(plan: dict[str, Any], part: int) -> range:
@@ -136,11 +147,12 @@ class ExperimentKind(Kind):
         size = _measured(study, task.settings)
         study.check()
         parts = int(np.clip(size.work / _WORK_PER_PART, 1, min(size.units, _MOST_PARTS)))
-        task.out.write({"parts": parts, "units": size.units})
+        expanded = {"request": presets.expand(task.spec)} if task.spec.get("preset") else {}
+        task.out.write({"parts": parts, "units": size.units, **expanded})
         return parts
 
     def part(self, task: Task, index: int) -> None:
-        study, units = study_of(task.spec), _units_of(task.job.plan.document, index)
+        study, units = study_of(_as_started(task)), _units_of(task.job.plan.document, index)
         for done, unit in enumerate(units):
             monitor = _monitor(task, unit, done, len(units))
             _save(task.out.folder / f"{unit}.npz", run_unit(study, unit, monitor))
@@ -155,7 +167,7 @@ class ExperimentKind(Kind):
                     for unit in _units_of(plan, part)
                 )
 
-        record = summarise(task.spec, units())
+        record = summarise(_as_started(task), units())
         task.out.write(record.document, record.arrays)
 
     def warm_up(self) -> None:

@@ -36,8 +36,8 @@ def presets() -> dict[str, dict[str, Any]]:
     }
 
 
-def expand(spec: Mapping[str, Any]) -> dict[str, Any]:
-    """A request with its preset, if it names one, laid under it."""
+def expand(spec: Mapping[str, Any], earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A request with its preset, if it names one, laid under it. `earlier` requests stand in for theirs."""
     name, own = spec.get("preset"), {key: value for key, value in spec.items() if key != "preset"}
     if name is None:
         return own
@@ -45,7 +45,7 @@ def expand(spec: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(
             unknown_name("preset", name, presets()), field="preset", code="unknown_name"
         )
-    base = dict(presets()[name]["request"])
+    base = dict((earlier or {}).get(name) or presets()[name]["request"])
     if own.keys() & {"cycles", "burn_in"}:
         base.pop("scored_time", None)
     if type(cycles := own.get("cycles")) is int and "cycles" in base:
