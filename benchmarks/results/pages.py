@@ -13,7 +13,7 @@ PAPERS: dict[str, Any] = json.loads(Path(__file__).with_name("papers.json").read
 OPENING = """# Published and measured results
 
 Every table and figure of the five papers. One is **reproduced** if all its published values are met
-and all that its paper concludes from it holds. If anything is missed, it is **differing**. Rows
+and each conclusion that its presets check holds. If anything is missed, it is **differing**. Rows
 without a number are findings that a paper gives only in its text.
 
 """
@@ -27,7 +27,8 @@ pages. `assimd experiment NAME` prints the same figures.
 - A claim over several cases holds only if all do, and shows its worst case. One that says "on
   average" shows the means.
 - Where a filter has a sweep and is named without a value, its best run is meant.
-- The papers' curves cannot be read to a number. A figure is checked by what its caption and the text
+- Chaotic runs follow the processor's rounding, so a verdict near its bar may differ on another machine.
+- No numbers are read off the papers' curves. A figure is checked by what its caption and the text
   say of it, and drawn by the preset's [plots](plots.md).
 
 """

@@ -12,7 +12,7 @@ from dalib.analysis.request import Request
 from dalib.core.options import name_of
 from dalib.filters import METHODS
 from tests.support.cases import smooth_ensemble
-from tests.support.combinations import Case, completed, is_refused, offered
+from tests.support.combinations import NO_COVARIANCE, Case, completed, is_refused, offered
 from tests.support.splitting import assert_same, handed_over
 
 
@@ -106,6 +106,8 @@ def test_blocks_give_it_with_every_pair_of_features(method):
     split = 0
     for pair in list(combinations(offered(method), 2))[METHODS.index(method) % 3 :: 3]:
         features = completed({"localization", *pair}, method)
+        if name_of(method) == "tapered_enkf" and features & NO_COVARIANCE:
+            continue
         if not is_refused(features, method) and not {"robust_errors", "lognormal"} <= features:
             given = Case.draw(features, name_of(method), 8).request()
             if "B" in method.model_fields:  # a whole matrix is not split

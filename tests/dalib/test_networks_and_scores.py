@@ -135,6 +135,8 @@ RUNS = {
         ({"for": {"n": [1, 2]}, "within": 0.2}, False, (1, 2)),
         ({"for": {"n": [1]}, "quantity": "leads"}, False, (9, 1)),
         ({"for": {"n": [1]}, "quantity": "leads.1:"}, True, (2, 3)),
+        ({"for": {"n": [1]}, "quantity": "leads.-1"}, True, (2, 3)),
+        ({"for": {"n": [1]}, "quantity": "leads.5:"}, False, (None, None)),
         ({"for": {"n": [1]}, "lower": "lost"}, False, (None, 2)),
         ({"lower": {"label": "a 1", "over": "b 1"}, "higher": 0.5}, False, (0.5, 0.5)),
     ],

@@ -78,10 +78,15 @@ def compare(spec: Mapping[str, Any], document: Mapping[str, Any]) -> dict[str, A
         for name, best in document.get("best_by_filter", {}).items()
         if best
     } | by_label
+    other = ("forecast.",) * ("forecast" in spec)  # at other leads, they are not the paper's
+
+    def checks(key: str) -> list[Any]:
+        return [own for own in preset.get(key, []) if not own["quantity"].startswith(other)]
+
     return {
         "source": preset["source"],
         "note": preset.get("note"),
         "full_length": not spec.keys() - {"preset", "seed", "forecast"},
-        "figures": [figure(by_label, entry) for entry in preset.get("figures", [])],
-        "claims": [claim(by_label, entry) for entry in preset.get("claims", [])],
+        "figures": [figure(by_label, entry) for entry in checks("figures")],
+        "claims": [claim(by_label, entry) for entry in checks("claims")],
     }

@@ -44,7 +44,8 @@ def _lookup(value: Any, path: str) -> Any:
         return value
     step, _, rest = path.partition(".")
     if isinstance(value, list):
-        return value[int(step[:-1]) :] if step.endswith(":") else _lookup(value[int(step)], rest)
+        later = value[int(step.removesuffix(":")) :] or None
+        return later if step.endswith(":") else _lookup(later and later[0], rest)
     return value[path] if path in value else _lookup(value.get(step), rest)
 
 
