@@ -14,7 +14,7 @@ from dalib.ensembles.weights import moments
 from dalib.experiments.twin.building import build_system
 from dalib.experiments.twin.estimate import Estimate
 from dalib.experiments.twin.impacts import on_forecast
-from dalib.experiments.twin.nature import Stations
+from dalib.experiments.twin.nature import Stations, only
 from dalib.experiments.twin.options import Run
 from dalib.experiments.twin.targeting import Targeter
 from dalib.models.base import Members
@@ -121,7 +121,7 @@ class EnsembleAssimilation:
         if self._targeter is None:
             return values
         chosen = self._targeter.chosen(self._members.states, self._observe(), self._rng)
-        return np.where(np.isin(np.arange(len(values)), chosen), values, np.nan)
+        return only(chosen, values)
 
     def saved(self) -> dict[str, Array]:
         carried = {name: value for name, value in vars(self._carried).items() if value is not None}

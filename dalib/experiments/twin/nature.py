@@ -15,6 +15,11 @@ from dalib.models.base import Members, Model
 from dalib.observations.laws import Lognormal
 
 
+def only(made: Ints, observations: Floats) -> Floats:
+    """The others are missing."""
+    return np.where(np.isin(np.arange(len(observations)), made), observations, np.nan)
+
+
 def _evenly(count: int, among: int) -> Ints:
     return np.arange(count) * among // count
 
@@ -116,5 +121,5 @@ class Nature:
                 )
             if observing.moving and (count := observing.count):
                 made = _evenly(count, len(values)) + rng.integers(len(values) // count)
-                observed = np.where(np.isin(np.arange(len(values)), made), observed, np.nan)
+                observed = only(made, observed)
             yield observed

@@ -273,6 +273,11 @@ class Run(Setting, Filtering):
     def skipped(self) -> int:
         return self.cycles // 10 if self.burn_in is None else self.burn_in
 
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        """The ranges of cycles that are scored: all of them, and then each period."""
+        return [(self.skipped, self.cycles), *self.periods.values()]
+
     @cached_property
     def lag(self) -> int:
         return self.method.lag if isinstance(self.method, EnKS | IEnKS) else 0

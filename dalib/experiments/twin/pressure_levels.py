@@ -23,7 +23,7 @@ def add(run: Run, sums: Mapping[str, Array], cycle: int, truth: Floats, estimate
     assert isinstance(run.model, Globe)
     fields = run.model.on_pressure_levels(np.array([truth, estimate.mean, estimate.background]))
     errors = np.abs(fields[1:] - fields[0])
-    for period, (first, stop) in enumerate([(run.skipped, run.cycles), *run.periods.values()]):
+    for period, (first, stop) in enumerate(run.spans):
         if first <= cycle < stop:
             sums["pressure"][period] += [errors**2, errors]
             sums["pressure_count"][period] += 1

@@ -96,7 +96,7 @@ class Scorer:
         sums["trace"][late[late >= 0]] = np.stack(
             [a[late >= 0][:, self._traced] for a in (truth, mean, variance)], axis=1
         )
-        for period, (first, stop) in enumerate([(run.skipped, run.cycles), *run.periods.values()]):
+        for period, (first, stop) in enumerate(run.spans):
             inside = (cycles >= first) & (cycles < stop)
             sums["count"][period] += inside.sum()
             e, b = error[inside], (background - truth)[inside]
