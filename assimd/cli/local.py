@@ -9,6 +9,7 @@ import numpy as np
 
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
+from dalib.analysis.tiles import TemporaryTiles
 from dalib.core.machine import available_cores
 from dalib.core.process import tune_process
 from dalib.core.progress import progress_bar
@@ -63,6 +64,11 @@ class LocalResult:
 @dataclass(frozen=True)
 class LocalAnalysis(LocalResult):
     files: "FileRequest | None"
+
+    def read_members_once(self) -> None:
+        """Promise that no member is asked for twice, so that each can give up its room."""
+        if isinstance(analysis := self.record.arrays["analysis"], TemporaryTiles):
+            analysis.is_read_once = True
 
     def write_members(self, targets: Sequence[Path]) -> None:
         from dalib.files.member_files import write_members

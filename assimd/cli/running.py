@@ -128,12 +128,24 @@ class Order:
     def _submit(self, client: Client) -> Job:
         return client.submit(self.route, self._request() | {"label": self.label})
 
+    def _reads_members_once(self) -> bool:
+        """Whether one set of members' files is all that is made of the analysed members."""
+        readers = [
+            result_format is None and names_members(path)
+            for path, result_format in self.outputs
+            if result_format not in ("summary", "csv", "feedback")
+        ]
+        return not self.plots and readers + [True] * self.in_place == [True]
+
     @contextmanager
     def _finished(self) -> Iterator["Job | LocalResult"]:
         if self.local:
-            from assimd.cli.local import run_locally
+            from assimd.cli.local import LocalAnalysis, run_locally
 
-            yield run_locally(self.kind, self._request(), self.data_dir)
+            result = run_locally(self.kind, self._request(), self.data_dir)
+            if isinstance(result, LocalAnalysis) and self._reads_members_once():
+                result.read_members_once()
+            yield result
         else:
             with Client(self.url) as client, cancelled_on_interrupt(self._submit(client)) as job:
                 yield job

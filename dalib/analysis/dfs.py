@@ -36,11 +36,11 @@ def block_share(
     if not H.nnz:
         return near[:0], np.zeros(0)
     columns = np.unique(H.indices).astype(np.int64)
-    geometry, H = system.geometry_of(positions[columns]).of_observations(in_use.used), H[:, columns]
+    geometry, H = system.geometry_of(positions[columns]), H[:, columns]
     if not block.is_whole:
-        near = np.flatnonzero(geometry.may_reach() | (np.diff(H.indptr) > 0))
-        geometry, H = geometry.of_observations(near), H[near]
-        obs = system.some_of(obs, in_use, near)
+        near = np.flatnonzero(geometry.may_reach()[in_use.used] | (np.diff(H.indptr) > 0))
+        H, obs = H[near], system.some_of(obs, in_use, near)
+    geometry = geometry.of_observations(np.flatnonzero(in_use.used)[near])
     is_global, total = np.zeros(len(columns), np.bool_), np.zeros(len(near))
     is_global[system.global_among(positions[columns])] = True
     for some, where in ((~is_global, geometry), (is_global, geometry.at_one_point())):

@@ -1,11 +1,13 @@
-"""The result of a split analysis on disk, where each block lies in one piece: a tile.
+"""The result of a split analysis on disk, where a member's values in a block lie in one piece.
 
 Writing a block into its places in a whole array would take five times as long.
 """
 
 import threading
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from itertools import pairwise
 from tempfile import TemporaryFile
 from typing import IO, Any
 
@@ -18,32 +20,30 @@ from dalib.core.result import FIELDS
 from dalib.core.types import ALL, Array, Floats
 
 _AT_ONCE = 1 << 22  # values
+_MOST_FILES = 64  # temporary ones, over which the members are spread
+
+
+def _rows(layout: Layout, members: Floats, fields: dict[str, Floats]) -> list[Array]:
+    return [*layout.rounded(members), *(np.asarray(fields[name], np.float64) for name in FIELDS)]
 
 
 class TileSink:
-    """Appends to a file each block's members, and then its FIELDS."""
+    """Writes one block's tile: its members, and then its FIELDS."""
 
     def __init__(self, layout: Layout, file: IO[bytes]) -> None:
-        self._layout, self._file, self._lock = layout, file, threading.Lock()
-        self.places: dict[int, tuple[IO[bytes], int]] = {}  # by block
+        self._layout, self._file = layout, file
 
     def write(self, block: Block, members: Floats, fields: dict[str, Floats]) -> None:
-        arrays = self._layout.rounded(members), np.stack([fields[name] for name in FIELDS])
-        with self._lock:
-            self.places[block.index] = self._file, self._file.tell()
-            for array in arrays:
-                mapped.write_values(self._file, array)
-            self._file.flush()
+        for row in _rows(self._layout, members, fields):
+            mapped.write_values(self._file, row)
 
 
 class Tiles:
-    """`places` has each block's file and offset."""
+    """`files` has each block's tile. A row is a member, or past the last of them a field."""
 
-    def __init__(
-        self, layout: Layout, blocks: Blocks, places: Mapping[int, tuple[IO[bytes], int]]
-    ) -> None:
-        self.layout, self._blocks, self._places = layout, blocks, places
-        self._widths = blocks.widths().tolist()
+    def __init__(self, layout: Layout, blocks: Blocks, files: Sequence[IO[bytes]]) -> None:
+        self.layout, self._blocks, self._files = layout, blocks, files
+        self._starts = [0, *np.cumsum(blocks.widths()).tolist()]
 
     def __len__(self) -> int:
         return self.layout.members
@@ -51,16 +51,20 @@ class Tiles:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.members().reshape(self.layout.given), dtype)
 
+    def _dtype(self, row: int) -> np.dtype[Any]:
+        return self.layout.dtype if row < len(self) else np.dtype(np.float64)
+
+    def _place(self, row: int, index: int) -> tuple[IO[bytes], int]:
+        """The file and the offset of a row's values in a block."""
+        before = min(row, len(self)) * self.layout.dtype.itemsize + max(row - len(self), 0) * 8
+        return self._files[index], before * (self._starts[index + 1] - self._starts[index])
+
     def _in_order(self, row: int) -> Iterator[Array]:
-        """A member, or past the last of them a field."""
-        k, own = len(self), self.layout.dtype
-        dtype = own if row < k else np.dtype(np.float64)
-        before = min(row, k) * own.itemsize + max(row - k, 0) * 8  # bytes for each column
+        dtype = self._dtype(row)
 
         def fill(index: int, start: int, rows: Array) -> None:
-            file, offset = self._places[index]
-            offset += before * self._widths[index] + start * dtype.itemsize
-            mapped.read_rows(rows, file.fileno(), offset)
+            file, offset = self._place(row, index)
+            mapped.read_rows(rows, file.fileno(), offset + start * dtype.itemsize)
 
         return self._blocks.joined(fill, dtype, _AT_ONCE)
 
@@ -77,20 +81,50 @@ class Tiles:
         shape = len(range(len(self))[rows]), self.layout.size
         return mapped.gathered(shape, self.layout.dtype, self.pieces(rows))
 
-    def fields(self) -> dict[str, Array]:
-        return mapped.shelved({n: (self.layout.shape, self.field_pieces(n)) for n in FIELDS})
 
+class TemporaryTiles(Tiles):
+    """Their own sink, in files with no name. Each has a few members, or one of the FIELDS.
 
-class TemporaryTiles(TileSink):
-    """In a file with no name, which goes with the result."""
+    With `is_read_once`, a file goes as soon as its members have been read. What is made of them
+    then takes its room, on disk and in the page cache.
+    """
 
     def __init__(self, layout: Layout, blocks: Blocks) -> None:
-        super().__init__(layout, TemporaryFile())  # noqa: SIM115
-        self._tiles = Tiles(layout, blocks, self.places)
-        weakref.finalize(self._tiles, self._file.close)
+        mapped.allow_many_files()
+        weakref.finalize(self, (stack := ExitStack()).close)
+        k, together = layout.members, -(-layout.members // _MOST_FILES)
+        firsts = [*range(0, k, together), *range(k, k + len(FIELDS) + 1)]
+        self._lock, self.is_read_once = threading.Lock(), False
+        self._unread = {
+            stack.enter_context(TemporaryFile()): set(range(*ends))  # noqa: SIM115
+            for ends in pairwise(firsts)
+        }
+        self._homes = [(file, i) for file, rows in self._unread.items() for i in range(len(rows))]
+        super().__init__(layout, blocks, ())
+
+    def _place(self, row: int, index: int) -> tuple[IO[bytes], int]:
+        file, before = self._homes[row]
+        return file, (before * self.layout.size + self._starts[index]) * self._dtype(row).itemsize
+
+    def write(self, block: Block, members: Floats, fields: dict[str, Floats]) -> None:
+        for row, values in enumerate(_rows(self.layout, members, fields)):
+            file, offset = self._place(row, block.index)
+            with self._lock:
+                file.seek(offset)
+                mapped.write_values(file, values)
+                file.flush()
+
+    def _in_order(self, row: int) -> Iterator[Array]:
+        yield from super()._in_order(row)
+        if self.is_read_once or row >= len(self):
+            file, _ = self._place(row, 0)
+            self._unread[file].discard(row)
+            if not self._unread[file]:
+                file.close()
 
     def arrays(self) -> dict[str, Any]:
-        return {"analysis": self._tiles} | self._tiles.fields()
+        fields = {name: (self.layout.shape, self.field_pieces(name)) for name in FIELDS}
+        return {"analysis": self} | mapped.shelved(fields)
 
 
 def flat_members(analysis: Array | Tiles, rows: slice) -> Array:

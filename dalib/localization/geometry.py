@@ -171,13 +171,17 @@ class Geometry:
 
     def gaps(self) -> Floats:
         """How far each observation is from the box around the state, in radii along the worst axis."""
-        low, high = self.state.min(axis=0), self.state.max(axis=0)  # NaN: could be anywhere
-        gap = np.maximum(low - self.obs, self.obs - high)
-        around = self.metric.period - (np.maximum(high, self.obs) - np.minimum(low, self.obs))
-        gap = np.minimum(gap, around) / self.metric.reach
-        if len(self.stretch):
-            gap *= self.stretch[:, 1 * (np.arange(gap.shape[1]) >= self.metric.flat)]
-        return np.fmax.reduce(gap, axis=1, initial=0.0)
+        worst, metric = np.zeros(len(self.obs)), self.metric
+        for axis, own in enumerate(self.obs.T):  # NumPy is slow along rows this short
+            low, high = self.state[:, axis].min(), self.state[:, axis].max()  # NaN: anywhere
+            gap = np.maximum(low - own, own - high)
+            if np.isfinite(period := metric.period[axis]):
+                gap = np.minimum(gap, period - (np.maximum(high, own) - np.minimum(low, own)))
+            gap /= metric.reach[axis]
+            if len(self.stretch):
+                gap *= self.stretch[:, int(axis >= metric.flat)]
+            np.fmax(worst, gap, out=worst)
+        return worst
 
     def may_reach(self) -> Mask:
         return self.gaps() <= EDGE**2

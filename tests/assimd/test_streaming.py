@@ -1,6 +1,7 @@
 """Members that stay on disk give the analysis of the same values in memory, in any format."""
 
 import os
+from tempfile import TemporaryFile
 
 import netCDF4
 import numpy as np
@@ -8,10 +9,12 @@ import pytest
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import dalib
 from assimd import Client
-from assimd.cli.local import run_locally
+from assimd.cli.local import LocalAnalysis, run_locally
+from assimd.cli.main import app
 from dalib.analysis import tiles
 from dalib.analysis.members import ArraySink
 from dalib.core import mapped
@@ -64,6 +67,42 @@ def test_every_way_of_storing_netcdf(tmp_path, streamed, storage, threads):
     result.save(tmp_path / "all.nc")
     with xr.open_dataset(tmp_path / "all.nc") as found:
         assert_allclose(found.temp, expected.analysis.temp, rtol=2e-7)
+
+
+@pytest.mark.parametrize("most_files", [1, 2, K])
+def test_members_that_are_read_once_give_up_their_room(tmp_path, streamed, most_files):
+    streamed.setattr(tiles, "_MOST_FILES", most_files)
+    streamed.setattr(tiles, "TemporaryFile", lambda: made.append(TemporaryFile()) or made[-1])  # noqa: SIM115
+    made = []
+    result, expected = check(tmp_path, STORAGE["classic"], {})
+    assert sum(not file.closed for file in made) == most_files
+    result.read_members_once()
+    result.write_members(targets := [tmp_path / f"{i}.once" for i in range(K)])
+    assert_holds(targets, expected.analysis)
+    assert all(file.closed for file in made)
+
+
+@pytest.mark.parametrize(
+    "more, is_once",
+    [
+        ("", True),
+        ("--summary mean.nc --feedback feedback.nc", True),
+        ("-o all.npz", False),
+        ("-o again/{member}.nc", False),
+        ("--increments increments.zip", False),
+        ("--in-place", False),
+    ],
+)
+def test_members_are_kept_for_any_other_output(tmp_path, streamed, more, is_once):
+    paths, promises = write(tmp_path, ocean(), STORAGE["classic"]), []
+    promise = LocalAnalysis.read_members_once
+    streamed.setattr(LocalAnalysis, "read_members_once", lambda own: promises.append(promise(own)))
+    streamed.chdir(tmp_path)
+    flags = f"obs.csv --local --radius 900 --obs-std 0.5 -o out/{{name}} {more}".split()
+    ended = CliRunner().invoke(app, ["analyse", *map(str, paths), *flags], catch_exceptions=False)
+    assert ended.exit_code == 0 and len(promises) == is_once
+    expected = dalib.analyse(ocean(), tmp_path / "obs.csv", **OPTIONS)
+    assert_holds([tmp_path / "out" / path.name for path in paths], expected.analysis)
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,7 @@ def gathered(
     allow_many_files()
     with ExitStack() as stack:
         files = [stack.enter_context((part.folder / _VALUES).open("rb")) for part in parts]
-        places = {index: (file, 0) for index, file in enumerate(files)}
-        tiles = Tiles(handover.problem.layout, handover.blocks, places)
+        tiles = Tiles(handover.problem.layout, handover.blocks, files)
         writing = stack.enter_context(ThreadPoolExecutor(1)).submit(_write_fields, out, plan, tiles)
         rest = handover.result((_sums(part.folder) for part in parts), threads)
         rest.provenance["timings"] = {"analysis": time.time() - plan.document["planned_at"]}

@@ -4,12 +4,13 @@ A term is a run's label, a number, or an object with a `label` that may have its
 be taken `over` another run's. A quantity is a dotted path, which may end in a slice such as `2:`.
 """
 
-import math
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
 import numpy as np
+
+from dalib.core.options import plain
 
 Entry = Mapping[str, Any]
 
@@ -63,10 +64,6 @@ def _measured(runs: Entry, term: Any, quantity: str) -> Any:
         return np.where(value == below, 1.0, value / below)
 
 
-def _plain(number: Any) -> float | None:
-    return float(number) if math.isfinite(number) else None
-
-
 def figure(runs: Entry, entry: Entry) -> dict[str, Any]:
     name, dot, position = entry["quantity"].partition(".")
     measured = _measured(runs, entry, entry["quantity"])
@@ -76,7 +73,7 @@ def figure(runs: Entry, entry: Entry) -> dict[str, Any]:
         "label": entry["label"],
         "quantity": entry.get("name", entry["quantity"]),
         "published": entry["value"],
-        "measured": _plain(measured),
+        "measured": plain(measured),
         "se": None if "over" in entry else error,
         "tolerance": allowed,
         "within": bool(abs(measured - entry["value"]) <= allowed * (1 + 1e-9)),
@@ -104,8 +101,8 @@ def claim(runs: Entry, entry: Entry) -> dict[str, Any]:
     worst, is_mean = int(np.argmax(excess)), entry.get("on_average", False)
     return {
         "claim": entry["claim"],
-        "lower": _plain(lower.mean() if is_mean else lower[worst]),
-        "higher": _plain(higher.mean() if is_mean else higher[worst]),
+        "lower": plain(lower.mean() if is_mean else lower[worst]),
+        "higher": plain(higher.mean() if is_mean else higher[worst]),
         "holds": bool((excess.mean() if is_mean else excess[worst]) < 0),
         "cases": len(excess),
         "cases_holding": int((excess < 0).sum()),

@@ -24,13 +24,9 @@ _CYCLE_COST = 2e4  # what a cycle costs however small the model, in steps of one
 
 
 def _shown(value: Any) -> str:
-    return (
-        f"{value:g}"
-        if isinstance(value, float)
-        else value
-        if isinstance(value, str)
-        else json.dumps(value)
-    )
+    if isinstance(value, float):
+        return f"{value:g}"
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _given(options: Any, **more: Any) -> dict[str, Any]:
