@@ -9,7 +9,7 @@ from dalib.experiments.presets import compare, presets
 Result = dict[str, Any]
 NOT_RUN = "This preset has not been run at full length."
 _VERDICTS = {True: "yes", False: "**no**"}
-_MOST_RUNS = 14
+_MOST_RUNS = 24
 
 
 def number(value: float | None, error: float | None = None) -> str:
