@@ -95,7 +95,7 @@ class TemporaryTiles(Tiles):
         k, together = layout.members, -(-layout.members // _MOST_FILES)
         firsts = [*range(0, k, together), *range(k, k + len(FIELDS) + 1)]
         self._lock, self.is_read_once = threading.Lock(), False
-        self._unread = {
+        self._unread: dict[IO[bytes], set[int]] = {
             stack.enter_context(TemporaryFile()): set(range(*ends))  # noqa: SIM115
             for ends in pairwise(firsts)
         }
