@@ -17,8 +17,10 @@ from redis import Redis
 from rq import Queue
 
 import dalib
+from assimd import Client
 from benchmarks.timing import Line, medians, ratio
 from benchmarks.workloads import grid
+from dalib.core.mapped import write_values
 from tests.support.cases import small_request
 from tests.support.server import Server, SystemRedis, as_json, npz
 from workers.process.spawning import spawn
@@ -55,21 +57,37 @@ def _bare_rq(folder: str) -> Iterator[Callable[[], object]]:
             worker.wait()
 
 
-def measure() -> Iterator[Line]:
+def _large(url: str, post: Callable[..., bytes], folder: str) -> Iterator[Line]:
     request = grid()
     spec = {name: request.pop(name) for name in ("method", "localization")}
     body = npz(spec, **request)
+    stored = np.frombuffer(body + post(body, "&format=npz"), np.uint8)
+
+    def over_http() -> object:
+        return np.load(io.BytesIO(post(body, "&format=npz")))["analysis"]
+
+    def in_process() -> object:
+        return dalib.analyse(**request, **spec, threads=1)
+
+    def plain_write() -> None:
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            write_values(file, stored)
+
+    served, own, written = medians(over_http, in_process, plain_write, rounds=15)
+    yield ratio("grid as npz over HTTP / in process", served, own, at_most=1.4)
+    yield ratio("the least: in process and a plain write / in process", own + written, own)
+    with Client(url) as client:
+        over_http.reset = lambda: [client.job(own["id"]).delete() for own in client.jobs()]
+        yield ratio("where each job is deleted", *medians(over_http, in_process, rounds=15))
+
+
+def measure() -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
         with (
             Server(folder, "--workers", "1", "--threads", "1") as server,
             poster(server.url) as post,
         ):
-            times = medians(
-                lambda: np.load(io.BytesIO(post(body, "&format=npz")))["analysis"],
-                lambda: dalib.analyse(**request, **spec, threads=1),
-                rounds=15,
-            )
-            yield ratio("grid as npz over HTTP / in process", *times, at_most=1.4)
+            yield from _large(server.url, post, folder)
             with _bare_rq(folder) as round_trip:
                 time.sleep(2)
                 times = medians(lambda: post(SMALL), round_trip, rounds=300)
