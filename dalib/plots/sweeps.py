@@ -68,7 +68,8 @@ def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats, quantity: str) 
         cell = rows.index(_text(run, down)), columns.index(_text(run, across))
         table[cell] = np.fmin(table[cell], floats([run[quantity]])[0])
     low, high = (scores.min(), scores.max()) if len(scores) else (0, 1)
-    top = min(high, 2.5 * low) or high  # a run that lost the truth would make the others alike
+    # A few runs that lost the truth would make all others alike.
+    top = 2.5 * low if len(scores) and 0 < np.median(scores) <= 2.5 * low < high else high
     image = axes.imshow(table, "cividis", aspect="auto", origin="lower", vmin=low, vmax=top)
     axes.figure.colorbar(
         image,
