@@ -20,6 +20,7 @@ QUANTITIES = {
     "blow_up_share": "share of the repeats that blew up",
     "largest_variance": "largest unobserved variance",
 }
+_MOST_CURVES = 21  # that colours and dashes tell apart
 Runs = list[dict[str, Any]]
 
 
@@ -56,7 +57,6 @@ def _curves(axes: Axes, path: str, filters: dict[str, Runs], quantity: str) -> N
         axes.set_xscale("log")
         plain_log_axis(axes.xaxis)
     axes.set(xlabel=whole(path), ylabel=QUANTITIES[quantity], ylim=(0, None))
-    axes.legend()
 
 
 def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats, quantity: str) -> None:
@@ -78,7 +78,7 @@ def _heat_map(axes: Axes, name: str, runs: Runs, scores: Floats, quantity: str) 
         extend="max" if top < high else "neither",
     )
     if scored := [run for run in runs if run[quantity] is not None]:
-        best = min(scored, key=lambda run: (run["blow_ups"], run[quantity]))  # as in `best`
+        best = min(scored, key=lambda run: (run["blow_ups"], run["rmse"] or 0))  # as in `best`
         corner = columns.index(_text(best, across)) - 0.5, rows.index(_text(best, down)) - 0.5
         axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor=COLOURS[4], lw=2.5))
     if table.size <= 120:
@@ -119,6 +119,7 @@ def sweep(result: Record, quantity: str = "rmse") -> Figure:
     figure, all_axes = panels(len(curves) + len(maps), height=4)
     for axes, (path, filters) in zip(all_axes, curves.items(), strict=False):
         _curves(axes, path, filters, quantity)
+        axes.legend()
     for axes, (name, runs) in zip(all_axes[len(curves) :], maps, strict=True):
         _heat_map(axes, name, runs, scores[np.isfinite(scores)], quantity)
     return figure
@@ -132,7 +133,10 @@ def largest_variance(result: Record) -> Figure:
         others = (f"{other}={_text(run, other)}" for other in run["point"] if other != path)
         curves.setdefault(", ".join([run["filter"], *others]), []).append(run)
     figure, (axes,) = panels(1)
-    _curves(axes, path, dict(list(curves.items())[:8]), "largest_variance")
+    _curves(axes, path, dict(list(curves.items())[:_MOST_CURVES]), "largest_variance")
+    if len(curves) > _MOST_CURVES:
+        axes.set_title(f"The first {_MOST_CURVES} of {len(curves)} curves")
+    legend_below(figure, axes)
     return figure
 
 
@@ -147,7 +151,7 @@ def _paired(runs: Runs, quantity: str) -> dict[str, Floats]:
         )
     return {
         name: np.array(sorted(rows, key=itemgetter(0))).T
-        for name, rows in list(curves.items())[:21]
+        for name, rows in list(curves.items())[:_MOST_CURVES]
     }
 
 
