@@ -3,7 +3,6 @@
 Writing a block into its places in a whole array would take five times as long.
 """
 
-import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -94,7 +93,7 @@ class TemporaryTiles(Tiles):
         weakref.finalize(self, (stack := ExitStack()).close)
         k, together = layout.members, -(-layout.members // _MOST_FILES)
         firsts = [*range(0, k, together), *range(k, k + len(FIELDS) + 1)]
-        self._lock, self.is_read_once = threading.Lock(), False
+        self.is_read_once = False
         self._unread: dict[IO[bytes], set[int]] = {
             stack.enter_context(TemporaryFile()): set(range(*ends))  # noqa: SIM115
             for ends in pairwise(firsts)
@@ -109,10 +108,7 @@ class TemporaryTiles(Tiles):
     def write(self, block: Block, members: Floats, fields: dict[str, Floats]) -> None:
         for row, values in enumerate(_rows(self.layout, members, fields)):
             file, offset = self._place(row, block.index)
-            with self._lock:
-                file.seek(offset)
-                mapped.write_values(file, values)
-                file.flush()
+            mapped.write_values_at(file.fileno(), values, offset)
 
     def _in_order(self, row: int) -> Iterator[Array]:
         yield from super()._in_order(row)
