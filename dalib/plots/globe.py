@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dalib.core.result import Record
 from dalib.plots.chart import floats, whole
@@ -26,6 +28,21 @@ _KINDS = ("", "background_")
 def _periods(result: Record) -> list[tuple[int, str]]:
     periods = list(enumerate(result.document["maps"]["periods"]))
     return periods[1:4] or periods
+
+
+def _scale_to_fit(axes: Axes) -> None:
+    """A free run is tens of times worse than the filters. A narrow panel has room for few numbers."""
+    low, high = axes.dataLim.intervalx
+    if 0 < 10 * low < high:
+        axes.set_xscale("log")
+        plain_log_axis(axes.xaxis)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 100 * low else (1,)))
+    else:
+        axes.locator_params(axis="x", nbins=3, min_n_ticks=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+    if low < 0.01:
+        axes.tick_params(axis="x", labelrotation=45)
 
 
 def _by_level(
@@ -54,10 +71,8 @@ def _by_level(
         axes.set(
             xlabel=f"{what} of {name} ({layers[chosen[0]]['units']})",
             title=whole(period[1]),
-            xscale="log",  # a free run is tens of times worse than the filters
         )
-        plain_log_axis(axes.xaxis)
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        _scale_to_fit(axes)
         axes.invert_yaxis()
     legend_below(figure, all_axes[0])
     return figure

@@ -129,6 +129,17 @@ def test_a_global_model_s_error_map_has_coasts_and_each_value_in_its_place():
     assert "coast" in [line.get_gid() for line in axes.lines]
 
 
+@pytest.mark.parametrize("errors", [[0.061, 0.068], [0.3, 2.5], [0.12, 9], [2e-5, 3e-3]])
+def test_errors_by_level_have_two_numbers_on_their_axis(errors):
+    layers = [{"variable": "t", "name": f"t {p} hPa", "units": "K"} for p in (200, 500)]
+    run = dict.fromkeys(("rmse_by_variable", "background_rmse_by_variable"), errors)
+    run |= {"label": "letkf", "rmse": 1}
+    document = {"maps": {"periods": ["all"], "layers": layers}, "runs": [run], "best_by_filter": {}}
+    (axes,) = Plot("globe:levels").draw(Record(document, {})).axes
+    low, high = axes.get_xlim()
+    assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", {case.members: name for name, case in CASES.items()}.values())
 def test_each_kind_of_plot_of_each_real_variable_draws(data, tmp_path, name):
