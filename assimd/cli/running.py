@@ -130,12 +130,10 @@ class Order:
 
     def _reads_members_once(self) -> bool:
         """Whether one set of members' files is all that is made of the analysed members."""
-        readers = [
-            result_format is None and names_members(path)
-            for path, result_format in self.outputs
-            if result_format not in ("summary", "csv", "feedback")
-        ]
-        return not self.plots and readers + [True] * self.in_place == [True]
+        others = [own for own in self.outputs if own[1] not in ("summary", "csv", "feedback")]
+        if self.plots or len(others) + self.in_place != 1:
+            return False
+        return all(kind is None and names_members(path) for path, kind in others)
 
     @contextmanager
     def _finished(self) -> Iterator["Job | LocalResult"]:

@@ -11,7 +11,7 @@ import xxhash
 from dalib.core.arrays import as_array, is_sparse
 from dalib.core.deferred import Members, Points
 from dalib.core.errors import InputError, unknown_name
-from dalib.core.mapped import let_go
+from dalib.core.mapped import bytes_of, let_go
 from dalib.core.options import Options
 from dalib.core.result import Result
 from dalib.core.threads import serial_blas
@@ -58,9 +58,9 @@ def _checksum(array: Any) -> str:
     array = array.tocsr() if is_sparse(array) else array
     for part in (array.data, array.indices, array.indptr) if is_sparse(array) else (array,):
         digest.update(f"{part.dtype.str}{part.shape}".encode())
-        data = np.ascontiguousarray(part).reshape(-1).view(np.uint8)
+        data = bytes_of(part)
         for start in range(0, len(data), _BLOCK):
-            digest.update(data[start : start + _BLOCK].data)
+            digest.update(data[start : start + _BLOCK])
             let_go(part)
     return digest.hexdigest()
 

@@ -103,20 +103,21 @@ def read_rows(rows: Array, descriptor: int, offset: int) -> None:
         rows[:] = together.reshape(rows.shape)
 
 
-def _bytes_of(array: Array) -> memoryview:
+def bytes_of(array: Array) -> memoryview:
+    """In C order."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def write_values(file: IO[bytes], array: Array) -> None:
-    """In C order. For a larger write Linux wants huge pages, which a virtual machine is slow to give."""
-    data = _bytes_of(array)
+    """For a larger write Linux wants huge pages, which a virtual machine is slow to give."""
+    data = bytes_of(array)
     for start in range(0, len(data), _WRITE):
         file.write(data[start : start + _WRITE])
 
 
 def write_values_at(descriptor: int, array: Array, offset: int) -> None:
     """Likewise, where several threads share a file."""
-    data, done = _bytes_of(array), 0
+    data, done = bytes_of(array), 0
     while done < len(data):
         done += os.pwrite(descriptor, data[done : done + _WRITE], offset + done)
 
