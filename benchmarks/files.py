@@ -30,7 +30,13 @@ CORES = sorted(os.sched_getaffinity(0))
 
 class Process:
     def __init__(self, folder: Path, *arguments: str, cores: int = 1) -> None:
-        self._folder, self._arguments, self.cores, self.peak = folder, arguments, CORES[:cores], 0
+        self._folder, self._arguments, self.cores = folder, arguments, CORES[:cores]
+        self._peaks: list[int] = []
+
+    @property
+    def peak(self) -> int:
+        """Bytes. The first run is left out, as it is of the times: it may compile the kernels."""
+        return max(self._peaks[1:])
 
     def reset(self) -> None:
         # ext4 would flush what replaces them.
@@ -46,7 +52,7 @@ class Process:
             cwd=self._folder,
             preexec_fn=lambda: os.sched_setaffinity(0, self.cores),
         )
-        self.peak = max(self.peak, 1024 * int(output))
+        self._peaks.append(1024 * int(output))
 
 
 class Together:

@@ -9,6 +9,7 @@ from types import FrameType
 import uvicorn
 
 from dalib.core.parser import shield_parser
+from dalib.core.process import tune_process
 from service.app import create_app
 from workers.process.logs import start_logging
 from workers.process.spawning import follow_parent
@@ -18,6 +19,7 @@ from workers.settings import Settings
 def main(descriptor: int) -> None:
     follow_parent()
     shield_parser()
+    tune_process()
     settings, stopping = Settings.handed_over(), threading.Event()
     start_logging(settings)
 

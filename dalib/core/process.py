@@ -5,7 +5,7 @@ import sys
 
 
 def tune_process() -> None:
-    # glibc would hand each block's arrays back, and then fault them in anew.
+    # glibc would hand the memory of each block or response back, and then fault them in anew.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(-1, 1 << 27)  # M_TRIM_THRESHOLD
         mallopt(-3, 1 << 25)  # M_MMAP_THRESHOLD
