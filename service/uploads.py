@@ -1,4 +1,7 @@
-"""A request's body goes to disk as it arrives, so its size never shows in the gateway's memory."""
+"""A request's body goes to disk as it arrives, so its size never shows in the gateway's memory.
+
+A job's npz is only written unpacked, as long as all bodies on their way in have few bytes together.
+"""
 
 import hashlib
 from collections.abc import AsyncIterator, Callable
@@ -10,9 +13,10 @@ from typing import Annotated, Any, Generic, TypeVar
 from fastapi import Header, Request
 from starlette.concurrency import run_in_threadpool
 
+from dalib.formats.sniffing import starts_as_npz
 from service.gateway import Gateway
 from workers.faults import Fault, over_limit, storage_away
-from workers.room import Room, TooHeavy
+from workers.room import LIGHT_BYTES, Room, TooHeavy
 from workers.store.caches import is_there
 from workers.store.directory import new_id
 from workers.store.jobs import Job
@@ -57,6 +61,7 @@ class Upload(Generic[S]):
     earlier: S | None  # what it repeats, which has been counted already
     size: int = 0
     is_archive: bool = False  # unpacking one is mostly copying, which leaves the GIL free
+    held: bytes | None = None  # an npz for which there is no `body`
 
     @property
     def body(self) -> Path:
@@ -90,17 +95,21 @@ def _append(path: Path, chunks: list[bytes]) -> None:
         file.writelines(chunks)
 
 
-async def _store_body(upload: Upload[Any], claim: Callable[[int], None]) -> None:
+async def _store_body(upload: Upload[Any], claim: Callable[[int], None], may_hold: bool) -> None:
     chunks, written, head = list[bytes](), 0, b""
     async for chunk in upload.request.stream():
-        upload.size, head = upload.size + len(chunk), head or chunk[:2]
+        upload.size, head = upload.size + len(chunk), head or chunk
         claim(upload.size)
         chunks.append(chunk)
-        if upload.size - written >= _BLOCK:
+        may_hold &= starts_as_npz(head) and upload.gateway.arriving.total() <= LIGHT_BYTES
+        if not may_hold and upload.size - written >= _BLOCK:
             await run_in_threadpool(_append, upload.body, chunks)
             chunks, written = [], upload.size
-    await run_in_threadpool(_append, upload.body, chunks)
-    upload.is_archive = head == b"PK"
+    if may_hold:
+        upload.held = b"".join(chunks)
+    else:
+        await run_in_threadpool(_append, upload.body, chunks)
+    upload.is_archive = head.startswith(b"PK")
 
 
 @asynccontextmanager
@@ -133,7 +142,8 @@ async def received(
 
     try:
         claim(int(request.headers.get("content-length", 0)))
-        await _store_body(upload := Upload(request, gateway, folder, room, own_id, earlier), claim)
+        upload = Upload(request, gateway, folder, room, own_id, earlier)
+        await _store_body(upload, claim, may_hold=kind is Job)
         yield upload
     except FileNotFoundError:
         if await run_in_threadpool(is_there, folder):

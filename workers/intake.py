@@ -35,10 +35,10 @@ from workers.store.keys import User
 
 @dataclass(frozen=True)
 class Envelope:
-    """A body on disk, and what came with it."""
+    """A body, and what came with it."""
 
     kind: str
-    body: Path  # its folder is scratch space
+    body: Path | bytes  # a file, whose folder is scratch space, or an npz itself
     content_type: str
     query_spec: str | None
     user: User
@@ -79,12 +79,15 @@ class _Reader:
             raise InputError(f"{quoted(name)} was given twice.")
         self.loose |= values
 
+    def add_npz(self, source: Path | bytes, name: str) -> None:
+        if spec := npz.unpack(source, name, self.array_path, self.limits, self.room.take):
+            self.packed_spec = read_object(spec, "spec", self.limits)
+
     def add_whole(self, path: Path, name: str) -> None:
         """A file that holds many arrays, or all of the request."""
         found = format_of(path, name)
         if found == "npz":
-            if spec := npz.unpack(path, name, self.array_path, self.limits, self.room.take):
-                self.packed_spec = read_object(spec, "spec", self.limits)
+            self.add_npz(path, name)
         elif found in MEMBER_FORMATS:
             self.add_file("data", path, name, found)
         elif found == "json" or "json" in self.envelope.content_type:
@@ -256,7 +259,9 @@ class _Reader:
 def unpack(envelope: Envelope, draft: Path, room: Room) -> Submission:
     submission = Submission(Bundle(draft))
     reader = _Reader(envelope, submission, room)
-    if envelope.content_type.lower().startswith("multipart/form-data"):
+    if isinstance(envelope.body, bytes):
+        reader.add_npz(envelope.body, "the body")
+    elif envelope.content_type.lower().startswith("multipart/form-data"):
         for part in split_parts(envelope.body, envelope.content_type):
             reader.add_part(part)
     elif envelope.body.stat().st_size or envelope.query_spec is None:

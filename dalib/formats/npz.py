@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz. Nothing is allocated by what a header claims, and nothing is unpickled."""
 
+import errno
 import lzma
 import math
 import shutil
@@ -15,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dalib.core.errors import quoted
+from dalib.core.errors import InputError, quoted
 from dalib.core.parser import undisturbed
 from dalib.core.types import Array
 from dalib.formats.json import to_json
@@ -27,7 +28,7 @@ _MAX_SPEC = 1 << 26
 _BLOCK = 1 << 20
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, RuntimeError,
-    UnicodeDecodeError, OverflowError,
+    ValueError, OverflowError,
 )  # fmt: skip
 _BAD_HEADER = (
     ValueError, TypeError, IndexError, SyntaxError, RecursionError, tokenize.TokenError,
@@ -75,21 +76,20 @@ def check_npy(path: Path, name: str) -> None:
 
 
 @contextmanager
-def _opened(source: Path, name: str) -> Iterator[zipfile.ZipFile]:
+def _opened(source: Path | bytes, name: str) -> Iterator[zipfile.ZipFile]:
     try:
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(source if isinstance(source, Path) else BytesIO(source)) as archive:
             yield archive
+    except InputError:
+        raise
     except (*_DAMAGE, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in (
-            None,
-            22,
-        ):  # 22: seek before the start
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # a bad seek
             raise
         raise unreadable(f"{name} is not a whole .npz file: {quoted(str(error), 120)}.") from None
 
 
 def _walk(
-    source: Path,
+    source: Path | bytes,
     name: str,
     limits: Limits,
     take: Callable[[str, bytes, IO[bytes]], None],
@@ -122,7 +122,7 @@ def _walk(
 
 
 def unpack(
-    source: Path,
+    source: Path | bytes,
     name: str,
     target: Callable[[str], Path],
     limits: Limits,

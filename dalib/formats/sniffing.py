@@ -59,8 +59,12 @@ def is_text(head: bytes) -> bool:
     return len(re.findall(r"[\x00-\x08\x0e-\x1f]", text)) <= len(text) / 50
 
 
+def starts_as_npz(head: bytes) -> bool:
+    return head.startswith(b"PK\x03\x04") and b".npy" in head[:300]  # the name of the first entry
+
+
 def _zipped(path: Path, head: bytes, name: str) -> str:
-    if b".npy" in head[:300]:  # the name of the first entry
+    if starts_as_npz(head):
         return "npz"
     with (
         suppress(zipfile.BadZipFile, NotImplementedError, UnicodeError),

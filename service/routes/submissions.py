@@ -70,8 +70,9 @@ async def _accept(
     async with received(request, gateway, Job, key) as upload:
         directory, earlier = gateway.ledger.directory, upload.earlier
         envelope = intake.Envelope(
-            kind.name, upload.body, request.headers.get("content-type", ""), query.spec, user,
-            directory, wants_fingerprint=key is not None, is_repeat=earlier is not None,
+            kind.name, upload.held or upload.body, request.headers.get("content-type", ""),
+            query.spec, user, directory, wants_fingerprint=key is not None,
+            is_repeat=earlier is not None,
         )  # fmt: skip
         light = LIGHT_BYTES if upload.is_archive else _LIGHT_TEXT
         submission = await upload.unpacked(light, intake.unpack, envelope)

@@ -38,22 +38,20 @@ DECLARED = [
 ]
 
 
-def admitted(folder, kind, request, room=None):
+def admitted(folder, kind, request, room=None, held=False):
     room = room or Room(Settings(), 0)
-    (folder / "draft").mkdir()
+    (folder / "draft").mkdir(parents=True)
     (body := folder / "body").write_bytes(
         request if isinstance(request, bytes) else json.dumps(request).encode()
     )
     envelope = intake.Envelope(
-        kind, body, "", None, LOCAL_USER, DataDirectory.open(folder / "data")
+        kind, request if held else body, "", None, LOCAL_USER, DataDirectory.open(folder / "data")
     )
     return intake.admit(kind, intake.unpack(envelope, folder / "draft", room), room.settings)
 
 
 @pytest.mark.parametrize(("kind", "body"), DECLARED, ids=[kind for kind, _ in DECLARED])
 def test_nothing_is_allocated_by_a_declared_size(tmp_path, kind, body):
-    for folder in ("warm", "measured"):
-        (tmp_path / folder).mkdir()
     with suppress(DalibError):
         admitted(tmp_path / "warm", kind, body)
     tracemalloc.start()
@@ -87,6 +85,26 @@ def test_the_quota_is_asked_before_an_archive_is_unpacked(tmp_path):
     with pytest.raises(Fault, match="MAX_STORED_BYTES"):
         admitted(tmp_path, "analysis", zeros, Room(Settings(max_stored_bytes="3MB"), 0))
     assert not list((tmp_path / "draft").iterdir())
+
+
+def test_a_damaged_npz_fares_alike_in_memory_and_on_disk(tmp_path):
+    def outcome(folder, body, held):
+        try:
+            arrays = admitted(folder / str(held), "analysis", body, held=held).bundle.arrays
+        except DalibError as error:
+            return error.code
+        return {name: values.tobytes() for name, values in arrays.items()}
+
+    whole = npz(**SMALLEST)
+    directory = whole.rindex(b"PK\1\2")
+    bodies = [whole[:size] for size in range(50, len(whole), 37)]
+    bodies += [whole[:i] + b"\x7f" + whole[i + 1 :] for i in range(directory, len(whole))]
+    outcomes = [
+        [outcome(tmp_path / str(i), body, held) for held in (False, True)]
+        for i, body in enumerate(bodies)
+    ]
+    assert all(on_disk == held for on_disk, held in outcomes)
+    assert {type(held) for _, held in outcomes} == {str, dict}
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +177,35 @@ def test_an_archive_that_unpacks_to_much_goes_to_a_helper_whole(lab):
         assert first.json()["arrays"]["b"]["shape"] == [5 * 10**6]
         assert again.json() == first.json()  # although a second would pass the quota
         assert http.post("/v1/datasets", content=zeros).status_code == 429
+
+
+@pytest.mark.slow
+def test_an_npz_is_held_in_memory_only_while_few_bytes_arrive(lab):
+    background = np.arange(3e6).reshape(3, -1)  # more than the sockets' buffers take
+    key, body = (
+        lab.keys.create("sender"),
+        npz(**SMALLEST | {"background": background}, obs_index=[0]),
+    )
+    eventually(lambda: not list(lab.data_dir.glob("tmp/*/*/body")))
+    with begun(lab, key, "analyses", body[: -(2 << 20)], len(body)) as line:
+        assert not list(lab.data_dir.glob("tmp/*/*/body"))
+        with begun(lab, lab.keys.create("other"), "datasets", bytes(2 << 20), 50 * 10**6):
+            eventually(lambda: list(lab.data_dir.glob("tmp/*/*/body")))
+            line.sendall(body[-(2 << 20) : -1])
+            eventually(lambda: len(list(lab.data_dir.glob("tmp/*/*/body"))) == 2)
+        line.sendall(body[-1:])
+        assert line.recv(12) == b"HTTP/1.1 202"
+    with lab.client(key) as http:
+        (job,) = http.get("/v1/jobs").json()["jobs"]
+    (stored,) = lab.data_dir.glob(f"**/{job['id']}/background.npy")
+    np.testing.assert_array_equal(np.load(stored), background)
+
+
+@pytest.mark.slow
+def test_a_held_npz_that_unpacks_to_much_goes_to_a_helper(lab):
+    background = np.zeros((3, 15 * 10**5))
+    zeros = npz(compressed=True, **SMALLEST | {"background": background}, obs_index=[0])
+    with lab.client(lab.keys.create("holder")) as http:
+        job = http.post("/v1/analyses", content=zeros).json()
+    (stored,) = lab.data_dir.glob(f"**/{job['id']}/background.npy")
+    np.testing.assert_array_equal(np.load(stored), background)
