@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import httpx
@@ -9,6 +10,8 @@ from tests.support.server import Server, SystemRedis
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# A shell's background job ignores Ctrl-C, and so would the processes to which tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
