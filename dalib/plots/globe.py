@@ -17,7 +17,7 @@ from dalib.plots.maps.drawing import draw_outlines
 from dalib.plots.maps.nearest import nodes_at
 from dalib.plots.maps.outlines import coasts, graticule
 from dalib.plots.maps.window import Window
-from dalib.plots.style import COLOURS, legend_below, panels, plain_log_axis
+from dalib.plots.style import COLOURS, legend_below, panels, plain_log_axis, say_if_cut
 from dalib.plots.twin import shown_runs
 from dalib.plots.variable import Plane
 
@@ -28,6 +28,11 @@ _KINDS = ("", "background_")
 def _periods(result: Record) -> list[tuple[int, str]]:
     periods = list(enumerate(result.document["maps"]["periods"]))
     return periods[1:4] or periods
+
+
+def _say_what_is_shown(figure: Figure, result: Record) -> None:
+    say_if_cut(figure, shown_runs(result, _MOST_RUNS), result.document["runs"], "runs")
+    say_if_cut(figure, _periods(result), result.document["maps"]["periods"][1:], "periods")
 
 
 def _scale_to_fit(axes: Axes) -> None:
@@ -75,6 +80,7 @@ def _by_level(
         _scale_to_fit(axes)
         axes.invert_yaxis()
     legend_below(figure, all_axes[0])
+    _say_what_is_shown(figure, result)
     return figure
 
 
@@ -119,4 +125,5 @@ def error_map(result: Record, layer: int, kind: str = "rmse_map") -> Figure:
         axes.set_title(f"{whole(run['label'], 28)}, {whole(period, 14)}", size=9)
     stage = "Forecast" if kind.startswith("background") else "Analysis"
     figure.suptitle(f"{stage} RMSE of {about['name']}", x=0.01, ha="left")
+    _say_what_is_shown(figure, result)
     return figure

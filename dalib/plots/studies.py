@@ -1,6 +1,8 @@
 """Plots of the experiments that do not cycle."""
 
+from collections.abc import Sized
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -8,13 +10,34 @@ from matplotlib.figure import Figure
 
 from dalib.core.result import Record
 from dalib.plots.chart import floats, whole
-from dalib.plots.style import COLOURS, ink, legend_below, make_room, panels, plain_log_axis
+from dalib.plots.style import (
+    COLOURS,
+    ink,
+    legend_below,
+    make_room,
+    panels,
+    plain_log_axis,
+    say_if_cut,
+)
+
+Runs = list[dict[str, Any]]
+
+
+def _filters(runs: Runs) -> list[str]:
+    """As many as there are colours."""
+    return list(dict.fromkeys(run["filter"] for run in runs))[: len(COLOURS)]
+
+
+def _say_what_is_shown(figure: Figure, runs: Runs, cases: Sized, filters: Sized) -> None:
+    say_if_cut(figure, cases, {run["case"] for run in runs}, "cases")
+    say_if_cut(figure, filters, {run["filter"] for run in runs}, "filters")
 
 
 def distances(result: Record) -> Figure:
     runs, cases = result.document["runs"], [case["label"] for case in result.document["cases"]][:40]
     figure, (axes,) = panels(1, height=1.5 + 0.35 * len(cases))
-    for name in dict.fromkeys(run["filter"] for run in runs):
+    filters = _filters(runs)
+    for name in filters:
         own = [run for run in runs if run["filter"] == name and run["case"] in cases]
         l2, error = (floats([run[key] for run in own]) for key in ("l2", "l2_se"))
         axes.errorbar(
@@ -32,6 +55,7 @@ def distances(result: Record) -> Figure:
         ylim=(len(cases) - 0.5, -0.5),
     )
     figure.legend(loc="outside lower center", ncols=3)
+    _say_what_is_shown(figure, runs, cases, filters)
     return figure
 
 
@@ -58,13 +82,15 @@ def third_moment(result: Record) -> Figure:
             )
         axes.set(title=whole(case["label"], 26), xlabel="observation", ylabel="third moment")
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    _say_what_is_shown(figure, result.document["runs"], cases, _filters(result.document["runs"]))
     return figure
 
 
 def density(result: Record, number: int) -> Figure:
     case = result.document["cases"][number]
     grid, densities = result.arrays[f"axes_{number}"], result.arrays[f"densities_{number}"]
-    names = ["exact posterior", *case["filters"]]
+    filters = case["filters"][: len(COLOURS)]
+    names = ["exact posterior", *filters]
     if len(grid) == 1:
         figure, (axes,) = panels(1)
         for name, values, colour in zip(names, densities, (ink(), *COLOURS), strict=False):
@@ -72,19 +98,21 @@ def density(result: Record, number: int) -> Figure:
         axes.set(xlabel="state", ylabel="density")
         axes.legend()
     else:
-        figure, all_axes = panels(min(len(names), 6), 2, height=3.2)
+        figure, all_axes = panels(len(names), 2, height=3.2)
         for axes, name, values in zip(all_axes, names, densities, strict=False):
             shown = np.log10(np.maximum(values / densities.max(), 1e-4))
             filled = axes.contourf(*grid, shown, np.linspace(-4, 0, 9), cmap="cividis")
             axes.set(title=name, xlabel="first value", ylabel="second value")
         figure.colorbar(filled, ax=all_axes, label="log10 of the density over its peak")
     figure.suptitle(f"{whole(case['label'])}: after observing 0.5", x=0.01, ha="left")
+    say_if_cut(figure, filters, case["filters"], "filters")
     return figure
 
 
 def error_growth(result: Record) -> Figure:
     (run,), (figure, (over_time, by_size)) = result.document["runs"], panels(2, 2, height=4.2)
-    for curve in run["curves"][:20]:
+    curves = run["curves"][:20]
+    for curve in curves:
         over_time.semilogy(
             curve["times"],
             floats(curve["errors"]) / run["saturation"],
@@ -117,6 +145,7 @@ def error_growth(result: Record) -> Figure:
     plain_log_axis(by_size.xaxis)
     if run["regimes"]:
         figure.legend(loc="outside lower center", ncols=3)
+    say_if_cut(figure, curves, run["curves"], "curves")
     return figure
 
 
@@ -159,19 +188,21 @@ def influence(result: Record) -> Figure:
     runs = result.document["runs"]
     cases = list(dict.fromkeys(run["case"] for run in runs))[:12]
     figure, all_axes = panels(len(cases), 3, height=2.4)
+    filters = _filters(runs)
     for case, axes in zip(cases, all_axes, strict=True):
-        for run in (run for run in runs if run["case"] == case):
+        for run in (run for run in runs if run["case"] == case and run["filter"] in filters):
             axes.plot(*run["influence"].values(), label=run["filter"])
         axes.set(title=whole(case, 26), xlabel="place of the outliers", ylabel="third moment")
     make_room(figure, (axes.get_title("left") for axes in all_axes))
     legend_below(figure, all_axes[0], 3)
     figure.suptitle("Influence functions", x=0.01, ha="left")
+    _say_what_is_shown(figure, runs, cases, filters)
     return figure
 
 
 def oscillator_skill(result: Record) -> Figure:
     runs, (figure, (axes,)) = result.document["runs"], panels(1)
-    factors = dict.fromkeys(run["inflation"] for run in runs)
+    factors = list(dict.fromkeys(run["inflation"] for run in runs))
     for factor, colour in zip(factors, COLOURS, strict=False):
         own = sorted((run for run in runs if run["inflation"] == factor), key=itemgetter("gamma_y"))
         for key, style, name in (
@@ -182,4 +213,5 @@ def oscillator_skill(result: Record) -> Figure:
             axes.plot(x, y, style, color=colour, label=f"inflation {factor:g}, {name}")
     axes.set(xlabel="damping of the unobserved oscillator", ylabel="squared error, ETKF over VLKF")
     legend_below(figure, axes)
+    say_if_cut(figure, factors[: len(COLOURS)], factors, "inflations")
     return figure

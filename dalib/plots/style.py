@@ -1,6 +1,6 @@
 """One look for all figures."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from contextlib import AbstractContextManager
 from io import BytesIO
 from typing import Any
@@ -70,6 +70,14 @@ def legend_below(figure: Figure, axes: Axes, columns: int = 2) -> None:
 def make_room(figure: Figure, labels: Iterable[str]) -> None:
     """For titles or ticks that lie above one another, and take more than a line each."""
     figure.set_figheight(figure.get_figheight() + 0.18 * sum(own.count("\n") for own in labels))
+
+
+def say_if_cut(figure: Figure, shown: Sized, given: Sized, what: str) -> None:
+    """Under its title, a figure says how much it has no room for."""
+    if len(shown) < len(given):
+        lines = figure.get_suptitle(), f"{len(shown)} of {len(given)} {what} are shown"
+        figure.suptitle("\n".join(filter(None, lines)), x=0.01, ha="left")
+        figure.set_figheight(figure.get_figheight() + 0.2)
 
 
 def ink() -> str:

@@ -1,7 +1,6 @@
 """A sweep as curves, or over two options as heat maps."""
 
 import json
-from itertools import cycle
 from operator import itemgetter
 from typing import Any
 
@@ -13,7 +12,7 @@ from matplotlib.patches import Rectangle
 from dalib.core.result import Record
 from dalib.core.types import Floats
 from dalib.plots.chart import floats, whole
-from dalib.plots.style import COLOURS, ink, legend_below, panels, plain_log_axis, width
+from dalib.plots.style import COLOURS, ink, legend_below, panels, plain_log_axis, say_if_cut, width
 
 QUANTITIES = {
     "rmse": "RMSE, with two standard errors",
@@ -21,7 +20,9 @@ QUANTITIES = {
     "largest_variance": "largest unobserved variance",
 }
 _MOST_CURVES = 21  # that colours and dashes tell apart
+_MOST_MAPS = 8
 Runs = list[dict[str, Any]]
+Paired = list[tuple[str, Floats]]
 
 
 def _text(run: dict[str, Any], path: str) -> str:
@@ -35,7 +36,10 @@ def _values(runs: Runs, path: str) -> list[str]:
     return list(dict.fromkeys(_text(run, path) for run in runs))
 
 
-def _curves(axes: Axes, path: str, filters: dict[str, Runs], quantity: str) -> None:
+def _curves(axes: Axes, path: str, given: dict[str, Runs], quantity: str) -> None:
+    filters = dict(list(given.items())[:_MOST_CURVES])
+    if len(filters) < len(given):
+        axes.set_title(f"{len(filters)} of {len(given)} curves are shown")
     points = [run["point"][path] for runs in filters.values() for run in runs]
     numeric = all(type(point) in (int, float) for point in points)
     for name, runs in filters.items():
@@ -114,7 +118,8 @@ def sweep(result: Record, quantity: str = "rmse") -> Figure:
     for name, runs in by_filter.items():
         if len(runs[0]["point"]) == 1:
             curves.setdefault(next(iter(runs[0]["point"])), {})[name] = runs
-    maps = [(name, runs) for name, runs in by_filter.items() if len(runs[0]["point"]) > 1][:8]
+    all_maps = [(name, runs) for name, runs in by_filter.items() if len(runs[0]["point"]) > 1]
+    maps = all_maps[:_MOST_MAPS]
     scores = floats([run[quantity] for _, runs in maps for run in runs])
     figure, all_axes = panels(len(curves) + len(maps), height=4)
     for axes, (path, filters) in zip(all_axes, curves.items(), strict=False):
@@ -122,6 +127,7 @@ def sweep(result: Record, quantity: str = "rmse") -> Figure:
         axes.legend()
     for axes, (name, runs) in zip(all_axes[len(curves) :], maps, strict=True):
         _heat_map(axes, name, runs, scores[np.isfinite(scores)], quantity)
+    say_if_cut(figure, maps, all_maps, "heat maps")
     return figure
 
 
@@ -133,14 +139,12 @@ def largest_variance(result: Record) -> Figure:
         others = (f"{other}={_text(run, other)}" for other in run["point"] if other != path)
         curves.setdefault(", ".join([run["filter"], *others]), []).append(run)
     figure, (axes,) = panels(1)
-    _curves(axes, path, dict(list(curves.items())[:_MOST_CURVES]), "largest_variance")
-    if len(curves) > _MOST_CURVES:
-        axes.set_title(f"The first {_MOST_CURVES} of {len(curves)} curves")
+    _curves(axes, path, curves, "largest_variance")
     legend_below(figure, axes)
     return figure
 
 
-def _paired(runs: Runs, quantity: str) -> dict[str, Floats]:
+def _paired(runs: Runs, quantity: str) -> Paired:
     """Of two filters with the same sweep: for each value of all paths but the last, that and both scores."""
     *others, path = runs[0]["point"]
     curves: dict[str, list[Floats]] = {}
@@ -149,22 +153,20 @@ def _paired(runs: Runs, quantity: str) -> dict[str, Floats]:
         curves.setdefault(name, []).append(
             floats([one["point"][path], one[quantity], two[quantity]])
         )
-    return {
-        name: np.array(sorted(rows, key=itemgetter(0))).T
-        for name, rows in list(curves.items())[:_MOST_CURVES]
-    }
+    return [(name, np.array(sorted(rows, key=itemgetter(0))).T) for name, rows in curves.items()]
 
 
-def _ratios(axes: Axes, runs: Runs, quantity: str) -> None:
-    for name, (x, one, two) in _paired(runs, quantity).items():
+def _ratios(axes: Axes, runs: Runs, curves: Paired) -> None:
+    for name, (x, one, two) in curves:
         axes.plot(x, one / two, marker="o", markersize=4, label=whole(name, 40))
     axes.axhline(1, color=ink(), linewidth=0.8, linestyle="--")
     axes.set(xlabel=whole([*runs[0]["point"]][-1], 36), ylabel="ratio")
 
 
-def _finished(figure: Figure, axes: Axes, runs: Runs, more: str = "") -> Figure:
+def _finished(figure: Figure, axes: Axes, runs: Runs, shown: Paired, more: str = "") -> Figure:
     title = f"RMSE of {runs[0]['filter']} over that of {runs[-1]['filter']}{more}"
     figure.suptitle(whole(title, width(0.9)), x=0.01, ha="left")
+    say_if_cut(figure, shown, _paired(runs, "rmse"), "curves")
     if len(runs[0]["point"]) > 1:
         legend_below(figure, axes)
     return figure
@@ -172,8 +174,8 @@ def _finished(figure: Figure, axes: Axes, runs: Runs, more: str = "") -> Figure:
 
 def skill(result: Record) -> Figure:
     runs, (figure, (axes,)) = result.document["runs"], panels(1)
-    _ratios(axes, runs, "rmse")
-    return _finished(figure, axes, runs)
+    _ratios(axes, runs, curves := _paired(runs, "rmse")[:_MOST_CURVES])
+    return _finished(figure, axes, runs, curves)
 
 
 def by_part(result: Record) -> Figure:
@@ -181,9 +183,10 @@ def by_part(result: Record) -> Figure:
     for ratios, errors, part in zip(
         all_axes, all_axes[2:], ("observed", "unobserved"), strict=False
     ):
-        _ratios(ratios, runs, f"rmse_{part}")
-        for (x, one, two), colour in zip(_paired(runs, f"rmse_{part}").values(), cycle(COLOURS)):
+        curves = _paired(runs, f"rmse_{part}")[: len(COLOURS)]  # dashes tell the filters apart
+        _ratios(ratios, runs, curves)
+        for (_, (x, one, two)), colour in zip(curves, COLOURS, strict=False):
             errors.plot(x, one, "--", x, two, "-", color=colour)
         ratios.set_title(f"{part} values")
         errors.set(xlabel=ratios.get_xlabel(), ylabel=f"RMSE of the {part} values", ylim=(0, None))
-    return _finished(figure, all_axes[0], runs, "; below, the first is dashed")
+    return _finished(figure, all_axes[0], runs, curves, "; below, the first is dashed")

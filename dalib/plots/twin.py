@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dalib.core.result import Record
 from dalib.plots.chart import floats, whole
-from dalib.plots.style import COLOURS, ink, legend_below, make_room, panels, width
+from dalib.plots.style import COLOURS, ink, legend_below, make_room, panels, say_if_cut, width
 
 _MOST_LINES = 8
 
@@ -75,7 +75,8 @@ def series(result: Record) -> Figure:
 
 def parameters(result: Record) -> Figure:
     runs = [run for run in shown_runs(result, 1000) if "parameters" in run][:_MOST_LINES]
-    names = list(dict.fromkeys(name for run in runs for name in run["parameters"]))[:6]
+    estimated = list(dict.fromkeys(name for run in runs for name in run["parameters"]))
+    names = estimated[:6]
     figure, all_axes = panels(len(names), height=3)
     for name, axes in zip(names, all_axes, strict=True):
         for run in (run for run in runs if name in run["parameters"]):
@@ -88,7 +89,9 @@ def parameters(result: Record) -> Figure:
             axes.axhline(own["truth"], color=ink(), linewidth=0.8, linestyle="--")
         axes.set(xlabel="model time", ylabel=whole(name, 30))
     legend_below(figure, all_axes[0])
-    return _titled(figure, result, runs, "Estimated options with their spread; the truth is dashed")
+    _titled(figure, result, runs, "Estimated options with their spread; the truth is dashed")
+    say_if_cut(figure, names, estimated, "options")
+    return figure
 
 
 def forecast(result: Record) -> Figure:

@@ -1,4 +1,4 @@
-"""Sweeps as figures, read back from matplotlib."""
+"""Sweeps and studies as figures, read back from matplotlib."""
 
 from itertools import product
 
@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dalib.core.result import Record
-from dalib.plots import sweeps
+from dalib.plots import studies, sweeps
+from dalib.plots.style import styled
 
 
 def swept(**scores):
@@ -46,3 +47,40 @@ def test_skill_is_the_first_filter_s_error_over_the_second_s():
         "radius=2": [[1, 2], [1.1, 3]],
         "radius=4": [[1, 1], [1.1, 0.5]],
     }
+
+
+def test_a_sweep_says_how_many_heat_maps_it_shows():
+    scores = {f"filter {i}": [1, 2, 3, 4] for i in range(9)}
+    assert sweeps.sweep(swept(**scores)).get_suptitle() == "8 of 9 heat maps are shown"
+    scores.popitem()
+    assert not sweeps.sweep(swept(**scores)).get_suptitle()
+
+
+@pytest.mark.parametrize("name, shown", [("skill", 21), ("by_part", 7), ("largest_variance", 21)])
+def test_curves_differ_and_the_figure_says_how_many_it_shows(name, shown):
+    scores = dict.fromkeys(("rmse", "rmse_observed", "rmse_unobserved", "largest_variance"), 1.0)
+    runs = [
+        {"filter": own, "point": {"radius": radius, "inflation": 1.0}, **scores}
+        for own, radius in product("ab", range(22))
+    ]
+    with styled(dark=False, narrow=False):
+        figure = getattr(sweeps, name)(Record({"runs": runs}, {}))
+    total = 44 if name == "largest_variance" else 22
+    titles = figure.get_suptitle() + figure.axes[0].get_title("left")
+    assert f"{shown} of {total} curves are shown" in titles
+    marked = [line for line in figure.axes[0].lines if line.get_marker() == "o"]
+    assert len({(line.get_color(), line.get_linestyle()) for line in marked}) == shown
+    assert len(marked) == shown
+
+
+def test_a_study_says_how_many_cases_and_filters_it_shows():
+    curve = {"at": [0, 1], "third_moment": [0, 1]}
+    pairs = product("abcdefghijklm", "ABCDEFGH")
+    runs = [{"case": case, "filter": name, "influence": curve} for case, name in pairs]
+    figure = studies.influence(Record({"runs": runs}, {}))
+    assert [len(axes.lines) for axes in figure.axes] == [7] * 12
+    assert figure.get_suptitle().splitlines() == [
+        "Influence functions",
+        "12 of 13 cases are shown",
+        "7 of 8 filters are shown",
+    ]
