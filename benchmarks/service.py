@@ -7,9 +7,11 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -57,28 +59,50 @@ def _bare_rq(folder: str) -> Iterator[Callable[[], object]]:
             worker.wait()
 
 
+@contextmanager
+def _bare_store(folder: str, answer: bytes) -> Iterator[str]:
+    """The least that a service does which keeps its jobs: no checks, no queue and no analysis."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_POST(self) -> None:
+            for stored in (self.rfile.read(int(self.headers["Content-Length"])), answer):
+                with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+                    write_values(file, np.frombuffer(stored, np.uint8))
+            self.send_response_only(200)
+            self.send_header("Content-Length", str(len(answer)))
+            self.end_headers()
+            self.wfile.write(answer)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
 def _large(url: str, post: Callable[..., bytes], folder: str) -> Iterator[Line]:
     request = grid()
     spec = {name: request.pop(name) for name in ("method", "localization")}
     body = npz(spec, **request)
-    stored = np.frombuffer(body + post(body, "&format=npz"), np.uint8)
 
-    def over_http() -> object:
-        return np.load(io.BytesIO(post(body, "&format=npz")))["analysis"]
+    def through(post: Callable[..., bytes]) -> Callable[[], object]:
+        return lambda: np.load(io.BytesIO(post(body, "&format=npz")))["analysis"]
 
     def in_process() -> object:
         return dalib.analyse(**request, **spec, threads=1)
 
-    def plain_write() -> None:
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            write_values(file, stored)
-
-    served, own, written = medians(over_http, in_process, plain_write, rounds=15)
+    over_http = through(post)
+    with _bare_store(folder, post(body, "&format=npz")) as bare_url, poster(bare_url) as bare_post:
+        served, own, bare = medians(over_http, in_process, through(bare_post), rounds=15)
     yield ratio("grid as npz over HTTP / in process", served, own, at_most=1.4)
-    yield ratio("the least: in process and a plain write / in process", own + written, own)
+    yield ratio("the least: in process and a bare store / in process", own + bare, own)
     with Client(url) as client:
         over_http.reset = lambda: [client.job(own["id"]).delete() for own in client.jobs()]
-        yield ratio("where each job is deleted", *medians(over_http, in_process, rounds=15))
+        times = medians(over_http, in_process, rounds=15)
+    yield ratio("where each job is deleted", *times, at_most=1.4)
 
 
 def measure() -> Iterator[Line]:
