@@ -1,5 +1,6 @@
 """`--local`: the commands' work in this process, with no server and no job folder."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from assimd import InvalidRequest
 from assimd.job import format_of_name, replacing
-from dalib.analysis.tiles import TemporaryTiles
+from dalib.analysis.tiles import TemporaryTiles, WithFields
 from dalib.core.machine import available_cores
 from dalib.core.process import tune_process
 from dalib.core.progress import progress_bar
@@ -107,14 +108,30 @@ class _Experiment(LocalResult):
         return experiment_plots(self.record)
 
 
+def _load_xarray() -> None:
+    """Where dask is installed, xarray loads it just to tell its arrays from others, for 0.25 s."""
+    if "dask" not in sys.modules:
+        sys.modules["dask"] = None  # type: ignore[assignment]
+        try:
+            import xarray
+
+            xarray.Variable((), 0.0)  # it looks once, and remembers
+        finally:
+            del sys.modules["dask"]
+
+
 def _analyse(given: "Given", settings: Settings, threads: int) -> LocalResult:
     from dalib.files.prepared import document_of, prepare
 
+    if given.sources:
+        _load_xarray()
     prepared = prepare(given, settings.limits, threads)
     result, files = prepared.run(settings.tile_values, on_disk=True), prepared.files
     document = document_of(result, prepared.additions)
     view = None if files is None else files.view()
-    return LocalAnalysis(Record(document, result.arrays, given.arrays, view), files)
+    is_tiled = isinstance(result.analysis, TemporaryTiles)
+    arrays = WithFields(result.arrays) if is_tiled else result.arrays
+    return LocalAnalysis(Record(document, arrays, given.arrays, view), files)
 
 
 def run_locally(kind: str, request: Mapping[str, Any], data_dir: Path | None = None) -> LocalResult:

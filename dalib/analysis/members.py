@@ -9,8 +9,8 @@ import numpy as np
 from dalib.analysis.blocks import Block
 from dalib.core.deferred import Members
 from dalib.core.layout import Layout
-from dalib.core.mapped import take_each
 from dalib.core.types import ALL, Array, Floats, Ints
+from dalib.ensembles.taking import take_each
 
 
 class Source(Protocol):

@@ -118,7 +118,7 @@ class Request:
         }
 
     def run(self, block_values: int = BLOCK_VALUES, on_disk: bool = False) -> Analysis:
-        """With `on_disk`, a split analysis stays in temporary files, and `analysis` is its `Tiles`."""
+        """With `on_disk`, a split analysis stays in temporary files, as `TemporaryTiles.arrays`."""
         started, layout = time.perf_counter(), self.problem.layout
         with computing(self.problem):
             blocks = self.blocks(block_values)

@@ -4,8 +4,9 @@ Writing a block into its places in a whole array would take five times as long.
 """
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from itertools import pairwise
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -119,8 +120,31 @@ class TemporaryTiles(Tiles):
                 file.close()
 
     def arrays(self) -> dict[str, Any]:
-        fields = {name: (self.layout.shape, self.field_pieces(name)) for name in FIELDS}
-        return {"analysis": self} | mapped.shelved(fields)
+        """Without the FIELDS, which `WithFields` adds."""
+        return {"analysis": self}
+
+
+class WithFields(Mapping[str, Any]):
+    """The arrays of a result in tiles. Its FIELDS are put together once one of them is asked for."""
+
+    def __init__(self, arrays: Mapping[str, Any]) -> None:
+        self._arrays, self._names = arrays, [*arrays, *FIELDS]
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fields[name] if name in FIELDS else self._arrays[name]
+
+    @cached_property
+    def _fields(self) -> dict[str, Array]:
+        tiles = self._arrays["analysis"]
+        return mapped.shelved(
+            {own: (tiles.layout.shape, tiles.field_pieces(own)) for own in FIELDS}
+        )
 
 
 def flat_members(analysis: Array | Tiles, rows: slice) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dalib.analysis.request import Request
+from dalib.kernels.reading import read_runs
 
 
 def warm_up_analysis() -> None:
@@ -36,3 +37,5 @@ def warm_up_analysis() -> None:
     for request in requests:
         arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
         Request.read({"background": members, **arrays, **request}).selected().run()
+    no_runs = np.zeros(0, np.int64)
+    read_runs(-1, 0, no_runs, no_runs, np.zeros(0, np.uint8))  # which only files need

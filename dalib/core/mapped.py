@@ -5,7 +5,7 @@ import mmap
 import os
 import resource
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -14,10 +14,10 @@ from typing import IO, Any
 import numpy as np
 
 from dalib.core.errors import InputError
-from dalib.core.types import Array, Ints
+from dalib.core.types import Array
 
 LARGE = 1 << 17  # values of a variable from which it stays on disk
-_SLAB, _RUN = 1 << 19, 64  # values
+_SLAB = 1 << 19  # values
 _WRITE = 1 << 18  # bytes
 _MOST_ROOMS = 1024  # that one read can fill
 _HELD = 256  # times LARGE: the values that `gathered` keeps in memory
@@ -88,7 +88,7 @@ def mapping_of(array: Array) -> tuple[Any, int]:
     return base, base.offset + array.ctypes.data - base.ctypes.data
 
 
-def _read_into(room: memoryview, descriptor: int, offset: int) -> None:
+def read_into(room: memoryview, descriptor: int, offset: int) -> None:
     while (size := os.preadv(descriptor, (room,), offset)) < len(room):
         if not size:
             raise InputError("A file was cut short during the analysis.", code="file_changed")
@@ -99,7 +99,7 @@ def read_rows(rows: Array, descriptor: int, offset: int) -> None:
     """Rows that follow each other in the file, and lie apart in memory."""
     if len(rows) > _MOST_ROOMS or os.preadv(descriptor, list(rows), offset) < rows.nbytes:
         together = np.empty(rows.size, rows.dtype)
-        _read_into(together.view(np.uint8).data, descriptor, offset)
+        read_into(together.view(np.uint8).data, descriptor, offset)
         rows[:] = together.reshape(rows.shape)
 
 
@@ -151,27 +151,6 @@ def gathered(shape: tuple[int, ...], dtype: Any, pieces: Iterable[Array]) -> Arr
     for piece in pieces:
         whole[start : start + len(piece)], start = piece, start + len(piece)
     return whole.reshape(shape)
-
-
-def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:
-    """`taken` from arrays of one shape. Long runs are read, in a third of the time of mapping them."""
-    starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
-    bounds = np.column_stack([starts, np.append(starts[1:], len(positions))])
-    is_long, rooms = len(positions) >= _RUN * len(starts), {}
-    for array, row in zip(arrays, out, strict=True):
-        mapping, offset = mapping_of(array)
-        if not (is_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
-            row[:] = taken(array, positions)
-            continue
-        if array.dtype not in rooms:
-            stored = np.empty(len(positions), array.dtype)
-            runs = [stored[start:stop].view(np.uint8).data for start, stop in bounds.tolist()]
-            places = (positions[starts] * array.itemsize).tolist()
-            rooms[array.dtype] = stored, list(zip(runs, places, strict=True))
-        stored, wanted = rooms[array.dtype]
-        for room, place in wanted:
-            _read_into(room, mapping.descriptor, offset + place)
-        row[:] = stored
 
 
 def taken(array: Array, positions: Any) -> Array:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from dalib.core.deferred import Members, by_part, positions_of
 from dalib.core.errors import InputError, quoted
-from dalib.core.mapped import slabs, take_each
+from dalib.core.mapped import slabs
 from dalib.core.types import ALL, Array, Ints, Mask, Some
+from dalib.ensembles.taking import take_each
 from dalib.formats.raw import PACKING, VALIDITY, decoded
 from dalib.formats.stack import Stack, members_of
 from dalib.grids.field import Field

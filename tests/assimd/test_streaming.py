@@ -18,6 +18,7 @@ from assimd.cli.main import app
 from dalib.analysis import tiles
 from dalib.analysis.members import ArraySink
 from dalib.core import mapped
+from dalib.core.result import FIELDS
 from dalib.formats import chunks
 from dalib.formats.stack import Stack
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
@@ -37,7 +38,7 @@ def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_SLAB", 150)
-    monkeypatch.setattr(mapped, "_RUN", 4)
+    monkeypatch.setattr("dalib.ensembles.taking._RUN", 4)
     monkeypatch.setattr(chunks, "_BOX", 8)
     monkeypatch.setattr(tiles, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
@@ -75,11 +76,15 @@ def test_members_that_are_read_once_give_up_their_room(tmp_path, streamed, most_
     streamed.setattr(tiles, "TemporaryFile", lambda: made.append(TemporaryFile()) or made[-1])  # noqa: SIM115
     made = []
     result, expected = check(tmp_path, STORAGE["classic"], {})
-    assert sum(not file.closed for file in made) == most_files
+    assert sum(not file.closed for file in made) == most_files + len(FIELDS)
     result.read_members_once()
     result.write_members(targets := [tmp_path / f"{i}.once" for i in range(K)])
     assert_holds(targets, expected.analysis)
+    assert sum(not file.closed for file in made) == len(FIELDS)  # which nothing has asked for
+    result.save(tmp_path / "summary.nc", "summary")
     assert all(file.closed for file in made)
+    with xr.open_dataset(tmp_path / "summary.nc") as found:
+        assert_allclose(found.temp_spread, expected.analysis_spread.temp, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from dalib import InputError
-from dalib.core.mapped import read_rows
+from dalib.core.mapped import map_bytes, mapping_of, read_rows, view_at
 from dalib.core.threads import in_order
+from dalib.ensembles.taking import take_each
 
 
 @pytest.mark.parametrize("count", [3, 2000])
@@ -20,6 +21,33 @@ def test_rows_are_read_into_their_places(tmp_path, count):
         assert (whole == np.pad(values.reshape(-1, 4), [(0, 0), (1, 1)])).all()
         with pytest.raises(InputError, match="cut short"):
             read_rows(whole[:, 1:5], file.fileno(), 12)
+
+
+@pytest.fixture
+def mapped_members(tmp_path):
+    """Of two types in one file, after a header."""
+    members = [np.arange(1000, dtype=">f4"), -np.arange(1000.0)]
+    (tmp_path / "file").write_bytes(b"headhead" + b"".join(own.tobytes() for own in members))
+    data = map_bytes(tmp_path / "file")
+    return [view_at(data, 8, (10, 100), ">f4"), view_at(data, 4008, (10, 100), "f8")]
+
+
+@pytest.mark.parametrize("positions", [np.r_[3:300, 301, 700:1000], np.r_[5:999:7], np.r_[:0]])
+def test_members_are_taken_in_long_runs_and_in_short_ones(mapped_members, positions):
+    take_each(mapped_members, positions, out := np.empty((2, len(positions))))
+    assert out.tolist() == [positions.tolist(), (-positions).tolist()]
+
+
+def test_a_run_that_cannot_be_read_is_an_error(tmp_path, mapped_members):
+    positions, out = np.r_[:200, 700:1000], np.empty((2, 500))
+    os.truncate(tmp_path / "file", 12_000)
+    with pytest.raises(InputError, match="cut short"):
+        take_each(mapped_members, positions, out)
+    folder = os.open(tmp_path, os.O_RDONLY)
+    os.dup2(folder, mapping_of(mapped_members[0])[0].descriptor)
+    os.close(folder)
+    with pytest.raises(IsADirectoryError):
+        take_each(mapped_members, positions, out)
 
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) % 2, reason="needs an even number of cores")

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from tests.support.ocean import ocean, write
+
 _AT_ONCE = """
 import gc, sys
 from concurrent.futures import ThreadPoolExecutor
@@ -22,13 +24,13 @@ _SMALLEST = """
 import sys
 from assimd.cli.main import app
 
-app(["analyse", sys.argv[1], "--local"], standalone_mode=False)
+app(["analyse", *sys.argv[1:], "--local"], standalone_mode=False)
 print(*sys.modules)
 """
 
 
-def run(*arguments):
-    return subprocess.check_output([sys.executable, "-c", *arguments], text=True)
+def run(*arguments, cwd=None):
+    return subprocess.check_output([sys.executable, "-c", *arguments], text=True, cwd=cwd)
 
 
 def test_options_may_first_be_used_by_many_threads_at_once():
@@ -43,3 +45,10 @@ def test_the_smallest_local_analysis_loads_nothing_heavy_that_it_does_not_need(t
     assert "numba" in loaded
     assert not loaded & {"httpx", "xarray", "pandas", "matplotlib", "redis", *of_scipy}
     assert "asyncio" not in loaded
+
+
+def test_an_analysis_of_files_loads_no_dask_and_leaves_it_to_be_imported(tmp_path):
+    (tmp_path / "dask.py").write_text("print('dask is loaded')")
+    flags = ["obs.csv", "--radius", "900", "--obs-std", "0.5", "-o", "out/{name}"]
+    printed = run(f"{_SMALLEST}import dask", *write(tmp_path, ocean(), {}), *flags, cwd=tmp_path)
+    assert printed.count("dask is loaded") == 1 and printed.endswith("dask is loaded\n")

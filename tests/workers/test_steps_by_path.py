@@ -23,7 +23,7 @@ from workers.store.roots import Roots
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
-    monkeypatch.setattr(mapped, "_RUN", 4)
+    monkeypatch.setattr("dalib.ensembles.taking._RUN", 4)
     (root := tmp_path / "run").mkdir()
     write(root, ocean(), {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]})
     Roots(DataDirectory.open(tmp_path / "data")).grant(LOCAL_USER.name, root)
