@@ -2,17 +2,17 @@
 
 import functools
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dalib.core.machine import allowed_cores, available_cores
+from dalib.core.process_wide import process_wide
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -82,22 +82,7 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-_lock = threading.Lock()
-_holders: list[Any] = []
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, since its threads change the order of sums.
-
-    The setting is process-wide, so the first caller in sets it and the last one out restores it.
-    """
-    with _lock:
-        _holders.append(_holders[0] if _holders else _libraries().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            limit = _holders.pop()
-            if not _holders:
-                limit.restore_original_limits()
+@process_wide
+def serial_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread, since its threads change the order of sums."""
+    return _libraries().limit(limits=1)

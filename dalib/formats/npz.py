@@ -5,7 +5,6 @@ import lzma
 import math
 import shutil
 import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +17,7 @@ import numpy as np
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.parser import undisturbed
+from dalib.core.process_wide import no_warnings
 from dalib.core.types import Array
 from dalib.formats.json import to_json
 from dalib.formats.limits import Limits, unreadable
@@ -50,7 +50,7 @@ def read_header(
         np.lib.format.read_array_header_1_0 if head[6] == 1 else np.lib.format.read_array_header_2_0
     )
     try:
-        with undisturbed(), warnings.catch_warnings(action="ignore"):
+        with undisturbed(), no_warnings():
             shape, _, dtype = read(BytesIO(head[8:]))
     except _BAD_HEADER:
         raise unreadable(f"{name} has a damaged .npy header.") from None

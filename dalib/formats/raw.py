@@ -1,7 +1,6 @@
 """A file's variables as they are stored, and the way between those and physical values."""
 
 import struct
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ from xarray import conventions
 from dalib.core import mapped
 from dalib.core.errors import DalibError, InputError, quoted
 from dalib.core.mapped import Index
+from dalib.core.process_wide import no_warnings
 from dalib.core.types import Array
 from dalib.formats.limits import unreadable
 from dalib.formats.stack import piece_of
@@ -85,7 +85,7 @@ def base_name(name: object) -> str:
 def reading(name: str, what: str = "NetCDF", *more: type[Exception]) -> Iterator[None]:
     """Turn what a library raises for a bad file into an InputError."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with no_warnings():
             yield
     except DalibError:
         raise

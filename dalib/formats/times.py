@@ -1,7 +1,6 @@
 """Times in a CF calendar."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import cftime
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
+from dalib.core.process_wide import no_warnings
 from dalib.core.types import Floats
 
 HOURS = "hours since 1970-01-01"
@@ -40,7 +40,7 @@ def hours_of(moment: tuple[float, ...], calendar: str) -> float:
 
 @functools.lru_cache(4096)
 def _midnight(year: int, month: int, day: int, calendar: str) -> float:
-    with warnings.catch_warnings(action="ignore"):  # of the year 0
+    with no_warnings():  # of the year 0
         return float(
             cftime.date2num(cftime.datetime(year, month, day, calendar=calendar), HOURS, calendar)
         )

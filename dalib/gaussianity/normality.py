@@ -1,11 +1,11 @@
 """How far a sample (k, n) is from Gaussian (Bocquet, Pires and Wu, 2010, section 4)."""
 
-import warnings
 from itertools import combinations
 
 import numpy as np
 from scipy import stats
 
+from dalib.core.process_wide import no_warnings
 from dalib.core.types import Floats, Ints
 
 MOST_JOINT = 20  # variables whose fourth cumulants are all formed
@@ -103,7 +103,7 @@ def p_values(sample: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         rng.standard_normal((min(len(sample), 1000), 20 * _REFERENCE_SAMPLES + 19))
     )
     anderson, lilliefors = map(_exceeded, _distances(sample), reference)
-    with warnings.catch_warnings(action="ignore"):
+    with no_warnings():
         shapiro = stats.shapiro(sample[:5000], axis=0).pvalue  # its p-values hold up to that size
     return {"shapiro_wilk": shapiro, "anderson_darling": anderson, "lilliefors": lilliefors}
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from dalib import InputError
 from dalib.core.mapped import map_bytes, mapping_of, read_rows, view_at
 from dalib.core.threads import in_order
 from dalib.ensembles.taking import take_each
+from dalib.formats.raw import reading
 
 
 @pytest.mark.parametrize("count", [3, 2000])
@@ -62,3 +64,13 @@ def test_threads_share_out_the_cores_and_keep_the_callers_settings():
         (one, over), (other, _) = in_order(work, 2, 2)
     assert (one | other, one & other, over) == (allowed, set(), "raise")
     assert os.sched_getaffinity(0) == allowed
+
+
+def test_readers_that_overlap_leave_the_caller_s_warnings_on():
+    before, first, second = list(warnings.filters), reading("one"), reading("other")
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    with_one_left = warnings.filters[0]
+    second.__exit__(None, None, None)
+    assert with_one_left[0] == "ignore" and warnings.filters == before

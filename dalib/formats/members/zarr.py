@@ -5,7 +5,6 @@ import json
 import math
 import shutil
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from zarr.storage import LocalStore, ZipStore
 
 from dalib.core import mapped
 from dalib.core.errors import quoted
+from dalib.core.process_wide import no_warnings
 from dalib.core.types import Array
 from dalib.formats.chunks import in_order, put
 from dalib.formats.limits import CHUNK_BYTES, Limits, unreadable
@@ -151,7 +151,7 @@ def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
         is_consolidated = (folder / ".zmetadata").exists()
         if (document := folder / "zarr.json").exists():
             is_consolidated = bool(json.loads(document.read_bytes()).get("consolidated_metadata"))
-        with warnings.catch_warnings(action="ignore"):
+        with no_warnings():
             yield zarr.open_group(folder, mode="r+", use_consolidated=False)
             if is_consolidated:
                 zarr.consolidate_metadata(folder)
