@@ -14,8 +14,15 @@ from pathlib import Path
 
 from assimd import Client, InvalidRequest
 from benchmarks.results import pages
-from dalib.experiments.presets import presets
+from dalib.experiments.presets import expand, presets
 from tests.support.server import Server
+
+
+def is_kept(folder: Path, name: str) -> bool:
+    """Whether the folder has a result of the preset as it is now."""
+    if not (path := folder / f"{name}.json").exists():
+        return False
+    return bool(json.loads(path.read_text())["provenance"]["request"] == expand({"preset": name}))
 
 
 def main() -> int:
@@ -23,14 +30,14 @@ def main() -> int:
     parser.add_argument("names", nargs="*", metavar="PRESET")
     parser.add_argument("--url", help="use this server, and do not start one")
     parser.add_argument(
-        "--keep", type=Path, help="keep results here, and reuse those that are there"
+        "--keep", type=Path, help="keep results here, and reuse those of unchanged presets"
     )
     arguments, results = parser.parse_args(), {}
     with ExitStack() as stack:
         folder = arguments.keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.mkdir(exist_ok=True)
         names, jobs = arguments.names or list(presets()), {}
-        if absent := [name for name in names if not (folder / f"{name}.json").exists()]:
+        if absent := [name for name in names if not is_kept(folder, name)]:
             url = (
                 arguments.url
                 or stack.enter_context(
