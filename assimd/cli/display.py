@@ -20,17 +20,11 @@ def printable(value: object) -> str:
 
 
 def _cell(value: Any) -> Text:
-    return (
-        value
-        if isinstance(value, Text)
-        else Text(
-            ""
-            if value is None
-            else f"{value:.4g}"
-            if isinstance(value, float)
-            else printable(value)
-        )
-    )
+    if isinstance(value, Text):
+        return value
+    if value is None:
+        return Text()
+    return Text(f"{value:.4g}" if isinstance(value, float) else printable(value))
 
 
 def print_json(value: Any) -> None:

@@ -1,5 +1,6 @@
 """What `assimd experiment` prints."""
 
+import textwrap
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from dalib.notebook.table import Run, as_cell, headlines, ranked, swept_paths
 
 _VERDICTS = {True: "yes", False: "NO", None: ""}
 _MOST_PATHS = 2  # that have a column each
+_NARROW = 16  # letters of a column that leaves room for the others
 
 print_table = partial(display.print_table, piped_width=80)
 
@@ -26,6 +28,11 @@ def _scores(run: Run, names: list[str]) -> list[Any]:
     return [_with_error(run.get(name), run.get(f"{name}_se")) for name in names]
 
 
+def _header(path: str) -> Text:
+    """A long one is broken at its dots, and not within a word."""
+    return Text(printable(path).replace(".", ".\n" if len(path) > _NARROW else "."))
+
+
 def _print_sweep(result: dict[str, Any]) -> None:
     """Runs that blew up or lost the truth are named in the warnings."""
     paths = swept_paths(result["runs"])
@@ -33,17 +40,18 @@ def _print_sweep(result: dict[str, Any]) -> None:
     def row(run: Run) -> list[Any]:
         point = {path: as_cell(value) for path, value in run["point"].items()}
         if len(paths) <= _MOST_PATHS:
-            setting = [point.get(path) for path in paths]
+            name, setting = run["filter"], [point.get(path) for path in paths]
         else:
+            name = Text(textwrap.fill(printable(run["filter"]), _NARROW))
             setting = [Text("\n".join(printable(f"{path}={own}") for path, own in point.items()))]
         rmse = ["blew up"] if run["rmse"] is None else _scores(run, ["rmse"])
-        return [run["filter"], *setting, *rmse, run["spread"]]
+        return [name, *setting, *rmse, run["spread"]]
 
-    headers = ["filter", *(paths if len(paths) <= _MOST_PATHS else ["setting"]), "rmse", "spread"]
+    settings = list(map(_header, paths)) if len(paths) <= _MOST_PATHS else [Text("setting")]
     for title, runs in zip(("The best of each filter", "The others"), ranked(result), strict=True):
         if runs:
             print(f"{title}:")
-            print_table(headers, map(row, runs))
+            print_table(["filter", *settings, "rmse", "spread"], map(row, runs))
             print()
 
 
