@@ -11,6 +11,7 @@ from benchmarks.results import pages
 from dalib.core.options import name_of
 from dalib.experiments import STUDIES
 from dalib.experiments.presets import presets
+from dalib.experiments.running import study_of
 from dalib.filters import METHODS
 from dalib.models import BUILT_IN
 from tests.support.manual import DOCS, ROOT, blocks
@@ -24,7 +25,6 @@ from workers.settings import Settings
         ("methods.md", [f"| `{name_of(method)}` |" for method in METHODS]),
         ("server.md", [f"`{name.upper()}`" for name in Settings.model_fields]),
         ("experiments.md", [f"`{name}`" for name in [*STUDIES, *map(name_of, BUILT_IN)]]),
-        *((f"results/{pages.page_of(name)}.md", [f"## {name}\n"]) for name in presets()),
     ],
 )
 def test_a_page_lists_all_of_its_subject(page, names):
@@ -44,6 +44,22 @@ def test_the_overview_has_what_the_presets_check_and_nothing_that_they_do_not():
         for check in preset.get("figures", []) + preset.get("claims", [])
         if "item" in check
     }
+
+
+@pytest.mark.parametrize("name", presets())
+def test_a_preset_s_results_are_of_its_present_runs_and_claims(name):
+    preset, page = presets()[name], (DOCS / f"results/{pages.page_of(name)}.md").read_text()
+    section = page.partition(f"## {name}\n")[2].partition("\n## ")[0]
+
+    def first_column(header):
+        table = section.partition(f"| {header} |")[2].partition("\n\n")[0]
+        return [row.split("|")[1].strip() for row in table.splitlines()[2:]]
+
+    assert preset["description"] in section and preset.get("note", "") in section
+    assert first_column("Claim") == [claim["claim"] for claim in preset.get("claims", [])]
+    if (study := study_of({"preset": name})).kind == "twin":
+        labels = {study.resolve(number)[0]["label"] for number in range(study.count_settings())}
+        assert set(first_column("Run | RMSE")) <= labels
 
 
 def test_links_lead_to_files_and_headings():
