@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from dalib import InputError, UnsupportedError
 from dalib.experiments import read_study
 from dalib.experiments.study import Monitor
+from dalib.models import read_model
 from tests.support.experiments import run
 
 LINEAR = {"name": "double_well", "linear": -1, "cubic": 0, "dt": 0.1, "noise_variance": 0.05}
@@ -52,6 +53,33 @@ def test_with_every_pair_of_options_it_is_the_kalman_filter_or_is_refused(name):
         for key in ("analysis", "spread"):
             assert_allclose(found["trace"][key], kalman["trace"][key], atol=scale, err_msg=pair)
         assert found["background_rmse"] == pytest.approx(kalman["background_rmse"], abs=scale)
+
+
+def test_with_every_pair_of_options_climate_oi_is_the_formula_or_is_refused():
+    for pair in combinations(FEATURES, 2):
+        own = _joined(pair)
+        setting = {"model": LINEAR, "cycles": 6, "forecast": {"leads": []}, "seed": 1}
+        filters = [own | {"method": "climate_oi"}]
+        if "moving" in pair or ("window" in pair and "ignored" not in pair):
+            with pytest.raises(UnsupportedError, match="climate_oi"):
+                run(**setting, filters=filters)
+            continue
+        plain = {key: own[key] for key in own.keys() - {"inflation"}}
+        found, seen = run(**setting, filters=[*filters, plain | {"method": "direct_insertion"}])[
+            "runs"
+        ]
+        samples = (
+            read_model(own.get("model", LINEAR) | own.get("forecast_model", {})).climate().samples
+        )
+        mean, index = samples.mean(axis=0), own["observations"].get("index", slice(None))
+        H = np.eye(len(mean))[index]
+        B = np.atleast_2d(np.cov(samples.T)) * own.get("inflation", {"prior": 1})["prior"]
+        R = own.get("assumed_variance", 0.4)
+        P = np.linalg.inv(np.linalg.inv(B) + H.T @ H / R)
+        y = np.array(seen["trace"]["analysis"])[index]
+        expected = mean[:, None] + P @ H.T @ (y - (H @ mean)[:, None]) / R
+        assert_allclose(found["trace"]["analysis"], expected, atol=1e-5, err_msg=pair)
+        assert_allclose(np.array(found["trace"]["spread"])[:, -1], np.diag(P) ** 0.5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [1, 2])
@@ -126,6 +154,7 @@ def test_one_outer_loop_is_enough_for_a_linear_model():
     [
         {"method": "fokker_planck"},
         {"method": "kalman_pf"},
+        {"method": "climate_oi"},
         {"observations": {"targeting": {"count": 1, "strategy": "bred_vectors"}}},
         {"observations": {"count": 1, "moving": True}},
         {"method": "vlkf", "climate_error": 0.5, "observations": {"index": [0]}},

@@ -9,6 +9,7 @@ from dalib.analysis.options import FilterOptions
 from dalib.core.errors import InputError
 from dalib.core.numbers import Vector
 from dalib.core.options import Options, one_of
+from dalib.experiments.twin.climate_oi import ClimateOI
 from dalib.experiments.twin.fokker_planck import FokkerPlanck
 from dalib.experiments.twin.kalman_particles import KalmanPF
 from dalib.experiments.twin.scheme import Scheme
@@ -32,6 +33,7 @@ EXPERIMENTS_ONLY: tuple[Any, ...] = (
     Var4D,
     FokkerPlanck,
     KalmanPF,
+    ClimateOI,
     EnKS,
     IEnKS,
 )

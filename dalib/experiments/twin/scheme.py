@@ -46,6 +46,8 @@ class Scheme(Options):
     from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
     is_bayesian: ClassVar[bool] = False
     """It needs the model's noise and not its derivative, and takes any operator but no inflation."""
+    forecasts: ClassVar[bool] = True
+    """Otherwise it needs no derivative, and has no use for observations of earlier times."""
 
     def check(self, model: Model) -> None:
         """Raise if it cannot work on this model."""

@@ -78,7 +78,7 @@ def _check_smoother(run: Run, model: Model) -> None:
 
 
 def _check_scheme(run: Run, scheme: Scheme, model: Model) -> None:
-    if not (scheme.is_bayesian or isinstance(model, Differentiable)):
+    if scheme.forecasts and not (scheme.is_bayesian or isinstance(model, Differentiable)):
         raise UnsupportedError(
             f"{scheme.name!r} needs a derivative, which {model.name!r} does not have.",
             field="method",
@@ -88,6 +88,7 @@ def _check_scheme(run: Run, scheme: Scheme, model: Model) -> None:
     unusable = {
         "observations.operator": run.observations.operator is not None and not scheme.is_bayesian,
         "forecast_model.noise_variance": scheme.name == "aus" and model.noise is not None,
+        "window.times": not scheme.forecasts and run.window.times > 1 and run.window.use == "4d",
         "largest_variance": run.largest_variance and not scheme.is_bayesian,
         "model": not model.autonomous,
     }
