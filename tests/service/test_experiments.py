@@ -53,24 +53,29 @@ def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
     assert preset["figures"] or preset["claims"]
 
 
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
     ("name", "shorter", "slack"),
     [
-        ("harlim-hunt-lorenz96", {"cycles": 1500, "burn_in": 200}, 0.15),
-        pytest.param(
-            "harlim-hunt-lorenz63",
-            {"cycles": 400, "repeats": 8, "forecast": {"leads": []}},
-            0.25,
-            marks=pytest.mark.slow,  # with two repeats, the rounding of another NumPy decides
+        slow("harlim-hunt-lorenz96", {"cycles": 1500, "burn_in": 200, "repeats": 8}, 0.15),
+        slow(
+            "harlim-hunt-lorenz63", {"cycles": 400, "repeats": 24, "forecast": {"leads": []}}, 0.25
         ),
-        ("sakov-oke-lorenz96", {"cycles": 1200, "repeats": 1}, 0.15),
-        ("sakov-lorenz63", {"cycles": 800, "repeats": 1}, 0.25),
-        ("kuramoto-sivashinsky", {"cycles": 1500, "burn_in": 300, "repeats": 1}, 0.15),
+        ("sakov-oke-lorenz96", {"cycles": 700, "burn_in": 200, "repeats": 7}, 0.15),
+        slow("sakov-lorenz63", {"cycles": 500, "repeats": 15}, 0.25),
+        slow("kuramoto-sivashinsky", {"cycles": 700, "burn_in": 200, "repeats": 21}, 0.15),
         ("error-growth-lorenz96", {"pairs": 300}, 0.2),
     ],
 )
 def test_shortened_presets_come_near_the_published_figures(http, name, shorter, slack):
-    """The slack allows for a short run's sampling error. A broken filter is several times off."""
+    """The slack allows for the sampling error. A broken filter is several times off.
+
+    The models are chaotic, so another processor's rounding acts as another seed. Up to one run in
+    five falls outside the slack, and the repeats are so many that the verdict needs no luck.
+    """
     published = http.post(URL, json={"preset": name, **shorter}).json()["published"]
     assert not published["full_length"]
     for figure in published["figures"]:
@@ -93,10 +98,11 @@ def test_shortened_presets_bear_out_their_claims(http, name, shorter):
     )
 
 
+@pytest.mark.slow
 def test_the_4d_preset_comes_near_a_separate_implementation(http):
     """Its figure has no numbers. These are from plain NumPy at the same settings."""
-    shorter = {"preset": "letkf-4d", "cycles": 500, "burn_in": 100, "repeats": 1}
-    errors = [run["rmse"] for run in http.post(URL, json=shorter).json()["runs"]]
+    shorter = {"preset": "letkf-4d", "cycles": 500, "burn_in": 100, "repeats": 15}
+    errors = [run["rmse_median"] for run in http.post(URL, json=shorter).json()["runs"]]
     assert errors == pytest.approx(
         [0.21, 0.3, 0.38, 0.43, 0.5, 0.21, 0.22, 0.23, 0.23, 0.25], rel=0.15
     )
