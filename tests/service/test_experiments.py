@@ -53,6 +53,12 @@ def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
     assert preset["figures"] or preset["claims"]
 
 
+def result_of(http, preset, shorter):
+    """These take a minute or more, so they get all the time that a slow machine may need."""
+    request = {"preset": preset, **shorter}
+    return http.post("/v1/experiments?wait=3600", json=request, timeout=3600).json()
+
+
 def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
 
@@ -76,7 +82,7 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
     The models are chaotic, so another processor's rounding acts as another seed. Up to one run in
     five falls outside the slack, and the repeats are so many that the verdict needs no luck.
     """
-    published = http.post(URL, json={"preset": name, **shorter}).json()["published"]
+    published = result_of(http, name, shorter)["published"]
     assert not published["full_length"]
     for figure in published["figures"]:
         if "variability" not in figure["quantity"]:  # which a short run knows far less well
@@ -92,17 +98,14 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
     ],
 )
 def test_shortened_presets_bear_out_their_claims(http, name, shorter):
-    assert all(
-        claim["holds"]
-        for claim in http.post(URL, json={"preset": name, **shorter}).json()["published"]["claims"]
-    )
+    assert all(claim["holds"] for claim in result_of(http, name, shorter)["published"]["claims"])
 
 
 @pytest.mark.slow
 def test_the_4d_preset_comes_near_a_separate_implementation(http):
     """Its figure has no numbers. These are from plain NumPy at the same settings."""
-    shorter = {"preset": "letkf-4d", "cycles": 500, "burn_in": 100, "repeats": 15}
-    errors = [run["rmse_median"] for run in http.post(URL, json=shorter).json()["runs"]]
+    shorter = {"cycles": 500, "burn_in": 100, "repeats": 15}
+    errors = [run["rmse_median"] for run in result_of(http, "letkf-4d", shorter)["runs"]]
     assert errors == pytest.approx(
         [0.21, 0.3, 0.38, 0.43, 0.5, 0.21, 0.22, 0.23, 0.23, 0.25], rel=0.15
     )
