@@ -36,5 +36,6 @@ def inner(function: F) -> F:
     """A helper that neither makes nor returns an array, and so need not count references to any.
 
     The counts are atomic, which is slow in a hot loop, and more so between threads.
+    Array methods such as `max` make an array on the way, and so cannot be used here.
     """
     return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))

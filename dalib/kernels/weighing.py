@@ -58,7 +58,10 @@ def note_weights(w: Floats, room: Floats, figures: Floats, first: int) -> None:
     """Each site's row of `figures` gets its effective sample size and its largest weight."""
     store(room, 0, dot(w, 0, w, 0, len(w)))
     for lane in range(min(LANES, len(figures) - first)):
-        figures[first + lane, 0], figures[first + lane, 1] = 1 / room[0, lane], w[:, lane].max()
+        largest = w[0, lane]
+        for i in range(1, len(w)):
+            largest = max(largest, w[i, lane])
+        figures[first + lane, 0], figures[first + lane, 1] = 1 / room[0, lane], largest
 
 
 @kernel

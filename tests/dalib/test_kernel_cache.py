@@ -56,3 +56,29 @@ def test_unlike_processors_and_other_accounts_share_no_code(run, tmp_path):
     assert len(list(folder.iterdir())) == 2
     folder.chmod(0o777)
     assert run(1) == (1, 0)
+
+
+@pytest.mark.slow
+def test_each_kernel_can_be_the_first_that_a_process_compiles():
+    """numba reuses parts of earlier kernels, some of which it cannot build within an `inner`."""
+    warm_up = "from workers.kinds.steps import warm_up; warm_up('quick')"
+    script = """
+import multiprocessing, numba
+from dalib.kernels.compiler import KERNELS
+
+def compile_alone(kernel):
+    numba.jit(kernel.signatures[0], **kernel.targetoptions)(kernel.py_func)
+
+assert KERNELS and not any(kernel.stats.cache_misses for kernel in KERNELS)
+failed = []
+for kernel in KERNELS:
+    process = multiprocessing.get_context("fork").Process(target=compile_alone, args=[kernel])
+    process.start()
+    process.join()
+    if process.exitcode:
+        failed.append(kernel.__name__)
+assert not failed, failed
+"""
+    for code in warm_up, warm_up + script:  # the second loads all, and so has compiled nothing
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
