@@ -93,6 +93,9 @@ def test_lnetf_weighs_each_point_by_its_tapered_likelihood():
     assert_allclose(
         result.analysis.var(0), (weights * (request["background"] - mean) ** 2).sum(axis=0)
     )
+    figures = result.diagnostics["method"]
+    assert_allclose(figures["largest_weight"], weights.max())
+    assert_allclose(figures["effective_sample_size"], np.mean(1 / (weights**2).sum(axis=0)))
 
 
 @pytest.mark.parametrize(
