@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import parse_assembly
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
@@ -78,15 +79,20 @@ class Cache(NullCache):  # type: ignore[misc]
         rtsys.initialize(context)  # numba would load all that it compiles with, for 0.1 s
         for folder in _folders():
             with suppress(OSError, EOFError, pickle.UnpicklingError):
-                stored, code = pickle.loads((folder / self._file(signature)).read_bytes())
+                data = (folder / self._file(signature)).read_bytes()
+                stored, library, entry, *rest = pickle.loads(data)
                 if stored == signature:
-                    return CompileResult._rebuild(context, *code)
+                    # numba would take the name from the bitcode.
+                    context.codegen()._engine._defined_symbols.add(entry.llvm_cpython_wrapper_name)
+                    return CompileResult._rebuild(context, library, entry, *rest)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        *code, environments = compiled._reduce()
+        (name, kind, (machine_code, _)), *rest, environments = compiled._reduce()
+        # The bitcode is most of the time to load, and serves only compiled callers.
+        library = name, kind, (machine_code, parse_assembly("").as_bitcode())
         # Each would import the module of its function. Only one with constants is ever consulted.
-        data = dumps((signature, (*code, tuple(own for own in environments if own.consts))))
+        data = dumps((signature, library, *rest, tuple(own for own in environments if own.consts)))
         for folder in _folders(create=True):
             draft = folder / f".{secrets.token_hex(8)}"
             try:

@@ -15,7 +15,7 @@ KERNELS: list[Any] = []
 
 
 def kernel(function: F) -> F:
-    """Compile an entry point that Python calls, and keep the machine code on disk."""
+    """Compile an entry point that only Python calls, and keep the machine code on disk."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     compiled._cache = Cache(function)
     KERNELS.append(compiled)
