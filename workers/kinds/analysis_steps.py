@@ -15,7 +15,7 @@ from workers.cycles import History
 from workers.kinds import table, tiled
 from workers.kinds.analysis_files import contents_of, given_of
 from workers.kinds.base import Task
-from workers.kinds.plan import is_current, read_plan, write_plan
+from workers.kinds.plan import is_current, read_record, write_plan
 from workers.paths import results
 from workers.paths.inputs import opened
 from workers.store.bundle import Bundle
@@ -78,7 +78,7 @@ class Steps:
 
     def part(self, plan: Bundle, index: int, out: Bundle) -> None:
         if is_current(plan):
-            tiled.write_tile(out, read_plan(plan, self._inputs), index, self.task.threads)
+            tiled.write_tile(out, read_record(plan, self._inputs), index, self.task.threads)
         else:
             out.write({})
 
@@ -86,7 +86,7 @@ class Steps:
         if not all(map(is_current, [plan, *parts])):
             self._run_anew()
             return
-        handover, task = read_plan(plan, self._inputs), self.task
+        handover, task = read_record(plan, self._inputs), self.task
         with tiled.gathered(task.out, plan, handover, parts, task.threads) as gathered:
             self._finish(*gathered)
 

@@ -1,6 +1,6 @@
-"""What the first step of a tiled analysis leaves for the others.
+"""What one step of a tiled analysis leaves for the others: the plan, and each tile's sums.
 
-Its arrays lie in one file. Those that are mapped from the job's own files are only pointed to.
+A record's arrays lie in one file. Those that are mapped from the job's own files are only pointed to.
 """
 
 import time
@@ -39,20 +39,25 @@ def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]
     return [-1, offset if array.size else 0, None, *about]
 
 
-def write_plan(out: Bundle, prepared: Prepared, blocks: Blocks, inputs: Sequence[Path]) -> None:
-    about = {"parts": len(blocks), "stamp": stamp(), "planned_at": time.time()}
-    packed, arrays = pack(Handover.of(prepared.request, blocks))
+def write_record(out: Bundle, record: Any, inputs: Sequence[Path] = (), **about: Any) -> None:
+    packed, arrays = pack(record)
     numbers = {path.resolve(): number for number, path in enumerate(inputs)}
     with (out.folder / _ARRAYS).open("wb") as file:
         places = {name: _stored(array, numbers, file) for name, array in arrays.items()}
-    out.write(about | {"handover": packed, "places": places, "additions": prepared.additions})
+        file.write(b"\0")  # an empty file cannot be mapped
+    out.write(about | {"stamp": stamp(), "record": packed, "places": places})
 
 
-def read_plan(plan: Bundle, inputs: Sequence[Path]) -> Handover:
-    paths, places = [*inputs, plan.folder / _ARRAYS], plan.document["places"]
+def read_record(bundle: Bundle, inputs: Sequence[Path] = ()) -> Any:
+    paths, places = [*inputs, bundle.folder / _ARRAYS], bundle.document["places"]
     files = {number: map_bytes(paths[number]) for number in {own[0] for own in places.values()}}
     arrays = {}
     for name, (number, offset, strides, shape, dtype) in places.items():
         array = np.ndarray(shape, dtype, files[number], offset, strides)
         arrays[name] = array.copy() if number < 0 and array.nbytes < MAP_ABOVE else array
-    return unpack(plan.document["handover"], arrays)
+    return unpack(bundle.document["record"], arrays)
+
+
+def write_plan(out: Bundle, prepared: Prepared, blocks: Blocks, inputs: Sequence[Path]) -> None:
+    about = {"parts": len(blocks), "planned_at": time.time(), "additions": prepared.additions}
+    write_record(out, Handover.of(prepared.request, blocks), inputs, **about)

@@ -4,19 +4,17 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dalib import Analysis
-from dalib.analysis.diagnostics.sums import Sums
 from dalib.analysis.handover import Handover
 from dalib.analysis.tiles import Tiles, TileSink
 from dalib.core.mapped import allow_many_files
-from dalib.core.packing import pack, stamp, unpack
 from dalib.core.result import FIELDS
 from dalib.files.prepared import document_of
+from workers.kinds.plan import read_record, write_record
 from workers.store.bundle import Bundle, link_file
 
 _VALUES = "values.bin"
@@ -25,13 +23,7 @@ _VALUES = "values.bin"
 def write_tile(out: Bundle, handover: Handover, index: int, threads: int) -> None:
     with (out.folder / _VALUES).open("wb") as file:
         sums = handover.update(index, TileSink(handover.problem.layout, file), threads)
-    packed, arrays = pack(sums)
-    out.write({"stamp": stamp(), "sums": packed}, arrays)
-
-
-def _sums(tile: Path) -> Sums:
-    bundle = Bundle(tile)  # a new one, whose mapped arrays go with the sums
-    return unpack(bundle.document["sums"], bundle.arrays)
+    write_record(out, sums)
 
 
 def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
@@ -59,7 +51,7 @@ def gathered(
         files = [stack.enter_context((part.folder / _VALUES).open("rb")) for part in parts]
         tiles = Tiles(handover.problem.layout, handover.blocks, files)
         writing = stack.enter_context(ThreadPoolExecutor(1)).submit(_write_fields, out, plan, tiles)
-        rest = handover.result((_sums(part.folder) for part in parts), threads)
+        rest = handover.result(map(read_record, parts), threads)
         rest.provenance["timings"] = {"analysis": time.time() - plan.document["planned_at"]}
         result = Analysis({"analysis": tiles} | rest.arrays, rest.diagnostics, rest.provenance)
         yield document_of(result, plan.document["additions"]), result.arrays, writing.result

@@ -42,8 +42,11 @@ def pinned(real: Path, named: object, field: str | None) -> Iterator[Path]:
     except OSError as error:
         raise _not_opened(named, field, error) from None
     try:
-        held = _DESCRIPTORS / str(descriptor) if _DESCRIPTORS.is_dir() else real
-        if os.path.realpath(held) != str(real):
+        if _DESCRIPTORS.is_dir():
+            place = (held := _DESCRIPTORS / str(descriptor)).readlink()  # which has no links
+        else:
+            place = Path(os.path.realpath(held := real))
+        if place != real:
             raise changed(named, field)
         yield held
     except PermissionError as error:
