@@ -28,8 +28,8 @@ from dalib.localization.locating import geometry_name
 from dalib.version import __version__
 
 BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which a local analysis is split
-# Where the ensemble itself takes no memory. Under 32 MiB, the next block gets the same pages again.
-_FILE_BLOCK_VALUES = 4_000_000
+# Where the ensemble itself takes no memory. Smaller blocks save some, but each is a step of a job.
+_FILE_BLOCK_VALUES = 8_000_000
 
 
 def draw_seed() -> int:
