@@ -52,15 +52,18 @@ def admitted(folder, kind, request, room=None, held=False):
 
 @pytest.mark.parametrize(("kind", "body"), DECLARED, ids=[kind for kind, _ in DECLARED])
 def test_nothing_is_allocated_by_a_declared_size(tmp_path, kind, body):
-    with suppress(DalibError):
-        admitted(tmp_path / "warm", kind, body)
-    tracemalloc.start()
-    try:
-        with suppress(DalibError):
-            admitted(tmp_path / "measured", kind, body)
-        assert tracemalloc.get_traced_memory()[1] < 1_000_000
-    finally:
-        tracemalloc.stop()
+    """The least of three: imports, or a regrown table of interned strings, add megabytes to one."""
+
+    def peak(folder):
+        tracemalloc.start()
+        try:
+            with suppress(DalibError):
+                admitted(tmp_path / folder, kind, body)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert min(map(peak, "abc")) < 1_000_000
 
 
 def test_a_long_sweep_is_only_counted(tmp_path, monkeypatch):

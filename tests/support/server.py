@@ -176,6 +176,7 @@ class SystemRedis:
     def __init__(self, folder, *flags, host="127.0.0.1"):
         port = free_port()
         self.url = f"redis://:secret@{host}:{port}/0"
+        self._log = Path(folder) / f"redis-{port}.log"
         binary = shutil.which("redis-server") or str(get_binary_path())
         self._command = [
             binary, "--bind", host, "--port", str(port), "--requirepass", "secret",
@@ -183,9 +184,11 @@ class SystemRedis:
         ]  # fmt: skip
 
     def start(self):
-        self.process = spawn(self._command, stdout=subprocess.DEVNULL)
+        with self._log.open("w") as log:
+            self.process = spawn(self._command, stdout=log)
 
         def answers():
+            assert self.process.poll() is None, self._log.read_text()
             with suppress(RedisError), Redis.from_url(self.url) as redis:
                 return redis.ping()
 
