@@ -62,10 +62,12 @@ def _numeric(value: Any) -> Any:
         and all(isinstance(row, np.ndarray) for row in value)
     ):
         value = np.ma.stack(value) if len({row.shape for row in value}) == 1 else value
+    if not hasattr(value, "__array__"):  # before np.ma, which is slow to load
+        return None
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiu":
         value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
-    array = np.asarray(value) if hasattr(value, "__array__") else None
-    return array if array is not None and array.ndim and array.dtype.kind in "fiub" else None
+    array = np.asarray(value)
+    return array if array.ndim and array.dtype.kind in "fiub" else None
 
 
 class _Upload(BufferedReader):

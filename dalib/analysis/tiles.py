@@ -23,8 +23,9 @@ _AT_ONCE = 1 << 22  # values
 _MOST_FILES = 64  # temporary ones, over which the members are spread
 
 
-def _rows(layout: Layout, members: Floats, fields: dict[str, Floats]) -> list[Array]:
-    return [*layout.rounded(members), *(np.asarray(fields[name], np.float64) for name in FIELDS)]
+def _rows(layout: Layout, members: Floats, fields: dict[str, Floats]) -> Iterator[Array]:
+    yield from map(layout.rounded, members)
+    yield from (np.asarray(fields[name], np.float64) for name in FIELDS)
 
 
 class TileSink:

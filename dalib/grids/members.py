@@ -18,6 +18,8 @@ from dalib.formats.stack import Stack, members_of
 from dalib.grids.field import Field
 from dalib.grids.reading.model_file import ModelFile
 
+_AT_ONCE = 1 << 19  # values, which stay in the processor's cache while they are decoded
+
 
 def _dry(file: ModelFile, field: Field) -> Mask | None:
     if not (mask := file.masks.get(field.name)):
@@ -87,14 +89,19 @@ class FileMembers(Members):
         positions, numbers = positions_of(columns, sum(self._sizes)), range(self.shape[0])[members]
         found = np.empty((len(numbers), len(positions)), self.dtype)
         for part, rows, own in by_part(positions, self._sizes):
-            variable = self.variables[part]
-            values = variable.at(own, members)
-            if np.isinf(values).any():
-                row, column = np.argwhere(np.isinf(values))[0]
-                index = map(int, np.unravel_index(own[column], (*variable.sizes.values(),)))
-                where = {self.member_dim: numbers[row]}
-                where |= zip(variable.sizes, index, strict=True)
-                detail = f"{quoted(variable.name)} is infinite at {quoted(where, 200)}."
-                raise InputError(detail, field="background")
-            found[:, rows] = values
+            step = max(_AT_ONCE // len(own), 1)
+            for first in range(0, len(numbers), step):
+                some = slice(first, first + step)
+                found[some, rows] = self._finite(self.variables[part], own, numbers[some])
         return found
+
+    def _finite(self, variable: Stored, positions: Ints, numbers: range) -> Array:
+        values = variable.at(positions, slice(numbers.start, numbers.stop, numbers.step))
+        if np.isinf(values).any():
+            row, column = np.argwhere(np.isinf(values))[0]
+            index = map(int, np.unravel_index(positions[column], (*variable.sizes.values(),)))
+            where = {self.member_dim: numbers[row]}
+            where |= zip(variable.sizes, index, strict=True)
+            detail = f"{quoted(variable.name)} is infinite at {quoted(where, 200)}."
+            raise InputError(detail, field="background")
+        return values

@@ -39,6 +39,7 @@ def streamed(monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_SLAB", 150)
     monkeypatch.setattr("dalib.ensembles.taking._RUN", 4)
+    monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
     monkeypatch.setattr(chunks, "_BOX", 8)
     monkeypatch.setattr(tiles, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
