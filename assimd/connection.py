@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -66,21 +66,23 @@ class Connection:
         self,
         method: str,
         path: str,
-        into: IO[bytes] | None = None,
+        into: IO[bytes] | Callable[[Iterator[bytes]], None] | None = None,
         repeat: bool = True,
         **options: Any,
     ) -> "httpx.Response":
-        """With `into`, the body of a 200 goes to that file."""
+        """With `into`, the body of a 200 goes to that file or function, anew at each try."""
         failing_since, pause = None, 0.1
         while True:
             try:
                 with self.stream(method, path, **options) as response:
                     if into is None or response.status_code != 200:
                         response.read()
+                    elif callable(into):
+                        into(response.iter_bytes())
                     else:
                         into.seek(0)
-                        into.truncate()
                         into.writelines(response.iter_bytes())
+                        into.truncate()  # not before: ext4 flushes a file that was cut to nothing
                     return response
             except AssimdError as error:
                 failing_since = failing_since or time.monotonic()

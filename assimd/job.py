@@ -4,8 +4,9 @@ import json
 import os
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
@@ -17,6 +18,7 @@ from assimd.errors import InvalidRequest, Unavailable, WaitTimeout
 from dalib import Experiment, Result
 from dalib.core.progress import progress_bar
 from dalib.files.in_place import remove
+from dalib.formats.members.archive import extract_members
 from dalib.formats.members.zarr_store import is_store
 
 _ENDED = ("succeeded", "failed", "cancelled")
@@ -141,3 +143,9 @@ class Job:
 
     def delete(self) -> None:
         self._connection.request("DELETE", self._path, repeat=False)
+
+
+def unpack_result(job: Job, result_format: str, targets: Mapping[str, Path]) -> None:
+    """Each file in a finished job's archive goes to the target of its name."""
+    unpack = partial(extract_members, targets=targets)
+    job._connection.request("GET", f"{job._path}/result", unpack, params={"format": result_format})

@@ -76,6 +76,11 @@ class LocalAnalysis(LocalResult):
 
         write_members(self.record, self.files.contents if self.files else None, targets)
 
+    def write_increments(self, targets: Sequence[Path]) -> None:
+        from dalib.files.increments import write_increment_files
+
+        write_increment_files(self.record, self.files.contents if self.files else None, targets)
+
     def _write_own(self, result_format: str, target: Path) -> None:
         from dalib.files.feedback import FEEDBACK_WRITERS
         from dalib.files.outputs import WRITERS

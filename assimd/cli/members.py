@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from assimd import InvalidRequest, Job
 from assimd.cli.display import print_warnings
 from assimd.cli.patterns import Pattern, format_by_name
-from assimd.job import replacing
+from assimd.job import replacing, unpack_result
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
-from dalib.formats.members.archive import extract_members, increment_names, natural_order
+from dalib.formats.members.archive import increment_names, natural_order
 
 if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
@@ -24,22 +24,13 @@ _OUT_OF_ORDER = (
 )
 
 
-def _scratch(beside: Path) -> TemporaryDirectory[str]:
-    return TemporaryDirectory(dir=beside.parent, prefix=beside.name)
-
-
-def _unpack(job: Any, result_format: str, names: Sequence[str], targets: Sequence[Path]) -> None:
-    with _scratch(targets[0]) as scratch:
-        job.save(packed := Path(scratch, "files.zip"), result_format)
-        extract_members(packed, dict(zip(names, targets, strict=True)))
-
-
 def write_files(job: Any, targets: Sequence[Path]) -> None:
     """Each of the background's files with its analysis. `job` may also be a local analysis."""
-    if not isinstance(job, Job):
+    if isinstance(job, Job):
+        names = [file["name"] for file in job.summary()["layout"]["files"]]
+        unpack_result(job, "members", dict(zip(names, targets, strict=True)))
+    else:
         job.write_members(targets)
-        return
-    _unpack(job, "members", [file["name"] for file in job.summary()["layout"]["files"]], targets)
 
 
 def _drafts(targets: Sequence[Path], inputs: Sequence[Path], stack: ExitStack) -> list[Path]:
@@ -68,13 +59,17 @@ def increment_targets(
     return pattern.targets(sources, counts)
 
 
-def save_increments(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence[Path]) -> None:
+def save_increments(job: Any, pattern: Pattern, inputs: Sequence[Path]) -> None:
     if not (files := job.summary().get("layout", {}).get("files")):
         raise InvalidRequest("Files of increments need a background in NetCDF, GRIB or Zarr.")
     sources = [path.absolute() for path in inputs] or [Path(file["name"]) for file in files]
     targets = increment_targets(pattern, sources, [file["members"] for file in files])
     with ExitStack() as stack:
-        _unpack(job, "increments", increment_names(files), _drafts(targets, inputs, stack))
+        drafts = _drafts(targets, inputs, stack)
+        if isinstance(job, Job):
+            unpack_result(job, "increments", dict(zip(increment_names(files), drafts, strict=True)))
+        else:
+            job.write_increments(drafts)
 
 
 def save_members(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence[Path]) -> None:
@@ -96,7 +91,7 @@ def save_members(job: "Job | LocalResult", pattern: Pattern, inputs: Sequence[Pa
             write_files(job, _drafts(pattern.targets(sources, counts), inputs, stack))
             return
         near = next(folder for folder in pattern.path.absolute().parents if folder.is_dir())
-        scratch = Path(stack.enter_context(_scratch(near / ".members")))
+        scratch = Path(stack.enter_context(TemporaryDirectory(dir=near, prefix=".members")))
         if is_converted or formats == ["netcdf"]:
             job.save(whole := scratch / "whole.nc")
 

@@ -1,5 +1,6 @@
 """Each member's analysis less its background, as files for a model to add gradually."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,6 +43,17 @@ def _write(record: Record, file: Read, rows: slice, target: Path) -> None:
     own = replace(raw, variables=variables | _increments(raw, record, rows))
     own.attrs = raw.attrs | {"title": "Increments: analysis less background"}
     write(own if source.format == "netcdf" else replace(own, encoding={}), target)
+
+
+def write_increment_files(
+    record: Record, contents: Contents | None, targets: Sequence[Path]
+) -> None:
+    """One target for each of the background's files."""
+    files = background_files(record, contents, "Writing increments")
+    for part, target in zip(with_rows(record, files), targets, strict=True):
+        _write(record, *part, target)
+    if contents is not None:
+        contents.refuse_changed()
 
 
 def write_increments(record: Record, contents: Contents | None, target: Path) -> None:

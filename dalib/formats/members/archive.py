@@ -1,6 +1,5 @@
 """Member files under their own names, and a zip archive of them."""
 
-import os
 import re
 import shutil
 import zipfile
@@ -8,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from dalib.core.errors import InputError, quoted
 from dalib.formats.members.zarr_store import entries_of, files_of
 
 _AT_ONCE = 1 << 20  # bytes
@@ -64,18 +64,29 @@ def add_member(archive: zipfile.ZipFile, path: Path, name: str, is_store: bool) 
         _add_file(archive, path, name)
 
 
-def extract_members(packed: Path, targets: Mapping[str, Path]) -> None:
-    """The archive is used up from its end, so the disk never holds the members twice."""
-    with zipfile.ZipFile(packed) as archive:
-        inside, files = {}, set(archive.namelist())
-        for name, target in targets.items():
-            if name in files:
-                inside[name] = target
-            else:
-                keys = entries_of(archive, name, f"{name}/")
-                inside |= {f"{name}/{key}": target / key for key in keys}
-        for entry in sorted(map(archive.getinfo, inside), key=lambda own: -own.header_offset):
-            (path := inside[entry.filename]).parent.mkdir(parents=True, exist_ok=True)
-            with archive.open(entry) as source, path.open("wb") as file:
-                shutil.copyfileobj(source, file, _AT_ONCE)
-            os.truncate(packed, entry.header_offset)
+def _place_of(entry: str, targets: Mapping[str, Path]) -> tuple[str, Path]:
+    """The member that an entry is, or belongs to as a file of its Zarr store, and the entry's path."""
+    path = PurePosixPath(entry)
+    for name in (path, *path.parents):
+        if str(name) in targets and ".." not in path.parts:
+            return str(name), targets[str(name)] / path.relative_to(name)
+    raise ValueError(f"{quoted(entry)} is none of them")
+
+
+def extract_members(packed: Iterable[bytes], targets: Mapping[str, Path]) -> None:
+    """As the archive arrives, so that it never lies on disk itself."""
+    from stream_unzip import stream_unzip
+
+    missing = set(targets)
+    try:
+        for entry, _, pieces in stream_unzip(packed):
+            name, path = _place_of(entry.decode(), targets)
+            missing.discard(name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as file:
+                file.writelines(pieces)
+        if missing:
+            raise ValueError(f"{quoted(min(missing))} is missing")
+    except ValueError as error:
+        detail = f"The archive of the members is damaged: {str(error) or type(error).__name__}."
+        raise InputError(detail, code="unreadable_file") from None

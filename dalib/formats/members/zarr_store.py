@@ -37,11 +37,9 @@ def files_of(folder: Path, name: str) -> Iterator[tuple[str, Path]]:
                 yield key, path
 
 
-def entries_of(
-    archive: zipfile.ZipFile, name: str, root: str | None = None
-) -> dict[str, zipfile.ZipInfo]:
+def entries_of(archive: zipfile.ZipFile, name: str) -> dict[str, zipfile.ZipInfo]:
     """By key. Refuses one that would land outside the folder that it is unpacked in."""
-    root = root or root_in(archive) or ""
+    root = root_in(archive) or ""
     for entry in archive.infolist():
         path = PurePosixPath(entry.filename.removeprefix(root))
         if path.is_absolute() or ".." in path.parts or stat.S_ISLNK(entry.external_attr >> 16):
