@@ -10,12 +10,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from assimd.errors import InvalidRequest
-from dalib import Analysis, InputError
+from assimd.errors import InvalidRequest, as_invalid_request
+from dalib import Analysis
 from dalib.core.errors import quoted
 from dalib.core.parser import undisturbed
-from dalib.files.in_place import refuse_half_analysed
 from dalib.files.labelled import (
+    MEMBERS,
     ON_GRID,
     as_csv,
     as_dataset,
@@ -25,8 +25,12 @@ from dalib.files.labelled import (
     is_path,
     labelled,
 )
+from dalib.files.publishing.guards import refuse_in_use
+from dalib.files.publishing.journal import refuse_half_analysed
+from dalib.files.receipts import assimilated_by_receipt
 from dalib.formats.members.archive import distinct_names
 from dalib.formats.members.zarr_store import is_store, write_archive
+from dalib.formats.sniffing import format_of
 
 _IN_MEMORY, _AT_ONCE = 1 << 28, 1 << 20  # bytes
 
@@ -78,31 +82,39 @@ class _Upload(BufferedReader):
 
 def _opened(path: Path, files: ExitStack) -> IO[bytes]:
     """A Zarr store travels as a zip archive."""
-    try:
-        refuse_half_analysed(path)
-        if not is_store(path):
-            return files.enter_context(_Upload(FileIO(path)))
-        archive = files.enter_context(TemporaryFile())  # noqa: SIM115
-        write_archive(path, archive, quoted(path.name))
-    except InputError as error:
-        raise InvalidRequest(error.detail) from None
+    refuse_half_analysed(path)
+    if not is_store(path):
+        return files.enter_context(_Upload(FileIO(path)))
+    archive = files.enter_context(TemporaryFile())  # noqa: SIM115
+    write_archive(path, archive, quoted(path.name))
     return archive
 
 
+def _from_paths(name: str, paths: Sequence[Path], files: ExitStack) -> list[Any]:
+    parts: list[Any] = []
+    with as_invalid_request():
+        refuse_in_use(paths if name in MEMBERS else ())
+        for sent, path in zip(distinct_names(paths), paths, strict=True):
+            file, headers = _opened(path, files), {}
+            if name in MEMBERS and (hashes := assimilated_by_receipt(path)):
+                headers["Assimd-Assimilated"] = hashes
+            # A store under any other name would come back as a folder.
+            is_zipped = name in MEMBERS and path.is_file() and format_of(path) == "zarr"
+            sent += ".zip" * (is_zipped and path.suffix.lower() != ".zip")
+            parts.append((sent, file, None, headers))
+    return parts
+
+
 def _as_files(name: str, values: Sequence[Any], files: ExitStack) -> list[Any]:
-    if not all(is_path(name, value) for value in values):
-        first = _as_file(name, values[0], files)
-        return [first, *(_as_file(name, value, files) for value in values[1:])] if first else []
-    paths = list(map(Path, values))
-    return [
-        (sent, _opened(path, files))
-        for sent, path in zip(distinct_names(paths), paths, strict=True)
-    ]
+    if all(is_path(name, value) for value in values):
+        return _from_paths(name, list(map(Path, values)), files)
+    first = _as_file(name, values[0], files)
+    return [first, *(_as_file(name, value, files) for value in values[1:])] if first else []
 
 
-def _as_file(name: str, value: Any, files: ExitStack) -> tuple[str, IO[bytes]] | None:
+def _as_file(name: str, value: Any, files: ExitStack) -> Any:
     if is_path(name, value):
-        return Path(value).name, _opened(Path(value), files)
+        return _from_paths(name, [Path(value)], files)[0]
     if is_frame(name, value):
         return f"{name}.csv", BytesIO(as_csv(value))
     if is_dataset(value) or (name in ON_GRID and is_from(value, "xarray")):

@@ -1,7 +1,10 @@
 """The client's exception tree."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
+
+from dalib import InputError
 
 
 class AssimdError(Exception):
@@ -53,6 +56,15 @@ class WaitTimeout(AssimdError, TimeoutError):
         field: str | None = None,
     ) -> None:
         AssimdError.__init__(self, detail, code, status, field)
+
+
+@contextmanager
+def as_invalid_request() -> Iterator[None]:
+    """For what the client finds wrong by itself, with no word from a server."""
+    try:
+        yield
+    except InputError as error:
+        raise InvalidRequest(error.detail, error.code, field=error.field) from None
 
 
 _BY_CODE: dict[str, type[AssimdError]] = {"cancelled": JobCancelled, "not_finished": WaitTimeout}

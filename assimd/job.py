@@ -1,12 +1,11 @@
 """A handle on a job at a server."""
 
+import errno
 import json
 import os
-import secrets
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
@@ -14,12 +13,10 @@ from urllib.parse import quote
 
 from assimd.connection import HOLD, Connection
 from assimd.encoding import as_analysis, read_result
-from assimd.errors import InvalidRequest, Unavailable, WaitTimeout
+from assimd.errors import InvalidRequest, Unavailable, WaitTimeout, as_invalid_request
 from dalib import Experiment, Result
 from dalib.core.progress import progress_bar
-from dalib.files.in_place import remove
-from dalib.formats.members.archive import extract_members
-from dalib.formats.members.zarr_store import is_store
+from dalib.files.publishing.publisher import Publication
 
 _ENDED = ("succeeded", "failed", "cancelled")
 _FORMATS = {
@@ -39,16 +36,14 @@ def format_of_name(path: Path) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A name to write to, which takes the place of `path` only if the block succeeds."""
-    draft = path.with_name(f".{secrets.token_hex(4)}-{path.name}")
-    try:
-        yield draft
-        if is_store(path):
-            remove(path)
-        draft.replace(path)
-    finally:
-        remove(draft)
+def saved_as(path: Path) -> Iterator[IO[bytes]]:
+    """A file to write, which takes the place of `path` only if the block succeeds."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path.parent))
+    with as_invalid_request(), Publication() as publication:
+        (draft,) = publication.drafts([path])
+        with draft.open("wb") as file:
+            yield file
 
 
 def result_buffer() -> IO[bytes]:
@@ -126,10 +121,10 @@ class Job:
 
         That is .nc, .npz, .json, .csv for its table, or .zip for its member files.
         """
-        params = {"format": format or format_of_name(Path(path))}
+        result_format = format or format_of_name(Path(path))
         self.wait()
-        with replacing(Path(path)) as draft, draft.open("wb") as file:
-            self._connection.request("GET", f"{self._path}/result", file, params=params)
+        with saved_as(Path(path)) as file:
+            download(self, result_format, file)
 
     def plots(self) -> list[str]:
         return self._connection.request("GET", f"{self._path}/plots").json()
@@ -145,7 +140,8 @@ class Job:
         self._connection.request("DELETE", self._path, repeat=False)
 
 
-def unpack_result(job: Job, result_format: str, targets: Mapping[str, Path]) -> None:
-    """Each file in a finished job's archive goes to the target of its name."""
-    unpack = partial(extract_members, targets=targets)
-    job._connection.request("GET", f"{job._path}/result", unpack, params={"format": result_format})
+def download(
+    job: Job, result_format: str, into: IO[bytes] | Callable[[Iterator[bytes]], None]
+) -> None:
+    """A finished job's result goes to a file, or piece by piece to a function."""
+    job._connection.request("GET", f"{job._path}/result", into, params={"format": result_format})

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from assimd.connection import Connection
 from assimd.errors import InvalidRequest
-from assimd.job import replacing
+from assimd.job import saved_as
 
 
 def table_format(path: Path) -> str:
@@ -35,7 +35,7 @@ class Series:
     def save(self, path: str | os.PathLike[str]) -> None:
         """As .json, or as .csv with a row for each cycle, variable and level."""
         params = {"format": table_format(Path(path))}
-        with replacing(Path(path)) as draft, draft.open("wb") as file:
+        with saved_as(Path(path)) as file:
             self._connection.request("GET", self._path, file, params=params)
 
     def plots(self) -> list[str]:

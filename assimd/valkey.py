@@ -21,7 +21,7 @@ def embedded(
     directory: DataDirectory,
 ) -> Iterator[tuple[str, Callable[[], subprocess.Popen[bytes]]]]:
     """Its URL, and the function that starts it. The gateway refills it from the directory."""
-    folder = directory.root / "run"
+    folder = directory.root / f"run-{directory.id[:8]}"  # a name that no folder of the user's has
     if len(bytes(folder / "valkey.sock")) > _MAX_SOCKET_PATH:
         folder = Path(tempfile.mkdtemp(prefix="assimd-", dir="/tmp"))
     folder.mkdir(mode=0o700, exist_ok=True)

@@ -19,7 +19,6 @@ NAMES = (
     "load",
     "faults",
     "cluster",
-    "release",
 )
 
 

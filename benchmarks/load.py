@@ -12,7 +12,8 @@ import numpy as np
 
 from benchmarks.service import SMALL, poster
 from benchmarks.timing import Line, memory, ratio, reset_peak, seconds
-from tests.support.server import Server, assimd, eventually
+from tests.support.command import assimd
+from tests.support.server import Server, eventually
 
 SWEEP = {"model": "lorenz96", "cycles": 10_000, "repeats": 500}
 

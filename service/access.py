@@ -1,4 +1,4 @@
-"""Who is calling, and whether they may. Decided from the headers, before any body is read."""
+"""Who is calling, and whether they may. Decided before any body is read."""
 
 import ipaddress
 import math
@@ -6,7 +6,9 @@ import time
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
+from starlette.types import Scope
 
+from service.accounts import is_own_account
 from workers.faults import Fault, over_limit
 from workers.settings import Settings
 from workers.store.keys import LOCAL_USER, Keys, User
@@ -39,6 +41,17 @@ def _refuse_foreign(headers: Headers) -> None:
         raise Fault(403, "foreign_origin", f"The request comes from another site's page. {hint}")
 
 
+def _local_user(scope: Scope) -> User:
+    if not is_own_account(scope.get("client"), scope.get("server")):
+        raise Fault(
+            403,
+            "foreign_account",
+            "This server has no keys, so it serves only the account that started it. To share it, "
+            "give each user a key with `assimd keys create`.",
+        )
+    return LOCAL_USER
+
+
 class Access:
     def __init__(self, settings: Settings, keys: Keys) -> None:
         self._settings, self._keys = settings, keys
@@ -47,14 +60,14 @@ class Access:
     def needs_key(self) -> bool:
         return self._settings.require_keys or self._keys.exist()
 
-    def admit(self, path: str, headers: Headers) -> User | None:
+    def admit(self, scope: Scope, headers: Headers) -> User | None:
         """The caller, or None on a route that is open to all."""
         locked = self.needs_key()
         if not locked:
             _refuse_foreign(headers)
-        if not path.startswith(("/v1", "/metrics")):
+        if not scope["path"].startswith(("/v1", "/metrics")):
             return None
-        user = self._identify(headers) if locked else LOCAL_USER
+        user = self._identify(headers) if locked else _local_user(scope)
         self._count(user)
         return user
 

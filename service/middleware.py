@@ -93,7 +93,7 @@ class Front:
         state["request_id"] = secrets.token_hex(8)
         headers, answer, routed = Headers(scope=scope), _Answer(scope, send), scope
         try:
-            state["user"] = self._access.admit(path, headers)
+            state["user"] = self._access.admit(scope, headers)
             await self._app(routed := _as_routed(scope, headers), receive, answer)
         except (ClientDisconnect, _Answered):
             pass

@@ -37,8 +37,8 @@ def sample_request() -> dict[str, Any]:
 
 
 @cache
-def sample_npz() -> bytes:
+def sample_npz(with_options: bool = True) -> bytes:
     request, file = sample_request(), BytesIO()
     spec = {name: request.pop(name) for name in ("method", "localization")}
-    np.savez(file, allow_pickle=False, spec=json.dumps(spec), **request)
+    np.savez(file, allow_pickle=False, spec=json.dumps(spec if with_options else {}), **request)
     return file.getvalue()

@@ -1,3 +1,4 @@
+import gc
 import signal
 from pathlib import Path
 
@@ -12,6 +13,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the processes to which tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection would go through all modules and tests again
 
 
 @pytest.fixture(scope="session")

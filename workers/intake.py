@@ -10,8 +10,9 @@ import orjson
 
 from dalib import InputError
 from dalib.core.arrays import as_array
+from dalib.core.dotted import united
 from dalib.core.errors import quoted, unknown_name
-from dalib.files.given import cannot_serve, given_twice, spec_replaced
+from dalib.files.given import cannot_serve, given_twice
 from dalib.formats import npz
 from dalib.formats.checksums import checksum_of
 from dalib.formats.json import read_json, read_object
@@ -52,8 +53,7 @@ class _Reader:
     envelope: Envelope
     submission: Submission
     room: Room
-    packed_spec: dict[str, Any] | None = None  # from inside an npz
-    sent_spec: dict[str, Any] | None = None  # from the multipart field
+    specs: dict[str, dict[str, Any]] = field(default_factory=dict)  # by where they were given
     loose: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -79,9 +79,14 @@ class _Reader:
             raise InputError(f"{quoted(name)} was given twice.")
         self.loose |= values
 
+    def add_spec(self, text: bytes, place: str, name: str = "spec") -> None:
+        if place in self.specs:
+            raise given_twice("spec")
+        self.specs[place] = read_object(text, name, self.limits)
+
     def add_npz(self, source: Path | bytes, name: str) -> None:
         if spec := npz.unpack(source, name, self.array_path, self.limits, self.room.take):
-            self.packed_spec = read_object(spec, "spec", self.limits)
+            self.add_spec(spec, f"the spec of {name}")
 
     def add_whole(self, path: Path, name: str) -> None:
         """A file that holds many arrays, or all of the request."""
@@ -111,10 +116,16 @@ class _Reader:
         return self.submission.files[-1]
 
     def add_file(
-        self, role: str, path: Path, name: str, found: str, array: str | None = None
+        self,
+        role: str,
+        path: Path,
+        name: str,
+        found: str,
+        array: str | None = None,
+        assimilated: str = "",
     ) -> None:
         stored = f"{len(self.submission.files)}.file"
-        self._entry(role, name, found, array)["stored"] = stored
+        self._entry(role, name, found, array).update({"stored": stored, "assimilated": assimilated})
         link_file(path, self.submission.bundle.folder / stored)
 
     def add_paths(self, role: str, references: list[dict[str, Any]]) -> None:
@@ -147,9 +158,7 @@ class _Reader:
         name = part.filename or part.field
         found = format_of(part.path, name)
         if part.field == "spec":
-            if self.sent_spec is not None:
-                raise given_twice("spec")
-            self.sent_spec = read_object(self.text_of(part.path, "spec"), "spec", self.limits)
+            self.add_spec(self.text_of(part.path, "spec"), "the field spec")
         elif part.field == "data":
             self.add_whole(part.path, name)
         elif found == "npy":
@@ -171,23 +180,17 @@ class _Reader:
             except orjson.JSONDecodeError:
                 self.add_loose({part.field: text.decode(errors="replace")})
         else:
-            self.add_file(part.field, part.path, name, found)
+            self.add_file(part.field, part.path, name, found, assimilated=part.assimilated)
 
     def merged_spec(self) -> dict[str, Any]:
-        """One spec counts: the query's, or else the form's, or else the one inside the file."""
-        query = self.envelope.query_spec
-        from_query = None if query is None else read_object(query.encode(), "?spec", self.limits)
-        specs = [
-            spec for spec in (from_query, self.sent_spec, self.packed_spec) if spec is not None
-        ]
-        spec = specs[0] if specs else {}
-        if from_query is None:
-            for name in spec.keys() & self.loose.keys():
-                raise InputError(f"{quoted(name)} was given twice: in spec and beside it.")
-        self.submission.has_spec = bool(specs)
-        displaced = {name for other in specs[1:] for name in other}
-        self.submission.notices += spec_replaced(displaced - spec.keys())
-        return self.loose | spec
+        """The options of the query, the form and the body together."""
+        if (query := self.envelope.query_spec) is not None:
+            self.add_spec(query.encode(), "?spec", "?spec")
+        spec, places = self.loose, ["the body"] if self.loose else []
+        for place, other in self.specs.items():
+            spec = united(spec, other, (" or ".join(places), place))
+            places.append(place)
+        return spec
 
     def add_references(self, role: str, references: list[dict[str, Any]]) -> None:
         for by_path, alike in groupby(references, lambda reference: "path" in reference):
@@ -217,7 +220,8 @@ class _Reader:
                 continue
             for file in alike:
                 stored = job.folder / file["stored"]
-                self.add_file(role, stored, file["name"], file["format"], file["array"])
+                about = file["name"], file["format"], file["array"], file.get("assimilated", "")
+                self.add_file(role, stored, *about)
 
     def add_reference(self, role: str, reference: dict[str, Any]) -> None:
         source = {"dataset", "job"} & reference.keys()

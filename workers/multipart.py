@@ -11,6 +11,7 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from workers.faults import Fault
 
 _MAX_PARTS = 2000
+_DISPOSITION, _ASSIMILATED = b"content-disposition", b"assimd-assimilated"
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Part:
     field: str
     filename: str | None  # as the sender gave it: for messages, never for a path
     path: Path
+    assimilated: str  # the header Assimd-Assimilated, in which a client sends a member's receipt
 
 
 def _malformed(detail: str) -> Fault:
@@ -29,7 +31,8 @@ class _Splitter:
         self.parts: list[Part] = []
         self.whole = False
         self._folder, self._files = folder, files
-        self._name = self._value = self._disposition = b""
+        self._name = self._value = b""
+        self._headers: dict[bytes, bytes] = {}
         self._file: IO[bytes]
 
     def on_header_field(self, data: bytes, start: int, end: int) -> None:
@@ -39,19 +42,20 @@ class _Splitter:
         self._value = (self._value + data[start:end])[:4096]
 
     def on_header_end(self) -> None:
-        if self._name.lower() == b"content-disposition":
-            self._disposition = self._value
+        if self._name.lower() in (_DISPOSITION, _ASSIMILATED):
+            self._headers[self._name.lower()] = self._value
         self._name = self._value = b""
 
     def on_headers_finished(self) -> None:
-        options = parse_options_header(self._disposition)[1]
+        options = parse_options_header(self._headers.get(_DISPOSITION, b""))[1]
         if b"name" not in options or len(self.parts) >= _MAX_PARTS:
             raise _malformed(f"each part needs a name, and there may be {_MAX_PARTS} parts")
         field, filename = options[b"name"], options.get(b"filename")
         path = self._folder / f"part-{len(self.parts)}"
         shown = None if filename is None else filename.decode(errors="replace")[:200]
-        self.parts.append(Part(field.decode(errors="replace"), shown, path))
-        self._file, self._disposition = self._files.enter_context(path.open("wb")), b""
+        assimilated = self._headers.get(_ASSIMILATED, b"").decode(errors="replace")
+        self.parts.append(Part(field.decode(errors="replace"), shown, path, assimilated))
+        self._file, self._headers = self._files.enter_context(path.open("wb")), {}
 
     def on_part_data(self, data: bytes, start: int, end: int) -> None:
         self._file.write(memoryview(data)[start:end])

@@ -31,7 +31,7 @@ class Settings(BaseModel):
     """Submit a sample analysis once the server is ready."""
     require_keys: bool = False
     """Demand a key even while none exists."""
-    fsync: bool = False
+    fsync: bool = True
     """Flush each job and result to the disk before it is acknowledged."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """At `info`, each request and each task gives a line."""

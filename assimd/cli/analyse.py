@@ -1,7 +1,9 @@
 """`assimd analyse`."""
 
+import sys
 import zipfile
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +12,11 @@ import typer
 
 from assimd.cli import options
 from assimd.cli.display import print_diagnostics, print_json, printable
-from assimd.cli.in_place import is_done, mend_inputs
+from assimd.cli.in_place import mend_inputs
 from assimd.cli.roles import with_roles
 from assimd.cli.running import Order
-from dalib.core.dotted import assigned, merged
+from dalib import InputError
+from dalib.core.dotted import assigned, merged, united
 from dalib.formats.sniffing import format_of
 
 
@@ -34,6 +37,47 @@ def _embedded(path: Path) -> dict[str, Any]:
                 text = dataset.attrs["spec"]
         return options.read_spec(text.decode() if isinstance(text, bytes) else text)
     return {}
+
+
+def _disagree(request: dict[str, Any], packed: dict[str, Any]) -> bool:
+    try:
+        united(request, packed, ("the flags", "the file"))
+    except InputError:
+        return True
+    return False
+
+
+def _arrays_in(path: Path) -> dict[str, Any]:
+    from dalib.files.contents import read_contents
+    from dalib.files.objects import gather
+    from workers.settings import Settings
+
+    limits = Settings().limits
+    return read_contents(gather({"data": path}, limits), limits).arrays
+
+
+def _over_wholes(
+    files: list[tuple[str, Path]], given: dict[str, Any], changes: dict[str, Any]
+) -> tuple[list[tuple[str, Path]], dict[str, Any]]:
+    """The files and the rest of a request, where --spec and flags change one that lies in a file.
+
+    A file whose options disagree with the others would be refused, so only its arrays are sent.
+    """
+    packed = {path: _embedded(path) for role, path in files if role == "data"}
+    request = assigned(reduce(merged, [*packed.values(), given]), changes)
+    for path, own in packed.items():
+        arrays = _arrays_in(path) if format_of(path) != "json" and _disagree(request, own) else {}
+        if arrays or format_of(path) == "json":
+            files, request = [file for file in files if file != ("data", path)], arrays | request
+        else:  # the file says these itself
+            request = {k: v for k, v in request.items() if k not in own or v != own[k]}
+    return files, request
+
+
+def _show(result: dict[str, Any]) -> None:
+    print_diagnostics(result["diagnostics"])
+    for path in result["provenance"].get("written", ()):
+        print(printable(path))
 
 
 def analyse(
@@ -79,6 +123,10 @@ def analyse(
         str | None, typer.Option(help="The variables to analyse, with commas.")
     ] = None,
     truth: Annotated[Path | None, typer.Option(help="A file to score against.")] = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CODE", help="Make this refusal a warning. Repeatable."),
+    ] = None,
     spec: options.Spec = None,
     typed: options.Assignments = None,
     seed: options.Seed = None,
@@ -108,10 +156,6 @@ def analyse(
     ] = None,
 ) -> None:
     """Analyse an ensemble with observations, and print the diagnostics."""
-    named = options.named_files(files)
-    mended = mend_inputs([path for _, path in named])
-    sent = with_roles(named) + ([("truth", truth)] if truth else [])
-    sent += [("static_ensemble", path) for path in options.matching(static)]
     flags = {
         "method": method,
         "localization.radius": radius,
@@ -127,27 +171,24 @@ def analyse(
         "keep_packing": in_place or None,
     }
     changes, given = options.assignments(flags, typed), options.read_spec(spec) if spec else {}
-    request: dict[str, Any] = {}
-    if changes or given:
-        wholes = [path for role, path in sent if role == "data"]
-        for path in wholes:
-            request |= _embedded(path)
-        # A JSON request is now all in `request`.
-        sent = [
-            (role, path)
-            for role, path in sent
-            if not (path in wholes and format_of(path) == "json")
-        ]
-        request = assigned(merged(request, given), changes)
-    if in_place and is_done(mended, sent, request):
-        return
-    outputs = options.outputs(output, summary, feedback, increments)
-    result = Order(
+    named = options.named_files(files) + ([("truth", truth)] if truth else [])
+    named += [("static_ensemble", path) for path in options.matching(static)]
+    mend_inputs([path for _, path in named])
+    sent = with_roles(named, [*given, *changes])
+    spec_files = [path for role, path in sent if role == "data"]
+    if spec and (path := options.file_of_spec(spec)):
+        spec_files.append(path)
+    if allow:
+        stated = changes.get("allow", given.get("allow")) or []
+        changes["allow"] = [*stated, *allow] if isinstance(stated, list) else stated
+    sent, request = _over_wholes(sent, given, changes) if changes or given else (sent, {})
+    order = Order(
         "analysis",
         "analyses",
         sent,
         request,
-        outputs,
+        spec_files,
+        options.outputs(output, summary, feedback, increments),
         options.plot_files(plots, plot_format),
         url,
         label,
@@ -156,10 +197,10 @@ def analyse(
         in_place,
         by_path,
         data_dir,
-    ).carry_out()
-    if result is not None and as_json:
-        print_json(result)
-    elif result is not None:
-        print_diagnostics(result["diagnostics"])
-        for path in result["provenance"].get("written", ()):
-            print(printable(path))
+    )
+    if not order.carry_out(print_json if as_json else _show):
+        message = "The members hold this analysis already, so it was not made again."
+        print(message, file=sys.stderr)
+        if as_json:
+            warning = {"code": "already_assimilated", "message": message}
+            print_json({"diagnostics": {"warnings": [warning]}})

@@ -56,18 +56,17 @@ def experiment(
     request = assigned(
         request, options.assignments({"cycles": cycles, "repeats": repeats, "seed": seed}, typed)
     )
-    result = Order(
+    Order(
         "experiment",
         "experiments",
         [],
         request,
+        [Path(source)] if is_file else [],
         options.outputs(output),
         options.plot_files(plots, plot_format),
         url,
         label,
         local,
         no_wait,
-    ).carry_out()
-    if result is not None:
-        (print_json if as_json else print_experiment)(result)
+    ).carry_out(print_json if as_json else print_experiment)
     return None

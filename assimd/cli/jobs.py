@@ -9,7 +9,9 @@ import typer
 from assimd import Client
 from assimd.cli import options
 from assimd.cli.display import print_json, print_table
-from assimd.cli.running import save_outputs
+from assimd.cli.running import publishing
+from assimd.cli.saving import RemoteResult, Saving, check_outputs
+from dalib.files.publishing.publisher import Publication
 
 app = typer.Typer(help="List, watch, fetch, cancel and delete jobs.", rich_markup_mode=None)
 
@@ -105,11 +107,14 @@ def result(
 ) -> None:
     """Wait for a job and save its result. With no file named, print it without its arrays."""
     outputs = options.outputs(output, summary, feedback, increments)
+    plot_files, publication = options.plot_files(plots, plot_format), Publication()
+    check_outputs(publication, outputs, plot_files, [])
     with Client(url) as client:
-        document = (job := client.job(job_id)).summary()
-        save_outputs(job, outputs, options.plot_files(plots, plot_format))
+        finished = RemoteResult(client.job(job_id))
+        with publishing(publication):
+            Saving(publication, finished).save(outputs, plot_files)
     if not (outputs or plots):
-        print_json(document)
+        print_json(finished.summary())
 
 
 @app.command()

@@ -19,7 +19,8 @@ app = typer.Typer(
 
 
 def open_directory(data_dir: Path | None, create: bool = False) -> DataDirectory:
-    return DataDirectory.open(read_settings(data_dir=data_dir).data_dir, create=create)
+    settings = read_settings(data_dir=data_dir)
+    return DataDirectory.open(settings.data_dir, settings.fsync, create)
 
 
 @app.command()

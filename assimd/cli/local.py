@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from assimd import InvalidRequest
-from assimd.job import format_of_name, replacing
+from assimd.job import format_of_name
 from dalib.analysis.tiles import TemporaryTiles, WithFields
 from dalib.core.machine import available_cores
 from dalib.core.process import tune_process
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LocalResult:
-    """The part of `Job` that the commands use."""
+    """What the commands use of a result. The paths that it writes are drafts."""
 
     record: Record
 
@@ -36,18 +36,21 @@ class LocalResult:
 
     def save(self, path: Path, format: str | None = None) -> None:
         result_format = format or format_of_name(path)
-        with replacing(path) as draft:
-            if result_format not in ("json", "npz"):
-                self._write_own(result_format, draft)
-                return
-            arrays = {
-                name: np.asarray(values) for name, values in sorted(self.record.arrays.items())
-            }
-            with draft.open("wb") as file:
-                if result_format == "npz":
-                    write_npz(file, arrays, self.record.document)
-                else:
-                    file.writelines(write_json(arrays, self.record.document))
+        if result_format not in ("json", "npz"):
+            self._write_own(result_format, path)
+            return
+        arrays = {name: np.asarray(values) for name, values in sorted(self.record.arrays.items())}
+        with path.open("wb") as file:
+            if result_format == "npz":
+                write_npz(file, arrays, self.record.document)
+            else:
+                file.writelines(write_json(arrays, self.record.document))
+
+    def write_members(self, targets: Sequence[Path]) -> None:
+        raise NotImplementedError
+
+    def write_increments(self, targets: Sequence[Path]) -> None:
+        raise NotImplementedError
 
     def plots(self) -> list[str]:
         return list(self._plots())

@@ -11,14 +11,10 @@ from typing import Any
 
 from assimd import InvalidRequest, NotFound
 from assimd.cli.keys import open_directory
-from assimd.job import replacing
-from assimd.series import table_format
 from dalib.core.result import Record
-from dalib.cycling.statistics import write_table
 from dalib.files.cycle import CARRIED
 from dalib.files.given import Given
 from dalib.files.options import RequestOptions
-from dalib.formats.json import to_json
 from dalib.plots.names import series_plots
 from workers.cycles import History, cycle_named
 from workers.store.bundle import Bundle
@@ -40,14 +36,6 @@ class LocalSeries:
     @cached_property
     def _whole(self) -> dict[str, Any]:
         return self.info()
-
-    def save(self, path: Path) -> None:
-        is_table = table_format(path) == "csv"
-        with replacing(path) as draft, draft.open("wb") as file:
-            if is_table:
-                write_table(self._whole["cycles"], file)
-            else:
-                file.write(to_json(self._whole))
 
     def plots(self) -> list[str]:
         return list(series_plots(self._whole))

@@ -103,14 +103,19 @@ def value_of(text: str) -> Any:
         return text
 
 
+def file_of_spec(source: str | Path) -> Path | None:
+    is_text = isinstance(source, str) and source.lstrip().startswith("{")
+    return None if is_text else Path(source)
+
+
 def read_spec(source: str | Path) -> dict[str, Any]:
     """A JSON object, given as text or as the name of a file."""
     from dalib.formats.json import read_object
     from workers.settings import Settings
 
-    if isinstance(source, str) and source.lstrip().startswith("{"):
-        return read_object(source.encode(), "--spec", Settings().limits)
-    return read_object(Path(source).read_bytes(), repr(str(source)), Settings().limits)
+    if (path := file_of_spec(source)) is None:
+        return read_object(str(source).encode(), "--spec", Settings().limits)
+    return read_object(path.read_bytes(), repr(str(source)), Settings().limits)
 
 
 def assignments(flags: dict[str, Any], typed: list[str] | None) -> dict[str, Any]:

@@ -1,13 +1,14 @@
 """Names for the members' files, from a pattern such as `out/{folder}/{name}`."""
 
-import glob
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 from assimd import InvalidRequest
 from dalib.formats.members import MEMBER_FORMATS
+from dalib.formats.members.archive import natural_order
 from dalib.formats.sniffing import format_of
 
 _FIELD = re.compile(r"\{(member|name|folder)(?::([^{}]*))?\}")
@@ -21,6 +22,21 @@ def format_by_name(path: Path) -> str | None:
 def names_members(path: Path) -> bool:
     """GRIB and Zarr are only ever written as the members' own files."""
     return bool(_FIELD.search(str(path))) or format_by_name(path) not in (None, "netcdf")
+
+
+def shell_order_mended(paths: Sequence[Path]) -> list[int]:
+    """Their positions, with 2 before 10 wherever a wildcard has put 10 before 2.
+
+    Names that differ only in their numbers count as a wildcard's if they are in a shell's order,
+    which in some languages ignores punctuation. Any other order is the user's own, and stays.
+    """
+    names, order = list(map(str, paths)), list[int]()
+    for _, alike in groupby(range(len(names)), lambda i: re.sub(r"\d+", "0", names[i])):
+        run = list(alike)
+        spellings = [names[i] for i in run], [re.sub(r"[\W_]", "", names[i]).lower() for i in run]
+        is_shells = any(spelt == sorted(spelt) for spelt in spellings)
+        order += sorted(run, key=lambda i: natural_order(names[i])) if is_shells else run
+    return order
 
 
 @dataclass(frozen=True)
@@ -72,14 +88,9 @@ class Pattern:
             )
 
     def foreseen(self, sources: Sequence[Path]) -> list[Path]:
-        """The files that it may write, before it is known how many members there are."""
+        """The files that it writes if each source holds one member. More are known only later."""
         if not sources:  # a whole request in one file
             return []
         self.check([format_of(source) for source in sources])
         sources = [source.absolute() for source in sources]
-        targets = self.targets(sources, [1] * len(sources))
-        if "member" not in self.fields or len(sources) > 1:
-            return targets
-        unnumbered = Pattern(Path(re.sub(r"\{member(:[^{}]*)?\}", "\0", str(self.path))))
-        wild = glob.escape(str(unnumbered._filled(sources[0], 1, 1))).replace("\0", "[0-9]*")
-        return [*targets, *map(Path, glob.glob(wild))]  # noqa: PTH207
+        return self.targets(sources, [1] * len(sources))

@@ -1,52 +1,32 @@
 """Run a job for a command, at a server or in this process, and save what was asked for."""
 
-from collections.abc import Iterator, Sequence
+import glob
+import signal
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from assimd import Client, InvalidRequest, Job
-from assimd.cli.in_place import InPlace
-from assimd.cli.members import increment_targets, save_increments, save_members
+from assimd.cli.in_place import fingerprint
 from assimd.cli.options import Output, PlotFiles
-from assimd.cli.patterns import Pattern, names_members
+from assimd.cli.patterns import names_members
+from assimd.cli.saving import RemoteResult, Saving, check_outputs
+from assimd.cli.serve import read_settings
 from assimd.client import cancelled_on_interrupt
-from assimd.job import format_of_name
+from dalib.files.labelled import is_path
+from dalib.files.publishing.publisher import Publication
+from dalib.files.receipts import add_receipts, are_analysis_of
+from dalib.formats.members import MEMBER_FORMATS
 from dalib.formats.sniffing import format_of
 
 if TYPE_CHECKING:
     from assimd.cli.local import LocalResult
 
-
-def save_plots(subject: Any, plots: PlotFiles) -> None:
-    """Of a job or a series."""
-    if plots is not None:
-        folder, extension = plots
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in subject.plots():
-            (folder / Path(f"{name}.{extension}").name).write_bytes(subject.plot(name, extension))
-
-
-def _is_pattern_of_increments(path: Path, result_format: str | None) -> bool:
-    return result_format == "increments" and path.suffix.lower() != ".zip"
-
-
-def save_outputs(
-    job: "Job | LocalResult",
-    outputs: Sequence[Output],
-    plots: PlotFiles,
-    inputs: Sequence[Path] = (),
-) -> None:
-    """`inputs` are the background's files, where they are at hand."""
-    for path, result_format in outputs:
-        if _is_pattern_of_increments(path, result_format):
-            save_increments(job, Pattern(path), inputs)
-        elif result_format is None and names_members(path):
-            save_members(job, Pattern(path), inputs)
-        else:
-            job.save(path, result_format)
-    save_plots(job, plots)
+Show = Callable[[dict[str, Any]], None]  # prints a result, which has no arrays
 
 
 def _by_path(paths: list[Path]) -> object:
@@ -56,14 +36,48 @@ def _by_path(paths: list[Path]) -> object:
     return {"path": [str(path.absolute()) for path in paths]}
 
 
+def _named_by(option: str, value: Any) -> list[Path]:
+    """The files that an option names, as text or as {"path": ...} for the server to read."""
+    found: list[Path] = []
+    for item in value if isinstance(value, list) else [value]:
+        if is_path(option, item):
+            found.append(Path(item))
+        elif isinstance(item, dict):
+            texts = item.get("path", [])
+            for text in map(str, texts if isinstance(texts, list) else [texts]):
+                found += map(Path, sorted(glob.glob(text) or glob.glob(glob.escape(text))))  # noqa: PTH207
+    return found
+
+
+def kept_series(data_dir: Path | None) -> list[Path]:
+    """What `--local` reads of a data directory."""
+    return [read_settings(data_dir=data_dir).data_dir / name for name in ("format.json", "series")]
+
+
+@contextmanager
+def publishing(publication: Publication) -> Iterator[Publication]:
+    """A scheduler's SIGTERM undoes it as Ctrl-C does, and a failure after the fact says so."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with publication:
+            yield publication
+    except BaseException:
+        if publication.is_done:
+            print("assimd: All files were written, or replaced, before this.", file=sys.stderr)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 @dataclass(frozen=True)
 class Order:
-    """What a command was asked to do."""
+    """What a command was asked to do. `spec_files` are those that its `spec` was read from."""
 
     kind: str
     route: str
     files: list[tuple[str, Path]]
     spec: dict[str, Any]
+    spec_files: list[Path]
     outputs: list[Output]
     plots: PlotFiles
     url: str | None
@@ -78,29 +92,11 @@ class Order:
     def _members(self) -> list[Path]:
         return [path for role, path in self.files if role == "background"]
 
-    def _check(self) -> None:
-        """Find out before the work, not after it, that its result cannot be saved."""
-        inputs, written = {file.resolve() for _, file in self.files}, list[Path]()
-        increments = list[Path]()
-        for path, result_format in self.outputs:
-            if result_format is None and names_members(path):
-                written += Pattern(path).foreseen(self._members)
-                continue
-            if _is_pattern_of_increments(path, result_format):
-                sources = [own.absolute() for own in self._members]
-                increments += increment_targets(Pattern(path), sources, [1] * len(sources))
-                continue
-            format_of_name(path)
-            if not path.parent.is_dir():
-                raise InvalidRequest(f"The folder {str(path.parent)!r} does not exist.")
-            written.append(path)
-        for path in {own.resolve() for own in increments} & {own.resolve() for own in written}:
-            raise InvalidRequest(f"{path.name!r} would be both an increment and another output.")
-        for path in written + increments:
-            if path.resolve() in inputs:
-                raise InvalidRequest(
-                    f"{path.name!r} is an input, and would be overwritten. See --in-place."
-                )
+    @cached_property
+    def _all_files(self) -> list[tuple[str, Path]]:
+        return self.files + [(k, path) for k, v in self.spec.items() for path in _named_by(k, v)]
+
+    def _check_flags(self) -> None:
         if self.local and (self.url or self.label or self.no_wait or self.by_path):
             raise InvalidRequest(
                 "--url, --label, --no-wait and --by-path are for a server, not for --local."
@@ -118,6 +114,21 @@ class Order:
             raise InvalidRequest("--by-path needs members in NetCDF, GRIB or Zarr.")
         if self.no_wait and (self.outputs or self.plots or self.in_place):
             raise InvalidRequest("With --no-wait, fetch files later with `assimd jobs result`.")
+        if (
+            self.in_place
+            and not set() < set(map(format_of, self._members)) <= MEMBER_FORMATS.keys()
+        ):
+            raise InvalidRequest("--in-place needs members in NetCDF, GRIB or Zarr.")
+
+    def _publication(self) -> Publication:
+        """Made before anything is read."""
+        replaced = self._members if self.in_place else []
+        inputs = [path for role, path in self._all_files if not (replaced and role == "background")]
+        if self.local and "series" in self.spec:
+            inputs += kept_series(self.data_dir)
+        publication = Publication(inputs + self.spec_files, replaced)
+        check_outputs(publication, self.outputs, self.plots, self._members)
+        return publication
 
     def _request(self) -> dict[str, Any]:
         files = {role: [path for r, path in self.files if r == role] for role, _ in self.files}
@@ -136,7 +147,7 @@ class Order:
         return all(kind is None and names_members(path) for path, kind in others)
 
     @contextmanager
-    def _finished(self) -> Iterator["Job | LocalResult"]:
+    def _finished(self) -> Iterator["RemoteResult | LocalResult"]:
         if self.local:
             from assimd.cli.local import LocalAnalysis, run_locally
 
@@ -146,19 +157,34 @@ class Order:
             yield result
         else:
             with Client(self.url) as client, cancelled_on_interrupt(self._submit(client)) as job:
-                yield job
+                yield RemoteResult(job)
 
-    def carry_out(self) -> dict[str, Any] | None:
-        """The result without its arrays, or None where it was not waited for."""
-        self._check()
+    def _replace_members(self, publication: Publication, show: Show) -> bool:
+        saved = [[self.outputs, self.plots]] if self.outputs or self.plots else []
+        request = fingerprint(self._all_files, self.spec, *saved)
+        if are_analysis_of(self._members, request):
+            return False
+        with self._finished() as result, publishing(publication):
+            result.write_members(drafts := publication.drafts_in_place())
+            hashes = result.summary()["provenance"].get("assimilated", [])
+            add_receipts(publication, drafts, request, hashes)
+            Saving(publication, result, self._members).save(self.outputs, self.plots)
+            # Printing can fail too, and so it comes while the members are still as they were.
+            show(result.summary())
+            print(end="", flush=True)
+        return True
+
+    def carry_out(self, show: Show) -> bool:
+        """False, with nothing done, where the members are already what this very order made of them."""
+        self._check_flags()
+        publication = self._publication()
+        if self.in_place:
+            return self._replace_members(publication, show)
         if self.no_wait:
             with Client(self.url) as client:
                 print(self._submit(client).id)
-            return None
-        in_place = InPlace(self.files, self.spec) if self.in_place else None
-        with self._finished() as job:
-            summary = job.summary()
-            save_outputs(job, self.outputs, self.plots, self._members)
-            if in_place is not None:
-                in_place.replace(job)
-        return summary
+            return True
+        with self._finished() as result, publishing(publication):
+            Saving(publication, result, self._members).save(self.outputs, self.plots)
+        show(result.summary())
+        return True

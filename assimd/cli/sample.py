@@ -1,12 +1,13 @@
 """`assimd sample`: made-up files to try an analysis on."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from assimd import InvalidRequest
-from assimd.job import replacing
+from dalib.files.publishing.publisher import Publication
 
 
 def sample(
@@ -16,10 +17,9 @@ def sample(
     from assimd.sample import sample_files
 
     files = {folder / name: content for name, content in sample_files().items()}
-    for path in filter(Path.exists, files):
+    for path in filter(os.path.lexists, files):
         raise InvalidRequest(f"{str(path)!r} is there already. Name another folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    for path, content in files.items():
-        with replacing(path) as draft:
+    with Publication() as publication:
+        for draft, content in zip(publication.drafts(list(files)), files.values(), strict=True):
             draft.write_bytes(content)
-        print(path)
+    print(*files, sep="\n")

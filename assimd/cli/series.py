@@ -10,7 +10,10 @@ import typer
 from assimd import Client, InvalidRequest
 from assimd.cli import options
 from assimd.cli.display import print_json, print_table, print_warnings
-from assimd.cli.running import save_plots
+from assimd.cli.running import kept_series, publishing
+from assimd.cli.saving import check_outputs, save_plots
+from assimd.series import table_format
+from dalib.files.publishing.publisher import Publication
 
 if TYPE_CHECKING:
     from assimd.cli.local_series import Shelf
@@ -76,6 +79,17 @@ def _print(series: dict[str, Any], levels: bool) -> None:
     print_warnings(series["warnings"])
 
 
+def _write(series: dict[str, Any], path: Path) -> None:
+    from dalib.cycling.statistics import write_table
+    from dalib.formats.json import to_json
+
+    with path.open("wb") as file:
+        if table_format(path) == "csv":
+            write_table(series["cycles"], file)
+        else:
+            file.write(to_json(series))
+
+
 @app.command("list")
 def list_series(
     url: options.Url = None,
@@ -115,11 +129,14 @@ def show(
     as_json: options.AsJson = False,
 ) -> None:
     """Show each cycle's fit to the observations, inflation and parameters."""
-    with _keeper(url, local, data_dir) as keeper:
+    tables, plot_files = output or [], options.plot_files(plots, plot_format)
+    publication = Publication(kept_series(data_dir) if local or data_dir else [])
+    check_outputs(publication, [(path, table_format(path)) for path in tables], plot_files, [])
+    with _keeper(url, local, data_dir) as keeper, publishing(publication):
         document = (series := keeper.series(name)).info(last)
-        for path in output or ():
-            series.save(path)
-        save_plots(series, options.plot_files(plots, plot_format))
+        for draft in publication.drafts(tables):
+            _write(series.info(), draft)
+        save_plots(publication, series, plot_files)
     if as_json:
         print_json(document)
     else:

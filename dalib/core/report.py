@@ -163,5 +163,7 @@ class Provenance(TypedDict):
     """How those of each variable in a background's files were understood, and the interpolation."""
     series: NotRequired[dict[str, str | None]]
     """Its `name`, this cycle's `time`, and the time of the `previous` one that it took over from."""
+    assimilated: NotRequired[list[str]]
+    """Hashes of a few of the observations that members in files now hold, for their `history`."""
     written: NotRequired[list[str]]
     """The analysed members' files, where a server was given the background by path."""

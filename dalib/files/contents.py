@@ -5,11 +5,12 @@ from typing import Any
 
 from dalib.analysis.inputs.problem import ARRAYS
 from dalib.core.array_request import read_array
+from dalib.core.dotted import united
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.report import Notice
-from dalib.files.given import Given, Source, given_twice, spec_replaced
-from dalib.files.in_place import state_of
+from dalib.files.given import Given, Source, given_twice
 from dalib.files.labelled import ON_GRID
+from dalib.files.publishing.disk import state_of
 from dalib.formats.json import read_object
 from dalib.formats.limits import Limits
 from dalib.formats.members import MEMBER_FORMATS, member_format
@@ -69,15 +70,10 @@ def _packed_spec(raw: RawFile, limits: Limits) -> dict[str, Any]:
 
 def _add_whole(contents: Contents, given: Given, name: str, raw: RawFile, limits: Limits) -> None:
     """A request's arrays under their own names, and its options in `spec`."""
-    packed = _packed_spec(raw, limits)
-    if given.has_spec:
-        contents.notices += spec_replaced(
-            packed.keys() - contents.spec.keys() - given.arrays.keys()
-        )
-    else:
-        if given.seed_drawn and packed.get("seed") is not None:
-            contents.spec.pop("seed", None)
-        contents.spec = packed | contents.spec
+    packed = {} if given.ignores_packed_spec else _packed_spec(raw, limits)
+    if given.seed_drawn and packed.get("seed") is not None:
+        contents.spec.pop("seed", None)
+    contents.spec = united(contents.spec, packed, ("the request", quoted(name)))
     for key in [key for key in contents.spec if key in ARRAYS]:
         contents.add_array(key, read_array(key, contents.spec.pop(key)))
     for key in raw.data_names:

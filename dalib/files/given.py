@@ -1,6 +1,5 @@
 """A request before its files are read."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +23,7 @@ class Source:
     format: str  # "table", or one of MEMBER_FORMATS
     content: Any  # a Path; or an xarray Dataset, or a table's bytes
     array: str | None = None  # the variable wanted from it, if one was named
+    assimilated: str = ""  # what a member's receipt says: see `receipts.py`
 
     @property
     def path(self) -> Path | None:
@@ -36,7 +36,7 @@ class Given:
     spec: dict[str, Any] = field(default_factory=dict)
     sources: list[Source] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    has_spec: bool = False  # whether one was sent that replaces any inside a file
+    ignores_packed_spec: bool = False  # as a job that version 0.2 stored may ask
     seed_drawn: bool = False  # so that one inside a file takes its place
     cycle: "Cycle | None" = None  # of the series that the options name
 
@@ -55,10 +55,3 @@ def cannot_serve(name: str, role: str) -> InputError:
 
 def given_twice(name: str) -> InputError:
     return InputError(f"{name} was given twice.", field=name)
-
-
-def spec_replaced(dropped: Iterable[str]) -> list[Notice]:
-    """The warning, if any, for options inside a file that another spec has displaced."""
-    listed = ", ".join(quoted(name) for name in sorted(dropped))
-    message = f"The spec that was sent replaces the one in the file, which also set {listed}."
-    return [{"code": "spec_replaced", "message": message}] if listed else []

@@ -1,30 +1,145 @@
-"""The line that an analysis adds to a file's history."""
+"""How a file is known to be the analysis of some observations, so that they do not count twice.
 
-from collections.abc import Mapping
+An analysis adds a line to the `history` of each member, with the hashes of a few observations and a
+checksum of the file's values. Once a model has changed the values, the line no longer holds.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import xxhash
 
+from dalib.core import mapped
+from dalib.core.types import Array
 from dalib.formats.raw import RawFile
+from dalib.formats.stack import piece_of
+from dalib.grids.stations import PLACES, Stations
 from dalib.version import __version__
 
+_MARK = re.compile(r" of observations ([0-9a-f,]+) to values ([0-9a-f]{16})")
+_HASH = re.compile(r"[0-9a-f]{12}")
+_PER_GROUP, _PER_ANALYSIS = 3, 12  # hashes
 
-def _of_observations(checksums: Mapping[str, str]) -> str:
+
+def _mixed(bits: Array) -> Array:
+    """The finalizer of SplitMix64 (Steele et al., 2014), which maps 0 to 0."""
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> 31
+
+
+class ObservationHashes:
+    """A hash of each observation's variable, value, place and time, however its file spells them.
+
+    `variables` are the names that `stations.field` points to, `arrays` are those of the request, and
+    `lengths` are the rows of each of its tables.
+    """
+
+    def __init__(
+        self,
+        stations: Stations,
+        variables: Sequence[str],
+        arrays: Mapping[str, Any],
+        lengths: Sequence[int],
+    ) -> None:
+        def column_of(name: str, own: Any) -> Array:
+            """One of another shape is refused later."""
+            given = np.ravel(arrays.get(name, ()))
+            return given if given.shape == stations.value.shape else own
+
+        names = [xxhash.xxh3_64_intdigest(name.encode(errors="replace")) for name in variables]
+        hashes = np.array([*names, 0], np.uint64)[stations.field]
+        columns = {"value": stations.value, "index": column_of("obs_index", stations.index)}
+        columns |= stations.place
+        for salt, role in enumerate(("value", "index", *PLACES), 1):
+            if not (is_known := ~np.isnan(column := columns[role])).any():
+                continue
+            # Rounded, so that other units and another format give the same bits.
+            with np.errstate(over="ignore"):
+                column = column.astype(np.float32) if role not in ("time", "index") else column
+            column = np.rint(60 * column) if role == "time" else column
+            bits = (column.astype(np.float64) + 0.0).view(np.uint64)
+            hashes += is_known * _mixed(_mixed(bits) + np.uint64(salt))
+        self._hashes, self._variable = _mixed(hashes) >> 16, stations.field
+        is_withheld = column_of("evaluate_only", stations.evaluate_only)
+        self._is_offered = stations.is_open & np.logical_not(is_withheld)
+        self._tables = [
+            slice(*ends) for ends in pairwise(np.cumsum([0, *(lengths or [len(hashes)])]))
+        ]
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """The least few of each table and variable. Any set that holds most of these has one."""
+        groups = []
+        for rows in self._tables:
+            hashes, variable = (
+                a[rows][self._is_offered[rows]] for a in (self._hashes, self._variable)
+            )
+            groups += [
+                np.sort(hashes[variable == code])[:_PER_GROUP] for code in np.unique(variable)
+            ]
+        ranked = sorted((rank, int(value)) for group in groups for rank, value in enumerate(group))
+        return [f"{value:012x}" for _, value in ranked[:_PER_ANALYSIS]]
+
+    def include_any(self, sample: Sequence[str]) -> bool:
+        wanted = np.array([int(text, 16) for text in sample], np.uint64)
+        return bool(np.isin(self._hashes[self._is_offered], wanted).any())
+
+
+def hashes_in(text: str) -> list[str]:
+    return _HASH.findall(text)
+
+
+def _values_checksum(raw: RawFile) -> str:
+    digest = xxhash.xxh3_64()
+    for _, variable in sorted(raw.variables.items()):
+        if variable.dtype.kind in "fiub":
+            for index in mapped.slabs(variable.shape):
+                digest.update(mapped.bytes_of(piece_of(variable.data, index)))
+    return digest.hexdigest()
+
+
+def _lines(raw: RawFile) -> list[str]:
+    history = raw.attrs.get("history", "")
+    return list(map(str, history)) if isinstance(history, list) else str(history).splitlines()
+
+
+def assimilated_in(raw: RawFile) -> list[str]:
+    """The hashes in the file's history, of the analysis that gave it its present values."""
+    marks = {values: hashes for line in _lines(raw) for hashes, values in _MARK.findall(line)}
+    return hashes_in(marks.get(_values_checksum(raw), "")) if marks else []
+
+
+def was_marked_by_0_2(raw: RawFile, checksums: Mapping[str, str]) -> bool:
+    """Files that version 0.2 analysed end their history with a checksum of the observations' files."""
     sums = sorted(value for key, value in checksums.items() if key.startswith("observations: "))
-    return f" of observations {xxhash.xxh3_64_hexdigest(''.join(sums).encode())}" if sums else ""
+    mark = f" of observations {xxhash.xxh3_64_hexdigest(''.join(sums).encode())}"
+    return any(line.endswith(mark) for line in _lines(raw)[-1:])
 
 
 def with_history(raw: RawFile, document: Mapping[str, Any]) -> dict[str, Any]:
+    """The attribute for a file that is to hold `raw`, which has the analysis of `document`."""
     provenance = document["provenance"]
     line = f"assimd {__version__}: {provenance['options']['method']['name']} analysis"
-    line += _of_observations(provenance["checksums"])
+    if hashes := provenance.get("assimilated"):
+        line += f" of observations {','.join(hashes)} to values {_values_checksum(raw)}"
     before = raw.attrs.get("history", "")
-    return {"history": [*before, line] if isinstance(before, list) else f"{before}\n{line}".strip()}
+    if isinstance(before, list):
+        return {"history": [*before, line]}
+    return {"history": f"{before}\n{line}" if str(before) else line}
 
 
-def has_assimilated(raw: RawFile, checksums: Mapping[str, str]) -> bool:
-    """Whether the last that was done to a file was an analysis of the same files of observations."""
-    history, mark = raw.attrs.get("history", ""), _of_observations(checksums)
-    return bool(mark) and str(
-        history[-1] if isinstance(history, list) and history else history
-    ).endswith(mark)
+def history_of_part(part: RawFile) -> dict[str, Any]:
+    """The attribute for a file that is to hold some members of one that was just analysed."""
+    if "history" not in part.attrs:
+        return {}
+    history = part.attrs["history"]
+    *earlier, last = history if isinstance(history, list) else history.split("\n")
+    last = _MARK.sub(rf" of observations \1 to values {_values_checksum(part)}", last)
+    return {
+        "history": [*earlier, last] if isinstance(history, list) else "\n".join([*earlier, last])
+    }

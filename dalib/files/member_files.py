@@ -18,7 +18,7 @@ from dalib.core.threads import of_files
 from dalib.core.types import Array
 from dalib.files.contents import Contents, Read
 from dalib.files.history import with_history
-from dalib.files.in_place import remove
+from dalib.files.publishing.disk import remove
 from dalib.formats.members import member_format
 from dalib.formats.members.archive import add_member, safe_names
 from dalib.formats.raw import RawFile, decoded, restored
@@ -83,7 +83,7 @@ def with_rows(record: Record, files: Sequence[Read]) -> list[tuple[Read, slice]]
 def _rewrite(record: Record, file: Read, rows: slice, target: Path) -> None:
     source, raw = file
     changes = changes_to(raw, record, rows)
-    attrs = with_history(raw, record.document)
+    attrs = with_history(raw.with_variables(changes), record.document)
     member_format(source.format).rewrite(source.content, raw, changes, attrs, target)
 
 

@@ -9,11 +9,23 @@ import numpy as np
 
 from dalib.analysis.inputs.problem import ARRAYS
 from dalib.core.array_request import read_array, refuse_unknown
+from dalib.core.dotted import united
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.files.given import Given, Source, cannot_serve, formats_for, given_twice, spec_replaced
-from dalib.files.in_place import refuse_half_analysed
-from dalib.files.labelled import ON_GRID, as_csv, as_dataset, is_dataset, is_frame, is_from, is_path
+from dalib.files.given import Given, Source, cannot_serve, formats_for, given_twice
+from dalib.files.labelled import (
+    MEMBERS,
+    ON_GRID,
+    as_csv,
+    as_dataset,
+    is_dataset,
+    is_frame,
+    is_from,
+    is_path,
+)
 from dalib.files.options import RequestOptions
+from dalib.files.publishing.guards import refuse_in_use
+from dalib.files.publishing.journal import refuse_half_analysed
+from dalib.files.receipts import assimilated_by_receipt
 from dalib.formats import npz
 from dalib.formats.json import read_json, read_object
 from dalib.formats.limits import Limits
@@ -46,10 +58,9 @@ def holds_sources(name: str, value: Any, gridded: bool) -> bool:
 class _Gatherer:
     limits: Limits
     given: Given = field(default_factory=Given)
-    packed_spec: dict[str, Any] = field(default_factory=dict)  # from inside an npz
 
     def add_value(self, name: str, value: Any) -> None:
-        if name in self.given.arrays or name in self.given.spec:
+        if name in self.given.arrays:
             raise given_twice(name)
         if name in ARRAYS and isinstance(value, Mapping):
             raise InputError(f"{name} is a reference, which only a server can follow.", field=name)
@@ -58,11 +69,13 @@ class _Gatherer:
         else:
             self.given.spec[name] = value
 
-    def add_values(self, values: Mapping[str, Any]) -> None:
+    def add_values(self, values: Mapping[str, Any], place: str) -> None:
+        """Those that a file holds. Its options join the others."""
         refuse_unknown(values, KEYWORDS[:-2])
-        for name, value in values.items():
-            if value is not None:
-                self.add_value(name, value)
+        values = {name: value for name, value in values.items() if value is not None}
+        for name in values.keys() & ARRAYS:
+            self.add_value(name, values.pop(name))
+        self.given.spec = united(self.given.spec, values, ("the request", place))
 
     def add_sources(self, role: str, values: Sequence[Any]) -> None:
         if all(is_path(role, value) for value in values):
@@ -87,7 +100,8 @@ class _Gatherer:
         refuse_half_analysed(path)
         found, name = format_of(path, sent_as), quoted(sent_as)
         if found in formats_for(role):
-            self.given.sources.append(Source(role, sent_as, found, path))
+            assimilated = assimilated_by_receipt(path) if role in MEMBERS else ""
+            self.given.sources.append(Source(role, sent_as, found, path, assimilated=assimilated))
         elif role == "grid":
             raise cannot_serve(sent_as, role)
         elif found == "npz":
@@ -98,7 +112,7 @@ class _Gatherer:
         elif found == "json":
             self.limits.check_text(path.stat().st_size, name, "Send npz or NetCDF: ")
             if role == "data":
-                self.add_values(read_object(path.read_bytes(), name, self.limits))
+                self.add_values(read_object(path.read_bytes(), name, self.limits), name)
             else:
                 self.add_value(role, read_json(path.read_bytes(), name, self.limits))
         else:
@@ -111,14 +125,16 @@ class _Gatherer:
                 raise InputError(unknown_name("array", key, ARRAYS), code="unknown_name")
             self.add_value(key if role == "data" else role, values)
         if spec and role == "data":
-            self.packed_spec = read_object(spec, "spec", self.limits)
+            self.add_values(read_object(spec, "spec", self.limits), name)
 
 
 def gather(request: Mapping[str, Any], limits: Limits, gridded: bool = True) -> Given:
     """As a server would take the same keywords from a client."""
     refuse_unknown(request, KEYWORDS)
-    gatherer, spec = _Gatherer(limits), set[str]()
-    for name, value in request.items():
+    gatherer = _Gatherer(limits)
+    # The options come first, so that those inside a file can be compared with them.
+    for name in sorted(request, key=lambda name: name not in RequestOptions.model_fields):
+        value = request[name]
         if holds_sources(name, value, gridded) and name not in RequestOptions.model_fields:
             gatherer.add_sources(name, value if isinstance(value, list | tuple) else [value])
         elif name == "grid" and value is not None:
@@ -127,11 +143,5 @@ def gather(request: Mapping[str, Any], limits: Limits, gridded: bool = True) -> 
             raise InputError("data must be a file that holds a whole request.", field=name)
         elif value is not None:
             gatherer.add_value(name, value)
-            if not getattr(value, "ndim", 0):
-                spec.add(name)
-    if spec:
-        gatherer.given.notices += spec_replaced(gatherer.packed_spec.keys() - spec)
-    else:
-        gatherer.add_values(gatherer.packed_spec)
-    gatherer.given.has_spec = bool(spec or gatherer.packed_spec)
+    refuse_in_use(s.path for s in gatherer.given.sources if s.path and s.field in MEMBERS)
     return gatherer.given

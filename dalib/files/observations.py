@@ -32,31 +32,22 @@ class ObservationFiles:
         self._options, self._notices = options.table, notices
         context = Context(options.table, limits, notices)
         layouts = {id(source): raw for source, raw in contents.files.pop("observations", [])}
-        files: list[tuple[bool, list[Records]]] = []
+        files: list[list[Records]] = []
         for source in sources:
             if id(source) in layouts:
-                files.append(
-                    (True, read_layout(layouts.pop(id(source)), quoted(source.name), context))
-                )
+                files.append(read_layout(layouts.pop(id(source)), quoted(source.name), context))
             elif source.format == "table" and source.path is not None:
-                files.append((False, read_file(source.path, source.name, context)))
+                files.append(read_file(source.path, source.name, context))
             elif source.format == "table":
-                files.append((False, read_text(source.content, quoted(source.name), context)))
-            if files and not files[-1][1]:
+                files.append(read_text(source.content, quoted(source.name), context))
+            if files and not files[-1]:
                 raise InputError(
                     f"{quoted(source.name)} has no observations.", field="observations"
                 )
-        # Version 0.1 put a NetCDF file with a column of values after the text files.
-        if all(
-            isinstance(own[0], Table) and own[0].habits.is_typed
-            for is_layout, own in files
-            if is_layout
-        ):
-            files.sort(key=lambda file: file[0])
         declared = () if options.fill_value is None else (options.fill_value,)
-        for records in (records for _, own in files for records in own):
+        for records in (records for own in files for records in own):
             records.habits = replace(records.habits, fills=records.habits.fills + declared)
-        self._files = [list(map(wide_if_need_be, own)) for _, own in files]
+        self._files = [list(map(wide_if_need_be, own)) for own in files]
         if files:
             refuse_unknown_headers(
                 options.table, [h for records in self._all for h in records.headers]

@@ -3,10 +3,19 @@
 from typing import Any, Literal
 
 from dalib.analysis.options import AnalysisOptions
-from dalib.core.errors import UnsupportedError
+from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.options import Options
+from dalib.core.report import Notice
 from dalib.formats.tables.options import LevelKind, TableOptions
 from dalib.grids.wishes import Wishes
+
+Refusal = Literal[
+    "already_assimilated",
+    "background_time_differs",
+    "member_times_differ",
+    "mostly_rejected",
+    "no_observations",
+]
 
 _FILES, _VERTICAL = "a NetCDF background (or GRIB or Zarr)", "localization.vertical_radius"
 
@@ -49,6 +58,16 @@ class FileOptions(Options):
     """Where vertical localization puts them. By default at the surface if the levels follow it."""
 
     table: TableOptions = TableOptions()
+
+    allow: tuple[Refusal, ...] = ()
+    """The codes of refusals that are to be warnings, so that the analysis goes on."""
+
+    def refuse(self, code: Refusal, message: str) -> Notice:
+        """Raise an InputError with this code, or return the warning if the code is allowed."""
+        if code not in self.allow:
+            advice = f"To go on all the same, add {code!r} to the option allow: --allow {code}."
+            raise InputError(f"{message} {advice}", code=code)
+        return {"code": code, "message": message}
 
     @property
     def wishes(self) -> Wishes:

@@ -75,8 +75,9 @@ def write_netcdf(record: Record, contents: Contents | None, target: Path) -> Non
     (source, first), joined = files[0], _joined(record, files)
     raw, lead = joined.raw, {joined.member_dim: sum(joined.counts)}
     if raw is first and source.format == "netcdf":
-        attrs = with_history(raw, record.document) | _described(record)
-        netcdf.rewrite(source.content, raw, changes_to(raw, record, slice(None)), attrs, target)
+        changes = changes_to(raw, record, slice(None))
+        attrs = with_history(raw.with_variables(changes), record.document) | _described(record)
+        netcdf.rewrite(source.content, raw, changes, attrs, target)
         return
     for name in (variable["name"] for variable in record.document["layout"]["variables"]):
         if joined.member_dim not in (constant := raw.variables[name]).dims:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dalib.files.request import FileRequest
 
 _BEYOND = "The analysis of {} leaves the file's valid range, so readers may mask it. See bounds."
+_MOST_HASHES = 48  # where several analyses follow each other with no forecast between
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,9 @@ def document_of(result: Analysis, additions: Mapping[str, Any]) -> dict[str, Any
     for key in ("options", "checksums"):
         provenance[key] = provenance[key] | additions.get(key, {})
     provenance |= {key: additions[key] for key in ("coordinates", "series") if key in additions}
+    if hashes := additions.get("assimilated"):
+        new = hashes["now"] if result.diagnostics["n_obs_used"] else []
+        provenance["assimilated"] = list(dict.fromkeys(new + hashes["before"]))[:_MOST_HASHES]
     document = {
         "diagnostics": {**result.diagnostics, "warnings": warnings},
         "provenance": provenance,

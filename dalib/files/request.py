@@ -13,6 +13,7 @@ from dalib.core.layout import Layout
 from dalib.core.result import View
 from dalib.files.contents import read_contents
 from dalib.files.given import Given, given_twice
+from dalib.files.history import ObservationHashes
 from dalib.files.labelled import ON_GRID, STATES
 from dalib.files.labels import labels_of, spots_of
 from dalib.files.observations import ObservationFiles
@@ -21,6 +22,7 @@ from dalib.files.positions import Positions
 from dalib.files.reading import for_analysis, named
 from dalib.files.static import with_static
 from dalib.files.view import view_of
+from dalib.filters.baselines import FreeRun
 from dalib.formats.limits import Limits
 from dalib.formats.tables.table import Table
 from dalib.grids.ensemble import GriddedEnsemble
@@ -50,6 +52,7 @@ class FileRequest:
         self.options = RequestOptions.parse(self.contents.spec)
         self.notices: dict[str, str] = {}
         self.localized: dict[str, str] = {}  # in which coordinates
+        self.hashes: ObservationHashes | None = None  # where members are to gain a history
         self._observations = ObservationFiles(
             self.sources, self.contents, self.options, limits, self.notices
         )
@@ -157,12 +160,19 @@ class FileRequest:
         request |= self._values()
         if self.ensemble is not None:
             request |= self._state(self.ensemble)
+            self.hashes = self._hashes()  # before placing adds to their coordinates
         if self._needs_operator:
             request |= self._operator(request["background"])
         if self._is_placed and "state_variable" in request:
             request["obs_variable"] = np.maximum(self.stations.field, 0)
         request |= self._positions()
         return request, self._origin(request)
+
+    def _hashes(self) -> ObservationHashes | None:
+        if isinstance(self.options.method, FreeRun):
+            return None
+        names, lengths = [field.name for field in self.fields], list(map(len, self.tables))
+        return ObservationHashes(self.stations, names, self.arrays, lengths)
 
     def _positions(self) -> dict[str, Any]:
         if self.options.localization is None or self.options.localization.radius is None:

@@ -12,6 +12,7 @@ from service.gateway import Caller, Gateway, Shared
 from service.results import require_success
 from service.routes.jobs import OwnJob
 from service.routes.series import CyclesQuery, document_of
+from service.sample import sample_npz
 from service.schemas import QueryOptions
 from workers.faults import not_found
 from workers.kinds import looking
@@ -107,3 +108,9 @@ async def series(
     document = await run_in_threadpool(document_of, gateway, user, name, query)
     body = await gateway.helpers.run(request, True, looking.series_charts, document)
     return gzipped(body, "application/json", request)
+
+
+@router.get("/sample")
+def sample() -> Response:
+    """Its options go into the form, where they can be changed."""
+    return Response(sample_npz(with_options=False), media_type="application/x-npz")

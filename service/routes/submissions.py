@@ -16,7 +16,9 @@ from workers import intake
 from workers.faults import Fault
 from workers.kinds import KINDS
 from workers.kinds.base import Kind, Submission
+from workers.paths.results import refuse_taken
 from workers.room import LIGHT_BYTES
+from workers.store.caches import is_there
 from workers.store.jobs import Job
 from workers.store.keys import User
 
@@ -45,7 +47,7 @@ class ResultQuery(ArraysQuery):
 
 class SubmitQuery(ResultQuery):
     spec: str | None = None
-    """The options as a JSON object. It replaces a `spec` in the body."""
+    """The options as a JSON object. They join those in the body, and must agree with them."""
 
     label: str | None = Field(None, max_length=200)
     """A name for the job in lists."""
@@ -55,6 +57,8 @@ def _store(gateway: Gateway, job: Job, submission: Submission) -> Job:
     """The job itself, or an earlier one with the same idempotency key."""
     ledger = gateway.ledger
     ledger.room(job.owner, jobs=1).take(job.record["bytes"])
+    if not is_there(job.folder):
+        refuse_taken(job)
     submission.bundle.write(job.record)
     if ledger.submit(job, submission.bundle.folder):
         return job

@@ -8,9 +8,10 @@ import pytest
 import xarray as xr
 
 from tests.support.cases import SMALLEST, small_request
+from tests.support.command import assimd
 from tests.support.files import STATIONS, forecast
 from tests.support.manual import ROOT, blocks
-from tests.support.server import assimd, npz
+from tests.support.server import npz
 
 
 def test_a_forecasters_files_with_no_script_in_between(server, http, data, tmp_path):

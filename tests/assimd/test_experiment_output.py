@@ -5,7 +5,7 @@ import json
 import pytest
 
 from assimd.cli.experiment_tables import print_experiment
-from tests.support.server import assimd
+from tests.support.command import assimd
 
 PATHS = ("localization.vertical_radius", "inflation.prior", "observations.every_steps")
 LABEL = "a filter with a rather long name"

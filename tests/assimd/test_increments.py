@@ -14,9 +14,9 @@ from assimd.cli.local import run_locally
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
 from dalib.formats.raw import decoded
+from tests.support.command import assimd
 from tests.support.real import CASES
 from tests.support.restarts import BUOY, values, write_member
-from tests.support.server import assimd
 
 
 def members(folder, count=3, **kind):
@@ -65,7 +65,7 @@ def test_an_increment_takes_no_other_files_name(tmp_path):
     for flags in (["--increments", "{name}"], ["--increments", "a/{name}", "-o", "a/{name}"]):
         done = assimd("analyse", *files, "buoy.csv", "--local", *flags, cwd=tmp_path)
         assert done.returncode == 2
-        assert ".nc' is an input" in done.stderr or "both an increment" in done.stderr
+        assert ".nc' is the input" in done.stderr or ".nc' is the output" in done.stderr
     assert not (tmp_path / "a").exists()
 
 

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from assimd import Client
-from assimd.cli.members import write_files
+from assimd.cli.saving import RemoteResult
 from dalib import InputError
 from dalib.formats.members.archive import extract_members
 from tests.support.restarts import BUOY, write_member
@@ -78,7 +78,7 @@ def test_a_download_that_breaks_off_starts_again(server, tmp_path):
     with HTTPServer(("127.0.0.1", 0), CutsTheFirstArchive) as proxy:
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         with Client(f"http://127.0.0.1:{proxy.server_port}") as flaky:
-            write_files(flaky.job(job.id), targets)
+            RemoteResult(flaky.job(job.id)).write_members(targets)
         proxy.shutdown()
     assert len(archives) == 2
     whole = zipfile.ZipFile(io.BytesIO(archives[1]))

@@ -9,11 +9,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from assimd.cli.local import run_locally
-from assimd.cli.members import save_members
-from assimd.cli.patterns import Pattern
-from tests.support.files import STATIONS, forecast
+from tests.support.command import assimd, contents
+from tests.support.files import STATIONS, forecast, save_members
 from tests.support.restarts import BUOY, header, text_attribute, values, write_member
-from tests.support.server import assimd
 
 MODELS = [
     "NETCDF3_CLASSIC",
@@ -90,9 +88,8 @@ def test_wrf_in_place_with_no_script_before_or_after(data, server, tmp_path, whe
     assert done.returncode == 0, done.stderr
     assert list(map(header, files)) == list(map(header, originals))
     assert text_attribute(files[0], "MMINLU") == "USGS"
-    assert {(*path.parent.iterdir(), path.stat().st_mode & 0o777) for path in files} == {
-        (path, 0o640) for path in files
-    }
+    left = {path: path.stat().st_mode & 0o777 for path in tmp_path.glob("mem*/*")}
+    assert left == dict.fromkeys([*files, tmp_path / "mem0/.wrfinput_d01.assimd-cycle"], 0o640)
     assert_array_equal(values(files[2], "PB"), values(originals[2], "PB"))
 
     before, after = (
@@ -104,7 +101,8 @@ def test_wrf_in_place_with_no_script_before_or_after(data, server, tmp_path, whe
     assert_allclose(summary.U_increment, (after - before).mean(axis=0), atol=1e-5)
     assert summary.U_increment.any() and "XLONG_U" in summary.U_mean.coords
 
-    again = json.loads(assimd(*command, cwd=tmp_path).stdout)["diagnostics"]
+    twice = assimd(*command, "--allow", "already_assimilated", cwd=tmp_path)
+    again = json.loads(twice.stdout)["diagnostics"]
     first = json.loads(done.stdout)["diagnostics"]
     assert again["innovation_rms"] == pytest.approx(first["residual_rms"], rel=1e-3)
     assert "already_assimilated" in [warning["code"] for warning in again["warnings"]]
@@ -121,8 +119,8 @@ def test_patterns_and_several_outputs(server, tmp_path):
     ]
     outputs = [word for pattern in patterns for word in ("-o", pattern)]
     done = assimd("analyse", *sorted(files), "buoy.csv", *outputs, cwd=tmp_path, url=server.url)
-    assert done.stderr.count("With {name} or {folder}") == 3, done.stderr
-    for name in ("a_02.nc", "b002.nc", "new/run/r_10.nc", "c/02/restart"):
+    assert done.returncode == 0, done.stderr
+    for name in ("a_10.nc", "b010.nc", "new/run/r_10.nc", "c/10/restart"):
         assert text_attribute(tmp_path / name, "run") == "member 9"
     whole = xr.load_dataset(tmp_path / "all.nc")
     assert (whole.step.dims, whole.weights.dims) == (("member",), ("lon",))
@@ -184,7 +182,7 @@ def test_files_of_several_members_each_are_one_ensemble(tmp_path):
     files = [tmp_path / "a.nc", tmp_path / "b.nc"]
     result = analysed(tmp_path, files, "s.csv")
     for pattern in ("new_{name}", "m{member}.nc"):
-        save_members(result, Pattern(tmp_path / pattern), files)
+        save_members(result, tmp_path / pattern, files)
     analysed(tmp_path, [whole], "s.csv").save(tmp_path / "right.nc")
     right = xr.load_dataset(tmp_path / "right.nc").ps
     assert_allclose(xr.load_dataset(tmp_path / "new_b.nc").ps, right[1:].transpose(..., "number"))
@@ -207,3 +205,23 @@ def test_inspect_prints_what_the_result_says(data, tmp_path):
     )
     lost = assimd("inspect", data / "real/fesom/fesom_m1.nc")
     assert (lost.returncode, "not understood: FESOM keeps" in lost.stdout) == (0, True)
+
+
+@pytest.mark.parametrize("where", ["local", "server"])
+def test_packing_is_kept_in_place_and_a_value_beyond_it_changes_nothing(server, tmp_path, where):
+    files = ensemble(tmp_path, packed=True)
+    (link := tmp_path / "link.nc").symlink_to(files[0])
+    headers, place = (
+        list(map(header, files)),
+        ["--local"] if where == "local" else ["--url", server.url],
+    )
+    command = ["analyse", link, *files[1:], "buoy.csv", "--in-place", *place]
+    assert assimd(*command, cwd=tmp_path).returncode == 0
+    assert (list(map(header, files)), link.is_symlink()) == (headers, True)
+    assert_allclose(np.mean([values(path)[0, 1, 1] for path in files]), 282.7, atol=1e-3)
+
+    (tmp_path / "buoy.csv").write_text(BUOY.replace("283", "400"))
+    before = contents(tmp_path)
+    done = assimd(*command, cwd=tmp_path)
+    assert (done.returncode, "do not fit its packing as int16" in done.stderr) == (2, True)
+    assert contents(tmp_path) == before

@@ -150,15 +150,20 @@ def check(method, features):
     assert (np.abs(spread - variance[known] ** 0.5) <= tolerance).all(), "spread"
 
 
-def marked(method):
-    slow = [pytest.mark.slow] * (answer_for(method)[1] > 100)
-    return pytest.param(method, marks=slow, id=name_of(method))
+def shares(method):
+    """Every change is tried on a share of the cases, and `scripts/test --all` on the rest too."""
+    step = 6 if answer_for(method)[1] <= 100 else 100
+    first = METHODS.index(method) % step
+    yield pytest.param(method, lambda i: i % step == first, id=f"{name_of(method)}-some")
+    yield pytest.param(
+        method, lambda i: i % step != first, id=f"{name_of(method)}-rest", marks=pytest.mark.slow
+    )
 
 
-@pytest.mark.parametrize("method", [marked(method) for method in METHODS])
-def test_every_pair_of_features_is_right_or_refused(method):
+@pytest.mark.parametrize(("method", "is_tried"), [own for m in METHODS for own in shares(m)])
+def test_every_pair_of_features_is_right_or_refused(method, is_tried):
     failures = {}
-    for features in feature_sets(method):
+    for features in (own for i, own in enumerate(feature_sets(method)) if is_tried(i)):
         try:
             check(method, features)
         except (AssertionError, dalib.DalibError, pytest.fail.Exception) as error:

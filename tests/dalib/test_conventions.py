@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import dalib
 from assimd.cli.local import run_locally
 from tests.support.cases import warning_codes
+from tests.support.command import assimd
 from tests.support.grids import (
     EAST,
     GRIDS,
@@ -20,7 +21,6 @@ from tests.support.grids import (
     smooth,
     vectors,
 )
-from tests.support.server import assimd
 
 MASS = ("bottom_top", "south_north", "west_east")
 STATION = {"lon": -78.3, "lat": 41.2}

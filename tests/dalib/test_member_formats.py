@@ -12,16 +12,14 @@ from numpy.testing import assert_allclose
 
 import dalib
 from assimd.cli.local import run_locally
-from assimd.cli.members import save_members
-from assimd.cli.patterns import Pattern
 from dalib.core import mapped
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
 from dalib.formats.sniffing import format_of
 from tests.support.cases import warning_codes
-from tests.support.files import STATIONS, forecast
+from tests.support.command import assimd
+from tests.support.files import STATIONS, forecast, save_members
 from tests.support.grids import equivalents, members
-from tests.support.server import assimd
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 LIMITS = Limits(max_unpacked_bytes=1e9)
@@ -186,7 +184,7 @@ def test_zarr_comes_back_as_zarr(server, tmp_path, version, zipped):
         if zipped:
             zipfile.ZipFile(tmp_path / f"{name}.zip").extractall(tmp_path / f"{name}.unzipped")
         return xr.load_dataset(
-            tmp_path / f"{name}.{'unzipped' if zipped else 'zarr'}",
+            tmp_path / f"{name}.{'unzipped/ens.zarr' if zipped else 'zarr'}",
             engine="zarr",
             consolidated=True,
         )
@@ -194,7 +192,7 @@ def test_zarr_comes_back_as_zarr(server, tmp_path, version, zipped):
     source = tmp_path / ("ens.zip" if zipped else "ens.zarr")
     result = run_locally("analysis", {"background": source, "observations": tmp_path / "s.csv"})
     for pattern in ("new_{name}", f"m{{member}}{source.suffix}"):
-        save_members(result, Pattern(tmp_path / pattern), [source])
+        save_members(result, tmp_path / pattern, [source])
     new = loaded("new_ens")
     xr.testing.assert_allclose(new, right)
     xr.testing.assert_allclose(loaded("m3"), right.isel(number=2))

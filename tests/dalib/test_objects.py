@@ -118,9 +118,11 @@ def test_arrays_and_whole_requests_as_files(tmp_path):
     assert_allclose(dalib.analyse(None, data=tmp_path / "all.json").analysis_mean, 0.2)
     (tmp_path / "all.npz").write_bytes(npz({"inflation": {"prior": 4}}, True, **SMALLEST))
     assert_allclose(dalib.analyse(None, data=tmp_path / "all.npz").analysis_mean, 0.5)
-    replaced = dalib.analyse(None, data=tmp_path / "all.npz", method="eakf")
-    assert_allclose(replaced.analysis_mean, 0.2)
-    assert warning_codes(replaced.diagnostics) == {"spec_replaced"}
+    joined = dalib.analyse(None, data=tmp_path / "all.npz", method="eakf", inflation={"rtpp": 0})
+    assert_allclose(joined.analysis_mean, 0.5)
+    assert joined.provenance["options"]["method"]["name"] == "eakf"
+    with pytest.raises(dalib.InputError, match=r"'inflation\.prior' is 2 in the request, but 4"):
+        dalib.analyse(None, data=tmp_path / "all.npz", inflation={"prior": 2})
 
 
 @pytest.mark.parametrize(

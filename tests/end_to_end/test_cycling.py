@@ -7,13 +7,15 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from tests.support.command import assimd
 from tests.support.manual import DOCS, blocks
-from tests.support.server import ASSIMD, assimd, environment
+from tests.support.server import ASSIMD, environment
 from workers.store.directory import DataDirectory
 from workers.store.scratch import Scratch
 from workers.store.series import Series
@@ -43,10 +45,10 @@ def files(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.glob("mem*/*")}
 
 
-def analysis(folder, time):
+def analysis(folder, moment):
     members = sorted(path.relative_to(folder) for path in folder.glob("mem*/restart.nc"))
-    flags = "--spec", "filter.json", "--series", "ocean", "--time", time, "--in-place", "--local"
-    return "analyse", *members, f"obs_{time}.csv", *flags
+    flags = "--spec", "filter.json", "--series", "ocean", "--time", moment, "--in-place", "--local"
+    return "analyse", *members, f"obs_{moment}.csv", *flags
 
 
 @pytest.mark.slow
@@ -70,7 +72,7 @@ def test_the_loop_ends_with_the_same_bytes_however_it_is_killed(server, tmp_path
             process_group=0,
         )
         while loop.poll() is None and not any(killed.glob(moment)):
-            pass
+            time.sleep(0.002)
         if loop.poll() is None:
             os.killpg(loop.pid, signal.SIGKILL)
         assert loop.wait() in (0, -signal.SIGKILL)
@@ -110,9 +112,8 @@ def test_a_local_cycle_waits_for_the_one_before_and_is_not_made_twice(tmp_path):
     assert files(folder) == analysed
 
     shutil.copy(folder / f"obs_{FIRST}.csv", folder / "obs_2026-03-02.csv")
-    assert (
-        "Check that the model has run" in assimd(*analysis(folder, "2026-03-02"), cwd=folder).stderr
-    )
+    again = *analysis(folder, "2026-03-02"), "--allow", "already_assimilated"
+    assert "but this cycle is of 2026-03-02" in assimd(*again, cwd=folder).stderr
     shown = assimd(
         "series", "show", "ocean", "--local", "-o", "all.csv", "--plots", "plots", cwd=folder
     )
@@ -123,7 +124,7 @@ def test_a_local_cycle_waits_for_the_one_before_and_is_not_made_twice(tmp_path):
     assert list(folder.glob("assimd-data/*/*")) == []
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 @pytest.mark.parametrize(("page", "made"), [("cycling.md", "ocean"), ("parameters.md", "forcing")])
 def test_the_manual_s_commands_run(server, tmp_path, page, made):
     folder = example(tmp_path / "run")

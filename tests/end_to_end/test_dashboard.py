@@ -15,8 +15,9 @@ from playwright.sync_api import expect, sync_playwright
 from assimd import Client
 from tests.support.browser import QUIET
 from tests.support.cases import ENDLESS, SMALLEST
+from tests.support.command import assimd
 from tests.support.files import STATIONS, forecast
-from tests.support.server import Server, assimd
+from tests.support.server import Server
 from tests.support.showcase import cycle, river
 
 MARKUP = "<img src=x onerror=alert(1)> & 'it\""
@@ -88,6 +89,7 @@ def submitted(server, request):
         return f"#/jobs/{job.id}"
 
 
+@pytest.mark.ci
 def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server, tmp_path):
     members = forecast()[["t"]].rename(t=MARKUP)
     members[MARKUP].attrs["units"] = "<b>K</b>"
@@ -217,6 +219,7 @@ def test_the_era5_files_give_an_increment_map(visit, server, data):
     assert (options["method"]["alpha"], options["localization"]["radius"]) == (0.5, 600)
 
 
+@pytest.mark.slow
 def test_the_sample_runs_and_its_curl_and_python_do_the_same(visit, server, http, tmp_path):
     page = visit(server, "#/new-analysis")
     press(page, "Use the sample")
@@ -273,6 +276,7 @@ def test_an_experiment_of_ones_own_sweeps_and_compares_on_a_narrow_window(visit,
     assert page.evaluate("document.documentElement.scrollWidth") == 375
 
 
+@pytest.mark.slow
 def test_a_job_is_cancelled_and_deleted_and_its_label_stays_text(visit, server, http):
     job = http.post("/v1/experiments", params={"label": MARKUP + " long"}, json=ENDLESS).json()
     page = visit(server)

@@ -44,11 +44,13 @@ def test_xarray(errors_of):
     assert after < 0.6 * before
 
 
+@pytest.mark.ci
 def test_a_model_of_its_own_stays_on_the_truth(errors_of):
     assimilating, free = errors_of(sys.executable, EXAMPLES / "cycle_own_model.py")
     assert assimilating < 0.3 < 1 < free
 
 
+@pytest.mark.ci
 def test_fortran(errors_of):
     errors_of(
         "gfortran", "-o", "model", EXAMPLES / "fortran" / "model.f90", needs=["gfortran", "curl"]
@@ -63,6 +65,7 @@ def test_the_positive_prior_locates_a_release_better_than_the_gaussian(errors_of
     assert (tmp_path / "tracer_release.png").read_bytes()[1:4] == b"PNG"
 
 
+@pytest.mark.ci
 def test_three_filters_on_a_plain_function_in_under_25_lines(errors_of, tmp_path):
     assert len((EXAMPLES / "notebook.py").read_text().splitlines()) < 25
     errors_of(sys.executable, EXAMPLES / "notebook.py")

@@ -43,7 +43,7 @@ def main_worker(server):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.ci
 def test_a_job_whose_worker_dies_resumes_from_its_checkpoint_with_the_same_numbers(fragile):
     with Client(fragile.url) as client:
         job = client.submit("experiments", LONG)
@@ -78,6 +78,7 @@ def test_a_job_that_kills_its_child_each_time_fails_after_a_few_tries(fragile):
         assert client.analyse(**SMALLEST).obs_status.tolist() == [0]
 
 
+@pytest.mark.slow
 def test_a_large_local_analysis_is_split_into_tiles(fragile):
     request = small_request(0, 8, 30_000) | {"localization": {"radius": 7}}
     with Client(fragile.url) as client:
@@ -90,6 +91,7 @@ def test_a_large_local_analysis_is_split_into_tiles(fragile):
     np.testing.assert_allclose(result.residual, whole.residual, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_redis):
     with (
         Server(tmp_path, "--workers", "0", "--redis-url", external_redis.url) as server,
@@ -123,6 +125,7 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
         assert "secret" not in server.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_507_and_service_resumes(tmp_path):
     (disk := tmp_path / "data").mkdir()
     if (

@@ -1,4 +1,4 @@
-"""What was written against a release keeps working, and what a release stored still opens."""
+"""What a release stored still opens."""
 
 import shutil
 from pathlib import Path
@@ -9,20 +9,13 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from assimd import Client
+from tests.support.command import assimd
 from tests.support.server import Server
-from tests.support.surface import surface
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.mark.parametrize("frozen", sorted(FIXTURES.glob("surface-*.txt")), ids=lambda p: p.stem)
-def test_routes_fields_names_arguments_and_flags_stay(frozen):
-    released, now = set(frozen.read_text().splitlines()), surface()
-    assert sorted(line for line in released - now if " requires " not in line) == []
-    demands = [line.partition(" requires ") for line in now - released]
-    assert [parts for parts in demands if parts[1] and parts[0] in released] == []
-
-
+@pytest.mark.ci
 def test_a_data_directory_of_format_1_opens_whole(tmp_path):
     shutil.copytree(FIXTURES / "format-1", tmp_path / "data")
     key = (tmp_path / "data" / "test-key.txt").read_text().strip()
@@ -44,6 +37,11 @@ def test_a_data_directory_of_format_1_opens_whole(tmp_path):
         for name in ("out.nc", "out.csv"):
             jobs["files"].save(tmp_path / name)
         assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
+        fetch = "jobs", "result", jobs["files"].id, "-o", tmp_path / "m{member}.nc"
+        assert assimd(*fetch, url=server.url, api_key=key).returncode == 0
+        assert_allclose(
+            *(xr.load_dataset(tmp_path / "m2.nc").t, xr.load_dataset(tmp_path / "out.nc").t[1])
+        )
         assert jobs["files"].plot("increment-t")[1:4] == b"PNG"
         with server.client(key) as http:
             shown = f"/v1/dashboard/jobs/{jobs['files'].id}"
@@ -61,6 +59,7 @@ def test_a_data_directory_of_format_1_opens_whole(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_tiled_jobs_of_format_1_finish_from_any_step(tmp_path):
     """Each request is stored several times: finished, and stopped at steps on the way."""
     shutil.copytree(FIXTURES / "format-1-tiled", tmp_path / "data")

@@ -21,8 +21,9 @@ from assimd import Client
 from tests.support.browser import QUIET
 from tests.support.cases import SMALLEST
 from tests.support.certificates import self_signed
+from tests.support.command import assimd
 from tests.support.needs import as_root, tool
-from tests.support.server import Server, assimd, environment, eventually, free_port
+from tests.support.server import Server, environment, eventually, free_port
 from workers.process.spawning import spawn
 
 ROOT = Path(__file__).parents[2]

@@ -8,8 +8,9 @@ from redis import Redis
 
 from tests.support.cases import SMALLEST
 from tests.support.certificates import self_signed
+from tests.support.command import assimd
 from tests.support.needs import tool
-from tests.support.server import Server, SystemRedis, assimd, eventually, free_port
+from tests.support.server import Server, SystemRedis, eventually, free_port
 from workers.queue.connection import Space
 from workers.queue.probe import shortcoming
 from workers.store.directory import DataDirectory

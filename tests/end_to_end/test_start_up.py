@@ -7,9 +7,11 @@ import pytest
 
 from assimd import Client
 from tests.support.cases import ENDLESS
-from tests.support.server import Server, all_gone, assimd, eventually
+from tests.support.command import assimd
+from tests.support.server import Server, all_gone, eventually
 
 
+@pytest.mark.slow
 def test_serve_greets_runs_the_demo_and_leaves_nothing_after_ctrl_c(tmp_path):
     with Server(tmp_path / ("long" * 25), "--demo", "--workers", "1") as server:
         eventually(lambda: "analysis_rmse" in server.log.read_text())

@@ -14,7 +14,7 @@ import dalib
 from assimd import Client
 from dalib.core.options import name_of
 from dalib.filters import METHODS
-from tests.support.cases import SMALLEST, small_request, warning_codes
+from tests.support.cases import SMALLEST, small_request
 from tests.support.server import as_json, npy, npz
 from tests.support.workloads import request_for
 
@@ -116,13 +116,35 @@ def test_every_method_is_listed_and_served(http, method):
     )
 
 
-def test_a_spec_in_the_query_replaces_the_files_and_says_what_that_dropped(http):
-    body = npz({"method": "letkf", "localization": {"radius": 2}}, **small_request())
-    result = http.post(
-        "/v1/analyses", content=body, params={"wait": 100, "spec": '{"method": "etkf"}'}
-    ).json()
-    assert_array_equal(result["analysis"], dalib.analyse(**small_request()).analysis)
-    assert warning_codes(result["diagnostics"]) == {"spec_replaced"}
+def with_options(way, own, added):
+    """The keywords of a POST whose body has options of its own, and that adds some."""
+    arrays, query = small_request(), {"wait": 100, "spec": json.dumps(added)}
+    if way == "form":
+        parts = {"data": ("all.npz", npz(own, **arrays)), "spec": (None, query.pop("spec"))}
+        return {"files": parts, "params": query}
+    if way == "netcdf":
+        variables = {k: ([f"{k}{i}" for i in range(np.ndim(v))], v) for k, v in arrays.items()}
+        body = xr.Dataset(variables, attrs={"spec": json.dumps(own)}).to_netcdf(engine="h5netcdf")
+    else:
+        body = npz(own, **arrays) if way == "npz" else json.dumps(as_json(arrays | own)).encode()
+    return {"content": bytes(body), "params": query}
+
+
+@pytest.mark.parametrize("way", ["npz", "netcdf", "json", "form"])
+def test_options_beside_the_body_join_its_own_and_must_agree_with_them(http, way):
+    own = {"method": {"name": "letkf", "rotate": True}, "localization": {"radius": 2}}
+    added = {"seed": 1, "method": "letkf", "localization": {"radius": 2.0, "taper": "boxcar"}}
+    result = http.post("/v1/analyses", **with_options(way, own, added)).json()
+    both = added | {"method": own["method"]}
+    assert_array_equal(result["analysis"], dalib.analyse(**small_request(), **both).analysis)
+    for added, field in [
+        ({"localization": {"radius": 3}}, "localization.radius"),
+        ({"localization": None}, "localization"),
+        ({"method": "etkf"}, "method.name"),
+    ]:
+        problem = http.post("/v1/analyses", **with_options(way, own, added)).json()
+        assert (problem["status"], problem["code"]) == (422, "options_disagree")
+        assert problem["field"] == field
 
 
 @pytest.mark.parametrize("missing", ["null", "NaN"])

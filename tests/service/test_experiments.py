@@ -10,7 +10,8 @@ from assimd import AssimdError, Client
 from dalib.experiments import read_study
 from dalib.experiments.presets import expand, presets
 from dalib.experiments.presets.verdicts import cases_of
-from tests.support.server import Server, assimd
+from tests.support.command import assimd
+from tests.support.server import Server
 from workers.kinds.experiment import _as_started
 
 URL = "/v1/experiments?wait=200"
@@ -70,7 +71,7 @@ def slow(*case):
         slow(
             "harlim-hunt-lorenz63", {"cycles": 400, "repeats": 24, "forecast": {"leads": []}}, 0.25
         ),
-        ("sakov-oke-lorenz96", {"cycles": 700, "burn_in": 200, "repeats": 7}, 0.15),
+        slow("sakov-oke-lorenz96", {"cycles": 700, "burn_in": 200, "repeats": 7}, 0.15),
         slow("sakov-lorenz63", {"cycles": 500, "repeats": 15}, 0.25),
         slow("kuramoto-sivashinsky", {"cycles": 700, "burn_in": 200, "repeats": 21}, 0.15),
         ("error-growth-lorenz96", {"pairs": 300}, 0.2),
@@ -92,8 +93,8 @@ def test_shortened_presets_come_near_the_published_figures(http, name, shorter, 
 @pytest.mark.parametrize(
     ("name", "shorter"),
     [
-        ("vlkf-blow-up", {"repeats": 10}),
-        ("robustness-1d-swapped", {"draws": 200}),
+        slow("vlkf-blow-up", {"repeats": 10}),
+        slow("robustness-1d-swapped", {"draws": 200}),
         ("robustness-influence", {}),
     ],
 )
@@ -221,6 +222,7 @@ def test_a_request_too_large_is_refused_at_once_with_its_size(http, changes, cod
     assert words in response.json()["detail"]
 
 
+@pytest.mark.slow
 def test_a_labs_model_plugs_into_the_workers_alone(tmp_path, external_redis):
     plugin = tmp_path / "plugin"
     (plugin / "lab-1.dist-info").mkdir(parents=True)

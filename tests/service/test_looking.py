@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from assimd import Client
 from tests.support.cases import SMALLEST
+from tests.support.command import assimd
 from tests.support.files import STATIONS, forecast
-from tests.support.server import assimd
 from tests.support.showcase import cycle
 
 MAP = {"quantity": "background", "position": 0, "at": "1", "width": 180, "height": 90}

@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose
 
 import dalib
 from assimd import Client
+from tests.support.command import assimd, contents
+from tests.support.members import ensemble
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
-from tests.support.server import Server, assimd
+from tests.support.server import Server
 from workers.store.directory import DataDirectory
 from workers.store.keys import Keys
 from workers.store.roots import Roots
@@ -213,3 +215,23 @@ def test_a_job_by_path_shows_its_members_until_they_change_and_then_runs_again(p
     assert post.http.get(members).json()["code"] == "file_changed"
     again = post(**post.http.get(f"{job}/request").json()["request"]).json()
     assert_holds(again["provenance"]["written"], expected(root).analysis)
+
+
+def test_the_results_of_a_deleted_job_are_not_replaced_by_its_namesake(post, root):
+    post.http.headers["Idempotency-Key"] = "cycle 7"
+    job = post({"path": f"{root}/m*.nc"}).headers["location"]
+    assert post({"path": f"{root}/m*.nc"}).headers["location"] == job
+    post.http.delete(job)
+    before = contents(root)
+    assert post({"path": f"{root}/m*.nc"}, seed=2).json()["code"] == "idempotency_key_reused"
+    assert contents(root) == before and len(list(root.glob("analysis-*/*"))) == K
+
+
+def test_members_that_were_analysed_in_place_or_are_being_written_are_refused(post, root):
+    (folder := root / "grib").mkdir()
+    files, table = ensemble(folder, "grib"), {"path": f"{folder}/buoy.csv"}
+    assimd("analyse", *files, "buoy.csv", "--in-place", "--local", cwd=folder)
+    problem = post({"path": f"{folder}/*.grib"}, observations=table, obs_std=None).json()
+    assert problem["code"] == "already_assimilated"
+    with (root / "m1.nc").open("r+b"):
+        assert post({"path": f"{root}/m*.nc"}).json()["code"] == "file_in_use"

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from tests.support.cases import ENDLESS, SMALLEST
-from tests.support.server import Server, assimd, eventually, npz
+from tests.support.command import assimd
+from tests.support.server import Server, eventually, npz
 from workers.store.directory import DataDirectory
 from workers.store.keys import Keys
 

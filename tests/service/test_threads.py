@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 
 from tests.support.server import Server, npz
 
@@ -16,6 +17,7 @@ if "service.server" in sys.orig_argv:
 """
 
 
+@pytest.mark.slow
 def test_uploads_and_first_looks_at_the_catalogue_do_not_disturb_each_other(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(_RESTLESS)
     body = npz(**{f"a{number}": np.ones(3) for number in range(30)})

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from assimd.cli.local import run_locally
+from assimd.cli.saving import Saving
+from dalib.files.publishing.publisher import Publication
 
 STATIONS = """station,variable,lat,lon,level,value,error_std
 Zürich,t,47.25,8.5,850,271.125,0.5
@@ -75,6 +77,11 @@ def analysed(folder, background, observations=STATIONS, spec="{}", others=(), **
         xr.load_dataset(folder / "out.nc", engine="netcdf4"),
         (folder / "out.csv").read_text(),
     )
+
+
+def save_members(result, pattern, members):
+    with Publication(members) as publication:
+        Saving(publication, result, members).save([(pattern, None)], None)
 
 
 def mutations(original, count):

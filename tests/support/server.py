@@ -38,13 +38,6 @@ def environment(**settings):
     return clean | {f"ASSIMD_{name.upper()}": str(value) for name, value in settings.items()}
 
 
-def assimd(*arguments, cwd=None, **settings):
-    command = [*ASSIMD, *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=environment(**settings), timeout=300
-    )
-
-
 def npz(spec=None, compressed=False, **arrays):
     buffer = io.BytesIO()
     extra = {} if spec is None else {"spec": json.dumps(spec)}

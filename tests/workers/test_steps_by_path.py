@@ -1,14 +1,17 @@
 """What happens to files that were named by path, between a job's steps and within them."""
 
 import errno
+import itertools
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from dalib import DalibError
 from dalib.core import mapped
 from dalib.files import member_files
+from dalib.files.publishing.publisher import Publication
 from tests.support.jobs import stored_analysis
 from tests.support.ocean import OPTIONS, K, ocean, write
 from workers.kinds import tiled
@@ -18,6 +21,7 @@ from workers.store.directory import DataDirectory
 from workers.store.jobs import Job
 from workers.store.keys import LOCAL_USER
 from workers.store.roots import Roots
+from workers.store.scratch import Scratch
 
 
 @pytest.fixture
@@ -30,8 +34,11 @@ def root(tmp_path, monkeypatch):
     return root
 
 
-def begin(root):
-    files = {"background": {"path": f"{root}/m*.nc"}, "observations": {"path": f"{root}/obs.csv"}}
+def begin(root, members="m*.nc"):
+    files = {
+        "background": {"path": f"{root}/{members}"},
+        "observations": {"path": f"{root}/obs.csv"},
+    }
     spec = files | OPTIONS | {"method": "enkf"}
     return stored_analysis(root.parent / "data", spec, {}, Settings(tile_values=2000))
 
@@ -83,7 +90,7 @@ def test_a_change_is_refused_and_nothing_appears(root, monkeypatch, change, code
     with pytest.raises(DalibError) as refusal:
         finish(step)
     assert refusal.value.code == code
-    results.tidy(job)
+    results.tidy(job, job.outcome())
     assert not list(root.glob("*analysis*"))
 
 
@@ -94,7 +101,7 @@ def test_the_plan_points_to_the_members(root):
     assert len(pointed) == 2 * K and len(set(pointed)) == K
 
 
-@pytest.mark.parametrize(("owner", "name"), [(results, "_publish"), (Job, "end")])
+@pytest.mark.parametrize(("owner", "name"), [(Publication, "_publish"), (Job, "end")])
 def test_a_job_that_runs_again_gives_the_same_bytes(root, monkeypatch, owner, name):
     def killed(*_):
         raise KeyboardInterrupt
@@ -105,9 +112,9 @@ def test_a_job_that_runs_again_gives_the_same_bytes(root, monkeypatch, owner, na
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(owner, name, killed)
         finish(step)
-    assert len(list(root.glob("*analysis*"))) == 2
+    assert len(list(root.glob("analysis*"))) == 1 + (name == "end")
     finish(step)
-    results.tidy(job)
+    results.tidy(job, job.outcome())
     assert {path.name for path in root.glob("*analysis*")} == {
         f"analysis-{own.id}" for own in (job, undisturbed)
     }
@@ -121,7 +128,7 @@ def test_a_link_in_the_place_of_the_results_is_not_followed(root):
     (outside / "m0.nc").write_text("kept")
     (root / f"analysis-{job.id}").symlink_to(outside)
     finish(step)
-    results.tidy(job)
+    results.tidy(job, job.outcome())
     assert [path.read_text() for path in outside.iterdir()] == ["kept"]
     assert len(list((root / f"analysis-{job.id}").iterdir())) == K
 
@@ -143,5 +150,32 @@ def test_no_members_appear_if_the_fields_cannot_be_written(root, monkeypatch):
     job, step = begin(root)
     with pytest.raises(OSError, match="No space"):
         finish(step)
-    results.tidy(job)
+    results.tidy(job, job.outcome())
     assert not list(root.glob("*analysis*"))
+
+
+@pytest.mark.parametrize("ending", ["succeeded", "failed", "cancelled"])
+def test_a_job_killed_among_its_folders_leaves_all_of_them_or_none(root, monkeypatch, ending):
+    for i in range(K):
+        (root / f"mem{i}").mkdir()
+        (root / f"m{i}.nc").rename(root / f"mem{i}/m.nc")
+    job, step = begin(root, "mem*/m.nc")
+    replace, calls = Path.replace, itertools.count()
+
+    def killed_at_the_third(*paths):
+        if next(calls) == 2:
+            raise KeyboardInterrupt
+        replace(*paths)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", killed_at_the_third)
+        finish(step)
+    assert len(list(root.glob("mem*/analysis*"))) == 2
+    if ending != "succeeded":
+        job.abort(Scratch(root.parent / "scratch"), ending, None, None)
+    finish(step)
+    results.tidy(job, job.outcome())
+    left = sorted(root.glob("mem*/*analysis*/*"))
+    assert left == (results.targets_of(job) if ending == "succeeded" else [])
+    results.tidy(job, {"status": "failed"})  # as when its own record is lost later
+    assert sorted(root.glob("mem*/*analysis*/*")) == left

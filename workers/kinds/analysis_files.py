@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def given_of(job: Job, sources: list[Source]) -> Given:
     record = job.record
     flags = record["has_spec"], record["seed_drawn"]
-    return Given(job.inputs.arrays, record["spec"], sources, record["notices"], *flags)
+    return Given(job.inputs.arrays, record["spec"], sources, record.get("notices", []), *flags)
 
 
 def contents_of(job: Job, sources: list[Source], settings: Settings) -> "Contents":

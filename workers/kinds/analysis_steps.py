@@ -17,7 +17,7 @@ from workers.kinds.analysis_files import contents_of, given_of
 from workers.kinds.base import Task
 from workers.kinds.plan import is_current, read_record, write_plan
 from workers.paths import results
-from workers.paths.inputs import opened
+from workers.paths.inputs import as_they_lie, opened
 from workers.store.bundle import Bundle
 from workers.store.series import Series
 
@@ -60,7 +60,7 @@ class Steps:
         """Write the result and return 0, or fill `plan` and return its number of tiles."""
         task = self.task
         results.refuse_unwritable(task.job)
-        given = given_of(task.job, self.sources)
+        given = given_of(task.job, as_they_lie(self.sources, results.members_by_path(task.job)))
         if history := self._history:
             history.hand_over(task.job.record["cycle"]["time"], given)
         prepared = prepare(given, task.settings.limits, task.threads)

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dalib.analysis.request import draw_seed
-from dalib.core.report import Notice
 from dalib.core.result import Record
 from dalib.plots.names import Plot
 from workers.settings import Settings
@@ -30,8 +29,7 @@ class Submission:
     bundle: Bundle
     spec: dict[str, Any] = field(default_factory=dict)
     files: list[InputFile] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
-    has_spec: bool = False  # whether one was sent that replaces any inside a file
+    has_spec: bool = False  # only where it repeats a job of version 0.2, whose spec hid its file's
     seed_drawn: bool = False
     small: bool = False  # expected to take well under a second
     fingerprint: str | None = None
@@ -43,7 +41,7 @@ class Submission:
 
     def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
         """What the job keeps of this."""
-        kept = ("spec", "files", "notices", "has_spec", "seed_drawn", "small", "fingerprint")
+        kept = ("spec", "files", "has_spec", "seed_drawn", "small", "fingerprint")
         about: dict[str, Any] = {
             "kind": kind,
             "owner": owner,

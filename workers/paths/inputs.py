@@ -3,12 +3,16 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from dalib import InputError
 from dalib.core.mapped import allow_many_files
 from dalib.files.given import Source
-from dalib.files.in_place import refuse_half_analysed
+from dalib.files.labelled import MEMBERS
+from dalib.files.publishing.guards import refuse_in_use
+from dalib.files.publishing.journal import refuse_half_analysed
+from dalib.files.receipts import assimilated_by_receipt
 from workers.paths.fence import Fence, changed, pinned, shown, state_of
 from workers.store.jobs import InputFile, Job
 
@@ -50,7 +54,8 @@ def opened(job: Job, files: Sequence[InputFile], is_tile: bool = False) -> Itera
                     refuse_half_analysed(path)
             else:
                 path = job.folder / file["stored"]
-            sources.append(Source(file["field"], file["name"], file["format"], path, file["array"]))
+            about = file["field"], file["name"], file["format"]
+            sources.append(Source(*about, path, file["array"], file.get("assimilated", "")))
         try:
             yield sources
         except Exception:
@@ -58,3 +63,14 @@ def opened(job: Job, files: Sequence[InputFile], is_tile: bool = False) -> Itera
             raise
         if not is_tile:
             refuse_changed(job, files)
+
+
+def as_they_lie(sources: list[Source], members: Sequence[InputFile]) -> list[Source]:
+    """With the receipts of the members that were named by path, none of which may be in use."""
+    refuse_in_use(Path(file["path"]) for file in members)
+    return [
+        replace(source, assimilated=assimilated_by_receipt(source.content))
+        if members and source.field in MEMBERS
+        else source
+        for source in sources
+    ]

@@ -1,18 +1,20 @@
 """Analysed members beside those that were named by path: FOLDER/analysis-JOB/NAME.
 
-Each such folder is written under a hidden name, which only the worker can enter, and is then renamed.
+These folders are one publication, whose journal is the job. One that is killed runs again, and once
+it is over, `tidy` leaves all of its folders or none.
 """
 
 import errno
 import os
-import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryFile
 
 from dalib import DalibError, InputError
+from dalib.files.labelled import MEMBERS
+from dalib.files.publishing.disk import copy_all_permissions, copy_permissions, remove
+from dalib.files.publishing.publisher import Publication
 from workers.faults import Fault
 from workers.paths.fence import changed, pinned, shown
 from workers.paths.inputs import refuse_changed
@@ -22,9 +24,7 @@ from workers.store.jobs import InputFile, Job
 
 def members_by_path(job: Job) -> list[InputFile]:
     """The background's files, if all were named so."""
-    files = [
-        file for file in job.record.get("files", ()) if file["field"] in ("background", "data")
-    ]
+    files = [file for file in job.record.get("files", ()) if file["field"] in MEMBERS]
     return files if all("path" in file for file in files) else []
 
 
@@ -41,6 +41,14 @@ def targets_of(job: Job) -> list[Path]:
     return [path.parent / _name(job) / path.name for path in paths]
 
 
+def refuse_taken(job: Job) -> None:
+    """Before it is stored. An idempotency key gives a job the id of a deleted one, whose results stay."""
+    for target in (folder / _name(job) for folder in _folders(job)):
+        if os.path.lexists(target):
+            detail = f"{shown(target)} holds an earlier job's analysis. Use a new Idempotency-Key."
+            raise InputError(detail, field="background", code="idempotency_key_reused")
+
+
 def refuse_unwritable(job: Job) -> None:
     for folder in _folders(job):
         if not os.access(folder, os.W_OK | os.X_OK):
@@ -48,48 +56,47 @@ def refuse_unwritable(job: Job) -> None:
             raise InputError(detail, field="background", code="not_writable")
 
 
-def _hidden(job: Job) -> str:
-    return f".{_name(job)}-{new_id()}"
-
-
-def _like(path: Path, model: os.stat_result) -> None:
-    """With another's permissions, and as far as one may, its owner and group."""
-    for owner in (model.st_uid, -1):
-        with suppress(PermissionError):
-            os.chown(path, owner, model.st_gid)
-    with suppress(PermissionError):  # some file systems have no modes
-        path.chmod(model.st_mode & 0o2777 | 0o700 if path.is_dir() else model.st_mode & 0o666)
-
-
 @contextmanager
-def _draft(folder: Path, held: Path, name: str) -> Iterator[Path]:
+def _private(folder: Path, held: Path, name: str) -> Iterator[Path]:
     """A new folder. The user could have swapped it for one that is theirs, or has links in it."""
     (held / name).mkdir(0o700)
-    with pinned(folder / name, folder, "background") as draft:
+    with pinned(folder / name, folder, "background") as private:
         with suppress(PermissionError):
-            draft.chmod(0o700)
-        is_empty = not any(draft.iterdir())
-        with TemporaryFile(dir=draft) as probe:  # NFS may know the worker by another id
-            is_own = os.fstat(probe.fileno()).st_uid == draft.stat().st_uid
+            private.chmod(0o700)
+        is_empty = not any(private.iterdir())
+        with TemporaryFile(dir=private) as probe:  # NFS may know the worker by another id
+            is_own = os.fstat(probe.fileno()).st_uid == private.stat().st_uid
         if not (is_own and is_empty):
             raise changed(folder, "background")
-        yield draft
+        yield private
 
 
-def _publish(job: Job, held: Path, draft: Path, name: str) -> None:
-    """What an earlier try has left gives way, but not to a try that was overtaken and tidied."""
-    job.directory.flush([*draft.rglob("*"), draft])
-    _like(draft, held.stat())
-    target, aside = held / _name(job), held / _hidden(job)
-    with suppress(FileNotFoundError):
-        target.rename(aside)
-    try:
-        (held / name).rename(target)
-    except OSError:
-        with suppress(OSError):
-            aside.rename(target)
-        raise
-    job.directory.flush([held])
+class _JobJournal:
+    """The user can write to these folders, so nothing that lies there says what is to be undone.
+
+    A try that was overtaken may still be at work, and so each has hidden names of its own.
+    """
+
+    def __init__(self, job: Job, folders: Mapping[Path, Path], pins: ExitStack) -> None:
+        self._job, self._folders, self._pins = job, folders, pins
+        self._hidden = f".{_name(job)}-{new_id()}"
+
+    def begin(self, targets: Sequence[Path]) -> list[Path]:
+        private = (_private(self._folders[t.parent], t.parent, self._hidden) for t in targets)
+        return list(map(self._pins.enter_context, private))
+
+    def aside(self, target: Path) -> Path:
+        return target.with_name(f"{self._hidden}.old")
+
+    def replacing(self, drafts: Mapping[Path, Path]) -> None:
+        if self._job.is_over():
+            raise Fault(409, "cancelled", "The job ended before its members were published.")
+
+    def done(self) -> None:
+        """The job's outcome says so."""
+
+    def close(self) -> None:
+        """`tidy` does it, once no try can succeed any more."""
 
 
 @contextmanager
@@ -106,23 +113,45 @@ def room_for(job: Job) -> Iterator[None]:
 @contextmanager
 def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
     """Names to write the members to. They appear if the block succeeds, and no input has changed."""
-    name, paths = _hidden(job), [Path(file["path"]) for file in members_by_path(job)]
-    with ExitStack() as stack:
-        held = {f: stack.enter_context(pinned(f, f, "background")) for f in _folders(job)}
+    paths = [Path(file["path"]) for file in members_by_path(job)]
+    inputs = [Path(file["path"]) for file in job.record["files"] if "path" in file]
+    with ExitStack() as pins, ExitStack() as publishing:
+        held = {pins.enter_context(pinned(f, f, "background")): f for f in _folders(job)}
+        journal = _JobJournal(job, held, pins)
+        publication = Publication(inputs, journal=journal, fsync=job.directory.fsync)
         with room_for(job):
-            drafts = {f: stack.enter_context(_draft(f, held[f], name)) for f in held}
+            made = publishing.enter_context(publication).drafts([f / _name(job) for f in held])
+            for draft in made:
+                draft.mkdir()
+        drafts = dict(zip(held.values(), made, strict=True))
         yield (targets := [drafts[path.parent] / path.name for path in paths])
+        for original, copy in zip(members, targets, strict=True):
+            copy_all_permissions(original, copy)
+        for original, copy in zip(held, made, strict=True):
+            copy_permissions(original, copy)
         refuse_changed(job, job.record["files"])
-        for target, member in zip(targets, members, strict=True):
-            _like(target, member.stat())
         with room_for(job):
-            for folder in takewhile(lambda _: not job.is_over(), held):
-                _publish(job, held[folder], drafts[folder], name)
+            publishing.close()
 
 
-def tidy(job: Job) -> None:
-    """Once the job is over, remove the hidden folders of the tries that were stopped."""
-    for folder in _folders(job):
-        with suppress(DalibError, OSError), pinned(folder, folder, None) as held:
-            for leftover in held.glob(f".{_name(job)}-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
+def tidy(job: Job, outcome: Mapping[str, object] | None) -> None:
+    """Once the job is over, remove what its tries have hidden, and what a failed one has published.
+
+    Results are touched only while a hidden folder shows that a try had not been tidied after.
+    """
+    hidden, status = f".{_name(job)}-*", outcome and outcome["status"]
+    with ExitStack() as pins:
+        folders = []
+        for folder in _folders(job):
+            with suppress(DalibError, OSError):
+                folders.append(pins.enter_context(pinned(folder, folder, None)))
+        leftovers = [path for held in folders for path in held.glob(hidden)]
+        for leftover in leftovers:
+            with suppress(OSError):
+                if status == "succeeded" and leftover.suffix == ".old":  # a late try's doing
+                    leftover.rename(leftover.with_name(_name(job)))
+            with suppress(OSError):
+                remove(leftover)
+        for held in folders if leftovers and status in ("failed", "cancelled") else ():
+            with suppress(OSError):
+                remove(held / _name(job))

@@ -9,6 +9,7 @@ from workers.queue.life import Lease, silent
 from workers.queue.scheduler import split_task
 from workers.store.caches import is_there
 from workers.store.datasets import Dataset
+from workers.store.directory import ID
 from workers.store.jobs import Job
 
 log = logging.getLogger("assimd.janitor")
@@ -108,7 +109,8 @@ class Janitor:
     def _sweep(self) -> None:
         """Remove the drafts of dead processes. Rounds count, so a Redis that is away kills nobody."""
         own = self._ledger.scratch
-        others = [path.name for path in own.folder.parent.iterdir() if path != own.folder]
+        names = (path.name for path in own.folder.parent.iterdir() if path != own.folder)
+        others = list(filter(ID.fullmatch, names))  # anything else was put there by a user
         quiet = silent(self._ledger.space, "pulse", others)
         self._silences = {name: self._silences.get(name, 0) + 1 for name in quiet}
         for name, rounds in self._silences.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 from redis import RedisError
 
 from workers.faults import over_limit
-from workers.paths.results import tidy
+from workers.paths.results import members_by_path, tidy
 from workers.queue.connection import Space
 from workers.queue.index import Index
 from workers.queue.life import Lease, pulse
@@ -87,7 +87,7 @@ class Ledger:
     def settle(self, job: Job) -> None:
         outcome = job.outcome()
         if job.is_over():
-            tidy(job)
+            tidy(job, outcome := outcome or job.outcome())
             self._release(job)
         if outcome is None:
             if not is_there(job.folder):
@@ -113,8 +113,12 @@ class Ledger:
     def delete(self, job: Job) -> None:
         self.scheduler.withdraw(job, [START, GATHER, *map(part_step, range(job.count_parts()))])
         self.series.settle(job)  # its cycle outlives it
+        if members_by_path(job) and not job.is_over():  # so that no try publishes them any more
+            with suppress(OSError):
+                job.abort(self.scratch, "cancelled", None, None)
+        outcome = job.outcome()
         self.scratch.discard(job.folder)
-        tidy(job)
+        tidy(job, outcome)
         self.index.forget(job.id, job.owner)
         self._release(job)
 

@@ -13,22 +13,16 @@ from itertools import chain
 from pathlib import Path
 
 from dalib import DalibError
+from dalib.files.publishing.disk import flush
 
 FORMAT = 1
 ID = re.compile(r"[0-9a-f]{24}")
 _FOLDERS = ("jobs", "datasets", "series", "tmp")
+_LISTS = ("keys.json", "roots.json")
 
 
 def new_id() -> str:
     return secrets.token_hex(12)
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _make_private(folder: Path) -> None:
@@ -42,6 +36,7 @@ def _make_private(folder: Path) -> None:
     barred = stat.S_IRWXO if shared else stat.S_IRWXO | stat.S_IRWXG
     with suppress(FileExistsError):
         folder.mkdir(mode=0o777 & ~barred)
+        flush(folder.parent)
         if os.geteuid() == 0:  # made with sudo, but used by the server's own account
             with suppress(PermissionError):
                 os.chown(folder, parent.st_uid, parent.st_gid)
@@ -60,10 +55,10 @@ def _make_private(folder: Path) -> None:
 class DataDirectory:
     root: Path
     id: str  # names its keys in Redis, so that a worker on another directory takes none of its jobs
-    fsync: bool = False
+    fsync: bool = True
 
     @classmethod
-    def open(cls, root: Path, fsync: bool = False, create: bool = True) -> "DataDirectory":
+    def open(cls, root: Path, fsync: bool = True, create: bool = True) -> "DataDirectory":
         root, marker = root.resolve(), root / "format.json"
         if not marker.exists():
             if not create:
@@ -88,27 +83,28 @@ class DataDirectory:
     @staticmethod
     def _create(root: Path) -> None:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # The janitor empties tmp/, so it must never adopt somebody's folder of that name.
-        taken = [name for name in _FOLDERS if (root / name).exists()]
+        # What has these names will be changed, so it must not be the user's own.
+        taken = [name for name in (*_FOLDERS, *_LISTS) if os.path.lexists(root / name)]
         if taken and not (root / "format.json").exists():
             raise DalibError(
-                f"{root} already holds {taken[0]}/ but is not a data directory of assimd. "
+                f"{root} already holds {taken[0]!r} but is not a data directory of assimd. "
                 "Choose an empty --data-dir."
             )
         draft = root / f".format-{new_id()}"
         draft.write_text(json.dumps({"format": FORMAT, "id": new_id()}))
-        _flush(draft)
+        flush(draft)
         with suppress(FileExistsError):
             os.link(draft, root / "format.json")
         draft.unlink()
+        flush(root)
 
     def replace_file(self, draft: Path, target: Path) -> None:
-        _flush(draft)  # or a power cut could leave the new name on an empty file
+        flush(draft)  # or a power cut could leave the new name on an empty file
         draft.replace(target)
 
     def flush(self, paths: Iterable[Path]) -> None:
         for path in paths if self.fsync else ():
-            _flush(path)
+            flush(path)
 
     def publish(self, draft: Path, target: Path) -> bool:
         """Move a finished folder into place. False if another got there first."""

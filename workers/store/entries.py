@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dalib.files.publishing.disk import flush
 from workers.store.caches import is_there
+from workers.store.directory import new_id
 
 Entries = list[dict[str, Any]]
 
@@ -19,12 +21,12 @@ def read_entries(path: Path) -> Entries:
 
 @contextmanager
 def editing(path: Path, mode: int) -> Iterator[Entries]:
-    with path.with_suffix(".lock").open("w") as lock:
+    with path.with_suffix(".lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         entries = read_entries(path)
         yield entries
-        draft = path.with_suffix(".new")
-        with draft.open("w") as file:
+        draft = path.with_name(f".{path.name}-{new_id()}")
+        with draft.open("x") as file:
             os.fchmod(file.fileno(), mode)
             if os.geteuid() == 0:  # made with sudo, but read by the server's own account
                 owner = path.parent.stat()
@@ -34,3 +36,4 @@ def editing(path: Path, mode: int) -> Iterator[Entries]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        flush(path.parent)

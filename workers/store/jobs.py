@@ -33,6 +33,7 @@ class InputFile(TypedDict):
     name: str  # as the sender called it
     format: str
     array: str | None  # the variable wanted from it, if one was named
+    assimilated: NotRequired[str]  # as in `Source`
     stored: NotRequired[str]  # its name in the job's folder; or else
     path: NotRequired[str]  # where it lies,
     state: NotRequired[str]  # and its mark when it was submitted
@@ -43,7 +44,7 @@ def part_step(index: int) -> str:
 
 
 class Job(Stored):
-    """Its record has kind, label, spec, files, notices, small and bytes."""
+    """Its record has kind, label, spec, files, small and bytes."""
 
     noun, shelf = "job", "jobs"
 

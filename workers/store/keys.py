@@ -25,7 +25,7 @@ class User:
         return self.admin or owner == self.name
 
 
-LOCAL_USER = User("-", admin=True)  # whoever calls a server that has no keys
+LOCAL_USER = User("-", admin=True)  # the account that runs a server with no keys
 
 
 def _digest(key: str) -> str:

@@ -39,9 +39,15 @@ class MemberFormat(Protocol):
         """`source`, which was read as `raw`, with other variables and some more attributes."""
 
     def write_member(
-        self, source: Path, raw: "RawFile", dim: str, index: int, target: Path
+        self,
+        source: Path,
+        raw: "RawFile",
+        dim: str,
+        index: int,
+        attrs: dict[str, Any],
+        target: Path,
     ) -> None:
-        """One of the members that `source` has along `dim`."""
+        """One of the members that `source` has along `dim`, with some more attributes."""
 
 
 def member_format(name: str) -> MemberFormat:

@@ -23,7 +23,7 @@ def _new_header(header: Header, old: bytes, attrs: Mapping[str, str]) -> tuple[b
     """And by how much the values move. None if their offsets then overflow."""
     entries = {name: old[span] for name, span in header.attributes.items()}
     for name, text in attrs.items():
-        value = _CHARACTERS.to_bytes(4) + _text(text.encode(errors="replace"), header)
+        value = _CHARACTERS.to_bytes(4) + _text(text.encode(errors="surrogateescape"), header)
         entries[name] = _text(name.encode(), header) + value
     listed = _ATTRIBUTES.to_bytes(4) + len(entries).to_bytes(header.count_bytes)
     listed += b"".join(entries.values())

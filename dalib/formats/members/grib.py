@@ -107,7 +107,9 @@ def rewrite(
         new.write(old.read())
 
 
-def write_member(source: Path, raw: RawFile, dim: str, index: int, target: Path) -> None:
+def write_member(
+    source: Path, raw: RawFile, dim: str, index: int, attrs: dict[str, Any], target: Path
+) -> None:
     own = (
         s.isel({dim: index}, missing_dims="ignore").values for s in raw.encoding["slots"].values()
     )

@@ -91,6 +91,14 @@ def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Vari
     return xr.Variable(tuple(map(_path, variable.get_dims())), values, variable.__dict__, encoding)
 
 
+def _exact_history(file: Any) -> dict[str, str]:
+    """It is written again, so bytes that are no UTF-8 must survive."""
+    if not isinstance(file.__dict__.get("history"), str):
+        return {}
+    stored = file.getncattr("history", encoding="latin-1").encode("latin-1")
+    return {"history": stored.decode(errors="surrogateescape")}
+
+
 def _read(
     path: Path,
     name: str,
@@ -114,7 +122,7 @@ def _read(
         left = _left_on_disk(variables, lying) if on_disk else {}
         return RawFile(
             {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()},
-            file.__dict__,
+            file.__dict__ | _exact_history(file),
             {group.path[1:]: group.__dict__ for group in groups[1:]},
             {
                 "format": file.data_model,
@@ -163,42 +171,44 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
         found = survey(path, name)
         limits.check_unpacked(found.declared_bytes, f"{name} declares")
         try:
-            return _read(path, name, limits, found.strings, on_disk)
+            raw = _read(path, name, limits, found.strings, on_disk)
         except RuntimeError:
             return shelve(_read_as_hdf5(path)) if on_disk else _read_as_hdf5(path)
+        return replace(raw, encoding=raw.encoding | {"is_netcdf": found.is_netcdf})
 
 
 def _overwrite(
     raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], path: Path
-) -> bool:
-    """False if libnetcdf cannot write to the file, as it cannot to most plain HDF5."""
-    with writing(path):
-        try:
-            file = netCDF4.Dataset(path.absolute(), "r+")
-        except OSError:
-            return False
-        with file:
-            set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
-            file.set_auto_maskandscale(False)
-            for name, variable in changes.items():
-                put(file[name], variable, chunks_of(file[name]))
-    return True
+) -> None:
+    with writing(path), netCDF4.Dataset(path.absolute(), "r+") as file:
+        set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
+        file.set_auto_maskandscale(False)
+        for name, variable in changes.items():
+            put(file[name], variable, chunks_of(file[name]))
 
 
 def rewrite(
     source: Path, raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], target: Path
 ) -> None:
-    """A copy is overwritten, so all else stays as it was. Only unpacking needs a new file."""
-    unpacks = any(is_packed(raw.variables[key]) and not is_packed(v) for key, v in changes.items())
-    if raw.encoding and not unpacks:
-        values = {key: variable.values for key, variable in changes.items()}
-        if classic.is_classic(source) and classic_writer.rewrite(source, values, attrs, target):
-            return
+    """A copy is overwritten, so all else stays as it was. Only unpacking needs a new NetCDF file."""
+    is_classic = classic.is_classic(source)
+    unpacked = {k for k, v in changes.items() if is_packed(raw.variables[k]) and not is_packed(v)}
+    if not (is_classic or raw.encoding.get("is_netcdf")):  # libnetcdf would add dimensions to it
+        from dalib.formats.members import hdf5
+
         shutil.copyfile(source, target)
-        if _overwrite(raw, changes, attrs, target):
-            return
-    write(replace(raw.with_variables(changes), attrs=raw.attrs | attrs), target)
+        with writing(target):
+            hdf5.overwrite(target, changes, unpacked, attrs)
+    elif unpacked:
+        write(replace(raw.with_variables(changes), attrs=raw.attrs | attrs), target)
+    else:
+        values = {key: variable.values for key, variable in changes.items()}
+        if not (is_classic and classic_writer.rewrite(source, values, attrs, target)):
+            shutil.copyfile(source, target)
+            _overwrite(raw, changes, attrs, target)
 
 
-def write_member(source: Path, raw: RawFile, dim: str, index: int, target: Path) -> None:
-    write(raw.at(dim, index), target)
+def write_member(
+    source: Path, raw: RawFile, dim: str, index: int, attrs: dict[str, Any], target: Path
+) -> None:
+    write(replace(raw.at(dim, index), attrs=raw.attrs | attrs), target)

@@ -34,10 +34,12 @@ def set_attributes(item: Any, attrs: Mapping[str, Any], strings: set[str]) -> No
     for key, value in attrs.items():
         if key in strings:
             item.setncatts(plain)
-            item.setncattr_string(key, value)
+            item.setncattr_string(
+                key, value.encode(errors="surrogateescape") if isinstance(value, str) else value
+            )
             plain = {}
         elif isinstance(value, str):
-            plain[key] = value.encode(errors="replace")
+            plain[key] = value.encode(errors="surrogateescape")
         else:
             # Zarr's may be any JSON.
             is_flat = all(np.isscalar(item) for item in np.atleast_1d(np.asarray(value, object)))

@@ -25,7 +25,7 @@ from dalib.core.process_wide import no_warnings
 from dalib.core.types import Array
 from dalib.formats.chunks import in_order, put
 from dalib.formats.limits import CHUNK_BYTES, Limits, unreadable
-from dalib.formats.members.zarr_store import entries_of, files_of, root_in, write_archive
+from dalib.formats.members.zarr_store import entries_of, files_of, repack, root_in
 from dalib.formats.raw import RawFile, base_name, is_packed, reading
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.
@@ -141,7 +141,7 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
 def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
     """A copy to change. It becomes a folder or an archive, as its source is."""
     with TemporaryDirectory(dir=target.parent, prefix=target.name) as scratch:
-        folder = Path(scratch, "store")
+        folder = unpacked = Path(scratch, "store")
         if source.is_dir():
             shutil.copytree(source, folder, copy_function=shutil.copyfile)
         else:
@@ -158,7 +158,7 @@ def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
         if source.is_dir():
             folder.rename(target)
         else:
-            write_archive(folder, target, target.name)
+            repack(source, unpacked, target)
 
 
 def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]) -> None:
@@ -201,8 +201,11 @@ def rewrite(
                 put(stored, variable, stored.shards or stored.chunks)
 
 
-def write_member(source: Path, raw: RawFile, dim: str, index: int, target: Path) -> None:
+def write_member(
+    source: Path, raw: RawFile, dim: str, index: int, attrs: dict[str, Any], target: Path
+) -> None:
     with _copy(source, target) as root:
+        root.attrs.update(attrs)
         for key, variable in raw.at(dim, index).variables.items():
             if dim in (dims := raw.variables[key].dims):
                 _recreate(root, key, variable, [i for i, other in enumerate(dims) if other != dim])

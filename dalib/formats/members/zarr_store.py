@@ -4,6 +4,7 @@ import os
 import stat
 import zipfile
 from collections.abc import Iterator
+from copy import copy
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -52,3 +53,20 @@ def write_archive(folder: Path, target: Path | IO[bytes], name: str) -> None:
     with zipfile.ZipFile(target, "w", strict_timestamps=False) as archive:
         for key, path in files_of(folder, name):
             archive.write(path, key)
+
+
+def repack(source: Path, unpacked: Path, target: Path) -> None:
+    """An archive like `source`, with the files of the folder that it was unpacked into.
+
+    It keeps the order and compression of the entries, and all that lies beside the store.
+    """
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        root, new.comment = root_in(old) or "", old.comment
+        files = {root + key: path for key, path in files_of(unpacked / root, target.name)}
+        for entry in {entry.filename: entry for entry in old.infolist()}.values():
+            if entry.is_dir() or not entry.filename.startswith(root):
+                new.writestr(copy(entry), old.read(entry))
+            elif entry.filename in files:
+                new.writestr(copy(entry), files.pop(entry.filename).read_bytes())
+        for name, path in files.items():
+            new.writestr(zipfile.ZipInfo(name), path.read_bytes())

@@ -42,13 +42,13 @@ export async function newAnalysisView() {
       return [entry.file.name, h("span", { class: "figure" }, bytes(entry.file.size)), role, button("Remove", () => list(files.filter((other) => other !== entry)))];
     };
     const whole = files.some(({ role }) => role === "data");
-    fill(listed, files.length > 0 && table(["File", "Size", "Holds", "Action"], files.map(cells)), whole && hint("Options set below replace all those stored in an npz."));
+    fill(listed, files.length > 0 && table(["File", "Size", "Holds", "Action"], files.map(cells)), whole && hint("Options set below join those stored in the file, and must agree with them."));
     equivalents.update();
   }
   const add = (chosen) => list([...files, ...[...chosen].map((file) => ({ file, role: roleOf(file) }))]);
 
   async function useSample() {
-    const file = new File([await (await request("v1/sample")).blob()], "sample.npz");
+    const file = new File([await (await request("v1/dashboard/sample")).blob()], "sample.npz");
     method.show("letkf");
     common.controls["localization.radius"].value = "3500";
     common.controls["localization.geometry"].value = "sphere";

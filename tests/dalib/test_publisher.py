@@ -1,26 +1,23 @@
+"""The publisher, whatever stops it and at whichever step."""
+
 import errno
 import itertools
+import json
 import os
 import shutil
 import signal
 import sys
+from unittest.mock import Mock
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+import xxhash
 
 import dalib
-from dalib.files.in_place import mend, replacing_all, state_of
-from tests.support.restarts import BUOY, header, values, write_member
-from tests.support.server import assimd
+from dalib.files.publishing.journal import mend
+from dalib.files.publishing.publisher import Publication
+from tests.support.command import contents
 
 CALLS = ("open", "os.rename", "os.link", "os.remove", "os.rmdir", "os.mkdir", "os.chmod")
-
-
-def contents(folder):
-    return {
-        path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
 
 
 def until_killed(step, work):
@@ -54,8 +51,8 @@ def put(path, text, as_store):
 
 
 def replace(paths, as_stores):
-    with replacing_all(paths, list(map(state_of, paths)), "request") as drafts:
-        for draft in drafts:
+    with Publication(in_place=paths) as publication:
+        for draft in publication.drafts_in_place():
             put(draft, "new", as_stores)
 
 
@@ -81,7 +78,7 @@ def test_a_kill_at_any_step_also_of_the_mending_leaves_all_old_or_all_new(tmp_pa
         left = list(contents(folder).values())
         assert left in ([b"old"] * 3, [b"new"] * 3), step
         if mended:
-            assert (mended[0].finished == "request") == (left[0] == b"new")
+            assert mended[0].was_done == (left[0] == b"new")
         seen.add(left[0])
     assert seen == {"half", b"old", b"new"}
 
@@ -111,8 +108,10 @@ def test_a_living_run_is_left_alone_and_a_changed_member_stops_it(tmp_path):
     paths = small_members(tmp_path / "run", False)
     with (
         pytest.raises(dalib.InputError, match="changed during the analysis"),
-        replacing_all(paths, list(map(state_of, paths)), "request"),
+        Publication(in_place=paths) as publication,
     ):
+        for draft in publication.drafts_in_place():
+            draft.write_text("new")
         with pytest.raises(dalib.InputError, match="Another run"):
             mend(paths[1])
         paths[2].write_text("other")
@@ -138,51 +137,56 @@ def test_a_full_disk_at_any_step_changes_nothing(tmp_path, monkeypatch):
     assert step > 10
 
 
-def real_members(folder, **kind):
-    (folder / "buoy.csv").write_text(BUOY)
-    return [write_member(folder / f"mem{i}/restart.nc", i, **kind) for i in range(3)]
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("has_links", [True, False], ids=["hard links", "no hard links"])
+def test_outputs_of_every_kind_appear_together_wherever_the_kill_falls(tmp_path, has_links):
+    """A new file, an old one, a link, a new store, and a file with the bytes that it had."""
+    folder, names = tmp_path / "run", ["new", "old", "link", "store", "same"]
+
+    def publish():
+        if not has_links:
+            os.link = Mock(side_effect=PermissionError)
+        with Publication() as publication:
+            for some in (names[:2], names[2:]):
+                for draft in publication.drafts([folder / name for name in some]):
+                    put(draft, "new", draft.name == "store")
+
+    def shown():
+        return {str(name): text for name, text in contents(folder).items()}
+
+    new = dict.fromkeys(["new", "old", "link", "store/chunk", "same"], b"new") | {"aim": b"old"}
+    for step in itertools.count():
+        shutil.rmtree(folder, ignore_errors=True)
+        for name, text in (("old", "old"), ("aim", "old"), ("same", "new")):
+            put(folder / name, text, False)
+        (folder / "link").symlink_to("aim")
+        old = shown()
+        if not until_killed(step, publish):
+            break
+        until_killed(step % 17, lambda: mend(folder / "old"))
+        mend(folder / "new")
+        assert shown() in (old, new) and (folder / "link").is_symlink() == (shown() == old), step
+    assert shown() == new and step > 50
 
 
-def mean_at_buoy(files):
-    return np.mean([values(path)[0, 1, 1] for path in files])
+def test_what_version_0_2_left_half_done_is_undone(tmp_path):
+    paths = small_members(tmp_path / "run", False)
+    for path in paths:
+        os.link(path, path.with_name(".restart.assimd-old"))
+        path.with_name(".restart.assimd-new").write_text("new")
+        listing = {"members": [os.path.relpath(other, path.parent) for other in paths]}
+        path.with_name(".restart.assimd-journal").write_text(json.dumps(listing) + "\n")
+    paths[0].with_name(".restart.assimd-new").replace(paths[0])
+    with paths[0].with_name(".restart.assimd-journal").open("a") as journal:
+        print(json.dumps({"replacing": [xxhash.xxh3_128_hexdigest(b"new")] * 3}), file=journal)
+    assert not mend(paths[2]).was_done
+    assert list(contents(tmp_path / "run").values()) == [b"old"] * 3
 
 
-@pytest.mark.parametrize(
-    ("event", "suffix"), [("os.rename", "assimd-new"), ("os.remove", "assimd-old")]
-)
-def test_the_command_run_again_after_a_kill_assimilates_once(tmp_path, monkeypatch, event, suffix):
-    """It is killed amid the members, or just after the last."""
-    files = real_members(tmp_path)
-    (tmp_path / "sitecustomize.py").write_text(
-        "import itertools, os, sys\ncalls = itertools.count(1)\n"
-        f"sys.addaudithook(lambda event, args: event == {event!r} and str(args[0]).endswith({suffix!r})"
-        " and next(calls) == 2 and os.kill(os.getpid(), 9))\n"
-    )
-    command = ["analyse", *files, "buoy.csv", "--in-place", "--local"]
-    with monkeypatch.context() as patched:
-        patched.setenv("PYTHONPATH", str(tmp_path))
-        assert assimd(*command, cwd=tmp_path).returncode == -signal.SIGKILL
-    done = assimd(*command, cwd=tmp_path)
-    assert (done.returncode, "was stopped" in done.stderr) == (0, True), done.stderr
-    assert mean_at_buoy(files) == pytest.approx(282.7)
-    assert not list(tmp_path.glob("mem*/.*"))
-
-
-@pytest.mark.parametrize("where", ["local", "server"])
-def test_packing_is_kept_in_place_and_a_value_beyond_it_changes_nothing(server, tmp_path, where):
-    files = real_members(tmp_path, packed=True)
-    (link := tmp_path / "link.nc").symlink_to(files[0])
-    headers, place = (
-        list(map(header, files)),
-        ["--local"] if where == "local" else ["--url", server.url],
-    )
-    command = ["analyse", link, *files[1:], "buoy.csv", "--in-place", *place]
-    assert assimd(*command, cwd=tmp_path).returncode == 0
-    assert (list(map(header, files)), link.is_symlink()) == (headers, True)
-    assert_allclose(mean_at_buoy(files), 282.7, atol=1e-3)
-
-    (tmp_path / "buoy.csv").write_text(BUOY.replace("283", "400"))
-    before = contents(tmp_path)
-    done = assimd(*command, cwd=tmp_path)
-    assert (done.returncode, "do not fit its packing as int16" in done.stderr) == (2, True)
-    assert contents(tmp_path) == before
+def test_a_journal_has_no_say_over_files_that_have_none(tmp_path):
+    (other := tmp_path / "other").write_text("new")
+    paths = small_members(tmp_path / "run", False)
+    entry = {"members": ["restart", "../../other"], "added": [1]}
+    entry["replacing"] = [xxhash.xxh3_128_hexdigest(b"new")] * 2
+    paths[0].with_name(".restart.assimd-journal").write_text(json.dumps(entry) + "\n")
+    assert mend(paths[0]) and other.read_text() == "new"

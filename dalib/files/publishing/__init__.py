@@ -1,0 +1,1 @@
+"""The one way by which files reach a user's folders: all of a run's outputs, or none of them."""
