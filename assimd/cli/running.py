@@ -126,7 +126,7 @@ class Order:
         inputs = [path for role, path in self._all_files if not (replaced and role == "background")]
         if self.local and "series" in self.spec:
             inputs += kept_series(self.data_dir)
-        publication = Publication(inputs + self.spec_files, replaced)
+        publication = Publication(inputs + self.spec_files, replaced, fsync=read_settings().fsync)
         check_outputs(publication, self.outputs, self.plots, self._members)
         return publication
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import dalib
 from assimd.cli.local import run_locally
 from tests.support.cases import warning_codes
-from tests.support.command import assimd
+from tests.support.command import assimd_process
 from tests.support.grids import (
     EAST,
     GRIDS,
@@ -325,6 +325,6 @@ def test_a_lab_adds_a_convention_through_an_entry_point(tmp_path, monkeypatch):
     )
     (tmp_path / "b.csv").write_text("variable,lon,lat,value,error_std\nfahrenheit,8.5,47.5,51,1\n")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    done = assimd("analyse", "l.nc", "b.csv", "--local", "-o", "out.npz", cwd=tmp_path)
+    done = assimd_process("analyse", "l.nc", "b.csv", "--local", "-o", "out.npz", cwd=tmp_path)
     assert "'broken' was not loaded" in done.stderr
     assert np.load(tmp_path / "out.npz")["innovation"] == pytest.approx(1)

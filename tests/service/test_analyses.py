@@ -46,6 +46,8 @@ def test_a_real_ensemble_through_the_compiled_kernel(http, data):
     assert result["analysis"].dtype == np.float32
 
     spec = {"method": "letkf", "localization": {"geometry": "sphere", "radius": 600}}
+    with np.load(io.BytesIO(body)) as arrays:
+        body = npz(**{name: arrays[name] for name in arrays if name != "spec"})
     other = http.post(
         "/v1/analyses", content=body, params={"wait": 100, "spec": json.dumps(spec)}
     ).json()

@@ -134,7 +134,7 @@ def test_a_whole_request_in_a_file_runs_again_with_the_options_inside_it(client,
     whole.drop_attrs().assign_attrs(spec='{"method": "denkf"}').to_netcdf(
         path := tmp_path / "all.nc"
     )
-    for more, method in (({}, "denkf"), ({"seed": 1}, "etkf")):
+    for more, method in (({}, "denkf"), ({"seed": 1}, "denkf")):
         first = client.submit("analyses", {"data": path} | more)
         again = client.run("analyses", http.get(f"/v1/jobs/{first.id}/request").json()["request"])
         assert {r.provenance["options"]["method"]["name"] for r in (first.result(), again)} == {

@@ -12,7 +12,7 @@ import pytest
 from tests.support.cases import SMALLEST
 from tests.support.command import assimd, contents
 from tests.support.needs import as_root, tool
-from tests.support.server import Server, eventually
+from tests.support.server import Server
 from workers.store.directory import DataDirectory
 
 NOBODY = 65534
@@ -73,15 +73,6 @@ def test_serve_removes_only_what_it_made(tmp_path_factory):
     after = contents(data)
     assert before.items() <= after.items()
     assert {path.name for path in after.keys() - before.keys()} == {"keys.json", "serve.lock"}
-
-
-@pytest.mark.slow
-def test_the_janitor_sweeps_only_drafts(server):
-    stale, own = (server.data_dir / "tmp" / name for name in ("0" * 24, "notes"))
-    for folder in (own, stale):
-        folder.mkdir()
-    eventually(lambda: not stale.exists())
-    own.rmdir()
 
 
 @pytest.mark.parametrize("name", ["keys.json", "roots.json", "tmp"])

@@ -13,6 +13,7 @@ from workers.queue.janitor import Janitor
 from workers.queue.ledger import Ledger
 from workers.queue.life import Lease
 from workers.settings import Settings
+from workers.store.directory import new_id
 from workers.store.jobs import Job
 
 
@@ -43,17 +44,18 @@ def test_a_lapsed_lease_neither_returns_nor_frees_anothers_task(ledger):
 
 
 def test_drafts_go_by_their_owners_pulse_and_not_by_age(ledger):
-    living, dead = (ledger.directory.root / "tmp" / name for name in ("living", "dead"))
-    for folder, age in ((living, 0), (dead, 2**32)):
+    names = new_id(), new_id(), "a user's"
+    living, dead, foreign = (ledger.directory.root / "tmp" / name for name in names)
+    for folder, age in ((living, 0), (dead, 2**32), (foreign, 0)):
         folder.mkdir()
         os.utime(folder, (age, age))
-    ledger.space.redis.set(ledger.space.key("pulse", "living"), 1)
+    ledger.space.redis.set(ledger.space.key("pulse", living.name), 1)
     janitor = Janitor(ledger)
     janitor.round()
     assert dead.exists()
     for _ in range(30):
         janitor.round()
-    assert (living.exists(), dead.exists()) == (True, False)
+    assert (living.exists(), dead.exists(), foreign.exists()) == (True, False, True)
 
 
 def test_a_job_that_ends_while_it_is_looked_at_is_not_taken_for_deleted(tmp_path, monkeypatch):

@@ -33,7 +33,7 @@ class _OneStep(Kind):
 
     def start(self, task: Task) -> int:
         result = self.computed.read(task.job.inputs.arrays | task.spec).run()
-        result.diagnostics["warnings"] += task.job.record["notices"]
+        result.diagnostics["warnings"] += task.job.record.get("notices", [])
         task.out.write(
             {"diagnostics": result.diagnostics, "provenance": result.provenance}, result.arrays
         )

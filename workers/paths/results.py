@@ -77,6 +77,8 @@ class _JobJournal:
     A try that was overtaken may still be at work, and so each has hidden names of its own.
     """
 
+    owns_targets = True  # see `refuse_taken`
+
     def __init__(self, job: Job, folders: Mapping[Path, Path], pins: ExitStack) -> None:
         self._job, self._folders, self._pins = job, folders, pins
         self._hidden = f".{_name(job)}-{new_id()}"

@@ -28,6 +28,8 @@ from dalib.formats.checksums import checksum_of
 class Journal(Protocol):
     """Where a publication hides its files, and how it is cleaned up after."""
 
+    owns_targets: bool  # whatever has a target's name is the work of an earlier try of this run
+
     def begin(self, targets: Sequence[Path]) -> list[Path]:
         """For each target, a new folder beside it that no other account can enter."""
 
@@ -154,6 +156,8 @@ def _tidy(targets: Sequence[Path]) -> None:
 
 class FileJournal:
     """The journal of a run that has no job to remember it."""
+
+    owns_targets = False
 
     def __init__(self) -> None:
         self._targets: list[Path] = []  # those that have their journal

@@ -50,7 +50,7 @@ class Publication:
     def check(self, targets: Sequence[Path]) -> None:
         """Refuse what `drafts` would, before any work is spent on it."""
         guards.refuse_overlap(self._inputs, [*self._outputs, *targets])
-        for target in targets:
+        for target in () if self._journal.owns_targets else targets:
             guards.refuse_irreplaceable(target)
 
     def drafts(self, targets: Sequence[Path]) -> list[Path]:

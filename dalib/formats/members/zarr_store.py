@@ -64,7 +64,8 @@ def repack(source: Path, unpacked: Path, target: Path) -> None:
         root, new.comment = root_in(old) or "", old.comment
         files = {root + key: path for key, path in files_of(unpacked / root, target.name)}
         for entry in {entry.filename: entry for entry in old.infolist()}.values():
-            if entry.is_dir() or not entry.filename.startswith(root):
+            is_folder = entry.is_dir() and (unpacked / entry.filename).is_dir()
+            if is_folder or not entry.filename.startswith(root):
                 new.writestr(copy(entry), old.read(entry))
             elif entry.filename in files:
                 new.writestr(copy(entry), files.pop(entry.filename).read_bytes())
