@@ -11,7 +11,6 @@ from assimd.cli import options
 from assimd.cli.display import print_json, print_table
 from assimd.cli.running import publishing
 from assimd.cli.saving import RemoteResult, Saving, check_outputs
-from assimd.cli.serve import read_settings
 from dalib.files.publishing.publisher import Publication
 
 app = typer.Typer(help="List, watch, fetch, cancel and delete jobs.", rich_markup_mode=None)
@@ -109,7 +108,7 @@ def result(
     """Wait for a job and save its result. With no file named, print it without its arrays."""
     outputs = options.outputs(output, summary, feedback, increments)
     plot_files = options.plot_files(plots, plot_format)
-    publication = Publication(fsync=read_settings().fsync)
+    publication = Publication()
     check_outputs(publication, outputs, plot_files, [])
     with Client(url) as client:
         finished = RemoteResult(client.job(job_id))

@@ -55,18 +55,19 @@ def kept_series(data_dir: Path | None) -> list[Path]:
 
 
 @contextmanager
-def publishing(publication: Publication) -> Iterator[Publication]:
-    """A scheduler's SIGTERM undoes it as Ctrl-C does, and a failure after the fact says so."""
+def publishing(publication: Publication) -> Iterator[None]:
+    """A scheduler's SIGTERM undoes it, as Ctrl-C does."""
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         with publication:
-            yield publication
-    except BaseException:
-        if publication.is_done:
-            print("assimd: All files were written, or replaced, before this.", file=sys.stderr)
-        raise
+            yield
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+def _print(show: Show, result: "RemoteResult | LocalResult") -> None:
+    show(result.summary())
+    print(end="", flush=True)  # so that a failure shows now
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class Order:
         inputs = [path for role, path in self._all_files if not (replaced and role == "background")]
         if self.local and "series" in self.spec:
             inputs += kept_series(self.data_dir)
-        publication = Publication(inputs + self.spec_files, replaced, fsync=read_settings().fsync)
+        publication = Publication(inputs + self.spec_files, replaced)
         check_outputs(publication, self.outputs, self.plots, self._members)
         return publication
 
@@ -170,21 +171,29 @@ class Order:
             add_receipts(publication, drafts, request, hashes)
             Saving(publication, result, self._members).save(self.outputs, self.plots)
             # Printing can fail too, and so it comes while the members are still as they were.
-            show(result.summary())
-            print(end="", flush=True)
+            _print(show, result)
         return True
+
+    def _write_files(self, publication: Publication, show: Show) -> None:
+        if self.no_wait:
+            with Client(self.url) as client:
+                print(self._submit(client).id)
+            return
+        with self._finished() as result, publishing(publication):
+            Saving(publication, result, self._members).save(self.outputs, self.plots)
+        _print(show, result)
 
     def carry_out(self, show: Show) -> bool:
         """False, with nothing done, where the members are already what this very order made of them."""
         self._check_flags()
         publication = self._publication()
-        if self.in_place:
-            return self._replace_members(publication, show)
-        if self.no_wait:
-            with Client(self.url) as client:
-                print(self._submit(client).id)
-            return True
-        with self._finished() as result, publishing(publication):
-            Saving(publication, result, self._members).save(self.outputs, self.plots)
-        show(result.summary())
+        try:
+            if self.in_place:
+                return self._replace_members(publication, show)
+            self._write_files(publication, show)
+        except BaseException:
+            if publication.is_done:
+                what = "The members were replaced" if self.in_place else "All files were written"
+                print(f"assimd: {what} before the command failed.", file=sys.stderr)
+            raise
         return True

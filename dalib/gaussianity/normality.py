@@ -3,7 +3,7 @@
 from itertools import combinations
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from dalib.core.process_wide import no_warnings
 from dalib.core.types import Floats, Ints
@@ -82,8 +82,8 @@ def _distances(sample: Floats) -> tuple[Floats, Floats]:
     """The statistics of Anderson and Darling and of Lilliefors, for each column."""
     k = len(sample)
     z = np.sort((sample - sample.mean(axis=0)) / sample.std(axis=0, ddof=1), axis=0)
-    steps, below = np.arange(1, k + 1)[:, None], stats.norm.cdf(z)
-    anderson = -k - ((2 * steps - 1) * (stats.norm.logcdf(z) + stats.norm.logsf(z[::-1]))).mean(
+    steps, below = np.arange(1, k + 1)[:, None], special.ndtr(z)
+    anderson = -k - ((2 * steps - 1) * (special.log_ndtr(z) + special.log_ndtr(-z[::-1]))).mean(
         axis=0
     )
     lilliefors = np.maximum(steps / k - below, below - (steps - 1) / k).max(axis=0)

@@ -7,6 +7,7 @@ import signal
 import struct
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -129,6 +130,14 @@ def test_a_failure_to_print_leaves_the_members_as_they_were(tmp_path, sink, flag
         done = assimd_process(*command, *flags, cwd=tmp_path, stdout=stdout)
     assert done.returncode != 0 and "Traceback" not in done.stderr
     assert contents(tmp_path) == before
+
+
+def test_new_files_are_kept_then_and_the_command_says_so(tmp_path):
+    command = "analyse", *ensemble(tmp_path), "buoy.csv", "-o", "out/{name}", "--local"
+    with Path("/dev/full").open("w") as stdout:
+        done = assimd_process(*command, cwd=tmp_path, stdout=stdout)
+    assert done.returncode != 0 and "All files were written" in done.stderr
+    assert is_analysed_once(sorted(tmp_path.glob("out/*")))
 
 
 def test_an_output_that_fails_takes_the_others_with_it(tmp_path):

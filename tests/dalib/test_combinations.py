@@ -19,6 +19,7 @@ from tests.support.combinations import (
     is_refused,
     offered,
 )
+from tests.support.needs import first_or_slow
 
 FEW, MANY = 14, 10_000
 OWN_ANSWERS = {
@@ -50,18 +51,28 @@ def answer_for(method):
     return (answers.by_weighing if method.exact_H else answers.by_kalman), MANY
 
 
-def feature_sets(method):
-    """All pairs, and a seeded sample of the sets of four that the method takes."""
+def distinct(sets, method):
+    """A request has one law of errors."""
+    found = {frozenset(completed(features, method)) for features in sets}
+    return sorted((s for s in found if s and not {"robust_errors", "lognormal"} <= s), key=sorted)
 
-    def distinct(sets):  # a request has one law of errors
-        found = {frozenset(completed(features, method)) for features in sets}
-        return sorted(
-            (s for s in found if s and not {"robust_errors", "lognormal"} <= s), key=sorted
-        )
 
-    larger = [s for s in distinct(combinations(offered(method), 4)) if not is_refused(s, method)]
-    sample = np.random.default_rng(0).permutation(len(larger))[:60]
-    return distinct(combinations_with_replacement(offered(method), 2)) + [larger[i] for i in sample]
+def pairs_of(method):
+    return distinct(combinations_with_replacement(offered(method), 2), method)
+
+
+def some_pairs(method):
+    """Each method has another share of them. Those that need thousands of members have fewer."""
+    step = 8 if answer_for(method)[1] <= 100 else 100
+    return pairs_of(method)[METHODS.index(method) % step :: step]
+
+
+def all_the_rest(method):
+    """The other pairs, and a seeded sample of the sets of four that the method takes."""
+    larger = distinct(combinations(offered(method), 4), method)
+    larger = [features for features in larger if not is_refused(features, method)]
+    sample, tried = np.random.default_rng(0).permutation(len(larger))[:60], some_pairs(method)
+    return [pair for pair in pairs_of(method) if pair not in tried] + [larger[i] for i in sample]
 
 
 def additive_noise(case):
@@ -150,20 +161,11 @@ def check(method, features):
     assert (np.abs(spread - variance[known] ** 0.5) <= tolerance).all(), "spread"
 
 
-def shares(method):
-    """Every change is tried on a share of the cases, and `scripts/test --all` on the rest too."""
-    step = 6 if answer_for(method)[1] <= 100 else 100
-    first = METHODS.index(method) % step
-    yield pytest.param(method, lambda i: i % step == first, id=f"{name_of(method)}-some")
-    yield pytest.param(
-        method, lambda i: i % step != first, id=f"{name_of(method)}-rest", marks=pytest.mark.slow
-    )
-
-
-@pytest.mark.parametrize(("method", "is_tried"), [own for m in METHODS for own in shares(m)])
-def test_every_pair_of_features_is_right_or_refused(method, is_tried):
+@pytest.mark.parametrize("feature_sets", first_or_slow([some_pairs, all_the_rest]))
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_every_pair_of_features_is_right_or_refused(method, feature_sets):
     failures = {}
-    for features in (own for i, own in enumerate(feature_sets(method)) if is_tried(i)):
+    for features in feature_sets(method):
         try:
             check(method, features)
         except (AssertionError, dalib.DalibError, pytest.fail.Exception) as error:

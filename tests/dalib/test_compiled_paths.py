@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from dalib.analysis.request import Request
 from dalib.solvers.domains import Local
+from tests.support.needs import first_or_slow
 from tests.support.reference import gaspari_cohn
 
 LIMITED = {"name": "vlkf", "climate_mean": 0.2, "climate_variance": 0.4}
@@ -53,7 +54,7 @@ def test_kalman_filters(size, method, accuracy, monkeypatch):
     assert_as_in_numpy(request, monkeypatch)
 
 
-@pytest.mark.parametrize("size", SIZES[1:5])
+@pytest.mark.parametrize("size", first_or_slow(SIZES[1:5]))
 @pytest.mark.parametrize("method", ["letkf", "denkf", "nongaussian_etkf", "enkf_n"])
 @pytest.mark.parametrize("law", ["huber", "gaussian_flat"])
 def test_robust_laws(size, method, law, monkeypatch):

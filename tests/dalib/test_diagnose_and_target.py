@@ -7,6 +7,7 @@ import dalib
 from dalib.gaussianity import normality
 from tests.support import reference
 from tests.support.cases import small_request
+from tests.support.needs import first_or_slow
 
 
 @pytest.mark.parametrize("k", [10, 40, 1500])
@@ -134,7 +135,7 @@ def test_local_targeting_reports_what_the_letkf_removes(taper):
         dalib.target(background, R=R, count=5, localization=local)
 
 
-@pytest.mark.parametrize("background_std", [0, 0.5, 3, "like R"])
+@pytest.mark.parametrize("background_std", first_or_slow([0.5, 0, 3, "like R"]))
 def test_innovations_of_unlike_errors_are_judged_each_by_its_own(background_std):
     rng, std = np.random.default_rng(0), np.tile([1.0, 4.0], 1500)
     width = 1.5 * std if background_std == "like R" else np.hypot(std, background_std)

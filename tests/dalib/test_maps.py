@@ -15,6 +15,7 @@ from dalib.plots.maps.section import section_of
 from dalib.plots.maps.window import Window
 from dalib.plots.scene import Scene
 from tests.support.files import forecast
+from tests.support.needs import first_or_slow
 from tests.support.real import CASES
 
 
@@ -98,7 +99,7 @@ def test_each_pixel_has_the_field_at_its_place_and_none_lies_far_off_the_grid(na
 
 
 @pytest.mark.parametrize("name", ["north pole", "mesh"])
-@pytest.mark.parametrize("bounds", [None, (1, 7, 2, 6), (3, 3.01, 4, 4.01)])
+@pytest.mark.parametrize("bounds", first_or_slow([(1, 7, 2, 6), None, (3, 3.01, 4, 4.01)]))
 def test_a_large_grid_is_thinned_to_the_same_map(monkeypatch, name, bounds):
     large = projected("+proj=stere +lat_0=90", 3000, 400) if name != "mesh" else spiral(150_000)
     thinned = drawn(scene := scene_of(*large), bounds=bounds)

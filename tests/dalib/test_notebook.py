@@ -170,6 +170,7 @@ def test_a_model_that_cannot_travel_runs_here_with_a_warning():
 
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_ctrl_c_or_a_kill_stops_the_processes(tmp_path, sent):
     script = f"""
 import os, pathlib, dalib

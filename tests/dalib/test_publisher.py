@@ -139,6 +139,7 @@ def test_a_full_disk_at_any_step_changes_nothing(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("has_links", [True, False], ids=["hard links", "no hard links"])
+@pytest.mark.slow
 def test_outputs_of_every_kind_appear_together_wherever_the_kill_falls(tmp_path, has_links):
     """A new file, an old one, a link, a new store, and a file with the bytes that it had."""
     folder, names = tmp_path / "run", ["new", "old", "link", "store", "same"]

@@ -63,7 +63,7 @@ def test_a_preset_s_results_are_of_its_present_runs_and_claims(name):
 
 
 def test_links_lead_to_files_and_headings():
-    for page in [ROOT / "README.md", *DOCS.rglob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *DOCS.rglob("*.md")]:
         for path, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)

@@ -179,7 +179,7 @@ def test_a_sweep_has_the_same_numbers_on_two_workers_and_in_one_process(http, tm
         {"preset": "lorenz63-negentropy", "ensemble_size": 500, "outputs": 3},
         {"kind": "influence", "cases": [{"label": LABEL, "R": 1}]},
         {"kind": "oscillator_skill", "gamma_y": [2, 1], "inflation": [1, 1.5]},
-        {"preset": "vlkf-perturbed-climate", "cycles": 3, "repeats": 1},
+        slow({"preset": "vlkf-perturbed-climate", "cycles": 3, "repeats": 1}),
     ],
     ids=["curve", "heat map", "robustness", "growth", "negentropy", "influence", "skill", "pairs"],
 )

@@ -1,4 +1,4 @@
-"""What a test needs of the machine."""
+"""What a test needs of the machine, and of its time."""
 
 import os
 import shutil
@@ -21,3 +21,8 @@ def tool(name):
 def as_root(what):
     if os.geteuid() != 0:
         pytest.skip(f"{what} needs root")
+
+
+def first_or_slow(cases):
+    """Parameters of which the first is tried on every change, and the rest by `scripts/test --all`."""
+    return [cases[0], *(pytest.param(case, marks=pytest.mark.slow) for case in cases[1:])]

@@ -95,10 +95,12 @@ class _JobJournal:
             raise Fault(409, "cancelled", "The job ended before its members were published.")
 
     def done(self) -> None:
-        """The job's outcome says so."""
+        for held in self._folders:
+            with suppress(OSError):
+                (held / self._hidden).rmdir()
 
     def close(self) -> None:
-        """`tidy` does it, once no try can succeed any more."""
+        """What is half done is left to `tidy`, since another try may yet succeed."""
 
 
 @contextmanager

@@ -20,7 +20,8 @@ class Publication:
 
     `inputs` are files that the run reads, and that no output may touch. `in_place` are those that
     it reads and then replaces: make the publication before they are read. `journal` keeps what is
-    needed to clean up after a kill. Without `fsync`, a power cut may damage the outputs.
+    needed to clean up after a kill. Outputs are flushed to the disk first if any replaces a file,
+    so that a power cut cannot take both, and otherwise only with `fsync`.
 
         with Publication([background]) as publication:
             (draft,) = publication.drafts([Path("analysis.nc")])
@@ -32,10 +33,10 @@ class Publication:
         inputs: Iterable[Path] = (),
         in_place: Sequence[Path] = (),
         journal: Journal | None = None,
-        fsync: bool = True,
+        fsync: bool = False,
     ) -> None:
         self._inputs, self._journal = list(inputs), journal or FileJournal()
-        self._fsync = fsync or bool(in_place)  # of those there is no other copy
+        self._fsync = fsync
         guards.refuse_overlap(self._inputs, in_place, in_place=True)
         self.members = [path.resolve() for path in in_place]
         for member in self.members:
@@ -119,6 +120,7 @@ class Publication:
                 raise InputError(detail, code="file_changed")
 
     def _publish(self) -> None:
+        self._fsync |= any(map(os.path.lexists, self._drafts))
         of_files(self._finish, list(self._drafts))
         self._refuse_changed()
         in_the_way = {t for t in self._drafts if os.path.lexists(t) and not self._keep_old(t)}
