@@ -15,6 +15,7 @@ from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
 from dalib.formats.raw import decoded
 from tests.support.command import assimd
+from tests.support.needs import first_or_slow
 from tests.support.real import CASES
 from tests.support.restarts import BUOY, values, write_member
 
@@ -69,7 +70,7 @@ def test_an_increment_takes_no_other_files_name(tmp_path):
     assert not (tmp_path / "a").exists()
 
 
-@pytest.mark.parametrize("local", [False, True])
+@pytest.mark.parametrize("local", first_or_slow([False, True]))
 def test_one_state_is_analysed_in_place_with_static_files(server, tmp_path, local):
     files, where = members(tmp_path), ["--local"] if local else ["--url", server.url]
     state = write_member(tmp_path / "state.nc", 0)

@@ -18,7 +18,7 @@ import dalib
 from assimd import Client, InvalidRequest
 from tests.support.command import assimd, assimd_process, contents, signalled
 from tests.support.members import FORMATS, at_buoy, ensemble, everything_in, is_analysed_once
-from tests.support.needs import as_root
+from tests.support.needs import as_root, first_or_slow
 from tests.support.restarts import text_attribute
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at notes")
@@ -259,7 +259,7 @@ def test_a_schedulers_sigterm_undoes_them_at_once(tmp_path):
     assert (done.returncode, set(tmp_path.rglob("*"))) == (143, before)
 
 
-@pytest.mark.parametrize("way", ["in place", "through a server", "by pattern"])
+@pytest.mark.parametrize("way", first_or_slow(["in place", "through a server", "by pattern"]))
 @pytest.mark.parametrize("kind", FORMATS)
 def test_an_output_differs_from_its_input_in_values_and_history_alone(server, tmp_path, kind, way):
     files = outputs = ensemble(tmp_path, kind)

@@ -15,6 +15,7 @@ from assimd import Client, InvalidRequest
 from tests.support.cases import SMALLEST, warning_codes
 from tests.support.command import assimd, assimd_process, contents, signalled
 from tests.support.members import at_buoy, ensemble, is_analysed_once
+from tests.support.needs import first_or_slow
 from tests.support.restarts import BUOY
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at notes")
@@ -30,7 +31,7 @@ def is_refused(done):
 
 
 @pytest.mark.parametrize("at_server", [False, True])
-@pytest.mark.parametrize("kind", ["classic", "netcdf4", "hdf5", "grib", "zarr 3"])
+@pytest.mark.parametrize("kind", ["classic", *first_or_slow(["grib", "netcdf4", "hdf5", "zarr 3"])])
 def test_the_same_request_changes_nothing_and_another_is_refused(server, tmp_path, kind, at_server):
     files, where = ensemble(tmp_path, kind), f"--url={server.url}" if at_server else "--local"
     assert analyse(tmp_path, files, "buoy.csv", where=where).returncode == 0
@@ -72,7 +73,7 @@ def test_another_seed_in_a_series_is_refused_and_the_cycle_stays(tmp_path):
     ],
     ids=["amid the members", "after the last"],
 )
-@pytest.mark.parametrize("inspects", [False, True])
+@pytest.mark.parametrize("inspects", first_or_slow([False, True]))
 def test_the_command_run_again_after_a_kill_assimilates_once(tmp_path, moment, inspects):
     files = ensemble(tmp_path)
     command = "analyse", *files, "buoy.csv", "--in-place", "--local", "--feedback", "f.csv"

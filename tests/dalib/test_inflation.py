@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import dalib
 from tests.support.cases import small_request
+from tests.support.needs import first_or_slow
 
 
 def test_relaxation_to_the_prior_perturbations_and_spread():
@@ -60,7 +61,7 @@ def test_the_learnt_factor_is_the_one_applied():
     )
 
 
-@pytest.mark.parametrize("kind", ["scalar", "field"])
+@pytest.mark.parametrize("kind", first_or_slow(["scalar", "field"]))
 @pytest.mark.parametrize("scheme", ["anderson", "inverse_gamma"])
 def test_the_serial_schemes_learn_it_too_and_grow_surer(scheme, kind):
     rng, carried = np.random.default_rng(0), {}

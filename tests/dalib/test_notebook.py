@@ -224,6 +224,7 @@ def test_the_frame_and_the_dataset_hold_each_run_in_its_place(swept):
     assert dataset.to_netcdf(engine="h5netcdf")
 
 
+@pytest.mark.slow
 def test_unlike_sweeps_and_studies_go_by_run():
     filters = [
         {"sweep": {"observations.every_steps": [5, 15]}},

@@ -16,6 +16,7 @@ import dalib
 from dalib.files.publishing.journal import mend
 from dalib.files.publishing.publisher import Publication
 from tests.support.command import contents
+from tests.support.needs import first_or_slow
 
 CALLS = ("open", "os.rename", "os.link", "os.remove", "os.rmdir", "os.mkdir", "os.chmod")
 
@@ -57,7 +58,7 @@ def replace(paths, as_stores):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("as_stores", [False, True])
+@pytest.mark.parametrize("as_stores", first_or_slow([False, True]))
 def test_a_kill_at_any_step_also_of_the_mending_leaves_all_old_or_all_new(tmp_path, as_stores):
     folder, seen = tmp_path / "run", set()
     for step in itertools.count():

@@ -11,6 +11,7 @@ from dalib.experiments import read_study
 from dalib.experiments.study import Monitor
 from dalib.models import read_model
 from tests.support.experiments import run
+from tests.support.needs import first_or_slow
 
 LINEAR = {"name": "double_well", "linear": -1, "cubic": 0, "dt": 0.1, "noise_variance": 0.05}
 WIDE = {"name": "fokker_planck", "limits": [[-6, 6]]}
@@ -82,7 +83,7 @@ def test_with_every_pair_of_options_climate_oi_is_the_formula_or_is_refused():
         assert_allclose(np.array(found["trace"]["spread"])[:, -1], np.diag(P) ** 0.5, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("size", first_or_slow([1, 2]))
 @pytest.mark.parametrize("operator", [None, "tanh"])
 def test_particle_filters_converge_to_it_in_a_double_well(size, operator):
     model = {"name": "double_well", "size": size, "dt": 0.04, "noise_variance": 0.04}

@@ -10,6 +10,7 @@ import dalib
 from dalib.experiments import presets
 from dalib.experiments.here import run_here
 from tests.support.cases import smooth_ensemble, warning_codes
+from tests.support.needs import first_or_slow
 
 
 def experiment(spec):
@@ -53,12 +54,14 @@ def test_huber_with_adaptive_inflation_does_as_well_as_a_tuned_factor():
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"anamorphosis": "log"},
-        {"anamorphosis": "log", "method": "lnetf"},
-        {"anamorphosis": "log", "obs_error": "lognormal"},
-        {"obs_error": "huber"},
-    ],
+    first_or_slow(
+        [
+            {"anamorphosis": "log"},
+            {"anamorphosis": "log", "method": "lnetf"},
+            {"anamorphosis": "log", "obs_error": "lognormal"},
+            {"obs_error": "huber"},
+        ]
+    ),
     ids=str,
 )
 @pytest.mark.parametrize("needed", [1, 2.5])

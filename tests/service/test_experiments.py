@@ -169,12 +169,14 @@ def test_a_sweep_has_the_same_numbers_on_two_workers_and_in_one_process(http, tm
             "filters": [{"method": "bootstrap_pf"}],
             "sweep": {"ensemble_size": [5, 9], "observations.std": [1, 2]},
         },
-        {
-            "kind": "robustness",
-            "draws": 5,
-            "ensemble_size": 10,
-            "cases": [{"label": LABEL}, {"shift": [3, 3]}],
-        },
+        slow(
+            {
+                "kind": "robustness",
+                "draws": 5,
+                "ensemble_size": 10,
+                "cases": [{"label": LABEL}, {"shift": [3, 3]}],
+            }
+        ),
         {"kind": "error_growth", "model": "lorenz96", "pairs": 10},
         {"preset": "lorenz63-negentropy", "ensemble_size": 500, "outputs": 3},
         {"kind": "influence", "cases": [{"label": LABEL, "R": 1}]},

@@ -163,6 +163,7 @@ def test_the_request_rate_is_limited_for_each_user_alone(user):
     assert calm.get("/v1/me").is_success
 
 
+@pytest.mark.slow
 def test_a_sweep_of_500_parts_does_not_hold_up_another_user(lab, user):
     student, forecaster = user(), user()
     sweeps = [
