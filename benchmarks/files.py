@@ -83,14 +83,14 @@ def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
 
 
 @contextmanager
-def _server(root: Path, cores: int) -> Iterator[str]:
+def _server(root: Path, cores: int, fsync: bool = False) -> Iterator[str]:
     """With a worker of one thread for each core."""
-    folder, flags = root / f"server-{cores}", ("--workers", str(cores), "--threads", "1")
+    folder, flags = root / f"server-{cores}-{fsync}", ("--workers", str(cores), "--threads", "1")
     Roots(DataDirectory.open(folder / "data")).grant(LOCAL_USER.name, root)
     with ExitStack() as stack:
         os.sched_setaffinity(0, CORES[:cores])
         try:
-            server = stack.enter_context(Server(folder, *flags, retention_days=1e-4))
+            server = stack.enter_context(Server(folder, *flags, retention_days=1e-4, fsync=fsync))
         finally:
             os.sched_setaffinity(0, CORES)
         yield server.url
@@ -164,6 +164,12 @@ def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
     yield ratio("with upload and download / --local", took["sent"], one, at_most=1.5)
 
 
+def _flushing(ocean: Path) -> Iterator[Line]:
+    with _server(ocean.parent, 1, fsync=True) as usual, _server(ocean.parent, 1) as quick:
+        times = medians(*(_command(ocean, "--url", url, "--by-path") for url in (usual, quick)))
+    yield ratio("by path: with FSYNC / without", *times)
+
+
 def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
     write_ocean(packed, compressed=True)
     own, plain, copy = medians(_analysis(packed), _analysis(ocean), _plain_copy(packed), rounds=3)
@@ -186,4 +192,5 @@ def measure() -> Iterator[Line]:
         yield from _methods(ocean)
         yield from _start(tiny)
         yield from _cores(ocean, tiny)
+        yield from _flushing(ocean)
         yield from _larger(ocean, large, packed)

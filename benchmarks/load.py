@@ -104,7 +104,10 @@ def _beside_heavy_use(server: Server, folder: Path) -> Iterator[Line]:
 
 
 def measure() -> Iterator[Line]:
-    with tempfile.TemporaryDirectory() as folder, Server(folder, "--workers", "2") as server:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Server(folder, "--workers", "2", fsync=False) as server,
+    ):
         yield _many_clients(server)
         yield from _endurance(server)
         yield from _beside_heavy_use(server, Path(folder))

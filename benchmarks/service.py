@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -28,6 +29,7 @@ from tests.support.server import Server, SystemRedis, as_json, npz
 from workers.process.spawning import spawn
 
 SMALL = json.dumps(as_json(small_request(members=20, size=40))).encode()
+ONE_THREAD = "--workers", "1", "--threads", "1"
 
 
 @contextmanager
@@ -83,16 +85,27 @@ def _bare_store(folder: str, answer: bytes) -> Iterator[str]:
             server.shutdown()
 
 
-def _large(url: str, post: Callable[..., bytes], folder: str) -> Iterator[Line]:
+def _grid_as_npz() -> bytes:
     request = grid()
-    spec = {name: request.pop(name) for name in ("method", "localization")}
-    body = npz(spec, **request)
+    return npz({name: request.pop(name) for name in ("method", "localization")}, **request)
+
+
+def _flushing(without: Callable[..., bytes], folder: str) -> Iterator[Line]:
+    with Server(f"{folder}/usual", *ONE_THREAD) as server, poster(server.url) as usual:
+        time.sleep(2)
+        for name, body, rounds in (("grid as npz", _grid_as_npz(), 15), ("40 x 20", SMALL, 300)):
+            posts = (partial(post, body, "&format=npz") for post in (usual, without))
+            yield ratio(f"{name}: with FSYNC / without", *medians(*posts, rounds=rounds))
+
+
+def _large(url: str, post: Callable[..., bytes], folder: str) -> Iterator[Line]:
+    request, body = grid(), _grid_as_npz()
 
     def through(post: Callable[..., bytes]) -> Callable[[], object]:
         return lambda: np.load(io.BytesIO(post(body, "&format=npz")))["analysis"]
 
     def in_process() -> object:
-        return dalib.analyse(**request, **spec, threads=1)
+        return dalib.analyse(**request, threads=1)
 
     over_http = through(post)
     with _bare_store(folder, post(body, "&format=npz")) as bare_url, poster(bare_url) as bare_post:
@@ -108,7 +121,7 @@ def _large(url: str, post: Callable[..., bytes], folder: str) -> Iterator[Line]:
 def measure() -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
         with (
-            Server(folder, "--workers", "1", "--threads", "1") as server,
+            Server(folder, *ONE_THREAD, fsync=False) as server,
             poster(server.url) as post,
         ):
             yield from _large(server.url, post, folder)
@@ -116,6 +129,7 @@ def measure() -> Iterator[Line]:
                 time.sleep(2)
                 times = medians(lambda: post(SMALL), round_trip, rounds=300)
             yield ratio("40 x 20 as JSON / bare RQ round trip", *times, at_most=4)
+            yield from _flushing(post, folder)
         began = time.perf_counter()
         with Server(folder):
             yield Line("seconds until a second start is ready", time.perf_counter() - began)

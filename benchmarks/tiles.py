@@ -18,7 +18,7 @@ def _through_the_service(request: Request) -> Iterator[Line]:
     background = request["background"]
     with (
         tempfile.TemporaryDirectory() as folder,
-        Server(folder, "--workers", "2") as server,
+        Server(folder, "--workers", "2", fsync=False) as server,
         Client(server.url) as client,
     ):
         np.save(path := Path(folder) / "background.npy", background)

@@ -1,9 +1,12 @@
 """Tables for people, and JSON for scripts."""
 
+import errno
 import json
+import os
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rich import box
@@ -12,6 +15,24 @@ from rich.table import Table
 from rich.text import Text
 
 _MOST_COLUMNS = 6  # variables side by side; more get a row each
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """rich would end the process."""
+        raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+
+
+@contextmanager
+def printing() -> Iterator[None]:
+    """A failure to print shows by the end of the block. A reader that leaves, as `head` does, is none."""
+    with suppress(BrokenPipeError):
+        yield
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            print(end="", file=stream, flush=True)
+        except BrokenPipeError:  # what is left in its buffer would fail again at the exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def printable(value: object) -> str:
@@ -39,7 +60,7 @@ def print_table(
         table.add_column(_cell(header), overflow="fold")
     for row in rows:
         table.add_row(*map(_cell, row))
-    Console(width=None if sys.stdout.isatty() else piped_width).print(table)
+    _Console(width=None if sys.stdout.isatty() else piped_width).print(table)
 
 
 def print_text(text: str) -> None:

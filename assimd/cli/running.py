@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from assimd import Client, InvalidRequest, Job
+from assimd.cli.display import printing
 from assimd.cli.in_place import fingerprint
 from assimd.cli.options import Output, PlotFiles
 from assimd.cli.patterns import names_members
@@ -63,11 +64,6 @@ def publishing(publication: Publication) -> Iterator[None]:
             yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def _print(show: Show, result: "RemoteResult | LocalResult") -> None:
-    show(result.summary())
-    print(end="", flush=True)  # so that a failure shows now
 
 
 @dataclass(frozen=True)
@@ -171,7 +167,8 @@ class Order:
             add_receipts(publication, drafts, request, hashes)
             Saving(publication, result, self._members).save(self.outputs, self.plots)
             # Printing can fail too, and so it comes while the members are still as they were.
-            _print(show, result)
+            with printing():
+                show(result.summary())
         return True
 
     def _write_files(self, publication: Publication, show: Show) -> None:
@@ -181,7 +178,8 @@ class Order:
             return
         with self._finished() as result, publishing(publication):
             Saving(publication, result, self._members).save(self.outputs, self.plots)
-        _print(show, result)
+        with printing():
+            show(result.summary())
 
     def carry_out(self, show: Show) -> bool:
         """False, with nothing done, where the members are already what this very order made of them."""

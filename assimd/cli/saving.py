@@ -12,6 +12,7 @@ from assimd import InvalidRequest, Job
 from assimd.cli.options import Output, PlotFiles
 from assimd.cli.patterns import Pattern, format_by_name, names_members, shell_order_mended
 from assimd.job import download, format_of_name
+from dalib.files.publishing.disk import keep_as_private
 from dalib.files.publishing.publisher import Publication
 from dalib.formats.limits import Limits
 from dalib.formats.members import member_format
@@ -109,11 +110,13 @@ class Saving:
     def save(self, outputs: Sequence[Output], plots: PlotFiles) -> None:
         for path, result_format in outputs:
             if _is_pattern_of_increments(path, result_format):
-                self._save_increments(Pattern(path))
+                drafts = self._save_increments(Pattern(path))
             elif _is_pattern_of_members(path, result_format):
-                self._save_members(Pattern(path))
+                drafts = self._save_members(Pattern(path))
             else:
-                self.result.save(self.publication.drafts([path])[0], result_format)
+                drafts = self.publication.drafts([path])
+                self.result.save(drafts[0], result_format)
+            keep_as_private(self.members, drafts)
         save_plots(self.publication, self.result, plots)
 
     def _targets(self, pattern: Pattern, files: Sequence[dict[str, Any]]) -> list[Path]:
@@ -126,16 +129,18 @@ class Saving:
         targets = pattern.targets([sources[i] for i in order], counts)
         return [target for _, target in sorted(zip(order, targets, strict=True))]
 
-    def _save_increments(self, pattern: Pattern) -> None:
+    def _save_increments(self, pattern: Pattern) -> list[Path]:
         if not (files := self.result.summary().get("layout", {}).get("files")):
             raise InvalidRequest("Files of increments need a background in NetCDF, GRIB or Zarr.")
         if "member" in pattern.fields and any(file["members"] != 1 for file in files):
             raise InvalidRequest(
                 "Increments come in one file for each of the background's: use {name}."
             )
-        self.result.write_increments(self.publication.drafts(self._targets(pattern, files)))
+        drafts = self.publication.drafts(self._targets(pattern, files))
+        self.result.write_increments(drafts)
+        return drafts
 
-    def _save_members_of_0_1(self, pattern: Pattern, dim: str) -> None:
+    def _save_members_of_0_1(self, pattern: Pattern, dim: str) -> list[Path]:
         """A job that version 0.1 stored does not say what its files were."""
         if pattern.fields != {"member"}:
             raise InvalidRequest(
@@ -145,13 +150,14 @@ class Saving:
         with TemporaryDirectory() as scratch:
             self.result.save(whole := Path(scratch, "whole.nc"))
             count = member_format("netcdf").read(whole, whole.name, Limits(), True).sizes[dim]
-            _split(whole, "netcdf", dim, self.publication.drafts(pattern.targets([whole], [count])))
+            drafts = self.publication.drafts(pattern.targets([whole], [count]))
+            _split(whole, "netcdf", dim, drafts)
+        return drafts
 
-    def _save_members(self, pattern: Pattern) -> None:
+    def _save_members(self, pattern: Pattern) -> list[Path]:
         layout = self.result.summary().get("layout", {"files": []})
         if (files := layout.get("files")) is None:
-            self._save_members_of_0_1(pattern, layout["member_dim"])
-            return
+            return self._save_members_of_0_1(pattern, layout["member_dim"])
         pattern.check(formats := [file["format"] for file in files])
         counts, dim = [file["members"] for file in files], layout["member_dim"]
         drafts = self.publication.drafts(self._targets(pattern, files))
@@ -160,13 +166,14 @@ class Saving:
         is_converted = format_by_name(pattern.path) == "netcdf" and set(formats) != {"netcdf"}
         if not (is_split or is_converted):
             self.result.write_members(drafts)
-            return
+            return drafts
         with TemporaryDirectory(dir=drafts[0].parent) as scratch:
             if is_converted or formats == ["netcdf"]:
                 self.result.save(whole := Path(scratch, "whole.nc"))
                 _split(whole, "netcdf", dim, drafts)
-                return
+                return drafts
             self.result.write_members(wholes := [Path(scratch, str(i)) for i in range(len(files))])
             left = iter(drafts)
             for whole, file_format, count in zip(wholes, formats, counts, strict=True):
                 _split(whole, file_format, dim, list(islice(left, count)))
+        return drafts

@@ -121,13 +121,22 @@ def test_observations_on_a_grid_need_their_role_only_on_that_of_the_members(tmp_
     assert json.loads(done.stdout)["diagnostics"]["n_obs_used"] == (12 if role else 2)
 
 
-@pytest.mark.parametrize(("sink", "flags"), [("full", []), ("closed", ["--json"])])
-def test_a_failure_to_print_leaves_the_members_as_they_were(tmp_path, sink, flags):
+@pytest.mark.parametrize("flags", first_or_slow([[], ["--json"]]))
+def test_a_reader_that_leaves_early_is_no_failure(tmp_path, flags):
     files, (reading, writing) = ensemble(tmp_path), os.pipe()
     os.close(reading)
-    before, command = contents(tmp_path), ("analyse", *files, "buoy.csv", "--in-place", "--local")
-    with open("/dev/full" if sink == "full" else writing, "w") as stdout:  # noqa: PTH123
-        done = assimd_process(*command, *flags, cwd=tmp_path, stdout=stdout)
+    command = "analyse", *files, "buoy.csv", "--in-place", "--local", *flags
+    done = assimd_process(*command, cwd=tmp_path, stdout=writing)
+    os.close(writing)
+    assert (done.returncode, done.stderr, is_analysed_once(files)) == (0, "", True)
+
+
+@pytest.mark.parametrize("flags", first_or_slow([["--json"], []]))
+def test_a_failure_to_print_leaves_the_members_as_they_were(tmp_path, flags):
+    command = "analyse", *ensemble(tmp_path), "buoy.csv", "--in-place", "--local", *flags
+    before = contents(tmp_path)
+    with Path("/dev/full").open("w") as stdout:
+        done = assimd_process(*command, cwd=tmp_path, stdout=stdout)
     assert done.returncode != 0 and "Traceback" not in done.stderr
     assert contents(tmp_path) == before
 
@@ -215,6 +224,17 @@ def test_a_file_that_is_replaced_keeps_its_owner_mode_and_acl(tmp_path, kind, in
     assert done.returncode == 0, done.stderr
     assert list(map(permissions, paths)) == before
     assert is_analysed_once(files) and files[0].stat().st_ino != inode
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444], ids=oct)
+def test_new_files_are_no_more_open_than_the_members(tmp_path, mode):
+    (files := ensemble(tmp_path))[1].chmod(mode)
+    (usual := tmp_path / "usual").touch()
+    flags = "-o", "new_{name}", "-o", "new.npz", "--summary", "new.nc", "--local"
+    assimd("analyse", *files, "buoy.csv", *flags, cwd=tmp_path)
+    barred = {0o600: 0o077, 0o640: 0o007, 0o444: 0}[mode]
+    modes = [path.stat().st_mode for path in tmp_path.glob("new*")]
+    assert modes == [usual.stat().st_mode & ~barred] * 5
 
 
 def test_a_member_whose_owner_cannot_be_kept_is_not_replaced(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import stat
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -73,6 +74,17 @@ def copy_permissions(original: Path, copy: Path) -> bool:
         copy.chmod(mode)
     is_owned_alike = (made.st_uid, made.st_gid) == (status.st_uid, status.st_gid)
     return is_owned_alike and _attributes(copy) == wanted
+
+
+def keep_as_private(originals: Iterable[Path], copies: Iterable[Path]) -> None:
+    """Close the copies to their group, or to all others, if an original is closed to them."""
+    modes, barred = {original.stat().st_mode for original in originals}, 0
+    for reading, everything in ((stat.S_IRGRP, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO)):
+        if not all(mode & reading for mode in modes):
+            barred |= everything
+    for copy in copies if barred else ():
+        with suppress(PermissionError):
+            copy.chmod(stat.S_IMODE(copy.stat().st_mode) & ~barred)
 
 
 def copy_all_permissions(original: Path, copy: Path) -> bool:
