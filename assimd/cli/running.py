@@ -111,10 +111,8 @@ class Order:
             raise InvalidRequest("--by-path needs members in NetCDF, GRIB or Zarr.")
         if self.no_wait and (self.outputs or self.plots or self.in_place):
             raise InvalidRequest("With --no-wait, fetch files later with `assimd jobs result`.")
-        if (
-            self.in_place
-            and not set() < set(map(format_of, self._members)) <= MEMBER_FORMATS.keys()
-        ):
+        formats = set(map(format_of, self._members if self.in_place else ()))
+        if self.in_place and (not formats or formats - MEMBER_FORMATS.keys()):
             raise InvalidRequest("--in-place needs members in NetCDF, GRIB or Zarr.")
 
     def _publication(self) -> Publication:

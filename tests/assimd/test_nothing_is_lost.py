@@ -19,7 +19,7 @@ from assimd import Client, InvalidRequest
 from tests.support.command import assimd, assimd_process, contents, signalled
 from tests.support.members import FORMATS, at_buoy, ensemble, everything_in, is_analysed_once
 from tests.support.needs import as_root, first_or_slow
-from tests.support.restarts import text_attribute
+from tests.support.restarts import text_attribute, write_member
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at notes")
 
@@ -309,6 +309,21 @@ def test_a_packed_dataset_of_plain_hdf5_is_unpacked_and_all_else_stays(tmp_path)
     assert changed == {"t", "@history"} | of_packing
     with h5py.File(outputs[0]) as file:
         assert (file["t"].dtype, file["t"].chunks, file["t"].compression) == ("f8", (2, 2), "gzip")
+
+
+def test_unpacking_netcdf_keeps_a_variable_that_cannot_be_read(tmp_path):
+    ensemble(tmp_path, count=0)
+    files = [write_member(tmp_path / f"m{i}.nc", i, packed=True) for i in range(3)]
+    for path in files:
+        with h5py.File(path, "r+") as file:
+            file["random_state"] = np.void(b"opaque")
+    assimd("analyse", *files, "buoy.csv", "-o", "out/{name}", "--local", cwd=tmp_path)
+    outputs = sorted(tmp_path.glob("out/*"))
+    with pytest.warns(UserWarning, match="unsupported datatype"):
+        assert is_analysed_once(outputs)
+    with h5py.File(outputs[0]) as file:
+        assert file["random_state"][()].tobytes() == b"opaque"
+        assert [axis[0].name for axis in file["ocean/t"].dims] == ["/time", "/lat", "/lon"]
 
 
 def by_shell(files, language):

@@ -9,8 +9,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from assimd import Client
+from tests.support.cases import SMALLEST
 from tests.support.command import assimd
+from tests.support.jobs import stored_analysis
 from tests.support.server import Server
+from workers.settings import Settings
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -79,3 +82,19 @@ def test_tiled_jobs_of_format_1_finish_from_any_step(tmp_path):
         assert xr.load_dataset(tmp_path / "out.nc")["t"].shape == (4, 5, 12)
         assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
         assert jobs["files: half done"].plot("increment-t")[1:4] == b"PNG"
+
+
+def test_a_job_of_version_0_2_whose_spec_replaced_its_files_ends_as_it_was_asked(tmp_path):
+    arrays = {"background": (("k", "n"), [[-1.0], [0], [1]]), "observations": ("p", [1.0])}
+    whole = xr.Dataset(arrays | {"obs_std": 2.0}, attrs={"spec": '{"inflation": {"prior": 4}}'})
+    job, step = stored_analysis(tmp_path, {"inflation": {"prior": 1}}, SMALLEST, Settings())
+    for name in job.inputs.names():
+        job.inputs.path(name).unlink()
+    whole.to_netcdf(job.folder / "0.file")
+    file = {"field": "data", "name": "a.nc", "format": "netcdf", "array": None, "stored": "0.file"}
+    notice = {"code": "spec_replaced", "message": "The spec that was sent replaces ..."}
+    job.record.update(files=[file], has_spec=True, notices=[notice])
+    del job.inputs  # which has kept the arrays
+    step()
+    assert_allclose(job.result.arrays["analysis_mean"], 0.2)
+    assert notice in job.result.document["diagnostics"]["warnings"]

@@ -14,12 +14,14 @@ from dalib.formats.chunks import put
 from dalib.formats.limits import CHUNK_BYTES, refers_outside
 from dalib.formats.raw import PACKING, VALIDITY
 
+_ONLY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _MOST_FIXED = 60_000  # bytes of text that an attribute can hold in itself
 
 
 @dataclass
 class Survey:
     declared_bytes: int = 0
+    variables: int = 0  # datasets, less those that only stand for a dimension
     is_netcdf: bool = True  # whether libnetcdf can write to it, and would add nothing of its own
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
@@ -68,6 +70,9 @@ def survey(path: Path, name: str) -> Survey:
                     raise refers_outside(name, link, how)
                 found.declared_bytes += _declared(item)
                 found.is_netcdf &= item.is_scale or all(map(len, item.dims if item.shape else ()))
+                found.variables += not (
+                    item.is_scale and _ONLY_DIMENSION in str(item.attrs.get("NAME"))
+                )
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
         found.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
     return found

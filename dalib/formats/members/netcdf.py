@@ -174,7 +174,9 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
             raw = _read(path, name, limits, found.strings, on_disk)
         except RuntimeError:
             return shelve(_read_as_hdf5(path)) if on_disk else _read_as_hdf5(path)
-        return replace(raw, encoding=raw.encoding | {"is_netcdf": found.is_netcdf})
+        # netCDF4 passes over variables of some types, which a new file would then lack.
+        is_netcdf = found.is_netcdf and found.variables == len(raw.variables)
+        return replace(raw, encoding=raw.encoding | {"is_netcdf": is_netcdf})
 
 
 def _overwrite(
