@@ -134,8 +134,9 @@ def show(
     check_outputs(publication, [(path, table_format(path)) for path in tables], plot_files, [])
     with _keeper(url, local, data_dir) as keeper, publishing(publication):
         document = (series := keeper.series(name)).info(last)
+        whole = series.info() if tables and last else document
         for draft in publication.drafts(tables):
-            _write(series.info(), draft)
+            _write(whole, draft)
         save_plots(publication, series, plot_files)
     if as_json:
         print_json(document)

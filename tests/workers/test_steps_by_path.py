@@ -3,9 +3,11 @@
 import errno
 import itertools
 import os
+import resource
 import shutil
 from pathlib import Path
 
+import psutil
 import pytest
 
 from dalib import DalibError
@@ -179,3 +181,19 @@ def test_a_job_killed_among_its_folders_leaves_all_of_them_or_none(root, monkeyp
     assert left == (results.targets_of(job) if ending == "succeeded" else [])
     results.tidy(job, {"status": "failed"})  # as when its own record is lost later
     assert sorted(root.glob("mem*/*analysis*/*")) == left
+
+
+def test_tidying_needs_no_descriptor_for_each_folder(tmp_path):
+    folders = [tmp_path / f"mem{i}" for i in range(200)]
+    files = [{"field": "background", "path": str(folder / "m.nc")} for folder in folders]
+    job = Job(DataDirectory.open(tmp_path / "data"), "0" * 24, {"files": files})
+    for folder in folders:
+        (folder / f"analysis-{job.id}").mkdir(parents=True)
+    (folders[-1] / f".analysis-{job.id}-try").mkdir()
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (psutil.Process().num_fds() + 50, limits[1]))
+    try:
+        results.tidy(job, {"status": "failed"})
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert not list(tmp_path.glob("mem*/*"))

@@ -14,16 +14,12 @@ from pathlib import Path
 import xxhash
 
 from dalib import InputError
-from dalib.core.errors import quoted
+from dalib.files.publishing.guards import shown
 from workers.faults import Fault
 from workers.store.directory import DataDirectory
 from workers.store.roots import Roots
 
 _DESCRIPTORS = Path("/proc/self/fd")
-
-
-def shown(path: object) -> str:
-    return quoted(str(path), 300)
 
 
 def _not_opened(named: object, field: str | None, error: OSError) -> InputError:

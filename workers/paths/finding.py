@@ -10,9 +10,10 @@ from typing import Any
 
 from dalib import InputError
 from dalib.core.errors import quoted
+from dalib.files.publishing.guards import shown
 from dalib.formats.members.archive import natural_order
 from dalib.formats.members.zarr_store import is_store
-from workers.paths.fence import Fence, shown
+from workers.paths.fence import Fence
 
 MOST_FILES = 2000
 

@@ -10,10 +10,10 @@ from dalib import InputError
 from dalib.core.mapped import allow_many_files
 from dalib.files.given import Source
 from dalib.files.labelled import MEMBERS
-from dalib.files.publishing.guards import refuse_in_use
+from dalib.files.publishing.guards import refuse_in_use, shown
 from dalib.files.publishing.journal import refuse_half_analysed
 from dalib.files.receipts import assimilated_by_receipt
-from workers.paths.fence import Fence, changed, pinned, shown, state_of
+from workers.paths.fence import Fence, changed, pinned, state_of
 from workers.store.jobs import InputFile, Job
 
 

@@ -14,9 +14,10 @@ from tempfile import TemporaryFile
 from dalib import DalibError, InputError
 from dalib.files.labelled import MEMBERS
 from dalib.files.publishing.disk import copy_all_permissions, copy_permissions, remove
+from dalib.files.publishing.guards import shown
 from dalib.files.publishing.publisher import Publication
 from workers.faults import Fault
-from workers.paths.fence import changed, pinned, shown
+from workers.paths.fence import changed, pinned
 from workers.paths.inputs import refuse_changed
 from workers.store.directory import new_id
 from workers.store.jobs import InputFile, Job
@@ -138,24 +139,28 @@ def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
             publishing.close()
 
 
+def _each_pinned(job: Job) -> Iterator[Path]:
+    """One folder at a time, since there may be more than a process can hold open."""
+    for folder in _folders(job):
+        with suppress(DalibError, OSError), pinned(folder, folder, None) as held:
+            yield held
+
+
 def tidy(job: Job, outcome: Mapping[str, object] | None) -> None:
     """Once the job is over, remove what its tries have hidden, and what a failed one has published.
 
     Results are touched only while a hidden folder shows that a try had not been tidied after.
     """
-    hidden, status = f".{_name(job)}-*", outcome and outcome["status"]
-    with ExitStack() as pins:
-        folders = []
-        for folder in _folders(job):
-            with suppress(DalibError, OSError):
-                folders.append(pins.enter_context(pinned(folder, folder, None)))
-        leftovers = [path for held in folders for path in held.glob(hidden)]
-        for leftover in leftovers:
+    status, was_untidy = outcome and outcome["status"], False
+    for held in _each_pinned(job):
+        for leftover in list(held.glob(f".{_name(job)}-*")):
+            was_untidy = True
             with suppress(OSError):
                 if status == "succeeded" and leftover.suffix == ".old":  # a late try's doing
-                    leftover.rename(leftover.with_name(_name(job)))
+                    leftover.rename(held / _name(job))
             with suppress(OSError):
                 remove(leftover)
-        for held in folders if leftovers and status in ("failed", "cancelled") else ():
+    if was_untidy and status in ("failed", "cancelled"):
+        for held in _each_pinned(job):
             with suppress(OSError):
                 remove(held / _name(job))

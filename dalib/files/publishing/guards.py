@@ -12,7 +12,7 @@ from dalib.formats.members.zarr_store import is_store
 
 
 def shown(path: object) -> str:
-    return quoted(str(path), 200)
+    return quoted(str(path), 300)
 
 
 def refuse_overlap(inputs: Iterable[Path], outputs: Iterable[Path], in_place: bool = False) -> None:
