@@ -15,8 +15,7 @@ from assimd.errors import (
     Unavailable,
     WaitTimeout,
 )
-from assimd.job import Job
-from assimd.series import Series
+from assimd.job import Job, Series
 from dalib import Analysis, Result, __version__
 
 __all__ = [

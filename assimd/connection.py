@@ -12,6 +12,8 @@ from assimd.errors import AssimdError, InvalidRequest, Unavailable, from_problem
 if TYPE_CHECKING:
     import httpx
 
+Sink = IO[bytes] | Callable[[Iterator[bytes]], None]  # a file, or what takes a body piece by piece
+
 DEFAULT_URL = "http://127.0.0.1:8000"
 HOLD = 20  # seconds for which one request waits on a job: less than proxies allow
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -21,9 +23,14 @@ _FIRST_CONTACT = 2  # seconds of retries until the server has answered once; the
 def _error_of(response: "httpx.Response") -> AssimdError:
     response.read()
     if response.headers.get("content-type", "").startswith("application/problem+json"):
-        return from_problem(response.json())
-    detail = f"{response.url.host} answered {response.status_code} {response.reason_phrase}."
-    return from_problem({"status": response.status_code, "code": "http_error", "detail": detail})
+        problem = response.json()
+        error = from_problem(*map(problem.get, ("status", "code", "detail", "field")))
+    else:
+        detail = f"{response.url.host} answered {response.status_code} {response.reason_phrase}."
+        error = from_problem(response.status_code, "http_error", detail)
+    if (wait := response.headers.get("retry-after", "")).isdigit():
+        error.retry_after = int(wait)
+    return error
 
 
 def _is_passing(error: AssimdError) -> bool:
@@ -33,16 +40,13 @@ def _is_passing(error: AssimdError) -> bool:
 
 class Connection:
     def __init__(self, url: str | None, api_key: str | None, retry_seconds: float) -> None:
-        import ssl
-
         import httpx  # slow to load, and --local needs none
 
         self.url = (url or os.environ.get("ASSIMD_URL") or DEFAULT_URL).rstrip("/")
         parts, key = urlsplit(self.url), (api_key or os.environ.get("ASSIMD_API_KEY", "")).strip()
         if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise InvalidRequest(
-                f"The server's URL is {self.url!r}, but it must look like {DEFAULT_URL}."
-            )
+            detail = f"The server's URL is {self.url!r}, but it must look like {DEFAULT_URL}."
+            raise InvalidRequest(detail)
         if not (key.isascii() and key.isprintable()):
             raise InvalidRequest("The API key holds characters that no key has.")
         self._http = httpx.Client(
@@ -50,25 +54,19 @@ class Connection:
             headers={"Authorization": f"Bearer {key}"} if key else None,
             timeout=httpx.Timeout(600, connect=10),
             trust_env=parts.hostname not in _LOOPBACK,  # a proxy is for others
-            # Certificates are slow to load. The bare context is never used, and would trust none.
-            verify=(
-                httpx.create_ssl_context()
-                if parts.scheme == "https"
-                else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            ),
+            verify=httpx.create_ssl_context(),  # which reads SSL_CERT_FILE, whatever `trust_env`
         )
-        self._retry_seconds, self._answered = retry_seconds, False
+        self._retry_seconds, self._patience = retry_seconds, min(retry_seconds, _FIRST_CONTACT)
 
     def close(self) -> None:
         self._http.close()
 
+    def get(self, path: str, **params: Any) -> Any:
+        """The JSON of a GET. Parameters that are None are left out."""
+        return self.request("GET", path, params=params).json()
+
     def request(
-        self,
-        method: str,
-        path: str,
-        into: IO[bytes] | Callable[[Iterator[bytes]], None] | None = None,
-        repeat: bool = True,
-        **options: Any,
+        self, method: str, path: str, into: Sink | None = None, repeat: bool = True, **options: Any
     ) -> "httpx.Response":
         """With `into`, the body of a 200 goes to that file or function, anew at each try."""
         failing_since, pause = None, 0.1
@@ -86,17 +84,10 @@ class Connection:
                     return response
             except AssimdError as error:
                 failing_since = failing_since or time.monotonic()
-                patience = (
-                    self._retry_seconds
-                    if self._answered
-                    else min(self._retry_seconds, _FIRST_CONTACT)
-                )
-                pause = max(min(2 * pause, 5), getattr(error, "retry_after", 0))
-                safe = repeat or error.status in (429, 503)
-                if (
-                    not (safe and _is_passing(error))
-                    or time.monotonic() + pause > failing_since + patience
-                ):
+                pause = max(min(2 * pause, 5), error.retry_after)
+                is_safe = repeat or error.status in (429, 503)
+                has_time = time.monotonic() + pause <= failing_since + self._patience
+                if not (is_safe and has_time and _is_passing(error)):
                     raise
                 time.sleep(pause)
 
@@ -106,16 +97,13 @@ class Connection:
 
         if hasattr(options.get("content"), "seek"):
             options["content"].seek(0)
-        options["params"] = {
-            name: value for name, value in options.get("params", {}).items() if value is not None
-        }
+        given = options.get("params", {}).items()
+        options["params"] = {name: value for name, value in given if value is not None}
         try:
             with self._http.stream(method, path, **options) as response:
-                self._answered = True
+                self._patience = self._retry_seconds
                 if not response.is_success:
-                    error, wait = _error_of(response), response.headers.get("retry-after", "")
-                    vars(error)["retry_after"] = int(wait) if wait.isdigit() else 0
-                    raise error
+                    raise _error_of(response)
                 yield response
         except httpx.TransportError as error:
             raise Unavailable(

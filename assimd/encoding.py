@@ -5,31 +5,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from io import BufferedReader, BytesIO, FileIO
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import SpooledTemporaryFile, TemporaryFile
 from typing import IO, Any
 
 import numpy as np
 
 from assimd.errors import InvalidRequest, as_invalid_request
-from dalib import Analysis
+from dalib import Analysis, Experiment, Result
 from dalib.core.errors import quoted
-from dalib.core.parser import undisturbed
-from dalib.files.labelled import (
-    MEMBERS,
-    ON_GRID,
-    as_csv,
-    as_dataset,
-    is_dataset,
-    is_frame,
-    is_from,
-    is_path,
-    labelled,
-)
-from dalib.files.publishing.guards import refuse_in_use
+from dalib.core.machine import undisturbed
+from dalib.files import labelled
+from dalib.files.labelled import MEMBERS, ON_GRID, is_from, is_path
+from dalib.files.publishing.disk import refuse_in_use
 from dalib.files.publishing.journal import refuse_half_analysed
 from dalib.files.receipts import assimilated_by_receipt
-from dalib.formats.members.archive import distinct_names
-from dalib.formats.members.zarr_store import is_store, write_archive
+from dalib.formats.members.archive import distinct_names, is_store, write_archive
 from dalib.formats.sniffing import format_of
 
 _IN_MEMORY, _AT_ONCE = 1 << 28, 1 << 20  # bytes
@@ -37,7 +27,7 @@ _IN_MEMORY, _AT_ONCE = 1 << 28, 1 << 20  # bytes
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "random_states"):
-        from dalib.models.own import has_code_of_its_own
+        from dalib.models.custom import has_code_of_its_own
 
         if has_code_of_its_own(value):
             raise InvalidRequest("This model cannot be sent to a server. Use dalib.experiment.")
@@ -49,9 +39,8 @@ def _plain(value: Any) -> Any:
         return str(value)
     if isinstance(value, range | set):
         return list(value)
-    raise InvalidRequest(
-        f"A {type(value).__name__} cannot be sent to a server. Code runs only in dalib."
-    )
+    kind = type(value).__name__
+    raise InvalidRequest(f"A {kind} cannot be sent to a server. Code runs only in dalib.")
 
 
 def to_json(value: Any) -> str:
@@ -60,12 +49,9 @@ def to_json(value: Any) -> str:
 
 def _numeric(value: Any) -> Any:
     """The value as an array for an npz, or None if it should travel as JSON."""
-    if (
-        isinstance(value, list | tuple)
-        and value
-        and all(isinstance(row, np.ndarray) for row in value)
-    ):
-        value = np.ma.stack(value) if len({row.shape for row in value}) == 1 else value
+    rows = value if isinstance(value, list | tuple) else ()
+    if all(isinstance(row, np.ndarray) for row in rows) and len({row.shape for row in rows}) == 1:
+        value = np.ma.stack(rows)
     if not hasattr(value, "__array__"):  # before np.ma, which is slow to load
         return None
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiu":
@@ -115,10 +101,10 @@ def _as_files(name: str, values: Sequence[Any], files: ExitStack) -> list[Any]:
 def _as_file(name: str, value: Any, files: ExitStack) -> Any:
     if is_path(name, value):
         return _from_paths(name, [Path(value)], files)[0]
-    if is_frame(name, value):
-        return f"{name}.csv", BytesIO(as_csv(value))
-    if is_dataset(value) or (name in ON_GRID and is_from(value, "xarray")):
-        return f"{name}.nc", BytesIO(as_dataset(value).to_netcdf(engine="h5netcdf"))
+    if labelled.is_frame(name, value):
+        return f"{name}.csv", BytesIO(labelled.as_csv(value))
+    if labelled.is_dataset(value) or (name in ON_GRID and is_from(value, "xarray")):
+        return f"{name}.nc", BytesIO(labelled.as_dataset(value).to_netcdf(engine="h5netcdf"))
     return None
 
 
@@ -126,25 +112,18 @@ def _as_file(name: str, value: Any, files: ExitStack) -> Any:
 def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Keywords for httpx: JSON, npz where there are arrays, or multipart where there are files."""
     spec, arrays, parts = {}, dict[str, Any](), []
+    is_labelled = is_from(request.get("background"), "xarray")
     with ExitStack() as files:
         for name, value in request.items():
             listed = value if isinstance(value, list | tuple) and value else [value]
-            if (
-                name in ON_GRID
-                and is_from(value, "xarray")
-                and not is_from(request.get("background"), "xarray")
-            ):
+            if name in ON_GRID and is_from(value, "xarray") and not is_labelled:
                 listed = [value := np.asarray(value)]
             if sent := _as_files(name, listed, files):
                 parts += [(name, file) for file in sent]
             elif name == "H" and is_from(value, "scipy"):
                 H = value.tocsr()
-                arrays |= {
-                    "H_data": H.data,
-                    "H_indices": H.indices,
-                    "H_indptr": H.indptr,
-                    "H_shape": np.array(H.shape),
-                }
+                arrays |= {"H_data": H.data, "H_indices": H.indices, "H_indptr": H.indptr}
+                arrays["H_shape"] = np.array(H.shape)
             elif (array := _numeric(value)) is not None:
                 arrays[name] = array
             elif value is not None:
@@ -166,19 +145,21 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
             yield {"content": content, "headers": {"Content-Type": "application/x-npz"}}
 
 
-def read_result(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays of an npz result, and its JSON members."""
+def result_buffer() -> IO[bytes]:
+    return SpooledTemporaryFile(max_size=_IN_MEMORY)
+
+
+def decode_result(file: IO[bytes], background: Any) -> Any:
+    """Read an npz result. With an xarray background, the fields of an analysis take its form."""
     file.seek(0)
     with np.load(file) as archive, undisturbed():
-        members = dict(archive)
-    document = {
-        name: json.loads(str(value)) for name, value in members.items() if value.dtype.kind == "U"
-    }
-    return {name: value for name, value in members.items() if name not in document}, document
-
-
-def as_analysis(arrays: dict[str, Any], document: dict[str, Any], background: Any) -> Analysis:
-    """With an xarray background, the fields of the result take its form."""
+        arrays = dict(archive)
+    texts = [name for name, value in arrays.items() if value.dtype.kind == "U"]
+    document = {name: json.loads(str(arrays.pop(name))) for name in texts}
+    if "diagnostics" not in document:
+        return Experiment(document | arrays)
+    if "analysis" not in arrays and "written" not in document["provenance"]:
+        return Result(arrays, document["diagnostics"], document["provenance"])
     if is_from(background, "xarray") and "layout" in document:
-        arrays |= labelled(arrays, document["layout"], background)
+        arrays |= labelled.labelled(arrays, document["layout"], background)
     return Analysis(arrays, document["diagnostics"], document["provenance"])

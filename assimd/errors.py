@@ -1,20 +1,27 @@
 """The client's exception tree."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from dalib import InputError
 
 
 class AssimdError(Exception):
-    """`code`, `status` and `field` are those of the server's problem document, where there is one."""
+    """The base of the client's errors, with the parts of the server's problem document.
+
+    `detail` says what was given, what is needed and how to mend it. `code` is a stable word for
+    programs to test. `status` is that of HTTP, or None where no server answered. `field` names the
+    array or option at fault, if there is one.
+    """
+
+    code = "error"
+    retry_after = 0  # seconds, where the server asks for a pause
 
     def __init__(
-        self, detail: str, code: str = "error", status: int | None = None, field: str | None = None
+        self, detail: str, code: str = "", status: int | None = None, field: str | None = None
     ) -> None:
         super().__init__(detail)
-        self.detail, self.code, self.status, self.field = detail, code, status, field
+        self.detail, self.code, self.status, self.field = detail, code or self.code, status, field
 
 
 class InvalidRequest(AssimdError, ValueError):
@@ -48,42 +55,27 @@ class JobCancelled(AssimdError):
 class WaitTimeout(AssimdError, TimeoutError):
     """The job has not ended yet. It goes on."""
 
-    def __init__(
-        self,
-        detail: str,
-        code: str = "not_finished",
-        status: int | None = None,
-        field: str | None = None,
-    ) -> None:
-        AssimdError.__init__(self, detail, code, status, field)
+    code = "not_finished"
 
 
 @contextmanager
 def as_invalid_request() -> Iterator[None]:
-    """For what the client finds wrong by itself, with no word from a server."""
+    """Turn dalib's InputError into the client's, for what it finds wrong with no server."""
     try:
         yield
     except InputError as error:
         raise InvalidRequest(error.detail, error.code, field=error.field) from None
 
 
-_BY_CODE: dict[str, type[AssimdError]] = {"cancelled": JobCancelled, "not_finished": WaitTimeout}
-_BY_STATUS: dict[int, type[AssimdError]] = {
-    401: AccessDenied,
-    403: AccessDenied,
-    404: NotFound,
-    500: JobFailed,
-}
+_BY_CODE = {"cancelled": JobCancelled, "not_finished": WaitTimeout}
+_BY_STATUS = {401: AccessDenied, 403: AccessDenied, 404: NotFound, 500: JobFailed}
 
 
-def from_problem(problem: Mapping[str, Any]) -> AssimdError:
-    status, code = problem["status"], problem["code"]
-    fallback = (
-        LimitExceeded
-        if code.startswith("max_")
-        else InvalidRequest
-        if status < 500
-        else Unavailable
-    )
-    kind = _BY_CODE.get(code) or _BY_STATUS.get(status) or fallback
-    return kind(problem["detail"], code, status, problem.get("field"))
+def from_problem(status: int, code: str, detail: str, field: str | None = None) -> AssimdError:
+    """The error that a problem document stands for."""
+    kind = _BY_CODE.get(code) or _BY_STATUS.get(status)
+    if kind is None and code.startswith("max_"):
+        kind = LimitExceeded
+    elif kind is None:
+        kind = InvalidRequest if status < 500 else Unavailable
+    return kind(detail, code, status, field)

@@ -1,42 +1,33 @@
-"""A handle on a job at a server."""
+"""Handles on a job and on a series at a server."""
 
 import errno
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 from urllib.parse import quote
 
-from assimd.connection import HOLD, Connection
-from assimd.encoding import as_analysis, read_result
+from assimd.connection import HOLD, Connection, Sink
+from assimd.encoding import decode_result, result_buffer
 from assimd.errors import InvalidRequest, Unavailable, WaitTimeout, as_invalid_request
-from dalib import Experiment, Result
 from dalib.core.progress import progress_bar
+from dalib.files.patterns import result_format_of
 from dalib.files.publishing.publisher import Publication
 
 _ENDED = ("succeeded", "failed", "cancelled")
-_FORMATS = {
-    ".json": "json",
-    ".npz": "npz",
-    ".nc": "netcdf",
-    ".nc4": "netcdf",
-    ".csv": "csv",
-    ".zip": "members",
-}
 
 
-def format_of_name(path: Path) -> str:
-    if path.suffix.lower() not in _FORMATS:
-        raise InvalidRequest(f"{path.name!r} must end in one of {', '.join(_FORMATS)}.")
-    return _FORMATS[path.suffix.lower()]
+def table_format(path: Path) -> str:
+    if path.suffix.lower() not in (".csv", ".json"):
+        raise InvalidRequest(f"{path.name!r} must end in .csv or .json.")
+    return path.suffix.lower()[1:]
 
 
 @contextmanager
-def saved_as(path: Path) -> Iterator[IO[bytes]]:
+def _saved_as(path: Path) -> Iterator[IO[bytes]]:
     """A file to write, which takes the place of `path` only if the block succeeds."""
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path.parent))
@@ -46,43 +37,75 @@ def saved_as(path: Path) -> Iterator[IO[bytes]]:
             yield file
 
 
-def result_buffer() -> IO[bytes]:
-    return SpooledTemporaryFile(max_size=1 << 28)
+class _Handle:
+    """What jobs and series have in common."""
+
+    def __init__(self, connection: Connection, route: str, name: str) -> None:
+        self._connection, self._path = connection, f"/v1/{route}/{quote(name, safe='')}"
+
+    def plots(self) -> list[str]:
+        """The names that `plot` takes."""
+        return self._connection.get(f"{self._path}/plots")
+
+    def plot(self, name: str, extension: str = "png") -> bytes:
+        """Draw the plot `name` as a "png", "svg" or "pdf" image."""
+        path = f"{self._path}/plots/{quote(f'{name}.{extension}', safe='')}"
+        return self._connection.request("GET", path).content
+
+    def delete(self) -> None:
+        """Remove it from the server with its files, and stop what it still has running."""
+        self._connection.request("DELETE", self._path, repeat=False)
 
 
-def decode_result(file: IO[bytes], background: Any) -> Any:
-    arrays, document = read_result(file)
-    if "diagnostics" not in document:
-        return Experiment(document | arrays)
-    if "analysis" in arrays or "written" in document["provenance"]:
-        return as_analysis(arrays, document, background)
-    return Result(arrays, document["diagnostics"], document["provenance"])
+class Series(_Handle):
+    """The series of cycles with this `name`, from `Client.series`."""
+
+    def __init__(self, connection: Connection, name: str) -> None:
+        if not name.strip(".") or "/" in name:
+            raise InvalidRequest(f"{name!r} cannot be the name of a series.")
+        super().__init__(connection, "series", name)
+        self.name = name
+
+    def __repr__(self) -> str:
+        return f"Series({self.name!r})"
+
+    def info(self, last: int | None = None) -> dict[str, Any]:
+        """Its `warnings`, and its `cycles` in order of time: all, or the `last` few."""
+        return self._connection.get(self._path, last=last)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a .json `path`, or to a .csv with a row for each cycle, variable and level."""
+        params = {"format": table_format(Path(path))}
+        with _saved_as(Path(path)) as file:
+            self._connection.request("GET", self._path, file, params=params)
 
 
-class Job:
-    """Made by a Client. Its methods raise the errors of `assimd.errors`."""
+class Job(_Handle):
+    """The job with this `id`, from `Client.submit` or `Client.job`."""
 
     def __init__(
         self, connection: Connection, job_id: str, progress: bool | None, background: Any = None
     ) -> None:
-        self.id = job_id
-        self._connection, self._progress, self._background = connection, progress, background
-        self._path = f"/v1/jobs/{quote(job_id, safe='')}"
+        super().__init__(connection, "jobs", job_id)
+        self.id, self._progress, self._background = job_id, progress, background
 
     def __repr__(self) -> str:
         return f"Job({self.id!r})"
 
     def info(self) -> dict[str, Any]:
         """The job as the server shows it now: `status`, `progress`, times and `error`."""
-        return self._connection.request("GET", self._path).json()
+        return self._connection.get(self._path)
 
     def wait(self, timeout: float | None = None) -> dict[str, Any]:
-        """Wait until the job ends, in whatever way, and return its `info`."""
+        """Wait until the job ends, in whatever way, and return its `info`.
+
+        After `timeout` seconds this raises `WaitTimeout`, and the job goes on.
+        """
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
 
         def hold(seconds: float) -> dict[str, Any]:
             seconds = max(min(seconds, deadline - time.monotonic()), 0)
-            return self._connection.request("GET", self._path, params={"wait": seconds}).json()
+            return self._connection.get(self._path, wait=seconds)
 
         info = hold(1)
         if info["status"] not in _ENDED:
@@ -105,43 +128,32 @@ class Job:
                     yield json.loads(line.removeprefix("data:"))
 
     def result(self, timeout: float | None = None) -> Any:
-        """Wait, and return a Result, or a dict for an experiment."""
+        """Wait for up to `timeout` seconds, and return the Analysis, Experiment or Result."""
         self.wait(timeout)
         with result_buffer() as file:
-            self._connection.request("GET", f"{self._path}/result", file, params={"format": "npz"})
+            download(self, "npz", file)
             return decode_result(file, self._background)
 
     def summary(self) -> dict[str, Any]:
         """Wait, and return the result without its arrays."""
         self.wait()
-        return self._connection.request("GET", f"{self._path}/result", params={"arrays": ""}).json()
+        return self._connection.get(f"{self._path}/result", arrays="")
 
     def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
-        """Wait, and write the result in a format such as "summary", or as the name says.
+        """Wait, and write the result to `path` in a `format` such as "summary".
 
-        That is .nc, .npz, .json, .csv for its table, or .zip for its member files.
+        By default the suffix decides: .nc, .npz, .json, .csv for its table, or .zip for members.
         """
-        result_format = format or format_of_name(Path(path))
+        with as_invalid_request():
+            result_format = format or result_format_of(Path(path))
         self.wait()
-        with saved_as(Path(path)) as file:
+        with _saved_as(Path(path)) as file:
             download(self, result_format, file)
 
-    def plots(self) -> list[str]:
-        return self._connection.request("GET", f"{self._path}/plots").json()
-
-    def plot(self, name: str, extension: str = "png") -> bytes:
-        path = f"{self._path}/plots/{quote(f'{name}.{extension}', safe='')}"
-        return self._connection.request("GET", path).content
-
     def cancel(self) -> dict[str, Any]:
+        """Stop the job unless it has ended, and return its `info`."""
         return self._connection.request("POST", f"{self._path}/cancel").json()
 
-    def delete(self) -> None:
-        self._connection.request("DELETE", self._path, repeat=False)
 
-
-def download(
-    job: Job, result_format: str, into: IO[bytes] | Callable[[Iterator[bytes]], None]
-) -> None:
-    """A finished job's result goes to a file, or piece by piece to a function."""
+def download(job: Job, result_format: str, into: Sink) -> None:
     job._connection.request("GET", f"{job._path}/result", into, params={"format": result_format})

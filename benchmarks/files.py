@@ -21,8 +21,7 @@ from benchmarks.timing import Line, medians, ratio, seconds
 from benchmarks.yardstick import yardstick
 from tests.support.server import Server
 from workers.store.directory import DataDirectory
-from workers.store.keys import LOCAL_USER
-from workers.store.roots import Roots
+from workers.store.users import LOCAL_USER, Roots
 
 TEN_TIMES = (405, 809)
 CORES = sorted(os.sched_getaffinity(0))

@@ -13,9 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from benchmarks.timing import Line, memory, ratio, reset_peak, seconds
-from dalib.files.objects import gather
-from dalib.files.prepared import prepare
-from dalib.formats.limits import Limits
+from dalib.analysis.pipeline import Plan
+from dalib.core.limits import Limits
+from dalib.files.inputs import gather
+from dalib.files.results import Metadata
+from dalib.files.run import run_analysis
+from dalib.files.saving import Destination
 
 FEW, SOME, MANY = 5_000, 500_000, 5_000_000
 NAME = "sea_surface_temperature"
@@ -48,6 +51,14 @@ def _write_observations(folder: Path, count: int) -> None:
     xr.DataTree.from_dict(tree).to_netcdf(folder / f"{count}.IODA")
 
 
+class _Planned(Destination):
+    """Stops an analysis before its update."""
+
+    def takes_over(self, plan: Plan, metadata: Metadata) -> bool:
+        self.values = plan.problem.observations.value
+        return True
+
+
 def _prepare(folder: Path, name: str) -> None:
     request = {
         "background": folder / "background.nc",
@@ -56,7 +67,8 @@ def _prepare(folder: Path, name: str) -> None:
         "time_window": [3, 3],
         "qc": {"superobs": {"distance": 100}},
     }
-    merged = prepare(gather(request, Limits()), Limits(), 1).request.problem.observations
+    run_analysis(gather(request, Limits()), planned := _Planned(), Limits(), 1)
+    merged = planned.values
     assert abs(merged.mean() - 290.15) < 0.1 and len(merged) < 50_000
 
 

@@ -11,21 +11,21 @@ from dalib.core.result import Analysis, Result
 from dalib.version import __version__
 
 if TYPE_CHECKING:
-    from dalib.calibration.calibrate import calibrate
     from dalib.files.analyse import analyse
     from dalib.filters.etkf import ETKF, LETKF
     from dalib.filters.nongaussian import NonGaussianETKF
-    from dalib.gaussianity.diagnose import diagnose
     from dalib.grids.conventions.base import Convention
     from dalib.inflation.options import Inflation
-    from dalib.inversion.invert import invert
-    from dalib.localization.options import Localization
+    from dalib.localization.geometry import Localization
     from dalib.models.base import Model
-    from dalib.notebook.experiment import experiment
-    from dalib.notebook.result import Experiment
-    from dalib.observations.screening import ObsStatus, QualityControl
-    from dalib.sensitivity.request import impacts
-    from dalib.targeting.request import target
+    from dalib.notebook import Experiment, experiment
+    from dalib.observations.checks.base import QualityControl
+    from dalib.observations.table import ObsStatus
+    from dalib.tools.calibration import calibrate
+    from dalib.tools.diagnose import diagnose
+    from dalib.tools.impacts import impacts
+    from dalib.tools.inversion import invert
+    from dalib.tools.targeting import target
 
 __all__ = [
     "ETKF",
@@ -58,21 +58,21 @@ __all__ = [
 _LAZY = {
     "Convention": "grids.conventions.base",
     "ETKF": "filters.etkf",
-    "Experiment": "notebook.result",
+    "Experiment": "notebook",
     "LETKF": "filters.etkf",
     "Inflation": "inflation.options",
-    "Localization": "localization.options",
+    "Localization": "localization.geometry",
     "Model": "models.base",
     "NonGaussianETKF": "filters.nongaussian",
-    "ObsStatus": "observations.screening",
-    "QualityControl": "observations.screening",
+    "ObsStatus": "observations.table",
+    "QualityControl": "observations.checks.base",
     "analyse": "files.analyse",
-    "calibrate": "calibration.calibrate",
-    "diagnose": "gaussianity.diagnose",
-    "experiment": "notebook.experiment",
-    "impacts": "sensitivity.request",
-    "invert": "inversion.invert",
-    "target": "targeting.request",
+    "calibrate": "tools.calibration",
+    "diagnose": "tools.diagnose",
+    "experiment": "notebook",
+    "impacts": "tools.impacts",
+    "invert": "tools.inversion",
+    "target": "tools.targeting",
 }
 
 

@@ -2,7 +2,7 @@
 
 import json
 
-from service.app import build_app
+from service.server import build_app
 
 if __name__ == "__main__":
     print(json.dumps(build_app().openapi(), indent=1))

@@ -3,7 +3,7 @@
 from http import HTTPStatus
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
@@ -62,24 +62,18 @@ def problem_response(fault: Fault, headers: dict[str, str] | None = None) -> Res
     return Response(to_json(fault.document()), fault.status, headers, MEDIA_TYPE)
 
 
-def install_handlers(app: FastAPI) -> None:
-    """For the framework's own errors. The project's are caught in `service.middleware`."""
+async def _invalid(request: Request, error: RequestValidationError) -> Response:
+    query = dict(request.query_params)
+    given = {"query": query, "path": request.path_params, "header": request.headers}
+    explained = explain(error.errors(), given)
+    return problem_response(Fault(422, explained.code, explained.detail, explained.field))
 
-    async def invalid(request: Request, error: Exception) -> Response:
-        assert isinstance(error, RequestValidationError)
-        given = {
-            "query": dict(request.query_params),
-            "path": request.path_params,
-            "header": request.headers,
-        }
-        explained = explain(error.errors(), given)
-        return problem_response(Fault(422, explained.code, explained.detail, explained.field))
 
-    async def refused(request: Request, error: Exception) -> Response:
-        assert isinstance(error, HTTPException)
-        code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "_")
-        detail = f"{error.detail}. The routes are listed at /docs."
-        return problem_response(Fault(error.status_code, code, detail), dict(error.headers or {}))
+async def _refused(request: Request, error: HTTPException) -> Response:
+    code = HTTPStatus(error.status_code).phrase.lower().replace(" ", "_")
+    detail = f"{error.detail}. The routes are listed at /docs."
+    return problem_response(Fault(error.status_code, code, detail), dict(error.headers or {}))
 
-    app.add_exception_handler(RequestValidationError, invalid)
-    app.add_exception_handler(HTTPException, refused)
+
+# The framework's errors are answered with problems too. The project's are caught in `service.server`.
+HANDLERS = {RequestValidationError: _invalid, HTTPException: _refused}

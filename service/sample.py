@@ -10,9 +10,7 @@ import numpy as np
 
 def sample_request() -> dict[str, Any]:
     rng, members, waves = np.random.default_rng(0), 20, 120
-    latitude, longitude = np.meshgrid(
-        np.arange(-87.5, 90, 5), np.arange(-177.5, 180, 5), indexing="ij"
-    )
+    latitude, longitude = np.mgrid[-87.5:90:5, -177.5:180:5]
     lat, lon = np.radians(latitude), np.radians(longitude)
     points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 

@@ -1,1 +1,1 @@
-"""All that is behind the queue: the job store, file formats, job kinds and the RQ worker."""
+"""All that is behind the gateway: the store, the queue, the kinds of job and the RQ worker."""

@@ -4,19 +4,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import dropwhile, groupby, islice
+from itertools import groupby, islice
 from typing import Any
 
 from dalib import InputError
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
-from dalib.cycling.health import REMEMBERED, warnings_of
-from dalib.cycling.times import cycle_time
-from dalib.files.cycle import Cycle
-from dalib.files.given import Given
+from dalib.cycling import REMEMBERED, cycle_time, warnings_of
+from dalib.files.inputs import Inputs, SeriesCycle
 from dalib.files.options import FileOptions
-from workers.store.scratch import Scratch
-from workers.store.series import Claim, Series
+from workers.store.directory import Scratch
+from workers.store.series import Claim, StoredSeries
 
 _NAME = re.compile(r"\w([\w .+-]{0,98}\w)?")
 
@@ -45,14 +43,12 @@ def _shown(claim: Claim, outcome: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class History:
-    series: Series
+    series: StoredSeries
     scratch: Scratch
 
     def _claims(self, before: str | None) -> Iterator[tuple[Claim, dict[str, Any] | None]]:
-        """With their outcomes, from the latest back, less those that were replaced."""
-        claims = dropwhile(
-            lambda claim: bool(before and claim.time >= before), self.series.claims()
-        )
+        """Yield the claims with their outcomes, from the latest back, less those replaced."""
+        claims = (claim for claim in self.series.claims() if not before or claim.time < before)
         for _, on_one_time in groupby(claims, lambda claim: claim.time):
             for claim in on_one_time:
                 yield claim, (outcome := claim.conclude(self.scratch))
@@ -67,41 +63,34 @@ class History:
         return None
 
     def cycles(self, last: int | None = None, before: str | None = None) -> list[dict[str, Any]]:
-        """In order of time."""
-        found = (
-            _shown(claim, own)
-            for claim, own in self._claims(before)
-            if own and "diagnostics" in own
-        )
-        return list(islice(found, last))[::-1]
+        """Return the cycles that succeeded, in order of time."""
+        succeeded = ((c, o) for c, o in self._claims(before) if o and "diagnostics" in o)
+        return [_shown(claim, outcome) for claim, outcome in islice(succeeded, last)][::-1]
 
-    def hand_over(self, moment: str, given: Given) -> None:
+    def hand_over(self, moment: str, inputs: Inputs) -> None:
         """Give a request what the latest earlier cycle carries."""
-        name, missed, notices = self.series.record["name"], set(), {}
-        given.cycle = Cycle(name, moment)
+        name, missed, notices = self.series.record["name"], set(), []
+        cycle = SeriesCycle(name, moment)
         for claim, outcome in self._claims(moment):
             if outcome and "diagnostics" in outcome:
-                given.cycle = Cycle(name, moment, claim.time, claim.carried(), outcome["seed"])
+                cycle = SeriesCycle(name, moment, claim.time, claim.carried(), outcome["seed"])
                 break
             missed.add(claim.time)
-        if missed := missed - {given.cycle.previous}:
-            since = (
-                f"takes over from {given.cycle.previous}" if given.cycle.previous else "begins anew"
-            )
-            notices["cycle_missed"] = (
-                f"The cycle at {max(missed)} has no result, so this one {since}."
-            )
-        if later := [cycle["time"] for cycle in self.cycles(1) if cycle["time"] > moment]:
-            notices["later_cycles"] = (
-                f"The series goes on to {later[0]}. Those cycles stay as they are until they are run again."
-            )
-        given.notices = given.notices + [Notice(code=c, message=m) for c, m in notices.items()]
+        if missed := missed - {cycle.previous}:
+            since = f"takes over from {cycle.previous}" if cycle.previous else "begins anew"
+            message = f"The cycle at {max(missed)} has no result, so this one {since}."
+            notices.append(Notice(code="cycle_missed", message=message))
+        if (latest := self.cycles(1)) and latest[0]["time"] > moment:
+            message = f"The series goes on to {latest[0]['time']}."
+            message += " Those cycles stay as they are until they are run again."
+            notices.append(Notice(code="later_cycles", message=message))
+        inputs.cycle, inputs.notices = cycle, inputs.notices + notices
 
     def add_warnings(self, document: dict[str, Any]) -> None:
-        """To a result, those of the series as that leaves it."""
-        moment = document["provenance"]["series"]["time"]
-        own = {"time": moment, "job": None, "diagnostics": document["diagnostics"]}
-        document["diagnostics"]["warnings"] += warnings_of([*self.cycles(REMEMBERED, moment), own])
+        """Add to a result the warnings that the series has with it as its latest cycle."""
+        moment, diagnostics = document["provenance"]["series"]["time"], document["diagnostics"]
+        latest = {"time": moment, "job": None, "diagnostics": diagnostics}
+        diagnostics["warnings"] += warnings_of([*self.cycles(REMEMBERED, moment), latest])
 
     def summary(self, cycles: list[dict[str, Any]] | None = None) -> dict[str, Any]:
         cycles, record = self.cycles(REMEMBERED) if cycles is None else cycles, self.series.record
@@ -119,7 +108,7 @@ class History:
         }
 
     def whole(self, last: int | None = None) -> dict[str, Any]:
-        """With all its cycles, or the last few."""
+        """Return the summary with all the cycles, or with the last few."""
         cycles, unfinished = [], []
         for claim, outcome in self._claims(None):
             if outcome is None:

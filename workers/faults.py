@@ -7,7 +7,7 @@ from typing import Any
 from redis import AuthenticationError, RedisError, ResponseError
 
 from dalib import DalibError
-from dalib.formats.limits import TooLarge, beyond
+from dalib.core.errors import TooLarge
 from workers.settings import Settings
 
 
@@ -42,9 +42,7 @@ def storage_away() -> Fault:
 
 
 def over_limit(settings: Settings, limit: str, what: str, status: int = 413) -> Fault:
-    detail = beyond(limit, getattr(settings, limit), what)
-    retry_after = 5 if status == 429 else 0
-    return Fault(status, limit, detail, retry_after=retry_after)
+    return Fault(status, limit, settings.beyond(limit, what), retry_after=5 if status == 429 else 0)
 
 
 def as_fault(error: BaseException) -> Fault | None:
@@ -52,9 +50,8 @@ def as_fault(error: BaseException) -> Fault | None:
     if isinstance(error, Fault):
         return error
     if isinstance(error, DalibError):
-        return Fault(
-            413 if isinstance(error, TooLarge) else 422, error.code, error.detail, error.field
-        )
+        status = 413 if isinstance(error, TooLarge) else 422
+        return Fault(status, error.code, error.detail, error.field)
     if isinstance(error, MemoryError):
         return Fault(422, "out_of_memory", f"The job needs more memory than there is. {error}")
     if isinstance(error, ResponseError | AuthenticationError):

@@ -1,19 +1,25 @@
-"""The server's settings. Each is also the environment variable ASSIMD_<NAME>."""
+"""The server's settings. Each is also the environment variable ASSIMD_<NAME>.
 
-import os
+Where threads and memory are left open, the workers of a machine or a cgroup share what it has.
+"""
+
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ByteSize, ConfigDict, Field, model_validator
+from pydantic import ByteSize, Field, model_validator
 
-from dalib.formats.limits import Limits
+from dalib.core.limits import Limits, memory_for_jobs
+from dalib.core.machine import allowed_cores, available_cores, available_memory, limit_of
 
-_HANDOVER = "_ASSIMD_SETTINGS"  # in the environment, since a command line shows the Redis password
 _GB = 10**9
+_MOST_WORKERS = 16  # by default; each holds some 200 MB
 
 
-class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+class Settings(Limits):
+    """Beside these there are the limits on a job's size, which hold without a server too."""
 
     host: str = "127.0.0.1"
     """The address to listen on. Any but loopback needs keys."""
@@ -46,20 +52,8 @@ class Settings(BaseModel):
 
     max_body_bytes: ByteSize = ByteSize(64 * _GB)
     """The size of a request body or dataset."""
-    max_text_bytes: ByteSize = ByteSize(_GB)
-    """The size of a JSON document or text table, which are read whole."""
-    max_unpacked_bytes: ByteSize = ByteSize(64 * _GB)
-    """The size of the arrays that an npz or NetCDF file declares."""
-    max_json_depth: int = Field(32, ge=4, le=200)
-    """The nesting of a JSON document."""
     max_job_seconds: float = Field(24 * 3600, gt=0)
     """The running time of a job, or of each part of one that is split."""
-    max_job_memory: ByteSize | None = None
-    """The memory of the process that computes. By default its share of the machine's."""
-    max_experiment_runs: int = Field(20_000, ge=1)
-    """Filters times sweep points times repeats."""
-    max_experiment_work: float = Field(1e13, gt=0)
-    """State values times members times model steps, over all runs."""
     max_queued_jobs: int = Field(10_000, ge=1)
     """One user's jobs that have not ended."""
     max_running_jobs: int = Field(1_000, ge=1)
@@ -72,21 +66,33 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _with_environment(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """pydantic-settings would do this, but its import is a twentieth of a small analysis."""
-        found = {name.lower(): value for name, value in os.environ.items() if value}
-        return {n: found[f"assimd_{n}"] for n in cls.model_fields if f"assimd_{n}" in found} | given
+        return cls.in_environment() | given
 
-    @property
-    def limits(self) -> Limits:
-        """Those that the readers of files keep to."""
-        return Limits(self.max_text_bytes, self.max_unpacked_bytes, self.max_json_depth)
 
-    def handover(self) -> dict[str, str]:
-        """The environment for a process that is to have these settings."""
-        # One thread for each BLAS: dalib brings its own, and idle BLAS threads spin.
-        serial = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        return {**os.environ, **serial, _HANDOVER: self.model_dump_json()}
+def default_workers() -> int:
+    return max(min(available_cores(), available_memory() // _GB, _MOST_WORKERS), 1)
 
-    @classmethod
-    def handed_over(cls) -> "Settings":
-        return cls.model_validate_json(os.environ[_HANDOVER])
+
+def pools() -> dict[str, str]:
+    """Names that are the same for processes that draw on the same cores, or the same memory."""
+    machine = socket.gethostname()
+    with suppress(OSError):  # a container has a name of its own
+        machine = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return {
+        "cores": f"{machine} {limit_of('cpu').group} {hash(tuple(allowed_cores()))}",
+        "memory": f"{machine} {limit_of('memory').group}",
+    }
+
+
+def with_shares(settings: Settings, others: Sequence[dict[str, str]] = ()) -> Settings:
+    """Fill in threads and memory. `others` are the pools of all workers, this one included."""
+    sharers = {
+        name: max(sum(other.get(name) == pool for other in others), settings.workers or 1)
+        for name, pool in pools().items()
+    }
+    shares = {
+        "threads": max(available_cores() // sharers["cores"], 1),
+        "max_job_memory": ByteSize(memory_for_jobs() // sharers["memory"]),
+    }
+    left_open = {name: share for name, share in shares.items() if getattr(settings, name) is None}
+    return settings.model_copy(update=left_open)

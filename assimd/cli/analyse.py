@@ -1,7 +1,8 @@
-"""`assimd analyse`."""
+"""`assimd analyse`, and which of its files are members, in what order, and which observations."""
 
 import sys
 import zipfile
+from collections.abc import Collection
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
@@ -10,23 +11,136 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from assimd import InvalidRequest
 from assimd.cli import options
-from assimd.cli.display import print_diagnostics, print_json, printable
-from assimd.cli.in_place import mend_inputs
-from assimd.cli.roles import with_roles
-from assimd.cli.running import Order
+from assimd.cli.display import print_diagnostics, print_json, print_warnings, printable
+from assimd.cli.options import flag
+from assimd.cli.running import Files, Order
 from dalib import InputError
-from dalib.core.dotted import assigned, merged, united
+from dalib.core.limits import Limits
+from dalib.core.options import assigned, merged, united
+from dalib.files.patterns import shell_order_mended
+from dalib.files.publishing.journal import mend_all
+from dalib.files.saving import ALREADY_DONE
+from dalib.formats.members import MEMBER_FORMATS, classic
 from dalib.formats.sniffing import format_of
+
+_ROLES = {"npz": "data", "json": "data", "table": "observations"}
+_BY_MEMBER = {"obs_ensemble", "obs_perturbations", "weights", "log_weights"}
+
+Shapes = dict[str, tuple[int, ...]]  # by variable
+
+
+def _shapes_in(group: Any) -> Shapes:
+    shapes = {
+        f"{group.path}/{name}".lstrip("/"): variable.shape
+        for name, variable in group.variables.items()
+        if name not in group.dimensions
+    }
+    return shapes | {k: v for g in group.groups.values() for k, v in _shapes_in(g).items()}
+
+
+def _shapes(path: Path) -> Shapes:
+    """Return a NetCDF file's shapes, or none if it is not sound: its reader will say why."""
+    with suppress(InputError, OSError, ValueError, LookupError, RuntimeError, AttributeError):
+        if classic.is_classic(path):
+            header = classic.Header.of(path)
+            return {
+                name: (header.records,) * place.has_records + place.shape
+                for name, place in header.variables.items()
+                if name not in header.dimensions and header.is_whole
+            }
+        import netCDF4
+
+        from dalib.formats.members.hdf5 import survey
+
+        survey(path, path.name)
+        with netCDF4.Dataset(path.absolute()) as file:
+            return _shapes_in(file)
+    return {}
+
+
+def _is_on_same_grid(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    """Either may have an axis of members, of any length."""
+
+    def without_an_axis(shape: tuple[int, ...]) -> set[tuple[int, ...]]:
+        return {shape, *(shape[:i] + shape[i + 1 :] for i in range(len(shape)))} - {()}
+
+    return one == other or bool(without_an_axis(one) & without_an_axis(other))
+
+
+def _netcdf_role(path: Path, first: Shapes | None, is_last_hope: bool) -> str:
+    """Return the role of a later file. The first member has the shapes `first` if it is NetCDF too.
+
+    `is_last_hope` says that no other file holds observations.
+    """
+    if first is None:
+        return "observations"
+    if not (first and (other := _shapes(path))):
+        return "background"
+    shared, either = first.keys() & other.keys(), first.keys() | other.keys()
+    on_grid = {name for name in shared if _is_on_same_grid(first[name], other[name])}
+    if len(shared) > len(either) / 2:
+        is_elsewhere = not on_grid and any(first[name] != other[name] for name in shared)
+        return "observations" if is_last_hope and is_elsewhere else "background"
+    if on_grid in (first.keys(), other.keys()):
+        raise InvalidRequest(
+            f"{path.name!r} is like the first member, but has other variables. Say what it is, as "
+            f"in observations={path} or background={path}."
+        )
+    return "observations"
+
+
+def _in_order(files: Files, typed: list[bool], given: set[str]) -> Files:
+    """The members of a wildcard, by their numbers. `typed` are the files that were given a role."""
+    places = [i for i, (role, _) in enumerate(files) if role == "background" and not typed[i]]
+    order = shell_order_mended([files[i][1] for i in places])
+    if order != sorted(order) and (arrays := sorted(given & _BY_MEMBER)):
+        raise InvalidRequest(
+            f"The members are in a shell's order, with 10 before 2, and the rows of {arrays[0]} may "
+            "be in either. List the members by their numbers, or each as background=FILE."
+        )
+    moved = {place: files[places[i]] for place, i in zip(places, order, strict=True)}
+    return [moved.get(i, file) for i, file in enumerate(files)]
+
+
+def with_roles(named: list[tuple[str | None, Path]], options: Collection[str]) -> Files:
+    """A NetCDF file that is unlike the first member holds observations.
+
+    `options` are the names of what the request has beside these files.
+    """
+    formats = {i: format_of(path) for i, (role, path) in enumerate(named) if role is None}
+    by_format = _ROLES | dict.fromkeys(MEMBER_FORMATS, "background")
+    roles = [role or by_format.get(formats[i], path.stem) for i, (role, path) in enumerate(named)]
+    members = [i for i, role in enumerate(roles) if role == "background"]
+
+    def is_observed() -> bool:
+        return bool({"observations", "data"} & {*roles, *options})
+
+    if later := [i for i in members[1:] if formats.get(i) == "netcdf"]:
+        first = named[members[0]][1]
+        shapes = _shapes(first) if format_of(first) == "netcdf" else None
+        for i in later:
+            is_last_hope = i == later[-1] and not is_observed()
+            roles[i] = _netcdf_role(named[i][1], shapes, is_last_hope)
+    if members and not is_observed():
+        last = named[members[-1]][1]
+        if len(members) > 1 or formats.get(members[0]) != "netcdf":
+            raise InvalidRequest(
+                f"No file holds observations: add their table. {last.name!r} is taken for a member, "
+                f"unless it is written observations={last}.",
+                field="observations",
+            )
+        roles[members[0]] = "data"  # a NetCDF file alone is a whole request
+    files = [(role, path) for role, (_, path) in zip(roles, named, strict=True)]
+    return _in_order(files, [role is not None for role, _ in named], {*roles, *options})
 
 
 def _embedded(path: Path) -> dict[str, Any]:
     """The options inside a request's file, so that a flag changes one and keeps the rest."""
     if format_of(path) == "json":
         return options.read_spec(path)
-    with suppress(
-        ValueError, KeyError, OSError, zipfile.BadZipFile
-    ):  # the server says what is wrong
+    with suppress(ValueError, KeyError, OSError, zipfile.BadZipFile):  # its reader will say why
         if format_of(path) == "npz":
             with np.load(path) as archive:
                 text = archive["spec"].item()
@@ -48,29 +162,28 @@ def _disagree(request: dict[str, Any], packed: dict[str, Any]) -> bool:
 
 
 def _arrays_in(path: Path) -> dict[str, Any]:
-    from dalib.files.contents import read_contents
-    from dalib.files.objects import gather
-    from workers.settings import Settings
+    from dalib.files.background import read_contents
+    from dalib.files.inputs import gather
 
-    limits = Settings().limits
+    limits = Limits.of_this_process()
     return read_contents(gather({"data": path}, limits), limits).arrays
 
 
 def _over_wholes(
-    files: list[tuple[str, Path]], given: dict[str, Any], changes: dict[str, Any]
-) -> tuple[list[tuple[str, Path]], dict[str, Any]]:
+    files: Files, given: dict[str, Any], changes: dict[str, Any]
+) -> tuple[Files, dict[str, Any]]:
     """The files and the rest of a request, where --spec and flags change one that lies in a file.
 
     A file whose options disagree with the others would be refused, so only its arrays are sent.
     """
     packed = {path: _embedded(path) for role, path in files if role == "data"}
     request = assigned(reduce(merged, [*packed.values(), given]), changes)
-    for path, own in packed.items():
-        arrays = _arrays_in(path) if format_of(path) != "json" and _disagree(request, own) else {}
+    for path, inner in packed.items():
+        arrays = _arrays_in(path) if format_of(path) != "json" and _disagree(request, inner) else {}
         if arrays or format_of(path) == "json":
             files, request = [file for file in files if file != ("data", path)], arrays | request
         else:  # the file says these itself
-            request = {k: v for k, v in request.items() if k not in own or v != own[k]}
+            request = {k: v for k, v in request.items() if k not in inner or v != inner[k]}
     return files, request
 
 
@@ -92,40 +205,31 @@ def analyse(
     ],
     output: Annotated[
         list[Path] | None,
-        typer.Option(
+        flag(
+            "A .nc, .npz or .json file; or with {name}, {folder} or {member} in it, the members' "
+            "own files. Repeatable.",
             "--output",
             "-o",
-            help="A .nc, .npz or .json file; or with {name}, {folder} or {member} in it, the members' "
-            "own files. Repeatable.",
         ),
     ] = None,
     in_place: Annotated[
-        bool, typer.Option("--in-place", help="Put each member's analysis into its own file.")
+        bool, flag("Put each member's analysis into its own file.", "--in-place")
     ] = False,
     summary: options.Summary = None,
     feedback: options.Feedback = None,
     increments: options.Increments = None,
     static: options.Static = None,
-    method: Annotated[str | None, typer.Option(help="A method's name. By default etkf.")] = None,
-    radius: Annotated[
-        float | None, typer.Option(help="Localization radius; km on the sphere.")
-    ] = None,
-    vertical_radius: Annotated[
-        float | None, typer.Option(help="In the units of the levels.")
-    ] = None,
-    inflation: Annotated[
-        float | None, typer.Option(help="Factor on the background covariance.")
-    ] = None,
-    obs_std: Annotated[float | None, typer.Option(help="The error of all observations.")] = None,
-    outlier_threshold: Annotated[float | None, typer.Option(help="In standard deviations.")] = None,
+    method: Annotated[str | None, flag("A method's name. By default etkf.")] = None,
+    radius: Annotated[float | None, flag("Localization radius; km on the sphere.")] = None,
+    vertical_radius: Annotated[float | None, flag("In the units of the levels.")] = None,
+    inflation: Annotated[float | None, flag("Factor on the background covariance.")] = None,
+    obs_std: Annotated[float | None, flag("The error of all observations.")] = None,
+    outlier_threshold: Annotated[float | None, flag("In standard deviations.")] = None,
     member_dim: options.MemberDim = None,
-    variables: Annotated[
-        str | None, typer.Option(help="The variables to analyse, with commas.")
-    ] = None,
-    truth: Annotated[Path | None, typer.Option(help="A file to score against.")] = None,
+    variables: Annotated[str | None, flag("The variables to analyse, with commas.")] = None,
+    truth: Annotated[Path | None, flag("A file to score against.")] = None,
     allow: Annotated[
-        list[str] | None,
-        typer.Option(metavar="CODE", help="Make this refusal a warning. Repeatable."),
+        list[str] | None, flag("Make this refusal a warning. Repeatable.", metavar="CODE")
     ] = None,
     spec: options.Spec = None,
     typed: options.Assignments = None,
@@ -135,9 +239,9 @@ def analyse(
     local: options.Local = False,
     by_path: Annotated[
         bool,
-        typer.Option(
+        flag(
+            "Send the files' paths. The server writes the analysed members beside them.",
             "--by-path",
-            help="Send the files' paths. The server writes the analysed members beside them.",
         ),
     ] = False,
     url: options.Url = None,
@@ -145,14 +249,11 @@ def analyse(
     no_wait: options.NoWait = False,
     as_json: options.AsJson = False,
     series: Annotated[
-        str | None,
-        typer.Option(help="Take inflation and weights from this series, and add a cycle to it."),
+        str | None, flag("Take inflation and weights from this series, and add a cycle to it.")
     ] = None,
-    time: Annotated[
-        str | None, typer.Option(help="Of the analysis, such as 2024-03-01T06:00.")
-    ] = None,
+    time: Annotated[str | None, flag("Of the analysis, such as 2024-03-01T06:00.")] = None,
     data_dir: Annotated[
-        Path | None, typer.Option(help="Where --local keeps a series. By default ./assimd-data.")
+        Path | None, flag("Where --local keeps a series. By default ./assimd-data.")
     ] = None,
 ) -> None:
     """Analyse an ensemble with observations, and print the diagnostics."""
@@ -173,7 +274,7 @@ def analyse(
     changes, given = options.assignments(flags, typed), options.read_spec(spec) if spec else {}
     named = options.named_files(files) + ([("truth", truth)] if truth else [])
     named += [("static_ensemble", path) for path in options.matching(static)]
-    mend_inputs([path for _, path in named])
+    print_warnings({"message": message} for message in mend_all([path for _, path in named]))
     sent = with_roles(named, [*given, *changes])
     spec_files = [path for role, path in sent if role == "data"]
     if spec and (path := options.file_of_spec(spec)):
@@ -199,8 +300,6 @@ def analyse(
         data_dir,
     )
     if not order.carry_out(print_json if as_json else _show):
-        message = "The members hold this analysis already, so it was not made again."
-        print(message, file=sys.stderr)
+        print(ALREADY_DONE["message"], file=sys.stderr)
         if as_json:
-            warning = {"code": "already_assimilated", "message": message}
-            print_json({"diagnostics": {"warnings": [warning]}})
+            print_json({"diagnostics": {"warnings": [ALREADY_DONE]}})

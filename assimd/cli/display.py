@@ -72,38 +72,29 @@ def print_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
         print(f"warning: {printable(warning['message'])}", file=sys.stderr)
 
 
+def _print_records(title: str, records: Mapping[str, Any], names: Sequence[str]) -> None:
+    print_table([title, *names], ([key, *map(row.get, names)] for key, row in records.items()))
+
+
 def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
-    """By variable where there are several, since their units differ."""
+    """Print them by variable where there are several, since their units differ."""
     print_warnings(diagnostics["warnings"])
-    if fates := diagnostics.get("observations"):
-        shown = ["read", *(name for name, count in diagnostics["obs_counts"].items() if count)]
-        print_table(
-            ["observed", "units", *shown],
-            ([key, own["units"], *(own[n] for n in shown)] for key, own in fates.items()),
-        )
+    if outcomes := diagnostics.get("observations"):
+        counted = (name for name, count in diagnostics["obs_counts"].items() if count)
+        _print_records("observed", outcomes, ["units", "read", *counted])
         print()
     if parameters := diagnostics.get("parameters", {}):
         shown = [name for name in next(iter(parameters.values())) if name != "position"]
-        print_table(
-            ["parameter", *shown], ([key, *map(own.get, shown)] for key, own in parameters.items())
-        )
+        _print_records("parameter", parameters, shown)
         print()
     variables = diagnostics.get("variables", {}).items()
-    columns = {key: own for key, own in variables if own["n_obs"] or key not in parameters}
+    columns = {key: row for key, row in variables if row["n_obs"] or key not in parameters}
     columns = columns or {"": diagnostics}
-    names = [
-        name
-        for name, value in next(iter(columns.values())).items()
-        if not isinstance(value, dict | list)
-    ]
+    first = next(iter(columns.values()))
+    names = [name for name, value in first.items() if not isinstance(value, dict | list)]
     if len(columns) > _MOST_COLUMNS:
-        names = [
-            name for name in names if name != "n_obs" and not name.endswith(("_mean", "_crps"))
-        ]
-        print_table(
-            ["", *names], ([key, *(c[name] for name in names)] for key, c in columns.items())
-        )
-        return
-    print_table(
-        ["", *columns], ([name, *(column[name] for column in columns.values())] for name in names)
-    )
+        main = [name for name in names if name != "n_obs" and not name.endswith(("_mean", "_crps"))]
+        _print_records("", columns, main)
+    else:
+        rows = ([name, *(column[name] for column in columns.values())] for name in names)
+        print_table(["", *columns], rows)

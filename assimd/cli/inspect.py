@@ -6,10 +6,12 @@ import typer
 
 from assimd.cli import options
 from assimd.cli.display import print_json, print_warnings, printable
-from assimd.cli.in_place import mend_inputs
-from dalib.core.dotted import assigned
+from dalib.core.limits import Limits
+from dalib.core.options import assigned
+from dalib.files.publishing.journal import mend_all
 
 _DIRECTIONS = ("horizontal", "vertical", "time", "interpolation")
+_FILES = "One member or several, and grid=FILE if they need one."
 
 
 def _lines(report: dict[str, Any]) -> list[str]:
@@ -30,28 +32,22 @@ def _lines(report: dict[str, Any]) -> list[str]:
 
 
 def inspect(
-    files: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="FILE...", help="One member or several, and grid=FILE if they need one."
-        ),
-    ],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help=_FILES)],
     member_dim: options.MemberDim = None,
     spec: options.Spec = None,
     typed: options.Assignments = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Show how the coordinates of each variable in a model's files are understood."""
-    from dalib.files import inspection
-    from workers.settings import Settings
+    from dalib.files.background import describe
 
     named = options.named_files(files)
-    mend_inputs([path for _, path in named])
+    print_warnings({"message": message} for message in mend_all([path for _, path in named]))
     changes = options.assignments({"member_dim": member_dim}, typed)
     request = assigned(options.read_spec(spec) if spec else {}, changes)
     for role, path in named:
         request.setdefault(role or "background", []).append(path)
-    report = inspection.inspect(request, Settings().limits)
+    report = describe(request, Limits.of_this_process())
     if as_json:
         print_json(report)
     else:

@@ -9,9 +9,9 @@ import typer
 from assimd import Client
 from assimd.cli import options
 from assimd.cli.display import print_json, print_table
-from assimd.cli.running import publishing
-from assimd.cli.saving import RemoteResult, Saving, check_outputs
-from dalib.files.publishing.publisher import Publication
+from assimd.cli.options import flag
+from assimd.cli.running import RemoteResult, publishing
+from dalib.files.saving import Outputs
 
 app = typer.Typer(help="List, watch, fetch, cancel and delete jobs.", rich_markup_mode=None)
 
@@ -22,10 +22,8 @@ def _show(info: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(info)
     else:
-        print_table(
-            ["job", info["id"]],
-            list((info | {"error": info["error"] and info["error"]["detail"]}).items())[1:],
-        )
+        shown = info | {"error": info["error"] and info["error"]["detail"]}
+        print_table(["job", shown.pop("id")], shown.items())
 
 
 @app.callback(invoke_without_command=True)
@@ -40,13 +38,11 @@ def _default(
 
 @app.command("list")
 def list_jobs(
-    status: Annotated[
-        str | None, typer.Option(help="queued, running, succeeded, failed or cancelled.")
-    ] = None,
-    kind: Annotated[str | None, typer.Option(help="Such as analysis or experiment.")] = None,
-    label: Annotated[str | None, typer.Option(help="A part of their label.")] = None,
-    series: Annotated[str | None, typer.Option(help="That they are cycles of.")] = None,
-    limit: Annotated[int, typer.Option(min=1, help="Show at most this many.")] = 20,
+    status: Annotated[str | None, flag("queued, running, succeeded, failed or cancelled.")] = None,
+    kind: Annotated[str | None, flag("Such as analysis or experiment.")] = None,
+    label: Annotated[str | None, flag("A part of their label.")] = None,
+    series: Annotated[str | None, flag("That they are cycles of.")] = None,
+    limit: Annotated[int, flag("Show at most this many.", min=1)] = 20,
     url: options.Url = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -56,20 +52,11 @@ def list_jobs(
     if as_json:
         print_json(jobs)
         return
-    print_table(
-        ["id", "kind", "status", "done", "created (UTC)", "label"],
-        (
-            [
-                j["id"],
-                j["kind"],
-                j["status"],
-                f"{j['progress']:.0%}",
-                j["created_at"][:19],
-                j["label"],
-            ]
-            for j in jobs
-        ),
-    )
+    rows = []
+    for job in jobs:
+        done, created = f"{job['progress']:.0%}", job["created_at"][:19]
+        rows.append([job["id"], job["kind"], job["status"], done, created, job["label"]])
+    print_table(["id", "kind", "status", "done", "created (UTC)", "label"], rows)
 
 
 @app.command()
@@ -92,11 +79,7 @@ def result(
     job_id: Id,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            help="A .nc, .npz, .json, .csv or .zip file, or a pattern for members.",
-        ),
+        flag("A .nc, .npz, .json, .csv or .zip file, or a pattern for members.", "--output", "-o"),
     ] = None,
     summary: options.Summary = None,
     feedback: options.Feedback = None,
@@ -108,12 +91,11 @@ def result(
     """Wait for a job and save its result. With no file named, print it without its arrays."""
     outputs = options.outputs(output, summary, feedback, increments)
     plot_files = options.plot_files(plots, plot_format)
-    publication = Publication()
-    check_outputs(publication, outputs, plot_files, [])
+    files = Outputs(outputs, plot_files)
     with Client(url) as client:
         finished = RemoteResult(client.job(job_id))
-        with publishing(publication):
-            Saving(publication, finished).save(outputs, plot_files)
+        with publishing(files.publication):
+            files.draft(finished)
     if not (outputs or plots):
         print_json(finished.summary())
 

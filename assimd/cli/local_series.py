@@ -2,26 +2,25 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from assimd import InvalidRequest, NotFound
-from assimd.cli.keys import open_directory
+from assimd.cli.serve import open_directory
 from dalib.core.result import Record
-from dalib.files.cycle import CARRIED
-from dalib.files.given import Given
+from dalib.files.inputs import CARRIED, Inputs
 from dalib.files.options import RequestOptions
+from dalib.files.results import LocalAnalysis
 from dalib.plots.names import series_plots
 from workers.cycles import History, cycle_named
 from workers.store.bundle import Bundle
-from workers.store.directory import DataDirectory, new_id
-from workers.store.keys import LOCAL_USER
-from workers.store.scratch import Scratch
-from workers.store.series import Claim, Series
+from workers.store.directory import DataDirectory, Scratch, new_id
+from workers.store.series import Claim, StoredSeries
+from workers.store.users import LOCAL_USER
 
 
 @dataclass(frozen=True)
@@ -52,20 +51,7 @@ class LocalSeries:
 
 
 @dataclass(frozen=True)
-class LocalCycle:
-    history: History
-    claim: Claim
-
-    def finish(self, record: Record) -> None:
-        self.history.add_warnings(record.document)
-        with self.history.scratch.draft() as draft:
-            for name in record.arrays.keys() & set(CARRIED):
-                Bundle(draft).write_array(name, record.arrays[name])
-            self.claim.end(Bundle(draft), record.document)
-
-
-@dataclass(frozen=True)
-class Shelf:
+class LocalStore:
     """The part of `Client` that the commands use."""
 
     directory: DataDirectory
@@ -73,7 +59,7 @@ class Shelf:
 
     @classmethod
     @contextmanager
-    def open(cls, data_dir: Path | None, create: bool = False) -> Iterator["Shelf"]:
+    def open(cls, data_dir: Path | None, create: bool = False) -> Iterator["LocalStore"]:
         directory = open_directory(data_dir, create)
         scratch = Scratch(directory.root / "tmp" / new_id())
         try:
@@ -82,28 +68,39 @@ class Shelf:
             scratch.clear()
 
     def series(self, name: str) -> LocalSeries:
-        if (series := Series.find(self.directory, Series.id_of(LOCAL_USER.name, name))) is None:
+        series_id = StoredSeries.id_of(LOCAL_USER.name, name)
+        if (series := StoredSeries.find(self.directory, series_id)) is None:
             raise NotFound(f"There is no series {name!r} in {self.directory.root}.")
         return LocalSeries(History(series, self.scratch))
 
     def list_series(self) -> list[dict[str, Any]]:
-        own = (series for series in Series.all(self.directory) if series.owner == LOCAL_USER.name)
-        found = (History(series, self.scratch).summary() for series in own)
-        return sorted(found, key=lambda series: series["name"])
+        local = (s for s in StoredSeries.all(self.directory) if s.owner == LOCAL_USER.name)
+        summaries = (History(series, self.scratch).summary() for series in local)
+        return sorted(summaries, key=lambda series: series["name"])
+
+
+def _conclude(history: History, claim: Claim, result: LocalAnalysis) -> None:
+    record = result.record
+    history.add_warnings(record.document)
+    with history.scratch.draft() as draft:
+        for name in record.arrays.keys() & set(CARRIED):
+            Bundle(draft).write_array(name, record.arrays[name])
+        claim.end(Bundle(draft), record.document)
 
 
 @contextmanager
-def as_cycle(given: Given, data_dir: Path | None) -> Iterator[LocalCycle]:
-    """Waits for the cycle before, and gives the request what that carries."""
-    named = cycle_named(RequestOptions.parse(given.spec))
+def as_cycle(inputs: Inputs, data_dir: Path | None) -> Iterator[Callable[[LocalAnalysis], None]]:
+    """Wait for the cycle before, hand its state to the request, and yield what keeps the result."""
+    named = cycle_named(RequestOptions.parse(inputs.spec))
     assert named is not None
-    with Shelf.open(data_dir, create=True) as shelf:
-        series = Series.begin(shelf.directory, shelf.scratch, LOCAL_USER.name, named["series"])
-        history = History(series, shelf.scratch)
-        with series.claimed(named["time"], shelf.scratch) as claim:
+    with LocalStore.open(data_dir, create=True) as store:
+        scratch = store.scratch
+        series = StoredSeries.begin(store.directory, scratch, LOCAL_USER.name, named["series"])
+        history = History(series, scratch)
+        with series.claimed(named["time"], scratch) as claim:
             if awaited := history.awaited(claim.time):
                 print(f"Waiting for the cycle at {awaited.time}.", file=sys.stderr, flush=True)
             while history.awaited(claim.time):
                 time.sleep(0.2)
-            history.hand_over(claim.time, given)
-            yield LocalCycle(history, claim)
+            history.hand_over(claim.time, inputs)
+            yield partial(_conclude, history, claim)

@@ -7,9 +7,10 @@ from typing import Annotated
 
 import typer
 
-from assimd import AccessDenied, AssimdError, InvalidRequest, LimitExceeded, NotFound, Unavailable
-from assimd.cli import analyse, experiment, inspect, jobs, keys, roots, sample, series, serve
+from assimd import AccessDenied, AssimdError, InvalidRequest, NotFound, Unavailable
+from assimd.cli import analyse, experiment, inspect, jobs, sample, series, serve
 from assimd.cli.display import printable
+from assimd.cli.options import flag
 from dalib import DalibError, __version__
 
 app = typer.Typer(
@@ -18,25 +19,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    serve.serve,
-    serve.worker,
-    analyse.analyse,
-    inspect.inspect,
-    experiment.experiment,
-    sample.sample,
-):
-    app.command()(command)
+app.command()(serve.serve)
+app.command()(serve.worker)
+app.command()(analyse.analyse)
+app.command()(inspect.inspect)
+app.command()(experiment.experiment)
+app.command()(sample.sample)
 app.add_typer(jobs.app, name="jobs")
 app.add_typer(series.app, name="series")
-app.add_typer(keys.app, name="keys")
-app.add_typer(roots.app, name="roots")
+app.add_typer(serve.keys, name="keys")
+app.add_typer(serve.roots, name="roots")
 
-_EXIT_CODES: tuple[tuple[type[Exception] | tuple[type[Exception], ...], int], ...] = (
-    ((InvalidRequest, NotFound, DalibError, OSError), 2),
-    (Unavailable, 3),
-    ((AccessDenied, LimitExceeded), 4),
-)
+
+def _exit_code(error: Exception) -> int:
+    # The code of a refusal by a limit is the limit's name, here as at a server.
+    if isinstance(error, AccessDenied) or str(getattr(error, "code", "")).startswith("max_"):
+        return 4
+    if isinstance(error, Unavailable):
+        return 3
+    return 2 if isinstance(error, InvalidRequest | NotFound | DalibError | OSError) else 1
 
 
 def _show_version(wanted: bool) -> None:
@@ -48,7 +49,7 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool, flag("Show the version.", "--version", callback=_show_version)
     ] = False,
 ) -> None:
     """Ensemble data assimilation as a service.
@@ -60,12 +61,11 @@ def _root(
 
 def main() -> None:
     # Loading makes objects by the hundred thousand, and hardly any garbage. Looking for that, and
-    # taking all apart at the end, would be a quarter of a small analysis.
+    # taking all apart at the end, would be over a tenth of a small analysis.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]  # its own command line
     try:
         app(prog_name="assimd")
     except (AssimdError, DalibError, OSError) as error:
         print(f"assimd: {printable(error)}", file=sys.stderr)
-        sys.exit(next((code for kinds, code in _EXIT_CODES if isinstance(error, kinds)), 1))
+        sys.exit(_exit_code(error))

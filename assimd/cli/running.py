@@ -3,35 +3,57 @@
 import glob
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from assimd import Client, InvalidRequest, Job
 from assimd.cli.display import printing
-from assimd.cli.in_place import fingerprint
-from assimd.cli.options import Output, PlotFiles
-from assimd.cli.patterns import names_members
-from assimd.cli.saving import RemoteResult, Saving, check_outputs
-from assimd.cli.serve import read_settings
+from assimd.cli.options import read_settings
 from assimd.client import cancelled_on_interrupt
+from assimd.job import download
 from dalib.files.labelled import is_path
+from dalib.files.patterns import result_format_of
 from dalib.files.publishing.publisher import Publication
-from dalib.files.receipts import add_receipts, are_analysis_of
-from dalib.formats.members import MEMBER_FORMATS
+from dalib.files.saving import Output, Outputs, PlotFiles, Savable
+from dalib.formats.members.archive import extract_members, increment_names
 from dalib.formats.sniffing import format_of
 
-if TYPE_CHECKING:
-    from assimd.cli.local import LocalResult
-
+Files = list[tuple[str, Path]]  # each with its role
 Show = Callable[[dict[str, Any]], None]  # prints a result, which has no arrays
 
 
+class RemoteResult:
+    """A job's result, for which it waits. The paths that it writes are drafts."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self._document = job, job.summary()
+
+    def summary(self) -> dict[str, Any]:
+        return self._document
+
+    def save(self, path: Path, format: str | None = None) -> None:
+        with path.open("wb") as file:
+            download(self.job, format or result_format_of(path), file)
+
+    def write_members(self, paths: Sequence[Path], increments: bool = False) -> None:
+        files = self._document["layout"]["files"]
+        names = increment_names(files) if increments else [file["name"] for file in files]
+        extract = partial(extract_members, targets=dict(zip(names, paths, strict=True)))
+        download(self.job, "increments" if increments else "members", extract)
+
+    def plots(self) -> list[str]:
+        return self.job.plots()
+
+    def plot(self, name: str, extension: str) -> bytes:
+        return self.job.plot(name, extension)
+
+
 def _by_path(paths: list[Path]) -> object:
-    """Arrays are sent all the same."""
+    """Return a reference to the files. Files of arrays are sent all the same."""
     if any(format_of(path) in ("npy", "npz", "json") for path in paths):
         return paths
     return {"path": [str(path.absolute()) for path in paths]}
@@ -39,15 +61,15 @@ def _by_path(paths: list[Path]) -> object:
 
 def _named_by(option: str, value: Any) -> list[Path]:
     """The files that an option names, as text or as {"path": ...} for the server to read."""
-    found: list[Path] = []
+    paths: list[Path] = []
     for item in value if isinstance(value, list) else [value]:
         if is_path(option, item):
-            found.append(Path(item))
+            paths.append(Path(item))
         elif isinstance(item, dict):
             texts = item.get("path", [])
             for text in map(str, texts if isinstance(texts, list) else [texts]):
-                found += map(Path, sorted(glob.glob(text) or glob.glob(glob.escape(text))))  # noqa: PTH207
-    return found
+                paths += map(Path, sorted(glob.glob(text) or glob.glob(glob.escape(text))))  # noqa: PTH207
+    return paths
 
 
 def kept_series(data_dir: Path | None) -> list[Path]:
@@ -72,7 +94,7 @@ class Order:
 
     kind: str
     route: str
-    files: list[tuple[str, Path]]
+    files: Files
     spec: dict[str, Any]
     spec_files: list[Path]
     outputs: list[Output]
@@ -85,14 +107,6 @@ class Order:
     by_path: bool = False
     data_dir: Path | None = None
 
-    @property
-    def _members(self) -> list[Path]:
-        return [path for role, path in self.files if role == "background"]
-
-    @cached_property
-    def _all_files(self) -> list[tuple[str, Path]]:
-        return self.files + [(k, path) for k, v in self.spec.items() for path in _named_by(k, v)]
-
     def _check_flags(self) -> None:
         if self.local and (self.url or self.label or self.no_wait or self.by_path):
             raise InvalidRequest(
@@ -100,30 +114,16 @@ class Order:
             )
         if self.data_dir and not (self.local and "series" in self.spec):
             raise InvalidRequest("--data-dir says where --local keeps a --series.")
-        if self.by_path and (
-            self.in_place or any(kind in (None, "increments") for _, kind in self.outputs)
-        ):
+        names_members = any(kind in (None, "increments") for _, kind in self.outputs)
+        if self.by_path and (self.in_place or names_members):
             raise InvalidRequest(
                 "With --by-path the server writes the members, so -o, --increments and --in-place "
                 "have no use."
             )
-        if self.by_path and not self._members:
+        if self.by_path and "background" not in dict(self.files):
             raise InvalidRequest("--by-path needs members in NetCDF, GRIB or Zarr.")
         if self.no_wait and (self.outputs or self.plots or self.in_place):
             raise InvalidRequest("With --no-wait, fetch files later with `assimd jobs result`.")
-        formats = set(map(format_of, self._members if self.in_place else ()))
-        if self.in_place and (not formats or formats - MEMBER_FORMATS.keys()):
-            raise InvalidRequest("--in-place needs members in NetCDF, GRIB or Zarr.")
-
-    def _publication(self) -> Publication:
-        """Made before anything is read."""
-        replaced = self._members if self.in_place else []
-        inputs = [path for role, path in self._all_files if not (replaced and role == "background")]
-        if self.local and "series" in self.spec:
-            inputs += kept_series(self.data_dir)
-        publication = Publication(inputs + self.spec_files, replaced)
-        check_outputs(publication, self.outputs, self.plots, self._members)
-        return publication
 
     def _request(self) -> dict[str, Any]:
         files = {role: [path for r, path in self.files if r == role] for role, _ in self.files}
@@ -131,64 +131,49 @@ class Order:
             return self.spec | files
         return self.spec | {role: _by_path(paths) for role, paths in files.items()}
 
-    def _submit(self, client: Client) -> Job:
-        return client.submit(self.route, self._request() | {"label": self.label})
+    def _outputs(self) -> Outputs:
+        named = [(key, path) for key, value in self.spec.items() for path in _named_by(key, value)]
+        # Only the members among `files` are replaced in place, or give their names to a pattern.
+        also_read = self.spec_files + [path for role, path in named if role == "background"]
+        inputs = self.files + [(role, path) for role, path in named if role != "background"]
+        if self.local and "series" in self.spec:
+            also_read += kept_series(self.data_dir)
+        return Outputs(self.outputs, self.plots, self.in_place, inputs, also_read, self.spec)
 
-    def _reads_members_once(self) -> bool:
-        """Whether one set of members' files is all that is made of the analysed members."""
-        others = [own for own in self.outputs if own[1] not in ("summary", "csv", "feedback")]
-        if self.plots or len(others) + self.in_place != 1:
-            return False
-        return all(kind is None and names_members(path) for path, kind in others)
-
-    @contextmanager
-    def _finished(self) -> Iterator["RemoteResult | LocalResult"]:
-        if self.local:
-            from assimd.cli.local import LocalAnalysis, run_locally
-
-            result = run_locally(self.kind, self._request(), self.data_dir)
-            if isinstance(result, LocalAnalysis) and self._reads_members_once():
-                result.read_members_once()
-            yield result
-        else:
-            with Client(self.url) as client, cancelled_on_interrupt(self._submit(client)) as job:
-                yield RemoteResult(job)
-
-    def _replace_members(self, publication: Publication, show: Show) -> bool:
-        saved = [[self.outputs, self.plots]] if self.outputs or self.plots else []
-        request = fingerprint(self._all_files, self.spec, *saved)
-        if are_analysis_of(self._members, request):
-            return False
-        with self._finished() as result, publishing(publication):
-            result.write_members(drafts := publication.drafts_in_place())
-            hashes = result.summary()["provenance"].get("assimilated", [])
-            add_receipts(publication, drafts, request, hashes)
-            Saving(publication, result, self._members).save(self.outputs, self.plots)
-            # Printing can fail too, and so it comes while the members are still as they were.
+    def _publish(self, outputs: Outputs, result: Savable, show: Show) -> None:
+        with publishing(outputs.publication):
+            outputs.draft(result)
+            if self.in_place:  # printing can fail too, so it comes before any member is replaced
+                with printing():
+                    show(result.summary())
+        if not self.in_place:
             with printing():
                 show(result.summary())
-        return True
 
-    def _write_files(self, publication: Publication, show: Show) -> None:
-        if self.no_wait:
-            with Client(self.url) as client:
-                print(self._submit(client).id)
+    def _run(self, outputs: Outputs, publish: Callable[[Savable], None]) -> None:
+        if self.local:
+            from assimd.cli.local import run_locally
+
+            run_locally(self.kind, self._request(), self.data_dir, outputs, publish)
             return
-        with self._finished() as result, publishing(publication):
-            Saving(publication, result, self._members).save(self.outputs, self.plots)
-        with printing():
-            show(result.summary())
+        with Client(self.url) as client:
+            job = client.submit(self.route, self._request() | {"label": self.label})
+            if self.no_wait:
+                print(job.id)
+                return
+            with cancelled_on_interrupt(job):
+                publish(RemoteResult(job))
 
     def carry_out(self, show: Show) -> bool:
-        """False, with nothing done, where the members are already what this very order made of them."""
+        """Return False, with nothing done, if the members are what this very order made of them."""
         self._check_flags()
-        publication = self._publication()
+        outputs = self._outputs()
+        if outputs.are_there_already():
+            return False
         try:
-            if self.in_place:
-                return self._replace_members(publication, show)
-            self._write_files(publication, show)
+            self._run(outputs, lambda result: self._publish(outputs, result, show))
         except BaseException:
-            if publication.is_done:
+            if outputs.publication.is_done:
                 what = "The members were replaced" if self.in_place else "All files were written"
                 print(f"assimd: {what} before the command failed.", file=sys.stderr)
             raise

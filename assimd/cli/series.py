@@ -10,20 +10,18 @@ import typer
 from assimd import Client, InvalidRequest
 from assimd.cli import options
 from assimd.cli.display import print_json, print_table, print_warnings
+from assimd.cli.options import flag, group
 from assimd.cli.running import kept_series, publishing
-from assimd.cli.saving import check_outputs, save_plots
-from assimd.series import table_format
-from dalib.files.publishing.publisher import Publication
+from assimd.job import table_format
+from dalib.files.saving import Outputs
 
 if TYPE_CHECKING:
-    from assimd.cli.local_series import Shelf
+    from assimd.cli.local_series import LocalStore
 
-app = typer.Typer(
-    help="List, show and delete series of cycles.", no_args_is_help=True, rich_markup_mode=None
-)
+app = group("List, show and delete series of cycles.")
 
 Name = Annotated[str, typer.Argument(metavar="NAME")]
-Local = Annotated[bool, typer.Option("--local", help="Those under --data-dir, with no server.")]
+Local = Annotated[bool, flag("Those under --data-dir, with no server.", "--local")]
 
 _FIT = {
     "n_obs_used": "used",
@@ -35,21 +33,21 @@ _FIT = {
 
 
 @contextmanager
-def _keeper(url: str | None, local: bool, data_dir: Path | None) -> Iterator["Client | Shelf"]:
+def _client(url: str | None, local: bool, data_dir: Path | None) -> Iterator["Client | LocalStore"]:
     if not (local or data_dir):
         with Client(url) as client:
             yield client
         return
     if url:
         raise InvalidRequest("--url is for a server, not for --local or --data-dir.")
-    from assimd.cli.local_series import Shelf
+    from assimd.cli.local_series import LocalStore
 
-    with Shelf.open(data_dir) as shelf:
-        yield shelf
+    with LocalStore.open(data_dir) as store:
+        yield store
 
 
 def _print_rows(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
-    """Without the columns that are empty throughout."""
+    """Print a table without the columns that are empty throughout."""
     shown = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
     if rows:
         times = ([row["time"].removesuffix(":00"), *map(row.get, shown)] for row in rows)
@@ -58,29 +56,26 @@ def _print_rows(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
 
 
 def _print(series: dict[str, Any], levels: bool) -> None:
-    from dalib.cycling.statistics import by_level, by_variable
+    from dalib.cycling import by_level, by_variable
 
     rows = [row for cycle in series["cycles"] for row in by_variable(cycle)]
-    observed = {row["variable"] for row in rows if row["n_obs"]} or {
-        row["variable"] for row in rows
-    }
-    fitted = [row for row in rows if row["variable"] in observed]
+    observed = {row["variable"] for row in rows if row["n_obs"]}
+    fitted = [row for row in rows if row["variable"] in observed or not observed]
     _print_rows(fitted, {"variable": "variable", **_FIT, "inflation": "inflation"})
     if levels:
         layers = [row for cycle in series["cycles"] for row in by_level(cycle)]
         where = {"variable": "variable", "coordinate": "in", "level_from": "from", "level_to": "to"}
         _print_rows(layers, where | _FIT)
     estimated = [row for row in rows if row["analysis_mean"] is not None]
-    _print_rows(
-        estimated, {"variable": "parameter", "analysis_mean": "mean", "analysis_spread": "spread"}
-    )
+    columns = {"variable": "parameter", "analysis_mean": "mean", "analysis_spread": "spread"}
+    _print_rows(estimated, columns)
     for cycle in series["unfinished"]:
         print(f"The cycle at {cycle['time']} has not finished.")
     print_warnings(series["warnings"])
 
 
 def _write(series: dict[str, Any], path: Path) -> None:
-    from dalib.cycling.statistics import write_table
+    from dalib.cycling import write_table
     from dalib.formats.json import to_json
 
     with path.open("wb") as file:
@@ -98,28 +93,25 @@ def list_series(
     as_json: options.AsJson = False,
 ) -> None:
     """List series, with their warnings."""
-    with _keeper(url, local, data_dir) as keeper:
-        found = keeper.list_series()
+    with _client(url, local, data_dir) as client:
+        listed = client.list_series()
     if as_json:
-        print_json(found)
+        print_json(listed)
         return
-    codes = (", ".join(sorted({own["code"] for own in series["warnings"]})) for series in found)
-    rows = (
-        [series["name"], series["last_time"], own] for series, own in zip(found, codes, strict=True)
-    )
+    rows = []
+    for series in listed:
+        codes = sorted({warning["code"] for warning in series["warnings"]})
+        rows.append([series["name"], series["last_time"], ", ".join(codes)])
     print_table(["name", "last cycle", "warnings"], rows)
 
 
 @app.command()
 def show(
     name: Name,
-    last: Annotated[
-        int | None, typer.Option(min=1, help="Print only so many of the latest cycles.")
-    ] = None,
-    levels: Annotated[bool, typer.Option("--levels", help="Also print the fit by level.")] = False,
+    last: Annotated[int | None, flag("Print only so many of the latest cycles.", min=1)] = None,
+    levels: Annotated[bool, flag("Also print the fit by level.", "--levels")] = False,
     output: Annotated[
-        list[Path] | None,
-        typer.Option("--output", "-o", help="A .csv or .json file of all cycles. Repeatable."),
+        list[Path] | None, flag("A .csv or .json file of all cycles. Repeatable.", "--output", "-o")
     ] = None,
     plots: options.Plots = None,
     plot_format: options.PlotFormat = None,
@@ -130,14 +122,14 @@ def show(
 ) -> None:
     """Show each cycle's fit to the observations, inflation and parameters."""
     tables, plot_files = output or [], options.plot_files(plots, plot_format)
-    publication = Publication(kept_series(data_dir) if local or data_dir else [])
-    check_outputs(publication, [(path, table_format(path)) for path in tables], plot_files, [])
-    with _keeper(url, local, data_dir) as keeper, publishing(publication):
-        document = (series := keeper.series(name)).info(last)
+    named = [(path, table_format(path)) for path in tables]
+    files = Outputs(named, plot_files, also_read=kept_series(data_dir) if local or data_dir else [])
+    with _client(url, local, data_dir) as client, publishing(files.publication):
+        document = (series := client.series(name)).info(last)
         whole = series.info() if tables and last else document
-        for draft in publication.drafts(tables):
+        for draft in files.publication.drafts(tables):
             _write(whole, draft)
-        save_plots(publication, series, plot_files)
+        files.draft_plots(series)
     if as_json:
         print_json(document)
     else:
@@ -148,6 +140,6 @@ def show(
 def delete(
     name: Name, url: options.Url = None, local: Local = False, data_dir: options.DataDir = None
 ) -> None:
-    """Remove a series, with all that it has learnt."""
-    with _keeper(url, local, data_dir) as keeper:
-        keeper.series(name).delete()
+    """Remove a series, with its cycling state."""
+    with _client(url, local, data_dir) as client:
+        client.series(name).delete()

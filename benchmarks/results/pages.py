@@ -45,7 +45,9 @@ def names_for(paper: str, item: str) -> list[str]:
         for name, preset in presets().items()
         if page_of(name) == paper
         and any(
-            own.get("item") == item for key in ("figures", "claims") for own in preset.get(key, [])
+            check.get("item") == item
+            for key in ("figures", "claims")
+            for check in preset.get(key, [])
         )
     ]
 
@@ -56,9 +58,9 @@ def _row(paper: str, item: str, about: dict[str, Any], sections: dict[str, str])
         return [*start, about["verdict"], about["why"]]
     paper, item = about.get("as", (paper, item))
     names = names_for(paper, item)
-    found = [tallies(sections[name]).get(item.lower()) for name in names]
-    held, count = (sum(own[i] for own in found if own) for i in (0, 1))
-    verdict = "**differing**" if held < count else "not run" if None in found else "reproduced"
+    counted = [tallies(sections[name]).get(item.lower()) for name in names]
+    held, count = (sum(tally[i] for tally in counted if tally) for i in (0, 1))
+    verdict = "**differing**" if held < count else "not run" if None in counted else "reproduced"
     links = ", ".join(f"[{name}](results/{paper}.md#{name})" for name in names)
     return [*start, verdict, f"{held} of {count} hold in " * bool(count) + links]
 
@@ -80,7 +82,7 @@ def write(results: dict[str, Result]) -> list[str]:
         text = (
             f"# {about['title']}\n\n[The overview](../results.md) says how to read this page.\n\n"
         )
-        text += "".join(own for name, own in sections.items() if page_of(name) == paper)
+        text += "".join(part for name, part in sections.items() if page_of(name) == paper)
         (folder / f"{paper}.md").write_text(text.rstrip() + "\n")
     rows = [
         _row(paper, *item, sections)

@@ -114,8 +114,8 @@ def _runs(result: Result, met: set[str]) -> str:
 
 def tallies(text: str) -> dict[str, tuple[int, int]]:
     """From a section: for each table or figure, how many checks hold, and how many there are."""
-    found = re.findall(r"^- (.+): (\d+) of (\d+) hold\.$", text, re.MULTILINE)
-    return {item.lower(): (int(held), int(count)) for item, held, count in found}
+    lines = re.findall(r"^- (.+): (\d+) of (\d+) hold\.$", text, re.MULTILINE)
+    return {item.lower(): (int(held), int(count)) for item, held, count in lines}
 
 
 def section(name: str, result: Result | None) -> str:

@@ -1,19 +1,19 @@
 """Blocks: the parts of a state that are read, updated and written together."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dalib.core.deferred import Points, positions_of
-from dalib.core.types import ALL, Array, Floats, Ints, Some
-from dalib.kernels.tree import label_equal_rows
-from dalib.localization.geometry import Geometry
+from dalib.core.layout import positions_of
+from dalib.core.types import ALL, Array, Ints, Some
 
 
 @dataclass(frozen=True)
 class Block:
+    """Some columns of the state."""
+
     columns: Some  # of the flattened state
     observed: Some  # the columns of obs_ensemble, if there is one, that are analysed with it
     index: int = 0  # among its `Blocks`
@@ -44,7 +44,7 @@ class Blocks:
 
     starts: Ints | None = None
     order: Ints | None = None  # None for the state's own
-    homes: Ints | None = None  # (p,): the block of each column of obs_ensemble
+    owning_block: Ints | None = None  # (p,): the block of each column of obs_ensemble
     strips: Ints | None = None  # as `Points.strips`. Each block then has its share of all places.
 
     def __len__(self) -> int:
@@ -54,7 +54,8 @@ class Blocks:
         if self.starts is None:
             return WHOLE
         span = slice(*self.starts[index : index + 2].tolist())
-        observed = slice(0, 0) if self.homes is None else np.flatnonzero(self.homes == index)
+        owning = self.owning_block
+        observed = slice(0, 0) if owning is None else np.flatnonzero(owning == index)
         if self.strips is not None:
             return Block(_in_strip(self.strips, span, int(self.starts[-1])), observed, index)
         return Block(span if self.order is None else np.array(self.order[span]), observed, index)
@@ -75,15 +76,15 @@ class Blocks:
     def joined(
         self, fill: Callable[[int, int, Array], None], dtype: Any, at_once: int
     ) -> Iterator[Array]:
-        """A flat state, piece by piece. `fill` puts a block's values, from a start on, into rows."""
+        """A flat state, a span at a time. `fill` puts a block's values, from a start on, into rows."""
         if self.strips is None:
             state = np.empty(0 if self.order is None else len(self.order), dtype)
             for block, width in zip(self, self.widths().tolist(), strict=True):
-                fill(block.index, 0, piece := np.empty((1, width), dtype))
+                fill(block.index, 0, values := np.empty((1, width), dtype))
                 if self.order is None:
-                    yield piece[0]
+                    yield values[0]
                 else:
-                    state[block.columns] = piece[0]
+                    state[block.columns] = values[0]
             if self.order is not None:
                 yield state
             return
@@ -92,45 +93,11 @@ class Blocks:
             edges = [0, *np.cumsum(runs).tolist()]
             step = max(at_once // edges[-1], 1)
             for first in range(0, outer, step):
-                piece = np.empty((min(step, outer - first), edges[-1]), dtype)
+                values = np.empty((min(step, outer - first), edges[-1]), dtype)
                 for index, start in enumerate(done.tolist()):
-                    fill(index, start, piece[:, edges[index] : edges[index + 1]])
-                yield piece.reshape(-1)
-                done += len(piece) * runs
+                    fill(index, start, values[:, edges[index] : edges[index + 1]])
+                yield values.reshape(-1)
+                done += len(values) * runs
 
 
 ONE_BLOCK = Blocks()
-
-
-def _by_place(horizontal: Floats, count: int) -> tuple[Ints, Ints | None]:
-    """All levels and variables of a place share a block. Places keep their order."""
-    places, _ = label_equal_rows(np.array(horizontal.view(np.int64), order="C"))
-    sizes = np.bincount(places)
-    block = ((np.cumsum(sizes) - sizes) * count // len(places))[places]
-    starts = np.unique(np.cumsum([0, *np.bincount(block)]))
-    in_order = (block[1:] >= block[:-1]).all()
-    return starts, None if in_order else np.argsort(block, kind="stable")
-
-
-def with_homes(blocks: Blocks, geometry_of: Callable[[Some], Geometry], count: int) -> Blocks:
-    """Each of `count` observations goes with the nearest block."""
-    least, homes = np.full(count, np.inf), np.zeros(count, np.int64)
-    for index, block in enumerate(blocks):
-        gaps = geometry_of(block.columns).gaps()
-        homes[gaps < least], least = index, np.minimum(gaps, least)
-    return replace(blocks, homes=homes)
-
-
-def split_state(geometry: Geometry, count: int, has_coords: bool) -> Blocks:
-    """About `count` blocks of equal size."""
-    starts, order = np.arange(count + 1) * len(geometry.state) // count, None
-    if has_coords:
-        starts, order = _by_place(geometry.state[:, : geometry.metric.flat], count)
-    return Blocks(starts, order)
-
-
-def split_grids(points: Points, count: int) -> Blocks:
-    """Likewise, by the variables' shapes alone."""
-    strips = points.strips()
-    count = min(count, places := int(strips[:, 1].max()))
-    return Blocks(np.arange(count + 1) * places // count, strips=strips)

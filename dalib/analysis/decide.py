@@ -5,27 +5,99 @@ from functools import partial
 
 import numpy as np
 
-from dalib.analysis.background import Background
-from dalib.analysis.blocks import WHOLE
-from dalib.analysis.departures import (
-    Departures,
-    additive,
-    departures,
-    observed_factor,
-    observed_warp,
-)
-from dalib.analysis.expected import Expected, expected_of
-from dalib.analysis.inputs.carried import Carried
-from dalib.analysis.learning import first_state, learn
-from dalib.analysis.observe import Observed
-from dalib.analysis.system import InUse, System
+from dalib.analysis import departures
+from dalib.analysis.departures import Departures, Expected
+from dalib.analysis.dfs import sums_by_block
+from dalib.analysis.observe import Background, ObservedEnsemble
+from dalib.analysis.problem import CyclingState
+from dalib.analysis.system import System
 from dalib.anamorphosis.matching import gaussian_equivalents
-from dalib.anamorphosis.parts import bounds_table
-from dalib.core.types import Array, Floats, Mask
-from dalib.ensembles.prior import Prior, blend
+from dalib.anamorphosis.transforms import bounds_table
+from dalib.core.types import ALL, Array, Floats, Mask
+from dalib.ensembles.prior import PriorEnsemble, blend
+from dalib.filters.base import ProbedUpdate, Update
+from dalib.filters.enkf import PerturbedObservations
+from dalib.inflation.by_variable import AppliedInflation
+from dalib.inflation.options import Adaptive, evidence
+from dalib.kernels.inflating import learn_one, learn_sites
+from dalib.kernels.serial import Steps, serial_steps
 from dalib.localization.modulation import Modes
-from dalib.observations.innovations import Innovations
-from dalib.observations.screening import ObsStatus
+from dalib.observations.checks import screen
+from dalib.observations.checks.base import Evidence, Stage
+from dalib.observations.network import Innovations, InUse
+from dalib.observations.table import Observations
+from dalib.solvers.domains import Local, by_sites
+from dalib.solvers.gain import csr_lists
+from dalib.solvers.sampling_error import NO_CORRECTION
+
+_NAME = "inflation.adaptive"
+
+
+def first_state(adaptive: Adaptive, size: int, last: CyclingState) -> CyclingState:
+    """The state that came from the `last` cycle, damped and in its full shape."""
+    shape = (size,) if adaptive.kind == "field" else ()
+    factor = np.full(shape, 1.0 if last.inflation_factor is None else last.inflation_factor)
+    if adaptive.damping != 1:
+        factor = np.asarray(1 + adaptive.damping * (factor - 1))
+    if not adaptive.is_serial:
+        return CyclingState(None, factor)
+    std = np.full(shape, adaptive.std if last.inflation_std is None else last.inflation_std)
+    return CyclingState(None, np.asarray(np.clip(factor, adaptive.lower, adaptive.upper)), std)
+
+
+def _at_once(
+    background: Background, adaptive: Adaptive, terms: Floats, in_use: InUse, factor: Floats
+) -> Floats:
+    if adaptive.kind == "scalar":
+        return np.asarray(adaptive.learn(factor, terms.sum(axis=0)))
+    adaptive_factor = np.empty(len(factor))
+    for block in background.blocks:
+        near, domains = background.system.domains.of_state(in_use, block)
+        assert isinstance(domains, Local)
+        sums = domains.sums(terms if near is None else terms[near])
+        adaptive_factor[block.columns] = adaptive.learn(factor[block.columns], sums)
+    return adaptive_factor
+
+
+def learn(
+    background: Background,
+    seen: Departures,
+    in_use: InUse,
+    before: CyclingState,
+    inflation: AppliedInflation,
+) -> CyclingState:
+    """The state after these observations, from that `before` them."""
+    system, used, factor = background.system, in_use.used, before.inflation_factor
+    adaptive, distribution = system.options.inflation.adaptive, system.options.obs_error
+    assert adaptive is not None and factor is not None
+    d, other = seen.d[used], system.covariance.other_variance[used]
+    variance = seen.ensemble_variance(background)[used]
+    if before.inflation_std is None:
+        terms = evidence(d, variance, other, distribution)
+        adaptive_factor = _at_once(background, adaptive, terms, in_use, factor)
+        return replace(before, inflation_factor=adaptive_factor)
+
+    d, ratio, rule = d / np.sqrt(other), variance / other, adaptive.rule(len(seen.Y))
+    terms = np.column_stack([(1 + ratio) * distribution.surprise(d, ratio), ratio])
+    if adaptive.kind == "scalar":
+        scalars = learn_one(rule, terms, float(factor), float(before.inflation_std))
+        return CyclingState(None, *map(np.array, scalars))
+    S = seen.Y[:, used] * np.sqrt(system.covariance.ensemble_share / other)
+    among = by_sites(system.domains.among_observations(in_use, S), len(d), len(d), _NAME)
+    steps = serial_steps(np.array(S.T, order="C"), d, NO_CORRECTION, csr_lists(among.weights))
+    state = np.array([factor, before.inflation_std])
+    for ensemble in background:
+        near, domains = system.domains.of_state(in_use, ensemble.block)
+        rows, columns = ALL if near is None else near, ensemble.block.columns
+        if near is None or len(near):
+            X, of_block = background.inflated(ensemble, inflation), state[:, columns].copy("C")
+            domains = system.domains.by_correlation(domains, X, S[:, rows])
+            nearby = Steps(*(values[rows] for values in steps))
+            domains = by_sites(domains, X.shape[1], len(nearby.d), _NAME)
+            domains.by_lists(learn_sites, rule, terms[rows], X, nearby, of_block)
+            state[:, columns] = of_block
+    return CyclingState(None, *state)
+
 
 _NOT_LEARNT = (
     "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
@@ -43,140 +115,136 @@ class Decision:
 
     status: Array
     obs: Innovations  # those in use
-    noise: Floats | None  # (k, n), from additive inflation
-    learnt: Floats | None  # the adaptive factor that is applied: one, or one for each value
-    carried: Carried  # its state for the next cycle
-    covariate: Floats | None  # (n,), for a conditional anamorphosis
-    obs_ensemble: Prior | None  # as Departures has it, where that is analysed too
-    expected: Expected | None  # unless the system is cycling
+    inflation: AppliedInflation
+    cycling_state: CyclingState  # for the next cycle
     warnings: dict[str, str]
     modes: Modes | None  # of the vertical taper, for a method that modulates
-    own_Y: Floats | None  # the members' own, where each is analysed alone by a static ensemble
+    update: Update | None = None  # unless the method has nothing to do
+    covariate: Floats | None = None  # (n,), for a conditional anamorphosis
+    obs_ensemble: PriorEnsemble | None = None  # as Departures has it, where that is analysed too
+    expected: Expected | None = None  # except in an experiment
+    members_Y: Floats | None = None  # H X, where a static ensemble analyses each member alone
 
 
-def _additive_noise(background: Background, rng: np.random.Generator) -> Floats | None:
-    if (std := background.system.additive_std) is None:
-        return None
-    prior = background.read(WHOLE).prior
-    noise = rng.standard_normal(prior.X.shape) * std
-    noise -= noise.mean(axis=0) if prior.log_weights is None else prior.weights @ noise
-    return noise if prior.missing is None else noise * ~prior.missing
+def _screen(
+    background: Background, observations: Observations, observed: ObservedEnsemble, seen: Departures
+) -> dict[str, str]:
+    """Run the checks on the innovations, and return their warnings."""
+    system, variance = background.system, seen.ensemble_variance
+    evidence = Evidence(
+        system.options.qc,
+        innovation=seen.d,
+        expected_variance=lambda: variance(background) + system.covariance.other_variance,
+        outside=system.observing.outside,
+        background_missing=observed.missing,
+        out_of_reach=system.unreachable,
+    )
+    screen(Stage.INNOVATIONS, observations, evidence)
+    return evidence.warnings
 
 
-def _screen(background: Background, observed: Observed, seen: Departures) -> Array:
-    system = background.system
-    status = system.standing_status.copy()
-    if observed.missing is not None:
-        status[observed.missing & ~system.outside] = ObsStatus.BACKGROUND_MISSING
-    if (threshold := system.options.qc.outlier_threshold) is not None:
-        variance = seen.ensemble_variance(background) + system.other_variance
-        is_far = np.abs(seen.d) > threshold * np.sqrt(variance)
-        status[is_far & (status == ObsStatus.USED)] = ObsStatus.OUTLIER
-    if system.unreachable is not None:
-        status[system.unreachable & (status == ObsStatus.USED)] = ObsStatus.OUTSIDE_DOMAIN
-    status[np.isnan(seen.values)] = int(ObsStatus.MISSING)
-    return status
-
-
-def _observed_bounds(system: System) -> Floats | None:
-    """(2, p): those of a variable hold for its values and their averages, and for no other H."""
-    if not (system.options.method.reads_bounds and system.parts and system.reads_state):
-        return None
-    H, labels = system.network.operator, system.variables.state
-    assert H is not None
-    averages = [(part, part.averaged_by(H, labels, system.size)) for part in system.parts]
-    return bounds_table(averages, len(system.outside))
-
-
-def _enlarged(system: System, seen: Departures, obs: Innovations, used: Mask) -> Innovations:
+def _augmented(system: System, seen: Departures, obs: Innovations, used: Mask) -> Innovations:
     """With the observed perturbations that the method takes its gain from."""
     if seen.modulated is not None:
         return replace(obs, Y=seen.modulated.compress(used, axis=1))
-    if system.static is None:
+    if system.covariance.static is None:
         return obs
-    method, static = system.options.method, system.static.observed.compress(used, axis=1)
-    return replace(obs, Y=blend(obs.Y, static, method.ensemble_share, method.static_share)[0])
+    covariance, static = system.covariance, system.covariance.static.observed.compress(used, axis=1)
+    Y, _ = blend(obs.Y, static, covariance.ensemble_share, covariance.static_share)
+    return replace(obs, Y=Y)
 
 
-def _innovations(background: Background, seen: Departures, in_use: InUse) -> Innovations:
-    system, options, used = background.system, background.system.options, in_use.used
-    values, d, Y, impossible, measure = seen.values, seen.d, seen.Y, seen.impossible, system.measure
+def _innovations(system: System, seen: Departures, in_use: InUse) -> Innovations:
+    """The observations in use, with all that a method may want to know of H."""
+    values, d, Y, impossible, used = seen.values, seen.d, seen.Y, seen.impossible, in_use.used
     if in_use.count < len(used):
         values, d, Y = values[used], d[used], Y.compress(used, axis=1)
         impossible = None if impossible is None else impossible[:, used]
-        measure = lambda states: system.measure(states)[:, used]  # noqa: E731
-    observe = None if system.transforms or "obs_ensemble" in system.features else measure
-    bounds = _observed_bounds(system)
-    return Innovations(
-        values, d, Y, in_use.error, options.obs_error, impossible, None, None,
-        system.added_covariance, in_use.linear, options.obs_operator, observe,
-        None if bounds is None else bounds[:, used],
-    )  # fmt: skip
+    obs = Innovations(values, d, Y, in_use.error, system.options.obs_error, impossible)
+    obs.added = system.covariance.added
+    obs.linear, obs.function = in_use.linear, system.options.obs_operator
+    if not (system.transforms or "obs_ensemble" in system.features):
+        obs.observe = lambda states: system.observing(states).compress(used, axis=1)
+    H, labels = system.network.operator, system.variables.state
+    if H is not None and system.needs.bounds and system.bounded and system.has_linear_H:
+        # A variable's bounds hold for its values and their averages, and for no other H.
+        averages = [(part, part.averaged_by(H, labels, system.size)) for part in system.bounded]
+        obs.bounds = bounds_table(averages, len(used))[:, used]
+    return obs
 
 
-def _transformed(
-    background: Background,
-    observed: Observed,
-    obs: Innovations,
-    in_use: InUse,
-    learnt: Floats | None,
-) -> tuple[Innovations, bool]:
+def _transform(
+    background: Background, observed: ObservedEnsemble, decision: Decision, in_use: InUse
+) -> None:
     """Observations of transformed values go with them, for a method that regresses on them."""
-    system, rows = background.system, np.flatnonzero(in_use.used)
-    if system.options.method.exact_H or not (warp := observed_warp(background, observed, rows)):
-        return obs, True
+    rows, adaptive = np.flatnonzero(in_use.used), decision.inflation.adaptive_factor
+    anamorphosis = departures.observed_anamorphosis(background, observed, rows)
+    if anamorphosis is None:
+        return
     assert observed.members is not None
-    warped = Observed.of(warp.forward(observed.members[:, rows]), background)
-    factor = np.broadcast_to(observed_factor(background, learnt), len(in_use.used))
-    real = replace(obs, Y=warped.Y * factor[rows] ** 0.5)
-    return gaussian_equivalents(warp, real, warped.mean, system.among_observations(in_use, real.Y))
+    transformed = ObservedEnsemble.of(anamorphosis.forward(observed.members[:, rows]), background)
+    factor = np.broadcast_to(departures.observed_factor(background, adaptive), len(in_use.used))
+    real = replace(decision.obs, Y=transformed.Y * factor[rows] ** 0.5)
+    among = background.system.domains.among_observations(in_use, real.Y)
+    decision.obs, settled = gaussian_equivalents(anamorphosis, real, transformed.mean, among)
+    if not settled:
+        decision.warnings["anamorphosis_unsettled"] = _UNSETTLED
+
+
+def _prepared(system: System, in_use: InUse, obs: Innovations, rng: np.random.Generator) -> Update:
+    among = partial(system.domains.among_observations, in_use, obs.Y)
+    update = system.options.method.prepare(obs, among, rng)
+    if isinstance(update, ProbedUpdate) and sums_by_block(system, update):
+        update.probes = update.find_probes(obs, among())
+    return update
 
 
 def decide(
     background: Background,
-    observed: Observed,
-    values: Floats,
-    carried: Carried,
+    observed: ObservedEnsemble,
+    observations: Observations,
+    cycling_state: CyclingState,
     rng: np.random.Generator,
     perturbations: Floats | None = None,
 ) -> Decision:
-    """Members are read again only where H of the inflated ones does not follow from `observed`."""
-    system = background.system
-    carried, noise = first_state(system, carried), _additive_noise(background, rng)
-    learnt = carried.inflation_factor
-    seen = departures(background, observed, values, learnt, noise)
-    status = _screen(background, observed, seen)
-    in_use = system.in_use(status)
-    if learnt is not None and in_use.count:
-        carried = learn(background, seen, in_use, carried, noise)
-        if carried.inflation_std is None:  # the other schemes' factor is for the next cycle
-            learnt = carried.inflation_factor
-            seen = departures(background, observed, values, learnt, noise)
+    """Leave each observation's outcome in its table, and return what the blocks need.
 
-    obs, covariate, warnings = _innovations(background, seen, in_use), None, {}
-    if learnt is not None and not system.options.method.ensemble_share:
+    Members are read again only where H of the inflated ones does not follow from `observed`.
+    `perturbations` (k, p) are the caller's noise on the observations, for the stochastic EnKF.
+    """
+    system, values = background.system, observations.value
+    if (adaptive := system.options.inflation.adaptive) is not None:
+        cycling_state = first_state(adaptive, system.size, cycling_state)
+    noise_seed = int(rng.integers(2**52)) if "additive" in system.features else None
+    inflation = AppliedInflation(cycling_state.inflation_factor, noise_seed)
+    seen = departures.under_inflation(background, observed, values, inflation)
+    warnings = _screen(background, observations, observed, seen)
+    in_use = system.observing.in_use(status := observations.status)
+    if inflation.adaptive_factor is not None and in_use.count:
+        cycling_state = learn(background, seen, in_use, cycling_state, inflation)
+        if cycling_state.inflation_std is None:  # the other schemes' factor is for the next cycle
+            inflation = replace(inflation, adaptive_factor=cycling_state.inflation_factor)
+            seen = departures.under_inflation(background, observed, values, inflation)
+
+    covariance, obs = system.covariance, _innovations(system, seen, in_use)
+    if inflation.adaptive_factor is not None and not covariance.ensemble_share:
         warnings["inflation_not_learnt"] = _NOT_LEARNT
+    decision = Decision(status, obs, inflation, cycling_state, warnings, covariance.modes)
     if system.transforms:
-        covariate = background.covariate
-        obs, settled = _transformed(background, observed, obs, in_use, learnt)
-        if not settled:
-            warnings["anamorphosis_unsettled"] = _UNSETTLED
-    own_Y = obs.Y if system.static and not system.options.method.ensemble_share else None
-    obs = _enlarged(system, seen, obs, in_use.used)
-    if in_use.count:
-        method, among = system.options.method, partial(system.among_observations, in_use, obs.Y)
-        if perturbations is None:
-            obs.prepared = method.prepare(obs, among, rng)
-        else:
-            obs.prepared = in_use.error.whiten(perturbations[:, in_use.used])
-        obs.probes = method.probes(obs, among) if system.sums_dfs_by_block else None
-    obs_ensemble = expected = None
+        decision.covariate = background.covariate
+        if not system.needs.exact_H:
+            _transform(background, observed, decision, in_use)
+    if covariance.static and not covariance.ensemble_share:
+        decision.members_Y = decision.obs.Y
+    decision.obs = _augmented(system, seen, decision.obs, in_use.used)
+
+    if in_use.count and perturbations is not None:
+        decision.update = PerturbedObservations(in_use.error.whiten(perturbations[:, in_use.used]))
+    elif in_use.count or not system.needs.observations:
+        decision.update = _prepared(system, in_use, decision.obs, rng)
     if system.analyses_obs_ensemble:
-        mean = additive(background, observed).mean
-        obs_ensemble = Prior(seen.Y, mean, np.zeros(len(mean)), observed.missing)
-    if not system.cycling:
-        expected = expected_of(background, observed, values, seen, in_use.used)
-    return Decision(
-        status, obs, noise, learnt, carried, covariate, obs_ensemble, expected, warnings,
-        system.modes, own_Y,
-    )  # fmt: skip
+        mean = departures.logarithm_if_lognormal(background, observed).mean
+        decision.obs_ensemble = PriorEnsemble(seen.Y, mean, np.zeros(len(mean)), observed.missing)
+    if not system.in_experiment:
+        decision.expected = departures.expected_of(background, observed, values, seen, in_use.used)
+    return decision

@@ -5,19 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from dalib.analysis.background import Background, Piece
+from dalib.analysis import observe
 from dalib.analysis.blocks import WHOLE
-from dalib.analysis.observe import Observed, apply_linear, measured
+from dalib.analysis.observe import Background, EnsembleBlock, ObservedEnsemble
 from dalib.analysis.system import System
-from dalib.anamorphosis.warp import Warp
+from dalib.anamorphosis.transforms import Anamorphosis
 from dalib.core.arrays import refuse_where
 from dalib.core.errors import UnsupportedError
-from dalib.core.types import ALL, Floats, Mask, Some
+from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import variance_of
+from dalib.ensembles.weights import from_logs, rank_histogram
+from dalib.inflation.by_variable import AppliedInflation
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.operators import averaged
 from dalib.solvers.domains import Local
-from dalib.solvers.rotation import column_span
+from dalib.solvers.draws import column_span
 
 _NOISE_STREAM = np.random.SeedSequence(0, spawn_key=(0xA551, 0x0B5))
 _SHARPER = 8  # a power of the weights under which the nearest values count most
@@ -26,7 +28,7 @@ _NEARLY_LINEAR = 0.3  # error standard deviations
 
 @dataclass(slots=True)
 class Departures:
-    """Of all observations. Under lognormal errors, of the logarithms."""
+    """All observations against the background. Under lognormal errors these are logarithms."""
 
     values: Floats  # (p,)
     d: Floats  # (p,)
@@ -36,29 +38,31 @@ class Departures:
 
     def ensemble_variance(self, background: Background) -> Floats:
         """The part of the innovations' variance that the method expects from the ensemble."""
-        share = background.system.options.method.ensemble_share
+        share = background.system.covariance.ensemble_share
         Y = self.Y if self.modulated is None else self.modulated
         return share * variance_of(Y, background.log_weights)
 
 
-def observed_warp(background: Background, observed: Observed, rows: Some = ALL) -> Warp | None:
+def observed_anamorphosis(
+    background: Background, observed: ObservedEnsemble, rows: Some = ALL
+) -> Anamorphosis | None:
     """The anamorphosis of those among some observations that average a transformed variable."""
     system, H = background.system, background.system.network.operator
-    if H is None or not system.transforms or system.is_curved:
+    if H is None or not system.transforms or system.observing.is_nonlinear:
         return None
     assert observed.members is not None
-    known, parts = ~np.isnan(observed.members[0]), []
-    for part in system.parts:
-        averages = known & part.averaged_by(H, system.variables.state, system.size)
-        parts.append((part, np.flatnonzero(averages[rows])))
+    known, bounded = ~np.isnan(observed.members[0]), []
+    for variable in system.bounded:
+        averages = known & variable.averaged_by(H, system.variables.state, system.size)
+        bounded.append((variable, np.flatnonzero(averages[rows])))
     covariate = None if background.covariate is None else H(background.covariate)[rows]
-    warp = Warp(parts, observed.members[:, rows], covariate)
-    return warp if warp.maps else None
+    anamorphosis = Anamorphosis(bounded, observed.members[:, rows], covariate)
+    return anamorphosis if anamorphosis.maps else None
 
 
-def additive(background: Background, observed: Observed) -> Observed:
+def logarithm_if_lognormal(background: Background, observed: ObservedEnsemble) -> ObservedEnsemble:
     """H of the members, or under lognormal errors its logarithm."""
-    if not background.system.is_lognormal:
+    if not background.system.observing.is_lognormal:
         return observed
     assert observed.members is not None
     need = "lognormal errors need it to be positive. Keep it so with anamorphosis 'log'."
@@ -66,77 +70,78 @@ def additive(background: Background, observed: Observed) -> Observed:
     if observed.missing is not None:
         known = np.where(observed.missing, np.nan, known)
     refuse_where(known <= 0, known, "H(background)", need)
-    return Observed.of(np.log(known), background)
-
-
-def _additive_values(system: System, values: Floats) -> Floats:
-    bias = system.additive_error[0]
-    if bias is None:
-        return values
-    refuse_where(values <= 0, values, "observations", "lognormal errors need it to be positive.")
-    return np.log(values) - bias
+    return ObservedEnsemble.of(np.log(known), background)
 
 
 def _near_observations(background: Background, field: Floats) -> Floats:
     system = background.system
     if system.network.operator is not None:
         return averaged(system.network.operator, field)
-    sums = np.zeros((len(system.outside), 2))
+    sums = np.zeros((len(system.observing.outside), 2))
     for block in background.blocks if system.options.localization else ():
-        geometry, own = system.geometry_of(block.columns), field[block.columns]
+        geometry, factors = system.geometry.of(block.columns), field[block.columns]
         unlimited = replace(geometry, metric=geometry.metric._replace(max_obs=0))
         domains = Local(Neighbourhoods(unlimited), 1)
-        sums += domains.gathered(np.column_stack([own, np.ones(len(own))]), _SHARPER)
+        sums += domains.gathered(np.column_stack([factors, np.ones(len(factors))]), _SHARPER)
     return np.where(sums[:, 1] > 0, sums[:, 0] / sums[:, 1], field.mean())
 
 
-def observed_factor(background: Background, learnt: Floats | None) -> Floats | float:
-    """On the observed covariance, where H cannot be applied to the inflated perturbations."""
-    if learnt is not None and learnt.ndim:
-        learnt = _near_observations(background, learnt)
-    return background.system.inflation.observed_factor(learnt)
+def observed_factor(background: Background, adaptive_factor: Floats | None) -> Floats | float:
+    """The factor on the observed covariance, where H cannot be applied to the inflated perturbations."""
+    if adaptive_factor is not None and adaptive_factor.ndim:
+        adaptive_factor = _near_observations(background, adaptive_factor)
+    return background.system.inflation.observed_factor(adaptive_factor)
 
 
-def _modulated(
-    background: Background, learnt: Floats | None, noise: Floats | None
-) -> Floats | None:
+def _modulated(background: Background, inflation: AppliedInflation) -> Floats | None:
     system = background.system
-    if (modes := system.modes) is None:
+    if (modes := system.covariance.modes) is None:
         return None
 
-    def of(piece: Piece) -> tuple[Floats]:
-        X = background.inflated(piece, learnt, noise)
-        return (modes.modulated(X, system.heights(piece.block.columns)),)
+    def of(ensemble: EnsembleBlock) -> tuple[Floats]:
+        X = background.inflated(ensemble, inflation)
+        return (modes.modulated(X, system.geometry.heights(ensemble.block.columns)),)
 
-    return apply_linear(background, of)[0][0]
+    return observe.apply_linear(background, of)[0][0]
 
 
-def _inflated_members(background: Background, learnt: Floats | None, piece: Piece) -> Floats:
-    """As the method will find them, with any noise that it will add."""
-    system, prior = background.system, piece.prior
-    factor = system.inflation.factor(learnt, piece.block.columns)
+def _observed_noise(system: System, seed: int, weights: Floats) -> Floats:
+    def noise(columns: Ints) -> Floats:
+        zeros = np.zeros((len(weights), len(columns)))
+        return system.inflation.add_noise(zeros, seed, weights, columns)
+
+    return system.observing.linear_of(len(weights), noise)
+
+
+def _inflated_members(
+    background: Background, adaptive_factor: Floats | None, ensemble: EnsembleBlock
+) -> Floats:
+    """A block's members as the method will find them, with any noise that it will add."""
+    system, prior = background.system, ensemble.prior
+    factor = system.inflation.factor(adaptive_factor, ensemble.block.columns)
     if not system.transforms:
         members = prior.mean + prior.X * factor**0.5
     else:
-        warp, _, prior = piece.transformed(background.covariate, system.threads)
-        warp.inverse(members := prior.mean + prior.X * factor**0.5)
-    if system.added_covariance is not None:
-        members += system.added_covariance.draw(len(members), np.random.default_rng(_NOISE_STREAM))
+        anamorphosis, _, prior = ensemble.transformed(background.covariate, system.threads)
+        anamorphosis.inverse(members := prior.mean + prior.X * factor**0.5)
+    if system.covariance.added is not None:
+        members += system.covariance.added.draw(len(members), np.random.default_rng(_NOISE_STREAM))
     return members
 
 
 def _of_inflated_members(
-    background: Background, learnt: Floats | None, values: Floats, scaled: Floats
+    background: Background, adaptive_factor: Floats | None, values: Floats, scaled: Floats
 ) -> Departures:
     """H is applied anew. Where it has no value, the `scaled` observed ensemble stands in."""
-    members, unknown = measured(background, partial(_inflated_members, background, learnt))
-    if background.system.is_lognormal:
+    members_of = partial(_inflated_members, background, adaptive_factor)
+    members, unknown = observe.measured(background, members_of)
+    if background.system.observing.is_lognormal:
         members = np.log(members)
     absent = ~(np.abs(members) < 1e19)
-    again = Observed.of(np.where(absent, scaled, members), background)
+    again = ObservedEnsemble.of(np.where(absent, scaled, members), background)
     impossible = absent & ~(unknown | absent.all(axis=0))
     # With the method's own noise in them, they only serve to judge the innovations.
-    counts = impossible.any() and background.system.added_covariance is None
+    counts = impossible.any() and background.system.covariance.added is None
     return Departures(values, values - again.mean, again.Y, impossible if counts else None)
 
 
@@ -150,8 +155,8 @@ def _refuse_nonlinear(background: Background, Y: Floats, factor: Floats | float)
         return
     X = background.read(WHOLE).prior.X
     span, Y = column_span(X - X.mean(axis=0)), Y - Y.mean(axis=0)
-    curved = (Y - span @ (span.T @ Y)).std(axis=0) / system.additive_error[1].std
-    if (np.abs(factor - factor**0.5) * curved).max(initial=0) > _NEARLY_LINEAR:
+    nonlinear = (Y - span @ (span.T @ Y)).std(axis=0) / system.observing.error.std
+    if (np.abs(factor - factor**0.5) * nonlinear).max(initial=0) > _NEARLY_LINEAR:
         raise UnsupportedError(
             f"The method {system.options.method.name!r} needs H of each inflated member, but "
             "obs_ensemble is of the members as they came, and not linear in them. Inflate the "
@@ -160,36 +165,66 @@ def _refuse_nonlinear(background: Background, Y: Floats, factor: Floats | float)
         )
 
 
-def departures(
-    background: Background,
-    observed: Observed,
-    values: Floats,
-    learnt: Floats | None,
-    noise: Floats | None,
+def under_inflation(
+    background: Background, observed: ObservedEnsemble, values: Floats, inflation: AppliedInflation
 ) -> Departures:
-    """`learnt` is the state of adaptive inflation. `noise` (k, n) is added to the background."""
-    system, own = background.system, additive(background, observed)
-    values = _additive_values(system, values)
-    varies = system.inflation.varies(learnt)
-    passes_through_H = varies and system.reads_state
-    factor = 1.0 if passes_through_H else observed_factor(background, learnt)
+    """The observed `values` (p,) against the background under this inflation."""
+    system, plain = background.system, logarithm_if_lognormal(background, observed)
+    if (bias := system.observing.bias) is not None:
+        need = "lognormal errors need it to be positive."
+        refuse_where(values <= 0, values, "observations", need)
+        values = np.log(values) - bias
+    adaptive_factor = inflation.adaptive_factor
+    varies = system.inflation.varies(adaptive_factor)
+    passes_through_H = varies and system.has_linear_H
+    factor = 1.0 if passes_through_H else observed_factor(background, adaptive_factor)
     inflates = varies or factor != 1
     if passes_through_H:
-        (Y,), _ = apply_linear(background, lambda x: (background.inflated(x, learnt),))
+        noiseless = replace(inflation, noise_seed=None)
+        (Y,), _ = observe.apply_linear(background, lambda x: (background.inflated(x, noiseless),))
     else:
-        Y = own.Y * factor**0.5 if inflates else own.Y
-    if noise is not None:
-        Y = Y + system.measure(noise)
+        Y = plain.Y * factor**0.5 if inflates else plain.Y
+    if inflation.noise_seed is not None:
+        weights = from_logs(background.log_weights, len(Y))
+        Y = Y + _observed_noise(system, inflation.noise_seed, weights)
 
-    if system.options.method.exact_H and (inflates or system.added_covariance is not None):
+    if system.needs.exact_H and (inflates or system.covariance.added is not None):
         if "obs_ensemble" in system.features:
-            _refuse_nonlinear(background, own.Y, factor)
-        elif system.is_curved or system.transforms:
-            return _of_inflated_members(background, learnt, values, own.mean + Y)
-    if inflates and (warp := observed_warp(background, observed)):
+            _refuse_nonlinear(background, plain.Y, factor)
+        elif system.observing.is_nonlinear or system.transforms:
+            return _of_inflated_members(background, adaptive_factor, values, plain.mean + Y)
+    if inflates and (anamorphosis := observed_anamorphosis(background, observed)):
         assert observed.members is not None
-        warped = Observed.of(warp.forward(observed.members), background)
-        warp.inverse(members := warped.mean + warped.Y * factor**0.5)
-        own = Observed.of(members, background)
-        Y = own.Y
-    return Departures(values, values - own.mean, Y, None, _modulated(background, learnt, noise))
+        transformed = ObservedEnsemble.of(anamorphosis.forward(observed.members), background)
+        anamorphosis.inverse(members := transformed.mean + transformed.Y * factor**0.5)
+        plain = ObservedEnsemble.of(members, background)
+        Y = plain.Y
+    return Departures(values, values - plain.mean, Y, None, _modulated(background, inflation))
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The background at all observations."""
+
+    innovation: Floats  # in the caller's units
+    d: Floats  # as in Departures, like the variance
+    variance: Floats  # of the background, as the method takes it to be
+    rank_histogram: Ints  # of those in use
+    partly_missing: int
+
+
+def expected_of(
+    background: Background, observed: ObservedEnsemble, values: Floats, seen: Departures, used: Mask
+) -> Expected:
+    """What the diagnostics keep of the second pass, so that they need no observed ensemble."""
+    system = background.system
+    share, added = system.covariance.ensemble_share, system.covariance.added_variance
+    Y = seen.Y if share == 1 else seen.Y * share**0.5
+    noise = np.sqrt(system.covariance.other_variance)
+    ranks = rank_histogram(Y, seen.d, noise, np.flatnonzero(used), background.log_weights)
+    outside = system.observing.outside
+    unknown = outside if observed.missing is None else outside | observed.missing
+    innovation = np.where(unknown, np.nan, values - observed.mean)
+    partly_missing = observed.partly_missing if "obs_ensemble" in system.features else 0
+    variance = seen.ensemble_variance(background) + added
+    return Expected(innovation, seen.d, variance, ranks, partly_missing)

@@ -4,15 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dalib.anamorphosis.options import AnyAnamorphosis, AnyBounds
+from dalib.anamorphosis.transforms import AnyAnamorphosis, AnyBounds
 from dalib.core.options import Options
 from dalib.filters import AnyMethod
 from dalib.filters.etkf import ETKF
 from dalib.inflation.options import Inflation
-from dalib.localization.options import Localization
-from dalib.observations.laws import AnyErrorLaw, Gaussian
-from dalib.observations.nonlinear import AnyFunction
-from dalib.observations.screening import QualityControl
+from dalib.localization.geometry import Localization
+from dalib.observations.checks.base import QualityControl
+from dalib.observations.options import AnyErrorDistribution, AnyNonlinearOperator, Gaussian
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Hours = Annotated[float, Field(ge=0)]
@@ -27,10 +26,10 @@ class FilterOptions(Options):
     inflation: Inflation = Inflation()
     localization: Localization | None = None
 
-    obs_error: AnyErrorLaw = Gaussian()
-    """The law of the observation errors."""
+    obs_error: AnyErrorDistribution = Gaussian()
+    """The distribution of the observation errors."""
 
-    obs_operator: AnyFunction | None = None
+    obs_operator: AnyNonlinearOperator | None = None
     """A function of each value that obs_index or H gives, which makes H nonlinear."""
 
     qc: QualityControl = QualityControl()

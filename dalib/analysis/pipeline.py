@@ -1,79 +1,266 @@
-"""The pipeline of every analysis: observe, decide, and update by blocks.
+"""The pipeline of every analysis: choose the blocks, observe, decide, and update each block.
 
 A small analysis is one block. A large one takes its blocks in turn, or leaves each `update` to
-another process, which needs only the request and the decision.
+another process, which needs only the `Plan`.
 """
 
 import copy
-from collections.abc import Sequence
-from dataclasses import replace
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dalib.analysis.background import Background
-from dalib.analysis.blocks import WHOLE, Block, Blocks
+from dalib.analysis.arrays import ARRAYS, ArrayReader
+from dalib.analysis.blocks import ONE_BLOCK, WHOLE, Block, Blocks
 from dalib.analysis.decide import Decision, decide
 from dalib.analysis.diagnostics.summary import summarise
 from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
-from dalib.analysis.failed import as_they_came
-from dalib.analysis.inputs.carried import Carried
-from dalib.analysis.inputs.problem import Problem
-from dalib.analysis.members import FlatSource, Sink
-from dalib.analysis.observe import observe
+from dalib.analysis.observe import Background, observe
+from dalib.analysis.options import AnalysisOptions
+from dalib.analysis.problem import CyclingState, FlatMembers, Problem
+from dalib.analysis.selection import check_selection, check_table, select
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed, update
-from dalib.core.report import Diagnostics
-from dalib.core.threads import in_order
-from dalib.core.types import Array, Floats
+from dalib.analysis.writers import ArrayWriter, MemberWriter
+from dalib.core.arrays import separate
+from dalib.core.layout import Layout, Members, Points
+from dalib.core.limits import Limits
+from dalib.core.machine import in_order, serial_blas
+from dalib.core.result import Analysis, Record
+from dalib.core.types import ALL, Array, Floats, Ints
+from dalib.ensembles.prior import UnusableMembers
+from dalib.inflation.by_variable import AppliedInflation
+from dalib.kernels.tree import label_equal_rows
+from dalib.localization.locating import geometry_name
+from dalib.observations.table import Observations
+from dalib.version import __version__
 
+BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which an analysis is split
+# Where the ensemble itself takes no memory. Smaller blocks save some, but each is a step of a job.
+_FILE_BLOCK_VALUES = 8_000_000
+_FILE_BLOCK_COLUMNS = 200_000  # each has coordinates and sums, however few the members are
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
-_OWN_STREAM = (0xA551, 0x1D)
+_STREAM = (0xA551, 0x1D)
 _MOST_AT_ONCE = 4  # blocks, which share the threads
 
 
-class Pipeline:
-    def __init__(self, system: System, problem: Problem, blocks: Blocks, seed: int) -> None:
-        self.system, self._problem, self.blocks = system, problem, blocks
-        self._entropy = seed
-        weights, fill_value = problem.carried.log_weights, problem.fill_value
-        self._background = Background(system, problem.source, blocks, weights, fill_value)
-        self._seed = np.random.SeedSequence(seed, spawn_key=_OWN_STREAM)
-        self._rng = np.random.default_rng(self._seed)
+def _evenly(size: int, count: int) -> Ints:
+    return np.arange(count + 1) * size // count
 
-    def run(self, sink: Sink) -> tuple[Decision, Sums]:
-        decision = self.decide()
-        at_once = min(self.system.threads, len(self.blocks), _MOST_AT_ONCE)
-        each = self
-        if at_once > 1:
-            system = self.system.with_threads(-(-self.system.threads // at_once))
-            each = Pipeline(system, self._problem, self.blocks, self._entropy)
-        sums = in_order(
-            lambda i: each.update(decision, self.blocks[i], sink), len(self.blocks), at_once
+
+def _by_place(horizontal: Floats, count: int) -> Blocks:
+    """All levels and variables of a place share a block. Places keep their order."""
+    places, _ = label_equal_rows(np.array(horizontal.view(np.int64), order="C"))
+    sizes = np.bincount(places)
+    block = ((np.cumsum(sizes) - sizes) * count // len(places))[places]
+    starts = np.unique(np.cumsum([0, *np.bincount(block)]))
+    in_order = (block[1:] >= block[:-1]).all()
+    return Blocks(starts, None if in_order else np.argsort(block, kind="stable"))
+
+
+def _split(system: System, count: int) -> Blocks:
+    """Return about `count` blocks of equal size."""
+    local, points = system.options.localization, system.network.positions.state
+    if isinstance(points, Points):
+        strips = points.strips()
+        places = int(strips[:, 1].max())
+        return Blocks(_evenly(places, min(count, places)), strips=strips)
+    if points is None or local is None or local.radius is None:
+        return Blocks(_evenly(system.size, count))
+    geometry = system.geometry.of(ALL)
+    return _by_place(geometry.state[:, : geometry.metric.flat], count)
+
+
+def _owning_blocks(system: System, blocks: Blocks, count: int) -> Ints:
+    """Each of `count` observations goes with the nearest block, or without localization with any."""
+    if system.options.localization is None:
+        return np.arange(count) * len(blocks) // count
+    least, owning = np.full(count, np.inf), np.zeros(count, np.int64)
+    for block in blocks:
+        gaps = system.geometry.of(block.columns).gaps()
+        owning[gaps < least], least = block.index, np.minimum(gaps, least)
+    return owning
+
+
+def choose_blocks(system: System, problem: Problem, block_values: int) -> Blocks:
+    """Return one, unless the ensemble has over `block_values` and its parts do not depend on each other."""
+    layout, static, p = problem.layout, problem.network.static, len(problem.observations)
+    if problem.ensemble.is_in_files or (static and isinstance(static.members, Members)):
+        block_values = min(block_values, _FILE_BLOCK_VALUES, _FILE_BLOCK_COLUMNS * layout.members)
+    members = system.covariance.augmented_size(layout.members)
+    # Each block finds the global transform anew. That must not cost more than applying it.
+    narrowest = max(members, p) if system.options.localization is None else 1
+    count = min(-(-members * layout.size // block_values), layout.size // narrowest)
+    if count < 2 or not system.can_split or layout.axis:
+        return ONE_BLOCK
+    if len(blocks := _split(system, count)) == 1:
+        return ONE_BLOCK
+    if system.analyses_obs_ensemble:
+        return replace(blocks, owning_block=_owning_blocks(system, blocks, p))
+    return blocks
+
+
+@contextmanager
+def _computing(problem: Problem) -> Iterator[None]:
+    with serial_blas(), np.errstate(all="ignore"):
+        try:
+            yield
+        except UnusableMembers:
+            problem.ensemble.refuse_infinity()  # which can say where they are
+            raise
+
+
+def _system(problem: Problem, threads: int) -> System:
+    return System(problem.options, problem.network, threads, precision=problem.ensemble.precision)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An analysis after its first two passes."""
+
+    problem: Problem
+    blocks: Blocks
+    decision: Decision
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
+
+    def portable(self) -> "Plan":
+        """Return it without functions and all else that the blocks and the diagnostics do not need."""
+        problem = self.problem
+        problem = replace(
+            problem,
+            observations=problem.observations.portable(),
+            received=None if problem.received is None else problem.received.portable(),
+            operator=replace(problem.operator, applied=None),
+            perturbations=None,
         )
-        return decision, add_up(self.system.options.method, decision, sums)
+        decision = replace(self.decision, obs=self.decision.obs.without_operator())
+        return Plan(problem, self.blocks, decision)
 
-    def decide(self) -> Decision:
-        """The first two passes."""
+
+class Pipeline:
+    """The three passes over the blocks of one problem."""
+
+    def __init__(self, system: System, problem: Problem, blocks: Blocks) -> None:
+        self.system, self._problem, self.blocks = system, problem, blocks
+        weights, ensemble = problem.cycling_state.log_weights, problem.ensemble
+        self._background = Background(system, ensemble, blocks, weights, ensemble.fill_value)
+        self._seed = np.random.SeedSequence(problem.options.seed, spawn_key=_STREAM)
+        self._started = time.perf_counter()
+
+    @classmethod
+    def resumed(cls, plan: Plan, threads: int) -> "Pipeline":
+        """Return the pipeline of a plan that another process made."""
+        return cls(_system(plan.problem, threads), plan.problem, plan.blocks)
+
+    def plan(self) -> Plan:
+        """Run the first two passes: observe, and decide."""
         problem, background = self._problem, self._background
-        observed = observe(background, problem.obs_ensemble)
-        values, carried = problem.observations, problem.carried
-        return decide(background, observed, values, carried, self._rng, problem.perturbations)
+        table, state = problem.observations, problem.cycling_state
+        rng = np.random.default_rng(self._seed)
+        with _computing(problem):
+            observed = observe(background, problem.operator.applied)
+            decision = decide(background, observed, table, state, rng, problem.perturbations)
+        return Plan(problem, self.blocks, decision)
 
-    def update(self, decision: Decision, block: Block, sink: Sink) -> Sums:
-        """The third pass, for one block. All blocks draw the same random numbers."""
-        piece = self._background.read_to_update(block)
-        rng = self._rng if block.is_whole else np.random.default_rng(self._seed)
-        problem = self._problem
-        centre = None if problem.centre is None else problem.centre[block.columns]
-        analysed = update(self.system, decision, piece, rng, centre)
-        sums = sums_of(self.system, problem, piece, analysed)
-        members = as_they_came(problem, block, analysed.members[:, : piece.prior.size])
-        sink.write(block, members, fields_of(piece, analysed))
+    def update(self, decision: Decision, block: Block, writer: MemberWriter) -> Sums:
+        """Run the third pass for one block. All blocks draw the same random numbers."""
+        problem, rng = self._problem, np.random.default_rng(self._seed)
+        with _computing(problem):
+            background = self._background.read_to_update(block)
+            centre = None if problem.centre is None else problem.centre[block.columns]
+            analysed = update(self.system, decision, background, rng, centre)
+            sums = sums_of(self.system, problem, background, analysed)
+            members = analysed.members[:, : background.prior.size]
+            fields = fields_of(background, analysed)
+            writer.write(block, problem.ensemble.completed(block, members), fields)
         return sums
 
-    def report(self, decision: Decision, total: Sums) -> tuple[dict[str, Array], Diagnostics]:
-        """The result's arrays other than those that went to the sink, and its diagnostics."""
-        return summarise(self.system, self._problem, decision, total)
+    def update_all(self, decision: Decision, writer: MemberWriter) -> Sums:
+        """Run the third pass for all blocks, a few at a time."""
+        threads, blocks, each = self.system.threads, self.blocks, self
+        if (at_once := min(threads, len(blocks), _MOST_AT_ONCE)) > 1:
+            each = Pipeline(self.system.with_threads(-(-threads // at_once)), self._problem, blocks)
+        sums = in_order(lambda i: each.update(decision, blocks[i], writer), len(blocks), at_once)
+        return add_up(decision, sums)
+
+    def report(self, decision: Decision, total: Sums, writer: MemberWriter | None = None) -> Record:
+        """Return the result. It has the members and the FIELDS only if their writer is given."""
+        problem, updated = self._problem, time.perf_counter()
+        with _computing(problem):
+            arrays, diagnostics, reasons = summarise(self.system, problem, decision, total)
+        options, ended = problem.options.model_dump(mode="json"), time.perf_counter()
+        if (local := problem.options.localization) is not None and local.radius is not None:
+            has_coords = problem.ensemble.coords is not None
+            options["localization"]["geometry"] = geometry_name(local, has_coords)
+        provenance = {
+            "options": options,
+            "seed": problem.options.seed,
+            "version": __version__,
+            "checksums": {},
+            "timings": {"analysis": updated - self._started, "diagnostics": ended - updated},
+        }
+        document = {"diagnostics": diagnostics, "provenance": provenance}
+        return Record(document, writer.arrays(arrays) if writer else arrays, reasons=reasons)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A problem whose options suit it. Its heavy work is not yet done."""
+
+    problem: Problem
+    system: System
+
+    @classmethod
+    def of(cls, problem: Problem, threads: int) -> "Request":
+        system = _system(problem, threads).checked()
+        check_selection(problem)
+        return cls(problem, system)
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], threads: int = 1) -> "Request":
+        """Check plain arrays and options, which `given` has side by side. No member is read."""
+        reader = ArrayReader(*separate(given, ARRAYS, AnalysisOptions))
+        observations = reader.observations(ensemble := reader.ensemble())
+        check_table(observations, reader.options, reader.notices)
+        operator = reader.operator(ensemble, observations)
+        return cls.of(reader.problem(ensemble, observations, operator), threads)
+
+    @property
+    def options(self) -> AnalysisOptions:
+        return self.problem.options
+
+    def selected(self) -> "Request":
+        """Return it with only the members and observations that go into the passes."""
+        with _computing(self.problem):
+            problem = select(self.system, self.problem.with_failed_members())
+        if problem is self.problem:
+            return self
+        return Request(problem, _system(problem, self.system.threads).checked())
+
+    def blocks(self, block_values: int) -> Blocks:
+        with _computing(self.problem):
+            return choose_blocks(self.system, self.problem, block_values)
+
+    def pipeline(self, block_values: int, limits: Limits | None = None) -> Pipeline:
+        """Return the passes, unless one block and the observed ensemble are beyond the limits."""
+        blocks, k = self.blocks(block_values), self.problem.ensemble.count
+        columns = self.problem.layout.size / len(blocks) + len(self.problem.observations)
+        if limits is not None:  # the members, and their perturbations in float64
+            limits.check_memory(12 * k * columns, "The analysis")
+        return Pipeline(self.system, self.problem, blocks)
+
+    def run(self, block_values: int = BLOCK_VALUES) -> Analysis:
+        """Analyse in memory, as one step of a calibration does."""
+        pipeline, writer = self.pipeline(block_values), ArrayWriter(self.problem.layout)
+        decision = pipeline.plan().decision
+        record = pipeline.report(decision, pipeline.update_all(decision, writer), writer)
+        return Analysis(dict(record.arrays), **record.document)
 
 
 def cycle(
@@ -82,21 +269,21 @@ def cycle(
     observations: Floats,
     rng: np.random.Generator,
     obs_ensemble: Floats | None,
-    carried: Carried,
+    cycling_state: CyclingState,
     earlier: Sequence[Floats] = (),
 ) -> tuple[Analysed, Floats, Decision, list[Floats]]:
-    """The same passes for an experiment: members (k, n) as one block, and no diagnostics.
+    """Run the same passes for an experiment: members (k, n) as one block, and no diagnostics.
 
     Also returns the background's mean, the decision, and the members of `earlier` times as these
     observations leave them.
     """
-    background = Background(system, FlatSource(members), log_weights=carried.log_weights)
-    observed = observe(background, obs_ensemble)
-    decision = decide(background, observed, observations, carried, rng)
+    background = Background(system, FlatMembers(members), log_weights=cycling_state.log_weights)
+    table = Observations.of(observations, system.network.error)
+    decision = decide(background, observe(background, obs_ensemble), table, cycling_state, rng)
     smoothed = []
-    for own in earlier:
-        piece = Background(system.uninflated, FlatSource(own)).read(WHOLE)
-        plain = replace(decision, noise=None, learnt=None)
-        smoothed.append(update(system.uninflated, plain, piece, copy.deepcopy(rng)).members)
-    piece = background.read(WHOLE)
-    return update(system, decision, piece, rng), piece.prior.mean, decision, smoothed
+    for of_earlier_time in earlier:
+        ensemble = Background(system.uninflated, FlatMembers(of_earlier_time)).read(WHOLE)
+        plain = replace(decision, inflation=AppliedInflation())
+        smoothed.append(update(system.uninflated, plain, ensemble, copy.deepcopy(rng)).members)
+    ensemble = background.read(WHOLE)
+    return update(system, decision, ensemble, rng), ensemble.prior.mean, decision, smoothed

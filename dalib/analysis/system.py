@@ -1,60 +1,236 @@
-"""A filter on a network: all that stays the same from one set of members to the next."""
+"""A filter on a network: which options may meet, and all that stays the same between cycles."""
 
 import copy
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dalib.analysis.blocks import WHOLE, Block
-from dalib.analysis.combination import check_combination, features_of
+from dalib.analysis.localizing import BlockGeometry, LocalDomains
 from dalib.analysis.options import FilterOptions
-from dalib.analysis.static import StaticMembers
-from dalib.anamorphosis.parts import check_covariates, find_parts
+from dalib.analysis.problem import Ensemble
+from dalib.analysis.strided import Stride
+from dalib.anamorphosis.transforms import bounded_variables, check_covariates
 from dalib.core.covariance import Covariance
-from dalib.core.deferred import Points
-from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
-from dalib.ensembles.prior import Prior, variance_of
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.layout import Points
+from dalib.core.types import ALL, Floats, Mask
+from dalib.ensembles.prior import PriorEnsemble, split, variance_of
+from dalib.filters.base import Setup, check_features
 from dalib.inflation.by_variable import ByVariable
 from dalib.inflation.options import Inflation
-from dalib.localization.anchors import Grid, grids_of
-from dalib.localization.correlation import Correlated
-from dalib.localization.geometry import Geometry
-from dalib.localization.index import Neighbourhoods, Sites
-from dalib.localization.locating import locate, locate_state
+from dalib.localization.index import out_of_reach
 from dalib.localization.modulation import Modes
-from dalib.localization.reach import out_of_reach, within_reach
-from dalib.observations.innovations import Innovations
-from dalib.observations.laws import Lognormal
-from dalib.observations.network import Network
-from dalib.observations.operators import Operator, Picks
-from dalib.observations.screening import ObsStatus
-from dalib.solvers.domains import Domains, Excerpt, Global, Local
+from dalib.observations.network import Network, ObservationModel, Static
+from dalib.observations.options import Lognormal
 from dalib.solvers.gain import observed_variance, refuse_large
 
+_HEIGHTS_AT_ONCE = 1 << 18
+
+
+class StaticMembers:
+    """A static ensemble's perturbations, read block by block. The caller leaves them as they are."""
+
+    def __init__(self, given: Static, observing: ObservationModel, threads: int) -> None:
+        self._given, self._observing, self._threads = given, observing, threads
+        self._source = Ensemble(given.members, given.layout)
+        self.count = given.layout.members
+
+    def read(self, block: Block) -> PriorEnsemble:
+        return self._whole if block.is_whole else self._read(block)
+
+    @cached_property
+    def _whole(self) -> PriorEnsemble:
+        return self._read(WHOLE)
+
+    def _read(self, block: Block) -> PriorEnsemble:
+        try:
+            return split(self._source.read(block), self._given.fill_value, None, self._threads)
+        except InputError as error:
+            raise error.renamed("background", "static_ensemble") from None
+
+    @cached_property
+    def observed(self) -> Floats:
+        """(members, p): H of the perturbations."""
+        if self._given.observed is not None:
+            return split(np.array(self._given.observed, order="C"), None, None, self._threads).X
+        return self._observing.linear_of(self.count, lambda some: self._read(Block(some, ALL)).X)
+
+
+def modulates(options: FilterOptions) -> bool:
+    """Whether the vertical taper acts on the ensemble's covariance, and not on R."""
+    local = options.localization
+    return bool(options.method.covariance.modulation and local and local.is_vertical)
+
+
+class AssumedCovariance:
+    """The method's `CovarianceTerms` on one network, and what they give at the observations."""
+
+    def __init__(
+        self, options: FilterOptions, H: ObservationModel, geometry: BlockGeometry, threads: int
+    ) -> None:
+        self._options, self._terms, self._size = options, options.method.covariance, geometry.size
+        self._observing, self._geometry, static = H, geometry, H.network.static
+        self.ensemble_share = self._terms.ensemble_share
+        self.static_share = self._terms.static_share
+        self.static = StaticMembers(static, H, threads) if static else None
+
+    @cached_property
+    def added(self) -> Covariance | None:
+        """The term that comes from no ensemble."""
+        return self._terms.added(self._size) if self._terms.added else None
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        """The modes of the vertical taper, for a method that modulates its members."""
+        if not modulates(self._options):
+            return None
+        kept, local, step = self._terms.modulation, self._options.localization, _HEIGHTS_AT_ONCE
+        assert kept and local
+        spans = (slice(start, start + step) for start in range(0, self._size, step))
+        return Modes.of(map(self._geometry.heights, spans), local, kept)
+
+    def augmented_size(self, members: int) -> int:
+        """The number of members that the method takes its gain from."""
+        if self.modes is None:
+            return members + (self.static.count if self.static else 0)
+        count = members * len(self.modes.sums)
+        refuse_large(self._options.method.name, count, "modulated members")
+        return count
+
+    @cached_property
+    def added_variance(self) -> Floats | float:
+        """What the method adds to the ensemble's variance at each observation, for a linear H."""
+        if self.static is not None:
+            return self.static_share * variance_of(self.static.observed, None)
+        H = self._observing.linear
+        if self.added is None or H is None or self._observing.is_nonlinear:
+            return 0.0
+        return observed_variance(self.added, H)
+
+    @cached_property
+    def other_variance(self) -> Floats:
+        """The part of each innovation's expected variance that is not the ensemble's."""
+        return self.added_variance + self._observing.error.variance
+
+
 _FLOAT64 = np.dtype(np.float64)
-_NO_COLUMNS = slice(0, 0)
-_AT_ONCE = 1 << 18  # values of the state
+_DEPENDENT_ERRORS = (
+    "Observations of a transformed variable need independent errors, Gaussian or lognormal."
+)
+CLASHES = {
+    ("robust_errors", "correlated_R"): (
+        "A robust obs_error judges each observation alone, so R must be diagonal."
+    ),
+    ("additive", "obs_ensemble"): (
+        "inflation.additive cannot pass through an H that the caller applied."
+    ),
+    ("additive", "nonlinear_H"): "inflation.additive needs a linear H.",
+    ("additive", "anamorphosis"): (
+        "inflation.additive has no units that suit a transformed variable."
+    ),
+    ("additive", "lognormal"): (
+        "inflation.additive could make H(state) negative under lognormal errors."
+    ),
+}
 
 
-@dataclass
-class InUse:
-    """What follows from the set of observations that passed screening."""
+def features_of(options: FilterOptions, network: Network) -> set[str]:
+    """What a request brings that a method, or another option, may be unable to serve."""
+    inflation, local = options.inflation, options.localization
+    has_unplaced = network.positions.are_global(local, slice(0)) is not None
+    present = {
+        "localization": local is not None,
+        "global_values": has_unplaced and local is not None and local.radius is not None,
+        "correlated_R": network.error.matrix is not None,
+        "obs_ensemble": network.operator is None and network.function is None,
+        "nonlinear_H": network.function is not None or options.obs_operator is not None,
+        "robust_errors": options.obs_error.robust,
+        "lognormal": isinstance(options.obs_error, Lognormal),
+        "anamorphosis": bool(options.anamorphosis),
+        "bounds": options.bounds is not None,
+        "relaxation": inflation.has("rtpp", "rtps"),
+        "adaptive_inflation": inflation.adaptive is not None,
+        "static_ensemble": network.static is not None,
+        "additive": inflation.has("additive"),
+    }
+    return {feature for feature, given in present.items() if given}
 
-    status: bytes
-    used: Mask
-    count: int
-    linear: Operator | None
-    error: Covariance
-    whole: Domains | None = None  # each is made when it is first asked for
-    among: Domains | None = None
+
+def needs_linear_H(options: FilterOptions) -> str | None:
+    """What, if anything, keeps H from being applied to the members beforehand."""
+    method = options.method
+    takes_observed = "obs_ensemble" in method.features and not method.covariance.static_share
+    causes = {
+        f"the method {method.name!r}": not takes_observed,
+        "inflation.additive": options.inflation.has("additive"),
+        "obs_operator": options.obs_operator is not None,
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
+
+
+def _check_inflation(options: FilterOptions, features: set[str]) -> None:
+    adaptive = options.inflation.adaptive
+    if adaptive is None:
+        return
+    if adaptive.kind == "field" and not adaptive.is_serial and "localization" not in features:
+        detail = "An adaptive field of inflation needs localization."
+        raise UnsupportedError(detail, field="inflation.adaptive")
+    if adaptive.lower > adaptive.upper:
+        raise InputError("inflation.adaptive.lower is above upper.", field="inflation.adaptive")
+
+
+def _check_localization(options: FilterOptions, network: Network, features: set[str]) -> None:
+    local, method, positions = options.localization, options.method, network.positions
+    if positions.obs_radius is not None and (local is None or local.radius is None):
+        raise UnsupportedError("obs_radius needs localization, with a radius.", field="obs_radius")
+    if local is None:
+        return
+    needs, by_correlation = method.needs, local.correlation_threshold is not None
+    if by_correlation and (needs.halo or needs.rows_of_H):
+        detail = f"The method {method.name!r} cannot use localization.correlation_threshold."
+        raise UnsupportedError(detail, field="localization.correlation_threshold")
+    has_weights = needs.weights_only and not (needs.whole_state or needs.halo)
+    causes = {
+        f"The method {method.name!r}": not has_weights,
+        "Localization by correlation": by_correlation,
+        "One array with global values among the others": "global_values" in features
+        and not isinstance(positions.state, Points),
+    }
+    for cause, holds in causes.items():
+        if holds and local.stride > 1:
+            detail = f"{cause} has no weights for localization.stride to interpolate."
+            raise UnsupportedError(detail, field="localization.stride")
+
+
+def _check_combination(system: "System") -> None:
+    """Raise for options and inputs that cannot meet."""
+    options, network, features = system.options, system.network, system.features
+    check_features(options.method, features)
+    options.method.check(Setup(network, features, options.localization))
+    for pair, reason in CLASHES.items():
+        if features.issuperset(pair):
+            field = "obs_error" if "robust_errors" in pair else "inflation"
+            raise UnsupportedError(reason, field=field)
+    _check_inflation(options, features)
+    _check_localization(options, network, features)
+    if options.obs_operator is not None and network.operator is None:
+        detail = "obs_operator follows obs_index or a matrix H."
+        raise UnsupportedError(detail, field="obs_operator")
+    H, labels = network.operator, network.positions.variables.state
+    is_linear = features.isdisjoint({"nonlinear_H", "lognormal"})
+    if H is not None and is_linear and features & {"correlated_R", "robust_errors"}:
+        transformed = (variable for variable in system.bounded if variable.transform)
+        if any(variable.averaged_by(H, labels, network.size).any() for variable in transformed):
+            raise UnsupportedError(_DEPENDENT_ERRORS, field="anamorphosis")
 
 
 class System:
-    """`cycling` keeps neighbour lists for the next analysis, and leaves out what diagnostics need.
+    """The options and the network, with the parts that the passes make of them.
 
-    `precision` is the type that the analysis will be rounded to.
+    `in_experiment` keeps lists of neighbours for the next cycle, and leaves out what only the
+    diagnostics need. `precision` is the type that the analysis will be rounded to.
     """
 
     def __init__(
@@ -62,272 +238,79 @@ class System:
         options: FilterOptions,
         network: Network,
         threads: int = 1,
-        cycling: bool = False,
+        in_experiment: bool = False,
         precision: np.dtype[Any] = _FLOAT64,
     ) -> None:
         self.options, self.network, self.threads = options, network, threads
-        self.cycling, self.precision = cycling, precision
+        self.in_experiment, self.precision = in_experiment, precision
         self.size, self.variables = network.size, network.positions.variables
-        self.features = features = features_of(options, network)
-        self.parts = find_parts(options.anamorphosis, options.bounds, self.variables)
-        self.transforms = "anamorphosis" in features
-        self.is_lognormal = "lognormal" in features
-        self.is_curved = self.is_lognormal or "nonlinear_H" in features
+        self.features, self.needs = features_of(options, network), options.method.needs
+        self.transforms = "anamorphosis" in self.features
         # The caller's H of the analysis can only come from analysing obs_ensemble too.
-        self.analyses_obs_ensemble = "obs_ensemble" in features and not cycling
+        self.analyses_obs_ensemble = "obs_ensemble" in self.features and not in_experiment
+
+        self.bounded = bounded_variables(options.anamorphosis, options.bounds, self.variables)
         self.inflation = ByVariable(options.inflation, network)
-        self.additive_std = self.inflation.additive_std()
-        # Whether H is linear in the state as the method sees it.
-        self.reads_state = network.operator is not None and not (self.is_curved or self.transforms)
-        # A local gain differs from value to value, so H K is found at those that H reads.
-        is_between = "localization" in features and self.reads_state and not self.observes_in_place
-        self.sums_dfs_by_block = is_between and options.method.has_gain and not cycling
-        self.static = None if network.static is None else StaticMembers(network, threads)
-        local = options.localization
-        self.modulates = bool(options.method.modulation and local and local.is_vertical)
-        self._in_use: InUse | None = None
+        self.observing = ObservationModel(network, options.obs_operator, options.obs_error)
+        self.geometry = BlockGeometry(options.localization, network, modulates(options))
+        self.covariance = AssumedCovariance(options, self.observing, self.geometry, threads)
+        self.domains = LocalDomains(
+            self.geometry, self.needs, threads, self.analyses_obs_ensemble, reuse=in_experiment
+        )
 
     def with_threads(self, threads: int) -> "System":
+        """A copy that shares all that this one has made."""
         other = copy.copy(self)
-        other.threads = threads
+        other.domains = copy.copy(self.domains)
+        other.threads = other.domains.threads = threads
         return other
 
     @cached_property
     def uninflated(self) -> "System":
         options = self.options.model_copy(update={"inflation": Inflation()})
-        return System(options, self.network, self.threads, self.cycling, self.precision)
+        return System(options, self.network, self.threads, self.in_experiment, self.precision)
+
+    @cached_property
+    def stride(self) -> Stride | None:
+        local = self.options.localization
+        return Stride(local, self.geometry) if local is not None and local.stride > 1 else None
 
     def checked(self) -> "System":
         """Raise for what cannot be analysed."""
-        check_covariates(self.parts, self.variables.state)
-        check_combination(self.options, self.network, self.parts)
+        check_covariates(self.bounded, self.variables.state)
+        _check_combination(self)
         if self.options.localization is not None:
-            _ = self.of_observations if self.is_deferred else self.geometry
-            if self.options.localization.stride > 1:
-                _ = self.grids
+            is_in_files = isinstance(self.network.positions.state, Points)
+            _ = self.geometry.of_observations if is_in_files else self.geometry.whole
+            _ = self.stride
         return self
 
-    @cached_property
-    def grids(self) -> list[Grid]:
-        assert self.options.localization is not None
-        return grids_of(self.options.localization, self.network.positions)
+    @property
+    def has_linear_H(self) -> bool:
+        """Whether H is known, and linear in the state as the method sees it."""
+        observing = self.observing
+        return observing.linear is not None and not (observing.is_nonlinear or self.transforms)
 
     @property
     def can_split(self) -> bool:
         """Whether the state may be updated in several blocks."""
-        is_independent = self.options.method.is_sitewise and "localization" in self.features
-        return is_independent and not self.is_curved and "additive" not in self.features
-
-    @property
-    def is_deferred(self) -> bool:
-        """Whether the state's coordinates are made block by block."""
-        return isinstance(self.network.positions.state, Points)
-
-    @cached_property
-    def geometry(self) -> Geometry | None:
-        local = self.options.localization
-        if local is None:
-            return None
-        return self._as_measured(locate(local, self.network.positions, len(self.outside)))
-
-    def _as_measured(self, geometry: Geometry) -> Geometry:
-        return geometry.without_heights() if self.modulates else geometry
-
-    @cached_property
-    def of_observations(self) -> Geometry:
-        """The geometry with none of the state."""
-        assert self.options.localization is not None
-        if "geometry" in vars(self):
-            return self.geometry_of(_NO_COLUMNS)
-        local, positions = self.options.localization, self.network.positions
-        return self._as_measured(locate(local, positions, len(self.outside), _NO_COLUMNS))
-
-    def geometry_of(self, columns: Some) -> Geometry:
-        assert self.options.localization is not None
-        if "geometry" in vars(self) and self.geometry is not None:
-            return self.geometry.of_state(columns)
-        state = locate_state(self.options.localization, self.network.positions, columns)
-        return self.of_observations.with_state(self._as_measured(state))
-
-    def heights(self, columns: Some) -> Floats:
-        """NaN where a value has none."""
-        assert self.options.localization is not None
-        state = locate_state(self.options.localization, self.network.positions, columns)
-        heights = state.state[:, -1].copy()
-        heights[self.global_among(columns)] = np.nan
-        return heights
-
-    @cached_property
-    def modes(self) -> Modes | None:
-        kept, local = self.options.method.modulation, self.options.localization
-        if not (self.modulates and kept and local):
-            return None
-        pieces = (slice(start, start + _AT_ONCE) for start in range(0, self.size, _AT_ONCE))
-        return Modes.of(map(self.heights, pieces), local, kept)
-
-    def rows_for(self, members: int) -> int:
-        """Of the ensemble that the method works on."""
-        if self.modes is None:
-            return members + (self.static.count if self.static else 0)
-        refuse_large(self.options.method.name, members * len(self.modes.sums), "modulated members")
-        return members * len(self.modes.sums)
-
-    @cached_property
-    def additive_error(self) -> tuple[Floats | None, Covariance]:
-        """The bias and covariance of the errors, or under the lognormal law of their logarithms."""
-        law = self.options.obs_error
-        if isinstance(law, Lognormal):
-            return law.of_logarithm(self.network.error)
-        return None, self.network.error
-
-    @cached_property
-    def added_covariance(self) -> Covariance | None:
-        return self.options.method.added_covariance(self.size)
-
-    @cached_property
-    def added_variance(self) -> Floats | float:
-        """What the method adds to the ensemble's variance at each observation, for a linear H."""
-        if self.static is not None:
-            return self.options.method.static_share * variance_of(self.static.observed, None)
-        if self.added_covariance is None or self.network.operator is None or self.is_curved:
-            return 0.0
-        return observed_variance(self.added_covariance, self.network.operator)
-
-    @cached_property
-    def other_variance(self) -> Floats:
-        """The part of each innovation's expected variance that is not the ensemble's."""
-        return self.added_variance + self.additive_error[1].variance
-
-    @cached_property
-    def outside(self) -> Mask:
-        """The observations whose row of H is empty."""
-        H = self.network.operator
-        return np.zeros(len(self.network.error.variance), np.bool_) if H is None else H.empty_rows
-
-    @cached_property
-    def standing_status(self) -> Array:
-        """Of each observation, as far as the network alone decides it."""
-        status = np.zeros(len(self.outside), np.int8)
-        if self.network.evaluate_only is not None:
-            status[self.network.evaluate_only] = ObsStatus.EVALUATE_ONLY
-        status[self.outside] = ObsStatus.OUTSIDE_DOMAIN
-        return status
+        needs, features = self.needs, self.features
+        if needs.whole_state or self.network.function is not None:
+            return False
+        is_halo_whole = needs.halo and "localization" not in features
+        return not (is_halo_whole or (needs.evaluates_H and "nonlinear_H" in features))
 
     @cached_property
     def unreachable(self) -> Mask | None:
         """The observations, if any, that localization keeps from every value of the state."""
         if self.options.localization is None:
             return None
-        doubtful = self.standing_status == ObsStatus.USED
-        if self.observes_in_place:
-            doubtful &= self.of_observations.own_weights == 0
+        doubtful = ~self.observing.outside
+        if self.observing.is_in_place:
+            doubtful &= self.geometry.of_observations.own_weights == 0
         if "global_values" in self.features:
-            own = self.geometry_of(self.global_among(ALL)).at_one_point()
-            doubtful &= own.allowed[:, np.unique(own.state_kind)].sum(axis=1)[own.obs_kind] == 0
-        found = out_of_reach(self.geometry_of, self.size, doubtful, self.threads)
-        return found if found.any() else None
-
-    def global_among(self, columns: Some) -> Ints:
-        """Where among some columns those stand that have no position."""
-        found = self.network.positions.are_global(self.options.localization, columns)
-        return np.zeros(0, np.int64) if found is None else np.flatnonzero(found)
-
-    @property
-    def observes_in_place(self) -> bool:
-        """Whether each observation is of one value of the state, and lies where that does."""
-        return isinstance(self.network.operator, Picks) and self.network.positions.obs is None
-
-    def measure(self, states: Floats) -> Floats:
-        """H of states (q, n), where the caller did not apply it."""
-        if self.network.function is not None:
-            return self.network.function(states)
-        assert self.network.operator is not None
-        values = self.network.operator(states)
-        return values if self.options.obs_operator is None else self.options.obs_operator(values)
-
-    def in_use(self, status: Array) -> InUse:
-        if self._in_use is None or self._in_use.status != status.tobytes():
-            used, linear, error = status == 0, self.network.operator, self.additive_error[1]
-            if error.matrix is not None:
-                _ = error.factor  # all of R must be a covariance, also if only blocks are used
-            if not used.all():
-                linear, error = linear and linear.rows(used), error.rows(used)
-            self._in_use = InUse(status.tobytes(), used, int(used.sum()), linear, error)
-        return self._in_use
-
-    def columns_around(self, block: Block) -> Ints:
-        """Those outside a block that the method needs for it."""
-        if block.is_whole or not self.options.method.looks_around:
-            return np.zeros(0, np.int64)
-        geometry = self._with_observed(self.geometry_of(block.columns), block)
-        near = within_reach(geometry, self.geometry_of, self.size)
-        return np.setdiff1d(near, block.positions(self.size), assume_unique=True)
-
-    def domains(
-        self, in_use: InUse, block: Block, around: tuple[Ints, Prior] | None = None
-    ) -> tuple[Ints | None, Domains]:
-        """The observations in use that may matter to a block, or None for all, and its sites."""
-        local = self.options.localization
-        if local is None:
-            return None, Global(self.threads)
-        if block.is_whole:
-            if in_use.whole is None:
-                geometry, sites = self._whole
-                in_use.whole = self._local(geometry.of_observations(in_use.used), sites)
-            return None, in_use.whole
-        geometry = self._with_observed(self.geometry_of(block.columns), block)
-        sites = Sites.of(geometry, self.threads)
-        excerpt, points = Excerpt(block.positions(self.size), self.size), sites.points
-        if around is not None:
-            geometry = geometry.followed_by(self.geometry_of(around[0]))
-            excerpt = Excerpt(np.append(excerpt.columns, around[0]), self.size, around[1])
-            points = geometry.state
-        matters = replace(geometry, state=points).may_reach()[in_use.used]
-        if self.options.method.reads_H and in_use.linear is not None:
-            matters[in_use.linear.within(np.sort(excerpt.columns))[0]] = True
-        near = np.flatnonzero(matters)
-        geometry = geometry.of_observations(np.flatnonzero(in_use.used)[near])
-        return near, Local(Neighbourhoods(geometry, sites), self.threads, excerpt)
-
-    def state_domains(self, in_use: InUse, block: Block) -> tuple[Ints | None, Domains]:
-        """Likewise, without the columns of obs_ensemble."""
-        near, domains = self.domains(in_use, block)
-        if self.analyses_obs_ensemble and isinstance(domains, Local):
-            return near, domains.of_columns(np.arange(len(block.positions(self.size))))
-        return near, domains
-
-    def some_of(self, obs: Innovations, in_use: InUse, near: Ints) -> Innovations:
-        return obs.some(near, in_use.linear if self.options.method.reads_H else None)
-
-    def by_correlation(self, domains: Domains, X: Floats, Y: Floats) -> Domains:
-        """Where that is asked for, each column of X keeps the observations that it correlates with."""
-        local = self.options.localization
-        if local is None or local.correlation_threshold is None:
-            return domains
-        assert isinstance(domains, Local)
-        kept = Correlated(domains.neighbourhoods.geometry, X, Y, local.threshold_for(len(X)))
-        return Local(kept, self.threads, domains.excerpt)
-
-    def among_observations(self, in_use: InUse, Y: Floats) -> Domains:
-        """The domain in which the observations in use stand in the place of the state."""
-        local = self.options.localization
-        if local is None:
-            return Global(self.threads)
-        if in_use.among is None:
-            lacks_heights = local.is_vertical and self.network.positions.lacks_heights
-            geometry = self.of_observations.of_observations(in_use.used)
-            in_use.among = self._local(geometry.among_observations(lacks_heights), None)
-        return self.by_correlation(in_use.among, Y, Y)
-
-    @cached_property
-    def _whole(self) -> tuple[Geometry, Sites]:
-        assert self.geometry is not None
-        geometry = self._with_observed(self.geometry, WHOLE)
-        return geometry, Sites.of(geometry, self.threads)
-
-    def _with_observed(self, geometry: Geometry, block: Block) -> Geometry:
-        carries = self.analyses_obs_ensemble
-        return geometry.with_observed_points(block.observed) if carries else geometry
-
-    def _local(self, geometry: Geometry, sites: Sites | None) -> Local:
-        return Local(Neighbourhoods(geometry, sites, self.cycling), self.threads)
+            point = self.geometry.of(self.geometry.global_among(ALL)).at_one_point()
+            updated_kinds = point.allowed[:, np.unique(point.state_kind)].sum(axis=1)
+            doubtful &= updated_kinds[point.obs_kind] == 0
+        unreachable = out_of_reach(self.geometry.of, self.size, doubtful, self.threads)
+        return unreachable if unreachable.any() else None

@@ -5,38 +5,44 @@ from functools import partial
 
 import numpy as np
 
-from dalib.analysis.background import Piece
-from dalib.analysis.blocks import Block
 from dalib.analysis.decide import Decision
-from dalib.analysis.dfs import at_observations
-from dalib.analysis.enlarging import Solved, solve_enlarged
-from dalib.analysis.method_call import run_method
+from dalib.analysis.dfs import DfsSums, at_observations, block_share, sums_by_block
+from dalib.analysis.localizing import Halo
+from dalib.analysis.observe import EnsembleBlock
 from dalib.analysis.system import System
-from dalib.anamorphosis.parts import bounds_table
-from dalib.anamorphosis.warp import Warp
-from dalib.core.types import Array, Floats, Ints, Mask, Some
+from dalib.anamorphosis.transforms import Anamorphosis, bounds_table
+from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.ensembles import weights
-from dalib.ensembles.prior import Prior, join, overflow
-from dalib.filters.base import Limits, Report
-from dalib.inflation.spread import relax, scale_to_floor, stretched
-from dalib.observations.innovations import Innovations
-from dalib.solvers.rotation import rotated
+from dalib.ensembles.prior import PriorEnsemble, blend, join, overflow
+from dalib.filters.base import BlockProblem, Constraints, MethodReport, Update
+from dalib.inflation.by_variable import relax, scale_to_floor, stretched
+from dalib.localization.geometry import Geometry
+from dalib.localization.index import Neighbourhoods, Sites
+from dalib.observations.network import Innovations, InUse
+from dalib.solvers.domains import Domains, Global, Local, Subdomain
+from dalib.solvers.draws import rotated
+
+_Solved = tuple[MethodReport, Mask | None]  # with the columns that no observation reached
 
 _NO_SPREAD = (
     "The members agree exactly on some values, so inflation's min_spread cannot widen them."
+)
+_STATIC_MISSING = (
+    "A member of static_ensemble lacks values that the background has, so it gave those no "
+    "covariance. Check for a failed member, or another land mask."
 )
 
 
 @dataclass(slots=True)
 class Analysed:
-    """A block's analysis. Its m columns are followed by those of obs_ensemble that it carries."""
+    """A block's analysis. Its m columns are followed by those of obs_ensemble that it owns."""
 
     members: Floats
     mean: Floats
     variance: Floats
-    report: Report
+    report: MethodReport
     unreached: Mask | None  # (m,): the columns that nothing has updated
-    updated: tuple[Some, Floats] | None  # some observations in use, and their `Updated` (2, rows)
+    dfs: DfsSums
     n_clipped: int = 0
 
     @property
@@ -44,134 +50,55 @@ class Analysed:
         return weights.from_logs(self.report.log_weights, len(self.members))
 
 
-def _for_method(
-    system: System, decision: Decision, piece: Piece
-) -> tuple[Warp | None, Array, Prior]:
-    """The transform, the members after it, and their inflated prior."""
-    warp, given, prior = None, piece.members, piece.prior
-    if system.transforms:
-        warp, given, prior = piece.transformed(decision.covariate, system.threads)
-    factor = system.inflation.factor(decision.learnt, piece.block.columns)
-    if isinstance(factor, np.ndarray) or factor != 1:
-        prior.X *= factor**0.5
-    if decision.noise is not None:
-        prior.X += decision.noise
-    return warp, given, prior
+@dataclass(slots=True)
+class _Outcome:
+    """What a method leaves of a block beside its perturbations."""
+
+    report: MethodReport
+    unreached: Mask | None  # (m,): the columns that it left as they were
+    dfs: DfsSums
 
 
-def _around(system: System, decision: Decision, piece: Piece | None) -> tuple[Ints, Prior] | None:
-    if piece is None:
-        return None
-    return piece.block.positions(system.size), _for_method(system, decision, piece)[2]
-
-
-def _with_obs_ensemble(prior: Prior, observed: Prior, rows: Some) -> Prior:
-    X, mean = np.hstack([prior.X, observed.X[:, rows]]), np.append(prior.mean, observed.mean[rows])
-    return replace(prior, X=np.ascontiguousarray(X), mean=mean)  # a single column leaves it open
-
-
-def _solve(
+def update(
     system: System,
     decision: Decision,
-    piece: Piece,
+    ensemble: EnsembleBlock,
     rng: np.random.Generator,
-    obs: Innovations,
-    prior: Prior,
-) -> Solved:
-    in_use, around = system.in_use(decision.status), _around(system, decision, piece.around)
-    try:
-        report, unreached = run_method(system, in_use, obs, piece.block, prior, around, rng)
-    except np.linalg.LinAlgError:
-        raise overflow() from None
-    if system.cycling:
-        return report, unreached, None
-    return report, unreached, at_observations(system, decision, piece, prior, report.log_weights)
+    centre: Floats | None = None,
+) -> Analysed:
+    """The analysis of one block. `centre` (m,) is where its mean is to end, or NaN."""
+    steps, missing = _Steps(system, decision, ensemble, rng), ensemble.prior.missing
+    anamorphosis, given, prior = steps.inflated(ensemble)
+    if (observed := decision.obs_ensemble) is not None:
+        rows = ensemble.block.observed
+        X = np.ascontiguousarray(np.hstack([prior.X, observed.X[:, rows]]))
+        prior = replace(prior, X=X, mean=np.append(prior.mean, observed.mean[rows]))
+    if system.needs.bounds:
+        prior.bounds = bounds_table(ensemble.bounded, prior.X.shape[1])
 
+    before = prior.X.copy() if system.inflation.relaxes else None
+    outcome = steps.solve(prior)
+    analysed = steps.joined(prior, before, outcome)
 
-def _rotate(
-    analysed: Analysed, is_alone: bool, given: Array, spared: Mask | None, rng: np.random.Generator
-) -> None:
-    """All columns turn alike, or their covariances would be lost: also those that are spared."""
-    if spared is not None:
-        columns = np.flatnonzero(spared)
-        values = np.asarray(given[:, columns], np.float64)
-        analysed.members[:, columns], analysed.mean[columns] = values, values.mean(axis=0)
-        analysed.variance[columns] = values.var(axis=0, ddof=1)
-    X = analysed.members - analysed.mean
-    analysed.members = rotated(X, rng, is_alone) + analysed.mean
-
-
-def _restore(analysed: Analysed, piece: Piece, columns: Mask | None) -> None:
-    """These columns get the very values that came."""
-    if columns is not None:
-        m = len(columns)
-        np.copyto(analysed.members[:, :m], piece.members, where=columns)
-        np.copyto(analysed.mean[:m], piece.prior.mean, where=columns)
-        np.copyto(analysed.variance[:m], piece.prior.variance, where=columns)
-
-
-def _constrain(
-    system: System,
-    decision: Decision,
-    piece: Piece,
-    analysed: Analysed,
-    spared: Mask | None,
-    rng: np.random.Generator,
-) -> None:
-    """Make the members a valid next background: by the method's own means, and then by clipping."""
-    method, members = system.options.method, analysed.members
-    if method.constrains:
-        bounds = [(columns, *part.bounds.range) for part, columns in piece.parts]
-        resolution, is_updated = float(np.finfo(system.precision).eps), bool(len(decision.obs.d))
-        prior = piece.prior
-        limits = Limits(prior.size, prior.missing, prior.mean, bounds, resolution, is_updated)
-        if (report := method.constrain(members, limits, rng)) is not None:
-            analysed.report.figures |= report.figures
-            spared = None
-    for part, columns in piece.parts:
-        changed = columns if spared is None else columns[~spared[columns]]
-        analysed.n_clipped += part.clip(members, changed, system.precision)
-
-    analysed.mean, analysed.variance = weights.moments(members, analysed.weights)
-    if not np.isfinite(analysed.mean.sum() + analysed.variance.max()):
-        raise overflow()
-    _restore(analysed, piece, spared)
-
-
-def _joined(
-    system: System, block: Block, prior: Prior, before: Floats | None, report: Report
-) -> tuple[Floats, Floats]:
-    """Relax and inflate what the method left in prior.X, and make members of it."""
-    setting, where = system.inflation.at, (block.columns, prior.X.shape[1])
-    if before is not None:
-        relax(prior.X, before, setting("rtpp", *where), setting("rtps", *where))
-    scale = setting("posterior", *where) ** 0.5
-    if isinstance(scale, np.ndarray):
-        prior.X = stretched(prior.X, scale, weights.from_logs(report.log_weights, len(prior.X)))
-        scale = 1.0
-    return join(prior, scale, report.log_weights, system.threads)
-
-
-def _spared(system: System, piece: Piece, unreached: Mask | None) -> Mask | None:
-    """The columns that are to come back as they came."""
-    if unreached is None:
-        return None
-    spared = unreached & (system.inflation.at("spares_unobserved", piece.block.columns) > 0)
-    if not spared.any():
-        return None
-    return spared if piece.prior.missing is None else spared & ~piece.prior.missing
-
-
-def _keep_spread(system: System, piece: Piece, analysed: Analysed, warp: Warp | None) -> None:
-    floor = np.zeros(piece.prior.size) + system.inflation.at("min_spread", piece.block.columns)
-    columns = np.flatnonzero(piece.filled(floor, 0.0))
-    inverse = partial(warp.inverse_of, columns) if warp else None
-    scale = scale_to_floor(analysed.members[:, columns], floor[columns], analysed.weights, inverse)
-    if (is_flat := np.isinf(scale)).any():
-        analysed.report.warnings["no_spread"] = _NO_SPREAD
-    columns, scale = columns[~is_flat], scale[~is_flat]
-    analysed.members[:, columns] = stretched(analysed.members[:, columns], scale, analysed.weights)
-    analysed.variance[columns] *= scale**2
+    unobserved = steps.unobserved(outcome.unreached)
+    if system.needs.rotation:
+        steps.rotate(analysed, given, unobserved)
+        unobserved = None
+    if system.inflation.has_floors:
+        steps.keep_spread(analysed, anamorphosis)
+    if anamorphosis is not None:
+        anamorphosis.inverse(analysed.members)
+        # A round trip would change the last bits of a value without spread.
+        flat = (ensemble.prior.variance == 0) & (analysed.variance[: prior.size] == 0)
+        flat = flat if missing is None else flat & ~missing
+        unobserved = flat if unobserved is None else unobserved | flat
+    steps.restore(analysed, unobserved)
+    if centre is not None:
+        _recentre(analysed, centre)
+        unobserved = None if unobserved is None else unobserved & np.isnan(centre)
+    steps.constrain(analysed, unobserved)
+    steps.restore(analysed, missing)
+    return analysed
 
 
 def _recentre(analysed: Analysed, centre: Floats) -> None:
@@ -181,47 +108,253 @@ def _recentre(analysed: Analysed, centre: Floats) -> None:
     analysed.mean[columns] = centre[columns]
 
 
-def update(
-    system: System,
-    decision: Decision,
-    piece: Piece,
-    rng: np.random.Generator,
-    centre: Floats | None = None,
-) -> Analysed:
-    """`centre` (m,) is where the mean is to end, or NaN."""
-    method, block, missing = system.options.method, piece.block, piece.prior.missing
-    warp, given, prior = _for_method(system, decision, piece)
-    if decision.obs_ensemble is not None:
-        prior = _with_obs_ensemble(prior, decision.obs_ensemble, block.observed)
-    if method.reads_bounds:
-        prior.bounds = bounds_table(piece.parts, prior.X.shape[1])
+class _Steps:
+    """The steps of `update`, in their order."""
 
-    before = prior.X.copy() if system.inflation.relaxes else None
-    if decision.modes is None and system.static is None:
-        report, unreached, updated = _solve(system, decision, piece, rng, decision.obs, prior)
-    else:
-        solve = partial(_solve, system, decision, piece, rng)
-        report, unreached, updated = solve_enlarged(system, decision, piece, prior, solve)
-    mean, variance = _joined(system, block, prior, before, report)
-    analysed = Analysed(prior.X, mean, variance, report, unreached, updated)
+    def __init__(
+        self, system: System, decision: Decision, ensemble: EnsembleBlock, rng: np.random.Generator
+    ) -> None:
+        self._system, self._decision, self._ensemble, self._rng = system, decision, ensemble, rng
+        self._setting = partial(system.inflation.at, columns=ensemble.block.columns)
 
-    spared = _spared(system, piece, unreached)
-    if method.rotates:
-        _rotate(analysed, block.is_whole and not method.smooths, given, spared, rng)
-        spared = None
-    if system.inflation.has_floors:
-        _keep_spread(system, piece, analysed, warp)
-    if warp is not None:
-        warp.inverse(analysed.members)
-        # A round trip would change the last bits of a value without spread.
-        flat = (piece.prior.variance == 0) & (analysed.variance[: prior.size] == 0)
-        flat = flat if missing is None else flat & ~missing
-        spared = flat if spared is None else spared | flat
-    _restore(analysed, piece, spared)
-    if centre is not None:
-        _recentre(analysed, centre)
-        spared = None if spared is None else spared & np.isnan(centre)
-    if piece.parts or method.constrains:
-        _constrain(system, decision, piece, analysed, spared, rng)
-    _restore(analysed, piece, missing)
-    return analysed
+    def inflated(self, ensemble: EnsembleBlock) -> tuple[Anamorphosis | None, Array, PriorEnsemble]:
+        """The transform, the members after it, and their inflated prior."""
+        system, decision = self._system, self._decision
+        anamorphosis, given, prior = None, ensemble.members, ensemble.prior
+        if system.transforms:
+            anamorphosis, given, prior = ensemble.transformed(decision.covariate, system.threads)
+        system.inflation.inflate(prior, ensemble.block.columns, decision.inflation)
+        return anamorphosis, given, prior
+
+    def solve(self, prior: PriorEnsemble) -> _Outcome:
+        """Let the method update prior.X, through an augmented ensemble where it has one.
+
+        The symmetric root multiplies every row of an ensemble by one and the same matrix of the
+        state. So where the background's perturbations are sums of a larger ensemble's, their
+        analysis is the same sums of that ensemble's analysis. This is the gain form of the ETKF.
+        """
+        system, decision, ensemble, halo = self._system, self._decision, self._ensemble, None
+        if ensemble.halo is not None:
+            halo = ensemble.halo.block.positions(system.size), self.inflated(ensemble.halo)[2]
+        in_use = system.observing.in_use(decision.status)
+        call = _MethodCall(system, in_use, decision.update, ensemble, halo, self._rng)
+        if (modes := decision.modes) is None:
+            has_static = system.covariance.static is not None
+            return self._with_static(prior, call) if has_static else call(decision.obs, prior)
+        Z = modes.modulated(prior.X, system.geometry.heights(ensemble.block.columns))
+        outcome = call(decision.obs, replace(prior, X=Z))
+        Z -= (increment := Z.mean(axis=0))
+        prior.X[:] = modes.restored(Z) + increment
+        return outcome
+
+    def _with_static(self, prior: PriorEnsemble, call: "_MethodCall") -> _Outcome:
+        covariance, decision, block = self._system.covariance, self._decision, self._ensemble.block
+        assert covariance.static is not None
+        X, obs, static = prior.X, decision.obs, covariance.static.read(block)
+        rows = self._ensemble.filled(static.X, 0.0)
+        if decision.obs_ensemble is not None:
+            rows = np.hstack([rows, covariance.static.observed[:, block.observed]])
+        rows = np.ascontiguousarray(rows)
+        if decision.members_Y is None:
+            Z, scale = blend(X, rows, covariance.ensemble_share, covariance.static_share)
+            outcome = call(obs, replace(prior, X=Z))
+            increment = Z.mean(axis=0)
+            X[:] = (Z[: len(X)] - increment) / scale + increment
+        else:
+            for member, y in zip(X, decision.members_Y, strict=True):
+                Z, _ = blend(X, rows, 0.0, covariance.static_share)
+                outcome = call(replace(obs, d=obs.d - y), replace(prior, X=Z))
+                member += Z.mean(axis=0)
+        if static.missing is not None and self._ensemble.filled(static.missing, 0.0).any():
+            outcome.report.warnings["static_ensemble_missing"] = _STATIC_MISSING
+        return outcome
+
+    def joined(self, prior: PriorEnsemble, before: Floats | None, outcome: _Outcome) -> Analysed:
+        """Relax and inflate what the method left in prior.X, and make members of it."""
+        setting, report = partial(self._setting, width=prior.X.shape[1]), outcome.report
+        if before is not None:
+            relax(prior.X, before, setting("rtpp"), setting("rtps"))
+        scale = setting("posterior") ** 0.5
+        if isinstance(scale, np.ndarray):
+            prior.X = stretched(prior.X, scale, weights.from_logs(report.log_weights, len(prior.X)))
+            scale = 1.0
+        mean, variance = join(prior, scale, report.log_weights, self._system.threads)
+        return Analysed(prior.X, mean, variance, report, outcome.unreached, outcome.dfs)
+
+    def unobserved(self, unreached: Mask | None) -> Mask | None:
+        """The columns that are to come back as they came."""
+        if unreached is None:
+            return None
+        kept = unreached & (self._setting("keeps_unobserved") > 0)
+        if not kept.any():
+            return None
+        missing = self._ensemble.prior.missing
+        return kept if missing is None else kept & ~missing
+
+    def rotate(self, analysed: Analysed, given: Array, unobserved: Mask | None) -> None:
+        """All columns turn alike, also the unobserved ones, or their covariances would be lost."""
+        if unobserved is not None:
+            columns = np.flatnonzero(unobserved)
+            values = np.asarray(given[:, columns], np.float64)
+            analysed.members[:, columns], analysed.mean[columns] = values, values.mean(axis=0)
+            analysed.variance[columns] = values.var(axis=0, ddof=1)
+        is_alone = self._ensemble.block.is_whole and not self._system.needs.earlier_times
+        X = analysed.members - analysed.mean
+        analysed.members = rotated(X, self._rng, is_alone) + analysed.mean
+
+    def keep_spread(self, analysed: Analysed, anamorphosis: Anamorphosis | None) -> None:
+        """Widen the values whose spread is below their variable's min_spread."""
+        floor = np.zeros(self._ensemble.prior.size) + self._setting("min_spread")
+        columns, members = np.flatnonzero(self._ensemble.filled(floor, 0.0)), analysed.members
+        inverse = partial(anamorphosis.inverse_of, columns) if anamorphosis else None
+        scale = scale_to_floor(members[:, columns], floor[columns], analysed.weights, inverse)
+        if (is_flat := np.isinf(scale)).any():
+            analysed.report.warnings["no_spread"] = _NO_SPREAD
+        columns, scale = columns[~is_flat], scale[~is_flat]
+        members[:, columns] = stretched(members[:, columns], scale, analysed.weights)
+        analysed.variance[columns] *= scale**2
+
+    def restore(self, analysed: Analysed, columns: Mask | None) -> None:
+        """Give these columns the very values that came."""
+        if columns is not None:
+            m, ensemble = len(columns), self._ensemble
+            np.copyto(analysed.members[:, :m], ensemble.members, where=columns)
+            np.copyto(analysed.mean[:m], ensemble.prior.mean, where=columns)
+            np.copyto(analysed.variance[:m], ensemble.prior.variance, where=columns)
+
+    def constrain(self, analysed: Analysed, unobserved: Mask | None) -> None:
+        """Make the members a valid next background: by the method's means, and then by clipping."""
+        prior, bounded, members = self._ensemble.prior, self._ensemble.bounded, analysed.members
+        bounds = [(columns, *variable.bounds.range) for variable, columns in bounded]
+        precision, updated = self._system.precision, len(self._decision.obs.d) > 0
+        constraints = Constraints(prior.size, prior.missing, prior.mean, bounds, precision, updated)
+        if report := self._system.options.method.finish(members, constraints, self._rng):
+            analysed.report.figures |= report.figures
+            unobserved = None
+        elif not bounded:
+            return
+        for variable, columns in bounded:
+            changed = columns if unobserved is None else columns[~unobserved[columns]]
+            analysed.n_clipped += variable.clip(members, changed, precision)
+
+        analysed.mean, analysed.variance = weights.moments(members, analysed.weights)
+        if not np.isfinite(analysed.mean.sum() + analysed.variance.max()):
+            raise overflow()
+        self.restore(analysed, unobserved)
+
+
+@dataclass(slots=True)
+class _MethodCall:
+    """The method's update of any perturbations of one block: values with a position, then global ones."""
+
+    system: System
+    in_use: InUse
+    update: Update | None
+    ensemble: EnsembleBlock
+    halo: Halo | None
+    rng: np.random.Generator
+
+    def __call__(self, obs: Innovations, prior: PriorEnsemble) -> _Outcome:
+        """Turn prior.X, in place, into the analysis less the background mean."""
+        system, in_use, update, dfs = self.system, self.in_use, self.update, DfsSums(None, None)
+        try:
+            if update is not None and in_use.count and sums_by_block(system, update):
+                dfs.shares = block_share(system, in_use, obs, update, self.ensemble.block, prior.X)
+            report, unreached = self._run(obs, prior)
+        except np.linalg.LinAlgError:
+            raise overflow() from None
+        if not system.in_experiment:
+            dfs.updated = at_observations(system, in_use, self.ensemble, prior, report.log_weights)
+        return _Outcome(report, unreached, dfs)
+
+    def _run(self, obs: Innovations, prior: PriorEnsemble) -> _Solved:
+        system, in_use, block = self.system, self.in_use, self.ensemble.block
+        global_values = self._global_values(prior) if "global_values" in system.features else []
+        unreached: Mask | None
+        if system.stride is not None and self.update is not None:
+            analyse = partial(self._at_anchors, obs)
+            report, unreached = system.stride.update(prior, block, in_use.used, analyse)
+        else:
+            near, domains = system.domains.of(in_use, block, self.halo)
+            nearby = system.domains.nearby(obs, in_use, near)
+            domains = system.domains.by_correlation(domains, prior.X, nearby.Y)
+            problem = BlockProblem(prior, nearby, domains, self.rng, near)
+            report, unreached = self._solve(self.update, problem)
+
+        for columns, values, geometry in global_values:
+            of_state = columns[: values.size]
+            subdomain = Subdomain(block.positions(system.size)[of_state], system.size)
+            said, left = self._solve_globally(obs, values, geometry, subdomain)
+            prior.X[:, columns] = values.X
+            report.warnings = said.warnings | report.warnings
+            unreached = np.zeros(prior.size, np.bool_) if unreached is None else unreached.copy()
+            unreached[of_state] = False if left is None else left
+        return report, unreached
+
+    def _solve(self, update: Update | None, block: BlockProblem) -> _Solved:
+        prior, has_observations = block.prior, len(block.obs.d) > 0
+        report, unreached = MethodReport(log_weights=prior.log_weights), None
+        if update is not None and (has_observations or not self.system.needs.observations):
+            report = update.update(block)
+        if not has_observations:
+            unreached = np.ones(prior.size, np.bool_)
+        elif isinstance(block.domains, Local):
+            unreached = block.domains.unreached
+        if unreached is not None and report.changed is not None:
+            unreached = unreached[: prior.size] & ~report.changed[: prior.size]
+        return report, None if unreached is None else unreached[: prior.size]
+
+    def _at_anchors(self, obs: Innovations, X: Floats, geometry: Geometry, sites: Sites) -> Mask:
+        near = np.flatnonzero(replace(geometry, state=sites.points).may_reach())
+        domains = Local(Neighbourhoods(geometry.of_observations(near), sites), self.system.threads)
+        if self.update is not None and len(near):
+            prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
+            self.update.update(BlockProblem(prior, obs.some(near), domains, self.rng, near))
+        return domains.neighbourhoods.reached
+
+    def _global_values(self, prior: PriorEnsemble) -> list[tuple[Ints, PriorEnsemble, Geometry]]:
+        """Each kind's columns, of the state and then of obs_ensemble, with a copy of them."""
+        system, block, kinds = self.system, self.ensemble.block, []
+        columns = system.geometry.global_among(block.columns)
+        geometry = system.geometry.of(block.positions(system.size)[columns])
+        if system.analyses_obs_ensemble:
+            owned = np.arange(len(geometry.obs))[block.observed]
+            of_globals = np.flatnonzero(geometry.of_globals[owned])
+            columns = np.append(columns, prior.size + of_globals)
+            geometry = geometry.with_observed_points(owned[of_globals])
+        geometry = geometry.at_one_point().of_observations(self.in_use.used)
+        for kind in np.unique(geometry.state_kind):
+            some = np.flatnonzero(geometry.state_kind == kind)
+            values = _some_columns(prior, columns[some])
+            kinds.append((columns[some], values, geometry.of_state(some)))
+        return kinds
+
+    def _solve_globally(
+        self, obs: Innovations, prior: PriorEnsemble, geometry: Geometry, subdomain: Subdomain
+    ) -> _Solved:
+        """Update global values of one kind, from all observations that may update it."""
+        system, update, local = self.system, self.update, self.system.options.localization
+        rows = np.flatnonzero(geometry.allowed[geometry.obs_kind, geometry.state_kind[0]])
+        obs = system.domains.nearby(obs, self.in_use, rows)
+        geometry = geometry.of_observations(rows)
+        assert local is not None
+
+        def domains(of: Geometry, X: Floats) -> Domains:
+            if local.correlation_threshold is None:
+                return Global(system.threads, subdomain)
+            everywhere = Local(Neighbourhoods(of), system.threads)
+            return system.domains.by_correlation(everywhere, X, obs.Y)
+
+        block = BlockProblem(prior, obs, domains(geometry, prior.X), self.rng, rows)
+        if system.needs.among_observations and len(rows):
+            among = domains(geometry.among_observations(False), obs.Y)
+            update, block.rows = system.options.method.prepare(obs, lambda: among, self.rng), None
+        return self._solve(update, block)
+
+
+def _some_columns(prior: PriorEnsemble, columns: Ints) -> PriorEnsemble:
+    of_state, X = columns[columns < prior.size], prior.X.take(columns, axis=1)
+    missing = None if prior.missing is None else prior.missing[of_state]
+    bounds = None if prior.bounds is None else prior.bounds[:, columns]
+    mean, variance = prior.mean[columns], prior.variance[of_state]
+    return PriorEnsemble(X, mean, variance, missing, size=len(of_state), bounds=bounds)

@@ -10,16 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dalib.anamorphosis.maps import Map
-from dalib.anamorphosis.warp import Warp
+from dalib.anamorphosis.transforms import Anamorphosis, Map
 from dalib.core.covariance import Covariance
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import variance_of
 from dalib.ensembles.weights import compact_root
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local
+from dalib.observations.network import Innovations
+from dalib.solvers.domains import KALMAN_ROOT, Domains, Local
 from dalib.solvers.gain import tapered_product
-from dalib.solvers.kalman import posterior_at_observations
 
 _NODES = np.linspace(-7, 7, 113)[:, None]  # standard deviations, for quadrature
 _SHARPEST = 1e4
@@ -51,7 +49,7 @@ def _posterior(
 
 
 def _pooling(Y: Floats, among: Domains) -> Callable[[Floats], Floats]:
-    """From the observations' precisions to what they add up to along each one's own direction."""
+    """A function that adds up the observations' precisions along each one's own direction."""
     if isinstance(among, Local):
         tapered = tapered_product(among.weights, Y, Y)
         tapered.data = tapered.data**2 / among.weights.data
@@ -60,29 +58,32 @@ def _pooling(Y: Floats, among: Domains) -> Callable[[Floats], Floats]:
     return lambda precision: np.einsum("ij,ij->j", (basis * precision) @ basis.T @ basis, basis)
 
 
-class _Sites:
+class _Cavities:
     """Each observation's cavity, and its posterior from that. Means count from the prior's."""
 
-    def __init__(self, warp: Warp, obs: Innovations, mean: Floats, among: Domains) -> None:
-        self._warp, self._obs, self._mean, self._among = warp, obs, mean, among
+    def __init__(
+        self, anamorphosis: Anamorphosis, obs: Innovations, mean: Floats, among: Domains
+    ) -> None:
+        self._anamorphosis, self._obs, self._mean, self._among = anamorphosis, obs, mean, among
         self._pooled = _pooling(obs.Y, among)
         self.prior_precision = 1 / variance_of(obs.Y, None)
         self.shift, self.precision = np.zeros(len(mean)), self.prior_precision
         self._centre, self._width = np.zeros(len(mean)), np.ones(len(mean))
         self.transformed = np.zeros(len(mean), np.bool_)
-        for columns, _ in warp.maps:
+        for columns, _ in anamorphosis.maps:
             self.transformed[columns] = np.isfinite(self.prior_precision[columns])
 
     def match(self, chosen: Mask) -> Innovations:
         """The Gaussian observations, once the chosen ones are fitted to their cavities anew."""
         obs, transformed = self._obs, self.transformed
-        for columns, mapping in self._warp.maps:
+        for columns, mapping in self._anamorphosis.maps:
             wanted = np.flatnonzero(chosen[columns])
             for start in range(0, len(wanted), _AT_ONCE):
                 o = columns[at := wanted[start : start + _AT_ONCE]]
                 cavity = self._mean[o] + self.shift[o], self.precision[o] ** -0.5
-                found = _posterior(mapping, at, obs.values[o], obs.error.std[o], *cavity)
-                self._centre[o], self._width[o] = found[0] - self._mean[o], found[1]
+                y, std = obs.values[o], obs.error.std[o]
+                centre, self._width[o] = _posterior(mapping, at, y, std, *cavity)
+                self._centre[o] = centre - self._mean[o]
 
         # An observation can widen the posterior, which no Gaussian one can. So what it takes away
         # is taken from those that it correlates with.
@@ -95,42 +96,44 @@ class _Sites:
         error = Covariance(np.where(transformed, 1 / precision, obs.error.variance))
         return replace(obs, values=self._mean + d, d=d, error=error)
 
-    def cavities(self, matched: Innovations) -> tuple[Floats, Floats, float]:
+    def implied(self, matched: Innovations) -> tuple[Floats, Floats, float]:
         """The means and precisions that these observations give, and how badly the real ones fit."""
-        shift, variance = posterior_at_observations(matched, self._among)
-        own = self._among.own_weights / matched.error.variance
-        precision = np.maximum(1 / variance - own, self.prior_precision)
+        self._among.update(Y := matched.Y.copy(), matched, KALMAN_ROOT)
+        shift, variance = Y.mean(axis=0), Y.var(axis=0, ddof=1)
+        contributed = self._among.own_weights / matched.error.variance
+        precision = np.maximum(1 / variance - contributed, self.prior_precision)
         # Beside a far more accurate observation, a cavity is rounding and does not matter.
-        matters = self.transformed & (own < 1e6 * precision)
-        cavity = np.where(matters, (shift / variance - own * matched.d) / precision, self.shift)
+        matters = self.transformed & (contributed < 1e6 * precision)
+        cavity = (shift / variance - contributed * matched.d) / precision
+        cavity = np.where(matters, cavity, self.shift)
 
-        self._warp.inverse(analysed := (self._mean + shift)[None])
+        self._anamorphosis.inverse(analysed := (self._mean + shift)[None])
         misfit = np.square(self._obs.error.whiten(self._obs.values - analysed)).sum()
         return cavity, np.where(matters, precision, self.precision), float(misfit)
 
 
 def gaussian_equivalents(
-    warp: Warp, obs: Innovations, mean: Floats, among: Domains
+    anamorphosis: Anamorphosis, obs: Innovations, mean: Floats, among: Domains
 ) -> tuple[Innovations, bool]:
     """The observations in the transformed space, and whether they settled.
 
     `obs` has the real values and errors, and Y of the transformed members, whose mean is `mean`. If
     they do not settle, the round that fitted the real observations best is returned.
     """
-    sites = _Sites(warp, obs, mean, among)
-    matched = best = sites.match(sites.transformed)
+    cavities = _Cavities(anamorphosis, obs, mean, among)
+    matched = best = cavities.match(cavities.transformed)
     # Against a far narrower cavity, what one observation does is lost in the quadrature's error.
-    sharpest, least = _SHARPEST * (sites.prior_precision + 1 / matched.error.variance), np.inf
+    sharpest, least = _SHARPEST * (cavities.prior_precision + 1 / matched.error.variance), np.inf
     # All move at once and can overshoot together, so each has a step that shrinks where it swings.
-    longest, share, last = sites.prior_precision**-0.5, np.ones(len(mean)), np.zeros(len(mean))
+    longest, share, last = cavities.prior_precision**-0.5, np.ones(len(mean)), np.zeros(len(mean))
     for _ in range(_MOST_ROUNDS):
-        shift, precision, misfit = sites.cavities(matched)
+        shift, precision, misfit = cavities.implied(matched)
         if misfit < least:
             best, least = matched, misfit
         precision = np.minimum(precision, sharpest)
-        move, growth = shift - sites.shift, np.log(precision / sites.precision)
+        move, growth = shift - cavities.shift, np.log(precision / cavities.precision)
         change = np.maximum(np.abs(move) * np.sqrt(precision), np.abs(growth) / 2)
-        moving = sites.transformed & ~(change <= _SETTLED)
+        moving = cavities.transformed & ~(change <= _SETTLED)
         if not moving.any() and misfit < 4 * least + 25 * len(mean):  # or it is a false minimum
             return matched, True
         if not moving.any() or not np.isfinite(change[moving]).all():
@@ -141,6 +144,7 @@ def gaussian_equivalents(
         share = np.where(swings, np.maximum(share / 2, 0.25), np.minimum(1.2 * share, 1))
         last, growth = np.clip(move, -longest, longest), share * growth
         last[~moving] = growth[~moving] = 0
-        sites.shift, sites.precision = sites.shift + last, sites.precision * np.exp(growth)
-        matched = sites.match(moving)
+        cavities.shift = cavities.shift + last
+        cavities.precision = cavities.precision * np.exp(growth)
+        matched = cavities.match(moving)
     return best, False

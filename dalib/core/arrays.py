@@ -1,14 +1,22 @@
-"""Whatever was given for an array, as a NumPy array or an error that names the position."""
+"""A request's arrays: each as a NumPy array or an error that names it, and their checksums."""
 
 import sys
+from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import xxhash
 
-from dalib.core.errors import InputError, quoted
+from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.layout import Members, Points
+from dalib.core.mapped import bytes_of, release
+from dalib.core.options import Options
 from dalib.core.types import Array, Floats, Ints, Mask
 
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+_BLOCK = 1 << 25  # bytes that are hashed at a time
 _MAX_AXES = 16
 _NUMBERS = (int, float, np.integer, np.floating, type(None))
 
@@ -21,7 +29,7 @@ def at(name: str, position: Any, shape: tuple[int, ...]) -> str:
 
 
 def refuse_where(bad: Any, values: Array, name: str, need: str) -> None:
-    """Raise for the first value that is bad."""
+    """Raise for the first value where `bad` holds. `need` ends the message, after "but"."""
     if np.any(bad):
         position = int(np.argmax(bad))
         value = values.flat[position]
@@ -30,7 +38,7 @@ def refuse_where(bad: Any, values: Array, name: str, need: str) -> None:
 
 
 def all_finite(values: Array) -> bool:
-    """For a small array, in half the time that a reduction takes."""
+    """`np.isfinite(values).all()`, which for a small array takes twice as long."""
     return np.count_nonzero(np.isfinite(values)) == values.size
 
 
@@ -108,7 +116,7 @@ def as_floats(given: Any, name: str) -> Floats:
 
 
 def as_vector(values: Array, name: str, length: int | None = None, each: str = "") -> Array:
-    """One axis. A single row or column, as MATLAB writes vectors, counts as one."""
+    """The values along one axis. A single row or column, as MATLAB writes vectors, counts as one."""
     if sum(size != 1 for size in values.shape) > 1 or length not in (None, values.size):
         need = "one axis" if length is None else f"shape ({length},), one value for each {each}"
         raise InputError(f"{name} has shape {values.shape}, but it needs {need}.", field=name)
@@ -130,3 +138,46 @@ def as_flags(given: Any, name: str) -> Mask:
     values = as_array(given, name, flags=True)
     refuse_where((values != 0) & (values != 1), values, name, "it must be true or false, 1 or 0.")
     return values != 0
+
+
+def refuse_unknown(names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(unknown_name("array or option", name, known), code="unknown_name")
+
+
+def read_array(name: str, value: Any) -> Any:
+    """A NumPy array; H may also stay a sparse matrix or a function."""
+    is_operator = name == "H" and (is_sparse(value) or callable(value))
+    if is_operator or isinstance(value, Members | Points):
+        return value
+    return as_array(value, name, flags=name == "evaluate_only")
+
+
+def separate(
+    request: Mapping[str, Any], array_names: Collection[str], described: type[OptionsT]
+) -> tuple[dict[str, Any], OptionsT]:
+    """Split a request into its arrays and its options. None stands for an absent one."""
+    refuse_unknown(request, [*array_names, *described.model_fields])
+    given = {name: value for name, value in request.items() if value is not None}
+    arrays = {name: given.pop(name) for name in array_names if name in given}
+    options = described.parse(given)
+    return {name: read_array(name, value) for name, value in arrays.items()}, options
+
+
+def checksums(arrays: Mapping[str, Any]) -> dict[str, str]:
+    """The checksum of each array in memory. What lies in files goes by the files' checksums."""
+    held = (item for item in arrays.items() if not isinstance(item[1], Members | Points))
+    return {name: _checksum(array) for name, array in held if not callable(array)}
+
+
+def _checksum(array: Any) -> str:
+    digest = xxhash.xxh3_128()
+    array = array.tocsr() if is_sparse(array) else array
+    for part in (array.data, array.indices, array.indptr) if is_sparse(array) else (array,):
+        digest.update(f"{part.dtype.str}{part.shape}".encode())
+        data = bytes_of(part)
+        for start in range(0, len(data), _BLOCK):
+            digest.update(data[start : start + _BLOCK])
+            release(part)
+    return digest.hexdigest()

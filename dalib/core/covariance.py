@@ -1,4 +1,4 @@
-"""The observation error covariance R, and other covariances that a caller gives."""
+"""The observation error covariance R, and the vectors and covariances that options give."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,11 +13,17 @@ from dalib.core.arrays import as_floats, refuse_where
 from dalib.core.errors import InputError
 from dalib.core.types import Floats, Ints, Mask
 
+Vector = float | list[float]
+Table = list[list[float]]
+VectorOrTable = float | list[float] | Table
+
 _ASYMMETRY = 1e-6  # of a correlation: what a pass through float32 can leave
 
 
 @dataclass(frozen=True)
 class Covariance:
+    """A covariance of p values, kept as its diagonal alone where they are independent."""
+
     variance: Floats  # (p,)
     matrix: Floats | None = None  # (p, p), only where errors are correlated
     name: str = "R"
@@ -40,12 +46,13 @@ class Covariance:
     def rows(self, kept: Mask | Ints) -> "Covariance":
         matrix = None if self.matrix is None else self.matrix[np.ix_(kept, kept)]
         matrix = matrix if matrix is not None and matrix.size else None
-        return Covariance(self.variance[kept], matrix, self.name, self.definite)
+        return replace(self, variance=self.variance[kept], matrix=matrix)
 
     def dense(self) -> Floats:
         return np.diag(self.variance) if self.matrix is None else self.matrix
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Samples (count, p) with mean zero and this covariance."""
         return self.colour(rng.standard_normal((count, len(self.variance))))
 
     def colour(self, values: Floats) -> Floats:
@@ -124,10 +131,8 @@ def read_covariance(arrays: Mapping[str, Any], missing: Mask) -> Covariance:
         values = np.where(missing[:, None] | missing, np.eye(p), values)
         refuse_where(np.isnan(values), values, name, "R cannot have missing values.")
         refuse_where(np.diag(np.diag(values) <= 0), values, name, need)
-        variance = np.diag(values).copy()
-        return Covariance(
-            variance, symmetric(values, name) if np.count_nonzero(values) > p else None
-        )
+        is_diagonal = np.count_nonzero(values) <= p
+        return Covariance(np.diag(values).copy(), None if is_diagonal else symmetric(values, name))
 
     if values.ndim and values.shape not in ((p,), (p, 1), (1, p)) and (p or values.size):
         shapes = f"({p},) or ({p}, {p})" if name == "R" else f"({p},)"
@@ -144,3 +149,31 @@ def read_covariance(arrays: Mapping[str, Any], missing: Mask) -> Covariance:
     outside = (variance < 1e-300) | (variance > 1e300)
     refuse_where(outside, values, name, "the variance must lie between 1e-300 and 1e300.")
     return Covariance(np.broadcast_to(variance, (p,)).copy())
+
+
+def _required(given: object, name: str, shapes: list[tuple[int, ...]], need: str) -> Floats:
+    if given is None:
+        detail = f"{name} is required. Only in an experiment does the model supply it."
+        raise InputError(detail, field=name)
+    if (values := as_floats(given, name)).shape not in shapes:
+        raise InputError(f"{name} has shape {values.shape}, but it needs {need}.", field=name)
+    return values
+
+
+def per_value(given: Vector | Floats | None, name: str, size: int) -> Floats:
+    """Return (size,) values from one number, or from one for each value."""
+    return np.full(size, _required(given, name, [(), (size,)], f"one number or {size}"))
+
+
+def as_covariance(
+    given: VectorOrTable | None, name: str, size: int, definite: bool = True
+) -> Covariance:
+    """A covariance from one variance, a variance for each value, or the whole matrix."""
+    need = f"one number, {size}, or {size} x {size}"
+    values = _required(given, name, [(), (size,), (size, size)], need)
+    variance = np.diag(values).copy() if values.ndim == 2 else np.full(size, values)
+    if definite:
+        refuse_where(variance <= 0, variance, name, "a variance must be positive.")
+    refuse_where(variance < 0, variance, name, "a variance cannot be negative.")
+    matrix = symmetric(values, name) if values.ndim == 2 else None
+    return Covariance(variance, matrix, name, definite)

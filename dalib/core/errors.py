@@ -1,4 +1,4 @@
-"""The exception tree."""
+"""The library's exceptions, and parts of their messages."""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +6,11 @@ from difflib import get_close_matches
 
 
 class DalibError(Exception):
-    """Base of all errors. `code` is stable; `field` names the array or option at fault."""
+    """The base of all errors.
+
+    `detail` says what was given, what is needed and how to mend it. `field` names the array or
+    option at fault, if there is one. `code` is a stable word for programs to test.
+    """
 
     code = "error"
 
@@ -23,10 +27,11 @@ class InputError(DalibError, ValueError):
     code = "invalid_input"
 
     def about(self, place: str) -> "InputError":
+        """The same error, with a file or an option named before its message."""
         return type(self)(f"{place}: {self.detail}", field=self.field, code=self.code)
 
     def renamed(self, old: str, new: str) -> "InputError":
-        """For an array that was read in the place of another."""
+        """The same error, for an array that was read in the place of another."""
         field = new if self.field == old else self.field
         return type(self)(re.sub(rf"\b{old}\b", new, self.detail), field=field, code=self.code)
 
@@ -41,6 +46,10 @@ class UnsupportedError(InputError):
     """Each part of the request is valid, but their combination has no meaning."""
 
     code = "unsupported_combination"
+
+
+class TooLarge(InputError):
+    """A file or a text is over the limit that `code` names."""
 
 
 class NumericalError(DalibError, ArithmeticError):
@@ -64,3 +73,12 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> str:
     if nearest:
         return f"Unknown {what} {quoted(name)}. Did you mean {names[nearest[0]]!r}?"
     return f"Unknown {what} {quoted(name)}. Known: {', '.join(names.values()) or 'none'}."
+
+
+def unreadable(detail: str, field: str | None = None) -> InputError:
+    return InputError(detail, field=field, code="unreadable_file")
+
+
+def refers_outside(name: str, part: str, how: str) -> InputError:
+    detail = f"{name} refers to other files or places: {quoted(part)} is {how}."
+    return InputError(f"{detail} Send one self-contained file.", code="external_reference")

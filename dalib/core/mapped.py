@@ -1,12 +1,14 @@
 """Arrays that lie in files, of which only the part in use takes memory."""
 
+import ctypes
 import math
 import mmap
 import os
 import resource
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -14,63 +16,108 @@ from typing import IO, Any
 import numpy as np
 
 from dalib.core.errors import InputError
-from dalib.core.types import Array
+from dalib.core.types import Array, Ints
 
-LARGE = 1 << 17  # values of a variable from which it stays on disk
-_SLAB = 1 << 19  # values
-_WRITE = 1 << 18  # bytes
-_MOST_ROOMS = 1024  # that one read can fill
-_HELD = 256  # times LARGE: the values that `gathered` keeps in memory
+# The values of a variable from which it stays on disk. This is low, since a state may have
+# hundreds of variables in each of hundreds of files.
+LARGE = 1 << 12
+_BLOCK = 1 << 19  # values that are handled at a time
+_HELD = 16  # times that: the values that an array may have and be made in memory
+_MOST_BUFFERS = 1024  # that one read can fill
+_MOST_DESCRIPTORS = 256  # that mappings may hold
+
+_LIBC = ctypes.PyDLL(None, use_errno=True)
+_LIBC.mmap.restype = ctypes.c_void_p
 
 Index = tuple[slice, ...]
 
 
-def let_go(array: Any) -> None:
+class _Mapping:
+    """A file's bytes, mapped for reading.
+
+    Before Python 3.13 each `mmap.mmap` holds a descriptor, and an ensemble may have more files than
+    a process may open.
+    """
+
+    offset = 0
+
+    def __init__(self, file: IO[bytes], filename: Path | None) -> None:
+        size = os.fstat(file.fileno()).st_size
+        length, start = ctypes.c_size_t(size), ctypes.c_long(0)
+        address = _LIBC.mmap(None, length, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), start)
+        if address == ctypes.c_void_p(-1).value:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        self.filename, self.span = filename, (ctypes.c_void_p(address), length)
+        self.__array_interface__ = {"data": (address, True), "shape": (size,), "typestr": "|u1"}
+        weakref.finalize(self, _LIBC.munmap, *self.span).atexit = False
+        if (descriptor := os.dup(file.fileno())) < _MOST_DESCRIPTORS:
+            self.descriptor = descriptor  # long runs of values are read faster than mapped
+            weakref.finalize(self, os.close, descriptor)
+        else:
+            os.close(descriptor)
+
+
+def map_bytes(file: Path | IO[bytes]) -> Array:
+    """A file as a read-only array of bytes. It may be closed or unlinked afterwards."""
+    if isinstance(file, Path):
+        with file.open("rb") as opened:
+            return np.asarray(_Mapping(opened, file.absolute()))
+    return np.asarray(_Mapping(file, None))
+
+
+def mapping_of(array: Any) -> tuple[Any, int]:
+    """The mapping that an array lies in, or None, and the offset of its first value in the file."""
+    base = array
+    while isinstance(base, np.ndarray) and not isinstance(base.base, mmap.mmap):
+        base = base.base
+    if not isinstance(base, _Mapping | np.memmap):
+        return None, 0
+    return base, base.offset + array.ctypes.data - base.__array_interface__["data"][0]
+
+
+def release(array: Any) -> None:
     """Give back the pages of a mapped array that were used. They return if they are used again."""
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and array.mode != "c" and isinstance(array.base, mmap.mmap):
             array.base.madvise(mmap.MADV_DONTNEED)
         array = array.base
+    if isinstance(array, _Mapping):
+        _LIBC.madvise(*array.span, mmap.MADV_DONTNEED)
 
 
-def slabs(shape: tuple[int, ...]) -> Iterator[Index]:
+def is_large(array: Any) -> bool:
+    """Whether it holds enough numbers to stay on disk. Only its shape and type are looked at."""
+    return array.dtype.kind in "fiu" and math.prod(array.shape) >= LARGE
+
+
+def fits_in_memory(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) <= _HELD * _BLOCK
+
+
+def block_indices(shape: tuple[int, ...]) -> Iterator[Index]:
     """Indices that go through an array in C order, a few megabytes at a time."""
     if not shape or not math.prod(shape):
         yield ()
         return
-    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _SLAB)
-    step = _SLAB // math.prod(shape[axis + 1 :])
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _BLOCK)
+    step = _BLOCK // math.prod(shape[axis + 1 :])
     for outer in np.ndindex(shape[:axis]):
         for start in range(0, shape[axis], step):
             stop = min(start + step, shape[axis])
             yield (*(slice(i, i + 1) for i in outer), slice(start, stop))
 
 
-def in_slabs(array: Array) -> Iterator[Array]:
-    for index in slabs(array.shape):
+def in_blocks(array: Array) -> Iterator[Array]:
+    for index in block_indices(array.shape):
         yield np.asarray(array[index])
-        let_go(array)
+        release(array)
 
 
 def allow_many_files() -> None:
-    """An ensemble may have more files, or tiles, than the usual limit on descriptors."""
+    """Raise the limit on descriptors, which an ensemble's files or tiles may exceed."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2
-        )
-
-
-def map_bytes(file: Path | IO[bytes]) -> Array:
-    allow_many_files()  # each mapping holds two
-    data: Any
-    if isinstance(file, Path):
-        data = np.memmap(str(file), np.uint8, "r")  # it would resolve a Path, which is slow
-        data.descriptor = os.open(file, os.O_RDONLY)
-    else:
-        data = np.memmap(file, np.uint8, "r")
-        data.descriptor = os.dup(file.fileno())
-    weakref.finalize(data.base, os.close, data.descriptor)
-    return data
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -78,86 +125,92 @@ def view_at(data: Array, offset: int, shape: tuple[int, ...], dtype: Any) -> Arr
     return np.asarray(data)[offset : offset + size].view(dtype).reshape(shape)
 
 
-def mapping_of(array: Array) -> tuple[Any, int]:
-    """The `np.memmap` that an array lies in, or None, and the offset of its first value in the file."""
-    base: Any = array
-    while isinstance(base, np.ndarray) and not isinstance(base.base, mmap.mmap):
-        base = base.base
-    if not isinstance(base, np.memmap):
-        return None, 0
-    return base, base.offset + array.ctypes.data - base.ctypes.data
-
-
-def read_into(room: memoryview, descriptor: int, offset: int) -> None:
-    while (size := os.preadv(descriptor, (room,), offset)) < len(room):
+def read_into(buffer: memoryview, descriptor: int, offset: int) -> None:
+    while (size := os.preadv(descriptor, (buffer,), offset)) < len(buffer):
         if not size:
             raise InputError("A file was cut short during the analysis.", code="file_changed")
-        room, offset = room[size:], offset + size
+        buffer, offset = buffer[size:], offset + size
 
 
 def read_rows(rows: Array, descriptor: int, offset: int) -> None:
-    """Rows that follow each other in the file, and lie apart in memory."""
-    if len(rows) > _MOST_ROOMS or os.preadv(descriptor, list(rows), offset) < rows.nbytes:
+    """Fill rows that follow each other in the file, and lie apart in memory."""
+    if len(rows) > _MOST_BUFFERS or os.preadv(descriptor, list(rows), offset) < rows.nbytes:
         together = np.empty(rows.size, rows.dtype)
         read_into(together.view(np.uint8).data, descriptor, offset)
         rows[:] = together.reshape(rows.shape)
 
 
 def bytes_of(array: Array) -> memoryview:
-    """In C order."""
+    """An array's bytes, in C order."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def write_values(file: IO[bytes], array: Array) -> None:
-    """For a larger write Linux wants huge pages, which a virtual machine is slow to give."""
-    data = bytes_of(array)
-    for start in range(0, len(data), _WRITE):
-        file.write(data[start : start + _WRITE])
+    file.write(bytes_of(array))
 
 
 def write_values_at(descriptor: int, array: Array, offset: int) -> None:
-    """Likewise, where several threads share a file."""
+    """Write an array's values at an offset, so that several threads can share a file."""
     data, done = bytes_of(array), 0
     while done < len(data):
-        done += os.pwrite(descriptor, data[done : done + _WRITE], offset + done)
+        done += os.pwrite(descriptor, data[done:], offset + done)
 
 
 def seek_aligned(file: IO[bytes]) -> int:
-    """On to where an array may start."""
+    """Move on to the next offset at which an array may start."""
     return file.seek(-(-file.tell() // 64) * 64)
 
 
-def shelved(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:
-    """Arrays, each from its shape and its values in C order, in one temporary file with no name."""
+def spilled(arrays: Mapping[str, tuple[tuple[int, ...], Iterable[Array]]]) -> dict[str, Array]:
+    """Write arrays to one temporary file and map them. Each is a shape and blocks in C order."""
     if not arrays:
         return {}
     with TemporaryFile() as file:
         places = {}
-        for name, (shape, pieces) in arrays.items():
+        for name, (shape, blocks) in arrays.items():
             offset = seek_aligned(file)
-            for piece in pieces:
-                write_values(file, piece)
-                places[name] = offset, shape, piece.dtype
+            for block in blocks:
+                write_values(file, block)
+                places[name] = offset, shape, block.dtype
         file.flush()
         data = map_bytes(file)
     return {name: view_at(data, *place) for name, place in places.items()}
 
 
-def gathered(shape: tuple[int, ...], dtype: Any, pieces: Iterable[Array]) -> Array:
-    """An array from its flat values. A very large one goes to a temporary file."""
-    if math.prod(shape) > _HELD * LARGE:
-        return shelved({"": (shape, pieces)})[""]
+def gathered(shape: tuple[int, ...], dtype: Any, blocks: Iterable[Array]) -> Array:
+    """Make an array from blocks of its flat values. A very large one is spilled."""
+    if not fits_in_memory(shape):
+        return spilled({"": (shape, blocks)})[""]
     whole, start = np.empty(math.prod(shape), dtype), 0
-    for piece in pieces:
-        whole[start : start + len(piece)], start = piece, start + len(piece)
+    for block in blocks:
+        whole[start : start + len(block)], start = block, start + len(block)
     return whole.reshape(shape)
 
 
 def taken(array: Array, positions: Any) -> Array:
-    """At positions in the flattened array, however it lies."""
+    """The values at positions in the flattened array, however it lies in memory."""
     if array.flags.c_contiguous:
         values = array.reshape(-1).take(positions)
     else:
         values = array[np.unravel_index(positions, array.shape)]
-    let_go(array)
+    release(array)
     return np.asarray(values)
+
+
+_RUN = 2048  # values, on average, from which runs are quicker to read than to map
+
+
+def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:
+    """Fill a row of `out` from each of some arrays of one shape, at positions in the flat array."""
+    starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
+    bounds, is_long = [*starts.tolist(), len(positions)], len(positions) >= _RUN * len(starts)
+    for array, row in zip(arrays, out, strict=True):
+        mapping, offset = mapping_of(array)
+        if not (is_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
+            row[:] = taken(array, positions)
+            continue
+        stored, size = np.empty(len(positions), array.dtype), array.itemsize
+        for start, stop in pairwise(bounds):
+            run = stored[start:stop].view(np.uint8).data
+            read_into(run, mapping.descriptor, offset + int(positions[start]) * size)
+        row[:] = stored

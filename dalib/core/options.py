@@ -1,4 +1,4 @@
-"""What all option classes share: strict reading, and messages that name the option."""
+"""What all options share: strict reading, messages that name the option, and dotted paths."""
 
 import ast
 import functools
@@ -11,18 +11,11 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
 
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.core.parser import undisturbed
+from dalib.core.machine import undisturbed
 
 _FIRST_USE = threading.RLock()  # the building of a model is not safe for threads
 
@@ -38,12 +31,12 @@ def _docstrings(described: type) -> dict[str, str]:
             (definition,) = ast.parse(textwrap.dedent(inspect.getsource(described))).body
     except (OSError, TypeError):  # a class that was typed at a prompt
         return {}
-    found = {}
+    texts = {}
     for pair in pairwise(getattr(definition, "body", ())):
         match pair:
             case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(text))):
-                found[name] = inspect.cleandoc(text)
-    return found
+                texts[name] = inspect.cleandoc(text)
+    return texts
 
 
 class Options(BaseModel):
@@ -58,12 +51,16 @@ class Options(BaseModel):
 
     @classmethod
     def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:
-        """With the options' docstrings. pydantic could add them, but would read them at each start."""
+        """Add the options' docstrings.
+
+        pydantic's `use_attribute_docstrings` would read them all on import, which is an eighth of
+        a small analysis.
+        """
         schema = handler(core)
         properties = handler.resolve_ref_schema(schema).get("properties", {})
         for name in properties:
-            home = next(base for base in cls.__mro__ if name in inspect.get_annotations(base))
-            if text := _docstrings(home).get(name):
+            definer = next(base for base in cls.__mro__ if name in inspect.get_annotations(base))
+            if text := _docstrings(definer).get(name):
                 properties[name]["description"] = text
         return schema
 
@@ -77,9 +74,8 @@ class Options(BaseModel):
             if name not in fields:
                 raise _unknown(unknown_name("option", name, fields))
             plain[name] = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-            if isinstance(plain[name], bool) and "bool" not in str(
-                (fields[name].annotation, fields[name].metadata)
-            ):
+            declared = fields[name].annotation, fields[name].metadata
+            if isinstance(plain[name], bool) and "bool" not in str(declared):
                 raise ValueError(f"{name} cannot be true or false")
         return plain
 
@@ -97,20 +93,19 @@ class Options(BaseModel):
         options = cls.model_json_schema()["properties"]
         return {
             "name": name_of(cls),
-            "description": " ".join((inspect.getdoc(cls) or "").split()),
+            "description": " ".join((inspect.getdoc(cls) or "").split("\n\nParameters")[0].split()),
             "options": {name: schema for name, schema in options.items() if name != "name"},
         }
 
 
 def name_of(choice: type[Options]) -> str:
+    """The name by which a request selects this choice."""
     return str(choice.model_fields["name"].default)
 
 
 def one_of(what: str, choices: Sequence[type[Options]]) -> Any:
     """The type of an option that is a name, or an object with a `name` and that choice's options."""
-    names = tuple(
-        name for choice in choices for name in get_args(choice.model_fields["name"].annotation)
-    )
+    names = tuple(n for choice in choices for n in get_args(choice.model_fields["name"].annotation))
 
     def read(given: Any) -> Any:
         given = {"name": given} if isinstance(given, str) else given
@@ -142,10 +137,8 @@ def _path(location: Iterable[Any], given: Any, missing: bool) -> str:
 
 def explain(errors: Sequence[Mapping[str, Any]], given: Any) -> InputError:
     """Pydantic's deepest complaint as an InputError."""
-    error = max(
-        errors, key=lambda e: len(_path(e["loc"], given, e["type"] == "missing").split("."))
-    )
-    field = _path(error["loc"], given, error["type"] == "missing")
+    paths = [_path(error["loc"], given, error["type"] == "missing") for error in errors]
+    field, error = max(zip(paths, errors, strict=True), key=lambda pair: pair[0].count("."))
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
         return cause
@@ -163,7 +156,7 @@ def explain(errors: Sequence[Mapping[str, Any]], given: Any) -> InputError:
 
 
 def plain(value: Any) -> Any:
-    """Lists, dicts and numbers only, with None for what is not finite."""
+    """The value in lists, dicts and numbers only, with None for what is not finite."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -171,3 +164,51 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def merged(base: Any, changes: Any) -> Any:
+    """`changes` laid over `base`, object by object. Neither is modified."""
+    if not isinstance(changes, Mapping):
+        return changes
+    base = {"name": base} if isinstance(base, str) else base  # "etkf" is {"name": "etkf"}
+    if not isinstance(base, Mapping):
+        return dict(changes)
+    if "name" in base and "name" in changes and base["name"] != changes["name"]:
+        return dict(changes)  # another method or model has other options
+    return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
+
+
+def _as_object(option: Any, beside: Any) -> Any:
+    if isinstance(option, Options):
+        return option.model_dump(mode="json")
+    is_name = isinstance(option, str) and isinstance(beside, Mapping | Options)
+    return {"name": option} if is_name else option
+
+
+def united(one: Any, other: Any, places: tuple[str, str], path: str = "") -> Any:
+    """All options of both, which must agree wherever they meet. `places` says where each was given."""
+    first, second = _as_object(one, other), _as_object(other, one)
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        shared = {
+            key: united(first[key], second[key], places, f"{path}.{key}" if path else key)
+            for key in first
+            if key in second
+        }
+        return {**first, **second, **shared}
+    if plain(first) == plain(second):
+        return one
+    raise InputError(
+        f"{quoted(path)} is {quoted(one)} in {places[0]}, but {quoted(other)} in {places[1]}. "
+        "Give it in one place only.",
+        field=path,
+        code="options_disagree",
+    )
+
+
+def assigned(options: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with each value set at its dotted path."""
+    for path, value in values.items():
+        for step in reversed(path.split(".")):
+            value = {step: value}
+        options = merged(options, value)
+    return dict(options)

@@ -5,19 +5,20 @@ from typing import Any, NotRequired
 from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict
 
-_described = with_config(ConfigDict(use_attribute_docstrings=True))
+
+@with_config(ConfigDict(use_attribute_docstrings=True))
+class _Described(TypedDict):
+    """The docstrings of its keys go into the OpenAPI document."""
 
 
-@_described
-class Notice(TypedDict):
+class Notice(_Described):
     """Something about the analysis that a person should look at."""
 
     code: str
     message: str
 
 
-@_described
-class Fit(TypedDict):
+class Fit(_Described):
     """How background and analysis fit a set of observations."""
 
     n_obs_used: int
@@ -30,8 +31,7 @@ class Fit(TypedDict):
     """Mean of innovation^2 / (the variance that the method expects of it). Should be near 1."""
 
 
-@_described
-class Desroziers(TypedDict):
+class Desroziers(_Described):
     """Mean variances in observation space, as the innovations imply them and as they were assumed."""
 
     obs_variance: float | None
@@ -41,10 +41,9 @@ class Desroziers(TypedDict):
     obs_variance_ratio: NotRequired[float | None]
     """The implied error variance over R, averaged. It has no units, and should be near 1."""
     background_variance_ratio: NotRequired[float | None]
-    """Likewise for the background's variance."""
+    """The background variance that the innovations imply, over the one assumed."""
 
 
-@_described
 class Summary(Fit):
     """Figures for the whole state, or for one variable. One that would add unlike units is null."""
 
@@ -78,8 +77,7 @@ Layer = TypedDict(
 )
 
 
-@_described
-class Fate(TypedDict):
+class Fate(_Described):
     """What became of the observations of one variable. The counts add up to `read`."""
 
     units: str
@@ -100,8 +98,7 @@ class Fate(TypedDict):
     """The fit of those in use, by level or between round levels."""
 
 
-@_described
-class Parameter(TypedDict):
+class Parameter(_Described):
     """A global value, or a variable that is one number."""
 
     position: int
@@ -113,8 +110,7 @@ class Parameter(TypedDict):
     analysis_spread: float | None
 
 
-@_described
-class LearntInflation(TypedDict):
+class LearntInflation(_Described):
     """Of the array `inflation_factor`."""
 
     mean: float
@@ -122,7 +118,6 @@ class LearntInflation(TypedDict):
     max: float
 
 
-@_described
 class Diagnostics(Summary):
     """What an analysis reports about itself."""
 
@@ -147,8 +142,7 @@ class Diagnostics(Summary):
     warnings: list[Notice]
 
 
-@_described
-class Provenance(TypedDict):
+class Provenance(_Described):
     """What is needed to get the same analysis again."""
 
     options: dict[str, Any]

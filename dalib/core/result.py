@@ -1,6 +1,6 @@
-"""Results."""
+"""A result as users get it, and as plots and files are made from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -54,9 +54,10 @@ class View:
 
 @dataclass(frozen=True)
 class Record:
-    """A result as plots and files are made from it, whether it was stored or has just been found."""
+    """A result as plots and files are made from it, whether it was stored or has just been computed."""
 
     document: dict[str, Any]
     arrays: Mapping[str, Any]
     inputs: Mapping[str, Any] = field(default_factory=dict)  # the request's arrays
     view: View | None = None
+    reasons: Sequence[Any] = ()  # why observations were rejected: see `observations.table.Reason`

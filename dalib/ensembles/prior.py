@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dalib.core.errors import InputError, NumericalError
-from dalib.core.threads import in_pieces
+from dalib.core.machine import in_pieces
 from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles import weights
 from dalib.kernels import moments
@@ -21,7 +21,7 @@ class UnusableMembers(InputError):
 
 
 @dataclass
-class Prior:
+class PriorEnsemble:
     """A method turns X, in place, into the analysis less `mean`. Missing columns hold zeros."""
 
     X: Floats  # (k, n)
@@ -45,14 +45,14 @@ def variance_of(perturbations: Floats, log_weights: Floats | None) -> Floats:
     return np.einsum("ij,ij->j", perturbations, perturbations) / max(len(perturbations) - 1, 1)
 
 
-def blend(own: Floats, static: Floats, share: float, static_share: float) -> tuple[Floats, float]:
+def blend(X: Floats, static: Floats, share: float, static_share: float) -> tuple[Floats, float]:
     """Perturbations with a weighted sum of two covariances, and the factor on their first rows."""
     if not share:
         return static * static_share**0.5, 0.0
-    freedom = len(own) + len(static) - 1
-    scale = (share * freedom / (len(own) - 1)) ** 0.5
+    freedom = len(X) + len(static) - 1
+    scale = (share * freedom / (len(X) - 1)) ** 0.5
     static_scale = (static_share * freedom / (len(static) - 1)) ** 0.5
-    return np.ascontiguousarray(np.vstack([own * scale, static * static_scale])), scale
+    return np.ascontiguousarray(np.vstack([X * scale, static * static_scale])), scale
 
 
 def fills_with(declared: float | None) -> tuple[float, ...]:
@@ -68,13 +68,13 @@ def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
 
 def split(
     members: Array, fill_value: float | None, log_weights: Floats | None, threads: int
-) -> Prior:
-    """Members (k, n), float32 or float64 in C order, as a Prior."""
+) -> PriorEnsemble:
+    """Members (k, n), float32 or float64 in C order, as a mean and perturbations."""
     (k, n), source = members.shape, members.view()
     source.flags.writeable = False  # one compiled version for arrays in memory and mapped files
     X, mean, variance = np.empty((k, n)), np.empty(n), np.empty(n)
     in_pieces(lambda a, b: moments.split(source, a, b, X, mean, variance), n, _PIECE, threads)
-    prior = Prior(X, mean, variance, None, size=n)
+    prior = PriorEnsemble(X, mean, variance, None, size=n)
 
     # No member lies further from zero than |mean| + sqrt(k variance), so few columns need a look.
     smallest = 0.99 * min(STANDARD_FILLS[0], abs(math.inf if fill_value is None else fill_value))
@@ -90,7 +90,9 @@ def split(
     return prior
 
 
-def _set_aside(prior: Prior, values: Array, columns: Array, fill_value: float | None) -> None:
+def _set_aside(
+    prior: PriorEnsemble, values: Array, columns: Array, fill_value: float | None
+) -> None:
     absent = np.isnan(values)
     if fill_value is not None:
         absent |= is_fill(values, (fill_value,))
@@ -98,10 +100,8 @@ def _set_aside(prior: Prior, values: Array, columns: Array, fill_value: float | 
     absent |= undeclared
     lacking = absent.any(axis=0)
     if np.isinf(values).any() or not np.isfinite(prior.variance[columns[~lacking]]).all():
-        raise UnusableMembers(
-            "background has values so large that their variance overflows. Change its units.",
-            field="background",
-        )
+        detail = "background has values so large that their variance overflows. Change its units."
+        raise UnusableMembers(detail, field="background")
     if lacking.any():
         if prior.missing is None:
             prior.missing = np.zeros(len(prior.mean), np.bool_)
@@ -113,18 +113,14 @@ def _set_aside(prior: Prior, values: Array, columns: Array, fill_value: float | 
 
 
 def join(
-    prior: Prior, scale: float, log_weights: Floats | None, threads: int
+    prior: PriorEnsemble, scale: float, log_weights: Floats | None, threads: int
 ) -> tuple[Floats, Floats]:
     """Turn prior.X into members, scaled about their mean. Returns their mean and variance."""
     X, n = prior.X, len(prior.mean)
     if log_weights is None:
         mean, variance = np.empty(n), np.empty(n)
-        in_pieces(
-            lambda a, b: moments.join(X, a, b, prior.mean, scale, mean, variance),
-            n,
-            _PIECE,
-            threads,
-        )
+        rest = prior.mean, scale, mean, variance
+        in_pieces(lambda a, b: moments.join(X, a, b, *rest), n, _PIECE, threads)
     else:
         shift, variance = weights.moments(X, np.exp(log_weights))
         mean, variance = prior.mean + shift, variance * scale**2

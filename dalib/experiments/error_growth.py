@@ -1,23 +1,87 @@
-"""How fast a model's small errors grow, and how they saturate."""
+"""How fast a model's small errors grow, and how they saturate.
 
-from collections.abc import Iterator
+E is the error over its saturation level, and the rate is d ln(E) / dt.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy.optimize import least_squares
 
 from dalib.core.errors import InputError
 from dalib.core.options import Options
 from dalib.core.types import Array, Floats
-from dalib.experiments.growth_fit import fit_growth, rates_of
-from dalib.experiments.study import Monitor, Size, Study, Unit, standard_error
+from dalib.experiments.study import Cost, Monitor, Study, Summarised, Unit, standard_error
 from dalib.models import AnyModel
 from dalib.models.base import Model
 
-Positive = Annotated[float, Field(gt=0, lt=1e150)]
+SMALL = 1e-3  # errors below this grow at the model's own rate
+NEAR_SATURATION = 0.4
+_SATURATED = 0.95  # beyond this the rate is mostly noise
+_CANDIDATE_BREAKS = 40
 _VALUES_PER_UNIT = 10_000
 _MOST_TIMES = 100_000
 _SPECTRA = 10  # times at which one is given
+
+Positive = Annotated[float, Field(gt=0, lt=1e150)]
+Size = Annotated[float, Field(ge=1e-12, lt=1)]
+
+
+def rates_of(times: Floats, errors: Floats, skip: float) -> tuple[Floats, Floats]:
+    """E and the rate between neighbouring times, from `skip` on until E first saturates."""
+    middle = np.sqrt(errors[1:] * errors[:-1])
+    kept = (times[:-1] - times[0] >= skip) & (np.maximum.accumulate(middle) < _SATURATED)
+    return middle[kept], (np.diff(np.log(errors)) / np.diff(times))[kept]
+
+
+def _regimes(x: Floats, rate: Floats, count: int) -> list[dict[str, Any]]:
+    """Straight lines in x = ln(E), with the breaks that leave the least squared misfit."""
+    order = np.argsort(x)
+    x, rate = x[order], rate[order]
+
+    def line(start: int, stop: int) -> tuple[float, Any]:
+        if stop - start < 3 or x[stop - 1] == x[start]:
+            return np.inf, np.zeros(2)
+        coefficients = np.linalg.lstsq(np.vander(x[start:stop], 2), rate[start:stop])[0]
+        misfit = np.polyval(coefficients, x[start:stop]) - rate[start:stop]
+        return float(np.square(misfit).sum()), coefficients
+
+    spaced = np.searchsorted(x, np.linspace(x[0], x[-1], _CANDIDATE_BREAKS)[1:-1])
+    candidates = sorted(set(spaced.tolist()) - {0})
+    lines = {pair: line(*pair) for pair in combinations(sorted({0, *candidates, len(x)}), 2)}
+    cuts = [list(pairwise((0, *breaks, len(x)))) for breaks in combinations(candidates, count - 1)]
+    best = min(cuts, key=lambda cut: sum(lines[pair][0] for pair in cut), default=[])
+    regimes = []
+    for start, stop in best:
+        misfit, (exponent, intercept) = lines[start, stop]
+        if np.isfinite(misfit):
+            reach = {"from": np.exp(x[start]), "to": np.exp(x[stop - 1])}
+            regimes.append(reach | {"exponent": exponent, "intercept": intercept})
+    return regimes
+
+
+def fit_growth(curves: Sequence[tuple[Floats, Floats]], regimes: int) -> dict[str, Any]:
+    """Fit each curve's E and rates. A figure is NaN where the errors never reach its range."""
+    E, rate = (np.concatenate(parts) for parts in zip(*curves, strict=True))
+    x, late = np.log(E), E > NEAR_SATURATION
+    fit: dict[str, Any] = {
+        "growth_rate": rate[E < SMALL].mean() if (E < SMALL).any() else np.nan,
+        "late_slope": x[late] @ rate[late] / (x[late] @ x[late]) if late.any() else np.nan,
+        "logistic": {"a": np.nan, "exponent": np.nan, "misfit": np.nan},
+        "regimes": [],
+    }
+    if len(E) >= 3:
+        # Equation 2.7: the rate is a (1 - E^(-exponent / a)), which is exponent ln(E) near E = 1.
+        first = max(float(rate.max()), 1e-12)
+        limits: Any = {"bounds": (0, np.inf), "x_scale": [first, 1]}
+        solution = least_squares(lambda p: p[0] * (1 - E ** p[1]) - rate, [first, 1.0], **limits)
+        (a, power), misfit = solution.x, np.sqrt(np.mean(solution.fun**2))
+        fit["logistic"] = {"a": a, "exponent": -a * power, "misfit": misfit}
+        fit["regimes"] = _regimes(x, rate, regimes)
+    return fit
 
 
 class Curve(Options):
@@ -43,9 +107,8 @@ def _shares_of(spectra: list[Any]) -> dict[str, Array]:
 
 
 def _spectra(parts: list[Unit], times: Floats, pairs: int) -> dict[str, Any]:
-    shares, logs = (
-        np.sum([part[key] for part in parts], 0) / pairs for key in ("shares", "energy")
-    )
+    shares = np.sum([part["shares"] for part in parts], 0) / pairs
+    logs = np.sum([part["energy"] for part in parts], 0) / pairs
     shown = np.unique(np.geomspace(1, len(times), _SPECTRA).round().astype(np.int64)) - 1
     return {
         "times": times[shown],
@@ -61,9 +124,7 @@ class ErrorGrowth(Study):
     model: AnyModel | None = None
 
     pairs: int = Field(100, ge=2, le=10**7)
-    sizes: list[Annotated[float, Field(ge=1e-12, lt=1)]] = Field(
-        [1e-3, 1e-4, 1e-5, 1e-6], min_length=1, max_length=12
-    )
+    sizes: list[Size] = Field([1e-3, 1e-4, 1e-5, 1e-6], min_length=1, max_length=12)
     """The first errors, over the saturation level."""
     duration: Positive = 60.0
     interval: Positive = 0.5
@@ -82,11 +143,10 @@ class ErrorGrowth(Study):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         running = self.model_fields_set & {"pairs", "sizes", "duration", "interval"}
-        if (self.model is None) == (self.curves is None) or (self.curves is None) != (
-            self.saturation is None
-        ):
+        fitting = self.curves is not None
+        if (self.model is not None) == fitting or (self.saturation is not None) != fitting:
             raise ValueError("Give model, or else curves with their saturation")
-        if self.curves is not None and running:
+        if fitting and running:
             raise ValueError(f"{min(running)} applies to a model, not to curves")
         return self
 
@@ -95,9 +155,8 @@ class ErrorGrowth(Study):
         step = model.dt * (model.days_per_unit or 1)
         steps = max(round(min(self.interval / step, 1e15)), 1)
         if not 3 <= self.duration / (steps * step) <= _MOST_TIMES:
-            raise InputError(
-                f"duration must hold between 3 and {_MOST_TIMES:,} intervals.", field="duration"
-            )
+            detail = f"duration must hold between 3 and {_MOST_TIMES:,} intervals."
+            raise InputError(detail, field="duration")
         return steps, np.arange(round(self.duration / (steps * step)) + 1) * steps * step
 
     def count_units(self) -> int:
@@ -105,17 +164,12 @@ class ErrorGrowth(Study):
             return 1
         return -(-self.pairs // max(_VALUES_PER_UNIT // self.model.state_size, 2))
 
-    def size(self) -> Size:
+    def cost(self) -> Cost:
         if (model := self.model) is None:
-            return Size(1, 0)
-        steps, times = self._schedule(model)
-        each = (len(self.sizes) + 2) * steps * len(times) + model.spin_up / model.dt
-        values = model.state_size * model.step_cost
-        return Size(
-            self.count_units(),
-            self.pairs * values * each,
-            model.state_size * 2 * (len(self.sizes) + 2),
-        )
+            return Cost(0)
+        (steps, times), tracks, n = self._schedule(model), len(self.sizes) + 2, model.state_size
+        steps_of_a_pair = tracks * steps * len(times) + model.spin_up / model.dt
+        return Cost(self.pairs * n * model.step_cost * steps_of_a_pair, 2 * tracks * n)
 
     def check(self) -> None:
         if self.model is not None:
@@ -126,16 +180,14 @@ class ErrorGrowth(Study):
             return {}
         count = max(len(range(index, self.pairs, self.count_units())), 2)
         rng, scoring, (steps, times) = self.generator(index), model.scoring(), self._schedule(model)
-        weight = scoring.area * scoring.scale**2 / scoring.area.sum()
+        weight = scoring.weight
 
         def norm(errors: Floats) -> Floats:
             return np.sqrt(errors**2 @ weight)
 
         # The last track is pulled back after each interval, for the Lyapunov exponent.
-        start, level = (
-            model.settled_states(count, rng),
-            np.sqrt(2 * model.climate().variance @ weight),
-        )
+        start = model.settled_states(count, rng)
+        level = np.sqrt(2 * model.climate().variance @ weight)
         sizes = level * np.array([*self.sizes, model.resolution])[:, None]
         direction = model.representable(rng.standard_normal(start.shape) / scoring.scale)
         offsets = sizes[:, :, None] * direction / norm(direction)[:, None]
@@ -148,17 +200,11 @@ class ErrorGrowth(Study):
             for track in tracks:  # with one noise for all, only the dynamics part them
                 track.advance(steps, np.random.default_rng(seed))
             truth = tracks[0].states
-            errors = norm(np.array([track.states for track in tracks[1:]]) - truth)
-            if not np.isfinite(errors).all():
-                raise InputError(
-                    f"The model {model.name!r} blows up by itself. Lower model.dt.",
-                    field="model.dt",
-                )
+            differences = np.array([track.states for track in tracks[1:]]) - truth
+            errors = model.finite(norm(differences))
             logs.append(np.log(np.maximum(errors, 1e-300)))
-            spectra.append(model.spectrum(tracks[1 + least].states - truth))
-            tracks[-1].correct(
-                truth + (tracks[-1].states - truth) * (sizes[-1] / errors[-1])[:, None]
-            )
+            spectra.append(model.spectrum(differences[least]))
+            tracks[-1].correct(truth + differences[-1] * (sizes[-1] / errors[-1])[:, None])
             apart.append(np.log(norm(truth - np.roll(truth, 1, axis=0))).mean())
             monitor.progress(time / len(times))
         settled = times[:-1] >= min(self._skip, times[-2])
@@ -171,27 +217,20 @@ class ErrorGrowth(Study):
 
     @property
     def _skip(self) -> float:
-        return (
-            self.skip if self.skip is not None else 0.0 if self.model is None else self.duration / 6
-        )
+        default = 0.0 if self.model is None else self.duration / 6
+        return default if self.skip is None else self.skip
 
-    def summarise(self, units: Iterator[Unit]) -> tuple[dict[str, Any], dict[str, Array]]:
-        run: dict[str, Any] = {
-            "label": "curves",
-            "saturation": self.saturation,
-            "time_unit": "as given",
-        }
+    def summarise(self, units: Iterator[Unit]) -> Summarised:
+        run: dict[str, Any]
         if self.model is None:
-            curves = [
-                (np.array(curve.times), np.array(curve.errors)) for curve in self.curves or ()
-            ]
+            curves = [(np.array(c.times), np.array(c.errors)) for c in self.curves or ()]
+            run = {"label": "curves", "saturation": self.saturation, "time_unit": "as given"}
         else:
-            # Geometric means over the pairs, and likewise over unrelated states for the saturation.
+            # Geometric means over the pairs, and over unrelated states for the saturation.
             parts, times = list(units), self._schedule(self.model)[1]
             exponents = np.concatenate([part["lyapunov"] for part in parts])
-            logs, apart = (
-                sum(part[name] for part in parts) / len(exponents) for name in ("logs", "apart")
-            )
+            logs = sum(part["logs"] for part in parts) / len(exponents)
+            apart = sum(part["apart"] for part in parts) / len(exponents)
             curves = [(times, errors) for errors in np.exp(logs).T]
             run = {
                 "label": self.model.name,
@@ -202,9 +241,7 @@ class ErrorGrowth(Study):
             }
             if all("shares" in part for part in parts):
                 run["spectra"] = _spectra(parts, times, len(exponents))
-        rates = [
-            rates_of(times, errors / run["saturation"], self._skip) for times, errors in curves
-        ]
+        rates = [rates_of(t, errors / run["saturation"], self._skip) for t, errors in curves]
         fit = fit_growth(rates, self.regimes)
         run |= fit | {"saturation_exponent": fit["logistic"]["exponent"]}
         run["curves"] = [
@@ -212,8 +249,5 @@ class ErrorGrowth(Study):
             for (times, errors), (E, rate) in zip(curves, rates, strict=True)
         ]
         message = "The errors stay far below saturation, so the fitted exponents mean little. Run for longer."
-        unsaturated = not np.isfinite(fit["late_slope"])
-        return {
-            "runs": [run],
-            "warnings": [{"code": "not_saturated", "message": message}] * unsaturated,
-        }, {}
+        warnings = [{"code": "not_saturated", "message": message}]
+        return {"runs": [run], "warnings": [] if np.isfinite(fit["late_slope"]) else warnings}, {}

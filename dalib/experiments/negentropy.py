@@ -1,17 +1,17 @@
 """How a model turns a Gaussian into something else (Bocquet, Pires and Wu, 2010, figures 3 and 4)."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from dalib.core.covariance import Vector, per_value
 from dalib.core.errors import InputError
-from dalib.core.numbers import Vector, per_value
-from dalib.core.types import Array
-from dalib.experiments.study import Monitor, Size, Study, Unit
-from dalib.gaussianity import normality
+from dalib.core.types import Floats
+from dalib.experiments.study import Cost, Monitor, Study, Summarised, Unit
 from dalib.models import AnyModel
+from dalib.tools import normality
 
 _MEASURES = ("negentropy", "edgeworth", "gram_charlier", "marginal_1", "marginal_2")
 
@@ -36,17 +36,10 @@ class Negentropy(Study):
     smoothing: float = Field(0.5, ge=0)
     """The variance of noise that does the same for the two expansions."""
 
-    def count_units(self) -> int:
-        return 1
-
-    def size(self) -> Size:
+    def cost(self) -> Cost:
         values = self.ensemble_size * self.model.state_size
-        return Size(
-            1,
-            self.outputs
-            * (values * self.every_steps * self.model.step_cost + 5e3 * self.ensemble_size),
-            values,
-        )
+        forecast = values * self.every_steps * self.model.step_cost
+        return Cost(self.outputs * (forecast + 5e3 * self.ensemble_size), values)
 
     def check(self) -> None:
         self.model.check_available()
@@ -54,35 +47,29 @@ class Negentropy(Study):
         if len({j for j in self.positions if 0 <= j < n}) < len(self.positions):
             raise InputError(f"positions must be distinct, from 0 to {n - 1}.", field="positions")
 
+    def _measures(self, sample: Floats, rng: np.random.Generator) -> list[float]:
+        z = normality.whitened(sample + self.smoothing**0.5 * rng.standard_normal(sample.shape))
+        return [
+            normality.histogram_negentropy(sample, self.resolution),
+            *((np.inf, np.inf) if z is None else normality.expansions(z)),
+            *(normality.mean_marginal_negentropy(sample, n, self.resolution) for n in (1, 2)),
+        ]
+
     def run_unit(self, index: int, monitor: Monitor) -> Unit:
         rng, n, rows = self.generator(0), self.model.state_size, []
-        members = self.model.start(
-            per_value(self.mean, "mean", n)
-            + self.std * rng.standard_normal((self.ensemble_size, n))
-        )
-        loneliest = 0.0  # the largest share of members that have a cell to themselves
+        draws = self.std * rng.standard_normal((self.ensemble_size, n))
+        members = self.model.start(per_value(self.mean, "mean", n) + draws)
+        alone = 0.0  # the largest share of members that have a cell to themselves
         for output in range(self.outputs + 1):
-            sample = members.states[:, self.positions]
-            if not np.isfinite(sample).all():
-                raise InputError(
-                    f"The model {self.model.name!r} blows up. Lower model.dt.", field="model.dt"
-                )
-            z = normality.whitened(sample + self.smoothing**0.5 * rng.standard_normal(sample.shape))
-            expanded = (np.inf, np.inf) if z is None else normality.expansions(z)
-            marginals = [
-                normality.mean_marginal_negentropy(sample, width, self.resolution)
-                for width in (1, 2)
-            ]
-            rows.append(
-                [normality.histogram_negentropy(sample, self.resolution), *expanded, *marginals]
-            )
-            alone = normality.cell_counts(sample, self.resolution) == 1
-            loneliest = max(loneliest, alone.sum() / self.ensemble_size)
+            sample = self.model.finite(members.states[:, self.positions])
+            rows.append(self._measures(sample, rng))
+            counts = normality.cell_counts(sample, self.resolution)
+            alone = max(alone, (counts == 1).sum() / self.ensemble_size)
             members.advance(self.every_steps, rng)
             monitor.progress(output / self.outputs)
-        return {"measures": np.array(rows), "alone": np.array(loneliest)}
+        return {"measures": np.array(rows), "alone": np.array(alone)}
 
-    def summarise(self, units: Iterator[Unit]) -> tuple[dict[str, Any], dict[str, Array]]:
+    def summarise(self, units: Iterator[Unit]) -> Summarised:
         times = np.arange(self.outputs + 1) * self.every_steps * self.model.dt
         unit, warnings = next(units), []
         runs = [

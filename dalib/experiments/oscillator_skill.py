@@ -5,19 +5,19 @@ gains are then fixed, so the truth and the analysis together are one linear, noi
 """
 
 from collections.abc import Iterator
-from itertools import product
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy.linalg import solve_discrete_lyapunov
 
-from dalib.core.types import Array, Floats
-from dalib.experiments.study import Monitor, Size, Study, Unit
-from dalib.models.oscillators import Oscillators
+from dalib.core.types import Floats
+from dalib.experiments.study import Cost, Monitor, Study, Summarised, Unit
+from dalib.models.noisy import Oscillators
 
 _MOST_CYCLES = 200_000
-_H, _UNSEEN = np.eye(4)[:2], np.eye(4)[2:]
+_H, _UNOBSERVED = np.eye(4)[:2], np.eye(4)[2:]
+Factor = Annotated[float, Field(ge=1, le=100)]
 
 
 def _settled(model: Oscillators, R: float, inflation: float, limits: bool) -> tuple[Floats, ...]:
@@ -27,25 +27,24 @@ def _settled(model: Oscillators, R: float, inflation: float, limits: bool) -> tu
     for _ in range(_MOST_CYCLES):
         precision = np.linalg.inv(inflation * (L @ P @ L.T + Q)) + _H.T @ _H / R
         pull = limits * max(1 / climate - 1 / np.linalg.inv(precision)[2, 2], 0)  # equation 11
-        P, last = np.asarray(np.linalg.inv(precision + pull * _UNSEEN.T @ _UNSEEN), np.float64), P
+        precision += pull * _UNOBSERVED.T @ _UNOBSERVED
+        P, last = np.asarray(np.linalg.inv(precision), np.float64), P
         if not 1e-12 * P[2, 2] < np.abs(P - last).max() < 1e12:
             break
     settled = 1.0 if np.abs(P - last).max() <= 1e-12 * P[2, 2] else np.nan
-    return P * settled, P @ _H.T / R * settled, P @ _UNSEEN.T * pull
+    return P * settled, P @ _H.T / R * settled, P @ _UNOBSERVED.T * pull
 
 
-def errors(
-    model: Oscillators, R: float, inflation: float, limits: bool
-) -> tuple[float, float, bool]:
+def errors(model: Oscillators, R: float, inflation: float, limits: bool) -> tuple[float, ...]:
     """The mean square of an unobserved value's error; the same by the paper; and if the limit acts."""
     P, K, towards = _settled(model, R, inflation, limits)
     if np.isnan(P).any():
         return np.nan, np.nan, False
     L, Q, rest = model.step(np.eye(4), 1).T, model.noise.dense(), np.eye(4) - K @ _H
-    moves = np.block([[L, 0 * L], [K @ _H @ L, (rest - towards @ _UNSEEN) @ L]])
+    moves = np.block([[L, 0 * L], [K @ _H @ L, (rest - towards @ _UNOBSERVED) @ L]])
     forced, observed = np.vstack([np.eye(4), K @ _H]), np.vstack([0 * K, K])
     joint = solve_discrete_lyapunov(moves, forced @ Q @ forced.T + R * observed @ observed.T)
-    paper = rest @ (L @ P @ L.T + Q) @ rest.T + R * K @ K.T  # which takes P for the error's own
+    paper = rest @ (L @ P @ L.T + Q) @ rest.T + R * K @ K.T  # which takes P for the true one
     return joint[2, 2] - 2 * joint[2, 6] + joint[6, 6], paper[2, 2], bool(towards.any())
 
 
@@ -56,7 +55,7 @@ def critical_interval(model: Oscillators, inflation: float) -> float:
 
 
 class OscillatorSkill(Study):
-    """The ETKF's squared error over the VLKF's on the unobserved oscillator, for endless members."""
+    """The ETKF's squared error over the VLKF's on the unobserved oscillator, for infinitely many members."""
 
     kind: Literal["oscillator_skill"] = "oscillator_skill"
 
@@ -64,51 +63,47 @@ class OscillatorSkill(Study):
     """Its `dt` is the time between observations."""
 
     variance: float = Field(0.25, ge=1e-6, le=1e6)
-    """Of the errors in observing x."""
+    """The variance of the errors in observing x."""
 
     gamma_y: list[Annotated[float, Field(gt=0)]] | None = Field(None, min_length=1, max_length=200)
     """Values to try in place of the model's."""
 
-    inflation: list[Annotated[float, Field(ge=1, le=100)]] = Field(
-        [1.0], min_length=1, max_length=20
-    )
+    inflation: list[Factor] = Field([1.0], min_length=1, max_length=20)
 
-    def _points(self) -> list[tuple[float, Oscillators]]:
-        dampings, options = self.gamma_y or [self.model.gamma_y], self.model.model_dump()
-        pairs = product(self.inflation, dampings)
-        return [(factor, Oscillators.parse(options | {"gamma_y": own})) for factor, own in pairs]
+    def _setting(self, index: int) -> tuple[float, Oscillators]:
+        dampings = self.gamma_y or [self.model.gamma_y]
+        row, column = divmod(index, len(dampings))
+        model = Oscillators.parse(self.model.model_dump() | {"gamma_y": dampings[column]})
+        return self.inflation[row], model
 
     def count_units(self) -> int:
         return len(self.inflation) * len(self.gamma_y or [0])
 
-    def size(self) -> Size:
-        return Size(self.count_units(), 5e7 * self.count_units())
-
-    def check(self) -> None:
-        """Its options say all."""
+    def cost(self) -> Cost:
+        return Cost(5e7 * self.count_units())
 
     def run_unit(self, index: int, monitor: Monitor) -> Unit:
-        inflation, model = self._points()[index]
+        inflation, model = self._setting(index)
         etkf, vlkf = (errors(model, self.variance, inflation, limits) for limits in (False, True))
         return {"figures": np.array([etkf[0], vlkf[0], etkf[1], *vlkf[1:]])}
 
-    def summarise(self, units: Iterator[Unit]) -> tuple[dict[str, Any], dict[str, Array]]:
+    def summarise(self, units: Iterator[Unit]) -> Summarised:
         runs = []
-        for (inflation, model), unit in zip(self._points(), units, strict=True):
+        for index, unit in enumerate(units):
+            inflation, model = self._setting(index)
             etkf, vlkf, by_19, by_23, limited = unit["figures"]
-            runs.append(
-                {
-                    "label": f"inflation {inflation:g}, gamma_y {model.gamma_y:g}",
-                    "inflation": inflation,
-                    "gamma_y": model.gamma_y,
-                    "etkf_rmse": etkf**0.5,
-                    "vlkf_rmse": vlkf**0.5,
-                    "skill": etkf / vlkf,
-                    "skill_by_paper": by_19 / by_23,
-                    "limited": bool(limited),
-                    "critical_interval": critical_interval(model, inflation),
-                }
-            )
+            run = {
+                "label": f"inflation {inflation:g}, gamma_y {model.gamma_y:g}",
+                "inflation": inflation,
+                "gamma_y": model.gamma_y,
+                "etkf_rmse": etkf**0.5,
+                "vlkf_rmse": vlkf**0.5,
+                "skill": etkf / vlkf,
+                "skill_by_paper": by_19 / by_23,
+                "limited": bool(limited),
+                "critical_interval": critical_interval(model, inflation),
+            }
+            runs.append(run)
         unsettled = [run["label"] for run in runs if np.isnan(run["skill"])]
         message = f"A filter's covariance does not settle at {'; '.join(unsettled[:5])}."
         warnings = [{"code": "not_settled", "message": message}] * bool(unsettled)

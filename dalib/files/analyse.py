@@ -1,20 +1,25 @@
 """`analyse`, for arrays, files, and xarray and pandas objects."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dalib.analysis.pipeline import BLOCK_VALUES
 from dalib.core.errors import InputError, quoted
+from dalib.core.limits import Limits
 from dalib.core.machine import available_cores
 from dalib.core.report import Notice
 from dalib.core.result import FIELDS, Analysis
-from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, labelled
-from dalib.files.objects import gather, holds_sources
+from dalib.files.inputs import gather, holds_sources
+from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled
 from dalib.files.options import FileOptions
-from dalib.files.prepared import document_of, prepare
-from dalib.formats.limits import Limits
-from dalib.localization.options import Localization
+from dalib.files.publishing.journal import mend_all
+from dalib.files.run import run_analysis
+from dalib.files.saving import ALREADY_DONE, Destination, Outputs
+from dalib.localization.geometry import Localization
 from dalib.observations.operators import OPERATORS
 
 _INDEX_UNITS: Notice = {
@@ -41,10 +46,8 @@ def _needs_labels(request: Mapping[str, Any]) -> bool:
         return False
     if request.keys() & {*FileOptions.model_fields, "grid"}:
         return True
-    if any(
-        holds_sources(name, request.get(name), False)
-        for name in {"observations", *ON_GRID} - {"background"}
-    ):
+    others = {"observations", *ON_GRID} - {"background"}
+    if any(holds_sources(name, request.get(name), False) for name in others):
         return True
     static: Any = request.get("static_ensemble")
     if is_from(static, "xarray"):
@@ -56,8 +59,8 @@ def _needs_labels(request: Mapping[str, Any]) -> bool:
         return True
     interpolates = "obs_coords" in request and not request.keys() & OPERATORS
     measures = local.get("geometry") not in (None, "grid") or local.get("vertical_radius")
-    placed = bool(background.coords.keys() - set(background.dims[:1]))
-    return placed and "state_coords" not in request and bool(interpolates or measures)
+    has_coords = bool(background.coords.keys() - set(background.dims[:1]))
+    return has_coords and "state_coords" not in request and bool(interpolates or measures)
 
 
 def _like_array(arrays: Mapping[str, Any], background: Any, member_axis: int) -> dict[str, Any]:
@@ -67,54 +70,127 @@ def _like_array(arrays: Mapping[str, Any], background: Any, member_axis: int) ->
     return fields | {"analysis": background.copy(data=arrays["analysis"])}
 
 
-def _stacked(members: Any, dim: str) -> Any:
-    import xarray as xr
+def _like_dataset(
+    arrays: dict[str, Any], background: Any, layout: dict[str, Any]
+) -> dict[str, Any]:
+    if isinstance(background, list | tuple) and all(is_from(m, "xarray") for m in background):
+        import xarray as xr
 
-    return xr.concat(members, dim, coords="different", compat="equals", join="override")
+        dim = layout["member_dim"]
+        background = xr.concat(
+            background, dim, coords="different", compat="equals", join="override"
+        )
+    return labelled(arrays, layout, background) if is_from(background, "xarray") else {}
+
+
+def _listed(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _files_in(request: Mapping[str, Any]) -> list[tuple[str, Path]]:
+    sources = {role: value for role, value in request.items() if holds_sources(role, value, False)}
+    return [(role, Path(v)) for role in sources for v in _listed(sources[role]) if is_path(role, v)]
+
+
+def _outputs(request: dict[str, Any], out: Any, in_place: bool) -> Outputs:
+    names, background = [] if out is None else _listed(out), request["background"]
+    if not (names or in_place) or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError(
+            f"out is {quoted(out)}, but it must name a file or a pattern.", field="out"
+        )
+    if any(is_from(member, "xarray") for member in _listed(background)):
+        advice = "Give their paths, and not xarray objects."
+        raise InputError(f"out and in_place write the members' files. {advice}", field="background")
+    named, settings = [(Path(name), None) for name in names], request | {"background": None}
+    return Outputs(named, None, in_place, _files_in(request), (), settings)
 
 
 def analyse(
-    background: Any, observations: Any = None, *, threads: int | None = None, **request: Any
+    background: Any,
+    observations: Any = None,
+    *,
+    out: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    in_place: bool = False,
+    threads: int | None = None,
+    **request: Any,
 ) -> Analysis:
-    """Analyse a background ensemble with observations. No input is modified.
+    """Analyse a background ensemble of k members with p observations.
 
-    The keywords are the arrays and options of an analysis request: `R` or `obs_std`; at most one
-    of `obs_index`, `H` and `obs_ensemble`; `method`, `inflation`, `localization` and so on. Options
-    are plain dicts or the option classes of this package. `threads` defaults to all cores, and has
-    no effect on the result.
+    Parameters
+    ----------
+    background
+        An array (k, ...), an xarray object, or the paths of member files in NetCDF, GRIB or Zarr.
+    observations
+        The values (p,), a DataFrame, or the paths of tables.
+    out
+        Files to write, as `assimd analyse -o` does: a pattern for the members such as "out/{name}",
+        a .nc, .npz or .json file, or a list of these. The members then need not fit in memory.
+    in_place
+        Put each member's analysis into its own file. Without this, no input is modified.
+    threads
+        By default all cores. It has no effect on the result.
+    **request
+        The other arrays and options of an analysis: `R` or `obs_std`; at most one of `obs_index`,
+        `H` and `obs_ensemble`; `method`, `inflation`, `localization` and so on. An array may be a
+        file's path, and an option a plain dict or one of this package's option classes.
 
-    An array may be a file's path. `background` may also be a list of member files, or an xarray
-    object, and the result's fields then are too; `observations` may be a DataFrame.
+    Returns
+    -------
+    Analysis
+        Its fields are xarray objects if the background is one. With `out` or `in_place` it has no
+        array `analysis`. If the members are already what this very call made of them in place, it
+        has only the warning `already_assimilated`.
 
-    Raises InputError for a request that cannot be used, and NumericalError where the arithmetic
-    overflows.
+    Raises
+    ------
+    InputError
+        The request cannot be used. No file has then been changed.
+    NumericalError
+        The arithmetic overflows.
+
+    Examples
+    --------
+    >>> result = analyse([[-1.0], [0.0], [1.0]], [1.0], obs_std=1)
+    >>> result.analysis_mean.round(6)
+    array([0.5])
     """
     if threads is not None and (not isinstance(threads, int | np.integer) or threads < 1):
-        raise InputError(
-            f"threads is {quoted(threads)}, but it must be 1 or more.", field="threads"
-        )
+        detail = f"threads is {quoted(threads)}, but it must be 1 or more."
+        raise InputError(detail, field="threads")
+    if not isinstance(in_place, bool):
+        detail = f"in_place is {quoted(in_place)}, but it must be True or False."
+        raise InputError(detail, field="in_place")
     request = {"background": background, "observations": observations, **request}
     present = {name: value for name, value in request.items() if value is not None}
     is_array = is_from(background, "xarray") and not is_dataset(background)
     gridded = _needs_labels(present) if is_array else holds_sources("background", background, True)
 
-    prepared = prepare(
-        gather(request, Limits(), gridded), Limits(), int(threads or available_cores())
-    )
-    result = prepared.run()
-    arrays, document = result.arrays, document_of(result, prepared.additions)
-
-    if "layout" in document:
-        if isinstance(background, list | tuple) and all(is_from(m, "xarray") for m in background):
-            background = _stacked(background, document["layout"]["member_dim"])
-        if is_from(background, "xarray"):
-            arrays |= labelled(arrays, document["layout"], background)
+    destination, mended = Destination(), []
+    if in_place:
+        request = {"keep_packing": True} | request
+        mended = list(mend_all([path for _, path in _files_in(request)]))
+    if writes := out is not None or in_place:
+        destination = _outputs(request, out, in_place)
+        if destination.are_there_already():
+            return Analysis({}, {"warnings": [dict(ALREADY_DONE)]}, {})
+    inputs = gather(request, limits := Limits.of_this_process(), gridded)
+    inputs.notices += [{"code": "earlier_run_mended", "message": text} for text in mended]
+    # A global analysis from memory to memory would gain nothing from blocks but their copying.
+    is_whole = not (inputs.sources or writes or request.get("localization"))
+    threads, block_values = threads or available_cores(), 2**62 if is_whole else BLOCK_VALUES
+    result = run_analysis(inputs, destination, limits, int(threads), block_values)
+    assert result is not None
+    document = result.record.document
+    arrays = dict(result.record.arrays)
+    if writes:
+        del arrays["analysis"]
+    elif "layout" in document:
+        arrays |= _like_dataset(arrays, background, document["layout"])
     elif is_array:
-        arrays |= _like_array(arrays, background, prepared.request.options.member_axis)
+        member_axis = document["provenance"]["options"]["member_axis"]
+        arrays |= _like_array(arrays, background, member_axis)
         local = _localization(request)
-        unstated = (
-            local.get("radius") and not local.get("geometry") and "state_coords" not in present
-        )
-        if unstated and arrays["analysis_mean"].coords:
+        is_stated = local.get("geometry") or "state_coords" in present
+        if local.get("radius") and not is_stated and arrays["analysis_mean"].coords:
             document["diagnostics"]["warnings"].append(_INDEX_UNITS)
     return Analysis(arrays, document["diagnostics"], document["provenance"])

@@ -10,21 +10,27 @@ import numpy as np
 import xarray as xr
 
 from dalib.core.result import Record
-from dalib.formats.members.netcdf_writer import write
+from dalib.formats.members.netcdf import write
 from dalib.formats.raw import RawFile
-from dalib.formats.tables.column import Column, Instants, Labels, as_labels, cells_of, taken
 from dalib.formats.tables.columns import role_of
 from dalib.formats.tables.csv import write_csv
+from dalib.formats.tables.table import Categorical, Column, Instants, as_labels, cells_of, taken
 from dalib.formats.times import HOURS
-from dalib.observations.screening import ObsStatus
+from dalib.observations.table import ObsStatus, sentences
 from dalib.plots.scene import observed_values
 
 _AT_ONCE = 1 << 16  # rows
+_OPTIONAL = {
+    "dfs": "obs_dfs",
+    "weight": "obs_weight",
+    "merged_std": "merged_std",
+    "group": "obs_group",
+}
 _STATUSES = [code.name.lower() for code in ObsStatus]
 
 
 def _columns(record: Record, given: Mapping[str, Column]) -> dict[str, Column]:
-    """Those that are added are in the background's units."""
+    """Return all columns but `reason`. Those that are added are in the background's units."""
     arrays = record.arrays
     observed = observed_values(record)
     added: dict[str, Column] = {
@@ -34,73 +40,57 @@ def _columns(record: Record, given: Mapping[str, Column]) -> dict[str, Column]:
         "innovation": arrays["innovation"],
         "residual": arrays["residual"],
     }
-    extras = {
-        "dfs": "obs_dfs",
-        "weight": "obs_weight",
-        "merged_std": "merged_std",
-        "group": "obs_group",
-    }
-    added |= {header: arrays[name] for header, name in extras.items() if name in arrays}
-    added |= {"obs_status": arrays["obs_status"], "status": Labels(arrays["obs_status"], _STATUSES)}
-    columns = {f"input_{name}" if name in added else name: cells for name, cells in given.items()}
+    added |= {header: arrays[name] for header, name in _OPTIONAL.items() if name in arrays}
+    added["obs_status"] = arrays["obs_status"]
+    added["status"] = Categorical(arrays["obs_status"], _STATUSES)
+    taken_names = {*added, "reason"}
+    columns = {f"input_{name}" if name in taken_names else name: c for name, c in given.items()}
     return (columns or {"position": np.arange(len(observed))}) | added
 
 
-def _rows(columns: list[Column]) -> Iterator[tuple[Any, ...]]:
-    for start in range(0, len(columns[-1]), _AT_ONCE):
-        rows = slice(start, start + _AT_ONCE)
-        yield from zip(
-            *(c[rows] if isinstance(c, list) else cells_of(taken(c, rows)) for c in columns),
-            strict=True,
+def _rows(record: Record, columns: Mapping[str, Column], rows: range) -> Iterator[tuple[Any, ...]]:
+    for start in rows[::_AT_ONCE]:
+        some = slice(start, min(start + _AT_ONCE, rows.stop))
+        cells = (
+            c[some] if isinstance(c, list) else cells_of(taken(c, some)) for c in columns.values()
         )
+        yield from zip(*cells, sentences(record.reasons, range(some.start, some.stop)), strict=True)
 
 
 def feedback_of(record: Record, given: Mapping[str, Column], row: int) -> dict[str, Any]:
+    """Return one row of the table, by header."""
     columns = _columns(record, given)
-    one = (
-        own[row : row + 1] if isinstance(own, list) else taken(own, slice(row, row + 1))
-        for own in columns.values()
-    )
-    return dict(zip(columns, (cells_of(own)[0] for own in one), strict=True))
+    (cells,) = _rows(record, columns, range(row, row + 1))
+    return dict(zip([*columns, "reason"], cells, strict=True))
 
 
 def write_feedback_csv(record: Record, given: Mapping[str, Column], target: Path) -> None:
-    columns = _columns(record, given)
+    columns, rows = _columns(record, given), range(len(record.arrays["obs_status"]))
     with target.open("wb") as file:
-        write_csv(file, list(columns), _rows(list(columns.values())))
+        write_csv(file, [*columns, "reason"], _rows(record, columns, rows))
 
 
 def _variable(header: str, column: Column) -> xr.Variable:
     """Text that is all numbers becomes numbers, unless it names something."""
     attrs: dict[str, Any] = {"long_name": header}
     if isinstance(column, Instants):
-        return xr.Variable(
-            "obs",
-            column.hours,
-            attrs | {"units": HOURS, "calendar": column.calendar, "_FillValue": np.nan},
-        )
-    if not isinstance(column, np.ndarray):
+        attrs |= {"units": HOURS, "calendar": column.calendar}
+        column = column.hours
+    elif not isinstance(column, np.ndarray):
         labels = as_labels(column)
-        names = [str(name) for name in labels.names]
-        is_name = role_of(header) in ("station", "variable", "time", "date") or any(
-            "_" in name for name in names
-        )
-        with suppress(ValueError):
-            if not is_name:
-                return _variable(
-                    header, np.array([float(name.strip() or "nan") for name in names])[labels.codes]
-                )
-        return xr.Variable(
-            "obs", np.array([name.replace("\0", "") for name in names], object)[labels.codes], attrs
-        )
+        names = [str(name).replace("\0", "") for name in labels.names]
+        values = np.array(names, object)
+        is_name = header == "reason" or role_of(header) in ("station", "variable", "time", "date")
+        if not (is_name or any("_" in name for name in names)):
+            with suppress(ValueError):
+                values = np.array([float(name.strip() or "nan") for name in names])
+        column = values[labels.codes]
     if header == "obs_status":
-        attrs |= {
-            "flag_values": np.arange(len(_STATUSES), dtype=np.int8),
-            "flag_meanings": " ".join(_STATUSES),
-        }
-    return xr.Variable(
-        "obs", column, attrs | ({"_FillValue": np.nan} if column.dtype.kind == "f" else {})
-    )
+        attrs["flag_values"] = np.arange(len(_STATUSES), dtype=np.int8)
+        attrs["flag_meanings"] = " ".join(_STATUSES)
+    if column.dtype.kind == "f":
+        attrs["_FillValue"] = np.nan
+    return xr.Variable("obs", column, attrs)
 
 
 def write_feedback_netcdf(record: Record, given: Mapping[str, Column], target: Path) -> None:
@@ -108,9 +98,9 @@ def write_feedback_netcdf(record: Record, given: Mapping[str, Column], target: P
     if record.view is not None:
         fields = np.asarray(record.view.arrays["obs_field"])
         for key, header in (("name", "observed_variable"), ("units", "observed_units")):
-            columns.setdefault(
-                header, Labels(fields, [*(field[key] for field in record.view.fields), ""])
-            )
+            names = [field[key] for field in record.view.fields]
+            columns.setdefault(header, Categorical(fields, [*names, ""]))
+    columns["reason"] = sentences(record.reasons, range(len(record.arrays["obs_status"])))
     # The added columns come first, so that they keep their names.
     for header in sorted(columns, key=lambda header: header in given):
         name = re.sub(r"\W+", "_", header, flags=re.ASCII).strip("_")[:200] or "column"

@@ -15,9 +15,8 @@ import xxhash
 
 from dalib.core import mapped
 from dalib.core.types import Array
-from dalib.formats.raw import RawFile
-from dalib.formats.stack import piece_of
-from dalib.grids.stations import PLACES, Stations
+from dalib.formats.raw import RawFile, block_of
+from dalib.observations.table import LOCATIONS, Observations
 from dalib.version import __version__
 
 _MARK = re.compile(r" of observations ([0-9a-f,]+) to values ([0-9a-f]{16})")
@@ -35,27 +34,19 @@ def _mixed(bits: Array) -> Array:
 class ObservationHashes:
     """A hash of each observation's variable, value, place and time, however its file spells them.
 
-    `variables` are the names that `stations.field` points to, `arrays` are those of the request, and
-    `lengths` are the rows of each of its tables.
+    `arrays` are those of the request, and `lengths` are the rows of each of its tables.
     """
 
     def __init__(
-        self,
-        stations: Stations,
-        variables: Sequence[str],
-        arrays: Mapping[str, Any],
-        lengths: Sequence[int],
+        self, observations: Observations, arrays: Mapping[str, Any], lengths: Sequence[int]
     ) -> None:
-        def column_of(name: str, own: Any) -> Array:
-            """One of another shape is refused later."""
-            given = np.ravel(arrays.get(name, ()))
-            return given if given.shape == stations.value.shape else own
-
-        names = [xxhash.xxh3_64_intdigest(name.encode(errors="replace")) for name in variables]
-        hashes = np.array([*names, 0], np.uint64)[stations.field]
-        columns = {"value": stations.value, "index": column_of("obs_index", stations.index)}
-        columns |= stations.place
-        for salt, role in enumerate(("value", "index", *PLACES), 1):
+        names = [xxhash.xxh3_64_intdigest(n.encode(errors="replace")) for n in observations.names]
+        hashes = np.array([*names, 0], np.uint64)[observations.variable]
+        index = np.ravel(arrays.get("obs_index", ()))  # one of another shape is refused later
+        index = index if len(index) == len(observations) else observations.index
+        columns = {"value": observations.value, "index": index}
+        columns |= observations.location
+        for salt, role in enumerate(("value", "index", *LOCATIONS), 1):
             if not (is_known := ~np.isnan(column := columns[role])).any():
                 continue
             # Rounded, so that other units and another format give the same bits.
@@ -64,9 +55,8 @@ class ObservationHashes:
             column = np.rint(60 * column) if role == "time" else column
             bits = (column.astype(np.float64) + 0.0).view(np.uint64)
             hashes += is_known * _mixed(_mixed(bits) + np.uint64(salt))
-        self._hashes, self._variable = _mixed(hashes) >> 16, stations.field
-        is_withheld = column_of("evaluate_only", stations.evaluate_only)
-        self._is_offered = stations.is_open & np.logical_not(is_withheld)
+        self._hashes, self._variable = _mixed(hashes) >> 16, observations.variable
+        self._is_offered = observations.is_open & ~observations.evaluate_only
         self._tables = [
             slice(*ends) for ends in pairwise(np.cumsum([0, *(lengths or [len(hashes)])]))
         ]
@@ -98,8 +88,8 @@ def _values_checksum(raw: RawFile) -> str:
     digest = xxhash.xxh3_64()
     for _, variable in sorted(raw.variables.items()):
         if variable.dtype.kind in "fiub":
-            for index in mapped.slabs(variable.shape):
-                digest.update(mapped.bytes_of(piece_of(variable.data, index)))
+            for index in mapped.block_indices(variable.shape):
+                digest.update(mapped.bytes_of(block_of(variable.data, index)))
     return digest.hexdigest()
 
 
@@ -114,11 +104,25 @@ def assimilated_in(raw: RawFile) -> list[str]:
     return hashes_in(marks.get(_values_checksum(raw), "")) if marks else []
 
 
-def was_marked_by_0_2(raw: RawFile, checksums: Mapping[str, str]) -> bool:
+def _was_marked_by_0_2(raw: RawFile, checksums: Mapping[str, str]) -> bool:
     """Files that version 0.2 analysed end their history with a checksum of the observations' files."""
     sums = sorted(value for key, value in checksums.items() if key.startswith("observations: "))
     mark = f" of observations {xxhash.xxh3_64_hexdigest(''.join(sums).encode())}"
     return any(line.endswith(mark) for line in _lines(raw)[-1:])
+
+
+def repeated_member(
+    hashes: ObservationHashes,
+    members: Sequence[RawFile],
+    held: list[list[str]],
+    sums: Mapping[str, str],
+) -> int | None:
+    """Return the first file that is the analysis of these observations. `held` are each one's hashes."""
+    repeats = {sample: hashes.include_any(sample) for sample in set(map(tuple, held)) if sample}
+    for position, raw in enumerate(members if hashes.sample else ()):
+        if repeats.get(tuple(held[position])) or _was_marked_by_0_2(raw, sums):
+            return position
+    return None
 
 
 def with_history(raw: RawFile, document: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """The options of an analysis request: those for arrays, and those that say how to read files."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from dalib.analysis.options import AnalysisOptions
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.options import Options
 from dalib.core.report import Notice
-from dalib.formats.tables.options import LevelKind, TableOptions
-from dalib.grids.wishes import Wishes
+from dalib.formats.tables.columns import TableOptions
+from dalib.observations.table import LevelKind
 
 Refusal = Literal[
     "already_assimilated",
@@ -69,11 +69,6 @@ class FileOptions(Options):
             raise InputError(f"{message} {advice}", code=code)
         return {"code": code, "message": message}
 
-    @property
-    def wishes(self) -> Wishes:
-        is_log = self.vertical_scale == "log"
-        return Wishes(self.vertical_coordinate, self.vertical_units, self.surface_variables, is_log)
-
 
 class RequestOptions(FileOptions, AnalysisOptions):
     """An analysis request. Any array may be a reference to a dataset or to another job's result."""
@@ -82,31 +77,19 @@ class RequestOptions(FileOptions, AnalysisOptions):
 def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
     """Refuse an option about a kind of file that the request does not have."""
     vertical = options.localization is not None and options.localization.is_vertical
-    vertical |= any(rule.vertical_distance for rule in options.qc.rules)
-    of_files = ("member_dim", "variables", "convention", "attributes", "keep_packing")
-    of_levels = ("vertical_coordinate", "vertical_units")
+    vertical |= any(rule.vertical_distance for rule in options.qc.spacings)
+    files, table = gridded or tabled, "a table of observations"
+    of_members = ("member_dim", "variables", "convention", "attributes", "keep_packing")
+    of_levels = (gridded and (vertical or not tabled), f"{_FILES}, and {_VERTICAL} or obs_coords")
     needs = {
-        **dict.fromkeys(of_files, (gridded, _FILES)),
-        **dict.fromkeys(
-            of_levels,
-            (gridded and (vertical or not tabled), f"{_FILES}, and {_VERTICAL} or obs_coords"),
-        ),
+        **dict.fromkeys(of_members, (gridded, _FILES)),
+        **dict.fromkeys(("vertical_coordinate", "vertical_units"), of_levels),
         "surface_variables": (gridded and vertical, f"{_FILES}, and {_VERTICAL}"),
-        "interpolation": (gridded or tabled, f"{_FILES} or a table of observations"),
-        "analysis_time": (
-            gridded or tabled or options.series is not None,
-            f"a series, {_FILES} or a table of observations",
-        ),
-        "vertical_scale": (
-            (gridded or tabled) and vertical,
-            f"files and {_VERTICAL}",
-        ),
-        "table": (tabled, "a table of observations"),
+        "interpolation": (files, f"{_FILES} or {table}"),
+        "analysis_time": (files or options.series is not None, f"a series, {_FILES} or {table}"),
+        "vertical_scale": (files and vertical, f"files and {_VERTICAL}"),
+        "table": (tabled, table),
     }
     for name, (met, what) in needs.items():
         if not met and getattr(options, name) != FileOptions.model_fields[name].default:
             raise UnsupportedError(f"{name} applies only to a request with {what}.", field=name)
-
-
-def without_file_options(spec: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in spec.items() if name not in FileOptions.model_fields}

@@ -6,17 +6,19 @@ has no history of its own.
 """
 
 import json
+import pickle
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from dalib.core.threads import of_files
+import xxhash
+
+from dalib.core.machine import of_files
 from dalib.files.publishing.disk import copy_permissions
 from dalib.files.publishing.journal import beside
 from dalib.files.publishing.publisher import Publication
-from dalib.formats.checksums import checksum_of
-from dalib.formats.sniffing import format_of
+from dalib.formats.sniffing import checksum_of, format_of
 
 
 class _Receipt(NamedTuple):
@@ -31,6 +33,20 @@ def _read(member: Path) -> _Receipt | None:
             request, checksums, *rest = json.loads(path.read_bytes())
             return _Receipt(str(request), list(map(str, checksums)), *map(str, rest))
     return None
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    if isinstance(value, Path) or callable(value):
+        return str(value)
+    return xxhash.xxh3_128_hexdigest(pickle.dumps(value))
+
+
+def fingerprint(files: Sequence[tuple[str, Path]], *settings: object) -> str:
+    """Return a checksum of a request's files, with their roles, and settings: all but the members."""
+    others = [(role, checksum_of(path)) for role, path in files if role != "background"]
+    return xxhash.xxh3_128_hexdigest(json.dumps([others, *settings], default=_plain).encode())
 
 
 def are_analysis_of(members: Sequence[Path], request: str) -> bool:

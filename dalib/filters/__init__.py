@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from dalib.core.options import one_of
+from dalib.filters.augmented import GETKF, EnOI
 from dalib.filters.base import Method
 from dalib.filters.baselines import Climatology, DirectInsertion, FreeRun
 from dalib.filters.denkf import DEnKF
 from dalib.filters.enkf import EnKF
 from dalib.filters.enkf_n import EnKFN
-from dalib.filters.enlarged import GETKF, EnOI
 from dalib.filters.etkf import ETKF, LETKF
 from dalib.filters.left_sqrt import LeftSqrt
 from dalib.filters.lekf import LEKF
@@ -17,8 +17,7 @@ from dalib.filters.mlef import MLEF
 from dalib.filters.nongaussian import NonGaussianETKF
 from dalib.filters.particles.bootstrap import BootstrapPF, GaussianResamplingPF, MergingPF
 from dalib.filters.particles.lnetf import LNETF
-from dalib.filters.particles.local_mixture import LocalMixture
-from dalib.filters.particles.mixture import GaussianMixture
+from dalib.filters.particles.mixture import GaussianMixture, LocalMixture
 from dalib.filters.particles.proposals import OptimalPF, UnscentedPF, WeightedEnKF
 from dalib.filters.rhf import RHF
 from dalib.filters.serial import EAKF, EnSRF
@@ -46,5 +45,5 @@ def describe(method: type[Method]) -> dict[str, Any]:
         **method.describe(),
         "citation": method.citation,
         "features": sorted(method.features),
-        "needs_localization": method.needs_localization,
+        "needs_localization": method.parse({}).needs.localization,
     }

@@ -1,8 +1,8 @@
-"""What a method is."""
+"""The interface of a method: its options, what it needs, and the update that it prepares."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,14 +11,11 @@ from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
 from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask
-from dalib.ensembles.prior import Prior
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
-from dalib.solvers.equations import Equations
-from dalib.solvers.influence import Reads, Updated, from_spread
-from dalib.solvers.kalman import KALMAN_ROOT
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.localization.geometry import Localization
+from dalib.observations.network import Innovations, Network
+from dalib.solvers.domains import KALMAN_ROOT, Domains, Equations
+from dalib.solvers.influence import DfsProblem, from_spread
 
 FEATURES = {
     "localization": ("localization", "localization"),
@@ -37,170 +34,200 @@ FEATURES = {
 
 LINEAR = frozenset({"correlated_R", "relaxation", "adaptive_inflation"})
 KALMAN = LINEAR | {"localization", "obs_ensemble", "nonlinear_H", "lognormal", "anamorphosis"}
-
-
-@dataclass
-class Report:
-    """What a method has to say beside the analysis."""
-
-    figures: dict[str, Any] = field(default_factory=dict)
-    warnings: dict[str, str] = field(default_factory=dict)  # code to message
-    log_weights: Floats | None = None  # of the analysis members, where they are not equal
-    changed: Mask | None = None  # columns that it altered although no observation reached them
-    dfs: tuple[Ints, Floats] | None = None  # a block's parts of some observations' shares
-    count: int = 0  # how many values its figures are of, where they are means
+CLIMATE_MOMENTS = (("climate_mean", "mean"), ("climate_variance", "variance"))  # as `from_model`
 
 
 @dataclass(frozen=True)
-class Limits:
+class Needs:
+    """What a method asks of the three passes. The defaults suit any global filter."""
+
+    members: int = 2  # at least
+    localization: bool = False
+    observations: bool = True  # if not, it also alters a background that no observation reaches
+    whole_state: bool = True  # if not, it can update one block at a time
+    halo: bool = False  # the background within the radius of a block: `Subdomain.halo`
+    rows_of_H: bool = False  # `obs.linear`, with all the rows that read a block
+    exact_H: bool = False  # H of each inflated member, where others regress on the observed ones
+    evaluates_H: bool = False  # a nonlinear H as a function, and with it the whole state
+    bounds: bool = False  # `prior.bounds` and `obs.bounds`
+    # What `prepare` finds depends on the localization, so global values need their own.
+    among_observations: bool = False
+    # It needs of a block only X, which it multiplies by matrices that a stride can interpolate.
+    weights_only: bool = False
+    rotation: bool = False  # a random one of the analysis members
+    earlier_times: bool = False  # their ensembles are updated too, and share that rotation
+    # Options that an experiment fills in when they are absent, and with what of the model.
+    from_model: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class CovarianceTerms:
+    """B = ensemble_share P + static_share P_static + added, as a method assumes it.
+
+    Screening, adaptive inflation and the diagnostics expect the same B.
+    """
+
+    ensemble_share: float = 1.0
+    static_share: float = 0.0
+    added: Callable[[int], Covariance] | None = None  # from the size of the state
+    modulation: float | None = None  # where P is tapered in the vertical: the share of that to keep
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is known of a request before any member is read."""
+
+    network: Network
+    features: set[str]
+    localization: Localization | None
+
+
+@dataclass(slots=True)
+class BlockProblem:
+    """One block of the inflated background, with the observations that may reach it."""
+
+    prior: PriorEnsemble
+    obs: Innovations
+    domains: Domains
+    rng: np.random.Generator
+    rows: Ints | None = None  # where `obs` stand among those that `prepare` saw, unless it has all
+
+    def nearby(self, table: Floats) -> Floats:
+        """The columns for this block's observations, of a table (q, p) that `prepare` made."""
+        return table if self.rows is None else table.take(self.rows, axis=1)
+
+
+@dataclass(slots=True)
+class Constraints:
     """What an analysis must keep to, for a method that sees to that itself."""
 
     size: int  # the state's own columns; any after them hold obs_ensemble
     missing: Mask | None
     mean: Floats  # of the background
     bounds: Sequence[tuple[Ints, float, float]]  # columns that are not missing, lower and upper
-    resolution: float  # by which rounding may change a value, relative to it
+    precision: np.dtype[Any]  # the type that the analysis will be rounded to
     updated: bool  # whether any observation was used
 
 
+@dataclass
+class MethodReport:
+    """What a method has to say beside the analysis."""
+
+    figures: dict[str, Any] = field(default_factory=dict)  # of several blocks, the largest is kept
+    warnings: dict[str, str] = field(default_factory=dict)  # code to message
+    counts: dict[str, int] = field(default_factory=dict)  # figures that add up over blocks
+    log_weights: Floats | None = None  # of the analysis members, where they are not equal
+    changed: Mask | None = None  # columns that it altered although no observation reached them
+
+    def merged(self, other: "MethodReport") -> "MethodReport":
+        """The report of two blocks together."""
+        counts = Counter(self.counts)
+        counts.update(other.counts)
+        figures = self.figures | other.figures
+        for name in self.figures.keys() & other.figures.keys():
+            figures[name] = max(self.figures[name], other.figures[name])
+        fuller, warnings = self if self.figures else other, self.warnings | other.warnings
+        return replace(fuller, figures=figures, warnings=warnings, counts={**counts}, changed=None)
+
+
+class Update:
+    """What a method does to each block, once it has seen all observations.
+
+    It may be sent to other workers, so it is the method itself or a dataclass of arrays and options.
+    """
+
+    has_gain: ClassVar[bool] = True
+    """Its `dfs` can be found at the values that H reads, and not only at the observations."""
+
+    def update(self, block: BlockProblem) -> MethodReport:
+        """Turn block.prior.X (k, m), in place, into the analysis less the background mean."""
+        raise NotImplementedError
+
+    @property
+    def root(self) -> Equations:
+        """The square-root update that has the same gain."""
+        return KALMAN_ROOT
+
+    def dfs(self, block: DfsProblem) -> Floats | None:
+        """The diagonal (p,) of H K, or None where it is not known."""
+        return from_spread(self.root, block)
+
+
+class ProbedUpdate(Update):
+    """An update whose gain holds an inverse over all observations, which `dfs` can only probe."""
+
+    probes: Floats | None  # kept where blocks add up the dfs, as no block can find them alone
+
+    def find_probes(self, obs: Innovations, among: Domains) -> Floats | None:
+        """The result of `probes_of` for that inverse."""
+        raise NotImplementedError
+
+    def probes_for(self, block: DfsProblem) -> Floats:
+        if self.probes is not None:
+            return self.probes if block.rows is None else self.probes.take(block.rows, axis=1)
+        probes = self.find_probes(block.obs, block.domains)
+        assert probes is not None
+        return probes
+
+
+Among = Callable[[], Domains]
+"""Makes the domains in which the observations stand in the place of the state."""
+
+
 class Method(Options):
-    """The options of one filter, with its update."""
+    """The options of one filter, and how it turns observations into an `Update`."""
 
     name: str
 
     citation: ClassVar[str]
     features: ClassVar[frozenset[str]] = KALMAN
-    needs_localization: ClassVar[bool] = False
     kalman: ClassVar[Literal["exact", "sampling", "near", "mean", "no"]] = "exact"
     """How closely a global analysis of a linear Gaussian problem gives the Kalman answer.
 
     `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
     """
-    sitewise: ClassVar[bool] = False
-    """A site's analysis needs no values from beyond its radius, so blocks are independent."""
-    reads_H: ClassVar[bool] = False
-    """A block needs `obs.linear`, with all the rows that read it."""
-    prepares_among: ClassVar[bool] = False
-    """What `prepare` finds depends on the localization, so global values need their own."""
-    transforms_alone: ClassVar[bool] = False
-    """Where it is sitewise, it multiplies X by a matrix that it finds from the observations alone."""
-    exact_H: ClassVar[bool] = False
-    """It needs H of each inflated member itself, where others regress on the observed ensemble."""
-    smooths: ClassVar[bool] = False
-    """Earlier ensembles are updated with the present one, and so must share its rotation."""
-    has_gain: ClassVar[bool] = True
-    """Its `influence` can be found at the values that H reads, and not only at the observations."""
-    has_probes: ClassVar[bool] = False
-    """With many observations its `influence` is an estimate, of which only the sum is good."""
-    reads_bounds: ClassVar[bool] = False
-    """It needs `prior.bounds` and `obs.bounds`."""
-    constrains: ClassVar[bool] = False
-    """It has the last word on the analysis, through `constrain`."""
-    from_model: ClassVar[tuple[tuple[str, str], ...]] = ()
-    """Options that an experiment fills in when they are absent, and with what of the model."""
-
-    def wanted_from_model(self) -> tuple[tuple[str, str], ...]:
-        return tuple(pair for pair in self.from_model if getattr(self, pair[0]) is None)
-
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        """Raise if the options do not fit this network."""
 
     @property
-    def is_sitewise(self) -> bool:
-        """With these options."""
-        return self.sitewise
+    def needs(self) -> Needs:
+        """What it asks of the passes, with these options."""
+        return Needs()
 
     @property
-    def looks_around(self) -> bool:
-        """Whether a block needs the background within the radius of it: `Excerpt.around`."""
-        return False
+    def covariance(self) -> CovarianceTerms:
+        """The background covariance that it assumes."""
+        return CovarianceTerms()
 
-    def prepare(
-        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
-    ) -> Floats | None:
-        """What it must find for all observations together before any block: `obs.prepared` (q, p)."""
+    def check(self, setup: Setup) -> None:
+        """Raise if the options do not fit the request."""
+
+    def prepare(self, obs: Innovations, among: Among, rng: np.random.Generator) -> Update:
+        """Do what takes all observations together. With nothing to do, a method is its own update."""
+        assert isinstance(self, Update)
+        return self
+
+    def finish(
+        self, members: Floats, constraints: Constraints, rng: np.random.Generator
+    ) -> MethodReport | None:
+        """Have the last word on a block's members (k, m), in place. None if none was drawn anew."""
         return None
 
-    def probes(self, obs: Innovations, among: Callable[[], Domains]) -> Floats | None:
-        """Likewise `obs.probes`, where its `influence` has a part that no block can find alone."""
-        return None
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        """Turn prior.X, in place, into the analysis less the background mean."""
-        raise NotImplementedError
+def refuse_features(method: Method, features: set[str]) -> None:
+    """Raise if the method has no use for one of these."""
+    if unusable := sorted(features & FEATURES.keys() - method.features):
+        field, what = FEATURES[unusable[0]]
+        raise UnsupportedError(f"The method {method.name!r} cannot use {what}.", field=field)
 
-    def without_observations(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        """In place of `update`. A method that then alters the members says which it `changed`."""
-        return Report(log_weights=prior.log_weights)
 
-    def merged(self, one: Report, other: Report, members: int) -> Report:
-        """The figures and warnings of two blocks. By default the figures are counts."""
-        figures = Counter(one.figures)
-        figures.update(other.figures)
-        return Report(dict(figures), one.warnings | other.warnings)
-
-    def constrain(self, members: Floats, limits: Limits, rng: np.random.Generator) -> Report | None:
-        """Change the analysis members in place. None where they are left alone."""
-        raise NotImplementedError
-
-    @property
-    def fewest_members(self) -> int:
-        return 2
-
-    @property
-    def ensemble_share(self) -> float:
-        """The method takes the background's covariance to be this times the ensemble's,"""
-        return 1.0
-
-    @property
-    def static_share(self) -> float:
-        """plus this times the static ensemble's,"""
-        return 0.0
-
-    def added_covariance(self, size: int) -> Covariance | None:
-        """plus this. Screening, adaptive inflation and the diagnostics expect the same."""
-        return None
-
-    @property
-    def modulation(self) -> float | None:
-        """Where it tapers the state's covariance in the vertical: the share of that taper to keep."""
-        return None
-
-    @property
-    def root(self) -> Equations:
-        """The square-root update that has this method's gain."""
-        return KALMAN_ROOT
-
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        """The diagonal of H K. A method whose spread is not that of its gain passes no `updated` on."""
-        return from_spread(self.root, obs, reads, updated)
-
-    @property
-    def rotates(self) -> bool:
-        """Whether the pipeline ends with a random rotation of the members."""
-        return False
-
-    def refuse(self, features: set[str]) -> None:
-        """Raise if the method has no use for one of these."""
-        if unusable := sorted(features & FEATURES.keys() - self.features):
-            field, what = FEATURES[unusable[0]]
-            raise UnsupportedError(f"The method {self.name!r} cannot use {what}.", field=field)
-
-    def check(self, features: set[str]) -> None:
-        """Raise unless the method can serve a request with just these features."""
-        self.refuse(features)
-        if self.needs_localization and "localization" not in features:
-            raise UnsupportedError(
-                f'The method {self.name!r} needs localization, such as {{"radius": 5}}. '
-                "For a global analysis use 'etkf'.",
-                field="localization",
-            )
+def check_features(method: Method, features: set[str]) -> None:
+    """Raise unless the method can serve a request with just these features."""
+    refuse_features(method, features)
+    if method.needs.localization and "localization" not in features:
+        raise UnsupportedError(
+            f'The method {method.name!r} needs localization, such as {{"radius": 5}}. '
+            "For a global analysis use 'etkf'.",
+            field="localization",
+        )
 
 
 class Rotating(Method):
@@ -210,19 +237,18 @@ class Rotating(Method):
     """Rotate the analysis members at random, keeping their mean and covariance."""
 
     @property
-    def rotates(self) -> bool:
-        return self.rotate
+    def needs(self) -> Needs:
+        return replace(super().needs, rotation=self.rotate)
 
 
-class Hybrid(Method):
-    """A method with a static covariance, which may be blended with the ensemble's."""
+class TransformFilter(Method, Update):
+    """A filter that multiplies the perturbations by a k x k matrix in each local domain."""
 
-    ensemble_weight: float = 0.0
-
-    @property
-    def fewest_members(self) -> int:
-        return 2 if self.ensemble_weight else 1
+    features = KALMAN | {"robust_errors"}
 
     @property
-    def ensemble_share(self) -> float:
-        return self.ensemble_weight
+    def needs(self) -> Needs:
+        return replace(super().needs, whole_state=False, weights_only=True)
+
+    def update(self, block: BlockProblem) -> MethodReport:
+        return MethodReport(counts=block.domains.update(block.prior.X, block.obs, self.root))

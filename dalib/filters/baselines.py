@@ -1,27 +1,23 @@
 """What a filter must beat."""
 
-from typing import ClassVar, Literal
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from dalib.core.covariance import Covariance
+from dalib.core.covariance import Covariance, Vector, VectorOrTable, as_covariance, per_value
 from dalib.core.errors import UnsupportedError
-from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Method, Report
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
+from dalib.filters import base
+from dalib.filters.base import BlockProblem, Method, MethodReport, Needs, Setup, Update
 from dalib.observations.operators import Picks
-from dalib.solvers.domains import Domains
-from dalib.solvers.influence import Reads, Updated
+from dalib.solvers.influence import DfsProblem
 
 
-class Baseline(Method):
+class Baseline(Method, Update):
     kalman = "no"
 
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
+    def dfs(self, block: DfsProblem) -> Floats | None:
         return None
 
 
@@ -29,74 +25,66 @@ class DirectInsertion(Baseline):
     """Baseline: every member takes the observed values, and the rest is left alone."""
 
     name: Literal["direct_insertion"] = "direct_insertion"
-    citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
+    citation = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
     features = frozenset()
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        if not isinstance(network.operator, Picks):
-            raise UnsupportedError(
-                "The method 'direct_insertion' needs obs_index, not H.", field="H"
-            )
+    def check(self, setup: Setup) -> None:
+        if not isinstance(setup.network.operator, Picks):
+            detail = "The method 'direct_insertion' needs obs_index, not H."
+            raise UnsupportedError(detail, field="H")
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        X, obs = block.prior.X, block.obs
         assert isinstance(obs.linear, Picks)
         index, which = np.unique(obs.linear.index, return_inverse=True)
         precision = 1 / obs.error.variance  # of several at one place, the weighted mean
-        prior.X[:, index] = np.bincount(which, precision * obs.d) / np.bincount(which, precision)
-        return Report()
+        X[:, index] = np.bincount(which, precision * obs.d) / np.bincount(which, precision)
+        return MethodReport()
 
 
 class Climatology(Baseline):
     """Baseline: members drawn from the climate, whatever the background and the observations say."""
 
     name: Literal["climatology"] = "climatology"
-    citation: ClassVar[str] = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
+    citation = "As in Harlim and Hunt (2007), Tellus 59A, section 4.1"
     features = frozenset({"correlated_R"})
-    from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
 
     climate_mean: Vector | None = None
-    """One number, or one for each value of the state."""
+    """The climate's mean: one number, or one for each value of the state."""
 
     climate_variance: VectorOrTable | None = None
-    """Likewise, or the covariance matrix."""
+    """The climate's variance: one number, one for each value of the state, or the covariance matrix."""
+
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, observations=False, from_model=base.CLIMATE_MOMENTS)
 
     def _climate(self, n: int) -> tuple[Floats, Covariance]:
         mean = per_value(self.climate_mean, "method.climate_mean", n)
-        return mean, as_covariance(
-            self.climate_variance, "method.climate_variance", n, definite=False
-        )
+        name = "method.climate_variance"
+        return mean, as_covariance(self.climate_variance, name, n, definite=False)
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        self._climate(network.size)
+    def check(self, setup: Setup) -> None:
+        self._climate(setup.network.size)
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior = block.prior
         mean, climate = self._climate(prior.size)
-        draws = climate.draw(len(prior.X), rng)
+        draws = climate.draw(len(prior.X), block.rng)
         prior.X[:] = mean - prior.mean + draws - draws.mean(axis=0)
-        return Report(changed=np.ones(prior.size, np.bool_))
-
-    def without_observations(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        return self.update(prior, obs, domains, rng)
+        return MethodReport(changed=np.ones(prior.size, np.bool_))
 
 
 class FreeRun(Baseline):
     """Baseline: the background, whatever the observations say."""
 
     name: Literal["free_run"] = "free_run"
-    citation: ClassVar[str] = "The control of any twin experiment"
+    citation = "The control of any twin experiment"
     features = frozenset({"correlated_R", "obs_ensemble", "nonlinear_H", "robust_errors"})
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        return Report()
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, whole_state=False)
+
+    def update(self, block: BlockProblem) -> MethodReport:
+        return MethodReport()

@@ -1,65 +1,33 @@
 """The stochastic ensemble Kalman filter."""
 
-from collections.abc import Callable
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Method, Report
-from dalib.kernels.site import PERTURBED
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
-from dalib.solvers.equations import Equations
-from dalib.solvers.influence import Reads, Updated
-from dalib.solvers.perturbations import Perturbations, whitened_noise
+from dalib.filters.base import Among, BlockProblem, Method, MethodReport, Needs, Setup, Update
+from dalib.kernels.direct import PERTURBED
+from dalib.observations.network import Innovations
+from dalib.solvers.domains import Equations
+from dalib.solvers.draws import Perturbations, whitened_noise
+from dalib.solvers.influence import DfsProblem
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
-class EnKF(Method):
-    """Stochastic ensemble Kalman filter: each member assimilates its own perturbed observations.
+@dataclass
+class PerturbedObservations(Update):
+    """The update in which each member has its own noise on the observations."""
 
-    The noise mixes the members, so outlying ones do less harm than in a deterministic filter.
-    """
+    noise: Floats | None  # (k, p), whitened; None if it is to be uncorrelated with the state
 
-    name: Literal["enkf"] = "enkf"
-    citation: ClassVar[str] = (
-        "Lei, Bickel and Snyder (2010), Monthly Weather Review 138, section 2b"
-    )
-    kalman = "sampling"
-    sitewise = transforms_alone = True
-
-    perturbations: Perturbations = "centred"
-    """Plain draws; with mean zero; also with covariance R exactly; also uncorrelated with the ensemble."""
-
-    @property
-    def is_sitewise(self) -> bool:
-        return self.perturbations != "decorrelated"
-
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        if "global_values" in features and not self.is_sitewise:
-            detail = "Global values beside a localized state need other than 'decorrelated' perturbations."
-            raise UnsupportedError(detail, field="method.perturbations")
-
-    def prepare(
-        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
-    ) -> Floats | None:
-        if not self.is_sitewise:
-            return None
-        return whitened_noise(self.perturbations, obs.Y[:, :0], obs.Y, rng)
-
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        noise = obs.prepared
-        if noise is None:
-            noise = whitened_noise(self.perturbations, prior.X, obs.Y, rng)
+    def update(self, block: BlockProblem) -> MethodReport:
+        X, obs = block.prior.X, block.obs
+        if self.noise is None:
+            noise = whitened_noise("decorrelated", X, obs.Y, block.rng)
+        else:
+            noise = block.nearby(self.noise)
 
         def transform(problems: Problems) -> Transform:
             # Local noise is whitened by the tapered R, which is the R that the local gain assumes.
@@ -69,7 +37,37 @@ class EnKF(Method):
             left = (pull - C.U * C.values[:, None]) / (k - 1 + C.values[:, None])
             return Transform(np.zeros((len(left), k)), left, C.U.mT)
 
-        return Report(domains.update(prior.X, obs, Equations(transform, PERTURBED, noise=noise)))
+        equations = Equations(transform, PERTURBED, noise=noise)
+        return MethodReport(counts=block.domains.update(X, obs, equations))
 
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        return super().influence(obs, reads, None)
+    def dfs(self, block: DfsProblem) -> Floats | None:
+        return super().dfs(block.without_spread())
+
+
+class EnKF(Method):
+    """Stochastic ensemble Kalman filter: each member assimilates its own perturbed observations.
+
+    The noise mixes the members, so outlying ones do less harm than in a deterministic filter.
+    """
+
+    name: Literal["enkf"] = "enkf"
+    citation = "Lei, Bickel and Snyder (2010), Monthly Weather Review 138, section 2b"
+    kalman = "sampling"
+
+    perturbations: Perturbations = "centred"
+    """Plain draws; with mean zero; also with covariance R exactly; also uncorrelated with the ensemble."""
+
+    @property
+    def needs(self) -> Needs:
+        is_decorrelated = self.perturbations == "decorrelated"
+        return replace(super().needs, whole_state=is_decorrelated, weights_only=True)
+
+    def check(self, setup: Setup) -> None:
+        if "global_values" in setup.features and self.needs.whole_state:
+            detail = "Global values beside a localized state need other than 'decorrelated' perturbations."
+            raise UnsupportedError(detail, field="method.perturbations")
+
+    def prepare(self, obs: Innovations, among: Among, rng: np.random.Generator) -> Update:
+        if self.perturbations == "decorrelated":
+            return PerturbedObservations(None)
+        return PerturbedObservations(whitened_noise(self.perturbations, obs.Y[:, :0], obs.Y, rng))

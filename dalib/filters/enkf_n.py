@@ -1,17 +1,14 @@
 """The finite-size ensemble Kalman filter."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.filters.base import Rotating, TransformFilter
 from dalib.filters.nongaussian import radial_transform
-from dalib.kernels.radial import SCAN
-from dalib.kernels.site import FINITE_SIZE
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains
-from dalib.solvers.equations import Equations
+from dalib.kernels.direct import FINITE_SIZE
+from dalib.kernels.site import SCAN
+from dalib.solvers.domains import Equations
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -36,20 +33,13 @@ def _transform(problems: Problems) -> Transform:
     return radial_transform(C, w, across, -2 * across**2 * (w * w).sum(axis=1, keepdims=True) / k)
 
 
-class EnKFN(Rotating):
+class EnKFN(Rotating, TransformFilter):
     """Finite-size filter: it allows for the ensemble's sampling error, and so needs no inflation."""
 
     name: Literal["enkf_n"] = "enkf_n"
-    citation: ClassVar[str] = "Bocquet (2011), Nonlinear Processes in Geophysics 18"
-    features = KALMAN | {"robust_errors"}
+    citation = "Bocquet (2011), Nonlinear Processes in Geophysics 18"
     kalman = "near"
-    sitewise = transforms_alone = True
 
     @property
     def root(self) -> Equations:
         return Equations(_transform, FINITE_SIZE)
-
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        return Report(domains.update(prior.X, obs, self.root))

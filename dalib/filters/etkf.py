@@ -1,21 +1,26 @@
-"""The ensemble transform Kalman filter, global and local."""
+"""The ensemble transform Kalman filter, global and local.
 
-from typing import ClassVar, Literal
+>>> import dalib
+>>> members = [[0.0, 0.0], [1.0, 1.0], [2.0, 2.0]]  # (k, n), with variance 1
+>>> given = {"observations": [3.0], "obs_index": [0], "R": 1.0}
+>>> dalib.analyse(members, **given, method=dalib.ETKF()).analysis_mean.round(2)
+array([2., 2.])
+>>> local = {"localization": dalib.Localization(radius=1), "inflation": dalib.Inflation(prior=3)}
+>>> dalib.analyse(members, **given, **local, method=dalib.LETKF()).analysis_mean.round(2)
+array([2.5, 1. ])
+"""
+
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import KALMAN, Report, Rotating
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
+from dalib.filters.base import BlockProblem, MethodReport, Needs, Rotating, Setup, TransformFilter
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.influence import Reads, Updated
-from dalib.solvers.kalman import etkf_transform
-from dalib.solvers.spectrum import Problems, Transform
+from dalib.solvers.influence import DfsProblem
+from dalib.solvers.spectrum import Problems, Transform, etkf_transform
 
 
 def _nonsymmetric_transform(problems: Problems) -> Transform:
@@ -26,45 +31,43 @@ def _nonsymmetric_transform(problems: Problems) -> Transform:
     return Transform(symmetric.weights, roots[:, :, None] * identity, U.mT, 0.0)
 
 
-class ETKF(Rotating):
+class ETKF(Rotating, TransformFilter):
     """Ensemble transform Kalman filter: the Kalman mean and covariance, with no random draws.
 
     It is local when localization is given.
     """
 
     name: Literal["etkf"] = "etkf"
-    citation: ClassVar[str] = "Harlim (2006), dissertation, University of Maryland, chapter 3"
-    features = KALMAN | {"robust_errors"}
-    sitewise = transforms_alone = True
+    citation = "Harlim (2006), dissertation, University of Maryland, chapter 3"
 
     square_root: Literal["symmetric", "nonsymmetric"] = "symmetric"
     """The non-symmetric root is here to show why it is worse: it shifts the mean."""
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        if localization and localization.stride > 1 and self.square_root == "nonsymmetric":
+    def check(self, setup: Setup) -> None:
+        local = setup.localization
+        if local and local.stride > 1 and self.square_root == "nonsymmetric":
             detail = (
                 "The non-symmetric root is not continuous in space, so it cannot have a stride."
             )
             raise UnsupportedError(detail, field="localization.stride")
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
         if self.square_root == "nonsymmetric":
-            refuse_large(self.name, len(prior.X), "members")
-            domains.solve(prior.X, obs, _nonsymmetric_transform)
+            refuse_large(self.name, len(block.prior.X), "members")
+            block.domains.solve(block.prior.X, block.obs, _nonsymmetric_transform)
             warning = "The non-symmetric root biases the ensemble, and is not continuous in space."
-            return Report(warnings={"nonsymmetric_root": warning})
-        return Report(domains.update(prior.X, obs, self.root))
+            return MethodReport(warnings={"nonsymmetric_root": warning})
+        return super().update(block)
 
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        return super().influence(obs, reads, updated if self.square_root == "symmetric" else None)
+    def dfs(self, block: DfsProblem) -> Floats | None:
+        return super().dfs(block if self.square_root == "symmetric" else block.without_spread())
 
 
 class LETKF(ETKF):
     """Local ensemble transform Kalman filter: the ETKF, with localization required."""
 
     name: Literal["letkf"] = "letkf"  # type: ignore[assignment]
-    needs_localization: ClassVar[bool] = True
+
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, localization=True)

@@ -1,30 +1,30 @@
 """The local ensemble Kalman filter."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import sparse
 
-from dalib.core.types import Floats, Mask
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Report, Rotating
+from dalib.core.types import Floats
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.filters.base import KALMAN, BlockProblem, MethodReport, Needs, Rotating, TransformFilter
+from dalib.kernels import lanes
+from dalib.kernels.columns import Batch
+from dalib.kernels.direct import Law
+from dalib.kernels.eigenvectors import leading_vectors, truncate_sites
 from dalib.kernels.gram import FORM_UP_TO
-from dalib.kernels.lanes import LANES, lane_table
+from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.truncating import leading_vectors, truncate_sites
 from dalib.localization.index import Neighbourhoods
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local
-from dalib.solvers.equations import Batch, Kernel, Solvable, scaled
-from dalib.solvers.influence import Reads, Updated
-from dalib.solvers.kalman import etkf_transform
-from dalib.solvers.spectrum import Problems, Transform
+from dalib.solvers.domains import Local, Solvable
+from dalib.solvers.influence import DfsProblem
+from dalib.solvers.spectrum import Problems, Transform, etkf_transform
 
 
 def _in_patch(domains: Local) -> Floats:
-    """Kinds of value by kinds of site: a site's own kind, and those observed for it."""
+    """Kinds of value by kinds of local domain: 1 for its own kind, and those observed for it."""
     geometry = domains.neighbourhoods.geometry
     included = np.eye(geometry.allowed.shape[1])
     np.maximum.at(included, geometry.own_kind, geometry.allowed[geometry.obs_kind])
@@ -35,15 +35,17 @@ def _in_patch(domains: Local) -> Floats:
 class _Truncated:
     rank: int
     before: Floats  # (n, k): the perturbations
-    patches: Neighbourhoods  # of the same sites, among those
+    zeros: Floats  # (n,): in the place of innovations
+    patches: Neighbourhoods  # of the same local domains, among those
 
     def rule(self, problems: Problems) -> Transform:
         # The patch is E diag(sigma) V'. In the basis V its covariance is sigma^2 / (k - 1), and
         # H is S' E / sigma; scaled by sigma, the analysis precision is k - 1 + E' S S' E.
         assert problems.sites is not None
         first = int(problems.sites.min())
-        found = self.patches.between(first, int(problems.sites.max()) + 1)
-        rows = sparse.vstack(list(map(self.patches.rows_of, found)), "csr")[problems.sites - first]
+        batches = self.patches.between(first, int(problems.sites.max()) + 1)
+        rows = sparse.vstack(list(map(self.patches.rows_of, batches)), "csr")
+        rows = rows[problems.sites - first]
         counts = np.diff(rows.indptr)
         slots = np.arange(max(counts.max(), 1)) < counts[:, None]
         patch = np.zeros((*slots.shape, problems.members))
@@ -55,33 +57,27 @@ class _Truncated:
         S = np.where(cuts[:, None, None], E @ (E.mT @ problems.S), problems.S)
         return etkf_transform(replace(problems, S=S))
 
-    def compiled(self, obs: Innovations) -> Kernel:
-        (S, d), k, nothing = scaled(obs), len(obs.Y), np.zeros(len(self.before))
-        each = self.rank * k + 1  # rows for a group of sites
-
-        def kernel(batch: Batch, pending: Mask) -> int:
-            if k > FORM_UP_TO:
-                return 1
-            near = Neighbours(*batch[3])
-            E = lane_table((len(near.start) - 1) * each)
-            for patch in self.patches.between(near.first, int(self.patches.sites_of(near)[-1]) + 1):
-                own = E[(patch.first - near.first) // LANES * each :]
-                leading_vectors(patch[:], self.before, nothing, self.rank, own)
-            return truncate_sites(*batch, S, d, self.rank, E, pending)
-
-        return kernel
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+        k, near = S.shape[1], Neighbours(*batch[-1])
+        if k > FORM_UP_TO:
+            return 1
+        each = self.rank * k + 1  # rows for a group of local domains
+        E = lanes.zeros((len(near.start) - 1) * each)
+        for patch in self.patches.between(near.first, int(self.patches.sites_of(near)[-1]) + 1):
+            vectors = E[(patch.first - near.first) // LANES * each :]
+            leading_vectors(patch[:], self.before, self.zeros, self.rank, vectors)
+        return truncate_sites(batch, S, d, self.rank, E)
 
 
-class LEKF(Rotating):
+class LEKF(Rotating, TransformFilter):
     """Local analysis in the eigenbasis of the background covariance around each point.
 
     With all eigenvectors and no `average` it gives the LETKF's analysis. It is here to compare.
     """
 
     name: Literal["lekf"] = "lekf"
-    citation: ClassVar[str] = "Ott et al. (2004), Tellus 56A, as in Harlim (2006), section 3.1"
-    needs_localization: ClassVar[bool] = True
-    sitewise = transforms_alone = True
+    citation = "Ott et al. (2004), Tellus 56A, as in Harlim (2006), section 3.1"
+    features = KALMAN
 
     rank: int | None = Field(None, ge=1)
     """Keep only this many leading eigenvectors."""
@@ -90,32 +86,30 @@ class LEKF(Rotating):
     """Give each value the mean of its analyses at the points within this share of the radius."""
 
     @property
-    def is_sitewise(self) -> bool:
-        return self.average is None
+    def needs(self) -> Needs:
+        averages = self.average is not None
+        halo = averages or self.rank is not None
+        return replace(super().needs, localization=True, whole_state=averages, halo=halo)
 
-    @property
-    def looks_around(self) -> bool:
-        return self.rank is not None or self.average is not None
-
-    def _equations(self, prior: Prior, domains: Local) -> Solvable:
+    def _equations(self, prior: PriorEnsemble, domains: Local) -> Solvable:
         if self.rank is None or self.rank >= len(prior.X) - 1:
             return self.root
-        known, places = domains.with_around(prior)
+        known, places = domains.with_halo(prior)
         patches = domains.neighbourhoods.towards(places, _in_patch(domains))
         _ = patches.sources, patches.reached  # before threads share them
-        return _Truncated(self.rank, np.array(known.X.T, order="C"), patches)
+        return _Truncated(self.rank, np.array(known.X.T, order="C"), np.zeros(len(places)), patches)
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, obs, domains = block.prior, block.obs, block.domains
         if not isinstance(domains, Local):
-            return Report(domains.update(prior.X, obs, self.root))
+            return super().update(block)
         equations = self._equations(prior, domains)
         if self.average is None:
-            return Report(domains.update(prior.X, obs, equations))
-        return Report(changed=domains.averaged(prior.X, obs, equations, self.average, prior.size))
+            return MethodReport(counts=domains.update(prior.X, obs, equations))
+        changed = domains.averaged(prior.X, obs, equations, self.average, prior.size)
+        return MethodReport(changed=changed)
 
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        """Not known where each point's patch cuts the gain in its own way, or gains are averaged."""
-        is_whole = self.average is None and (self.rank is None or self.rank >= len(obs.Y) - 1)
-        return super().influence(obs, reads, updated) if is_whole else None
+    def dfs(self, block: DfsProblem) -> Floats | None:
+        """It is not known where each point's patch cuts the gain in its own way, or gains are averaged."""
+        is_whole = self.average is None and (self.rank is None or self.rank >= len(block.X) - 1)
+        return super().dfs(block) if is_whole else None

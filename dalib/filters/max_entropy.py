@@ -1,27 +1,22 @@
 """The maximum entropy filter."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 import scipy
 from pydantic import Field
 
 from dalib.core.arrays import as_floats
-from dalib.core.covariance import cholesky, symmetric
+from dalib.core.covariance import Table, cholesky, symmetric
 from dalib.core.errors import InputError, NumericalError, UnsupportedError
-from dalib.core.numbers import Table
 from dalib.core.options import Options
 from dalib.core.types import Floats, Ints
-from dalib.ensembles.mixtures import Mixture
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Method, Report
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
+from dalib.ensembles.weights import Mixture
+from dalib.filters.base import BlockProblem, Method, MethodReport, Needs, Setup, Update
+from dalib.solvers.draws import nearest_orthogonal
 from dalib.solvers.gain import refuse_large
-from dalib.solvers.rotation import nearest_orthogonal
 
 _MOST_OBSERVATIONS = 60  # the dual has p (p + 3) / 2 unknowns
 
@@ -47,9 +42,8 @@ def _tilt(base: Mixture, linear: Floats, quadratic: Floats) -> tuple[Mixture, fl
         - np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
         - np.linalg.slogdet(base.covariances)[1] / 2
     )
-    return Mixture(scipy.special.softmax(log_mass), means, covariances), float(
-        scipy.special.logsumexp(log_mass)
-    )
+    tilted = Mixture(scipy.special.softmax(log_mass), means, covariances)
+    return tilted, float(scipy.special.logsumexp(log_mass))
 
 
 def _statistics(mixture: Mixture, a: Ints, b: Ints) -> tuple[Floats, Floats]:
@@ -59,10 +53,8 @@ def _statistics(mixture: Mixture, a: Ints, b: Ints) -> tuple[Floats, Floats]:
         second = V + np.outer(m, m)
         mean = np.concatenate([m, second[a, b]])
         cross = V[:, a] * m[b] + V[:, b] * m[a]
-        pairs = (
-            second[np.ix_(a, a)] * second[np.ix_(b, b)]
-            + second[np.ix_(a, b)] * second[np.ix_(b, a)]
-        )
+        pairs = second[np.ix_(a, a)] * second[np.ix_(b, b)]
+        pairs += second[np.ix_(a, b)] * second[np.ix_(b, a)]
         within = np.block([[V, cross], [cross.T, pairs - 2 * np.outer(m[a] * m[b], m[a] * m[b])]])
         total, square = total + weight * mean, square + weight * (within + np.outer(mean, mean))
     return np.asarray(total), square - np.outer(total, total)
@@ -90,31 +82,25 @@ def _standardise(base: Mixture) -> tuple[Floats, Floats]:
         mean, covariance = _statistics(_tilt(base, *unpack(theta))[0], a, b)
         if np.abs(mean - target).max() < 1e-8:
             return unpack(theta)
-        step, now = (
-            np.linalg.solve(covariance + 1e-12 * np.eye(len(mean)), target - mean),
-            dual(theta),
-        )
+        step = np.linalg.solve(covariance + 1e-12 * np.eye(len(mean)), target - mean)
+        now = dual(theta)
         while not dual(theta + step) <= now + 1e-12 * (1 + abs(now)) and np.abs(step).max() > 1e-14:
             step /= 2
         theta = theta + step
-    raise NumericalError(
-        "No tilt of the climate has the ensemble's mean and covariance.", field="method"
-    )
+    detail = "No tilt of the climate has the ensemble's mean and covariance."
+    raise NumericalError(detail, field="method")
 
 
-class MaxEntropy(Method):
+class MaxEntropy(Method, Update):
     """The prior is the climate, tilted as little as possible to the ensemble's observed moments.
 
     It needs more members than observations. Unobserved values follow the climate's regressions.
     """
 
     name: Literal["max_entropy"] = "max_entropy"
-    citation: ClassVar[str] = (
-        "Bocquet, Pires and Wu (2010), Monthly Weather Review 138, equations 29 to 33"
-    )
+    citation = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138, equations 29 to 33"
     features = frozenset({"correlated_R"})
     kalman = "near"
-    from_model = (("samples", "samples"),)
 
     climate: Climate | None = None
     """The mixture itself."""
@@ -125,8 +111,9 @@ class MaxEntropy(Method):
     components: int = Field(2, ge=1, le=50)
     """Of the mixture that is fitted."""
 
-    def wanted_from_model(self) -> tuple[tuple[str, str], ...]:
-        return () if self.climate else super().wanted_from_model()
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, from_model=() if self.climate else (("samples", "samples"),))
 
     @cached_property
     def _mixture(self) -> Mixture:
@@ -137,44 +124,28 @@ class MaxEntropy(Method):
             cholesky(symmetric(covariance, "method.climate"), "method.climate")
         return Mixture(weights / weights.sum(), np.array(self.climate.means), covariances)
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        n = network.size
+    def check(self, setup: Setup) -> None:
+        n, climate, name = setup.network.size, self.climate, "method.climate"
         refuse_large(self.name, n, "values of a member")
-        if len(network.error.variance) > _MOST_OBSERVATIONS:
-            raise UnsupportedError(
-                f"'max_entropy' takes at most {_MOST_OBSERVATIONS} observations.",
-                field="observations",
-            )
-        if (self.climate is None) == (self.samples is None) or (
-            self.climate and self.components != 2
-        ):
-            raise InputError(
-                "Give method.climate, or else method.samples and components.",
-                field="method.climate",
-            )
-        if self.climate is None:
-            shape = as_floats(self.samples, "method.samples").shape
-            if shape[1:] != (n,) or shape[0] <= self.components * n:
-                detail = (
-                    f"method.samples is {shape}, but needs over {self.components * n} rows of {n}."
-                )
+        if len(setup.network.error.variance) > _MOST_OBSERVATIONS:
+            detail = f"'max_entropy' takes at most {_MOST_OBSERVATIONS} observations."
+            raise UnsupportedError(detail, field="observations")
+        if (climate is None) == (self.samples is None) or (climate and self.components != 2):
+            raise InputError(f"Give {name}, or else method.samples and components.", field=name)
+        if climate is None:
+            shape, fewest = as_floats(self.samples, "method.samples").shape, self.components * n
+            if shape[1:] != (n,) or shape[0] <= fewest:
+                detail = f"method.samples is {shape}, but needs over {fewest} rows of {n}."
                 raise InputError(detail, field="method.samples")
             return
-        M, climate = len(self.climate.weights), self.climate
-        shapes = [
-            as_floats(part, "method.climate").shape for part in (climate.means, climate.covariances)
-        ]
+        M = len(climate.weights)
+        shapes = [as_floats(table, name).shape for table in (climate.means, climate.covariances)]
         if shapes != [(M, n), (M, n, n)] or min(climate.weights) <= 0:
-            detail = (
-                f"method.climate needs weights above 0, means {(M, n)} and covariances {(M, n, n)}."
-            )
-            raise InputError(detail, field="method.climate")
+            detail = f"{name} needs weights above 0, means {(M, n)} and covariances {(M, n, n)}."
+            raise InputError(detail, field=name)
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, obs = block.prior, block.obs
         climate, (k, n), p = self._mixture, prior.X.shape, len(obs.d)
         S, d = obs.whitened
         _, sigma, Vt = np.linalg.svd(S / (k - 1) ** 0.5, full_matrices=False)
@@ -194,15 +165,13 @@ class MaxEntropy(Method):
         seen = _tilt(base, linear + sigma * (Vt @ d), quadratic + np.diag(sigma**2))[0]
 
         slope = np.linalg.solve(base.covariances, G @ climate.covariances).mT
-        posterior = Mixture(
-            seen.weights,
-            means + (slope @ (seen.means - base.means)[:, :, None])[:, :, 0],
-            climate.covariances - slope @ (base.covariances - seen.covariances) @ slope.mT,
-        )
-        draws = posterior.draw(k, rng)
+        means = means + (slope @ (seen.means - base.means)[:, :, None])[:, :, 0]
+        explained = slope @ (base.covariances - seen.covariances) @ slope.mT
+        posterior = Mixture(seen.weights, means, climate.covariances - explained)
+        draws = posterior.draw(k, block.rng)
         draws -= draws.mean(axis=0)
         if k > n:  # then the sample can have the posterior's covariance exactly
             L = np.linalg.cholesky(posterior.covariance)
             draws = (k - 1) ** 0.5 * nearest_orthogonal(np.linalg.solve(L, draws.T).T) @ L.T
         prior.X[:] = posterior.mean + draws
-        return Report({"component_weights": posterior.weights.tolist()})
+        return MethodReport({"component_weights": posterior.weights.tolist()})

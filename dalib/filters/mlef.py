@@ -2,20 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import KALMAN, Report
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.filters.base import KALMAN, BlockProblem, MethodReport, Needs, Setup
 from dalib.filters.nongaussian import HeavyTailed
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
+from dalib.observations.network import Innovations
 from dalib.solvers.spectrum import Problems, Transform
 
 _STEP = 1e-5  # in weights, for the central differences of a callable H
@@ -25,7 +22,7 @@ Linearise = Callable[[Floats, bool], tuple[Floats, Floats | None]]
 """From weights (B, k) to H there (B, p) and, if asked, its derivative (B, k, p)."""
 
 
-def _of_function(prior: Prior, obs: Innovations) -> Callable[[Problems], Linearise]:
+def _of_function(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems], Linearise]:
     function, linear = obs.function, obs.linear
     assert function is not None and linear is not None
     centre, HX = linear(prior.mean), linear(prior.X)
@@ -42,7 +39,7 @@ def _of_function(prior: Prior, obs: Innovations) -> Callable[[Problems], Lineari
     return for_sites
 
 
-def _of_callable(prior: Prior, obs: Innovations) -> Callable[[Problems], Linearise]:
+def _of_callable(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems], Linearise]:
     observe, X = obs.observe, prior.X.copy()
     assert observe is not None
 
@@ -64,40 +61,36 @@ class MLEF(HeavyTailed):
     """
 
     name: Literal["mlef"] = "mlef"
-    citation: ClassVar[str] = "Zupanski (2005), Monthly Weather Review 133"
+    citation = "Zupanski (2005), Monthly Weather Review 133"
     features = KALMAN - {"obs_ensemble", "anamorphosis", "lognormal"}
-    exact_H = True
-    sitewise = True  # with a linear H, as any analysis in blocks has
 
     alpha: float = Field(0.0, ge=0)
     """How heavy the tails of the background term are. 0 is Gaussian."""
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        if localization and network.function is not None:
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, exact_H=True, evaluates_H=True, weights_only=False)
+
+    def check(self, setup: Setup) -> None:
+        if setup.localization and setup.network.function is not None:
             raise UnsupportedError(
                 "A local 'mlef' would call H anew for every point. Give a linear H and obs_operator.",
                 field="localization",
             )
-        if features >= {"global_values", "nonlinear_H"}:
+        if setup.features >= {"global_values", "nonlinear_H"}:
             detail = "Under obs_operator, a local 'mlef' cannot update global values. Use 'letkf'."
             raise UnsupportedError(detail, field="localization.global_variables")
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, obs = block.prior, block.obs
         if obs.function is None and (obs.linear is not None or obs.observe is None):
-            domains.update(prior.X, obs, self.root)
-            return Report({"iterations": 1})
+            block.domains.update(prior.X, obs, self.root)
+            return MethodReport({"iterations": 1})
         model, steps = (_of_callable if obs.function is None else _of_function)(prior, obs), [0]
-        domains.solve(
+        block.domains.solve(
             prior.X, obs, lambda problems: self._minimise(problems, obs, model(problems), steps)
         )
-        return Report({"iterations": max(steps)})
-
-    def merged(self, one: Report, other: Report, members: int) -> Report:
-        return Report(one.figures | other.figures)
+        return MethodReport({"iterations": max(steps)})
 
     def _minimise(
         self, problems: Problems, obs: Innovations, linearise: Linearise, steps: list[int]

@@ -1,18 +1,16 @@
 """The transform filter with a heavy-tailed background term."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from dalib.core.errors import NumericalError
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import KALMAN, Report, Rotating
-from dalib.kernels.radial import prior_curvatures
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local, global_problem, with_law
-from dalib.solvers.equations import Equations
+from dalib.filters import base
+from dalib.filters.base import BlockProblem, CovarianceTerms, MethodReport
+from dalib.kernels.site import prior_curvatures
+from dalib.solvers.domains import Equations, Local, global_problem, with_robust_weights
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -30,12 +28,11 @@ def radial_transform(C: Spectrum, w: Floats, across: Floats, along: Floats) -> T
     G = (np.eye(w.shape[1]) + (c * u)[:, :, None] * u[:, None]) / root_d[:, :, None]
     directions, roots, _ = np.linalg.svd(G)
     weights = (C.U @ w[:, :, None])[:, :, 0]
-    return Transform.symmetric(
-        weights, C.U @ directions, (k - 1) ** 0.5 * roots, np.sqrt((k - 1) / across)
-    )
+    factors, scale = (k - 1) ** 0.5 * roots, np.sqrt((k - 1) / across)
+    return Transform.symmetric(weights, C.U @ directions, factors, scale)
 
 
-class HeavyTailed(Rotating):
+class HeavyTailed(base.Rotating, base.TransformFilter):
     """A method with Harlim and Hunt's background term."""
 
     alpha: float = Field(1.0, ge=0)
@@ -48,8 +45,8 @@ class HeavyTailed(Rotating):
     """Acts near the mean as a factor on the background covariance."""
 
     @property
-    def ensemble_share(self) -> float:
-        return self.gamma
+    def covariance(self) -> CovarianceTerms:
+        return CovarianceTerms(ensemble_share=self.gamma)
 
     @property
     def root(self) -> Equations:
@@ -90,21 +87,14 @@ class NonGaussianETKF(HeavyTailed):
     """
 
     name: Literal["nongaussian_etkf"] = "nongaussian_etkf"
-    citation: ClassVar[str] = "Harlim and Hunt (2007), Tellus 59A, equations 18 and 21"
-    features = KALMAN | {"robust_errors"}
+    citation = "Harlim and Hunt (2007), Tellus 59A, equations 18 and 21"
     kalman = "near"
-    sitewise = transforms_alone = True
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        obs, domains = block.obs, block.domains
         if isinstance(domains, Local):
-            return Report(domains.update(prior.X, obs, self.root))
-        transform = with_law(self.transform, obs)(global_problem(obs))
-        domains.apply(prior.X, transform)
-        return Report(
-            {
-                "weight_norm": float(np.linalg.norm(transform.weights)),
-                "effective_inflation": float(np.square(transform.scale).item()),
-            }
-        )
+            return super().update(block)
+        transform = with_robust_weights(self.transform, obs)(global_problem(obs))
+        domains.apply(block.prior.X, transform)
+        norm, factor = np.linalg.norm(transform.weights), np.square(transform.scale).item()
+        return MethodReport({"weight_norm": float(norm), "effective_inflation": float(factor)})

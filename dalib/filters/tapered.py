@@ -1,20 +1,21 @@
 """The stochastic ensemble Kalman filter with tapered covariances."""
 
-from collections.abc import Callable
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
-from dalib.ensembles.prior import Prior, variance_of
-from dalib.filters.base import Report
-from dalib.filters.enkf import EnKF
-from dalib.observations.innovations import Innovations
+from dalib.ensembles.prior import variance_of
+from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, ProbedUpdate, Update
+from dalib.filters.enkf import EnKF, PerturbedObservations
+from dalib.observations.network import Innovations
 from dalib.solvers.domains import Domains, Local
+from dalib.solvers.draws import whitened_noise
 from dalib.solvers.gain import Gain, tapered_product
-from dalib.solvers.influence import Reads, Updated, diagonal_of, probes_of
+from dalib.solvers.influence import DfsProblem, diagonal_of, probes_of
 
 
 def _gain(obs: Innovations, among: Local) -> Gain:
@@ -29,6 +30,29 @@ def _gain(obs: Innovations, among: Local) -> Gain:
     return Gain(None, tapered_product(among.weights, obs.Y, obs.Y), obs.error)
 
 
+@dataclass
+class _TaperedGain(ProbedUpdate):
+    pulls: Floats  # (k, p): (H P H' + R)^-1 times each member's perturbed innovations
+    probes: Floats | None = None
+
+    def update(self, block: BlockProblem) -> MethodReport:
+        assert isinstance(block.domains, Local)
+        cross = tapered_product(block.domains.weights, block.prior.X, block.obs.Y)
+        block.prior.X += (cross @ block.nearby(self.pulls).T).T
+        return MethodReport()
+
+    def find_probes(self, obs: Innovations, among: Domains) -> Floats:
+        assert isinstance(among, Local)
+        gain, std = _gain(obs, among), obs.error.std
+        return probes_of(lambda rows: gain.pull(rows * std), len(std))
+
+    def dfs(self, block: DfsProblem) -> Floats:
+        assert isinstance(block.domains, Local)
+        cross = block.H @ tapered_product(block.domains.weights, block.X, block.obs.Y)
+        whitened = sparse.diags_array(1 / block.obs.error.std) @ cross
+        return diagonal_of(whitened, self.probes_for(block))
+
+
 class TaperedEnKF(EnKF):
     """The stochastic EnKF with one gain for all, from covariances that localization tapers.
 
@@ -36,45 +60,17 @@ class TaperedEnKF(EnKF):
     """
 
     name: Literal["tapered_enkf"] = "tapered_enkf"  # type: ignore[assignment]
-    citation: ClassVar[str] = (
-        "Houtekamer and Mitchell (2001), as in Bocquet, Pires and Wu (2010), section 2d"
-    )
-    prepares_among = has_probes = reads_H = True
-    transforms_alone = False
+    citation = "Houtekamer and Mitchell (2001), as in Bocquet, Pires and Wu (2010), section 2d"
 
     perturbations: Literal["plain", "centred", "exact"] = "centred"
     """Plain draws; with mean zero; also with covariance R exactly."""
 
-    def prepare(
-        self, obs: Innovations, among: Callable[[], Domains], rng: np.random.Generator
-    ) -> Floats | None:
-        """With localization, (H P H' + R)^-1 times each member's perturbed innovations."""
-        noise = super().prepare(obs, among, rng)
-        if noise is None or not isinstance(domains := among(), Local):
-            return noise
-        error = obs.error
-        noise = noise * error.std if error.matrix is None else noise @ error.factor.T
-        return _gain(obs, domains).pull(obs.d + noise - obs.Y)
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, among_observations=True, rows_of_H=True, weights_only=False)
 
-    def probes(self, obs: Innovations, among: Callable[[], Domains]) -> Floats | None:
+    def prepare(self, obs: Innovations, among: Among, rng: np.random.Generator) -> Update:
+        noise = whitened_noise(self.perturbations, obs.Y[:, :0], obs.Y, rng)
         if not isinstance(domains := among(), Local):
-            return None
-        gain, std = _gain(obs, domains), obs.error.std
-        return probes_of(lambda rows: gain.pull(rows * std), len(std))
-
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        if not isinstance(domains, Local):
-            return super().update(prior, obs, domains, rng)
-        assert obs.prepared is not None
-        prior.X += (tapered_product(domains.weights, prior.X, obs.Y) @ obs.prepared.T).T
-        return Report()
-
-    def influence(self, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats | None:
-        if not isinstance(domains := reads.domains, Local):
-            return super().influence(obs, reads, updated)
-        probes = self.probes(obs, lambda: domains) if obs.probes is None else obs.probes
-        assert probes is not None
-        cross = reads.H @ tapered_product(domains.weights, reads.X, obs.Y)
-        return diagonal_of(sparse.diags_array(1 / obs.error.std) @ cross, probes)
+            return PerturbedObservations(noise)
+        return _TaperedGain(_gain(obs, domains).pull(obs.d + obs.error.colour(noise) - obs.Y))

@@ -1,23 +1,22 @@
 """The variance-limiting Kalman filter."""
 
-from typing import ClassVar, Literal
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from dalib.core.arrays import as_indices, refuse_where
-from dalib.core.covariance import Covariance
+from dalib.core.covariance import Covariance, Vector, VectorOrTable, as_covariance, per_value
 from dalib.core.errors import InputError
-from dalib.core.numbers import Vector, VectorOrTable, as_covariance, per_value
-from dalib.core.types import Floats, Ints, Mask
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import KALMAN, Report, Rotating
+from dalib.core.types import Floats, Ints
+from dalib.filters import base
+from dalib.filters.base import BlockProblem, MethodReport, Needs, Setup, Update
+from dalib.kernels.columns import Batch
+from dalib.kernels.direct import Law
+from dalib.kernels.eigenvectors import limit_sites
 from dalib.kernels.gram import FORM_UP_TO
-from dalib.kernels.limiting import limit_sites
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains, Excerpt, Local
-from dalib.solvers.equations import Batch, Kernel, scaled
+from dalib.observations.network import Innovations
+from dalib.solvers.domains import Local, Subdomain
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 
@@ -27,7 +26,7 @@ class _Limit:
     """
 
     def __init__(self) -> None:
-        self.counts = [0]  # the most such directions at a site, for each batch of sites
+        self.counts = [0]  # for each batch, the most such directions in a local domain
 
     def rule(self, problems: Problems) -> Transform:
         k = problems.members
@@ -37,18 +36,13 @@ class _Limit:
         w = (C.project(problems.d[:, None]) * ((1 - 1 / v) / (v * (k - 1)))[:, None]) @ C.U.mT
         return Transform.symmetric(w[:, 0], C.U, v**-0.5, np.ones((len(v), 1)))
 
-    def compiled(self, obs: Innovations) -> Kernel:
-        S, d = scaled(obs)
-
-        def kernel(batch: Batch, pending: Mask) -> int:
-            left, count = (1, 0) if len(obs.Y) > FORM_UP_TO else limit_sites(*batch, S, d, pending)
-            self.counts.append(count)
-            return left
-
-        return kernel
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+        left, count = (1, 0) if S.shape[1] > FORM_UP_TO else limit_sites(batch, S, d)
+        self.counts.append(count)
+        return left
 
 
-class VLKF(Rotating):
+class VLKF(base.Rotating, Update):
     """Variance-limiting filter: the ETKF, with unobserved values held within their climate's variance.
 
     It helps on sparse networks, where an ensemble overestimates its spread and can blow up. With
@@ -56,73 +50,55 @@ class VLKF(Rotating):
     """
 
     name: Literal["vlkf"] = "vlkf"
-    citation: ClassVar[str] = (
-        "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
-    )
-    features = KALMAN - {"anamorphosis"} | {"robust_errors"}
-    sitewise = reads_H = True
-    from_model = (("climate_mean", "mean"), ("climate_variance", "variance"))
+    citation = "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
+    features = base.KALMAN - {"anamorphosis"} | {"robust_errors"}
 
     climate_mean: Vector | None = None
-    """One number, or one for each value of the state or of `pseudo_index`."""
+    """The climate's mean: one number, or one for each value of the state or of `pseudo_index`."""
 
     climate_variance: VectorOrTable | None = None
-    """Likewise, or the covariance matrix."""
+    """The climate's variance, in the same forms as its mean, or its covariance matrix."""
 
     pseudo_index: list[int] | None = None
     """The values to limit. By default those on which no observation in use depends."""
 
     def _climate(self, index: Ints, n: int) -> tuple[Floats, Covariance]:
         def size_of(given: object) -> int:
-            own = self.pseudo_index is not None and isinstance(given, list) and len(given) != n
-            return len(index) if own else n
+            is_short = isinstance(given, list) and len(given) != n
+            return len(index) if is_short and self.pseudo_index is not None else n
 
-        mean = per_value(self.climate_mean, "method.climate_mean", size_of(self.climate_mean))
-        climate = as_covariance(
-            self.climate_variance, "method.climate_variance", size_of(self.climate_variance)
-        )
-        if len(mean) == n:
-            mean = mean[index]
-        return mean, climate.rows(index) if len(climate.variance) == n else climate
+        mean, variance = self.climate_mean, self.climate_variance
+        means = per_value(mean, "method.climate_mean", size_of(mean))
+        climate = as_covariance(variance, "method.climate_variance", size_of(variance))
+        if len(means) == n:
+            means = means[index]
+        return means, climate.rows(index) if len(climate.variance) == n else climate
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        if self.pseudo_index is None and network.operator is None:
-            raise InputError(
-                "Without a linear H, method.pseudo_index is required.", field="method.pseudo_index"
-            )
-        index = as_indices(self.pseudo_index or [], "method.pseudo_index")
-        refuse_where(
-            index >= network.size,
-            index,
-            "method.pseudo_index",
-            f"a member has {network.size} values.",
-        )
+    def check(self, setup: Setup) -> None:
+        name, n = "method.pseudo_index", setup.network.size
+        if self.pseudo_index is None and setup.network.operator is None:
+            raise InputError(f"Without a linear H, {name} is required.", field=name)
+        index = as_indices(self.pseudo_index or [], name)
+        refuse_where(index >= n, index, name, f"a member has {n} values.")
         if len(set(index.tolist())) < len(index):
-            raise InputError(
-                "method.pseudo_index names a value twice.", field="method.pseudo_index"
-            )
-        self._climate(index, network.size)
+            raise InputError(f"{name} names a value twice.", field=name)
+        self._climate(index, n)
 
     @property
-    def looks_around(self) -> bool:
-        return True
+    def needs(self) -> Needs:
+        needs = replace(super().needs, observations=False, from_model=base.CLIMATE_MOMENTS)
+        return replace(needs, whole_state=False, halo=True, rows_of_H=True)
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        domains.update(prior.X, obs, self.root)
-        if isinstance(domains, Local) and (around := domains.around) is not None:
-            places = prior.X.shape[1] + np.arange(around.size)
-            domains.of_columns(places).update(around.X, obs, self.root)
-        return self.without_observations(prior, obs, domains, rng)
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, obs, domains = block.prior, block.obs, block.domains
+        if len(obs.d):
+            domains.update(prior.X, obs, self.root)
+            if isinstance(domains, Local) and (halo := domains.halo) is not None:
+                places = prior.X.shape[1] + np.arange(halo.size)
+                domains.of_columns(places).update(halo.X, obs, self.root)
+        return self._limit_variance(block)
 
-    def merged(self, one: Report, other: Report, members: int) -> Report:
-        counts = (report.figures.get("limited_directions", 0) for report in (one, other))
-        return Report({"limited_directions": max(counts)})
-
-    def _limited(self, obs: Innovations, at_hand: Excerpt) -> tuple[Ints, Floats, Covariance]:
+    def _limited(self, obs: Innovations, at_hand: Subdomain) -> tuple[Ints, Floats, Covariance]:
         """Which of the columns at hand are limited, and their climate."""
         columns, size = at_hand.columns, at_hand.size
         if self.pseudo_index is None:
@@ -134,19 +110,18 @@ class VLKF(Rotating):
         _, index, kept = np.intersect1d(columns, listed, assume_unique=True, return_indices=True)
         return index, mean[kept], climate.rows(kept)
 
-    def without_observations(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        """The limit on the variance alone."""
+    def _limit_variance(self, block: BlockProblem) -> MethodReport:
+        prior, obs, domains = block.prior, block.obs, block.domains
         X, known, places = prior.X, prior, np.arange(prior.size)
         if isinstance(domains, Local):
-            known, places = domains.with_around(prior)
-        index, mean, climate = self._limited(obs, domains.excerpt or Excerpt(places, prior.size))
+            known, places = domains.with_halo(prior)
+        subdomain = domains.subdomain or Subdomain(places, prior.size)
+        index, mean, climate = self._limited(obs, subdomain)
         if known.missing is not None:
             kept = ~known.missing[index]
             index, mean, climate = index[kept], mean[kept], climate.rows(kept)
         if not len(index):
-            return Report({"limited_directions": 0})
+            return MethodReport({"limited_directions": 0})
         Y, limit = known.X.take(index, axis=1), _Limit()
         moved = Y.mean(axis=0)
         pseudo = Innovations(mean, mean - (known.mean[index] + moved), Y - moved, climate)
@@ -154,8 +129,8 @@ class VLKF(Rotating):
         shift = X.mean(axis=0)
         before = X - shift
         limited = before.copy()
-        around = domains.towards(places[index]) if isinstance(domains, Local) else domains
-        around.update(limited, pseudo, limit)
+        of_pseudo = domains.towards(places[index]) if isinstance(domains, Local) else domains
+        of_pseudo.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)
-        return Report({"limited_directions": max(limit.counts)}, changed=changed)
+        return MethodReport({"limited_directions": max(limit.counts)}, changed=changed)

@@ -1,20 +1,19 @@
 """JSON in and out. Bare NaN is read as missing, and a missing value is written as null."""
 
-import json
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import orjson
+from pydantic_core import from_json
 
 from dalib.core.errors import InputError, quoted
+from dalib.core.limits import Limits
 from dalib.core.types import Array
-from dalib.formats.limits import Limits
-from dalib.formats.text import decode
+from dalib.formats.sniffing import decode
 
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_STRING = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)(?=\s*+(:)?)', re.DOTALL)  # and a key's colon
 _ALL_BUT_STRUCTURE = bytes(set(range(256)) - set(b"[]{}:"))
 _VALUES_AT_ONCE = 1 << 15  # the encoder holds the GIL, so it is given little at a time
 
@@ -27,53 +26,48 @@ def _malformed(detail: str) -> InputError:
     return InputError(detail, code="invalid_json")
 
 
-def _count_keys(value: Any) -> int:
+def _refuse_repeated_keys(data: bytes, structure: bytes, name: str) -> None:
+    """The parser lets the last of two equal keys win in silence."""
+    keys = (from_json(match[1]) for match in _STRING.finditer(data) if match[2])
+    objects: list[set[str]] = []
+    for mark in structure.translate(None, b"[]").decode():
+        if mark == "{":
+            objects.append(set())
+        elif mark == "}":
+            objects.pop()
+        elif (key := next(keys)) in objects[-1]:
+            raise _malformed(f"{name} gives {quoted(key)} twice in one object.")
+        else:
+            objects[-1].add(key)
+
+
+def _within_64_bits(value: Any) -> Any:
+    """Make floats of longer integers, such as JavaScript's 1e20, which `to_json` cannot write."""
     if isinstance(value, dict):
-        return len(value) + sum(map(_count_keys, value.values()))
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return sum(map(_count_keys, value))
-    return 0
-
-
-def _read_slowly(text: str, name: str) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(dict(pairs)) < len(pairs):
-            repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            raise _malformed(f"{name} gives {quoted(repeated)} twice in one object.")
-        return dict(pairs)
-
-    try:
-        value = json.loads(text, object_pairs_hook=unique, parse_int=_integer)
-        if re.search(r"\\u[dD][89a-fA-F]", text):
-            json.dumps(value, ensure_ascii=False).encode()
-    except json.JSONDecodeError as error:
-        raise _malformed(
-            f"{name} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}, "
-            f"near {quoted(text[max(error.pos - 10, 0) : error.pos + 20])}."
-        ) from None
-    except UnicodeEncodeError:
-        raise _malformed(f"{name} holds half of a surrogate pair, which is not text.") from None
-    return value
-
-
-def _integer(digits: str) -> int | float:
-    return int(digits) if len(digits) < 21 and -(2**63) <= int(digits) < 2**64 else float(digits)
+        return {key: _within_64_bits(item) for key, item in value.items()}
+    if isinstance(value, list) and set(map(type, value)) != {float}:
+        value[:] = (item if type(item) is float else _within_64_bits(item) for item in value)
+    return float(str(value)) if type(value) is int and not -(2**63) <= value < 2**64 else value
 
 
 def read_json(data: bytes, name: str, limits: Limits) -> Any:
-    text, _ = decode(data, name)
-    data = text.encode()
-    structure = np.frombuffer(_STRING.sub(b"", data).translate(None, _ALL_BUT_STRUCTURE), np.uint8)
-    colons = structure == ord(":")
-    steps = np.where((structure == ord("[")) | (structure == ord("{")), np.int8(1), np.int8(-1))
-    depth = int(np.cumsum(steps[~colons], dtype=np.int32).max(initial=0))
-    limits.check_depth(depth, name)
+    """Parse JSON in any encoding. `name` stands for it in messages."""
+    data = decode(data)[0].encode()
+    structure = _STRING.sub(b"", data).translate(None, _ALL_BUT_STRUCTURE)
+    steps = structure.translate(bytes.maketrans(b"[{]}:", b"\1\1\xff\xff\0"))
+    depth = np.cumsum(np.frombuffer(steps, np.int8), dtype=np.int32).max(initial=0)
+    limits.check("max_json_depth", depth := int(depth), f"{name} is nested {depth} deep")
     try:
-        value = orjson.loads(data)
-    except orjson.JSONDecodeError:
-        return _read_slowly(text, name)
-    # orjson lets the last of two equal keys win in silence. A key that was lost leaves its colon.
-    return value if _count_keys(value) == colons.sum() else _read_slowly(text, name)
+        value = from_json(data, allow_inf_nan=True)
+    except ValueError as error:
+        cause, line, column = re.split(r" at line | column ", str(error))
+        text = data.split(b"\n", int(line))[int(line) - 1]
+        near = text[max(int(column) - 10, 0) : int(column) + 20].decode(errors="ignore")
+        cause = "half of a surrogate pair" if "hex escape" in cause else cause
+        place = f"line {line}, column {column}, near {quoted(near)}"
+        raise _malformed(f"{name} is not valid JSON: {cause} at {place}.") from None
+    _refuse_repeated_keys(data, structure, name)
+    return _within_64_bits(value)
 
 
 def read_object(data: bytes, name: str, limits: Limits) -> dict[str, Any]:
@@ -83,7 +77,7 @@ def read_object(data: bytes, name: str, limits: Limits) -> dict[str, Any]:
     return value
 
 
-def _array_pieces(values: Array) -> Iterator[bytes]:
+def _array_chunks(values: Array) -> Iterator[bytes]:
     if values.size <= _VALUES_AT_ONCE:
         # float32 is widened, so that a reader of doubles gets the very value.
         plain = np.asarray(values, np.float64 if values.dtype.kind == "f" else None, order="C")
@@ -93,16 +87,16 @@ def _array_pieces(values: Array) -> Iterator[bytes]:
     for start in range(0, len(values), rows or 1):
         yield b"," if start else b"["
         if rows:
-            yield b"".join(_array_pieces(values[start : start + rows]))[1:-1]
+            yield b"".join(_array_chunks(values[start : start + rows]))[1:-1]
         else:
-            yield from _array_pieces(values[start])
+            yield from _array_chunks(values[start])
     yield b"]"
 
 
 def write_json(arrays: Mapping[str, Array], document: Mapping[str, Any]) -> Iterator[bytes]:
-    """One object with the document's entries and the arrays, in pieces."""
+    """Write one object with the document's entries and the arrays, a little at a time."""
     yield to_json(document)[:-1]
     for position, (name, values) in enumerate(arrays.items()):
         yield (b"," if document or position else b"") + to_json(name) + b":"
-        yield from _array_pieces(values)
+        yield from _array_chunks(values)
     yield b"}"

@@ -1,9 +1,13 @@
-"""A file's variables as they are stored, and the way between those and physical values."""
+"""A file's variables as they are stored, in memory or on disk, and their physical values."""
 
+import math
+import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import product
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -11,40 +15,147 @@ import xarray as xr
 from xarray import conventions
 
 from dalib.core import mapped
-from dalib.core.errors import DalibError, InputError, quoted
-from dalib.core.mapped import Index
-from dalib.core.process_wide import no_warnings
+from dalib.core.errors import DalibError, InputError, quoted, unreadable
+from dalib.core.machine import no_warnings
+from dalib.core.mapped import Index, in_blocks, release
 from dalib.core.types import Array
-from dalib.formats.limits import unreadable
-from dalib.formats.stack import piece_of
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_whole, value))
+    return np.asarray(value) if isinstance(value, Stack) else value
+
+
+class Stack(np.lib.mixins.NDArrayOperatorsMixin):
+    """The members' arrays along a first axis, put together only if all of it is asked for.
+
+    To xarray it is a duck array.
+    """
+
+    def __init__(self, members: Sequence[Array]) -> None:
+        self.members, first = members, members[0]
+        self.shape, self.ndim = (len(members), *first.shape), first.ndim + 1
+        self.dtype = np.result_type(*{member.dtype.newbyteorder("=") for member in members})
+        self.size = len(members) * first.size
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        whole = np.empty(self.shape, dtype or self.dtype)
+        for position, member in enumerate(self.members):
+            whole[position] = member
+            release(member)
+        return whole
+
+    def __getitem__(self, key: Any) -> Any:
+        first, *rest = key if isinstance(key, tuple) and key else (key,)
+        if isinstance(first, int | np.integer):
+            return self.members[int(first)][tuple(rest)]
+        return np.asarray(self)[key]
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return getattr(ufunc, method)(*_whole(inputs), **options)
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        return function(*_whole(inputs), **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("astype", "reshape", "transpose", "real", "imag"):
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
+
+
+def members_of(variable: xr.Variable, dim: str) -> Sequence[Array]:
+    """Each member's values as they are stored, with no copy."""
+    if isinstance(data := variable.data, Stack):
+        return data.members
+    members = np.moveaxis(variable.values, variable.get_axis_num(dim), 0)
+    return [members[position, ...] for position in range(len(members))]
+
+
+def block_of(data: Any, index: Index) -> Array:
+    """A copy of a block of an array or a stack, in the machine's byte order."""
+    if isinstance(data, Stack):
+        members = data.members[index[0]] if index else data.members
+        return np.stack([block_of(member, index[1:]) for member in members])
+    block = np.array(data[index], data.dtype.newbyteorder("="), order="C")
+    release(data)
+    return block
+
+
+def are_equal(one: Array, other: Array) -> bool:
+    """Compare two arrays, reading no further than their first difference."""
+    if one.dtype.kind not in "fiu" or one.shape != other.shape:
+        dims = [str(axis) for axis in range(one.ndim)]
+        return one.shape == other.shape and xr.Variable(dims, one).equals(xr.Variable(dims, other))
+    pairs = zip(in_blocks(one), in_blocks(other), strict=True)
+    equal = np.array_equal(one.flat[:64], other.flat[:64], equal_nan=True) and all(
+        np.array_equal(*pair, equal_nan=True) for pair in pairs
+    )
+    release(one)
+    release(other)
+    return equal
+
+
+_BOX = 512  # times `mapped.LARGE`: the values at a time, unless one chunk has more
+
+
+def _extents(shape: tuple[int, ...], chunks: Sequence[int] | None) -> list[int]:
+    extents = list(map(min, shape, chunks or [1] * len(shape)))
+    for axis in reversed(range(len(shape))):
+        times = max(_BOX * mapped.LARGE // math.prod(extents), 1)
+        extents[axis] = min(extents[axis] * times, shape[axis])
+    return extents
+
+
+def _boxes(shape: tuple[int, ...], chunks: Sequence[int] | None) -> Iterator[Index]:
+    """Blocks of whole chunks that cover an array that is not empty."""
+    axes = zip(shape, _extents(shape, chunks), strict=True)
+    return product(*([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in axes))
+
+
+def in_order(stored: Any, chunks: Sequence[int] | None) -> Iterator[Array]:
+    """A stored array in blocks in C order. Chunks that cut across that are sorted on disk."""
+    shape, extents = stored.shape, _extents(stored.shape, chunks)
+    after = next((axis + 1 for axis, n in enumerate(extents) if n > 1), len(shape))
+    if tuple(extents[after:]) == shape[after:]:
+        yield from (np.asarray(stored[box]) for box in _boxes(shape, chunks))
+        return
+    with TemporaryFile() as file:
+        # A full disk shows now, and not as a fault in the mapping.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, math.prod(shape) * stored.dtype.itemsize)
+        whole = np.memmap(file, stored.dtype, "r+" if file.seek(0, 2) else "w+", shape=shape)
+        for box in _boxes(shape, chunks):
+            whole[box] = stored[box]
+            mapped.release(whole)
+        yield from mapped.in_blocks(whole)
+
+
+def put(stored: Any, variable: xr.Variable, chunks: Sequence[int] | None) -> None:
+    """Write a variable into a stored array: a large one by blocks of whole chunks."""
+    if not mapped.is_large(variable):
+        stored[...] = variable.values
+        return
+    for box in _boxes(variable.shape, chunks):
+        stored[box] = block_of(variable.data, box)
+
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
-_DEFAULT_FILLS = {
-    "f": 9.969209968386869e36,
-    "i2": -32767,
-    "i4": -2147483647,
-    "i8": -9223372036854775806,
-    "u2": 65535,
-    "u4": 4294967295,
-    "u8": 18446744073709551614,
-}
-_IN_MEMORY = 16  # times `mapped.LARGE`
-_DAMAGE = (
-    OSError,
-    ValueError,
-    TypeError,
-    LookupError,
-    RuntimeError,
-    OverflowError,
-    AttributeError,
-    struct.error,
-)
+CODING = PACKING + VALIDITY  # the attributes by which stored values are decoded
+# What libnetcdf leaves where nothing was written. Bytes have no such value.
+_DEFAULT_FILLS = {"f": 9.969209968386869e36}
+_DEFAULT_FILLS |= {"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806}
+_DEFAULT_FILLS |= {"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError)
 
 
 @dataclass
 class RawFile:
-    """Nothing is unpacked, masked or converted. What lies in a group is named `group/name`."""
+    """A file's variables, not unpacked, masked or converted. One in a group is `group/name`."""
 
     variables: dict[str, xr.Variable]
     attrs: dict[str, Any] = field(default_factory=dict)
@@ -57,7 +168,7 @@ class RawFile:
 
     @property
     def data_names(self) -> list[str]:
-        """All but the coordinates of the dimensions."""
+        """The names of all variables but the dimensions' coordinates."""
         sizes = self.sizes
         return [name for name in self.variables if name not in sizes]
 
@@ -65,7 +176,7 @@ class RawFile:
         return replace(self, variables=self.variables | variables)
 
     def at(self, dim: str, position: int) -> "RawFile":
-        """One position along a dimension, whose coordinate stays as a single number."""
+        """The file at one position along a dimension, whose coordinate becomes a scalar."""
         taken = {}
         for name, variable in self.variables.items():
             if dim in variable.dims:
@@ -77,19 +188,20 @@ class RawFile:
 
 
 def base_name(name: object) -> str:
-    """Without its group."""
+    """A name without its group."""
     return str(name).rpartition("/")[2]
 
 
 @contextmanager
 def reading(name: str, what: str = "NetCDF", *more: type[Exception]) -> Iterator[None]:
     """Turn what a library raises for a bad file into an InputError."""
+    damage: tuple[type[Exception], ...] = (*_DAMAGE, struct.error, *more)
     try:
         with no_warnings():
             yield
     except DalibError:
         raise
-    except _DAMAGE + more as error:
+    except damage as error:
         reason = str(getattr(error, "strerror", None) or error).partition("\n")[0]
         # No path of a server may show.
         shown = type(error).__name__ if "/" in reason else quoted(reason, 120)
@@ -104,34 +216,18 @@ def as_stored(dataset: xr.Dataset, name: str) -> RawFile:
     return RawFile(variables, dict(attrs))
 
 
-def shelve(raw: RawFile) -> RawFile:
-    """The same, with its large variables moved from memory to a temporary file."""
-    large = {
-        name: (variable.shape, mapped.in_slabs(variable.values))
-        for name, variable in raw.variables.items()
-        if variable.size >= mapped.LARGE and variable.dtype.kind in "fiu"
-    }
-    moved = mapped.shelved(large).items()
-    return raw.with_variables({k: raw.variables[k].copy(deep=False, data=v) for k, v in moved})
+def dims_of(variable: xr.Variable) -> tuple[str, ...]:
+    """A variable's dimensions, without that of a text's characters."""
+    return tuple(map(str, variable.dims[:-1] if variable.dtype == "S1" else variable.dims))
 
 
-def in_pieces(variable: xr.Variable, change: Callable[[xr.Variable, Index], Array]) -> Array:
-    """A function of a variable's values and their index. A large result goes to a temporary file."""
-    if variable.size < _IN_MEMORY * mapped.LARGE or not variable.ndim:
-        return change(variable, ())
-    pieces = (
-        change(xr.Variable(variable.dims, piece_of(variable.data, index), variable.attrs), index)
-        for index in mapped.slabs(variable.shape)
-    )
-    return mapped.shelved({"": (variable.shape, pieces)})[""]
-
-
-def said(variable: xr.Variable, key: str) -> str:
+def attr(variable: xr.Variable, key: str) -> str:
+    """An attribute as text, or "" if it is absent."""
     return str(variable.attrs.get(key, "")).strip()
 
 
 def valid_limits(variable: xr.Variable) -> list[Any]:
-    """The lower and the upper, or None. Some files give them as text."""
+    """The lower and the upper valid limit, each a number or None. Some files give them as text."""
     attrs = variable.attrs
     limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
     limits = limits.replace(",", " ").split() if isinstance(limits, str) else limits
@@ -153,7 +249,7 @@ def is_packed(variable: xr.Variable) -> bool:
 def decoded(variable: xr.Variable, name: str = "The file", spend: bool = False) -> Array:
     """A variable's values as floats in physical units, with NaN for what is masked.
 
-    With `spend`, they may take the place of the stored ones.
+    With `spend`, they may overwrite the stored ones.
     """
     raw, attrs = variable.values, variable.attrs
     if raw.dtype.kind not in "fiub":
@@ -182,24 +278,22 @@ def decoded(variable: xr.Variable, name: str = "The file", spend: bool = False) 
     values = np.asarray(values)
     if masked.any():
         np.copyto(values, np.nan, where=masked)
-    mapped.let_go(raw)
+    mapped.release(raw)
     return values
 
 
 def texts(variable: xr.Variable) -> list[str]:
-    """Strings, also where they are stored as rows of characters."""
+    """A variable's strings, also where they are stored as rows of characters."""
     values = variable.values
     if values.dtype == "S1" and values.ndim:
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")
     items = values.ravel().tolist()
-    return [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items
-    ]
+    return [t.decode(errors="replace") if isinstance(t, bytes) else str(t) for t in items]
 
 
 def unpacked(like: xr.Variable, values: xr.Variable) -> xr.Variable:
-    """Physical values under a variable's attributes, less those of its packing."""
-    attrs = {key: value for key, value in like.attrs.items() if key not in PACKING + VALIDITY}
+    """A variable of physical values with the attributes of `like`, less those of its packing."""
+    attrs = {key: value for key, value in like.attrs.items() if key not in CODING}
     attrs["_FillValue"] = values.dtype.type(np.nan)
     encoding = {key: value for key, value in like.encoding.items() if key != "datatype"}
     return xr.Variable(values.dims, values.data, attrs, encoding)
@@ -227,19 +321,23 @@ def _packed(variable: xr.Variable, values: Array, name: str) -> Array:
 
 
 def restored(variable: xr.Variable, values: Array, name: str, keep_packing: bool) -> xr.Variable:
-    """A variable with new physical values. Where those are NaN, it keeps what it has."""
+    """Encode new physical values as `variable` is stored. Where they are NaN, the old stay."""
     if is_packed(variable) and not keep_packing:  # an analysis can outgrow the packing
         return unpacked(variable, xr.Variable(variable.dims, values))
     dtype = variable.dtype.newbyteorder("=")
 
-    def change(old: xr.Variable, index: Index) -> Array:
-        new = piece_of(values, index)
+    def stored_at(index: Index) -> Array:
+        old = xr.Variable(variable.dims, block_of(variable.data, index), variable.attrs)
+        new = block_of(values, index)
         stored = _packed(old, new, name) if is_packed(old) else new.astype(dtype, copy=False)
-        stored = np.where(np.isnan(new), old.values, stored)
-        mapped.let_go(old.data)
-        return stored
+        return np.where(np.isnan(new), old.values, stored)
 
     is_ready = not is_packed(variable) and values.dtype == dtype
-    if not is_ready or any(np.isnan(slab).any() for slab in mapped.in_slabs(values)):
-        values = in_pieces(variable, change)
-    return xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
+    if not is_ready or any(np.isnan(block).any() for block in mapped.in_blocks(values)):
+        # Values that were too many for memory may be those of many middling variables.
+        is_spilled = mapped.mapping_of(values)[0] is not None and mapped.is_large(values)
+        if is_spilled or not mapped.fits_in_memory(values.shape):
+            blocks = map(stored_at, mapped.block_indices(values.shape))
+            return variable.copy(False, mapped.spilled({name: (values.shape, blocks)})[name])
+        return variable.copy(False, stored_at(()))
+    return variable.copy(False, values)

@@ -1,15 +1,16 @@
-"""Tell a file's format by its content."""
+"""What a file is: its format, told by its content, and its checksum."""
 
 import re
-import zipfile
 from contextlib import suppress
+from hashlib import file_digest
 from pathlib import Path
-from typing import Literal, cast
+from typing import Any, Literal, cast
+from zipfile import BadZipFile, ZipFile
 
-from dalib.core.errors import quoted
-from dalib.formats.limits import unreadable
-from dalib.formats.members.zarr_store import is_store, root_in
-from dalib.formats.text import encoding_of
+import xxhash
+
+from dalib.core.errors import quoted, unreadable
+from dalib.formats.members.archive import is_store, root_in
 
 Format = Literal["npy", "npz", "netcdf", "grib", "zarr", "json", "table"]
 
@@ -24,22 +25,14 @@ _SIGNATURES = {
     rb".{0,256}?GRIB...[\x01\x02]": "grib",
     rb".{0,256}?BUFR...[\x02-\x04]": "bufr",
 }
-_WITH_IRIS = "Convert it to NetCDF: iris.save(iris.load(name), 'new.nc')."
+_IRIS = "Convert it to NetCDF: iris.save(iris.load(name), 'new.nc')."
+_PP = rb"\0\0\x01\0.{256}\0\0\x01\0|\0\x01\0\0.{256}\0\x01\0\0"
 _NOT_READ = {
-    rb"\0\0\x01\0.{256}\0\0\x01\0|\0\x01\0\0.{256}\0\x01\0\0": (
-        "a Unified Model PP file",
-        _WITH_IRIS,
-    ),
-    rb"\0{7}\x14\0{7}[\x01-\x04]": ("a Unified Model fields file or dump", _WITH_IRIS),
+    _PP: ("a Unified Model PP file", _IRIS),
+    rb"\0{7}\x14\0{7}[\x01-\x04]": ("a Unified Model fields file or dump", _IRIS),
     rb"\x0e\x03\x13\x01": ("HDF4", "Convert it to NetCDF: h4tonccf_nc4."),
-    rb"\xff\xffODA": (
-        "ODB-2",
-        "Convert it to CSV: pyodc.read_odb(name, single=True).to_csv('new.csv').",
-    ),
-    rb"\xd0\xcf\x11\xe0": (
-        "an old Excel workbook (xls), or an encrypted one",
-        "Save it as xlsx or CSV.",
-    ),
+    rb"\xff\xffODA": ("ODB-2", "Convert it: pyodc.read_odb(name, single=True).to_csv('new.csv')."),
+    rb"\xd0\xcf\x11\xe0": ("an old (xls) or encrypted Excel workbook", "Save it as xlsx or CSV."),
     rb"ARROW1": ("an Arrow or Feather file", "Write it as Parquet."),
     rb"SQLite format 3\0": ("an SQLite database", "Export its table as CSV."),
     rb"MATLAB \d": ("a MATLAB file", "Write a table with writetable, or arrays with ncwrite."),
@@ -52,11 +45,31 @@ _NOT_READ = {
     rb"%PDF-": ("a PDF document", "Send its table as CSV."),
 }
 _OF_TABLES = ("text", "xlsx", "parquet", "bufr", "obs_seq", "compressed", "binary")
+# By preference. Nearly any bytes are some text in UTF-16 with no byte-order mark, and the library's
+# `best` takes valid UTF-8 for cp1252 where a header has signs such as "°C ±".
+_ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "latin_1": 2}
+_ENCODINGS |= {"utf_16_le": 3, "utf_16_be": 3}
+_MARK = "\xef\xbb\xbf"  # that of UTF-8, in front of bytes that are not
+
+
+def decode(data: bytes) -> tuple[str, bool]:
+    """The text, which is empty if the bytes are no text, and whether its code page was guessed.
+
+    Numbers read the same in every code page, so a wrong guess can only misspell a label.
+    """
+    from charset_normalizer import from_bytes
+
+    # Tables are no prose. By default, valid UTF-8 with many signs or accents would be ruled out.
+    leniently: Any = {"steps": 1, "chunk_size": 32, "threshold": 3, "preemptive_behaviour": False}
+    matches = from_bytes(data, cp_isolation=list(_ENCODINGS), **leniently)
+    if (match := min(matches, key=lambda m: _ENCODINGS[m.encoding], default=None)) is None:
+        return "", False
+    return str(match).removeprefix(_MARK), not match.encoding.startswith("utf")
 
 
 def is_text(head: bytes) -> bool:
-    text = head[:4096].decode(encoding_of(head), errors="ignore").rstrip("\x1a\0")
-    return len(re.findall(r"[\x00-\x08\x0e-\x1f]", text)) <= len(text) / 50
+    text = decode(head[:4096])[0].rstrip("\x1a\0")
+    return not head or len(re.findall(r"[\x00-\x08\x0e-\x1f]", text)) < len(text) / 50
 
 
 def starts_as_npz(head: bytes) -> bool:
@@ -66,24 +79,19 @@ def starts_as_npz(head: bytes) -> bool:
 def _zipped(path: Path, head: bytes, name: str) -> str:
     if starts_as_npz(head):
         return "npz"
-    with (
-        suppress(zipfile.BadZipFile, NotImplementedError, UnicodeError),
-        zipfile.ZipFile(path) as zipped,
-    ):
+    with suppress(BadZipFile, NotImplementedError, UnicodeError), ZipFile(path) as zipped:
         names = zipped.namelist()
         if root_in(zipped) is not None:
             return "zarr"
         if "xl/workbook.xml" in names:
             return "xlsx"
         if {"xl/workbook.bin", "content.xml"} & set(names):
-            raise unreadable(
-                f"{name} is an xlsb or OpenDocument file, which is not read. Save it as xlsx."
-            )
+            raise unreadable(f"{name} is xlsb or OpenDocument, which is not read. Save it as xlsx.")
     return "npz"
 
 
 def content_of(path: Path, name: str | None = None) -> str:
-    """As `format_of`, but for a table it says which kind."""
+    """A file's format, or for a table the kind of table. `name` stands for it in messages."""
     name = quoted(name or path.name)
     if path.is_dir():
         if not is_store(path):
@@ -91,17 +99,28 @@ def content_of(path: Path, name: str | None = None) -> str:
         return "zarr"
     with path.open("rb") as file:
         head = file.read(4096)
-    for signature, found in _SIGNATURES.items():
+    for signature, content in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            return _zipped(path, head, name) if found == "zip" else found
+            return _zipped(path, head, name) if content == "zip" else content
     for signature, (what, advice) in _NOT_READ.items():
         if re.match(signature, head, re.DOTALL):
             raise unreadable(f"{name} is {what}, which is not read. {advice}")
-    text = head.decode(encoding_of(head), errors="ignore").lstrip("\ufeff \t\r\n")
-    return "json" if text.startswith(("{", "[")) else "text" if is_text(head) else "binary"
+    if decode(head)[0].lstrip().startswith(("{", "[")):
+        return "json"
+    return "text" if is_text(head) else "binary"
 
 
 def format_of(path: Path, name: str | None = None) -> Format:
-    """Refuses, by `name`, one that is known and not read."""
+    """A file's format. One that is known and not read is refused, with advice."""
     content = content_of(path, name)
     return cast(Format, "table" if content in _OF_TABLES else content)
+
+
+def checksum_of(path: Path, preamble: bytes = b"") -> str:
+    digest, is_folder = xxhash.xxh3_128(preamble), path.is_dir()
+    for part in sorted(filter(Path.is_file, path.rglob("*"))) if is_folder else [path]:
+        if is_folder:
+            digest.update(bytes(part.relative_to(path)))
+        with part.open("rb") as file:
+            file_digest(file, lambda: digest)
+    return digest.hexdigest()

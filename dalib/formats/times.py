@@ -10,10 +10,11 @@ import cftime
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
-from dalib.core.process_wide import no_warnings
+from dalib.core.machine import no_warnings
 from dalib.core.types import Floats
 
 HOURS = "hours since 1970-01-01"
+_PER_SECOND = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}
 _LONGEST = 8766e5  # hours, 100,000 years: beyond this a number is no time
 
 
@@ -22,7 +23,7 @@ def text_of(hours: float, calendar: str) -> str:
 
 
 def texts_of(hours: Floats, calendar: str) -> list[str]:
-    """To the second; "" for no time."""
+    """Write hours since 1970 as ISO 8601 to the second, or as "" if they are no time."""
     known, texts = np.abs(hours) < _LONGEST, np.full(len(hours), "", object)
     seconds = np.rint(3600 * hours[known]).astype(np.int64)
     if _is_gregorian(calendar, hours[known]):
@@ -41,9 +42,8 @@ def hours_of(moment: tuple[float, ...], calendar: str) -> float:
 @functools.lru_cache(4096)
 def _midnight(year: int, month: int, day: int, calendar: str) -> float:
     with no_warnings():  # of the year 0
-        return float(
-            cftime.date2num(cftime.datetime(year, month, day, calendar=calendar), HOURS, calendar)
-        )
+        date = cftime.datetime(year, month, day, calendar=calendar)
+        return float(cftime.date2num(date, HOURS, calendar))
 
 
 def _is_gregorian(calendar: str, hours: Floats) -> bool:
@@ -62,11 +62,9 @@ class TimeAxis:
         units = str(attrs.get("units", ""))
         return cls(units, str(attrs.get("calendar", "standard"))) if " since " in units else None
 
-    def _own_hours(self, values: Floats) -> Floats:
+    def _as_hours(self, values: Floats) -> Floats:
         step, _, epoch = self.units.partition(" since ")
-        per_second = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}.get(
-            step.strip()
-        )
+        per_second = _PER_SECOND.get(step.strip())
         try:
             units = f"seconds since {epoch}" if per_second else self.units
             origin, later = cftime.num2date([0, 1], units, self.calendar)
@@ -86,20 +84,17 @@ class TimeAxis:
                 moved[i] = _midnight(date.year, date.month, date.day, calendar)
         return moved[codes].reshape(hours.shape) + hours % 24
 
-    def to_hours(
-        self, values: Floats, calendar: str | None = None, strictly: bool = True
-    ) -> Floats:
-        """Since 1970. In another calendar, those of the same dates.
+    def to_hours(self, values: Floats, calendar: str = "", strictly: bool = True) -> Floats:
+        """Convert to hours since 1970: in another calendar, to those of the same dates.
 
         What is no date there is an error, or if not `strictly`, NaN.
         """
-        hours = values if self.units == HOURS else self._own_hours(np.asarray(values, np.float64))
+        hours = values if self.units == HOURS else self._as_hours(np.asarray(values, np.float64))
         if (is_wild := np.abs(hours) >= _LONGEST).any():
             hours = np.where(is_wild, np.nan, hours)
         calendar = calendar or self.calendar
-        if calendar != self.calendar and not all(
-            _is_gregorian(c, hours) for c in (calendar, self.calendar)
-        ):
+        both = {calendar, self.calendar}
+        if len(both) > 1 and not all(_is_gregorian(name, hours) for name in both):
             hours = self._in_calendar(hours, calendar)
         if strictly and (np.isnan(hours) & np.isfinite(values)).any():
             detail = f"Some times in {quoted(self.units)} are no dates of the {quoted(calendar)} calendar."

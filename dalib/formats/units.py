@@ -48,7 +48,7 @@ def _plain(units: str) -> str:
 
 @functools.lru_cache(1024)
 def spelt(units: str) -> str:
-    """As UDUNITS should be given them; "" for none."""
+    """Units as UDUNITS should be given them, or "" for none."""
     units = units.strip()[:100]
     if _OF_POSITION.fullmatch(plain := _plain(units)):
         return "degree"
@@ -101,7 +101,7 @@ def conversion(source: str, target: str, of_salinity: bool = False) -> tuple[flo
 
 
 def variance_scale(source: str, target: str, of_salinity: bool = False) -> float | None:
-    """From the units of a variance, which may be written squared or not, to the square of `target`."""
+    """The factor from a variance's units, written squared or not, to the square of `target`."""
     root = re.fullmatch(r"\(?(.+?)\)?(?:\^|\*\*)?[2²]", source.strip())
     for plain in filter(None, (root and root[1], source)):
         if known := conversion(plain, target, of_salinity):
@@ -110,6 +110,7 @@ def variance_scale(source: str, target: str, of_salinity: bool = False) -> float
 
 
 def quantity(units: str) -> str | None:
+    """Whether units measure a pressure, length, temperature or speed, or None."""
     if not spelt(units):
         return None
     if spelt(units) in _QUANTITIES:

@@ -1,1 +1,1 @@
-"""Variables on grids: their coordinates, the stations on them, and H."""
+"""Variables on grids: their coordinates, the locations of observations on them, and H."""

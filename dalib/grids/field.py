@@ -1,24 +1,175 @@
-"""One variable of a member: where it lies in the flat state, and its coordinates."""
+"""The variables of a model's state with their coordinates, and formulas of those variables."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from dalib.core.types import Floats, Ints
-from dalib.formats.tables.options import LevelKind
+from dalib.core.mapped import taken
+from dalib.core.types import Array, Floats, Ints
+from dalib.ensembles.prior import is_fill
+from dalib.formats.raw import decoded, members_of
+from dalib.observations.table import LevelKind
 
 if TYPE_CHECKING:
     from dalib.grids.projections import Projection
-    from dalib.grids.quantities import Quantity
 
 NEAR_SURFACE = 10.0  # m: a variable on one level within this is a surface variable
 
+# Positions along each dimension, which broadcast; among the members one, or none for their mean.
+Index = Mapping[str, Any]
+
+
+class Quantity:
+    """Values on a model's grid that are computed only at the points where they are asked for."""
+
+    @property
+    def dims(self) -> frozenset[str]:
+        """The dimensions that it varies along."""
+        raise NotImplementedError
+
+    def at(self, index: Index) -> Floats:
+        raise NotImplementedError
+
+    def with_terms(self, change: Callable[["StoredVariable"], "Quantity"]) -> "Quantity":
+        """The quantity with something else in the place of each variable that it reads."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class StoredVariable(Quantity):
+    """A variable of the file, or a plain number."""
+
+    name: str
+    variable: xr.Variable
+    member_dim: str | None = None
+    fills: tuple[float, ...] = ()  # beside those that its attributes declare
+
+    @classmethod
+    def of(cls, values: Any, *dims: str) -> "StoredVariable":
+        return cls("", xr.Variable(dims, np.asarray(values, np.float64)))
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return frozenset(str(dim) for dim, size in self.variable.sizes.items() if size > 1)
+
+    def _physical(self, stored: Array) -> Floats:
+        dims = [str(axis) for axis in range(stored.ndim)]
+        values = decoded(xr.Variable(dims, stored, self.variable.attrs), self.name)
+        return np.where(is_fill(values, self.fills), np.nan, values).astype(np.float64, copy=False)
+
+    @cached_property
+    def _members(self) -> Sequence[Array]:
+        if self.member_dim is not None and self.member_dim in self.variable.dims:
+            return members_of(self.variable, self.member_dim)
+        return [self.variable.values]
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        """The dimensions and lengths of one member."""
+        return {str(dim): n for dim, n in self.variable.sizes.items() if dim != self.member_dim}
+
+    @cached_property
+    def _mean(self) -> "StoredVariable":
+        """The mean of the members that have a value, since one may have failed."""
+        total: Any = 0
+        count: Any = 0
+        for values in map(self._physical, self._members):
+            is_known = ~np.isnan(values)
+            total, count = total + np.where(is_known, values, 0), count + is_known
+        mean = total / np.where(count, count, np.nan)
+        return StoredVariable(self.name, xr.Variable(self._sizes, mean))
+
+    def at(self, index: Index) -> Floats:
+        has_members = self.member_dim in self.dims
+        if has_members and self.member_dim not in index:
+            return self._mean.at(index)
+        position: Any = 0
+        for dim, size in self._sizes.items():
+            position = position * size + (index[dim] if size > 1 else 0)
+        member = index[str(self.member_dim)] if has_members else 0
+        return self._physical(taken(self._members[member], position))
+
+    def with_terms(self, change: Callable[["StoredVariable"], Quantity]) -> Quantity:
+        return change(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Quantity):
+    function: Callable[..., Any]
+    terms: tuple[Quantity, ...]
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return frozenset().union(*(term.dims for term in self.terms))
+
+    def at(self, index: Index) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.function(*(term.at(index) for term in self.terms)), np.float64)
+
+    def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
+        return replace(self, terms=tuple(term.with_terms(change) for term in self.terms))
+
+
+def scaled(quantity: Quantity, factor: float, offset: float = 0) -> Quantity:
+    is_same = (factor, offset) == (1, 0)
+    return quantity if is_same else Formula(lambda values: values * factor + offset, (quantity,))
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted(Quantity):
+    """A quantity on other levels: level i of `target` lies at i + offset along `source`.
+
+    With no target, there is one level. Beyond the ends, it goes on in a straight line.
+    """
+
+    quantity: Quantity
+    source: str
+    size: int
+    target: str | None
+    offset: float
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return self.quantity.dims - {self.source} | ({self.target} if self.target else set())
+
+    def at(self, index: Index) -> Floats:
+        level = (index[self.target] if self.target else 0) + self.offset
+        lower = np.clip(np.floor(level), 0, max(self.size - 2, 0)).astype(np.int64)
+        one, other = (self.quantity.at({**index, self.source: lower + step}) for step in (0, 1))
+        return one + (level - lower) * (other - one)
+
+    def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
+        return replace(self, quantity=self.quantity.with_terms(change))
+
+
+@dataclass(frozen=True, eq=False)
+class Moved(Quantity):
+    """A variable on a staggered grid's nodes: at each, the mean of the two values beside it."""
+
+    term: StoredVariable
+    target: tuple[str, ...]
+    beside: dict[str, Ints]  # for each dimension of the term's grid, (2, *the target's shape)
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return self.term.dims - self.beside.keys() | set(self.target)
+
+    def at(self, index: Index) -> Floats:
+        nodes = tuple(index[dim] for dim in self.target)
+        one, other = (
+            self.term.at({**index, **{dim: at[side][nodes] for dim, at in self.beside.items()}})
+            for side in (0, 1)
+        )
+        return (np.fmin(one, other) + np.fmax(one, other)) / 2  # beside land, the one that is known
+
 
 def thinned(values: Any) -> Any:
-    """Length 1 along each axis on which the values do not vary."""
+    """The values with length 1 along each axis on which they do not vary."""
     for axis in range(values.ndim):
         first = values.take([0], axis)
         if np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
@@ -56,28 +207,32 @@ class Gauges:
 
 
 @dataclass(frozen=True)
-class Scale:
+class LevelScale:
     """The levels as one kind of coordinate, in Pa or m."""
 
-    levels: "Quantity"
+    levels: Quantity
     source: str
-    surface: "Quantity | None" = None  # the ground, or for depths the sea's surface
-    floor: "Quantity | None" = None  # of the sea
+    surface: Quantity | None = None  # the ground, or for depths the sea's surface
+    floor: Quantity | None = None  # of the sea
     doubt: str = ""  # a warning for when it is used
 
 
 @dataclass(frozen=True)
 class Vertical:
+    """A variable's levels, as each kind of coordinate that they can be measured in."""
+
     dim: str | None  # None for a single level
-    scales: dict[LevelKind, Scale]
-    own: LevelKind | None = None  # what the coordinate `level` measures, if it is any of these
-    to_own: float = 1.0  # takes `level` to that scale
+    scales: dict[LevelKind, LevelScale]
+    kind: LevelKind | None = None  # what the coordinate `level` measures, if it is any of these
+    level_factor: float = 1.0  # takes `level` to that scale
     is_numbered: bool = False  # whether `level` only counts
     is_at_surface: bool = False
 
 
 @dataclass(frozen=True)
 class Field:
+    """One variable of a member: where it lies in the flat state, and its coordinates."""
+
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -86,11 +241,11 @@ class Field:
     units: str = ""
     standard_name: str = ""
     # The rest is known only of a file's variable.
-    values: "Quantity | None" = None
+    values: Quantity | None = None
     member_dim: str = ""
     mesh: Mesh = Mesh()
     vertical: Vertical | None = None
-    here: Callable[["Quantity"], "Quantity"] = lambda quantity: quantity  # onto its own nodes
+    here: Callable[[Quantity], Quantity] = lambda quantity: quantity  # onto this field's nodes
     aliases: tuple[str, ...] = ()
     caution: str = ""  # for whoever observes it
     notes: dict[str, str] = field(default_factory=dict)  # how each direction was understood
@@ -117,30 +272,34 @@ class Field:
     def plane(self) -> tuple[str, ...]:
         return tuple(role for role in ("x", "y") if role in self.coordinates)
 
+    def axes_of(self, role: str) -> tuple[int, ...]:
+        """The axes along which a coordinate varies: none if the field lacks it."""
+        return self.coordinates[role].axes if role in self.coordinates else ()
+
     @property
     def level_axes(self) -> tuple[int, ...]:
-        """Empty for a variable on one level."""
-        return self.coordinates["level"].axes if "level" in self.coordinates else ()
+        return self.axes_of("level")
+
+    @property
+    def scales(self) -> dict[LevelKind, LevelScale]:
+        return self.vertical.scales if self.vertical else {}
 
     def answers_to(self, name: str) -> bool:
         names = (self.name, self.name.rpartition("/")[2], self.standard_name, *self.aliases)
         return name.lower() in map(str.lower, names)
 
     def index_of(self, flat: Ints) -> dict[str, Ints]:
-        """For a quantity's `at`, from positions in the flattened field."""
+        """Turn positions in the flattened field into an index for `Quantity.at`."""
         return dict(zip(self.dims, np.unravel_index(flat, self.shape or (1,)), strict=False))
 
-    def compact(self, quantity: "Quantity") -> Floats:
-        """A quantity of the members' mean at all of the field's values. It broadcasts to their shape."""
+    def compact(self, quantity: Quantity) -> Floats:
+        """A quantity of the ensemble mean at all points, as an array that broadcasts to `shape`."""
         index = dict(zip(self.dims, np.indices(self.shape, sparse=True), strict=True))
         return np.asarray(self.here(quantity).at(index))
 
-    def whole(self, quantity: "Quantity") -> Floats:
-        return np.broadcast_to(self.compact(quantity), self.shape)
-
 
 def sole_field(fields: Sequence[Field]) -> int | None:
-    """The one that observations with no variable are of: any others are single numbers."""
-    stored = [i for i, own in enumerate(fields) if not own.parts]
+    """The field that observations with no variable are of, if all others are single numbers."""
+    stored = [i for i, other in enumerate(fields) if not other.parts]
     spatial = [i for i in stored if fields[i].size > 1 or fields[i].horizontal] or stored
     return spatial[0] if len(spatial) == 1 else None

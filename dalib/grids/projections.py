@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pyproj
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
@@ -16,8 +17,6 @@ _EARTH = {"earth_radius", "semi_major_axis", "reference_ellipsoid_name", "horizo
 
 
 def _system(attrs: Mapping[Any, Any]) -> Any:
-    import pyproj
-
     if "grid_mapping_name" in attrs:
         unused = (*_AS_TEXT, "towgs84")
         plain = {key: np.asarray(v).tolist() for key, v in attrs.items() if key not in unused}
@@ -30,11 +29,9 @@ def _system(attrs: Mapping[Any, Any]) -> Any:
 
 
 class Projection:
-    """Between longitude and latitude, and x and y in the units of a file."""
+    """It converts between longitude and latitude, and x and y in the units of a file."""
 
     def __init__(self, name: str, attrs: Mapping[Any, Any], units: tuple[str, str]) -> None:
-        import pyproj
-
         try:
             system = _system(attrs)
             earth = system.source_crs if system.is_derived else system.geodetic_crs
@@ -46,7 +43,7 @@ class Projection:
         self.name = str(attrs.get("grid_mapping_name", system.name))
         if not self.is_angular and not attrs.keys() & {*_EARTH, *_AS_TEXT}:
             self.name += " on WGS 84"
-        self.factors = [self._factor(system, attrs, own) for own in units]
+        self.factors = [self._factor(system, attrs, unit) for unit in units]
         # CF gives the false origin in the units of x and y, and pyproj takes it as metres.
         self._shifts = [0.0, 0.0]
         if "grid_mapping_name" in attrs and not self.is_angular:
@@ -60,9 +57,7 @@ class Projection:
         if is_radian and "perspective_point_height" in attrs:  # a satellite's scanning angle
             return float(attrs["perspective_point_height"])
         if quantity(units) != "length":
-            raise InputError(
-                f"its x and y are in {quoted(units)}, but a projection's need m or km."
-            )
+            raise InputError(f"its x and y are in {quoted(units)}, but a projection needs m or km.")
         return (to_si(units) or 1) / system.axis_info[0].unit_conversion_factor
 
     def to_plane(self, lon: Floats, lat: Floats) -> list[Floats]:

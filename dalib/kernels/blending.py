@@ -3,16 +3,17 @@
 import numpy as np
 
 from dalib.core.types import Floats, Ints
+from dalib.kernels import lanes
 from dalib.kernels.columns import begin, new_owned, put, take
 from dalib.kernels.compiler import inner, kernel
-from dalib.kernels.lanes import LANES, lane_table, load, muladd, repeat, splat, store
+from dalib.kernels.lanes import LANES, load, muladd, repeat, splat, store
 
 _SLOTS = 8  # columns of each site at a time
 
 
 @inner
 def _blend(
-    transforms: Floats, anchors: Ints, shares: Floats, first: int, own: Floats, M: Floats
+    transforms: Floats, anchors: Ints, shares: Floats, first: int, weights: Floats, M: Floats
 ) -> None:
     """Neighbours have most anchors in common, and each is added to all lanes at once.
 
@@ -29,11 +30,11 @@ def _blend(
                     anchor = anchors[site, corner]
         if anchor == len(transforms):
             return
-        store(own, 0, splat(0.0))
+        store(weights, 0, splat(0.0))
         for site in sites:
             for corner in range(anchors.shape[1]):
-                own[0, site - first] += shares[site, corner] * (anchors[site, corner] == anchor)
-        last, share = anchor, load(own, 0)
+                weights[0, site - first] += shares[site, corner] * (anchors[site, corner] == anchor)
+        last, share = anchor, load(weights, 0)
         for at in range(len(M)):
             store(M, at, muladd(share, repeat(transforms, anchor * len(M) + at), load(M, at)))
 
@@ -62,11 +63,11 @@ def apply_blends(
     """
     k, everywhere = len(X), splat(1.0)
     owned = new_owned(columns, start, np.ones(X.shape[1], np.bool_), _SLOTS)
-    M, own = lane_table(k * k), lane_table(1)
-    V, out = lane_table(_SLOTS * k), lane_table(_SLOTS * k)
+    M, weights = lanes.zeros(k * k), lanes.zeros(1)
+    V, out = lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS * k)
     for first in range(0, len(anchors), LANES):
         begin(owned, first, everywhere)
-        _blend(transforms, anchors, shares, first, own, M)
+        _blend(transforms, anchors, shares, first, weights, M)
         while True:
             count = take(owned, X, everywhere, V)
             if not count:

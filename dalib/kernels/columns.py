@@ -1,12 +1,14 @@
 """Between the columns of the state and the lanes of their sites."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dalib.core.types import Floats, Ints, Mask
+from dalib.kernels import lanes
 from dalib.kernels.compiler import helper, inner
-from dalib.kernels.lanes import LANES, Lanes, lane_table, load, load_run, store, store_run
+from dalib.kernels.lanes import LANES, Lanes, load, splat, store
+from dalib.kernels.neighbours import Neighbours
 
 
 class Owned(NamedTuple):
@@ -20,10 +22,21 @@ class Owned(NamedTuple):
     flags: Floats
 
 
+# X (k, n); `columns`, `start` and `pending` as in Owned; and the fields of some sites' Neighbours.
+# They are plain tuples, since numba takes far longer to call with a named one.
+Batch = tuple[Floats, Ints, Ints, Mask, tuple[Any, ...]]
+
+
 @helper
 def new_owned(columns: Ints, start: Ints, pending: Mask, slots: int) -> Owned:
     cursor, held = np.zeros((2, LANES), np.int64), np.zeros((slots, LANES), np.int64)
-    return Owned(columns, start, pending, cursor, held, lane_table(1))
+    return Owned(columns, start, pending, cursor, held, lanes.zeros(1))
+
+
+@helper
+def unpack(batch: Batch, slots: int) -> tuple[Floats, Neighbours, Owned]:
+    X, columns, start, pending, neighbours = batch
+    return X, Neighbours(*neighbours), new_owned(columns, start, pending, slots)
 
 
 @inner
@@ -41,6 +54,15 @@ def begin(owned: Owned, first: int, reached: Lanes) -> Lanes:
             count += owned.pending[owned.columns[at]]
         owned.cursor[0, lane], owned.cursor[1, lane], owned.flags[0, lane] = start, stop, count
     return load(owned.flags, 0)
+
+
+@inner
+def begin_group(owned: Owned, near: Neighbours, group: int) -> Lanes:
+    """This is `begin` for a group of sites, of which those with any weight are reached."""
+    total = splat(0.0)
+    for row in range(near.start[group], near.start[group + 1]):
+        total = total + load(near.weight, row)
+    return begin(owned, near.first + group * LANES, total)
 
 
 @inner
@@ -71,7 +93,7 @@ def take(owned: Owned, X: Floats, wanted: Lanes, V: Floats) -> int:
     for slot in range(count):
         if _is_run(held, slot):
             for i in range(k):
-                store(V, slot * k + i, load_run(X, i * X.shape[1] + held[slot, 0]))
+                store(V, slot * k + i, lanes.load_run(X, i * X.shape[1] + held[slot, 0]))
             continue
         for i in range(k):
             row = np.uint64(slot * k + i)
@@ -94,7 +116,7 @@ def put(owned: Owned, X: Floats, good: Lanes, V: Floats, count: int) -> None:
                 held[slot, lane] = -1
         if _is_run(held, slot):
             for i in range(k):
-                store_run(X, i * X.shape[1] + held[slot, 0], load(V, slot * k + i))
+                lanes.store_run(X, i * X.shape[1] + held[slot, 0], load(V, slot * k + i))
             continue
         for i in range(k):
             row = np.uint64(slot * k + i)

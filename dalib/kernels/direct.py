@@ -2,46 +2,156 @@
 
 A site's matrix is made tridiagonal once, and then serves all its levels and variables. A site whose
 answer would not be good to about 1e-10 of the spread is left pending.
+
+Errors with heavy tails are met by iteratively reweighted least squares. With a Gaussian prior, C is
+formed anew only while the weights change much. Between times the last one is a preconditioner, and
+a pass costs two products with S.
 """
 
-from dalib.core.types import Floats, Ints, Mask
-from dalib.kernels.columns import begin, new_owned, put, take
-from dalib.kernels.compiler import inner, kernel
-from dalib.kernels.gram import most_rows, rows_times, take_up, total_weight
-from dalib.kernels.lanes import (
-    LANES,
-    any_lane,
-    dot,
-    lane_table,
-    less,
-    load,
-    muladd,
-    repeat,
-    sqrt,
-    store,
-)
-from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.reweighting import GAUSSIAN, Law, new_passes, reweigh
-from dalib.kernels.site import (
-    FINITE_SIZE,
-    HALF_GAIN,
-    PERTURBED,
-    Site,
-    Update,
-    minimise,
-    new_site,
-)
-from dalib.kernels.tridiagonal import (
-    add_rank_one,
-    apply_root,
-    factor,
-    new_root,
-    prepare_root,
-    solve,
-    turn_four,
-)
+from typing import NamedTuple
 
+from dalib.core.types import Floats, Ints
+from dalib.kernels import lanes, tridiagonal
+from dalib.kernels.columns import Batch, begin_group, put, take, unpack
+from dalib.kernels.compiler import helper, inner, kernel
+from dalib.kernels.gram import row_count, row_squares, rows_combined, rows_times, take_up
+from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
+from dalib.kernels.site import Prior, Site, from_basis, minimise, new_site, to_basis
+
+ROOT, FINITE_SIZE, HALF_GAIN, PERTURBED = range(4)  # the kinds of update
+GAUSSIAN, HUBER, GAUSSIAN_FLAT = range(3)
+SETTLED = 1e-9
+MOST_PASSES = 2000
 _SLOTS = 4  # columns of each site at a time
+_STALE = 0.1  # the change of an observation's part in the Hessian at which C is formed anew
+
+# An error distribution: its kind, and Huber's threshold or the logarithm of the flat density.
+Law = tuple[int, float]
+Update = tuple[int, Prior]  # its kind, and the background term
+
+
+class _Passes(NamedTuple):
+    """Tables with a row for each observation, and then for each member."""
+
+    taper: Floats
+    squares: Floats  # of the rows of S
+    weight: Floats
+    misfit: Floats  # d - S w
+    w: Floats
+    gradient: Floats
+    step: Floats
+
+
+@helper
+def _new_passes(rows: int, k: int) -> _Passes:
+    of_rows = lanes.zeros(rows), lanes.zeros(rows), lanes.zeros(rows), lanes.zeros(rows)
+    return _Passes(*of_rows, lanes.zeros(k), lanes.zeros(k), lanes.zeros(k))
+
+
+@inner
+def _weight(errors: Law, v: Lanes) -> Lanes:
+    """The weight of a misfit v. exp has no vector instruction, so it is a series to the 64th power."""
+    if errors[0] == HUBER:
+        return errors[1] / lanes.maximum(lanes.absolute(v), errors[1])
+    exponent = lanes.maximum(muladd(0.5 * v, v, errors[1]), -40.0)
+    x, total = exponent * (1 / 64), splat(1.0)
+    for n in range(16, 0, -1):
+        total = muladd(total * x, 1 / n, 1.0)
+    for _ in range(6):
+        total = total * total
+    return where(less(exponent, 64.0), 1 / (1 + total), 0.0)
+
+
+@inner
+def _descend(site: Site, passes: _Passes, k: int, shift: Lanes, active: Lanes) -> Lanes:
+    """One step towards the minimum for the present weights. Returns the largest change of a misfit."""
+    gram, rows, step = site.gram, site.rows, passes.step
+    for row in range(row_count(gram)):
+        weight = load(passes.taper, row) * load(passes.weight, row)
+        store(rows, row, weight * load(passes.misfit, row))
+    rows_combined(gram, k, rows, passes.gradient)
+    for i in range(k):
+        store(passes.gradient, i, load(passes.gradient, i) - shift * load(passes.w, i))
+        store(step, i, load(passes.gradient, i))
+    to_basis(site, k, step)
+    tridiagonal.solve(site.T, k, step, 0, step, 0)
+    from_basis(site, k, step)
+    rows_times(gram, k, step, 0, rows)
+    curvature, largest = shift * dot(step, 0, step, 0, k), splat(0.0)
+    for row in range(row_count(gram)):
+        weight = load(passes.taper, row) * load(passes.weight, row)
+        curvature = muladd(weight * load(rows, row), load(rows, row), curvature)
+    descent = dot(passes.gradient, 0, step, 0, k)
+    length = where(active * less(0.0, curvature), descent / curvature, 0.0)
+    for i in range(k):
+        store(passes.w, i, muladd(length, load(step, i), load(passes.w, i)))
+    for row in range(row_count(gram)):
+        change = length * load(rows, row)
+        store(passes.misfit, row, load(passes.misfit, row) - change)
+        largest = lanes.maximum(largest, where(load(passes.taper, row), lanes.absolute(change), 0))
+    return largest
+
+
+@inner
+def _take_minimum(site: Site, passes: _Passes, k: int) -> None:
+    from_basis(site, k, site.w)
+    rows_times(site.gram, k, site.w, 0, site.rows)
+    for row in range(row_count(site.gram)):
+        store(passes.misfit, row, load(site.gram.d, row) - load(site.rows, row))
+
+
+@inner
+def _adopt(site: Site, passes: _Passes, chosen: Lanes) -> None:
+    for row in range(row_count(site.gram)):
+        weight = load(passes.taper, row) * load(passes.weight, row)
+        store(site.gram.T, row, where(chosen, weight, load(site.gram.T, row)))
+
+
+@inner
+def _reweigh(
+    site: Site, passes: _Passes, k: int, update: Update, errors: Law, wanted: Lanes
+) -> Lanes:
+    """Multiply gram.T by the weights at the minimum. Returns the lanes in which they settled."""
+    gram, to_stds = site.gram, (k - 1) ** 0.5
+    is_gaussian = update[0] != FINITE_SIZE and update[1][0] == 0
+    row_squares(gram, k, passes.squares)
+    for row in range(row_count(gram)):
+        store(passes.taper, row, load(gram.T, row))
+        store(passes.misfit, row, load(gram.d, row))
+        # Starting from the background's own surprise keeps a gross error from vouching for itself.
+        surprise = to_stds * load(gram.d, row) / lanes.sqrt(1 + load(passes.squares, row))
+        store(passes.weight, row, _weight(errors, surprise))
+    for i in range(k):
+        store(passes.w, i, splat(0.0))
+
+    active, stale, shift = wanted, splat(1.0), splat(1 / update[1][2])
+    for _ in range(MOST_PASSES):
+        if lanes.any(stale):
+            _adopt(site, passes, stale)
+            hessian = minimise(site, k, update[0] == FINITE_SIZE, update[1])
+            wanted = wanted * less(0.0, hessian.decades)
+            active = active * wanted
+            tridiagonal.factor(site.T, k, shift)
+        change = splat(0.0)
+        if is_gaussian:
+            change = 0.1 * to_stds * _descend(site, passes, k, shift, active)
+        else:
+            _take_minimum(site, passes, k)
+        stale = splat(0.0 if is_gaussian else 1.0)
+        for row in range(row_count(gram)):
+            taper, old = load(passes.taper, row), load(passes.weight, row)
+            new = where(active, _weight(errors, to_stds * load(passes.misfit, row)), old)
+            store(passes.weight, row, new)
+            change = lanes.maximum(change, where(taper, lanes.absolute(new - old), 0.0))
+            formed = load(gram.T, row) * load(passes.squares, row)
+            drift = lanes.absolute(taper * new * load(passes.squares, row) - formed)
+            stale = lanes.maximum(stale, less(_STALE * (1 + formed), drift))
+        active = active * less(SETTLED, change)
+        stale = stale * active
+        if not lanes.any(active):
+            break
+    _adopt(site, passes, splat(1.0))
+    return wanted * (1 - active)
 
 
 @inner
@@ -49,64 +159,56 @@ def _add_noise(site: Site, k: int, noise: Floats, obs: Ints, V: Floats, x: int) 
     """Each member's share of its perturbed observations, where V[x] is A^-1 times the column."""
     rows_times(site.gram, k, V, x, site.rows)
     for row in range(len(obs)):
-        gain, at = load(site.rows, row) * sqrt(load(site.gram.T, row)), obs[row] * k
+        gain, at = load(site.rows, row) * lanes.sqrt(load(site.gram.T, row)), obs[row] * k
         for i in range(k):
-            store(V, x + i, muladd(gain, repeat(noise, at + i), load(V, x + i)))
+            store(V, x + i, muladd(gain, lanes.repeat(noise, at + i), load(V, x + i)))
 
 
 @kernel
 def solve_sites(
-    X: Floats,
-    columns: Ints,
-    column_start: Ints,
-    neighbours: tuple[int, Ints, Ints, Floats],
-    S: Floats,
-    d: Floats,
-    update: Update,
-    law: Law,
-    noise: Floats,
-    pending: Mask,
+    batch: Batch, S: Floats, d: Floats, update: Update, errors: Law, noise: Floats
 ) -> int:
     """As `krylov.transform_sites`. `noise` (p, k) is scaled like S, and perturbs the observations."""
-    near, k, kind = Neighbours(*neighbours), len(X), update[0]
-    site, root = new_site(most_rows(near), k), new_root(k)
-    owned, passes = new_owned(columns, column_start, pending, _SLOTS), new_passes(len(site.rows), k)
-    V, increments, solved, left = lane_table(_SLOTS * k), lane_table(_SLOTS), lane_table(k), 0
+    X, near, owned = unpack(batch, _SLOTS)
+    k, kind = len(X), update[0]
+    site, root = new_site(near, k), tridiagonal.new_root(k)
+    passes = _new_passes(len(site.rows), k)
+    V, increments, solved, left = lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS), lanes.zeros(k), 0
     has_rank_one = kind == FINITE_SIZE or update[1][0] > 0
 
     for group in range(len(near.start) - 1):
-        first = near.first + group * LANES
-        good = less(0.0, begin(owned, first, total_weight(near, group)))
-        if not any_lane(good):
+        good = less(0.0, begin_group(owned, near, group))
+        if not lanes.any(good):
             continue
         take_up(site.gram, S, d, near, group)
-        if law[0] != GAUSSIAN:
-            good = reweigh(site, passes, k, update, law, good)
-        hessian, poles = minimise(site, k, update), 0
+        if errors[0] != GAUSSIAN:
+            good = _reweigh(site, passes, k, update, errors, good)
+        hessian, poles = minimise(site, k, kind == FINITE_SIZE, update[1]), 0
         good = good * less(0.0, hessian.decades)
         if kind in (HALF_GAIN, PERTURBED):
-            factor(site.T, k, hessian.shift)
+            tridiagonal.factor(site.T, k, hessian.shift)
         else:
-            poles = prepare_root(root, site.T, k, hessian.shift, hessian.upper, hessian.decades)
+            shift, _, upper, decades = hessian
+            poles = tridiagonal.prepare_root(root, site.T, k, shift, upper, decades)
         if has_rank_one:
-            add_rank_one(root, k, poles, hessian.rank_one, site.w)
+            tridiagonal.add_rank_one(root, k, poles, hessian.rank_one, site.w)
 
         while True:
             count = take(owned, X, good, V)
             if not count:
                 break
-            turn_four(site.gram.C, k, V, False)
+            tridiagonal.turn_four(site.gram.C, k, V, False)
             for slot in range(count):
                 store(increments, slot, dot(V, slot * k, site.w, 0, k))
                 if kind == PERTURBED:
-                    solve(site.T, k, V, slot * k, V, slot * k)
+                    tridiagonal.solve(site.T, k, V, slot * k, V, slot * k)
                 elif kind == HALF_GAIN:
-                    solve(site.T, k, V, slot * k, solved, 0)
+                    tridiagonal.solve(site.T, k, V, slot * k, solved, 0)
                     for i in range(k):
                         store(V, slot * k + i, 0.5 * (load(V, slot * k + i) + load(solved, i)))
                 else:
-                    apply_root(root, k, poles, has_rank_one, V, slot * k)
-            turn_four(site.gram.C, k, V, True)
+                    tridiagonal.apply_root(root, k, poles, has_rank_one, V, slot * k)
+            tridiagonal.turn_four(site.gram.C, k, V, True)
             for slot in range(count):
                 if kind == PERTURBED:
                     obs = near.obs[near.start[group] : near.start[group + 1]]
@@ -114,5 +216,5 @@ def solve_sites(
                 for at in range(slot * k, (slot + 1) * k):
                     store(V, at, load(V, at) + load(increments, slot))
             put(owned, X, good, V, count)
-        left += any_lane(begin(owned, first, total_weight(near, group)))
+        left += lanes.any(begin_group(owned, near, group))
     return left

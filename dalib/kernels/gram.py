@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats, Ints
+from dalib.kernels import lanes
 from dalib.kernels.compiler import helper, inner, kernel
-from dalib.kernels.lanes import Lanes, dot, lane_table, load, muladd, repeat, splat, store
-from dalib.kernels.neighbours import Neighbours
+from dalib.kernels.lanes import Lanes, dot, load, muladd, repeat, splat, store
+from dalib.kernels.neighbours import Neighbours, most_rows
 
 _TILE = 8  # observations in one pass: enough independent sums to fill the pipeline
 FORM_UP_TO = 128  # members
@@ -36,33 +37,17 @@ def scaled_rows(Y: Floats, scale: Floats) -> Floats:
     return S
 
 
-@inner
-def most_rows(near: Neighbours) -> int:
-    most = 0
-    for group in range(len(near.start) - 1):
-        most = max(most, near.start[group + 1] - near.start[group])
-    return most
-
-
-@inner
-def total_weight(near: Neighbours, group: int) -> Lanes:
-    total = splat(0.0)
-    for row in range(near.start[group], near.start[group + 1]):
-        total = total + load(near.weight, row)
-    return total
-
-
 @helper
-def new_gram(rows: int, k: int) -> Gram:
-    tiles = (rows + _TILE - 1) // _TILE
-    C = lane_table(k * k if k <= FORM_UP_TO else 0)
-    S, T, d = lane_table(tiles * k), lane_table(tiles * _TILE), lane_table(tiles * _TILE)
+def new_gram(near: Neighbours, k: int) -> Gram:
+    tiles = (most_rows(near) + _TILE - 1) // _TILE
+    C = lanes.zeros(k * k if k <= FORM_UP_TO else 0)
+    S, T, d = lanes.zeros(tiles * k), lanes.zeros(tiles * _TILE), lanes.zeros(tiles * _TILE)
     return Gram(S, T, d, C, np.zeros(1, np.int64))
 
 
 @inner
 def row_count(gram: Gram) -> int:
-    """With those that fill the last tile, and have no weight."""
+    """The number of rows, with those that fill the last tile and have no weight."""
     return int(gram.tiles[0]) * _TILE
 
 
@@ -113,12 +98,13 @@ def _weighted(t: tuple[Lanes, ...], T: Floats, o: int) -> tuple[Lanes, ...]:
 
 
 @inner
-def row_squares(gram: Gram, k: int, out: Floats) -> None:
-    """The squared length of each row of S."""
+def row_squares(gram: Gram, k: int, out: Floats) -> Lanes:
+    """out gets the squared length of each row of S. Returns the trace of C."""
     for o in range(0, row_count(gram), _TILE):
         store(out, o, dot(gram.S, o // _TILE * k, gram.S, o // _TILE * k, k))
         for place in range(_TILE - 1, -1, -1):
             store(out, o + place, repeat(out, o * _TILE + place))
+    return dot(out, 0, gram.T, 0, row_count(gram))
 
 
 @inner
@@ -138,6 +124,17 @@ def rows_combined(gram: Gram, k: int, factors: Floats, out: Floats) -> None:
         t = _tile_of(factors, o)
         for i in range(k):
             store(out, i, _add_tile(load(out, i), gram.S, o * k + i * _TILE, t))
+
+
+@inner
+def project(gram: Gram, k: int, spare: Floats, b: Floats) -> Lanes:
+    """b = S'Td. Returns d'Td."""
+    misfit = splat(0.0)
+    for row in range(row_count(gram)):
+        store(spare, row, load(gram.T, row) * load(gram.d, row))
+        misfit = muladd(load(spare, row), load(gram.d, row), misfit)
+    rows_combined(gram, k, spare, b)
+    return misfit
 
 
 @inner

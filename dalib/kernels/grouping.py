@@ -1,8 +1,8 @@
-"""Groups of points around leaders that keep a distance from each other."""
+"""Hashing and sorting by labels, and groups of points around leaders that keep a distance."""
 
 import numpy as np
 
-from dalib.core.types import Floats, Ints
+from dalib.core.types import Array, Floats, Ints
 from dalib.kernels.compiler import inner, kernel
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -26,6 +26,20 @@ def mix_into(hashes: Ints, values: Floats) -> None:
 
 
 @kernel
+def split_mix(seed: int, rows: int, columns: Ints) -> Array:
+    """(2, rows, m): the halves of SplitMix64's 64 bits, at a place of its own for each entry."""
+    halves = np.empty((2, rows, len(columns)), np.uint32)
+    for i in range(rows):
+        for j in range(len(columns)):
+            z = np.uint64(columns[j] * rows + i) * _MIX + np.uint64(seed)
+            z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+            z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+            z ^= z >> np.uint64(31)
+            halves[0, i, j], halves[1, i, j] = z >> np.uint64(32), z
+    return halves
+
+
+@kernel
 def by_label(labels: Ints, count: int) -> tuple[Ints, Ints]:
     """The stable order by labels from 0 to count - 1, and where each label starts in it."""
     starts, order = np.zeros(count + 2, np.int64), np.empty(len(labels), np.int64)
@@ -41,7 +55,7 @@ def by_label(labels: Ints, count: int) -> tuple[Ints, Ints]:
 
 @inner
 def _slot(points: Floats, i: int, axes: int, corner: int, kind: int, mask: int) -> int:
-    """Of the cell of width 2 that holds a point, or by the bits of `corner` of one beside it."""
+    """The slot of the cell of width 2 that holds a point, or by the bits of `corner` a neighbour."""
     state = _mixed(_MIX, np.uint64(kind))
     for a in range(axes):
         cell = np.floor(points[i, a] / 2)

@@ -17,14 +17,14 @@ def _laplacian(a: Floats, out: Floats) -> None:
 
 
 @helper
-def _invert(q: Floats, psi: Floats, sines: Floats, pivots: Floats, room: Floats) -> None:
+def _invert(q: Floats, psi: Floats, sines: Floats, pivots: Floats, work: Floats) -> None:
     """Solves (del^2 - F) psi = q exactly: by sines along x, and elimination along y.
 
     Sines that are even about the middle need only the sum of the two halves, and the others only
     their difference. That halves the products.
     """
     n, half = len(q) - 1, len(q) // 2
-    even, odd, waves = room[0], room[1], room[2]
+    even, odd, waves = work[0], work[1], work[2]
     for y in range(n - 1):
         row = q[y + 1]
         for x in range(half):
@@ -32,19 +32,19 @@ def _invert(q: Floats, psi: Floats, sines: Floats, pivots: Floats, room: Floats)
             even[y, x], odd[y, x] = row[x + 1] + mirrored, row[x + 1] - mirrored
         even[y, half - 1] *= 0.5
     for part in range(2):
-        np.dot(room[part], sines[part], waves)
+        np.dot(work[part], sines[part], waves)
         pivot = pivots[part]
         for y in range(1, n - 1):
-            own, before, factor = waves[y], waves[y - 1], pivot[y - 1]
+            wave, before, factor = waves[y], waves[y - 1], pivot[y - 1]
             for x in range(half):
-                own[x] -= before[x] * factor[x]
+                wave[x] -= before[x] * factor[x]
         for x in range(half):
             waves[n - 2, x] *= pivot[n - 2, x]
         for y in range(n - 3, -1, -1):
-            own, after, factor = waves[y], waves[y + 1], pivot[y]
+            wave, after, factor = waves[y], waves[y + 1], pivot[y]
             for x in range(half):
-                own[x] = (own[x] - after[x]) * factor[x]
-        np.dot(waves, sines[part].T, room[part])
+                wave[x] = (wave[x] - after[x]) * factor[x]
+        np.dot(waves, sines[part].T, work[part])
     for y in range(n - 1):
         row = psi[y + 1]
         for x in range(half):
@@ -54,12 +54,12 @@ def _invert(q: Floats, psi: Floats, sines: Floats, pivots: Floats, room: Floats)
 
 
 @inner
-def _tendency(psi: Floats, q: Floats, epsilon: float, viscosity: float, room: Floats) -> None:
-    """Into room[0], with Arakawa's Jacobian."""
-    n, out = len(q) - 1, room[0]
+def _tendency(psi: Floats, q: Floats, epsilon: float, viscosity: float, work: Floats) -> None:
+    """Put dq/dt into work[0], with Arakawa's Jacobian."""
+    n, out = len(q) - 1, work[0]
     _laplacian(psi, out)
-    _laplacian(out, room[1])
-    _laplacian(room[1], out)
+    _laplacian(out, work[1])
+    _laplacian(work[1], out)
     for y in range(1, n):
         wind, row = -2 * np.pi * np.sin(2 * np.pi * y / n), out[y]
         ps, p, pn, qs, qh, qn = psi[y - 1], psi[y], psi[y + 1], q[y - 1], q[y], q[y + 1]

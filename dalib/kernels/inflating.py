@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dalib.core.types import Floats, Ints
+from dalib.core.types import Floats
 from dalib.kernels.compiler import helper, kernel
-from dalib.kernels.serial import Steps, correlation, regress
+from dalib.kernels.serial import SiteLists, Steps, correlation, regress
 
 
 class Rule(NamedTuple):
@@ -55,7 +55,7 @@ def _log_slope(seen: _Evidence, factor: float) -> float:
 
 @helper
 def _rate_over_mode(mode: float, std: float) -> float:
-    """Of the inverse-gamma law. With c = (mode / std)^2, it is t + 3 where t (t + 1)^2 = c (t + 3)^2."""
+    """That ratio is t + 3, where t (t + 1)^2 = c (t + 3)^2 and c = (mode / std)^2."""
     c = (mode / std) ** 2
     t = c + 4  # above the root, from where Newton's method cannot overshoot
     for _ in range(100):
@@ -88,7 +88,7 @@ def _inverse_gamma(rule: Rule, seen: _Evidence, mode: float, std: float) -> tupl
     rise, closer = math.log1p(std / new), 1 / new - 1 / (new + std)
     fall = power * (rise - mode * closer)
     fall += _log_likelihood(seen, new) - _log_likelihood(seen, new + std)
-    power = fall / (rise - new * closer)  # of the inverse-gamma law that falls alike
+    power = fall / (rise - new * closer)  # of the inverse-gamma distribution that falls alike
     if not power > 3:
         return new, std
     wider = new * power / ((power - 2) * math.sqrt(power - 3))
@@ -122,24 +122,15 @@ def learn_one(rule: Rule, terms: Floats, applied: float, std: float) -> tuple[fl
 
 @kernel
 def learn_sites(
-    rule: Rule,
-    terms: Floats,
-    X: Floats,
-    columns: Ints,
-    column_start: Ints,
-    steps: Steps,
-    state: Floats,
-    start: Ints,
-    obs: Ints,
-    weight: Floats,
+    sites: SiteLists, rule: Rule, terms: Floats, X: Floats, steps: Steps, state: Floats
 ) -> None:
     """`state` (2, n) has each column's mode and deviation, and is updated in place.
 
     A copy of the column follows the observations as in `serial.serial_state`, so that what one has
     explained no longer counts for the next.
     """
-    k = len(X)
-    x = np.empty(k)
+    columns, column_start, (start, obs, weight) = sites
+    k, x = len(X), np.empty(len(X))
     for site in range(len(start) - 1):
         for column in columns[column_start[site] : column_start[site + 1]]:
             for i in range(k):

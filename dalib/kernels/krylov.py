@@ -1,7 +1,7 @@
 """The local transform filter without a decomposition, for LANES sites at a time.
 
 S (p, k) holds the perturbations in observation space and d (p,) the innovations, both whitened by
-R, and S also divided by sqrt(k - 1), as d is. With a site's weights in T, C = S'TS and b = S'Td.
+R, and S also divided by lanes.sqrt(k - 1), as d is. With a site's weights in T, C = S'TS and b = S'Td.
 A state column x (k,) needs only x'A^-1 b and A^(-1/2) x, where A = I + C for a Gaussian prior.
 Lanczos from x gives a small tridiagonal matrix, whose inverse root is a short sum of shifted
 solves.
@@ -11,38 +11,15 @@ A site whose answer would not be good to about 1e-10 of the spread is left untou
 
 from typing import NamedTuple
 
-from dalib.core.types import Floats, Ints, Mask
-from dalib.kernels.columns import begin, new_owned, put, take
+from dalib.core.types import Floats
+from dalib.kernels import lanes
+from dalib.kernels.columns import Batch, begin_group, put, take, unpack
 from dalib.kernels.compiler import inner, kernel
-from dalib.kernels.gram import (
-    Gram,
-    add_product,
-    most_rows,
-    new_gram,
-    row_count,
-    row_squares,
-    rows_combined,
-    take_up,
-    total_weight,
-)
-from dalib.kernels.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    any_lane,
-    dot,
-    lane_table,
-    less,
-    load,
-    muladd,
-    splat,
-    sqrt,
-    store,
-    where,
-)
-from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.quadrature import inverse_root_poles
-from dalib.kernels.radial import prior_curvatures
+from dalib.kernels.gram import Gram, add_product, new_gram, project, row_squares, take_up
+from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
+from dalib.kernels.neighbours import most_rows
+from dalib.kernels.site import Prior, prior_curvatures
+from dalib.kernels.tridiagonal import inverse_root_poles
 
 CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
 _TOLERANCE = 1e-11
@@ -87,7 +64,7 @@ def _orthogonalise(V: Floats, k: int, j: int, beta: Floats) -> tuple[Lanes, Lane
             x = muladd(pe, load(V, e + i), muladd(pc, load(V, c + i), x))
             store(V, new + i, x)
             square = muladd(x, x, square)
-    return along, sqrt(square)
+    return along, lanes.sqrt(square)
 
 
 @inner
@@ -134,7 +111,7 @@ def _inverse_root(work: _Work, size: int, floor: Lanes) -> None:
         for q in range(poles):
             pivot = muladd(floor, _SHIFTS[q], diagonal) - square * load(pivots, (j + 1) * poles + q)
             store(pivots, j * poles + q, 1 / pivot)
-    root = sqrt(floor)
+    root = lanes.sqrt(floor)
     for j in range(size):
         total = splat(0.0)
         for q in range(poles):
@@ -156,9 +133,9 @@ def _lanczos(
     """
     V, alpha, beta, w = work.V, work.alpha, work.beta, work.w
     residual, carried, j = splat(1.0), splat(0.0), 0
-    while j < len(alpha) and any_lane(active):
+    while j < len(alpha) and lanes.any(active):
         v, new = j * k, (j + 1) * k
-        along_w = rank_one * dot(w, 0, V, v, k) if any_lane(rank_one) else splat(0.0)
+        along_w = rank_one * dot(w, 0, V, v, k) if lanes.any(rank_one) else splat(0.0)
         for i in range(k):
             store(V, new + i, muladd(along_w, load(w, i), shift * load(V, v + i)))
         add_product(gram, k, V, v, new)
@@ -166,7 +143,7 @@ def _lanczos(
         ratio = length / (diagonal - carried)
         residual, carried = residual * ratio, length * ratio
         store(alpha, j, where(active, diagonal, 1.0))
-        active = active * (1 - less(absolute(residual), _TOLERANCE))
+        active = active * (1 - less(lanes.absolute(residual), _TOLERANCE))
         store(beta, j, where(active, length, 0.0))
         _normalise(V, new, k, length, active)
         j += 1
@@ -175,7 +152,7 @@ def _lanczos(
 
 @inner
 def _minimise(
-    work: _Work, gram: Gram, k: int, prior: tuple[float, float, float], wanted: Lanes
+    work: _Work, gram: Gram, k: int, prior: Prior, wanted: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Put the minimiser of the non-Gaussian cost in work.w, by Lanczos from b.
 
@@ -184,7 +161,7 @@ def _minimise(
     bound on its eigenvalues, and the lanes that did not converge.
     """
     V, alpha, beta, y = work.V, work.alpha, work.beta, work.y
-    length_b = sqrt(dot(work.b, 0, work.b, 0, k))
+    length_b = lanes.sqrt(dot(work.b, 0, work.b, 0, k))
     moved = wanted * less(0.0, length_b)
     for i in range(k):
         store(V, i, load(work.b, i))
@@ -192,7 +169,7 @@ def _minimise(
     active, r, size = moved, splat(0.0), 0
     across, along = prior_curvatures(prior[0] * r ** (2 * prior[1]), prior[1], prior[2])
     slope = splat(1.0)
-    while size < len(alpha) and any_lane(active):
+    while size < len(alpha) and lanes.any(active):
         j, size = size, size + 1
         for i in range(k):
             store(V, size * k + i, splat(0.0))
@@ -209,16 +186,16 @@ def _minimise(
                 curvature = muladd(entry * entry, load(work.pivots, m), curvature)
                 entry = entry * load(work.pivots, m)
             slope = where(stepping, 1 + along * curvature / square, slope)
-            norm, allowed = sqrt(square), _TOLERANCE * slope * sqrt(square)
-            solved = less(length * absolute(load(y, j)), allowed * across)
-            settled = solved * less(absolute(norm - r / length_b), allowed)
+            norm, allowed = lanes.sqrt(square), _TOLERANCE * slope * lanes.sqrt(square)
+            solved = less(length * lanes.absolute(load(y, j)), allowed * across)
+            settled = solved * less(lanes.absolute(norm - r / length_b), allowed)
             active = active * (1 - stepping * settled)
             stepping = stepping * active
             r = where(stepping, r + (norm * length_b - r) / slope, r)
             u = prior[0] * (r if prior[1] == 0.5 else r ** (2 * prior[1]))
             across, along = prior_curvatures(u, prior[1], prior[2])
             stepping = stepping * solved  # where Lanczos is done, only the root is left to find
-            if not any_lane(stepping):
+            if not lanes.any(stepping):
                 break
         store(beta, j, where(active, length, 0.0))
         _normalise(V, size * k, k, length, active)
@@ -228,50 +205,28 @@ def _minimise(
 
 
 @kernel
-def transform_sites(
-    X: Floats,
-    columns: Ints,
-    column_start: Ints,
-    neighbours: tuple[int, Ints, Ints, Floats],
-    S: Floats,
-    d: Floats,
-    prior: tuple[float, float, float],
-    most_columns: int,
-    pending: Mask,
-) -> int:
+def transform_sites(batch: Batch, S: Floats, d: Floats, prior: Prior, most_columns: int) -> int:
     """Replace the pending perturbations X (k, n) by the analysis less the background mean.
 
-    Site s owns columns[column_start[s] : column_start[s + 1]], and `prior` is alpha, beta, gamma.
     Returns 0 if none of these sites' columns is still pending, as are those of a site with too many.
     """
-    near = Neighbours(*neighbours)  # numba takes far longer to call with a named tuple
-    k, most = len(X), most_rows(near)
-    gram, steps = new_gram(most, k), min(k + 1, most + 10, _MAX_STEPS)
-    work = _Work(
-        lane_table((steps + 1) * k),
-        lane_table(steps),
-        lane_table(steps),
-        lane_table((steps + 1) * len(_SHIFTS)),
-        lane_table(steps),
-        lane_table(k),
-        lane_table(k),
-    )
-    V, y, out, rows = work.V, work.y, lane_table(k), lane_table(len(gram.T))
-    owned, gaussian, left = new_owned(columns, column_start, pending, 1), prior[0] == 0, 0
+    X, near, owned = unpack(batch, 1)
+    k = len(X)
+    gram, steps = new_gram(near, k), min(k + 1, most_rows(near) + 10, _MAX_STEPS)
+    V, pivots = lanes.zeros((steps + 1) * k), lanes.zeros((steps + 1) * len(_SHIFTS))
+    alpha, beta, y = lanes.zeros(steps), lanes.zeros(steps), lanes.zeros(steps)
+    work = _Work(V, alpha, beta, pivots, y, lanes.zeros(k), lanes.zeros(k))
+    out, rows, gaussian, left = lanes.zeros(k), lanes.zeros(len(gram.T)), prior[0] == 0, 0
 
     for group in range(len(near.start) - 1):
-        first = near.first + group * LANES
-        counts = begin(owned, first, total_weight(near, group))
+        counts = begin_group(owned, near, group)
         usable = less(0.0, counts) * less(counts, most_columns + 1)
-        if not any_lane(usable):
-            left += any_lane(counts)
+        if not lanes.any(usable):
+            left += lanes.any(counts)
             continue
         take_up(gram, S, d, near, group)
-        row_squares(gram, k, rows)
-        trace = dot(rows, 0, gram.T, 0, row_count(gram))
-        for row in range(row_count(gram)):
-            store(rows, row, load(gram.T, row) * load(gram.d, row))
-        rows_combined(gram, k, rows, work.b)
+        trace = row_squares(gram, k, rows)
+        project(gram, k, rows, work.b)
         usable = usable * less(trace, CONDITION)
         shift, rank_one, floor = splat(1 / prior[2]), splat(0.0), splat(1 / prior[2])
         if not gaussian:
@@ -280,7 +235,7 @@ def transform_sites(
         usable = usable * less(trace + shift, CONDITION * floor)
 
         while take(owned, X, usable, V):
-            length = sqrt(dot(V, 0, V, 0, k))
+            length = lanes.sqrt(dot(V, 0, V, 0, k))
             wanted = usable * less(0.0, length)
             _normalise(V, 0, k, length, wanted)
             size, failed = _lanczos(work, gram, k, shift, rank_one, wanted)
@@ -295,5 +250,5 @@ def transform_sites(
             for i in range(k):
                 store(out, i, load(out, i) + increment)
             put(owned, X, usable * (1 - failed), out, 1)
-        left += any_lane(begin(owned, first, total_weight(near, group)))
+        left += lanes.any(begin_group(owned, near, group))
     return left

@@ -105,10 +105,11 @@ less = _define(lambda ll, a, b: ll.uitofp(ll.fcmp_ordered("<", a, b), _VECTOR), 
 minimum = _define(lambda ll, a, b: ll.select(ll.fcmp_ordered("<", a, b), a, b), 2)
 maximum = _define(lambda ll, a, b: ll.select(ll.fcmp_ordered(">", a, b), a, b), 2)
 where = _define(lambda ll, mask, a, b: ll.select(_is_set(ll, mask), a, b), 3)
-any_lane = _define(_any_set, 1, returns=types.boolean)
+any = _define(_any_set, 1, returns=types.boolean)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, step: int) -> Any:
+def _address(context: Any, builder: Any, kind: Any, values: Any, step: int) -> Any:
+    array, index = values[:2]
     data = context.make_array(kind)(context, builder, array).data
     first = builder.gep(data, [builder.mul(index, index.type(step))])
     return builder.bitcast(first, _VECTOR.as_pointer())
@@ -121,9 +122,7 @@ def _is_table(kind: Any) -> bool:
 def _loading(step: int) -> Any:
     def typing(_: Any, table: Any, index: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(
-                _address(context, builder, table, values[0], values[1], step), align=8
-            )
+            return builder.load(_address(context, builder, table, values, step), align=8)
 
         return (_lanes(table, types.intp), lower) if _is_table(table) else None
 
@@ -133,9 +132,7 @@ def _loading(step: int) -> Any:
 def _storing(step: int) -> Any:
     def typing(_: Any, table: Any, index: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            builder.store(
-                values[2], _address(context, builder, table, values[0], values[1], step), align=8
-            )
+            builder.store(values[2], _address(context, builder, table, values, step), align=8)
             return context.get_dummy_value()
 
         return (types.none(table, types.intp, _lanes), lower) if _is_table(table) else None
@@ -154,16 +151,16 @@ def _repeat(_: Any, table: Any, position: Any) -> Any:
 
 load = _loading(LANES)  # load(table, row), for a table of shape (rows, LANES)
 store = _storing(LANES)  # store(table, row, value)
-load_run, store_run = _loading(1), _storing(1)  # likewise, from table.flat[i] on
+load_run, store_run = _loading(1), _storing(1)  # LANES values from table.flat[i] on
 repeat: Any = intrinsic(_repeat)  # repeat(table, i): table.flat[i] in every lane
 
 
 @helper
-def lane_table(rows: int) -> Floats:
+def zeros(rows: int) -> Floats:
     """Zeros of shape (rows, LANES), placed so that no row straddles two cache lines."""
-    room = np.zeros((rows + 1) * LANES)
-    skip = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
-    return room[skip : skip + rows * LANES].reshape(rows, LANES)
+    padded = np.zeros((rows + 1) * LANES)
+    skip = (LANES - np.int64(padded.ctypes.data) // 8 % LANES) % LANES
+    return padded[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
 @inner

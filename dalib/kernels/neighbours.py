@@ -6,24 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats, Ints, Mask
+from dalib.kernels import lanes
 from dalib.kernels.compiler import helper, inner, kernel
-from dalib.kernels.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    any_lane,
-    asin,
-    exp,
-    lane_table,
-    less,
-    load,
-    minimum,
-    muladd,
-    splat,
-    sqrt,
-    store,
-    where,
-)
+from dalib.kernels.lanes import LANES, Lanes, less, load, muladd, splat, store, where
 from dalib.kernels.tree import Tree, near_box, sort_positions, widen
 
 TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian", "gaspari_cohn_squared")
@@ -53,7 +38,7 @@ class Sources(NamedTuple):
     kind: Ints  # (p,): the row of `allowed`
     allowed: Floats  # (observation kinds, site kinds), 0 or 1
     stretch: Floats  # (p or 0, 3): the metric's reach, vertical reach and radius over its own
-    place: Ints  # (p,): below p, and the same where the point and the stretch are
+    location: Ints  # (p,): below p, and the same where the point and the stretch are
     tree: Tree
 
 
@@ -67,11 +52,19 @@ class Neighbours(NamedTuple):
 
 
 class _Shared(NamedTuple):
-    """Of the distinct places that were found, for one group of sites."""
+    """The weights of the candidates' distinct locations, for one group of sites."""
 
     weights: Floats  # where `is_near`
     is_near: Mask
-    near: Ints  # those places, and later their observations
+    near: Ints  # those locations, and later their observations
+
+
+@inner
+def most_rows(near: Neighbours) -> int:
+    most = 0
+    for group in range(len(near.start) - 1):
+        most = max(most, near.start[group + 1] - near.start[group])
+    return most
 
 
 @helper
@@ -82,7 +75,7 @@ def taper(kind: int, z: Lanes) -> Lanes:
     if kind == 2:
         return where(less(z, 2 - EDGE), 1 - z, 0.0)
     if kind == 3:
-        return where(less(z, EDGE), exp(-0.5 * 3.64**2 * z * z), 0.0)
+        return where(less(z, EDGE), lanes.exp(-0.5 * 3.64**2 * z * z), 0.0)
     # Gaspari and Cohn (1999), equation 4.10. The outer piece is factored so that it stays positive.
     s = 2 * z
     inner = 1 + s * s * (-5 / 3 + s * (5 / 8 + s * (1 / 2 - s * 0.25)))
@@ -96,11 +89,11 @@ def taper(kind: int, z: Lanes) -> Lanes:
 def _angle(square: Lanes, reach: float) -> Lanes:
     """The angle under a chord of this square, exact up to `reach` and still rising beyond it."""
     if reach > _SHORT_CHORD:
-        return 2 * asin(minimum(0.5 * sqrt(square), 1.0))
+        return 2 * lanes.asin(lanes.minimum(0.5 * lanes.sqrt(square), 1.0))
     total = splat(0.0)  # asin has no vector instruction, and its series is several times faster
     for term in _ARC_SERIES:
         total = muladd(total, square, term)
-    return total * sqrt(square)
+    return total * lanes.sqrt(square)
 
 
 @helper
@@ -113,18 +106,20 @@ def _keep_heaviest(weight: Floats, start: int, stop: int, most: int) -> None:
 
 
 @inner
-def _distinct(place: Ints, found: Ints, count: int, slots: Ints, firsts: Ints, twins: Ints) -> int:
-    """List one of the found observations for each of their places, and give each its place in that list.
+def _distinct(
+    location: Ints, candidates: Ints, count: int, slots: Ints, firsts: Ints, twins: Ints
+) -> int:
+    """List one candidate for each location in `firsts`, and point each to its entry in `twins`.
 
     A station's variables then share their weights. `slots` may hold anything at first.
     """
     distinct = 0
     for i in range(count):
-        own = place[found[i]]
-        if not (0 <= slots[own] < distinct and place[firsts[slots[own]]] == own):
-            slots[own], firsts[distinct] = distinct, found[i]
+        label = location[candidates[i]]
+        if not (0 <= slots[label] < distinct and location[firsts[slots[label]]] == label):
+            slots[label], firsts[distinct] = distinct, candidates[i]
             distinct += 1
-        twins[i] = slots[own]
+        twins[i] = slots[label]
     return distinct
 
 
@@ -132,7 +127,7 @@ def _distinct(place: Ints, found: Ints, count: int, slots: Ints, firsts: Ints, t
 def _within_reach(
     here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, out: _Shared
 ) -> int:
-    """List the places that may reach some of LANES points, with their squared distances.
+    """List the locations that may reach some of LANES points, with their squared distances.
 
     It has no branch on the data, which the processor would often guess wrong.
     """
@@ -141,12 +136,12 @@ def _within_reach(
     for i in range(count):
         o, square = np.uint64(firsts[i]), splat(0.0)
         for a in range(flat):
-            gap = absolute(load(here, a) - points[o, a])
-            gap = minimum(gap, metric.period[a] - gap)
+            gap = lanes.absolute(load(here, a) - points[o, a])
+            gap = lanes.minimum(gap, metric.period[a] - gap)
             square = muladd(gap, gap, square)
-        is_near = any_lane(less(square, limit / stretch[o, 0] ** 2 if len(stretch) else limit))
+        is_near = lanes.any(less(square, limit / stretch[o, 0] ** 2 if len(stretch) else limit))
         if len(here) > flat:
-            is_near &= any_lane(1 - less(EDGE, _height(here, sources, metric, o)))
+            is_near &= lanes.any(1 - less(EDGE, _height(here, sources, metric, o)))
         store(out.weights, i, square)
         out.near[np.uint64(near)], out.is_near[i] = i, is_near
         near += is_near
@@ -157,23 +152,23 @@ def _within_reach(
 def _height(here: Floats, sources: Sources, metric: Metric, o: np.uint64) -> Lanes:
     """The vertical distance, in radii."""
     per_height = 1 / metric.reach[-1] * (sources.stretch[o, 1] if len(sources.stretch) else 1.0)
-    return absolute(load(here, metric.flat) - sources.points[o, metric.flat]) * per_height
+    return lanes.absolute(load(here, metric.flat) - sources.points[o, metric.flat]) * per_height
 
 
 @inner
 def _by_distance(
     here: Floats, sources: Sources, metric: Metric, firsts: Ints, count: int, out: _Shared
 ) -> None:
-    """The weights of some places at LANES points, as far as distance decides them."""
+    """The weights of some locations at LANES points, as far as distance decides them."""
     stretch, reach = sources.stretch, metric.reach[0]
     to_radii = 1 / (metric.angle if metric.angle > 0 else reach)
     for i in out.near[: _within_reach(here, sources, metric, firsts, count, out)]:
         o, square = np.uint64(firsts[i]), load(out.weights, i)
-        z = _angle(square, reach) if metric.angle > 0 else sqrt(square)
+        z = _angle(square, reach) if metric.angle > 0 else lanes.sqrt(square)
         w = taper(metric.taper, z * (to_radii * stretch[o, 2] if len(stretch) else to_radii))
         if len(here) > metric.flat:
             height = _height(here, sources, metric, o)
-            if any_lane(height):
+            if lanes.any(height):
                 w = w * where(less(height, np.inf), taper(metric.taper, height), 1.0)
         store(out.weights, i, w)
 
@@ -187,21 +182,21 @@ def search(
     sources: Sources,
     metric: Metric,
     reached: Mask,
-    heard: Mask,
+    in_range: Mask,
 ) -> tuple[Ints, Ints, Floats]:
-    """The neighbours of sites from `first` on: up to `stop`, or fewer when they take much room.
+    """The neighbours of sites from `first` on: up to `stop`, or fewer when they take much memory.
 
-    Marks in `reached` the sites that have any, and in `heard` the observations that reach any.
+    Marks in `reached` the sites that have any, and in `in_range` the observations that reach any.
     Returns the last three fields of Neighbours.
     """
     axes, flat, period, reach = sites.shape[1], metric.flat, metric.period, metric.reach
     points, factor, kind, allowed = sources.points, sources.factor, sources.kind, sources.allowed
     start = np.zeros((stop - first + LANES - 1) // LANES + 1, np.int64)
     obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
-    found, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
-    here, may, counts = lane_table(axes), lane_table(len(allowed)), lane_table(1)
+    candidates, spare = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
+    here, may, counts = lanes.zeros(axes), lanes.zeros(len(allowed)), lanes.zeros(1)
     slots, firsts = np.empty(len(points), np.int64), np.empty(len(points), np.int64)
-    shared = _Shared(lane_table(0), np.empty(0, np.bool_), np.empty(0, np.int64))
+    shared = _Shared(lanes.zeros(0), np.empty(0, np.bool_), np.empty(0, np.int64))
     groups = rows = 0
 
     for block in range(first, stop, BLOCK):
@@ -209,16 +204,16 @@ def search(
         low, high = np.full((1, axes), np.inf), np.full((1, axes), -np.inf)
         for site in range(block, end):
             widen(low, high, 0, sites, site)
-        count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, found)
-        sort_positions(found, count, spare)
-        distinct = _distinct(sources.place, found, count, slots, firsts, spare)
+        count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, candidates)
+        sort_positions(candidates, count, spare)
+        distinct = _distinct(sources.location, candidates, count, slots, firsts, spare)
         if count > len(shared.near):
-            room = 2 * count
-            shared = _Shared(lane_table(room), np.empty(room, np.bool_), np.empty(room, np.int64))
+            size = 2 * count
+            shared = _Shared(lanes.zeros(size), np.empty(size, np.bool_), np.empty(size, np.int64))
         if rows + count * (BLOCK // LANES) > len(obs):
-            room = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
+            size = max(rows + count * (BLOCK // LANES), min(count * len(start), 2 * _BUDGET))
             old_obs, old_weight = obs, weight
-            obs, weight = np.empty(room, np.int64), np.empty((room, LANES))
+            obs, weight = np.empty(size, np.int64), np.empty((size, LANES))
             for row in range(rows):
                 obs[row] = old_obs[row]
                 store(weight, row, load(old_weight, row))
@@ -237,13 +232,13 @@ def search(
                 shared.near[np.uint64(near)] = i
                 near += shared.is_near[np.uint64(spare[i])]
             for i in shared.near[:near]:
-                o = np.uint64(found[np.uint64(i)])
+                o = np.uint64(candidates[np.uint64(i)])
                 w = load(shared.weights, spare[np.uint64(i)]) * load(may, kind[o]) * factor[o]
-                obs[np.uint64(rows)], total, is_heard = o, total + w, any_lane(w)
+                obs[np.uint64(rows)], total, reaches = o, total + w, lanes.any(w)
                 store(weight, rows, w)
-                rows += is_heard
-                if is_heard & ~heard[o]:
-                    heard[o] = True
+                rows += reaches
+                if reaches & ~in_range[o]:
+                    in_range[o] = True
             if 0 < metric.max_obs < rows - start[groups]:
                 _keep_heaviest(weight, start[groups], rows, metric.max_obs)
             store(counts, 0, total)
@@ -260,8 +255,8 @@ def search(
 def by_site(near: Neighbours, sites: Ints) -> tuple[Ints, Ints, Floats]:
     """The same neighbours as one list for each given site: its start, observations and weights."""
     start = np.zeros(len(sites) + 1, np.int64)
-    room = len(near.obs) * LANES
-    obs, weight, count = np.empty(room, np.int64), np.empty(room), 0
+    most = len(near.obs) * LANES
+    obs, weight, count = np.empty(most, np.int64), np.empty(most), 0
     for i in range(len(sites)):
         group, lane = divmod(sites[i] - near.first, LANES)
         for row in range(near.start[group], near.start[group + 1]):
@@ -275,8 +270,34 @@ def by_site(near: Neighbours, sites: Ints) -> tuple[Ints, Ints, Floats]:
 @kernel
 def tapered(kind: int, distances: Floats) -> Floats:
     """The weights at distances given in radii."""
-    weights, table = np.empty(len(distances)), lane_table(1)
+    weights, table = np.empty(len(distances)), lanes.zeros(1)
     for i in range(len(distances)):
         store(table, 0, taper(kind, splat(distances[i])))
         weights[i] = table[0, 0]
     return weights
+
+
+@kernel
+def keep_correlated(
+    near: Neighbours, columns: Ints, X: Floats, Y: Floats, threshold: float, reached: Mask
+) -> None:
+    """In place. Site s has the value columns[s]. X (n, k) and Y (p, k) have rows of length 1 or 0."""
+    members, totals, kept, first = lanes.zeros(X.shape[1]), lanes.zeros(1), 0, 0
+    for group in range(len(near.start) - 1):
+        site, stop, total = near.first + group * LANES, near.start[group + 1], splat(0.0)
+        for lane in range(LANES):
+            for i in range(len(members)):
+                members[i, lane] = X[columns[min(site + lane, len(columns) - 1)], i]
+        for row in range(first, stop):
+            o, correlation = near.obs[row], splat(0.0)
+            for i in range(len(members)):
+                correlation = muladd(load(members, i), Y[o, i], correlation)
+            is_kept = less(threshold, lanes.absolute(correlation))
+            weight = where(is_kept, load(near.weight, row), 0.0)
+            store(near.weight, kept, weight)
+            near.obs[kept], total = o, total + weight
+            kept += lanes.any(weight)
+        first, near.start[group + 1] = stop, kept
+        store(totals, 0, total)
+        for lane in range(min(LANES, len(columns) - site)):
+            reached[site + lane] = totals[0, lane] > 0

@@ -17,6 +17,11 @@ _ACCURATE = 1e6  # s from which rounding in what is left of x matters
 _UNCORRELATED = 1e-3
 _ROUNDING = 16 * np.finfo(float).eps
 
+# A sparse matrix by rows: where each starts, and the observation and the weight of each entry.
+Lists = tuple[Ints, Ints, Floats]
+# Site s owns columns[column_start[s] : column_start[s + 1]], and row s of the lists reaches it.
+SiteLists = tuple[Ints, Ints, Lists]
+
 
 class Steps(NamedTuple):
     """Each observation as it acts, once those before it have."""
@@ -36,11 +41,12 @@ def inner_product(a: Floats, b: Floats) -> float:
 
 @inner
 def correlation(x: Floats, y: Floats) -> float:
-    """Where y sums to zero. It is 0 where either has no spread."""
+    """The correlation of x with a y that sums to zero. It is 0 where either has no spread."""
     total = xy = xx = yy = 0.0
     for i in range(len(x)):
-        own = x[i] - x[0]
-        total, xy, xx, yy = total + own, xy + own * y[i], xx + own * own, yy + y[i] * y[i]
+        shifted = x[i] - x[0]
+        total, xy = total + shifted, xy + shifted * y[i]
+        xx, yy = xx + shifted * shifted, yy + y[i] * y[i]
     xx -= total * total / len(x)
     return xy / np.sqrt(xx) / np.sqrt(yy) if xx > 0 and yy > 0 else 0.0
 
@@ -107,12 +113,10 @@ def serial_root(S: Floats, ones: Floats, k: int) -> Floats:
 
 
 @kernel
-def serial_steps(
-    S: Floats, d: Floats, table: Floats, start: Ints, obs: Ints, weight: Floats
-) -> Steps:
+def serial_steps(S: Floats, d: Floats, table: Floats, lists: Lists) -> Steps:
     """The observations S (p, k) and d act on those after them among their neighbours."""
     steps, k = Steps(S.copy(), d.copy(), np.empty(len(d))), S.shape[1]
-    ones = np.ones(k)
+    (start, obs, weight), ones = lists, np.ones(k)
     for o in range(len(d)):
         for row in range(start[o], start[o + 1]):
             j = obs[row]
@@ -125,10 +129,9 @@ def serial_steps(
 
 
 @kernel
-def serial_gains(
-    S: Floats, steps: Steps, table: Floats, start: Ints, obs: Ints, weight: Floats
-) -> Floats:
+def serial_gains(S: Floats, steps: Steps, table: Floats, lists: Lists) -> Floats:
     """For each row of S, which holds perturbations, the gain with which each neighbour acts on it."""
+    start, obs, weight = lists
     gains = np.empty(len(obs))
     for o in range(len(S)):
         x = S[o].copy()
@@ -140,21 +143,13 @@ def serial_gains(
 
 
 @kernel
-def serial_state(
-    X: Floats,
-    columns: Ints,
-    bounds: Ints,
-    steps: Steps,
-    table: Floats,
-    start: Ints,
-    obs: Ints,
-    weight: Floats,
-) -> None:
-    """Site s owns columns[bounds[s] : bounds[s + 1]]. Its neighbours act on them in order."""
+def serial_state(sites: SiteLists, X: Floats, steps: Steps, table: Floats) -> None:
+    """Each site's neighbours act on its columns of X, in order."""
+    columns, column_start, (start, obs, weight) = sites
     k = len(X)
     x, y, d, s = np.empty(k), steps.y, steps.d, steps.s
     for site in range(len(start) - 1):
-        for column in columns[bounds[site] : bounds[site + 1]]:
+        for column in columns[column_start[site] : column_start[site + 1]]:
             shift = 0.0
             for i in range(k):
                 x[i] = X[i, column]

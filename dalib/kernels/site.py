@@ -1,20 +1,26 @@
 """The local analysis problem of LANES sites, with C formed and made tridiagonal.
 
-S, d, T, C and b are as in `krylov`. The rows of S sum to zero.
+S, d, T, C and b are as in `krylov`. The rows of S sum to zero. The background's cost depends on the
+length of the mean's weights w alone. So they solve (C + shift) w = b, and the Hessian there is
+C + shift + rank_one w w'.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dalib.core.types import Floats
+from dalib.kernels import lanes, tridiagonal
 from dalib.kernels.compiler import helper, inner
-from dalib.kernels.gram import Gram, form, new_gram, row_count, rows_combined
-from dalib.kernels.lanes import Lanes, lane_table, less, load, muladd, splat, store
-from dalib.kernels.radial import finite_size, heavy_tailed
-from dalib.kernels.tridiagonal import Tridiagonal, bounds, new_tridiagonal, reduce, turn
+from dalib.kernels.gram import Gram, form, new_gram, project
+from dalib.kernels.lanes import Lanes, dot, less, load, splat, store, where
+from dalib.kernels.neighbours import Neighbours
+from dalib.kernels.tridiagonal import Tridiagonal, new_tridiagonal
 
-ROOT, FINITE_SIZE, HALF_GAIN, PERTURBED = range(4)  # the kinds of update
+SCAN = np.logspace(-10, 0, 81)  # of the finite-size filter's dual, in shares of its largest value
+_SETTLED = 1e-13
 
-Update = tuple[int, tuple[float, float, float]]  # its kind, and the prior's alpha, beta and gamma
+Prior = tuple[float, float, float]  # alpha, beta and gamma of Harlim and Hunt's background term
 
 
 class Site(NamedTuple):
@@ -22,7 +28,7 @@ class Site(NamedTuple):
     T: Tridiagonal
     b: Floats
     w: Floats  # the weights of the mean, in the tridiagonal basis
-    rows: Floats  # room for a number for each observation
+    rows: Floats  # a spare number for each observation
 
 
 class Hessian(NamedTuple):
@@ -35,35 +41,107 @@ class Hessian(NamedTuple):
 
 
 @helper
-def new_site(most_rows: int, k: int) -> Site:
-    gram = new_gram(most_rows, k)
-    return Site(gram, new_tridiagonal(k), lane_table(k), lane_table(k), lane_table(len(gram.T)))
+def prior_curvatures(u: Any, beta: float, gamma: float) -> tuple[Any, Any]:
+    """g'(r) / r and g''(r) - g'(r) / r, over k - 1, of Harlim and Hunt's prior at u = alpha r^(2 beta).
+
+    They are its curvature across w, and what is added to that along w.
+    """
+    inverse = 1 / (gamma + u)
+    across = (gamma + (1 - beta) * u) * inverse * inverse
+    along = -2 * beta * u * ((1 + beta) * gamma + (1 - beta) * u) * inverse * inverse * inverse
+    return across, along
+
+
+@inner
+def _weights(T: Tridiagonal, k: int, shift: Lanes, b: Floats, w: Floats) -> tuple[Lanes, Lanes]:
+    """Fills w. Returns w'w and w'(C + shift)^-1 w."""
+    tridiagonal.factor(T, k, shift)
+    tridiagonal.solve(T, k, b, 0, w, 0)
+    tridiagonal.solve(T, k, w, 0, T.spare, 0)
+    return dot(w, 0, w, 0, k), dot(w, 0, T.spare, 0, k)
+
+
+@inner
+def _heavy_tailed(
+    T: Tridiagonal, k: int, prior: Prior, b: Floats, w: Floats
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Returns shift, rank_one, and the Hessian's least share of C + shift, or 0 if none was found.
+
+    r / |w| is concave in r, so Newton's steps from 0 rise to the root and never pass it.
+    """
+    alpha, beta, gamma = prior
+    r = shift = rank_one = slope = splat(0.0)
+    moving = splat(1.0 if alpha else 0.0)
+    for _ in range(100):
+        u = alpha * (r if beta == 0.5 else r ** (2 * beta))
+        shift, along = prior_curvatures(u, beta, gamma)
+        square, bend = _weights(T, k, shift, b, w)
+        rank_one = where(less(0.0, square), along / square, 0.0)
+        slope, gap = 1 + rank_one * bend, lanes.sqrt(square) - r
+        moving = moving * less(_SETTLED * r, gap)
+        if not lanes.any(moving):
+            break
+        r = where(moving, r + gap / slope, r)
+    return shift, rank_one, where(moving, 0.0, slope)
+
+
+@inner
+def _finite_size(
+    T: Tridiagonal, k: int, misfit: Lanes, b: Floats, w: Floats
+) -> tuple[Lanes, Lanes, Lanes]:
+    """This is `_heavy_tailed` for Bocquet's prior, whose dual is scanned. `misfit` is d'Td.
+
+    That bounds b'(C + shift)^-1 b, so the scan ends where nothing further down can be lower.
+    """
+    epsilon, share = 1 + 1 / k, k / (k - 1)
+    top, least, shift = share / epsilon, splat(np.inf), splat(share / epsilon)
+    for step in range(len(SCAN) - 1, -1, -1):
+        trial = top * SCAN[step]
+        prior_cost = epsilon * trial - share * np.log(trial)
+        may_be_lower = less(prior_cost - misfit, least)
+        if not lanes.any(may_be_lower):
+            break
+        tridiagonal.factor(T, k, splat(trial))
+        tridiagonal.solve(T, k, b, 0, w, 0)
+        dual = prior_cost - dot(b, 0, w, 0, k)
+        is_lower = may_be_lower * less(dual, least)
+        least, shift = where(is_lower, dual, least), where(is_lower, trial, shift)
+
+    low, high, moving = shift * SCAN[-2], shift / SCAN[-2], splat(1.0)
+    bend = splat(0.0)
+    for _ in range(60):  # Newton's steps, kept inside the bracket
+        square, bend = _weights(T, k, shift, b, w)
+        gap = shift * (epsilon + square) - share
+        moving = moving * less(_SETTLED, lanes.absolute(gap)) * less(_SETTLED * low, high - low)
+        if not lanes.any(moving):
+            break
+        low, high = where(less(gap, 0.0), shift, low), where(less(gap, 0.0), high, shift)
+        trial = shift - gap / (epsilon + square - 2 * shift * bend)
+        trial = where(less(low, trial) * less(trial, high), trial, 0.5 * (low + high))
+        shift = where(moving, trial, shift)
+    rank_one = -2 / share * shift * shift
+    return shift, rank_one, where(moving, 0.0, 1 + rank_one * bend)
+
+
+@helper
+def new_site(near: Neighbours, k: int) -> Site:
+    gram = new_gram(near, k)
+    return Site(gram, new_tridiagonal(k), lanes.zeros(k), lanes.zeros(k), lanes.zeros(len(gram.T)))
 
 
 @inner
 def to_basis(site: Site, k: int, V: Floats) -> None:
-    turn(site.gram.C, k, V, False)
+    tridiagonal.turn(site.gram.C, k, V, False)
 
 
 @inner
 def from_basis(site: Site, k: int, V: Floats) -> None:
-    turn(site.gram.C, k, V, True)
+    tridiagonal.turn(site.gram.C, k, V, True)
 
 
 @inner
-def project_innovations(site: Site, k: int) -> Lanes:
-    """Fills site.b. Returns d'Td."""
-    gram, misfit = site.gram, splat(0.0)
-    for row in range(row_count(gram)):
-        store(site.rows, row, load(gram.T, row) * load(gram.d, row))
-        misfit = muladd(load(site.rows, row), load(gram.d, row), misfit)
-    rows_combined(gram, k, site.rows, site.b)
-    return misfit
-
-
-@inner
-def minimise(site: Site, k: int, update: Update) -> Hessian:
-    """With the weights in gram.T. Fills site.w."""
+def minimise(site: Site, k: int, is_finite_size: bool, prior: Prior) -> Hessian:
+    """Put the minimiser of the cost into site.w, for the observations' weights in gram.T."""
     gram = site.gram
     trace = form(gram, k)
     # No perturbation has a part along the vector of ones. Its eigenvalue of 0 would only spoil the
@@ -72,12 +150,12 @@ def minimise(site: Site, k: int, update: Update) -> Hessian:
     for i in range(k):
         for at in range(i * k, i * k + i + 1):
             store(gram.C, at, load(gram.C, at) + lift)
-    reduce(gram.C, k, site.T)
-    misfit = project_innovations(site, k)
+    tridiagonal.reduce(gram.C, k, site.T)
+    misfit = project(gram, k, site.rows, site.b)
     to_basis(site, k, site.b)
-    if update[0] == FINITE_SIZE:
-        shift, rank_one, slope = finite_size(site.T, k, misfit, site.b, site.w)
+    if is_finite_size:
+        shift, rank_one, slope = _finite_size(site.T, k, misfit, site.b, site.w)
     else:
-        shift, rank_one, slope = heavy_tailed(site.T, k, update[1], site.b, site.w)
-    upper, decades = bounds(site.T, k, shift, slope * less(trace, 1e100))
+        shift, rank_one, slope = _heavy_tailed(site.T, k, prior, site.b, site.w)
+    upper, decades = tridiagonal.bounds(site.T, k, shift, slope * less(trace, 1e100))
     return Hessian(shift, rank_one, upper, decades)

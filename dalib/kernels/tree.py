@@ -9,15 +9,28 @@ from dalib.kernels.compiler import helper, kernel
 from dalib.kernels.lanes import LANES
 
 
+@kernel
+def on_sphere(points: Floats, keeps_height: bool) -> Floats:
+    """Rows of longitude, latitude and perhaps a height, as x, y, z and perhaps that height."""
+    vectors = np.empty((len(points), 3 + keeps_height))
+    for i in range(len(points)):
+        # Adding zero turns -0 into 0, since equal points are told by their bits.
+        lon, lat = np.radians(points[i, 0] % 360) + 0.0, np.radians(points[i, 1]) + 0.0
+        ring = 0.0 if abs(points[i, 1]) == 90 else np.cos(lat)  # a pole is one point
+        vectors[i, 0], vectors[i, 1] = ring * np.cos(lon), ring * np.sin(lon)
+        vectors[i, 2] = np.sin(lat)
+        if keeps_height:
+            vectors[i, 3] = points[i, 2]
+    return vectors
+
+
 class Tree(NamedTuple):
     """Node i has children 2i and 2i + 1; the second half of the nodes are the leaves, in order."""
 
     order: Ints  # leaf j holds the points order[j * LANES : (j + 1) * LANES]
     low: Floats  # (nodes, axes): the corners of each node's box
     high: Floats
-    stretch: (
-        Floats  # (nodes or 0, 3): the least among its points, which is that of the largest radius
-    )
+    stretch: Floats  # (nodes or 0, 3): that of its point with the largest radius
 
 
 @kernel
@@ -140,9 +153,9 @@ def sort_positions(values: Ints, count: int, spare: Ints) -> None:
 
 @helper
 def near_box(
-    tree: Tree, low: Floats, high: Floats, period: Floats, reach: Floats, flat: int, found: Ints
+    tree: Tree, low: Floats, high: Floats, period: Floats, reach: Floats, flat: int, out: Ints
 ) -> int:
-    """List the points of all leaves within reach of a box, and return how many there are.
+    """List the points of all leaves within reach of a box in `out`, and return how many there are.
 
     Distances are in units of `reach`: Euclidean over the first `flat` axes, and apart on the rest.
     """
@@ -167,7 +180,7 @@ def near_box(
                 continue
             first = (node - leaves) * LANES
             for position in range(first, min(first + LANES, len(tree.order))):
-                found[count] = tree.order[position]
+                out[count] = tree.order[position]
                 count += 1
         while node & 1:
             node >>= 1

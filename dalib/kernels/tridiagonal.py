@@ -8,31 +8,36 @@ from typing import NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats
+from dalib.kernels import lanes
 from dalib.kernels.compiler import helper, inner
-from dalib.kernels.lanes import (
-    LANES,
-    Lanes,
-    absolute,
-    any_lane,
-    dot,
-    lane_table,
-    less,
-    load,
-    maximum,
-    muladd,
-    splat,
-    sqrt,
-    store,
-    where,
-)
-from dalib.kernels.quadrature import inverse_root_poles
+from dalib.kernels.lanes import LANES, Lanes, dot, less, load, muladd, splat, store, where
+
+
+def inverse_root_poles(condition: float) -> tuple[Floats, Floats]:
+    """Shifts s and weights w with sum w / (x + s) = x^(-1/2) on [1, condition], to 1e-11.
+
+    This is method 3 of Hale, Higham and Trefethen (2008). Jacobi's functions are found by the
+    arithmetic-geometric mean, since scipy.special is slow to load.
+    """
+    count = int(np.ceil(1.36 * (np.log(condition) + 3)))
+    a, b, ratios = 1.0, condition**-0.5, []
+    for _ in range(10):
+        ratios.append((a - b) / (a + b))
+        a, b = (a + b) / 2, (a * b) ** 0.5
+    angle = 2.0**10 * np.pi / 2 * (np.arange(count) + 0.5) / count
+    for ratio in reversed(ratios):
+        angle = (angle + np.arcsin(ratio * np.sin(angle))) / 2
+    sn, cn = np.sin(angle), np.cos(angle)
+    dn = np.sqrt(cn**2 + sn**2 / condition)
+    return (sn / cn) ** 2, dn / (a * count * cn**2)
+
 
 _DECADES = 6  # of the condition: rounding is about 1e-16 times it
 _POLES = [inverse_root_poles(10.0**decades) for decades in range(1, _DECADES + 1)]
 _COUNTS = np.array([len(shifts) for shifts, _ in _POLES])
 _MOST_POLES = int(_COUNTS.max())
 _SHIFTS, _WEIGHTS = (
-    np.array([np.pad(own[part], (0, _MOST_POLES - len(own[part]))) for own in _POLES])
+    np.array([np.pad(pair[part], (0, _MOST_POLES - len(pair[part]))) for pair in _POLES])
     for part in (0, 1)
 )
 
@@ -56,14 +61,14 @@ class Root(NamedTuple):
 
 @helper
 def new_tridiagonal(k: int) -> Tridiagonal:
-    return Tridiagonal(lane_table(k), lane_table(k + 1), lane_table(k), lane_table(k))
+    return Tridiagonal(lanes.zeros(k), lanes.zeros(k + 1), lanes.zeros(k), lanes.zeros(k))
 
 
 @helper
 def new_root(k: int) -> Root:
     size = (k + 1) * _MOST_POLES
-    tables = lane_table(size), lane_table(size), lane_table(size), lane_table(size)
-    return Root(*tables, lane_table(3 * _MOST_POLES))
+    tables = lanes.zeros(size), lanes.zeros(size), lanes.zeros(size), lanes.zeros(size)
+    return Root(*tables, lanes.zeros(3 * _MOST_POLES))
 
 
 @inner
@@ -90,11 +95,11 @@ def reduce(A: Floats, k: int, T: Tridiagonal) -> None:
     for i in range(k - 1, 1, -1):
         v = i * k
         square, last = dot(A, v, A, v, i), load(A, v + i - 1)
-        length = where(less(last, 0.0), -1.0, 1.0) * sqrt(square)
+        length = where(less(last, 0.0), -1.0, 1.0) * lanes.sqrt(square)
         store(T.diagonal, i, load(A, v + i))
         store(T.beside, i, 0.0 - length)
         store(A, v + i - 1, last + length)
-        scale = where(less(1e-280, square), 1 / sqrt(muladd(last, length, square)), 0.0)
+        scale = where(less(1e-280, square), 1 / lanes.sqrt(muladd(last, length, square)), 0.0)
         for c in range(i):
             store(A, v + c, load(A, v + c) * scale)
         _times_lower(A, k, i, v, q)
@@ -129,7 +134,7 @@ def turn(A: Floats, k: int, V: Floats, back: bool) -> None:
 
 @inner
 def turn_four(A: Floats, k: int, V: Floats, back: bool) -> None:
-    """Likewise four. Each pass applies one reflection and measures the next, and so loads little."""
+    """`turn` for four vectors. Each pass applies one reflection and measures the next."""
     last, s0, s1, s2, s3 = 0, splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for step in range(2, k + 1):
         i = 0 if step == k else step if back else k + 1 - step
@@ -179,14 +184,14 @@ def bounds(T: Tridiagonal, k: int, shift: Lanes, slope: Lanes) -> tuple[Lanes, L
     """
     upper = decades = splat(0.0)
     for i in range(k):
-        radius = absolute(load(T.beside, i)) + absolute(load(T.beside, i + 1))
-        upper = maximum(upper, load(T.diagonal, i) + shift + radius)
+        radius = lanes.absolute(load(T.beside, i)) + lanes.absolute(load(T.beside, i + 1))
+        upper = lanes.maximum(upper, load(T.diagonal, i) + shift + radius)
     lower = upper / slope
     for count in range(1, _DECADES + 1):
         lower = lower * 0.1
         is_open = less(decades, 1.0) * less(0.0, slope)
         decades = where(is_open * factor(T, k, shift - lower), count, decades)
-        if not any_lane(less(decades, 1.0)):
+        if not lanes.any(less(decades, 1.0)):
             break
     return upper, decades
 
@@ -216,11 +221,11 @@ def prepare_root(
     store(T.spare, 0, decades)
     store(T.spare, 1, upper)
     for lane in range(LANES):
-        own = max(int(T.spare[0, lane]), 1) - 1
-        floor, poles = T.spare[1, lane] / 10.0 ** (own + 1), max(poles, _COUNTS[own])
+        row = max(int(T.spare[0, lane]), 1) - 1
+        floor, poles = T.spare[1, lane] / 10.0 ** (row + 1), max(poles, _COUNTS[row])
         for q in range(_MOST_POLES):
-            table[q, lane] = floor * _SHIFTS[own, q]
-            table[_MOST_POLES + q, lane] = np.sqrt(floor) * _WEIGHTS[own, q]
+            table[q, lane] = floor * _SHIFTS[row, q]
+            table[_MOST_POLES + q, lane] = np.sqrt(floor) * _WEIGHTS[row, q]
     for i in range(k):
         diagonal, beside = load(T.diagonal, i) + shift, load(T.beside, i)
         for q in range(poles):

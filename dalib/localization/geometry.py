@@ -1,19 +1,110 @@
-"""Where the state and the observations lie: as the caller says it, and as the kernels measure it."""
+"""The `localization` option, and where the state and the observations lie under it."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
-from dalib.core.deferred import Points, positions_of
-from dalib.core.errors import InputError, unknown_name
+from dalib.core.errors import InputError, UnsupportedError, unknown_name
+from dalib.core.layout import Points, positions_of
+from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
-from dalib.kernels.sphere import on_sphere
-from dalib.localization.options import Localization
+from dalib.kernels.tree import on_sphere
 
+Length = Annotated[float, Field(gt=0)]
+Taper = Literal["gaspari_cohn", "boxcar", "linear", "gaussian", "gaspari_cohn_squared"]
 EARTH_RADIUS = 6371.0  # km
+_OF_DISTANCE = ("geometry", "period", "vertical_radius", "max_obs", "stride", "by_observation")
+
+
+class Radii(Options):
+    """The radii of one observed variable. A radius that is absent is the general one."""
+
+    radius: Length | None = None
+    vertical_radius: Length | None = None
+
+
+class Localization(Options):
+    """Let each state value be analysed from the observations near it."""
+
+    radius: Length | None = None
+    """Where the weight reaches zero: index units, the units of the coordinates, or km on the sphere."""
+
+    taper: Taper = "gaspari_cohn"
+    """The weight by distance. It multiplies the inverse of R. `boxcar` includes the radius itself."""
+
+    geometry: Literal["grid", "cartesian", "sphere"] | None = None
+    """By default `cartesian` when `state_coords` is given, and otherwise `grid`."""
+
+    period: tuple[Length | None, ...] | Length | None = None
+    """For each axis, the distance after which it wraps, or null. One number serves all axes."""
+
+    vertical_radius: Length | None = None
+    """A second taper over the last coordinate, in its units."""
+
+    time_radius: Length | None = None
+    """A further taper over `obs_time`, in its units."""
+
+    max_obs: int | None = Field(None, ge=1, le=2**62)
+    """Use at most this many observations at a point: those of the largest weight."""
+
+    stride: int = Field(1, ge=1, le=1000)
+    """Find the weights at every n-th column each way, and interpolate them between those."""
+
+    variables: dict[str, tuple[str, ...]] | None = None
+    """For an observed variable, the state variables that it may update. Others update all."""
+
+    by_observation: dict[str, Radii] | None = None
+    """For an observed variable, its own radii. The array `obs_radius` gives one to each observation."""
+
+    global_variables: tuple[str, ...] = ()
+    """Variables with no position, such as parameters. Every observation reaches them."""
+
+    correlation_threshold: Annotated[float, Field(ge=0, lt=1)] | Literal["auto"] | None = None
+    """A value is updated only by the observations that it correlates with more strongly than this.
+
+    `auto` is 3 / sqrt(members). `radius` may then be left out.
+    """
+
+    @model_validator(mode="after")
+    def _has_a_measure(self) -> Self:
+        if self.radius is not None:
+            return self
+        if self.correlation_threshold is None:
+            detail = "localization.radius is required, or else correlation_threshold."
+            raise InputError(detail, field="localization.radius", code="invalid_option")
+        for name in _OF_DISTANCE if self.time_radius else (*_OF_DISTANCE, "taper"):
+            if getattr(self, name) != type(self).model_fields[name].default:
+                detail = f"localization.{name} needs localization.radius."
+                raise UnsupportedError(detail, field=f"localization.{name}")
+        return self
+
+    def by_distance_alone(self) -> Self:
+        """These options, checked for a request that is no analysis."""
+        for name in ("stride", "global_variables", "correlation_threshold"):
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"{name} applies only to an analysis")
+        return self
+
+    def threshold_for(self, members: int) -> float:
+        if self.correlation_threshold != "auto":
+            return self.correlation_threshold or 0.0
+        if members <= 9:
+            raise InputError(
+                f"With {members} members, localization.correlation_threshold 'auto' is "
+                f"{3 / members**0.5:.2f}, which no correlation exceeds. Give a number below 1.",
+                field="localization.correlation_threshold",
+            )
+        return float(3 / members**0.5)
+
+    @property
+    def is_vertical(self) -> bool:
+        others = (radii.vertical_radius for radii in (self.by_observation or {}).values())
+        return bool(self.vertical_radius) or any(others)
 
 
 @dataclass(frozen=True)
@@ -60,16 +151,16 @@ class Positions:
         if not named and self.unplaced is None:
             return None
         columns = positions_of(columns, math.prod(self.shape))
-        found = np.isin(columns, () if self.unplaced is None else self.unplaced)
+        is_global = np.isin(columns, () if self.unplaced is None else self.unplaced)
         if self.variables.state is not None:
-            found |= np.isin(self.variables.state[columns], named)
-        return found
+            is_global |= np.isin(self.variables.state[columns], named)
+        return is_global
 
     @property
     def lacks_heights(self) -> bool:
-        """Where the last of the state's coordinates is a height."""
+        """Whether the last of the state's coordinates, taken as a height, is anywhere unknown."""
         if isinstance(self.state, Points):
-            return any(np.isnan(own[-1]).any() for own in self.state.coordinates)
+            return any(np.isnan(axes[-1]).any() for axes in self.state.coordinates)
         return self.state is not None and bool(np.isnan(self.state[:, -1]).any())
 
 
@@ -114,7 +205,7 @@ class Geometry:
         return replace(self, state=self.obs, state_kind=self.own_kind, lacks_heights=lacks_heights)
 
     def followed_by(self, other: "Geometry") -> "Geometry":
-        """With another's state after its own."""
+        """This geometry with another's state after its own."""
         kinds = np.concatenate([self.state_kind, other.state_kind])
         return replace(self, state=np.concatenate([self.state, other.state]), state_kind=kinds)
 
@@ -144,12 +235,11 @@ class Geometry:
         metric = Metric(1, np.full(1, np.inf), np.ones(1), 0.0, 0, 0)
         points = np.zeros((n, 1)), np.zeros((p, 1))
         kinds = np.zeros(n, np.int64), np.zeros(p, np.int64), np.zeros(p, np.int64)
-        return cls(
-            metric, *points, np.zeros(p), *kinds, np.ones((1, 1)), np.zeros((0, 3)), np.ones(3)
-        )
+        stretches = np.zeros((0, 3)), np.ones(3)
+        return cls(metric, *points, np.zeros(p), *kinds, np.ones((1, 1)), *stretches)
 
     def at_one_point(self) -> "Geometry":
-        """With no distance in space or time: as global values see the observations."""
+        """The geometry with no distance in space or time, as global values see the observations."""
         return replace(
             self.of_one_point(len(self.state), len(self.obs)),
             state_kind=self.state_kind % self._placed_kinds,
@@ -172,11 +262,11 @@ class Geometry:
     def gaps(self) -> Floats:
         """How far each observation is from the box around the state, in radii along the worst axis."""
         worst, metric = np.zeros(len(self.obs)), self.metric
-        for axis, own in enumerate(self.obs.T):  # NumPy is slow along rows this short
+        for axis, obs in enumerate(self.obs.T):  # NumPy is slow along rows this short
             low, high = self.state[:, axis].min(), self.state[:, axis].max()  # NaN: anywhere
-            gap = np.maximum(low - own, own - high)
+            gap = np.maximum(low - obs, obs - high)
             if np.isfinite(period := metric.period[axis]):
-                gap = np.minimum(gap, period - (np.maximum(high, own) - np.minimum(low, own)))
+                gap = np.minimum(gap, period - (np.maximum(high, obs) - np.minimum(low, obs)))
             gap /= metric.reach[axis]
             if len(self.stretch):
                 gap *= self.stretch[:, int(axis >= metric.flat)]

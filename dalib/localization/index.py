@@ -1,4 +1,4 @@
-"""Sites in spatial order, and the observations that reach them."""
+"""Local domains in spatial order, and the observations that reach them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dalib.core.threads import in_pieces
-from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.core.machine import in_pieces
+from dalib.core.types import Array, Floats, Ints, Mask, Some
+from dalib.kernels import neighbours
 from dalib.kernels.grouping import by_label
 from dalib.kernels.lanes import LANES
-from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources, by_site, search
+from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
 
 _SITES_PER_TASK = 16 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
+_AT_ONCE = 1 << 18  # values of the state
+_SAMPLED = (1021, 61)  # one value in so many settles it for most observations
 
 
 def _ordered(points: Floats, metric: Metric, threads: int = 1) -> Ints:
@@ -43,23 +46,23 @@ def _places(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True)
 class Sites:
-    """The distinct places of the state. Columns at one site share one local analysis."""
+    """The local domains, which the kernels call sites: the columns at one place share an analysis."""
 
     points: Floats
     kind: Ints
-    columns: Ints  # site s owns columns[start[s] : start[s + 1]]
+    columns: Ints  # domain s owns columns[start[s] : start[s + 1]]
     start: Ints
 
     @classmethod
     def of(cls, geometry: Geometry, threads: int = 1, *apart: Ints) -> "Sites":
-        """In an order that keeps neighbours together. Columns that differ in `apart` share none."""
+        """A geometry's domains, neighbours together. Columns that differ in `apart` share none."""
         labels, firsts = _places(geometry, *apart)
         order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
         return cls._arranged(geometry, labels, firsts, order)
 
     @classmethod
     def in_order(cls, geometry: Geometry, apart: Ints) -> "Sites":
-        """In that of the columns."""
+        """The same as `of`, in the order of the columns."""
         labels, firsts = _places(geometry, apart)
         return cls._arranged(geometry, labels, firsts, np.arange(len(firsts)))
 
@@ -82,14 +85,14 @@ class Sites:
 
 
 class Neighbourhoods:
-    """The neighbours of all sites among a geometry's observations, found a few sites at a time."""
+    """The neighbours of all local domains among a geometry's observations, found a few at a time."""
 
     def __init__(self, geometry: Geometry, sites: Sites | None = None, reuse: bool = False) -> None:
         self.geometry, self.metric = geometry, geometry.metric
         self._sites, self._reuse = sites, reuse
-        self.heard = np.zeros(len(geometry.obs), np.bool_)  # filled in by `visit`, like `reached`
+        self.in_range = np.zeros(len(geometry.obs), np.bool_)  # `visit` fills it, and `reached`
         self._kept: dict[int, Neighbours] = {}
-        self._room = _KEPT_ROWS if reuse else 0
+        self._quota = _KEPT_ROWS if reuse else 0
 
     @cached_property
     def sites(self) -> Sites:
@@ -107,38 +110,28 @@ class Neighbourhoods:
         least = bounding_boxes(stretch, order)[0] if len(stretch) else stretch
         tree = Tree(order, *bounding_boxes(geometry.obs, order), least)
         known_by = np.hstack([geometry.obs, stretch]) if len(stretch) else geometry.obs
-        place, _ = label_equal_rows(np.array(known_by.view(np.int64), order="C"))
-        return Sources(
-            geometry.obs,
-            geometry.age_weights,
-            geometry.obs_kind,
-            geometry.allowed,
-            stretch,
-            place,
-            tree,
-        )
+        location, _ = label_equal_rows(np.array(known_by.view(np.int64), order="C"))
+        weights = geometry.age_weights, geometry.obs_kind, geometry.allowed
+        return Sources(geometry.obs, *weights, stretch, location, tree)
 
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
         sites = self.sites
         while first < stop:
             near = self._kept.get(first)
             if near is None:
-                found = search(
-                    sites.points, sites.kind, first, stop,
-                    self.sources, self.metric, self.reached, self.heard,
-                )  # fmt: skip
-                near = Neighbours(first, *found)
-                if len(near.obs) < self._room:
-                    self._room -= len(near.obs)
-                    self._kept[first] = near._replace(
-                        obs=near.obs.copy(), weight=near.weight.copy()
-                    )
+                where = sites.points, sites.kind, first, stop
+                marks = self.reached, self.in_range
+                lists = neighbours.search(*where, self.sources, self.metric, *marks)
+                near = Neighbours(first, *lists)
+                if len(near.obs) < self._quota:
+                    self._quota -= len(near.obs)
+                    obs, weight = near.obs.copy(), near.weight.copy()
+                    self._kept[first] = near._replace(obs=obs, weight=weight)
             yield near
-            first += (len(near.start) - 1) * near.weight.shape[1]
+            first += (len(near.start) - 1) * LANES
 
     def visit(self, work: Callable[[Neighbours], None], threads: int) -> None:
-        """Call `work` on the neighbours of every site. No two calls share a site."""
-
+        """Call `work` on the neighbours of every local domain. No two calls share a local domain."""
         if len(self.sites.points) <= BLOCK and 0 in self._kept:  # a small model, cycling
             work(self._kept[0])
             return
@@ -154,12 +147,12 @@ class Neighbourhoods:
         return Neighbourhoods(self.geometry.of_state(columns))
 
     def sites_of(self, near: Neighbours) -> Ints:
-        stop = near.first + (len(near.start) - 1) * near.weight.shape[1]
+        stop = near.first + (len(near.start) - 1) * LANES
         return np.arange(near.first, min(stop, len(self.sites.points)))
 
     def rows_of(self, near: Neighbours) -> Any:
-        start, obs, weight = by_site(near, self.sites_of(near))
-        return sparse.csr_array((weight, obs, start), shape=(len(start) - 1, len(self.heard)))
+        start, obs, weight = neighbours.by_site(near, self.sites_of(near))
+        return sparse.csr_array((weight, obs, start), shape=(len(start) - 1, len(self.in_range)))
 
     def matrix(self) -> Any:
         blocks: list[Any] = []
@@ -183,3 +176,59 @@ class Neighbourhoods:
             allowed=np.eye(geometry.allowed.shape[1]) if allowed is None else allowed,
         )
         return Neighbourhoods(geometry, self.sites, reuse and self._reuse)
+
+
+def _directions(perturbations: Floats) -> Floats:
+    """(m, k): each column as a row of length 1, or 0 where it has no spread."""
+    rows = np.array(perturbations.T, order="C")
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.divide(rows, lengths, out=rows, where=lengths > 0)
+
+
+class Correlated(Neighbourhoods):
+    """Each column of X (k, n) is a local domain, and keeps those of Y (k, p) that it correlates with."""
+
+    def __init__(self, geometry: Geometry, X: Floats, Y: Floats, threshold: float) -> None:
+        super().__init__(geometry, Sites.of(geometry, 1, np.arange(len(geometry.state))))
+        self._X, self._Y, self._threshold = _directions(X), _directions(Y), threshold
+
+    def between(self, first: int, stop: int) -> Iterator[Neighbours]:
+        columns = self.sites.columns
+        for near in super().between(first, stop):
+            neighbours.keep_correlated(
+                near, columns, self._X, self._Y, self._threshold, self.reached
+            )
+            kept = slice(near.start[-1])
+            yield near._replace(obs=near.obs[kept], weight=near.weight[kept])
+
+    def of_columns(self, columns: Ints) -> "Correlated":
+        geometry = self.geometry.of_state(columns)
+        return Correlated(geometry, self._X[columns].T, self._Y.T, self._threshold)
+
+
+def out_of_reach(
+    geometry_of: Callable[[Some], Geometry], n: int, doubtful: Mask, threads: int
+) -> Mask:
+    """The ones among the doubtful observations that have no weight anywhere."""
+    unreached = doubtful.copy()
+    for stride in (*(step for step in _SAMPLED if n > 64 * step), 1):
+        for start in range(0, n, stride * _AT_ONCE):
+            if not unreached.any():
+                return unreached
+            some = geometry_of(slice(start, start + stride * _AT_ONCE, stride))
+            asked = unreached & some.may_reach()
+            if asked.any():
+                near = Neighbourhoods(some.of_observations(asked))
+                near.visit(lambda _: None, threads)
+                unreached[np.flatnonzero(asked)[near.in_range]] = False
+    return unreached
+
+
+def within_reach(geometry: Geometry, geometry_of: Callable[[Some], Geometry], n: int) -> Ints:
+    """The columns of the whole state that may lie within the largest radius of a geometry's own."""
+    corners = np.stack([geometry.state.min(axis=0), geometry.state.max(axis=0)])
+    box, columns = replace(geometry, state=corners, stretch=geometry.stretch[:0]), []
+    for start in range(0, n, _AT_ONCE):
+        points = geometry_of(slice(start, start + _AT_ONCE)).state
+        columns.append(start + np.flatnonzero(replace(box, obs=points).may_reach()))
+    return np.concatenate(columns)

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from dalib.core.arrays import refuse_where
-from dalib.core.deferred import Points, positions_of
 from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.layout import Points, positions_of
 from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import TAPERS, Metric
-from dalib.kernels.sphere import on_sphere
-from dalib.localization.geometry import EARTH_RADIUS, Geometry, Positions, Variables
-from dalib.localization.options import Localization
+from dalib.kernels.tree import on_sphere
+from dalib.localization.geometry import EARTH_RADIUS, Geometry, Localization, Positions, Variables
 
 
 def geometry_name(options: Localization, has_coords: bool) -> str:
@@ -45,13 +44,12 @@ def _state_points(positions: Positions, columns: Some) -> Floats:
         for axis, steps in enumerate(np.indices(shape, sparse=True)):
             points[..., axis] = steps
         return points.reshape(-1, len(shape))
-    if isinstance(columns, slice):
-        columns = np.arange(*columns.indices(math.prod(shape)))
+    columns = positions_of(columns, math.prod(shape))
     return np.column_stack(np.unravel_index(columns, shape)).astype(np.float64)
 
 
 def observed_points(positions: Positions) -> Floats:
-    """Their own, or else those of the values that they observe."""
+    """The observations' positions, or else those of the values that they observe."""
     if positions.obs is None and positions.obs_index is not None:
         return _state_points(positions, positions.obs_index)
     assert positions.obs is not None
@@ -99,10 +97,8 @@ def _periods(options: Localization, name: str, flat: int) -> Floats:
     if options.period is None or options.radius is None:
         return np.full(3 if name == "sphere" else flat, np.inf)
     if name == "sphere":
-        raise UnsupportedError(
-            "localization.period has no meaning on the sphere, which wraps by itself.",
-            field="localization.period",
-        )
+        detail = "localization.period has no meaning on the sphere, which wraps by itself."
+        raise UnsupportedError(detail, field="localization.period")
     period = options.period if isinstance(options.period, tuple) else (options.period,) * flat
     if options.is_vertical and period[flat:] == (None,):
         period = period[:flat]
@@ -150,15 +146,11 @@ def _kinds(
         row = variables.position(observed, "localization.variables")
         allowed[row] = 0
         allowed[row, [variables.position(name, "localization.variables") for name in updated]] = 1
-    # Variables that the same observations may update can share a site.
+    # Variables that the same observations may update can share a local domain.
     allowed, kind = np.unique(allowed, axis=1, return_inverse=True)
     kind = kind.reshape(-1).astype(np.int64)
-    return (
-        kind[variables.state[columns]],
-        variables.obs,
-        kind[variables.obs],
-        np.ascontiguousarray(allowed),
-    )
+    allowed = np.ascontiguousarray(allowed)
+    return kind[variables.state[columns]], variables.obs, kind[variables.obs], allowed
 
 
 def _radii(options: Localization, positions: Positions, of_globals: Mask, sphere: bool) -> Floats:
@@ -166,17 +158,16 @@ def _radii(options: Localization, positions: Positions, of_globals: Mask, sphere
     differ = bool(options.by_observation) or positions.obs_radius is not None or of_globals.any()
     radii = np.empty((1 + len(of_globals) * differ, 3))
     radii[:, 1:] = options.vertical_radius or np.inf, options.radius or 1.0
-    for name, own in (options.by_observation or {}).items():
-        if positions.variables.obs is None:
+    variables = positions.variables
+    for name, given in (options.by_observation or {}).items():
+        if variables.obs is None:
             raise InputError(
                 "localization.by_observation needs the variable of each observation: give "
                 "variable_names, state_variable and obs_variable.",
                 field="localization.by_observation",
             )
-        chosen = positions.variables.obs == positions.variables.position(
-            name, "localization.by_observation"
-        )
-        radii[1:][chosen, 1:] = own.vertical_radius or radii[0, 1], own.radius or options.radius
+        chosen = variables.obs == variables.position(name, "localization.by_observation")
+        radii[1:][chosen, 1:] = given.vertical_radius or radii[0, 1], given.radius or options.radius
     if positions.obs_radius is not None:
         np.copyto(radii[1:, 2], positions.obs_radius, where=~np.isnan(positions.obs_radius))
     chord = 2 * np.sin(np.minimum(radii[:, 2] / EARTH_RADIUS, np.pi) / 2)
@@ -187,14 +178,14 @@ def _radii(options: Localization, positions: Positions, of_globals: Mask, sphere
 
 def _of_globals(options: Localization, positions: Positions, p: int) -> Mask:
     """The observations that are of a global value."""
-    found, labels = np.zeros(p, np.bool_), positions.variables.obs
+    of_globals, labels = np.zeros(p, np.bool_), positions.variables.obs
     if labels is not None and options.global_variables:
-        found |= np.isin(labels, positions.global_variables(options))
+        of_globals |= np.isin(labels, positions.global_variables(options))
     if positions.obs_index is not None and positions.unplaced is not None:
-        found |= np.isin(positions.obs_index, positions.unplaced)
+        of_globals |= np.isin(positions.obs_index, positions.unplaced)
     if positions.obs is not None and positions.unplaced is not None:
-        found |= np.isnan(positions.obs).all(axis=1)
-    return found
+        of_globals |= np.isnan(positions.obs).all(axis=1)
+    return of_globals
 
 
 def _among_the_others(points: Floats, unplaced: Mask) -> Floats:
@@ -221,7 +212,7 @@ def _points(
 
 
 def locate_state(options: Localization, positions: Positions, columns: Some) -> Geometry:
-    """With no observations, and so in a time that does not depend on them."""
+    """The geometry of some columns with no observations, in a time that does not depend on those."""
     none = np.zeros(0, np.int64)
     variables = replace(positions.variables, obs=none)
     alone = replace(positions, obs=None, obs_index=none, obs_time=np.zeros(0), obs_radius=None)
@@ -229,7 +220,7 @@ def locate_state(options: Localization, positions: Positions, columns: Some) -> 
 
 
 def locate(options: Localization, positions: Positions, p: int, columns: Some = ALL) -> Geometry:
-    """Some columns of the state, and all p observations."""
+    """The geometry of some columns of the state, and of all p observations."""
     name, state, repeats, obs = _points(options, positions, columns, p)
     is_global, of_globals = positions.are_global(options, columns), np.zeros(p, np.bool_)
     if options.radius is None:
@@ -263,16 +254,6 @@ def locate(options: Localization, positions: Positions, p: int, columns: Some = 
     kind, obs_kind, own_kind, allowed = _kinds(options, positions.variables, columns, len(state), p)
     if is_global is not None:
         kind, allowed = kind + allowed.shape[1] * is_global, np.hstack([allowed, 0 * allowed])
-    return Geometry(
-        metric,
-        state,
-        _embed(obs, "obs_coords", flat, period, sphere, vertical),
-        age,
-        kind,
-        obs_kind,
-        own_kind,
-        allowed,
-        stretch[1:],
-        stretch[0],
-        has_globals=is_global is not None,
-    )
+    obs = _embed(obs, "obs_coords", flat, period, sphere, vertical)
+    kinds, stretches = (kind, obs_kind, own_kind, allowed), (stretch[1:], stretch[0])
+    return Geometry(metric, state, obs, age, *kinds, *stretches, has_globals=is_global is not None)

@@ -11,7 +11,7 @@ import numpy as np
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
 from dalib.kernels.neighbours import TAPERS, tapered
-from dalib.localization.options import Localization
+from dalib.localization.geometry import Localization
 
 _MOST_LEVELS = 400  # distinct heights, beyond which the modes are interpolated between even ones
 _PER_RADIUS, _MOST_RADII = 16, 50
@@ -64,15 +64,15 @@ class Modes:
             return cls(levels, table, np.append(sums, 1), None)
         length = float(np.linalg.norm(sums))
         shared = min(max(_SHARED, 1 / length), 1 - 1e-12)
-        own = (1 - shared**2) ** 0.5
-        no_height = np.append(shared * sums / length, [0, own])
-        return cls(levels, table, np.append(sums, [1, (1 - shared * length) / own]), no_height)
+        apart = (1 - shared**2) ** 0.5
+        no_height = np.append(shared * sums / length, [0, apart])
+        return cls(levels, table, np.append(sums, [1, (1 - shared * length) / apart]), no_height)
 
     def at(self, heights: Floats) -> Floats:
-        """(len(sums), m)."""
+        """The modes (len(sums), m) at some heights."""
         modes, count = np.zeros((len(self.sums), len(heights))), len(self.table)
-        found = np.array([np.interp(heights, self.levels, mode) for mode in self.table])
-        modes[:count] = found / np.linalg.norm(found, axis=0)
+        interpolated = np.array([np.interp(heights, self.levels, mode) for mode in self.table])
+        modes[:count] = interpolated / np.linalg.norm(interpolated, axis=0)
         modes[count] = 1 - self.sums[:count] @ modes[:count]
         if self.no_height is not None:
             modes[:, np.isnan(heights)] = self.no_height[:, None]

@@ -1,7 +1,7 @@
 """What a model is."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any, ClassVar
@@ -13,18 +13,19 @@ from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.options import Options
 from dalib.core.types import Array, Floats, Ints
-from dalib.localization.geometry import Positions
-from dalib.localization.options import Localization
+from dalib.localization.geometry import Localization, Positions
 
 
 @dataclass(frozen=True)
-class Climate:
+class ModelClimate:
+    """The statistics of a long free run."""
+
     mean: Floats  # (n,)
     variance: Floats
     samples: Floats  # (count, n)
 
     @classmethod
-    def of(cls, samples: Floats) -> "Climate":
+    def of(cls, samples: Floats) -> "ModelClimate":
         return cls(samples.mean(axis=0), samples.var(axis=0), samples)
 
 
@@ -37,14 +38,41 @@ class Scoring:
     area: Floats  # (n,): weight within its group
     scale: Floats  # (n,): factor on an error before all are pooled
 
+    @classmethod
+    def by_group(cls, names: Sequence[str], group: Ints) -> "Scoring":
+        """All values count alike."""
+        return cls(list(names), group, np.ones(len(group)), np.ones(len(group)))
+
     @property
     def weight(self) -> Floats:
-        """(n,): of each squared error in the pooled mean."""
+        """The weight (n,) of each squared error in the pooled mean."""
         return self.area * self.scale**2 / self.area.sum()
 
 
 class Model(Options):
-    """A dynamical model. A subclass gives its `name`, `state_size`, `step` and `random_states`."""
+    """A dynamical model for twin experiments.
+
+    A subclass gives its `name`, `dt`, `state_size`, `step` and `random_states`, and each field that
+    it adds is an option. `from_step` makes a model of a plain function. An ensemble of k states of
+    n values is an array (k, n).
+
+    Parameters
+    ----------
+    name : str
+        What a request calls the model.
+    dt : float
+        The time step.
+    noise_variance : float, default 0
+        The variance of white noise that is added to each value after each step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dalib
+    >>> decay = dalib.Model.from_step(lambda x, rate: rate * x, [1.0, 2.0], rate=0.5)
+    >>> decay.step(np.array([[4.0, 8.0]]), steps=2)
+    array([[1., 2.]])
+    """
 
     name: str
 
@@ -52,7 +80,7 @@ class Model(Options):
     """The time step."""
 
     noise_variance: float = Field(0.0, ge=0)
-    """Of white noise added to each value after each step."""
+    """The variance of white noise that is added to each value after each step."""
 
     spin_up: ClassVar[float] = 20.0  # time after which `random_states` lie on the attractor
     days_per_unit: ClassVar[float | None] = None
@@ -72,27 +100,37 @@ class Model(Options):
         noise_variance: float = 0.0,
         **options: Any,
     ) -> "Model":
-        """A model for `dalib.experiment`, where `step(states, **options)` advances (k, n) by `dt`.
+        """Make a model for `dalib.experiment` of a function.
 
-        The truth starts at `initial_state`. The climate is what comes `spin_up_steps` after states
-        near it. `options` can be swept, estimated, and changed in `forecast_model`.
+        Parameters
+        ----------
+        step : callable
+            `step(states, **options)` returns the states (k, n) one step later.
+        initial_state : array (n,)
+            Where the truth starts.
+        dt, name, noise_variance
+            The model's options of those names.
+        spin_up_steps : int
+            The steps after which states near `initial_state` have reached the climate.
+        **options
+            These are passed to `step`. They can be swept, estimated, and set in `forecast_model`.
         """
-        kind = resolve_name("dalib.models.function:kind_of")(
-            step, initial_state, spin_up_steps, options
-        )
+        kind_of = resolve_name("dalib.models.custom:kind_of")  # that module imports this one
+        kind = kind_of(step, initial_state, spin_up_steps, options)
         name = name or f"own {getattr(step, '__name__', 'model')}"
         return kind.parse({"name": name, "dt": dt, "noise_variance": noise_variance, **options})
 
     @property
     def state_size(self) -> int:
+        """The number n of values in a state."""
         raise NotImplementedError
 
     def step(self, states: Floats, steps: int) -> Floats:
-        """New states (k, n) after so many steps, without noise. The given ones are not modified."""
+        """Return new states (k, n), so many steps later and without noise. `states` is not changed."""
         raise NotImplementedError
 
     def random_states(self, count: int, rng: np.random.Generator) -> Floats:
-        """(count, n) states from which the model finds its attractor."""
+        """Draw states (count, n) from which the model finds its attractor."""
         raise NotImplementedError
 
     def check_available(self) -> None:
@@ -100,13 +138,13 @@ class Model(Options):
 
     @property
     def noise(self) -> Covariance | None:
-        return (
-            Covariance(np.full(self.state_size, self.noise_variance))
-            if self.noise_variance
-            else None
-        )
+        """The covariance of the noise of one step, if there is any."""
+        if not self.noise_variance:
+            return None
+        return Covariance(np.full(self.state_size, self.noise_variance))
 
     def advance(self, states: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        """Return the states (k, n) so many steps later, with noise."""
         if (noise := self.noise) is None:
             return self.step(states, steps)
         for _ in range(steps):
@@ -114,75 +152,83 @@ class Model(Options):
         return states
 
     def settled_states(self, count: int, rng: np.random.Generator) -> Floats:
-        """Independent states on the attractor."""
+        """Draw independent states (count, n) on the attractor."""
         return self.settle(self.random_states(count, rng), self.spin_up, rng)
 
     def settle(self, states: Floats, time: float, rng: np.random.Generator) -> Floats:
-        states = self.advance(states, round(time / self.dt), rng)
-        if not np.isfinite(states).all():
-            raise InputError(
-                f"The model {self.name!r} blows up by itself. Lower model.dt.", field="model.dt"
-            )
-        return states
+        """Advance states (k, n) by a length of model time."""
+        return self.finite(self.advance(states, round(time / self.dt), rng))
+
+    def finite(self, values: Floats) -> Floats:
+        """Return values that came of a free run, or refuse the model if it blew up."""
+        if not np.isfinite(values).all():
+            detail = f"The model {self.name!r} blows up by itself. Lower model.dt."
+            raise InputError(detail, field="model.dt")
+        return values
 
     def true_start(self, rng: np.random.Generator) -> Floats:
-        """(1, n): where the truth of a twin experiment begins."""
+        """Return the state (1, n) at which the truth of a twin experiment begins."""
         return self.settled_states(1, rng)
 
-    def climate(self) -> Climate:
+    def climate(self) -> ModelClimate:
+        """Return the result of `measure_climate`, which is kept for the process."""
         return _climate(type(self), self.model_dump_json())
 
-    def measure_climate(self) -> Climate:
+    def measure_climate(self) -> ModelClimate:
+        """Sample the attractor, with a fixed seed."""
+        runs = int(np.clip(2e5 // self.state_size, 1, self.climate_runs))
+        times = int(np.clip(4e6 // (runs * self.state_size), 8, 125))
+        return self._sampled_climate(runs, times, max(round(self.spin_up / 40 / self.dt), 1))
+
+    def _sampled_climate(self, runs: int, times: int, steps_apart: int) -> ModelClimate:
         rng = np.random.default_rng(0)
-        tracks = int(np.clip(2e5 // self.state_size, 1, self.climate_runs))
-        states, samples = self.settled_states(tracks, rng), []
-        for _ in range(int(np.clip(4e6 // (tracks * self.state_size), 8, 125))):
-            samples.append(
-                states := self.advance(states, max(round(self.spin_up / 40 / self.dt), 1), rng)
-            )
-        return Climate.of(np.concatenate(samples))
+        states, samples = self.settled_states(runs, rng), []
+        for _ in range(times):
+            samples.append(states := self.advance(states, steps_apart, rng))
+        return ModelClimate.of(np.concatenate(samples))
 
     def representable(self, perturbations: Floats) -> Floats:
-        """The part of perturbations that the model keeps, such as the waves that it resolves."""
+        """Return the part of perturbations (k, n) that the model keeps, such as resolved waves."""
         return perturbations
 
     def spectrum(self, errors: Floats) -> Floats | None:
-        """(k, waves): the energy of errors (k, n) by wavenumber from 0, if the model has waves."""
+        """Return the energy (k, waves) of errors (k, n) by wavenumber from 0, if there are waves."""
         return None
 
-    def start(self, states: Floats) -> "Members":
-        return Members(self, states)
+    def start(self, states: Floats) -> "ModelRun":
+        """Begin a run from states (k, n)."""
+        return ModelRun(self, states)
 
     def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
-        """Where the values lie, and the localization with the model's geometry filled in."""
+        """Return where the values lie, and the localization with the model's geometry filled in."""
         return Positions((self.state_size,)), localization
 
     def network(self, stride: int, offset: int, max_latitude: float | None) -> Ints:
-        """The positions of a regular network."""
+        """Return the positions (p,) in the state that a regular network observes."""
         if max_latitude is not None:
-            raise UnsupportedError(
-                f"The model {self.name!r} has no latitudes.", field="observations.max_latitude"
-            )
+            detail = f"The model {self.name!r} has no latitudes."
+            raise UnsupportedError(detail, field="observations.max_latitude")
         return np.arange(offset, self.state_size, stride)
 
     def scoring(self) -> Scoring:
-        n = self.state_size
-        return Scoring([str(j) for j in range(n)], np.arange(n), np.ones(n), np.ones(n))
+        """Return how errors are added up. By default each value is a group of its own."""
+        group = np.arange(self.state_size)
+        return Scoring.by_group([str(j) for j in range(len(group))], group)
 
     def maps(self) -> dict[str, Any] | None:
-        """For a model on the globe: `lon`, `lat`, and its `layers`."""
+        """Return `lon`, `lat` and the `layers` of a model on the globe."""
         return None
 
 
 @functools.lru_cache(maxsize=8)
-def _climate(kind: type[Model], options: str) -> Climate:
+def _climate(kind: type[Model], options: str) -> ModelClimate:
     return kind.model_validate_json(options).measure_climate()
 
 
 forget_climates = _climate.cache_clear
 
 
-class Members:
+class ModelRun:
     """States as they move through time. A model with more to it than its states has its own kind."""
 
     def __init__(self, model: Model, states: Floats) -> None:
@@ -212,3 +258,36 @@ class Differentiable(Model):
 
     def adjoint(self, state: Floats, vectors: Floats) -> Floats:
         raise NotImplementedError
+
+
+def with_period(localization: Localization | None, period: int) -> Localization | None:
+    if localization is None or localization.period is not None:
+        return localization
+    return localization.model_copy(update={"period": float(period)})
+
+
+class Ring(Model):
+    """A model around a circle, whose points are all alike."""
+
+    size: int
+
+    @property
+    def state_size(self) -> int:
+        return self.size
+
+    def measure_climate(self) -> ModelClimate:
+        samples, n = super().measure_climate().samples, self.state_size
+        return ModelClimate(np.full(n, samples.mean()), np.full(n, samples.var()), samples)
+
+    def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
+        return super().positions(with_period(localization, self.state_size))
+
+    def spectrum(self, errors: Floats) -> Floats:
+        return power_by_wave(errors)
+
+
+def power_by_wave(values: Floats) -> Floats:
+    """The power spectrum along the last axis, which is a circle. Its sum is the mean square."""
+    n = values.shape[-1]
+    has_mirror = 2 * np.arange(n // 2 + 1) % n > 0
+    return np.abs(np.fft.rfft(values) / n) ** 2 * (1 + has_mirror)

@@ -5,8 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dalib.core.types import Floats, Ints
-from dalib.localization.geometry import Positions, Variables
-from dalib.localization.options import Localization
+from dalib.localization.geometry import Localization, Positions, Variables
 from dalib.models.base import Model, Scoring
 
 
@@ -44,26 +43,20 @@ class Globe(Model):
     def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
         layer, row, column = np.indices(self.grid_shape).reshape(3, -1)
         names = tuple(dict.fromkeys(entry.variable for entry in self.layers))
-        variables = Variables(
-            names, np.array([names.index(entry.variable) for entry in self.layers])[layer]
-        )
-        points = None
+        labels = np.array([names.index(entry.variable) for entry in self.layers])
+        variables, points = Variables(names, labels[layer]), None
         if localization is not None:
             axes: list[Any]
             if localization.geometry == "grid":
-                axes = [column, row]
-                own = {
-                    "geometry": "cartesian",
-                    "period": localization.period or (2.0 * self.rows, None),
-                }
+                axes, period = [column, row], localization.period or (2.0 * self.rows, None)
+                geometry = {"geometry": "cartesian", "period": period}
             else:
                 axes = [self.axes()[0][column], self.axes()[1][row]]
-                own = {"geometry": localization.geometry or "sphere"}
-            axes += [np.array([entry.level for entry in self.layers])[layer]] * bool(
-                localization.is_vertical
-            )
+                geometry = {"geometry": localization.geometry or "sphere"}
+            if localization.is_vertical:
+                axes.append(np.array([entry.level for entry in self.layers])[layer])
             points = np.column_stack(axes).astype(np.float64)
-            localization = localization.model_copy(update=own)
+            localization = localization.model_copy(update=geometry)
         return Positions((self.state_size,), points, variables=variables), localization
 
     def network(self, stride: int, offset: int, max_latitude: float | None) -> Ints:
@@ -78,11 +71,12 @@ class Globe(Model):
         return Scoring([entry.name for entry in self.layers], layer, area[row], scale[layer])
 
     def on_pressure_levels(self, states: Floats) -> Floats:
-        """(k, pressure layers, points)."""
+        """Interpolate states (k, n) to an array (k, pressure layers, points)."""
         raise NotImplementedError
 
     def maps(self) -> dict[str, Any]:
         lon, lat, _ = self.axes()
-        both = {"layers": self.layers, "pressure_layers": self.pressure_layers}
-        layers = {key: [entry._asdict() for entry in own] for key, own in both.items() if own}
+        layers = {"layers": [entry._asdict() for entry in self.layers]}
+        if self.pressure_layers:
+            layers["pressure_layers"] = [entry._asdict() for entry in self.pressure_layers]
         return {"lon": lon, "lat": lat, **layers}

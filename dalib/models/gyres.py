@@ -13,9 +13,8 @@ from pydantic import Field
 from dalib.core.errors import InputError
 from dalib.core.types import Floats
 from dalib.kernels.gyres import integrate
-from dalib.localization.geometry import Positions
-from dalib.localization.options import Localization
-from dalib.models.base import Climate, Model, Scoring
+from dalib.localization.geometry import Localization, Positions
+from dalib.models.base import Model, ModelClimate, Scoring
 
 _CELLS = 128
 _SHAPE = (_CELLS + 1, _CELLS + 1)
@@ -36,7 +35,7 @@ class SakovQG(Model):
     """The strength of the advection."""
 
     viscosity: float = Field(2e-12, ge=0)
-    """Of the biharmonic friction."""
+    """The coefficient of the biharmonic friction."""
 
     spin_up: ClassVar[float] = 500.0  # in which a run forgets a state of the climate
     step_cost: ClassVar[float] = 20.0
@@ -66,12 +65,12 @@ class SakovQG(Model):
     def random_states(self, count: int, rng: np.random.Generator) -> Floats:
         return self.representable(1e-3 * rng.standard_normal((count, self.state_size)))
 
-    def measure_climate(self) -> Climate:
+    def measure_climate(self) -> ModelClimate:
         rng = np.random.default_rng(0)
         samples = [self.settle(self.random_states(1, rng), _FROM_REST, rng)]
         while len(samples) < _STATES:
             samples.append(self.settle(samples[-1], _APART, rng))
-        return Climate.of(np.concatenate(samples))
+        return ModelClimate.of(np.concatenate(samples))
 
     def settled_states(self, count: int, rng: np.random.Generator) -> Floats:
         if count > _STATES:
@@ -87,5 +86,4 @@ class SakovQG(Model):
         return Positions(_SHAPE), localization
 
     def scoring(self) -> Scoring:
-        ones = np.ones(self.state_size)
-        return Scoring(["psi"], np.zeros(self.state_size, np.int64), ones, ones)
+        return Scoring.by_group(["psi"], np.zeros(self.state_size, np.int64))

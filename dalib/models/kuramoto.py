@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 from dalib.core.types import Floats
 from dalib.kernels.kuramoto import integrate
-from dalib.models.ring import Ring
+from dalib.models.base import Ring
 
 
 class KuramotoSivashinsky(Ring):
@@ -31,10 +31,6 @@ class KuramotoSivashinsky(Ring):
         if size & (size - 1):
             raise ValueError("must be a power of two")
         return size
-
-    @property
-    def state_size(self) -> int:
-        return self.size
 
     @cached_property
     def _tables(self) -> tuple[Floats, Floats]:

@@ -1,19 +1,21 @@
-"""Lorenz's models of 1963 and 1996."""
+"""Lorenz's models: those of 1963 and 1996, one that carries a tracer, and those with two scales."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dalib.core.types import Floats, Ints
-from dalib.kernels.lorenz import integrate
-from dalib.models.base import Differentiable, Scoring
-from dalib.models.ring import Ring
+from dalib.kernels.lorenz import integrate, integrate_two_scales
+from dalib.localization.geometry import Localization, Positions, Variables
+from dalib.models.base import Differentiable, Model, Ring, Scoring, with_period
 
 Linear = Callable[[Floats], Floats]
+
+_WIND_AND_TRACER, _SLOW_AND_FAST = ("wind", "tracer"), ("slow", "fast")
 
 
 def _implicit(vectors: Floats, J: Linear, dt: float) -> Floats:
@@ -38,9 +40,8 @@ class Lorenz(Differentiable):
         raise NotImplementedError
 
     def step(self, states: Floats, steps: int) -> Floats:
-        return integrate(
-            np.ascontiguousarray(states), self.parameters, self.dt, steps, self.integrator != "rk4"
-        )
+        states, is_implicit = np.ascontiguousarray(states), self.integrator != "rk4"
+        return integrate(states, self.parameters, self.dt, steps, is_implicit)
 
     def _stages(self, x: Floats) -> list[tuple[Floats, Linear, Linear]]:
         if self.integrator != "rk4":
@@ -78,9 +79,7 @@ class Lorenz63(Lorenz):
     rho: float = 28.0
     beta: float = 8 / 3
 
-    @property
-    def state_size(self) -> int:
-        return 3
+    state_size: ClassVar[int] = 3
 
     @cached_property
     def parameters(self) -> Floats:
@@ -99,7 +98,7 @@ class Lorenz63(Lorenz):
         return replace(super().scoring(), names=["x", "y", "z"])
 
 
-class Lorenz96(Lorenz, Ring):
+class Lorenz96(Ring, Lorenz):
     """Lorenz's (1996) model of a quantity around a circle of latitude. A time unit is 5 days."""
 
     name: Literal["lorenz96"] = "lorenz96"
@@ -108,10 +107,6 @@ class Lorenz96(Lorenz, Ring):
     forcing: float = 8.0
 
     days_per_unit: ClassVar[float] = 5.0
-
-    @property
-    def state_size(self) -> int:
-        return self.size
 
     @cached_property
     def parameters(self) -> Floats:
@@ -136,3 +131,158 @@ class Lorenz96(Lorenz, Ring):
             return carried[..., back] - carried[..., on2] + (gradient * v)[..., on] - v
 
         return gradient * speed - x + self.forcing, J, Jt
+
+
+class Tracer(Model):
+    """A tracer that the values of Lorenz's 1996 model carry around their circle, as a wind.
+
+    The state is `size` winds, and then as many concentrations.
+    """
+
+    name: Literal["lorenz96_tracer"] = "lorenz96_tracer"
+    dt: float = Field(0.05, ge=1e-6)
+    size: int = Field(40, ge=4, le=10**8)
+    forcing: float = 8.0
+
+    speed: float = 5.0
+    """The points that the tracer moves in unit time, for each unit of wind."""
+
+    source: float = Field(100.0, ge=0)
+    """What the first point gains in unit time."""
+
+    decay: float = Field(0.25, ge=0)
+    """The rate at which a concentration falls in proportion to itself."""
+
+    sink: float = Field(1.0, ge=0)
+    """What every point loses beside that in unit time, until it has none."""
+
+    days_per_unit: ClassVar[float] = 5.0
+
+    @property
+    def state_size(self) -> int:
+        return 2 * self.size
+
+    @cached_property
+    def _wind(self) -> Lorenz96:
+        return Lorenz96(dt=self.dt, size=self.size, forcing=self.forcing)
+
+    def step(self, states: Floats, steps: int) -> Floats:
+        (wind, tracer), n = np.hsplit(states, 2), self.size
+        rows = np.arange(len(states))[:, None]
+        for _ in range(steps):
+            origin = np.nan_to_num(np.arange(n) - self.speed * self.dt * wind) % n
+            left, share = origin.astype(np.int64), origin % 1
+            tracer = (1 - share) * tracer[rows, left % n] + share * tracer[rows, (left + 1) % n]
+            tracer[:, 0] += self.source * self.dt
+            tracer = np.maximum(tracer * np.exp(-self.decay * self.dt) - self.sink * self.dt, 0)
+            wind = self._wind.step(wind, 1)
+        return np.hstack([wind, tracer])
+
+    def random_states(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.hstack([self._wind.random_states(count, rng), np.zeros((count, self.size))])
+
+    def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
+        variables = Variables(_WIND_AND_TRACER, np.repeat([0, 1], self.size))
+        points = None if localization is None else np.tile(np.arange(float(self.size)), 2)[:, None]
+        positions = Positions((self.state_size,), points, variables=variables)
+        return positions, self._wind.positions(localization)[1]
+
+    def scoring(self) -> Scoring:
+        return Scoring.by_group(_WIND_AND_TRACER, np.repeat([0, 1], self.size))
+
+
+class TwoScale(Model):
+    """Lorenz's (1996) slow values, each coupled to some fast ones, which follow them in the state."""
+
+    name: Literal["lorenz96_two_scale"] = "lorenz96_two_scale"
+    dt: float = Field(0.005, ge=1e-6)
+
+    size: int = Field(8, ge=4, le=10**6)
+    """The slow values."""
+
+    fast: int = Field(32, ge=1, le=1000)
+    """The fast values for each slow one."""
+
+    forcing: float = 20.0
+    h: float = 1.0
+    """The coupling."""
+    b: float = Field(10.0, gt=0)
+    """How many times smaller the fast values are."""
+    c: float = Field(10.0, gt=0)
+    """How many times faster they are."""
+
+    days_per_unit: ClassVar[float] = 5.0
+
+    @property
+    def state_size(self) -> int:
+        return self.size * (1 + self.fast)
+
+    @property
+    def _variable(self) -> Ints:
+        return np.repeat([0, 1], [self.size, self.size * self.fast])
+
+    def step(self, states: Floats, steps: int) -> Floats:
+        parameters = np.array([self.size, self.forcing, self.h, self.b, self.c])
+        return integrate_two_scales(np.ascontiguousarray(states), parameters, self.dt, steps, False)
+
+    def random_states(self, count: int, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal((count, self.state_size)) / self.b**self._variable
+
+    def positions(self, localization: Localization | None) -> tuple[Positions, Localization | None]:
+        """Distances count slow values."""
+        fast = (np.arange(self.size * self.fast) + 0.5) / self.fast - 0.5
+        points = None if localization is None else np.r_[: self.size, fast][:, None]
+        variables = Variables(_SLOW_AND_FAST, self._variable)
+        positions = Positions((self.state_size,), points, variables=variables)
+        return positions, with_period(localization, self.size)
+
+    def scoring(self) -> Scoring:
+        return Scoring.by_group(_SLOW_AND_FAST, self._variable)
+
+
+class Lorenz05(Ring):
+    """Lorenz's (2005) model III: long, smooth waves, with short and fast ones in the same values."""
+
+    name: Literal["lorenz05"] = "lorenz05"
+    dt: float = Field(0.002, ge=1e-6)
+    size: int = Field(960, ge=4, le=10**7)
+
+    width: int = Field(32, ge=1)
+    """His K: the points that are averaged, which sets the length of the long waves."""
+
+    smoothing: int = Field(12, ge=1)
+    """His I: the reach of the filter that parts the two scales. With 1, this is his model II."""
+
+    forcing: float = 15.0
+    b: float = 10.0
+    """How many times smaller and faster the short waves are."""
+    c: float = 2.5
+    """The coupling."""
+
+    days_per_unit: ClassVar[float] = 5.0
+    spin_up: ClassVar[float] = 8.0
+    step_cost: ClassVar[float] = 6.0
+    climate_runs: ClassVar[int] = 8
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if max(4 * self.width, 2 * self.smoothing + 1) > self.size:
+            raise ValueError("size must be at least four times width, and over twice smoothing")
+        return self
+
+    @cached_property
+    def _parameters(self) -> Floats:
+        reach = self.smoothing
+        alpha = (3 * reach**2 + 3) / (2 * reach**3 + 4 * reach)
+        beta = (2 * reach**2 + 1) / (reach**4 + 2 * reach**2)
+        weights = alpha - beta * np.arange(reach + 1)
+        weights[-1] /= 2
+        return np.array([self.width, self.forcing, self.b, self.c, *weights])
+
+    def step(self, states: Floats, steps: int) -> Floats:
+        states = np.ascontiguousarray(states)
+        return integrate_two_scales(states, self._parameters, self.dt, steps, True)
+
+    def random_states(self, count: int, rng: np.random.Generator) -> Floats:
+        waves = np.fft.rfft(rng.standard_normal((count, self.size)) * self.width**0.5)
+        return self.forcing / 4 + np.fft.irfft(waves[:, : self.size // self.width // 2], self.size)

@@ -1,5 +1,8 @@
 """The three-level quasi-geostrophic model of Marshall and Molteni (1993), at T21.
 
+Coefficients have axes (m, part, field, l): part 0 goes with cos(m lon) and part 1 with sin(m lon).
+Grids have axes (lon, field, lat). In that order every transform is two plain matrix products.
+
 On each level dq/dt = -J(psi, q) - D + S, with potential vorticity q = (del^2 - coupling) psi + f,
 where f also holds the orography on the lowest level. D is thermal relaxation between the levels,
 Ekman drag on the lowest, and del^8 diffusion. Lengths are in Earth radii, and times in days.
@@ -11,24 +14,67 @@ from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import assoc_legendre_p
 
 from dalib.core.types import Floats
-from dalib.models.base import Climate
+from dalib.models.base import ModelClimate
 from dalib.models.globe import Globe, Layer
-from dalib.models.spectral import Harmonics
 
 _RADIUS, _DAY = 6.371e6, 86400.0
 _ROTATION = 7.292e-5 * _DAY
 _TO_SI = _RADIUS**2 / _DAY  # of the streamfunction
-_UPPER, _LOWER = (
-    (_RADIUS / 7e5) ** 2,
-    (_RADIUS / 4.5e5) ** 2,
-)  # from the Rossby radii of deformation
+_UPPER, _LOWER = (_RADIUS / 7e5) ** 2, (_RADIUS / 4.5e5) ** 2  # from the Rossby radii
 _COUPLING = np.array(
     [[_UPPER, -_UPPER, 0], [-_UPPER, _UPPER + _LOWER, -_LOWER], [0, -_LOWER, _LOWER]]
 )
 _THERMAL_DAYS, _EKMAN_DAYS = 25.0, 3.0
 _MEMBERS_AT_ONCE = 4  # so that the grids stay in the cache
+
+
+class Harmonics:
+    """Transforms between spherical harmonics and a Gaussian grid."""
+
+    def __init__(self, truncation: int, latitudes: int) -> None:
+        self.mu, self.weights = np.polynomial.legendre.leggauss(latitudes)  # mu is sin(latitude)
+        self.lon = np.arange(2 * latitudes) * np.pi / latitudes
+        self.degree = waves = np.arange(truncation + 1)
+        degree, order = waves[:, None], waves[:, None, None]
+        P, slope = assoc_legendre_p(degree, order, self.mu, norm=True, diff_n=1)
+        self._P, self._slope = np.ascontiguousarray(P), np.ascontiguousarray(slope)  # (m, l, lat)
+        self._projection = np.ascontiguousarray((P * self.weights).mT)
+        self._by_parts = np.ascontiguousarray((slope * self.weights).mT)
+
+        angle, norm = np.outer(self.lon, waves), np.where(waves, 2**0.5, 1.0)
+        fourier = np.stack([np.cos(angle), np.sin(angle)], -1) * norm[:, None]
+        turned = np.stack([-np.sin(angle), np.cos(angle)], -1) * (norm * waves)[:, None]
+        self._waves, self._turned = fourier.reshape(len(angle), -1), turned.reshape(len(angle), -1)
+
+    def _synthesise(self, coefficients: Floats, legendre: Floats, fourier: Floats) -> Floats:
+        m, _, fields, degrees = coefficients.shape
+        rings = coefficients.reshape(m, 2 * fields, degrees) @ legendre
+        return (fourier @ rings.reshape(2 * m, -1)).reshape(len(fourier), fields, -1)
+
+    def _analyse(self, grid: Floats, legendre: Floats, fourier: Floats) -> Floats:
+        count, fields, latitudes = grid.shape
+        rings = (fourier.T / count) @ grid.reshape(count, -1)
+        coefficients = rings.reshape(-1, 2 * fields, latitudes) @ legendre
+        return coefficients.reshape(-1, 2, fields, len(self.degree))
+
+    def to_grid(self, coefficients: Floats) -> Floats:
+        return self._synthesise(coefficients, self._P, self._waves)
+
+    def to_spectral(self, grid: Floats) -> Floats:
+        return self._analyse(grid, self._projection, self._waves)
+
+    def gradient(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The derivatives by longitude and by mu, on the grid."""
+        by_lon = self._synthesise(coefficients, self._P, self._turned)
+        return by_lon, self._synthesise(coefficients, self._slope, self._waves)
+
+    def divergence(self, along_lon: Floats, along_mu: Floats) -> Floats:
+        """The coefficients of d(along_lon)/dlon + d(along_mu)/dmu; along_mu vanishes at the poles."""
+        zonal = self._analyse(along_lon, self._projection, self._turned)
+        return -zonal - self._analyse(along_mu, self._by_parts, self._waves)
 
 
 class Dynamics:
@@ -39,30 +85,19 @@ class Dynamics:
         with (resources.files("dalib.models") / "data" / "qg3.npz").open("rb") as file:
             data = {name: values.astype(np.float64) for name, values in np.load(file).items()}
         self.laplacian = -sphere.degree * (sphere.degree + 1.0)
-        self._inverse = np.linalg.pinv(
-            self.laplacian[:, None, None] * np.eye(3) - _COUPLING
-        ).transpose(1, 2, 0)
+        operator = self.laplacian[:, None, None] * np.eye(3) - _COUPLING
+        self._inverse = np.linalg.pinv(operator).transpose(1, 2, 0)
         height, land = data["orography"].T, data["land"].T
-        coriolis = (
-            2
-            * _ROTATION
-            * sphere.mu
-            * np.stack([1 + 0 * height, 1 + 0 * height, 1 + height / 9000], axis=1)
-        )
-        self.planetary = sphere.to_spectral(coriolis)[:, :, :, None]
-        self.forcing = (
-            sphere.to_spectral(np.ascontiguousarray(data["forcing"].transpose(2, 0, 1)))[
-                :, :, :, None
-            ]
-            * _DAY**2
-        )
-        drag = (1 + land / 2 + (1 - np.exp(-np.maximum(height, 0) / 1000)) / 2)[
-            :, None
-        ] / _EKMAN_DAYS
+        relief = np.stack([np.ones_like(height), np.ones_like(height), 1 + height / 9000], axis=1)
+        self.planetary = sphere.to_spectral(2 * _ROTATION * sphere.mu * relief)[:, :, :, None]
+        forcing = np.ascontiguousarray(data["forcing"].transpose(2, 0, 1))
+        self.forcing = sphere.to_spectral(forcing)[:, :, :, None] * _DAY**2
+        roughness = 1 + land / 2 + (1 - np.exp(-np.maximum(height, 0) / 1000)) / 2
+        drag = roughness[:, None] / _EKMAN_DAYS
         self._drag = drag / (1 - sphere.mu**2), drag * (1 - sphere.mu**2)
 
     def streamfunction(self, q: Floats) -> Floats:
-        """From potential vorticity less its planetary part."""
+        """Invert the potential vorticity less its planetary part."""
         return sum(self._inverse[:, j, None] * q[:, :, j, None] for j in range(3))  # type: ignore[return-value]
 
     def vorticity(self, psi: Floats) -> Floats:
@@ -129,10 +164,8 @@ class QG3(Globe):
     step_cost: ClassVar[float] = 40.0
 
     def step(self, states: Floats, steps: int) -> Floats:
-        pieces = range(0, len(states), _MEMBERS_AT_ONCE)
-        return np.concatenate(
-            [self._integrate(states[i : i + _MEMBERS_AT_ONCE], steps) for i in pieces]
-        )
+        groups = np.split(states, range(_MEMBERS_AT_ONCE, len(states), _MEMBERS_AT_ONCE))
+        return np.concatenate([self._integrate(group, steps) for group in groups])
 
     def _integrate(self, states: Floats, steps: int) -> Floats:
         core, dt = dynamics(), self.dt
@@ -157,9 +190,5 @@ class QG3(Globe):
     def random_states(self, count: int, rng: np.random.Generator) -> Floats:
         return self.representable(1e6 * rng.standard_normal((count, self.state_size)))
 
-    def measure_climate(self) -> Climate:
-        rng = np.random.default_rng(0)
-        states, samples = self.settled_states(4, rng), []
-        for _ in range(30):
-            samples.append(states := self.advance(states, round(5 / self.dt), rng))
-        return Climate.of(np.concatenate(samples))
+    def measure_climate(self) -> ModelClimate:
+        return self._sampled_climate(runs=4, times=30, steps_apart=round(5 / self.dt))

@@ -8,19 +8,40 @@ from pydantic import Field
 
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.types import Floats
-from dalib.models.base import Climate, Members
+from dalib.models.base import ModelClimate, ModelRun, power_by_wave
 from dalib.models.globe import Globe, Layer
-from dalib.models.pressure import at_pressures, heights
-from dalib.models.ring import power_by_wave
 
 if TYPE_CHECKING:
     from dalib.models.speedy_jcm import Atmosphere
 
+_METRES_PER_KELVIN = 287.05 / 9.80665  # of dry air, for each factor of e in pressure
 _SIGMA = (0.07, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95)
 _VARIABLES = (("u", "m/s", 1.0), ("v", "m/s", 1.0), ("t", "K", 1.0), ("q", "kg/kg", 1e-4))
 _HECTOPASCALS = (100, 200, 300, 500, 700, 850, 925)
 _ON_PRESSURES = (("u", "m/s"), ("t", "K"), ("z", "m"))
 WINTER_STATES = 40
+
+
+def at_pressures(field: Floats, sigma: Floats, surface: Floats, pressures: Floats) -> Floats:
+    """Interpolate linearly in the logarithm of pressure. The outermost levels hold beyond them."""
+    place = np.interp(np.log(pressures[:, None] / surface), np.log(sigma), np.arange(len(sigma)))
+    above = np.minimum(place.astype(np.int64), len(sigma) - 2)
+    upper, lower = (np.take_along_axis(field, level, axis=-2) for level in (above, above + 1))
+    return upper + (place - above) * (lower - upper)
+
+
+def heights(temperature: Floats, sigma: Floats, surface: Floats, pressures: Floats) -> Floats:
+    """Geopotential metres above the ground: the hydrostatic integral of that same temperature."""
+    depth = np.log(sigma)[:, None]
+    wanted = np.log(pressures[:, None] / surface)
+    total = temperature[..., -1:, :] * -np.maximum(wanted, depth[-1])
+    total += temperature[..., :1, :] * np.maximum(depth[0] - wanted, 0)
+    for level in range(len(sigma) - 1):
+        upper, lower = temperature[..., level, None, :], temperature[..., level + 1, None, :]
+        thickness = depth[level + 1] - depth[level]
+        share = np.clip((depth[level + 1] - wanted) / thickness, 0, 1)
+        total += share * thickness * (lower + share / 2 * (upper - lower))
+    return _METRES_PER_KELVIN * total
 
 
 def _atmosphere() -> "Atmosphere":
@@ -75,14 +96,12 @@ class Speedy(Globe):
 
     def settled_states(self, count: int, rng: np.random.Generator) -> Floats:
         if count > WINTER_STATES:
-            raise InputError(
-                f"'speedy' has {WINTER_STATES} winter states to draw members from.",
-                field="ensemble_size",
-            )
+            detail = f"'speedy' has {WINTER_STATES} winter states to draw members from."
+            raise InputError(detail, field="ensemble_size")
         return _atmosphere().library_states[rng.permutation(WINTER_STATES)[:count]]
 
-    def measure_climate(self) -> Climate:
-        return Climate.of(_atmosphere().library_states)
+    def measure_climate(self) -> ModelClimate:
+        return ModelClimate.of(_atmosphere().library_states)
 
     def on_pressure_levels(self, states: Floats) -> Floats:
         """Heights lack the ground's own, which no error depends on."""
@@ -98,5 +117,5 @@ class Speedy(Globe):
         winds = errors.reshape(-1, *self.grid_shape)[:, [3, 3 + len(_SIGMA)]]
         return area @ power_by_wave(winds).sum(axis=1) / (2 * area.sum())
 
-    def start(self, states: Floats) -> Members:
+    def start(self, states: Floats) -> ModelRun:
         return _atmosphere().members(self, states)

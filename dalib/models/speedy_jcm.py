@@ -18,7 +18,7 @@ from jcm.physics.speedy.speedy_coords import get_speedy_coords
 from jcm.terrain import TerrainData
 
 from dalib.core.types import Array, Floats
-from dalib.models.base import Members, Model
+from dalib.models.base import Model, ModelRun
 
 _SEPTEMBER, _DECEMBER, _NEW_YEAR = 0, 91, 122  # days from the start
 _DAYS_APART, _STATES_PER_WINTER = 5, 14
@@ -30,10 +30,8 @@ class Atmosphere:
 
     def __init__(self, winter_states: int) -> None:
         self._winter_states = winter_states
-        grid, data = (
-            get_speedy_coords(layers=7, spectral_truncation=31),
-            resources.files("jcm") / "data/bc/t30/clim",
-        )
+        grid = get_speedy_coords(layers=7, spectral_truncation=31)
+        data = resources.files("jcm") / "data/bc/t30/clim"
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             terrain = TerrainData.from_file(data / "terrain.nc", coords=grid)
             self._forcing = ForcingData.from_file(data / "forcing.nc", coords=grid)
@@ -47,6 +45,7 @@ class Atmosphere:
     def one_day(self, member: Any, day: int) -> Any:
         import jax_datetime
 
+        elapsed = jax_datetime.Timedelta(days=jnp.int32(day), seconds=jnp.int32(0))
         # Jcm.run would set the calendar back to the start.
         run, _ = self._jcm.run_from_state_with_carry(
             member[0],
@@ -54,8 +53,7 @@ class Atmosphere:
             save_interval=1.0,
             total_time=1.0,
             initial_physics_state=member[1],
-            initial_time=self._jcm.start_time
-            + jax_datetime.Timedelta(days=jnp.int32(day), seconds=jnp.int32(0)),
+            initial_time=self._jcm.start_time + elapsed,
             initial_step=jnp.int32(48 * day),
         )
         return run.dynamics, run.physics
@@ -63,10 +61,8 @@ class Atmosphere:
     def on_grid(self, member: Any) -> Floats:
         grid = self._to_grid(member[0])
         surface = grid.normalized_surface_pressure[None] * _SURFACE_PRESSURE
-        layers = np.concatenate(
-            [grid.u_wind, grid.v_wind, grid.temperature, grid.specific_humidity, surface]
-        )
-        return layers.transpose(0, 2, 1).astype(np.float64).ravel()
+        fields = [grid.u_wind, grid.v_wind, grid.temperature, grid.specific_humidity, surface]
+        return np.concatenate(fields).transpose(0, 2, 1).astype(np.float64).ravel()
 
     def moved(self, member: Any, old: Floats, new: Floats) -> Any:
         """Add new - old as an increment, since winds do not survive the way from grid to spectral."""
@@ -81,19 +77,15 @@ class Atmosphere:
             )
             return self._jcm.dycore.initial_state(grid)
 
-        return jax.tree.map(
+        waves = jax.tree.map(
             lambda now, a, b: now + (a - b), member[0], spectral(new), spectral(old)
-        ), member[1]
-
-    def members(self, model: Model, states: Floats) -> Members:
-        scale = model.scoring().scale
-        nearest = [
-            int(np.square((self.library_states - state) * scale).sum(axis=1).argmin())
-            for state in states
-        ]
-        members = _Members(
-            model, self.library_states[nearest], self, [self._library[i] for i in nearest]
         )
+        return waves, member[1]
+
+    def members(self, model: Model, states: Floats) -> ModelRun:
+        scale, library = model.scoring().scale, self.library_states
+        nearest = [int(np.square((library - x) * scale).sum(axis=1).argmin()) for x in states]
+        members = _SpeedyRun(model, library[nearest], self, [self._library[i] for i in nearest])
         members.correct(states)
         return members
 
@@ -103,10 +95,9 @@ class Atmosphere:
         for day in range(_SEPTEMBER, _DECEMBER):
             member = self.one_day(member, day)
         for count in range(self._winter_states):
-            for day in range(_DAYS_APART):
-                member = self.one_day(
-                    member, _DECEMBER + count % _STATES_PER_WINTER * _DAYS_APART + day
-                )
+            first = _DECEMBER + count % _STATES_PER_WINTER * _DAYS_APART
+            for day in range(first, first + _DAYS_APART):
+                member = self.one_day(member, day)
             states.append(member)
         for day in range(_DECEMBER, _NEW_YEAR):
             member = self.one_day(member, day)
@@ -119,29 +110,24 @@ class Atmosphere:
         with path.with_suffix(".lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)  # one worker spins up, and the others wait for it
             if not path.exists():
-                np.savez_compressed(
-                    draft := path.with_suffix(".new.npz"), **stacked(self._spin_up())
-                )
+                draft = path.with_suffix(".new.npz")
+                np.savez_compressed(draft, **stacked(self._spin_up()))
                 draft.replace(path)
         with np.load(path) as saved:
             return self.unstacked(dict(saved))
 
     def unstacked(self, saved: Mapping[str, Array]) -> list[Any]:
         leaves = [saved[f"leaf_{i}"] for i in range(self.structure.num_leaves)]
-        return [
-            jax.tree.unflatten(self.structure, map(jnp.asarray, row))
-            for row in zip(*leaves, strict=True)
-        ]
+        rows = zip(*leaves, strict=True)
+        return [jax.tree.unflatten(self.structure, map(jnp.asarray, row)) for row in rows]
 
 
 def stacked(members: list[Any]) -> dict[str, Any]:
-    return {
-        f"leaf_{i}": np.array(leaf)
-        for i, leaf in enumerate(zip(*map(jax.tree.leaves, members), strict=True))
-    }
+    leaves = zip(*map(jax.tree.leaves, members), strict=True)
+    return {f"leaf_{i}": np.array(leaf) for i, leaf in enumerate(leaves)}
 
 
-class _Members(Members):
+class _SpeedyRun(ModelRun):
     def __init__(self, model: Model, states: Floats, air: Atmosphere, members: list[Any]) -> None:
         super().__init__(model, states)
         self._air, self._members, self._day = air, members, _NEW_YEAR
@@ -164,11 +150,8 @@ class _Members(Members):
         return {"states": self.states, "day": np.array(self._day), **stacked(self._members)}
 
     def restore(self, saved: Mapping[str, Array]) -> None:
-        self.states, self._day, self._members = (
-            saved["states"],
-            int(saved["day"]),
-            self._air.unstacked(saved),
-        )
+        self.states, self._day = saved["states"], int(saved["day"])
+        self._members = self._air.unstacked(saved)
 
 
 @functools.cache

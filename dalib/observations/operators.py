@@ -21,10 +21,10 @@ def some_columns(H: Any, columns: Some) -> Any:
     """H[:, columns] for ascending ones. SciPy would make a table as long as the state."""
     if not is_sparse(H) or isinstance(columns, slice) or not len(columns) or H.nnz > H.shape[1]:
         return H[:, columns]
-    found = np.minimum(np.searchsorted(columns, H.indices), len(columns) - 1)
-    kept = columns[found] == H.indices
+    position = np.minimum(np.searchsorted(columns, H.indices), len(columns) - 1)
+    kept = columns[position] == H.indices
     starts = np.append(0, np.cumsum(kept))[H.indptr]
-    return csr_array((H.data[kept], found[kept], starts), shape=(H.shape[0], len(columns)))
+    return csr_array((H.data[kept], position[kept], starts), shape=(H.shape[0], len(columns)))
 
 
 def averaged(operator: "Operator", values: Floats) -> Floats:
@@ -50,9 +50,9 @@ class Picks:
         if isinstance(columns, slice):
             rows = np.flatnonzero((self.index >= columns.start) & (self.index < columns.stop))
             return rows, Picks(self.index[rows] - columns.start)
-        found = np.minimum(np.searchsorted(columns, self.index), len(columns) - 1)
-        rows = np.flatnonzero(columns[found] == self.index)
-        return rows, Picks(found[rows])
+        position = np.minimum(np.searchsorted(columns, self.index), len(columns) - 1)
+        rows = np.flatnonzero(columns[position] == self.index)
+        return rows, Picks(position[rows])
 
     def compact(self) -> tuple[Ints, "Picks"]:
         """The columns that it reads, and H for states of just those."""
@@ -204,3 +204,29 @@ def read_function(
         return as_vector(values, "H(member)", count, "observation")
 
     return lambda states: np.array([one(state) for state in states])
+
+
+def read_operator(arrays: Mapping[str, Any], layout: Layout, p: int) -> Operator | None:
+    """Return the linear H that the arrays give, or None for a function or obs_ensemble."""
+    ways = [name for name in ("obs_index", "H", "obs_ensemble") if name in arrays]
+    ways += [name for name in CSR_PARTS if name in arrays][:1]
+    if len(ways) > 1:
+        raise InputError(
+            f"Both {ways[0]} and {ways[1]} were given, but each is the whole observation operator. "
+            "Give one.",
+            field=ways[1],
+        )
+    if ways == ["obs_ensemble"] or callable(arrays.get("H")):
+        return None
+    if ways == ["obs_index"]:
+        return read_indices(arrays["obs_index"], layout, p)
+    if ways == ["H"] and is_sparse(arrays["H"]):
+        H = arrays["H"].tocsr()
+        parts = H.data, H.indices, H.indptr, H.shape
+        return read_csr(dict(zip(CSR_PARTS, parts, strict=True)), layout, p)
+    if ways:
+        return read_matrix(arrays["H"], layout, p) if ways == ["H"] else read_csr(arrays, layout, p)
+    if p not in (0, layout.size):
+        hint = "Say what is observed with obs_index, H, obs_ensemble or obs_coords."
+        raise layout.mismatch("observations", f"there are {p} observations", p, hint)
+    return Picks(np.arange(p))

@@ -1,1 +1,1 @@
-"""Figures. Importing anything below this package loads matplotlib."""
+"""Figures of analyses, series and experiments. `names.py` lists those that a result has."""

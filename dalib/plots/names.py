@@ -9,9 +9,8 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dalib.core.result import Record
-from dalib.plots.chart import Chart
-from dalib.plots.scene import TITLES, Scene
-from dalib.plots.variable import MOST_LEVELS, Variable
+from dalib.plots.chart import Chart, column
+from dalib.plots.scene import MOST_LEVELS, TITLES, Scene, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,9 +18,22 @@ if TYPE_CHECKING:
 _MOST = 40  # plots of one family
 _MOST_VARIABLES = 30
 _PANELS = 5
+_BY_VARIABLE = {  # plots of a series, and the figure that a variable must have
+    "sawtooth": "innovation_rms",
+    "spread": "innovation_rms",
+    "counts": "n_obs",
+    "parameters": "analysis_mean",
+}
+_OPTIONAL = {  # plots of a twin experiment, and the key that some run must have
+    "largest_weights": "largest_weight_histogram",
+    "parameters": "parameters",
+    "impacts": "impacts",
+}
 
 
 class Plot(NamedTuple):
+    """A figure that is not yet drawn, and so costs nothing to list."""
+
     function: str  # "module:name" below dalib.plots, which gives a Chart or a Figure
     arguments: tuple[Any, ...] = ()
 
@@ -36,7 +48,7 @@ class Plot(NamedTuple):
     def image(
         self, record: Record, extension: str, dark: bool = False, narrow: bool = False
     ) -> bytes:
-        from dalib.plots.style import stack_legends, styled
+        from dalib.plots.drawing import stack_legends, styled
 
         image = BytesIO()
         with styled(dark, narrow):
@@ -57,20 +69,22 @@ def _add(plots: dict[str, Plot], name: str, position: int, plot: Plot) -> None:
 
 
 def analysis_charts(record: Record) -> dict[str, Plot]:
-    """All but those of the fields."""
+    """The plots of an analysis other than those of its fields."""
     diagnostics = record.document["diagnostics"]
     plots = {name: Plot(f"analysis:{name}") for name in ("innovations", "rank_histogram")}
     for position, name in enumerate(list(diagnostics.get("parameters", ()))[:_MOST_VARIABLES]):
         _add(plots, f"distribution-{slug(name)}", position, Plot("analysis:distribution", (name,)))
-    fates = diagnostics.get("observations", {}).items()
-    layers = Counter((name, layer["coordinate"]) for name, own in fates for layer in own["levels"])
+    outcomes = diagnostics.get("observations", {}).items()
+    layers = Counter(
+        (name, layer["coordinate"]) for name, outcome in outcomes for layer in outcome["levels"]
+    )
     for position, key in enumerate([key for key, count in layers.items() if count > 1][:_MOST]):
         _add(plots, f"profile-{slug(key[0])}", position, Plot("analysis:profile", key))
     return plots
 
 
 def _field_plots(variable: Variable, position: int, stem: str) -> dict[str, Plot]:
-    """Each level, at the end of any other axis."""
+    """The plots of each level of a variable, at the end of any other axis."""
     plots, steps, is_map = dict[str, Plot](), variable.steps, len(variable.across) == 2
     last = [len(step.values) - 1 for step in steps]
 
@@ -82,18 +96,19 @@ def _field_plots(variable: Variable, position: int, stem: str) -> dict[str, Plot
     if (vertical := variable.level) is not None:
         planes = {f"-{steps[vertical].values[i]:.7g}": at for i, at in along(vertical, MOST_LEVELS)}
     for (level, at), quantity in product(planes.items(), TITLES):
-        function = "maps.drawing:field_map" if is_map else "lines:line"
+        function = "maps.drawing:field_map" if is_map else "analysis:line"
         plots[f"{quantity}-{stem}{level}"] = Plot(function, (quantity, position, at))
     if is_map and vertical is not None:
         plots[f"section-{stem}"] = Plot("maps.drawing:section", (position,))
     if variable.across == ("time",):
         for index, at in along(0, _MOST) if steps else [(0, last)]:
             name = f"timeseries-{stem}" + (f"-{slug(steps[0].texts[index])}" if steps else "")
-            _add(plots, name, index, Plot("lines:line", ("analysis", position, at)))
+            _add(plots, name, index, Plot("analysis:line", ("analysis", position, at)))
     return plots
 
 
 def analysis_plots(record: Record) -> dict[str, Plot]:
+    """All plots of an analysis by name."""
     plots, stems = analysis_charts(record), set[str]()
     for position, variable in enumerate(Scene(record).variables[:_MOST_VARIABLES]):
         stems.add(stem := slug(variable.name) + f"_{position}" * (slug(variable.name) in stems))
@@ -115,76 +130,64 @@ def _are_paired(runs: list[dict[str, Any]]) -> bool:
 
 def _twin_plots(document: dict[str, Any]) -> dict[str, Plot]:
     runs = document["runs"]
-    plots = {
-        name: Plot(f"twin:{name}")
-        for name in ("scores", "series", "forecast", "trace", "rank_histogram", "spread_error")
-    }
+    always = "scores", "series", "forecast", "trace", "rank_histogram", "spread_error"
+    plots = {name: Plot(f"twin:{name}") for name in always}
     if any(run["point"] for run in runs):
-        plots["sweep"] = Plot("sweeps:sweep")
+        plots["sweep"] = Plot("twin:sweep")
         if any(run["blow_ups"] for run in runs):
-            plots["blow_ups"] = Plot("sweeps:sweep", ("blow_up_share",))
+            plots["blow_ups"] = Plot("twin:sweep", ("blow_up_share",))
         if all("largest_variance" in run for run in runs):
-            plots["largest_variance"] = Plot("sweeps:largest_variance")
+            plots["largest_variance"] = Plot("twin:largest_variance")
         if _are_paired(runs):
-            plots["skill"] = Plot("sweeps:skill")
+            plots["skill"] = Plot("twin:skill")
             if any(run["rmse_unobserved"] is not None for run in runs):
-                plots["skill_by_part"] = Plot("sweeps:by_part")
-    if "maps" not in document and len({tuple(run["variables"]) for run in runs}) == 1 < len(
-        runs[0]["variables"]
-    ):
+                plots["skill_by_part"] = Plot("twin:by_part")
+    variables = {tuple(run["variables"]) for run in runs}
+    if "maps" not in document and len(variables) == 1 and len(runs[0]["variables"]) > 1:
         plots["by_variable"] = Plot("twin:by_variable")
-    if any("largest_weight_histogram" in run for run in runs):
-        plots["largest_weights"] = Plot("twin:largest_weights")
-    if any("parameters" in run for run in runs):
-        plots["parameters"] = Plot("twin:parameters")
-    if any("impacts" in run for run in runs):
-        plots["impacts"] = Plot("twin:impacts")
+    for name, key in _OPTIONAL.items():
+        if any(key in run for run in runs):
+            plots[name] = Plot(f"twin:{name}")
     if maps := document.get("maps"):
-        plots["levels"] = Plot("globe:levels")
+        plots["levels"] = Plot("maps.drawing:levels")
         for layer, name in enumerate(entry["name"] for entry in maps["layers"]):
-            plots[f"map-{slug(name)}"] = Plot("globe:error_map", (layer,))
+            plots[f"map-{slug(name)}"] = Plot("maps.drawing:error_map", (layer,))
         for layer, name in enumerate(entry["name"] for entry in maps.get("pressure_layers", ())):
-            plots[f"map-{slug(name)}"] = Plot("globe:error_map", (layer, "pressure_map"))
-            forecast = Plot("globe:error_map", (layer, "background_pressure_map"))
+            plots[f"map-{slug(name)}"] = Plot("maps.drawing:error_map", (layer, "pressure_map"))
+            forecast = Plot("maps.drawing:error_map", (layer, "background_pressure_map"))
             plots[f"forecast_map-{slug(name)}"] = forecast
     if all("pressure_levels" in run for run in runs):
-        plots["pressure_levels"] = Plot("globe:pressure_levels", ("rmse",))
-        plots["variability"] = Plot("globe:pressure_levels", ("variability",))
+        plots["pressure_levels"] = Plot("maps.drawing:pressure_levels", ("rmse",))
+        plots["variability"] = Plot("maps.drawing:pressure_levels", ("variability",))
     return plots
 
 
 def experiment_plots(record: Record) -> dict[str, Plot]:
+    """All plots of an experiment by name."""
     document = record.document
     if document["kind"] == "twin":
         return _twin_plots(document)
     if document["kind"] == "robustness":
-        densities = {
-            f"density-{i + 1}": Plot("studies:density", (i,))
-            for i in range(min(len(document["cases"]), _MOST))
-        }
-        return {
-            "distances": Plot("studies:distances"),
-            "third_moment": Plot("studies:third_moment"),
-            **densities,
-        }
+        plots = {name: Plot(f"studies:{name}") for name in ("distances", "third_moment")}
+        cases = range(min(len(document["cases"]), _MOST))
+        return plots | {f"density-{i + 1}": Plot("studies:density", (i,)) for i in cases}
     names = [document["kind"], *["spectra"] * ("spectra" in document["runs"][0])]
     return {name: Plot(f"studies:{name}") for name in names}
 
 
 def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
-    """Variables beyond the first few go to `sawtooth-2` and so on."""
-    from dalib.cycling.statistics import by_level, tracks
+    """All plots of a series by name. Variables beyond the first few go to `sawtooth-2` and so on."""
+    from dalib.cycling import by_level, time_series
 
     cycles, plots = document["cycles"], {}
-    fitted = list(tracks(cycles, "innovation_rms"))
-    counted = [
-        name for name, rows in tracks(cycles, "n_obs").items() if any(r["n_obs"] for r in rows)
-    ]
-    shown = {"sawtooth": fitted, "spread": fitted, "counts": counted}
-    for kind, names in (shown | {"parameters": list(tracks(cycles, "analysis_mean"))}).items():
+    for kind, figure in _BY_VARIABLE.items():
+        by_name = time_series(cycles, figure)
+        names = list(by_name)
+        if kind == "counts":
+            names = [name for name in names if column(by_name[name], figure).any()]
         for page, start in enumerate(range(0, len(names), _PANELS), 1):
-            name = kind if page == 1 else f"{kind}-{page}"
-            plots[name] = Plot(f"series:{kind}", (names[start : start + _PANELS],))
+            plot = Plot("series:by_variable", (kind, figure, names[start : start + _PANELS]))
+            plots[kind if page == 1 else f"{kind}-{page}"] = plot
     if any("inflation" in cycle["diagnostics"] for cycle in cycles):
         plots["inflation"] = Plot("series:inflation")
     layered = ((row["variable"], row["coordinate"]) for cycle in cycles for row in by_level(cycle))

@@ -1,8 +1,11 @@
-"""Where an analysis's values and observations lie, for drawing. This loads no matplotlib."""
+"""Where an analysis's values and observations lie, for drawing.
+
+A variable is shown as a map or a line, which is a `Plane`, at one position along each other axis.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +14,8 @@ import numpy as np
 from dalib.core.result import Record
 from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.plots.chart import with_units
-from dalib.plots.variable import At, Step, Variable
 
+MOST_LEVELS = 60  # that are listed, or that points of many heights are sorted into
 TITLES = {
     "increment": "Increment",
     "background": "Background mean",
@@ -21,28 +24,185 @@ TITLES = {
 }
 _LABELS = {"lon": "longitude (°E)", "lat": "latitude (°N)", "x": "x", "y": "y"}
 
+At = Sequence[int]  # a position along each of a variable's steps
+
 
 @dataclass(frozen=True)
-class Observed:
-    """Some observations of one variable."""
+class Step:
+    """An axis to step along, or the levels of a list of points."""
+
+    key: str  # "level", "time", or the axis's number
+    axis: int | None
+    label: str
+    values: Floats
+    texts: list[str]
+
+    def nearest(self, values: Floats) -> Ints:
+        order = np.argsort(self.values)
+        return order[np.searchsorted(np.convolve(self.values[order], [0.5, 0.5])[1:-1], values)]
+
+
+@dataclass(frozen=True)
+class Plane:
+    columns: Ints  # of the flat state
+    locations: list[Array]  # one or two coordinates, which broadcast to the columns
+
+    def columns_at(self, nodes: Ints) -> Ints:
+        """The columns of nodes of the flattened plane. A node of -1 gives -1."""
+        return np.where(nodes < 0, -1, self.columns.reshape(-1)[nodes] if self.columns.size else -1)
+
+
+def _varying(values: Array) -> list[int]:
+    return [axis for axis, length in enumerate(values.shape) if length > 1]
+
+
+def wrapped(longitude: Array, centre: float) -> Floats:
+    return (longitude - centre + 180) % 360 - 180 + centre
+
+
+def degrees(value: float, role: str) -> str:
+    value = round(float(wrapped(np.array(value), 0) if role == "lon" else value), 6)
+    side = "" if abs(value) in (0, 180) else ("WE" if role == "lon" else "SN")[value > 0]
+    return f"{abs(value):.9g}°{side}"
+
+
+def _time_texts(hours: Floats, calendar: str) -> list[str]:
+    from dalib.formats.times import texts_of
+
+    return [text[:-3].replace("T", " ") + " UTC" for text in texts_of(hours, calendar)]
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    columns: slice | Ints  # of the flat state
+    shape: tuple[int, ...]
+    coordinates: dict[str, Array]  # by role. Each has all axes, and broadcasts to the shape.
+    across: tuple[str, ...]  # the roles that span a map, or the one along a line
+    labels: dict[str, str] = field(default_factory=dict)  # by role, or by an axis's number
+    units: str = ""
+    standard_name: str = ""
+    level_units: str = ""
+    is_downward: bool = False  # whether larger levels lie lower
+    calendar: str = "standard"
+    gauges: tuple[int, list[str]] | None = None  # an axis of stations, and their ids
+    is_one_number: bool = False  # it has no axis in its file
+    derived_from: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def keywords(self) -> str:
+        """The words by which its colours are chosen."""
+        return f"{self.name} {self.standard_name} {self.units}".lower()
+
+    @property
+    def is_geographic(self) -> bool:
+        return self.across == ("lon", "lat")
+
+    @cached_property
+    def _plane_axes(self) -> set[int]:
+        """The axes that a plane spans. A nest that moves has other positions at each time."""
+        axes = {axis for role in self.across for axis in _varying(self.coordinates[role])}
+        return axes - set(_varying(self.coordinates.get("time", np.empty(0)))) or axes
+
+    def _level_step(self, axis: int | None, values: Floats) -> Step:
+        label, units = self.labels.get("level", "level"), self.level_units
+        texts = [f"{value:.6g} {units}" if units else f"level {value:.6g}" for value in values]
+        return Step("level", axis, label, values, texts)
+
+    def _step(self, axis: int) -> Step:
+        for role in ("time", "level"):
+            coordinate = self.coordinates.get(role, np.empty(0))
+            others = [other for other in _varying(coordinate) if other not in self._plane_axes]
+            if others[:1] == [axis]:
+                values = np.moveaxis(coordinate, axis, 0).reshape(self.shape[axis], -1).mean(axis=1)
+                if role == "level":
+                    return self._level_step(axis, values)
+                return Step(role, axis, "time", values, _time_texts(values, self.calendar))
+        label, count = self.labels.get(str(axis), f"axis {axis}"), self.shape[axis]
+        names = self.gauges[1] if self.gauges and self.gauges[0] == axis else range(count)
+        texts = [f"{label} {name}" for name in names]
+        return Step(str(axis), axis, label, np.arange(float(count)), texts)
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        others = (a for a, n in enumerate(self.shape) if n > 1 and a not in self._plane_axes)
+        steps, level = list(map(self._step, others)), self.coordinates.get("level")
+        if len(self.shape) == 1 and level is not None and "level" not in self.across:
+            values = np.unique(level[~np.isnan(level)])
+            if len(values) > 1 and not steps and self.gauges is None:
+                return [self._level_step(None, values[:: 1 + (len(values) - 1) // MOST_LEVELS])]
+        return steps
+
+    @property
+    def level(self) -> int | None:
+        """Which of the steps is the vertical."""
+        return next((i for i, step in enumerate(self.steps) if step.key == "level"), None)
+
+    def broadcast(self, role: str) -> Array:
+        return np.broadcast_to(self.coordinates[role], self.shape)
+
+    def subset(self, name: str, chosen: Mask) -> "Variable":
+        """Some columns of this variable, which must be the whole state."""
+        columns = np.flatnonzero(chosen)
+        taken = {role: self.broadcast(role).reshape(-1)[columns] for role in self.coordinates}
+        return replace(self, name=name, columns=columns, shape=columns.shape, coordinates=taken)
+
+    def in_state(self, positions: Ints) -> Ints:
+        columns = self.columns
+        return positions + columns.start if isinstance(columns, slice) else columns[positions]
+
+    def plane(self, at: At) -> Plane:
+        if self.steps and self.steps[0].axis is None:
+            here = np.flatnonzero(self.steps[0].nearest(self.coordinates["level"]) == at[0])
+            return Plane(self.in_state(here), [self.broadcast(r)[here] for r in self.across])
+        fixed = {step.axis: position for step, position in zip(self.steps, at, strict=True)}
+
+        def cut(values: Array) -> Array:
+            chosen = (
+                slice(None) if axis in self._plane_axes else min(fixed.get(axis, 0), length - 1)
+                for axis, length in enumerate(values.shape)
+            )
+            return np.atleast_1d(values[tuple(chosen)])
+
+        indices = map(cut, np.indices(self.shape, sparse=True))
+        positions = sum(i * math.prod(self.shape[axis + 1 :]) for axis, i in enumerate(indices))
+        locations = [cut(self.coordinates[role]) for role in self.across]
+        return Plane(self.in_state(np.asarray(positions)), locations)
+
+    def described(self, at: At, without: str = "") -> str:
+        """The plane in words, such as ", 850 hPa, 2024-03-01 06:00 UTC"."""
+        pairs = zip(self.steps, at, strict=True)
+        texts = [step.texts[position] for step, position in pairs if step.key != without]
+        if (time := self.coordinates.get("time")) is not None and time.size == 1:
+            texts += _time_texts(time.reshape(1), self.calendar) if np.isfinite(time).all() else []
+        return "".join(f", {text}" for text in texts)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Some observations of one variable, with their locations."""
 
     rows: Ints
-    place: dict[str, Floats]  # by role, or by an axis's number
+    location: dict[str, Floats]  # by role, or by an axis's number
 
-    def some(self, chosen: Mask) -> "Observed":
-        return Observed(self.rows[chosen], {key: own[chosen] for key, own in self.place.items()})
+    def some(self, chosen: Mask) -> "Located":
+        return Located(self.rows[chosen], {key: x[chosen] for key, x in self.location.items()})
 
 
 def _by_index(indices: Sequence[Array]) -> dict[str, Array]:
     """The last axis runs across the page, and the first of three or more is the level."""
-    found = dict(zip("xy", indices[::-1], strict=False))
-    return found | ({"level": indices[0]} if len(indices) > 2 else {})
+    across = dict(zip("xy", indices[::-1], strict=False))
+    return across | ({"level": indices[0]} if len(indices) > 2 else {})
 
 
-def _index_axes(dims: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:
-    coordinates = _by_index(np.indices(shape, np.float64, sparse=True))
+def _index_axes(dims: Sequence[str], shape: tuple[int, ...]) -> tuple[Any, Any, dict[str, str]]:
+    """The `coordinates`, `across` and `labels` of a variable that has no coordinates of its own."""
     labels = {role: f"index along {dim}" for role, dim in zip("xy", dims[::-1], strict=False)}
-    return {"coordinates": coordinates, "across": tuple(labels), "labels": labels}
+    return _by_index(np.indices(shape, np.float64, sparse=True)), tuple(labels), labels
 
 
 def _across(coordinates: Mapping[str, Array], has_gauges: bool) -> tuple[str, ...]:
@@ -65,67 +225,68 @@ def _of_file(field: Mapping[str, Any], coordinates: dict[str, Array]) -> Variabl
     labels = _LABELS | {role: with_units(role, units.get(role)) for role in "xy"}
     labels |= {str(axis): dim for axis, dim in enumerate(field["dims"])}
     across = _across(coordinates, bool(gauges := field.get("gauges")))
-    placed: dict[str, Any] = {"coordinates": coordinates, "across": across, "labels": {}}
+    labels["level"] = with_units(vertical, level_units)
     if not across:
         dims = field["dims"] if len(field["dims"]) == len(shape) else ["the values"]
-        placed = _index_axes(dims, shape)
+        coordinates, across, index_labels = _index_axes(dims, shape)
+        labels |= index_labels
     return Variable(
         field["name"] or "state",
         slice(field["start"], field["start"] + math.prod(shape)),
         shape,
-        placed["coordinates"],
-        placed["across"],
-        labels | {"level": with_units(vertical, level_units)} | placed["labels"],
-        field["units"],
-        field.get("standard_name", ""),
-        level_units,
-        is_downward,
-        units.get("time", "standard"),
-        gauges and tuple(gauges),
-        not field["shape"],
-        tuple(field.get("parts", ())),
+        coordinates,
+        across,
+        labels,
+        units=field["units"],
+        standard_name=field.get("standard_name", ""),
+        level_units=level_units,
+        is_downward=is_downward,
+        calendar=units.get("time", "standard"),
+        gauges=gauges and tuple(gauges),
+        is_one_number=not field["shape"],
+        derived_from=tuple(field.get("parts", ())),
     )
 
 
 class Scene:
+    """The variables and observations of an analysis's record, with their locations."""
+
     def __init__(self, record: Record) -> None:
         self.record, self.options = record, record.document["provenance"]["options"]
         self.status: Array = record.arrays["obs_status"]
 
     @cached_property
     def variables(self) -> list[Variable]:
-        """One that is derived from others has no values."""
+        """The variables of the state. One that is derived from others has no values."""
         if (view := self.record.view) is None:
             return self._of_arrays()
         return [
-            _of_file(own, {role: view.arrays[f"field_{i}_{role}"] for role in own["coordinates"]})
-            for i, own in enumerate(view.fields)
+            _of_file(f, {role: view.arrays[f"field_{i}_{role}"] for role in f["coordinates"]})
+            for i, f in enumerate(view.fields)
         ]
 
     def _by_role(self, points: Array) -> dict[str, Array]:
         local = self.options["localization"] or {}
         roles = ("lon", "lat") if local.get("geometry") == "sphere" else ("x", "y")
         flat = min(points.shape[1] - bool(local.get("vertical_radius")), 2)
-        found = dict(zip(roles[:flat], points.T, strict=False))
-        return found | ({"level": points[:, -1]} if points.shape[1] > flat else {})
+        horizontal = dict(zip(roles[:flat], points.T, strict=False))
+        return horizontal | ({"level": points[:, -1]} if points.shape[1] > flat else {})
 
     def _of_arrays(self) -> list[Variable]:
         inputs, shape = self.record.inputs, self.record.arrays["analysis_mean"].shape or (1,)
         size = math.prod(shape)
-        placed = _index_axes([f"axis {axis}" for axis in range(len(shape))], shape)
+        dims = [f"axis {i}" for i in range(len(shape))]
+        coordinates, across, axis_labels = _index_axes(dims, shape)
         if "state_coords" in inputs:
-            found, shape = self._by_role(inputs["state_coords"].reshape(size, -1)), (size,)
-            across = tuple(role for role in found if role != "level") or ("level",)
-            placed = {"coordinates": found, "across": across, "labels": _LABELS}
-        whole = Variable("state", slice(0, size), shape, **placed)
-        is_placed = ~np.isnan(whole.spread_out(whole.across[0]).reshape(-1))
+            coordinates = self._by_role(inputs["state_coords"].reshape(size, -1))
+            across = tuple(role for role in coordinates if role != "level") or ("level",)
+            shape, axis_labels = (size,), _LABELS
+        whole = Variable("state", slice(0, size), shape, coordinates, across, axis_labels)
+        is_located = ~np.isnan(whole.broadcast(whole.across[0]).reshape(-1))
         if "state_variable" not in inputs:
-            return [whole if is_placed.all() else whole.part("state", np.flatnonzero(is_placed))]
+            return [whole if is_located.all() else whole.subset("state", is_located)]
         labels, names = inputs["state_variable"].reshape(-1), self.options["variable_names"]
-        return [
-            whole.part(name, np.flatnonzero((labels == i) & is_placed))
-            for i, name in enumerate(names)
-        ]
+        return [whole.subset(name, (labels == i) & is_located) for i, name in enumerate(names)]
 
     def values(self, quantity: str, columns: Ints) -> Floats:
         if quantity == "background":
@@ -135,17 +296,17 @@ class Scene:
 
     @cached_property
     def observations(self) -> Floats:
-        """In the background's units, and of a superob its merged value."""
+        """The observed values, in the background's units. A superob has its merged value."""
         return observed_values(self.record)
 
     @cached_property
-    def _places(self) -> dict[str, Floats]:
-        """Of all observations, where those were given."""
+    def _locations(self) -> dict[str, Floats]:
+        """The coordinates of all observations by role, where those were given."""
         view, inputs, p = self.record.view, self.record.inputs, len(self.status)
         if view is not None:
             roles = ("lon", "lat", "x", "y", "level", "time", "node")
-            found = {r: view.arrays[f"obs_{r}"] for r in roles if f"obs_{r}" in view.arrays}
-            return {role: own for role, own in found.items() if not np.isnan(own).all()}
+            given = {r: view.arrays[f"obs_{r}"] for r in roles if f"obs_{r}" in view.arrays}
+            return {role: x for role, x in given.items() if not np.isnan(x).all()}
         if "obs_coords" not in inputs or not p:
             return {}
         points = inputs["obs_coords"].reshape(p, -1)
@@ -175,87 +336,86 @@ class Scene:
             return inputs["obs_variable"].reshape(-1).astype(np.int64)
         return np.full(p, 0 if len(self.variables) == 1 else -1)
 
-    def observed(self, position: int) -> Observed:
+    def observed(self, position: int) -> Located:
         variable, rows = self.variables[position], np.flatnonzero(self.obs_variable == position)
-        place = {role: np.asarray(own)[rows] for role, own in self._places.items()}
+        location = {role: np.asarray(x)[rows] for role, x in self._locations.items()}
         if self.picked is not None:
-            own, columns = variable.columns, self.picked[rows]
-            at = columns - own.start if isinstance(own, slice) else np.searchsorted(own, columns)
+            held, columns = variable.columns, self.picked[rows]
+            at = columns - held.start if isinstance(held, slice) else np.searchsorted(held, columns)
             index = np.unravel_index(at, variable.shape)
-            exact = {role: variable.spread_out(role)[index] for role in variable.coordinates}
-            exact |= {str(axis): own.astype(np.float64) for axis, own in enumerate(index)}
-            return Observed(rows, exact | place)
+            exact = {role: variable.broadcast(role)[index] for role in variable.coordinates}
+            exact |= {str(axis): i.astype(np.float64) for axis, i in enumerate(index)}
+            return Located(rows, exact | location)
         if variable.gauges is not None:
-            place[str(variable.gauges[0])] = _gauge_of(variable, place, len(rows))
-        return Observed(rows, place)
+            location[str(variable.gauges[0])] = _gauge_of(variable, location, len(rows))
+        return Located(rows, location)
 
     @cached_property
     def counts(self) -> Ints:
-        """Of each variable's observations."""
+        """The number of observations of each variable."""
         return np.bincount(self.obs_variable + 1, minlength=len(self.variables) + 1)[1:]
 
     def bearing_on(self, position: int) -> Ints:
         """The counts of the variable itself and of those that are derived from it; 0 for others."""
         name = self.variables[position].name
-        return self.counts * [own.name == name or name in own.parts for own in self.variables]
+        return self.counts * [v.name == name or name in v.derived_from for v in self.variables]
 
     def shown_with(self, position: int) -> int:
         """Whose observations go on a variable's map: its own, or else the most that bear on it."""
         if self.counts[position] or not self.counts.any():
             return position
-        return int((own if (own := self.bearing_on(position)).any() else self.counts).argmax())
+        bearing = self.bearing_on(position)
+        return int((bearing if bearing.any() else self.counts).argmax())
 
     def busiest(self, position: int) -> list[int]:
         """The plane with the largest increments, by a sample, among those that have observations."""
         variable, of = self.variables[position], self.shown_with(position)
         sample = np.arange(0, variable.size if variable.steps else 0, 1 + variable.size // 300_007)
         squares = np.nan_to_num(self.values("increment", variable.in_state(sample))) ** 2
-        index, found = np.unravel_index(sample, variable.shape), []
+        index, at = np.unravel_index(sample, variable.shape), []
         for step in variable.steps:
             levels = variable.coordinates["level"][sample] if step.axis is None else None
             along = index[step.axis or 0] if levels is None else step.nearest(levels)
             sizes = np.bincount(along, squares, len(step.values))
-            places = (
-                self.observed(of).place.get(step.key) if self._share(position, of, step) else None
-            )
-            if places is not None and not np.isnan(places).all():
-                sizes[np.unique(step.nearest(places[~np.isnan(places)]))] += 1 + sizes.max()
-            found.append(int(sizes.argmax()))
-        return found
+            observed = self._along(step, position, of, self.observed(of))
+            if len(known := observed[~np.isnan(observed)]):
+                sizes[np.unique(step.nearest(known))] += 1 + sizes.max()
+            at.append(int(sizes.argmax()))
+        return at
 
-    def _share(self, position: int, other: int, step: Step) -> bool:
-        """Whether a place along a step of one variable means the same for the other."""
-        one, two = (self.variables[own].labels.get("level") for own in (position, other))
-        return position == other or step.key == "time" or (step.key == "level" and one == two)
+    def _along(self, step: Step, position: int, of: int, observed: Located) -> Floats:
+        """Where observations of the variable `of` lie along another's step, or NaN if unknown."""
+        one, two = (self.variables[i].labels.get("level") for i in (position, of))
+        is_common = position == of or step.key == "time" or (step.key == "level" and one == two)
+        unknown = np.full(len(observed.rows), np.nan)
+        return observed.location.get(step.key, unknown) if is_common else unknown
 
-    def observed_at(self, position: int, at: At, of: int) -> Observed:
-        """Those of the variable `of` that lie nearer to a plane than to its neighbours."""
+    def observed_at(self, position: int, at: At, of: int) -> Located:
+        """The observations of the variable `of` that lie nearer to a plane than to its neighbours."""
         variable, observed = self.variables[position], self.observed(of)
-        here = np.full(len(observed.rows), set(variable.across) <= observed.place.keys())
+        here = np.full(len(observed.rows), set(variable.across) <= observed.location.keys())
         for step, chosen in zip(variable.steps, at, strict=True):
-            if (
-                self._share(position, of, step)
-                and (values := observed.place.get(step.key)) is not None
-            ):
-                here &= (step.nearest(values) == chosen) | np.isnan(values)
+            values = self._along(step, position, of, observed)
+            here &= (step.nearest(values) == chosen) | np.isnan(values)
         return observed.some(here)
 
 
-def _gauge_of(variable: Variable, place: Mapping[str, Floats], count: int) -> Floats:
-    """By its id, or else the nearest."""
-    found = np.array(place.get("node", np.full(count, np.nan)))
-    roles = [role for role in _LABELS if role in place and role in variable.coordinates]
+def _gauge_of(variable: Variable, location: Mapping[str, Floats], count: int) -> Floats:
+    """Each observation's gauge: the one with its id, or else the nearest."""
+    gauge = np.array(location.get("node", np.full(count, np.nan)))
+    roles = [role for role in _LABELS if role in location and role in variable.coordinates]
     if roles and len({variable.coordinates[role].shape for role in roles}) == 1:
         from scipy.spatial import KDTree
 
-        points = np.column_stack([place[role] for role in roles])
+        points = np.column_stack([location[role] for role in roles])
         gauges = np.column_stack([variable.coordinates[role].reshape(-1) for role in roles])
-        lacking = np.isnan(found) & np.isfinite(points).all(axis=1)
-        found[lacking] = KDTree(np.nan_to_num(gauges, nan=1e30)).query(points[lacking])[1]
-    return found
+        lacking = np.isnan(gauge) & np.isfinite(points).all(axis=1)
+        gauge[lacking] = KDTree(np.nan_to_num(gauges, nan=1e30)).query(points[lacking])[1]
+    return gauge
 
 
 def observed_values(record: Record) -> Floats:
+    """The values (p,) that an analysis was given. A superob has its merged value."""
     given = (record.view.arrays if record.view else record.inputs)["observations"]
     values, merged = np.ravel(given).astype(np.float64), record.arrays.get("merged_value")
     return values if merged is None else np.where(np.isnan(merged), values, merged)

@@ -1,42 +1,39 @@
 """Charts of a series over its cycles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dalib.core.result import Record
-from dalib.cycling.statistics import Row, by_level, column, tracks
-from dalib.plots.chart import (
-    INK,
-    Axis,
-    Chart,
-    Panel,
-    Trace,
-    dated,
-    runs_downward,
-    short,
-    with_units,
-)
-from dalib.plots.colours import about_zero, from_zero
+from dalib.cycling import Row, by_level, time_series
+from dalib.plots import chart
+from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, column, dated, short, with_units
+
+_TITLES = {
+    "sawtooth": "errors before and after each analysis",
+    "spread": "spread against error",
+    "counts": "observations",
+    "parameters": "parameters",
+}
 
 
-class _Track:
+class _Cycles:
     """Rows along the time axis of all cycles."""
 
     def __init__(self, record: Record, rows: Sequence[Row]) -> None:
         known = [cycle["time"] for cycle in record.document["cycles"]]
-        self.axis, places = dated(known, np.arange(len(known), dtype=np.float64))
-        self.x = places[np.searchsorted(known, [row["time"] for row in rows])]
-        self.rows, self.jobs = rows, np.array([row["job"] for row in rows], object)
+        self.axis, x = dated(known, np.arange(len(known), dtype=np.float64))
+        self.x = x[np.searchsorted(known, [row["time"] for row in rows])]
+        self.rows, self.jobs = rows, [row["job"] for row in rows]
 
     def line(self, name: str, figure: str, colour: int, kind: Any = "line") -> Trace:
         values = column(self.rows, figure)
-        return Trace(kind, name, self.x, values, colour, leads_to=self.jobs.tolist())
+        return Trace(kind, name, self.x, values, colour, leads_to=self.jobs)
 
     def teeth(self, name: str, before: str, after: str, colour: int) -> Trace:
         values = np.column_stack([column(self.rows, before), column(self.rows, after)]).ravel()
-        jobs = self.jobs.repeat(2).tolist()
+        jobs = np.repeat(self.jobs, 2).tolist()
         return Trace("line", name, self.x.repeat(2), values, colour, leads_to=jobs)
 
 
@@ -44,71 +41,46 @@ def _titled(record: Record, title: str, panels: list[Panel]) -> Chart:
     return Chart(f"{short(record.document['name'], 30)}: {title}", panels)
 
 
-def _by_variable(
-    record: Record,
-    names: Sequence[str],
-    figure: str,
-    title: str,
-    traces_of: Callable[[_Track], list[Trace]],
-    from_zero: bool = False,
-) -> Chart:
-    found, panels = tracks(record.document["cycles"], figure), []
+def _traces(kind: str, series: _Cycles) -> list[Trace]:
+    if kind == "sawtooth":
+        return [
+            series.teeth("RMS against the observations", "innovation_rms", "residual_rms", 0),
+            series.teeth("RMSE against the truth", "background_rmse", "analysis_rmse", 1),
+            series.line("mean innovation", "innovation_mean", 2),
+            Trace("dashes", "", series.x[[0, -1]], np.zeros(2), INK),
+        ]
+    if kind == "spread":
+        return [
+            series.line("RMS of the innovations", "innovation_rms", 0),
+            series.line("expected from spread and error", "expected_rms", 1, "dashes"),
+            series.line("spread at the observations", "observed_spread", 2),
+        ]
+    if kind == "counts":
+        return [series.line("used", "n_obs_used", 0), series.line("read", "n_obs", 1, "dashes")]
+    mean = series.line("analysis mean", "analysis_mean", 0)
+    width = 2 * column(series.rows, "analysis_spread")
+    return [Trace("band", "two spreads", series.x, mean.y - width, 0, mean.y + width), mean]
+
+
+def by_variable(record: Record, kind: str, figure: str, names: Sequence[str]) -> Chart:
+    """A panel for each of the variables `names`, over the cycles in which it has `figure`."""
+    by_name, panels = time_series(record.document["cycles"], figure), []
     for name in names:
-        track = _Track(record, found[name])
-        traces = [trace for trace in traces_of(track) if np.isfinite(trace.y).any()]
-        units = "count" if figure == "n_obs" else track.rows[-1]["units"]
-        y = Axis(with_units(name or "state", units), from_zero=from_zero)
-        panels.append(Panel(track.axis, y, traces))
-    return _titled(record, title, panels)
-
-
-def sawtooth(record: Record, names: Sequence[str]) -> Chart:
-    def traces(track: _Track) -> list[Trace]:
-        return [
-            track.teeth("RMS against the observations", "innovation_rms", "residual_rms", 0),
-            track.teeth("RMSE against the truth", "background_rmse", "analysis_rmse", 1),
-            track.line("mean innovation", "innovation_mean", 2),
-            Trace("dashes", "", track.x[[0, -1]], np.zeros(2), INK),
-        ]
-
-    title = "errors before and after each analysis"
-    return _by_variable(record, names, "innovation_rms", title, traces)
-
-
-def spread(record: Record, names: Sequence[str]) -> Chart:
-    def traces(track: _Track) -> list[Trace]:
-        return [
-            track.line("RMS of the innovations", "innovation_rms", 0),
-            track.line("expected from spread and error", "expected_rms", 1, "dashes"),
-            track.line("spread at the observations", "observed_spread", 2),
-        ]
-
-    return _by_variable(record, names, "innovation_rms", "spread against error", traces, True)
-
-
-def counts(record: Record, names: Sequence[str]) -> Chart:
-    def traces(track: _Track) -> list[Trace]:
-        return [track.line("used", "n_obs_used", 0), track.line("read", "n_obs", 1, "dashes")]
-
-    return _by_variable(record, names, "n_obs", "observations", traces, True)
-
-
-def parameters(record: Record, names: Sequence[str]) -> Chart:
-    def traces(track: _Track) -> list[Trace]:
-        mean = track.line("analysis mean", "analysis_mean", 0)
-        width = 2 * column(track.rows, "analysis_spread")
-        return [Trace("band", "two spreads", track.x, mean.y - width, 0, mean.y + width), mean]
-
-    return _by_variable(record, names, "analysis_mean", "parameters", traces)
+        series = _Cycles(record, by_name[name])
+        traces = [trace for trace in _traces(kind, series) if np.isfinite(trace.y).any()]
+        units = "count" if kind == "counts" else series.rows[-1]["units"]
+        y = Axis(with_units(name or "state", units), from_zero=kind in ("spread", "counts"))
+        panels.append(Panel(series.axis, y, traces))
+    return _titled(record, _TITLES[kind], panels)
 
 
 def inflation(record: Record) -> Chart:
     cycles = (cycle for cycle in record.document["cycles"] if "inflation" in cycle["diagnostics"])
-    track = _Track(record, [cycle | cycle["diagnostics"]["inflation"] for cycle in cycles])
-    traces = [track.line("mean", "mean", 0)]
-    if ((low := column(track.rows, "min")) < (high := column(track.rows, "max"))).any():
-        traces.insert(0, Trace("band", "range over the state", track.x, low, 0, high))
-    panel = Panel(track.axis, Axis("factor on the covariance"), traces)
+    series = _Cycles(record, [cycle | cycle["diagnostics"]["inflation"] for cycle in cycles])
+    traces = [series.line("mean", "mean", 0)]
+    if ((low := column(series.rows, "min")) < (high := column(series.rows, "max"))).any():
+        traces.insert(0, Trace("band", "range over the state", series.x, low, 0, high))
+    panel = Panel(series.axis, Axis("factor on the covariance"), traces)
     return _titled(record, "adaptive inflation", [panel])
 
 
@@ -116,15 +88,12 @@ def levels(record: Record, name: str, coordinate: str) -> Chart:
     """Each cycle's innovations, level by level."""
     rows = [row for cycle in record.document["cycles"] for row in by_level(cycle)]
     rows = [row for row in rows if (row["variable"], row["coordinate"]) == (name, coordinate)]
-    track, y, panels = _Track(record, rows), Axis(coordinate, runs_downward(coordinate)), []
+    series, y, panels = _Cycles(record, rows), Axis.vertical(coordinate), []
     level = (column(rows, "level_from") + column(rows, "level_to")) / 2
-    for what, figure, scale_of in (
-        ("RMS innovation", "innovation_rms", from_zero),
-        ("mean innovation", "innovation_mean", about_zero),
-    ):
-        values = column(rows, figure)
-        scale = scale_of(values, with_units(what, rows[-1]["units"]))
-        jobs = track.jobs.tolist()
-        cells = Trace("cells", "", track.x, level, values=values, scale=scale, leads_to=jobs)
-        panels.append(Panel(track.axis, y, [cells]))
+    for what, scale_of in (("RMS", chart.from_zero), ("mean", chart.about_zero)):
+        values = column(rows, f"innovation_{what.lower()}")
+        scale = scale_of(values, with_units(f"{what} innovation", rows[-1]["units"]))
+        coloured: Any = {"values": values, "scale": scale}
+        cells = Trace("cells", "", series.x, level, leads_to=series.jobs, **coloured)
+        panels.append(Panel(series.axis, y, [cells]))
     return _titled(record, f"{short(name, 30)} by level", panels)

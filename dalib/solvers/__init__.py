@@ -1,1 +1,1 @@
-"""Ensemble-space algebra that the methods share, globally and site by site."""
+"""Ensemble-space algebra that the methods share, globally and domain by domain."""

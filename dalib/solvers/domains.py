@@ -1,65 +1,113 @@
-"""Run a method's equations once for the whole state, or once for each site."""
+"""Run a method's equations once for the whole state, or once for each local domain.
 
+A method gives them twice: as a rule for any problem, and as a compiled kernel for local domains.
+"""
+
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from dalib.core.errors import UnsupportedError
-from dalib.core.threads import in_pieces
+from dalib.core.machine import in_pieces
 from dalib.core.types import Floats, Ints, Mask
-from dalib.ensembles.prior import Prior
-from dalib.kernels.neighbours import Neighbours, by_site
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.kernels.columns import Batch
+from dalib.kernels.direct import GAUSSIAN, ROOT, Law, solve_sites
+from dalib.kernels.gram import FORM_UP_TO, scaled_rows
+from dalib.kernels.krylov import transform_sites
+from dalib.kernels.neighbours import TAPERS, Neighbours, by_site
+from dalib.kernels.site import Prior
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
-from dalib.localization.overlap import Overlap
-from dalib.observations.innovations import Innovations
-from dalib.solvers.equations import Solvable
+from dalib.observations.network import Innovations
 from dalib.solvers.gain import LARGEST_DENSE
-from dalib.solvers.robust import reweighted
-from dalib.solvers.spectrum import Problems, Rule, Transform
+from dalib.solvers.spectrum import Problems, Rule, Transform, etkf_transform, reweighted
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
 
 
-def global_problem(obs: Innovations) -> Problems:
-    (S, d), p = obs.whitened, len(obs.d)
-    return Problems(
-        S[None],
-        d[None],
-        np.arange(p)[None],
-        np.ones((1, p)),
-        None,
-        lambda rows: obs.error.whiten(rows[0])[None],
-    )
+def _scaled(obs: Innovations) -> tuple[Floats, Floats]:
+    """S (p, k) and d as the kernels take them, for errors that are not correlated."""
+    scale = 1 / (obs.error.std * (len(obs.Y) - 1) ** 0.5)
+    Y = obs.Y if obs.Y.flags.carray else obs.Y.copy()  # the kernel is compiled for no other
+    return scaled_rows(Y, scale), obs.d * scale
 
 
-def with_law(rule: Rule, obs: Innovations) -> Rule:
-    return partial(reweighted, rule, obs.law) if obs.law.robust else rule
+class Solvable(Protocol):
+    """A rule, and a kernel that does the same for errors that are not correlated."""
+
+    @property
+    def rule(self) -> Rule: ...
+
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+        """Analyse the pending columns of some local domains. Return 0 if none is left."""
 
 
 @dataclass(frozen=True)
-class Excerpt:
-    """A block as a part of the state. In the geometry, the columns around it follow all of X's."""
+class Equations:
+    """The equations of a Kalman filter."""
 
-    columns: Ints  # where its own lie in the state, and then those around it
+    rule: Rule
+    kind: int = ROOT
+    prior: Prior = (0.0, 0.5, 1.0)
+    noise: Floats | None = None  # (k, p), whitened: what perturbs the observations
+
+    @cached_property
+    def _scaled_noise(self) -> Floats:
+        if self.noise is None:
+            return np.empty((0, 0))
+        (k, p), noise = self.noise.shape, np.require(self.noise, requirements=["C", "W"])
+        return scaled_rows(noise, np.full(p, (k - 1) ** -0.5))
+
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+        k, update = S.shape[1], (self.kind, self.prior)
+        # Up to so many columns in a domain, a Lanczos run for each is faster than one reduction.
+        few = 96 if k > FORM_UP_TO else max((k - 10) // 18, 0)
+        tries_lanczos = few and self.kind == ROOT and errors[0] == GAUSSIAN
+        if tries_lanczos and not transform_sites(batch, S, d, self.prior, few):
+            return 0
+        return k > FORM_UP_TO or solve_sites(batch, S, d, update, errors, self._scaled_noise)
+
+
+KALMAN_ROOT = Equations(etkf_transform)
+
+
+def global_problem(obs: Innovations) -> Problems:
+    (S, d), index = obs.whitened, np.arange(len(obs.d))[None]
+    problem = Problems(S[None], d[None], index, np.ones(index.shape))
+    return replace(problem, whiten=lambda rows: obs.error.whiten(rows[0])[None])
+
+
+def with_robust_weights(rule: Rule, obs: Innovations) -> Rule:
+    return partial(reweighted, rule, obs.distribution) if obs.distribution.robust else rule
+
+
+@dataclass(frozen=True)
+class Subdomain:
+    """A block as a part of the state. In the geometry, its halo follows all columns of X."""
+
+    columns: Ints  # where the block's lie in the state, and then the halo's
     size: int  # of the state
-    around: Prior | None = None
+    halo: PriorEnsemble | None = None
 
 
 @dataclass(frozen=True)
 class Global:
+    """One domain, in which every observation has the weight 1."""
+
     threads: int
-    excerpt: Excerpt | None = None  # for the global values of a localized state
+    subdomain: Subdomain | None = None  # unless it is the whole state
     own_weights: ClassVar[float] = 1.0
 
     def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
         """Replace the perturbations X by what the rule makes of them."""
-        self.apply(X, (with_law(rule, obs) if reweigh else rule)(global_problem(obs)))
+        self.apply(X, (with_robust_weights(rule, obs) if reweigh else rule)(global_problem(obs)))
 
     def update(self, X: Floats, obs: Innovations, equations: Solvable) -> dict[str, int]:
         self.solve(X, obs, equations.rule)
@@ -73,26 +121,60 @@ class Global:
 
 
 @dataclass(frozen=True)
+class Overlap:
+    """A copy is one value at one local domain."""
+
+    neighbourhoods: Neighbourhoods  # of the same local domains, whose columns are the copies
+    columns: Ints  # that each is a copy of
+    mean: Any  # (columns, copies), sparse
+
+    @classmethod
+    def of(cls, near: Neighbourhoods, share: float, size: int) -> "Overlap":
+        """Copy within a share of the radius. Domains past the first `size` columns keep to themselves."""
+        sites, metric, count = near.sites, near.metric, len(near.sites.columns)
+        reach = metric.reach * share
+        if metric.angle:
+            reach[: metric.flat] = 2 * np.sin(min(metric.angle * share, np.pi) / 2)
+        angle, boxcar = metric.angle * share, TAPERS.index("boxcar")
+        metric = metric._replace(reach=reach, angle=angle, taper=boxcar)
+        within = Neighbourhoods(replace(near.geometry, metric=metric), sites)
+        pairs = within.towards(np.arange(count)).matrix()
+        is_centre = np.minimum.reduceat(sites.columns, sites.start[:-1]) < size
+        itself = sparse.csr_array((np.ones(count), sites.columns, sites.start), pairs.shape)
+        pairs = sparse.csr_array(pairs * is_centre[:, None] + itself)
+        columns, start = pairs.indices.astype(np.int64), pairs.indptr.astype(np.int64)
+
+        weights = np.repeat(is_centre, np.diff(start))
+        weights |= np.bincount(columns, weights)[columns] == 0
+        shares, copies = weights / np.bincount(columns, weights)[columns], np.arange(len(columns))
+        _ = near.sources, near.reached  # which the two share
+        wider = copy.copy(near)
+        wider.sites = replace(sites, columns=copies, start=start)
+        return cls(wider, columns, sparse.csr_array((shares, (columns, copies))))
+
+
+@dataclass(frozen=True)
 class Local:
+    """A local domain for each place, with the observations in range of it."""
+
     neighbourhoods: Neighbourhoods
     threads: int
-    excerpt: Excerpt | None = None  # unless it is the whole state
+    subdomain: Subdomain | None = None  # unless it is the whole state
     _towards: dict[bytes, "Local"] = field(default_factory=dict)
     _overlaps: dict[float, Overlap] = field(default_factory=dict)
 
     def towards(self, columns: Ints) -> "Local":
-        """The same sites, with some columns of the state in the place of the observations."""
+        """The same local domains, with some columns of the state in the place of the observations."""
         if (key := columns.tobytes()) not in self._towards:
+            near = self.neighbourhoods.towards(columns, reuse=True)
             self._towards.clear()
-            self._towards[key] = Local(
-                self.neighbourhoods.towards(columns, reuse=True), self.threads
-            )
+            self._towards[key] = Local(near, self.threads)
         return self._towards[key]
 
     def averaged(
         self, X: Floats, obs: Innovations, equations: Solvable, share: float, size: int
     ) -> Mask:
-        """`update`, as the mean over the sites within a share of the radius. Returns what changed."""
+        """Update by the mean of the domains within a share of the radius. Returns what changed."""
         if share not in self._overlaps:
             self._overlaps[share] = Overlap.of(self.neighbourhoods, share, size)
         overlap = self._overlaps[share]
@@ -106,36 +188,37 @@ class Local:
         return Local(self.neighbourhoods.of_columns(columns), self.threads)
 
     @property
-    def around(self) -> Prior | None:
-        return self.excerpt.around if self.excerpt else None
+    def halo(self) -> PriorEnsemble | None:
+        return self.subdomain.halo if self.subdomain else None
 
-    def with_around(self, prior: Prior) -> tuple[Prior, Ints]:
+    def with_halo(self, prior: PriorEnsemble) -> tuple[PriorEnsemble, Ints]:
         """The state's columns that are at hand, and where they are in the geometry."""
-        own, places = slice(prior.size), np.arange(prior.size)
-        if (around := self.around) is None:
-            return replace(prior, X=prior.X[:, own], mean=prior.mean[own]), places
-        missing = np.zeros(prior.size + around.size, np.bool_)
-        for part, where in ((prior, own), (around, slice(prior.size, None))):
+        state, places = slice(prior.size), np.arange(prior.size)
+        if (halo := self.halo) is None:
+            return replace(prior, X=prior.X[:, state], mean=prior.mean[state]), places
+        missing = np.zeros(prior.size + halo.size, np.bool_)
+        for part, where in ((prior, state), (halo, slice(prior.size, None))):
             missing[where] = False if part.missing is None else part.missing
-        X, mean = np.hstack([prior.X[:, own], around.X]), np.append(prior.mean[own], around.mean)
-        both = Prior(X, mean, np.append(prior.variance, around.variance), missing, size=len(mean))
-        return both, np.append(places, prior.X.shape[1] + np.arange(around.size))
+        X, mean = np.hstack([prior.X[:, state], halo.X]), np.append(prior.mean[state], halo.mean)
+        variance = np.append(prior.variance, halo.variance)
+        both = PriorEnsemble(X, mean, variance, missing, size=len(mean))
+        return both, np.append(places, prior.X.shape[1] + np.arange(halo.size))
 
     @cached_property
     def own_weights(self) -> Floats:
-        """Where the observations are in the place of the state: each one's weight on itself."""
+        """Each observation's weight on itself, where they are in the place of the state."""
         if self.neighbourhoods.metric.max_obs:
             return self.weights.diagonal()
         return self.neighbourhoods.geometry.own_weights
 
     @cached_property
     def weights(self) -> Any:
-        """All at once, as a sparse matrix (n, p)."""
+        """All weights at once, as a sparse matrix (n, p)."""
         sites = self.neighbourhoods.sites
         return self.neighbourhoods.matrix()[sites.to_columns(np.arange(len(sites.points)))]
 
     def sums(self, values: Floats) -> Floats:
-        """For values (p, q) of the observations, their weighted sums (n, q) at each column."""
+        """The weighted sums (n, q) at each column, of values (p, q) of the observations."""
         sums = np.zeros((len(self.neighbourhoods.sites.points), values.shape[1]))
 
         def work(near: Neighbours) -> None:
@@ -145,34 +228,34 @@ class Local:
         return self.neighbourhoods.sites.to_columns(sums)
 
     def gathered(self, values: Floats, power: int = 1) -> Floats:
-        """The other way: for values (n, q) of the columns, sums (p, q) by a power of the weights."""
+        """The sums (p, q) of values (n, q) of the columns, by a power of the weights."""
         sites = self.neighbourhoods.sites
-        sums = np.zeros((len(self.neighbourhoods.heard), values.shape[1]))
+        sums = np.zeros((len(self.neighbourhoods.in_range), values.shape[1]))
         of_sites = np.add.reduceat(values[sites.columns], sites.start[:-1])
 
         def work(near: Neighbours) -> None:
-            own = self.neighbourhoods.sites_of(near)
-            start, obs, weight = by_site(near, own)
-            heard, rows = np.unique(obs, return_inverse=True)
-            weights = sparse.csc_array((weight**power, rows, start), (len(heard), len(own)))
-            sums[heard] += weights @ of_sites[own]
+            visited = self.neighbourhoods.sites_of(near)
+            start, obs, weight = by_site(near, visited)
+            in_range, rows = np.unique(obs, return_inverse=True)
+            weights = sparse.csc_array((weight**power, rows, start), (len(in_range), len(visited)))
+            sums[in_range] += weights @ of_sites[visited]
 
         self.neighbourhoods.visit(work, threads=1)  # the order of a sum must not depend on them
         return sums
 
-    def by_lists(self, work: Callable[..., None]) -> None:
-        """Call `work` on a few sites at a time: with columns, their starts, and the `by_site` lists."""
+    def by_lists(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Call a kernel on the `SiteLists` of a few domains at a time."""
         sites = self.neighbourhoods.sites
 
         def listed(near: Neighbours) -> None:
             lists = by_site(near, self.neighbourhoods.sites_of(near))
-            work(sites.columns, sites.start[near.first :], lists)
+            kernel((sites.columns, sites.start[near.first :], lists), *arguments)
 
         self.neighbourhoods.visit(listed, self.threads)
 
     @cached_property
     def unreached(self) -> Mask | None:
-        """The columns that no observation reaches, if any. Known once all sites were visited."""
+        """The columns that no observation reaches, if any. Known once all local domains were visited."""
         reached = self.neighbourhoods.reached
         return None if reached.all() else self.neighbourhoods.sites.to_columns(~reached)
 
@@ -181,24 +264,24 @@ class Local:
         return int(np.diff(self.neighbourhoods.sites.start)[self.neighbourhoods.reached].sum())
 
     def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
-        """Replace the perturbations X by what the rule makes of them, site by site."""
-        rule = with_law(rule, obs) if reweigh else rule
+        """Replace the perturbations X by what the rule makes of them, domain by domain."""
+        rule = with_robust_weights(rule, obs) if reweigh else rule
         self.neighbourhoods.visit(lambda near: self._decompose(X, obs, rule, near), self.threads)
 
     def update(self, X: Floats, obs: Innovations, equations: Solvable) -> dict[str, int]:
-        """`solve`, through the compiled kernels.
+        """Do as `solve` does, through the compiled kernels.
 
-        The rule serves the sites that they leave. Returns how many columns went each way.
+        The rule serves the local domains that they leave. Returns how many columns went each way.
         """
         if obs.error.matrix is not None:
             self.solve(X, obs, equations.rule)
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
         sites, pending = self.neighbourhoods.sites, np.ones(X.shape[1], np.bool_)
-        by_kernel, rule = equations.compiled(obs), with_law(equations.rule, obs)
+        (S, d), errors = _scaled(obs), obs.distribution.compiled
 
         def work(near: Neighbours) -> None:
-            if by_kernel((X, sites.columns, sites.start, near[:]), pending):
-                self._decompose(X, obs, rule, near, pending)
+            if equations.kernel((X, sites.columns, sites.start, pending, near[:]), S, d, errors):
+                self._decompose(X, obs, with_robust_weights(equations.rule, obs), near, pending)
 
         self.neighbourhoods.visit(work, self.threads)
         if self.unreached is not None:
@@ -216,7 +299,7 @@ class Local:
     def stacks(
         self, obs: Innovations, near: Neighbours, only: Mask | None = None
     ) -> Iterator[tuple[Problems, Ints]]:
-        """The problems of these sites with their columns (B, m), stacked where sizes agree."""
+        """The problems of these local domains with their columns (B, m), stacked where sizes agree."""
         all_sites, sites = self.neighbourhoods.sites, self.neighbourhoods.sites_of(near)
         bounds = all_sites.start[sites[0] : sites[-1] + 2]
         columns, widths = all_sites.columns[bounds[0] : bounds[-1]], np.diff(bounds)
@@ -255,7 +338,7 @@ Domains = Global | Local
 
 
 def by_sites(domains: Domains, n: int, p: int, what: str) -> Local:
-    """For what takes the observations one by one: a global analysis as that of a single site."""
+    """A global analysis as one local domain, for what takes the observations one by one."""
     if isinstance(domains, Local):
         return domains
     if p > LARGEST_DENSE:

@@ -11,9 +11,9 @@ from scipy.linalg import cho_solve_banded, lapack, lu_solve, solve_triangular
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.types import Floats, Ints
-from dalib.kernels.scores import tapered_covariance
+from dalib.kernels.moments import tapered_covariance
 from dalib.observations.operators import Operator, some_columns
-from dalib.solvers.graded import graded_spectrum
+from dalib.solvers.spectrum import graded_spectrum
 
 _DENSE = 250_000  # entries of H up to which dense algebra is the faster
 LARGEST_DENSE = 5_000  # rows of a square matrix that a method may build
@@ -51,8 +51,8 @@ def static_blocks(
         return cross if columns is None else cross[columns], H @ cross
     H = operator.sparse(n)
     HB = sparse.csr_array((H.data * B.variance[H.indices], H.indices, H.indptr), H.shape)
-    own = HB if columns is None else some_columns(HB, columns)
-    return own.T.tocsr(), HB @ H.T
+    wanted = HB if columns is None else some_columns(HB, columns)
+    return wanted.T.tocsr(), HB @ H.T
 
 
 def observed_variance(B: Covariance, operator: Operator) -> Floats:
@@ -77,7 +77,7 @@ class _SquareRoot:
         self._to_weights, self._triangle = (SU / (1 + values)) @ U.T, Z[:, self._basis]
 
     def pull(self, innovations: Floats) -> Floats:
-        """Not the true one, but one with the same product with B H'."""
+        """A pull that is not the true one, but has the same product with B H'."""
         w, pull = self._error.whiten(innovations) @ self._to_weights, np.zeros_like(innovations)
         pull[..., self._basis] = solve_triangular(self._triangle, w.T).T
         return pull
@@ -126,15 +126,15 @@ class Gain:
             self._root = _SquareRoot(among.toarray() if sparse.issparse(among) else among, error)
 
     def _factor(self, among: Any, error: Covariance) -> Floats:
-        """Returns the pivots."""
+        """Factor H B H' + R, and return the pivots."""
         if sparse.issparse(among) and error.matrix is None:
             total = sparse.csr_array(among + sparse.diags_array(error.variance))
             if banded := _banded(total):
                 self._solve, pivots = banded
                 return pivots
-            found = scipy.sparse.linalg.splu(sparse.csc_array(total))
-            self._solve = found.solve
-            return found.U.diagonal()
+            lu = scipy.sparse.linalg.splu(sparse.csc_array(total))
+            self._solve = lu.solve
+            return lu.U.diagonal()
         packed, order, _ = lapack.dgetrf(among + error.dense())
         self._solve = lambda columns: lu_solve((packed, order), columns, check_finite=False)
         return packed.diagonal()

@@ -13,9 +13,8 @@ from dalib.ensembles.prior import variance_of
 from dalib.kernels.grouping import by_label
 from dalib.kernels.moments import of_columns
 from dalib.kernels.neighbours import Neighbours
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains, Local
-from dalib.solvers.equations import Equations
+from dalib.observations.network import Innovations
+from dalib.solvers.domains import Domains, Equations, Local
 from dalib.solvers.spectrum import Problems
 
 _SMALLEST_ERROR = 1e-10  # as a share of the background variance: a smaller one pulls no harder
@@ -32,7 +31,7 @@ class Updated(NamedTuple):
     def of(
         cls, X: Floats, columns: Ints | None, error: Covariance, log_weights: Floats | None = None
     ) -> "Updated":
-        """From some columns of X, or all."""
+        """The moments of some columns of X, or of all."""
         columns = np.arange(X.shape[1]) if columns is None else np.array(columns)
         if error.matrix is None and log_weights is None:
             return cls(*of_columns(np.ascontiguousarray(X), columns))
@@ -41,23 +40,30 @@ class Updated(NamedTuple):
         if error.matrix is None:
             return cls(mean, variance_of(Y - mean, log_weights))
         # A covariance is a quarter of the difference between the variances of a sum and a difference.
-        own, pulled = (Y - mean) / error.std, error.solve(Y - mean) * error.std
-        added, taken = (variance_of(own + sign * pulled, log_weights) for sign in (1, -1))
+        whitened, pulled = (Y - mean) / error.std, error.solve(Y - mean) * error.std
+        added, taken = (variance_of(whitened + sign * pulled, log_weights) for sign in (1, -1))
         return cls(mean, (added - taken) / 4 * error.variance)
 
 
 @dataclass(frozen=True)
-class Reads:
+class DfsProblem:
     """The m values that H reads. Where those are not known, the observed values stand for them."""
 
+    obs: Innovations
     X: Floats  # (k, m): their inflated perturbations
     H: Any  # (p, m), sparse
     domains: Domains  # with a column for each
     columns: Ints | None = None  # in the state
+    rows: Ints | None = None  # as in `BlockProblem`
+    updated: Updated | None = None  # where that is the analysis at the observations
 
     @classmethod
-    def observed(cls, obs: Innovations, among: Domains) -> "Reads":
-        return cls(obs.Y, sparse.eye_array(len(obs.d), format="csr"), among)
+    def observed(cls, obs: Innovations, among: Domains, updated: Updated | None) -> "DfsProblem":
+        return cls(obs, obs.Y, sparse.eye_array(len(obs.d), format="csr"), among, updated=updated)
+
+    def without_spread(self) -> "DfsProblem":
+        """The same problem, for an update that leaves another spread than that of its gain."""
+        return replace(self, updated=None)
 
 
 def entries(matrix: Any, rows: Ints, columns: Ints) -> Floats:
@@ -80,12 +86,11 @@ def diagonal_of(A: Any, probes: Floats) -> Floats:
     return np.einsum("ji,ij->i", rows, A @ solved.T)
 
 
-def diagonal_by_site(
-    obs: Innovations, reads: Reads, gains: Callable[[Problems, Ints], Floats]
-) -> Floats:
+def diagonal_by_site(block: DfsProblem, gains: Callable[[Problems, Ints], Floats]) -> Floats:
     """`gains` gives, for some columns (B, m), their gains (B, m, p) on whitened innovations."""
-    local, read_by, parts = reads.domains, reads.H.T.tocsr(), dict[int, list[tuple[Ints, Floats]]]()
+    local, read_by, parts = block.domains, block.H.T.tocsr(), dict[int, list[tuple[Ints, Floats]]]()
     assert isinstance(local, Local)
+    obs = block.obs
 
     def work(near: Neighbours) -> None:
         parts[near.first] = []
@@ -107,64 +112,65 @@ def diagonal_by_site(
     return diagonal
 
 
-def _by_decomposition(root: Equations, obs: Innovations, reads: Reads) -> Floats:
+def _by_decomposition(root: Equations, block: DfsProblem) -> Floats:
     def gains(problems: Problems, columns: Ints) -> Floats:
         S, transform = problems.S, root.rule(problems)
         spread = replace(transform, weights=np.zeros(S.shape[:2]))
-        X = reads.X[:, columns].transpose(1, 0, 2)
+        X = block.X[:, columns].transpose(1, 0, 2)
         return spread(X).mT @ spread(S) / (problems.members - 1)
 
-    return diagonal_by_site(obs, reads, gains)
+    return diagonal_by_site(block, gains)
 
 
 def _tapers(domains: Local, columns: Ints, readers: Ints) -> Floats:
-    """The weight of each of some observations at the site of the column beside it."""
+    """The weight of each of some observations at the local domain of the column beside it."""
     near_all, tapers = domains.neighbourhoods, np.zeros(len(columns))
     site = near_all.sites.to_columns(np.arange(len(near_all.sites.points)))[columns]
     order, starts = by_label(site, len(near_all.sites.points))
 
     def work(near: Neighbours) -> None:
-        own = near_all.sites_of(near)
-        pairs = order[starts[own[0]] : starts[own[-1] + 1]]
-        tapers[pairs] = near_all.rows_of(near)[site[pairs] - own[0], readers[pairs]]
+        visited = near_all.sites_of(near)
+        pairs = order[starts[visited[0]] : starts[visited[-1] + 1]]
+        tapers[pairs] = near_all.rows_of(near)[site[pairs] - visited[0], readers[pairs]]
 
     near_all.visit(work, domains.threads)
     return tapers
 
 
-def _by_kernel(root: Equations, obs: Innovations, reads: Reads) -> Floats:
-    """Each entry of H adds the analysis covariance of its value and observation, at the value's site."""
-    (k, m), H = reads.X.shape, reads.H.tocoo()
-    assert isinstance(reads.domains, Local)
+def _by_kernel(root: Equations, block: DfsProblem) -> Floats:
+    """Each entry of H adds the analysis covariance of its value and observation, in the value's domain."""
+    obs, (k, m), H = block.obs, block.X.shape, block.H.tocoo()
+    assert isinstance(block.domains, Local)
     readers, columns = H.row.astype(np.int64), H.col.astype(np.int64)
-    both = np.ascontiguousarray(np.hstack([reads.X, obs.Y[:, readers]]))
-    paired = reads.domains.of_columns(np.append(np.arange(m), columns))
+    both = np.ascontiguousarray(np.hstack([block.X, obs.Y[:, readers]]))
+    paired = block.domains.of_columns(np.append(np.arange(m), columns))
     paired.update(both, obs, root)
     both -= (means := both.mean(axis=0))
-    weights = obs.law.weight((obs.d[readers] - means[m:]) / obs.error.std[readers])
-    weights *= H.data * _tapers(reads.domains, columns, readers) / obs.error.variance[readers]
+    weights = obs.distribution.weight((obs.d[readers] - means[m:]) / obs.error.std[readers])
+    weights *= H.data * _tapers(block.domains, columns, readers) / obs.error.variance[readers]
     covariances = np.einsum("ij,ij->j", both[:, columns], both[:, m:]) / (k - 1)
     return np.bincount(readers, covariances * weights, len(obs.d)).astype(np.float64)
 
 
-def from_spread(root: Equations, obs: Innovations, reads: Reads, updated: Updated | None) -> Floats:
+def from_spread(root: Equations, block: DfsProblem) -> Floats:
     """K is P H' times the inverse of R as it was weighted, where P is the analysis covariance.
 
-    `updated` has that covariance. If it is not at hand, `root` makes it.
+    `block.updated` has that covariance. If it is not at hand, `root` makes it.
     """
-    is_local, is_diagonal = isinstance(reads.domains, Local), obs.error.matrix is None
+    obs, updated = block.obs, block.updated
+    is_local, is_diagonal = isinstance(block.domains, Local), obs.error.matrix is None
     smallest = _SMALLEST_ERROR * variance_of(obs.Y, None)
     if is_diagonal and (obs.error.variance < smallest).any():  # the spread is lost in rounding
         error = Covariance(np.maximum(obs.error.variance, smallest))
         obs, updated = replace(obs, error=error), None
     if is_local and (updated is None or not is_diagonal):
         by = _by_kernel if is_diagonal else _by_decomposition
-        return by(root, obs, reads)
+        return by(root, replace(block, obs=obs))
     if updated is None:
-        reads.domains.update(Y := obs.Y.copy(), obs, root)
+        block.domains.update(Y := obs.Y.copy(), obs, root)
         updated = Updated.of(Y, None, obs.error)
 
-    shares = updated.variance / obs.error.variance * reads.domains.own_weights
-    if obs.law.robust:
-        shares *= obs.law.weight((obs.d - updated.mean) / obs.error.std)
+    shares = updated.variance / obs.error.variance * block.domains.own_weights
+    if obs.distribution.robust:
+        shares *= obs.distribution.weight((obs.d - updated.mean) / obs.error.std)
     return np.minimum(shares, 1) if is_diagonal else shares  # sampled members can overstate them

@@ -42,4 +42,4 @@ def correction_table(members: int) -> Floats:
         )
     rho, kept = np.array([_moments(r, members) for r in CENTRES]).T
     nodes, even = [0, *CENTRES, 1], np.linspace(0, 1, 201)
-    return np.array([np.interp(even, nodes, own) for own in ([0, *rho, 1], [kept[0], *kept, 1])])
+    return np.array([np.interp(even, nodes, row) for row in ([0, *rho, 1], [kept[0], *kept, 1])])

@@ -1,4 +1,4 @@
-// A map or a section. The server sends just the pixels, lines and stations that the window shows.
+// A map or a section. The server sends just the pixels, lines and stations that the viewport shows.
 
 import { digits, fill, h, hint } from "./dom.js";
 import { axisOf, baseLayout, colourBar, plain, plotly, stepped } from "./plotting.js";
@@ -29,35 +29,35 @@ function placeOf({ projection, right, left }, x, y) {
   return `${fixed(y)}°${y < 0 ? "S" : "N"} ${fixed(x)}°${x < 0 ? "W" : "E"}`;
 }
 
-function stationTraces({ stations, window }, ink) {
+function stationTraces({ stations, viewport }, ink) {
   if (!stations) return [];
   const { points: [x, y], innovation, status, stands_for, rows, scale } = stations;
   const [colorscale, cmin, cmax] = stepped(scale);
   const about = (i) => [
-    placeOf(window, x[i], y[i]),
+    placeOf(viewport, x[i], y[i]),
     innovation[i] !== null && `${scale.label}: ${digits(innovation[i], 4)}`,
     STATUSES[status[i]].replaceAll("_", " ") + (stands_for[i] > 1 ? `, one of ${stands_for[i].toLocaleString("en")} here` : ""),
   ];
-  const size = rows.length < 300 && window.width > 500 ? 9 : 6;
+  const size = rows.length < 300 && viewport.width > 500 ? 9 : 6;
   return [false, true].map((used) => {
-    const own = [...rows.keys()].filter((i) => (status[i] === 0) === used);
-    const of = (values) => own.map((i) => values[i]);
+    const chosen = [...rows.keys()].filter((i) => (status[i] === 0) === used);
+    const of = (values) => chosen.map((i) => values[i]);
     const marker = used ? { size, color: of(innovation), colorscale, cmin, cmax, line: { color: ink, width: scale.is_dark ? 1 : 0.7 } } : { size, symbol: "x-thin", line: { color: ink, width: 1.2 } };
-    const text = own.map((i) => about(i).filter(Boolean).map(plain).join("<br>"));
+    const text = chosen.map((i) => about(i).filter(Boolean).map(plain).join("<br>"));
     return { type: "scatter", mode: "markers", x: of(x), y: of(y), customdata: of(rows), marker, text, hoverinfo: "text" };
   });
 }
 
 function tracesOf(picture, rows, ends, picked) {
-  const { window, outlines, scale } = picture;
+  const { viewport, outlines, scale } = picture;
   const [ink, paper] = scale.is_dark ? ["#cfd6dd", "#000000"] : ["#000000", "#ffffff"];
-  const [dx, dy] = [(window.right - window.left) / window.width, (window.top - window.bottom) / window.height];
+  const [dx, dy] = [(viewport.right - viewport.left) / viewport.width, (viewport.top - viewport.bottom) / viewport.height];
   const [colorscale, zmin, zmax] = stepped(scale);
   const quiet = { type: "scatter", hoverinfo: "skip" };
   const labels = outlines.flatMap((outline) => outline.labels);
   const textfont = { size: 10, color: ink, shadow: `0 0 2px ${paper}, 0 0 3px ${paper}` };
   return [
-    { type: "heatmap", z: rows, x0: window.left + dx / 2, dx, y0: window.bottom + dy / 2, dy, colorscale, zmin, zmax, showscale: false, hoverinfo: "skip" },
+    { type: "heatmap", z: rows, x0: viewport.left + dx / 2, dx, y0: viewport.bottom + dy / 2, dy, colorscale, zmin, zmax, showscale: false, hoverinfo: "skip" },
     ...outlines.map(({ kind, points: [x, y] }) => ({ ...quiet, mode: "lines", x, y, opacity: LINES[kind][1], line: { color: ink, width: LINES[kind][0] } })),
     { ...quiet, mode: "text", x: labels.map(([x]) => x), y: labels.map(([, y]) => y), text: labels.map(([, , text]) => plain(text)), textfont },
     ...stationTraces(picture, ink),
@@ -76,17 +76,17 @@ export function pictureView({ onMove, onPick, onClick } = {}) {
   const bounds = () => [...plot.layout.xaxis.range, ...plot.layout.yaxis.range];
   function pointOf({ clientX, clientY }) {
     const [box, [left, right, bottom, top]] = [plot.getBoundingClientRect(), bounds()];
-    const [across, down] = [(clientX - box.left - MARGIN.l) / picture.window.width, (clientY - box.top - MARGIN.t) / picture.window.height];
+    const [across, down] = [(clientX - box.left - MARGIN.l) / picture.viewport.width, (clientY - box.top - MARGIN.t) / picture.viewport.height];
     return Math.min(across, down) >= 0 && Math.max(across, down) < 1 ? [left + across * (right - left), top - down * (top - bottom)] : null;
   }
 
   function read(event) {
     const point = pointOf(event);
     if (!point) return fill(reading);
-    const { left, right, bottom, top, width, height } = picture.window;
+    const { left, right, bottom, top, width, height } = picture.viewport;
     const value = rows[Math.floor(((point[1] - bottom) / (top - bottom)) * height)]?.[Math.floor(((point[0] - left) / (right - left)) * width)];
     const text = Number.isFinite(value) ? `${Number(value.toPrecision(9))} ${units}` : "no value";
-    fill(reading, h("b", {}, text), onMove && ` at ${placeOf(picture.window, ...point)}`);
+    fill(reading, h("b", {}, text), onMove && ` at ${placeOf(picture.viewport, ...point)}`);
   }
 
   function listen(library) {
@@ -94,7 +94,7 @@ export function pictureView({ onMove, onPick, onClick } = {}) {
     plot.on("plotly_relayout", () => ((isMoving = false), onMove?.(bounds())));
     plot.on("plotly_click", ({ points: [{ x, y, customdata }] }) => {
       if (!onPick?.(customdata)) return;
-      picked = { x, y, projection: picture.window.projection };
+      picked = { x, y, projection: picture.viewport.projection };
       library.restyle(plot, { x: [[x]], y: [[y]] }, plot.data.findIndex(({ name }) => name === "picked"));
     });
     for (const name of ["pointermove", "pointerdown"]) plot.addEventListener(name, read);
@@ -105,25 +105,25 @@ export function pictureView({ onMove, onPick, onClick } = {}) {
   async function show(next, itsUnits, ends) {
     const library = await plotly();
     if (isMoving) return; // the end of the move asks anew
-    const [isFirst, { window, scale, stations }] = [!picture, next];
-    [picture, rows, units] = [next, rowsOf(next.values, window), itsUnits];
-    const axis = (own, range) => ({ ...axisOf(own), range, autorange: false, fixedrange: !onMove, showgrid: false, mirror: true, tickangle: 0, tickfont: { size: 11 } });
+    const [isFirst, { viewport, scale, stations }] = [!picture, next];
+    [picture, rows, units] = [next, rowsOf(next.values, viewport), itsUnits];
+    const axis = (wanted, range) => ({ ...axisOf(wanted), range, autorange: false, fixedrange: !onMove, showgrid: false, mirror: true, tickangle: 0, tickfont: { size: 11 } });
     const layout = {
       ...baseLayout(),
-      width: window.width + MARGIN.l + MARGIN.r,
-      height: window.height + MARGIN.t + MARGIN.b,
+      width: viewport.width + MARGIN.l + MARGIN.r,
+      height: viewport.height + MARGIN.t + MARGIN.b,
       margin: { ...MARGIN, autoexpand: false },
       plot_bgcolor: scale.is_dark ? "#3a4047" : isDark() ? "#8b9096" : "#d9d9d9", // where there is no value
-      xaxis: axis(next.x, [window.left, window.right]),
-      yaxis: axis(next.y, [window.bottom, window.top]),
+      xaxis: axis(next.x, [viewport.left, viewport.right]),
+      yaxis: axis(next.y, [viewport.bottom, viewport.top]),
       dragmode: onMove ? "pan" : false,
       hoverdistance: 10,
     };
-    await library.react(plot, tracesOf(next, rows, ends, picked?.projection === window.projection && picked), layout, { displayModeBar: false, scrollZoom: Boolean(onMove), doubleClick: false });
+    await library.react(plot, tracesOf(next, rows, ends, picked?.projection === viewport.projection && picked), layout, { displayModeBar: false, scrollZoom: Boolean(onMove), doubleClick: false });
     if (isFirst) listen(library);
     const scales = [scale, ...(stations?.status.includes(0) ? [stations.scale] : [])];
     const each = element.clientWidth / (element.clientWidth > 700 ? 2 : 1) - 30;
-    fill(below, scales.map((own) => colourBar(own, Math.min(each, 480))), next.note && hint(next.note));
+    fill(below, scales.map((shown) => colourBar(shown, Math.min(each, 480))), next.note && hint(next.note));
     fill(title, (element.ariaLabel = next.title));
     fill(reading);
   }

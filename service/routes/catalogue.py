@@ -10,7 +10,7 @@ from dalib.experiments.presets import presets
 from dalib.experiments.twin.options import EXPERIMENTS_ONLY
 from dalib.filters import METHODS, describe
 from dalib.models import models
-from service.gateway import Shared
+from service.gateway import ThisCall
 from service.problems import problems
 from service.sample import sample_npz
 from service.schemas import BINARY, OCTETS
@@ -44,39 +44,28 @@ class PresetEntry(BaseModel):
     note: str | None = None
 
 
+@router.get("/methods", summary="List the methods")
 @cache
-def _methods() -> list[MethodEntry]:
-    schemes = [
-        s.describe()
-        | {
-            "citation": s.citation,
-            "features": sorted(getattr(s, "features", ())),
-            "experiments_only": True,
-        }
-        for s in EXPERIMENTS_ONLY
-    ]
-    return [MethodEntry(**entry) for entry in (*map(describe, METHODS), *schemes)]
+def list_methods() -> list[MethodEntry]:
+    entries = list(map(describe, METHODS))
+    for scheme in EXPERIMENTS_ONLY:
+        about = {"citation": scheme.citation, "features": sorted(getattr(scheme, "features", ()))}
+        entries.append(scheme.describe() | about | {"experiments_only": True})
+    return [MethodEntry(**entry) for entry in entries]
 
 
 @cache
-def _own_models() -> dict[str, dict[str, Any]]:
+def _gateway_models() -> dict[str, dict[str, Any]]:
     return {name: model.describe() for name, model in models().items()}
 
 
-@router.get("/methods", operation_id="list_methods", summary="List the methods")
-def list_methods() -> list[MethodEntry]:
-    return _methods()
+@router.get("/models", summary="List the models of experiments")
+def list_models(call: ThisCall) -> list[Entry]:
+    entries = _gateway_models() | call.ledger.scheduler.worker_models()
+    return [Entry(**entry) for entry in entries.values()]
 
 
-@router.get("/models", operation_id="list_models", summary="List the models of experiments")
-def list_models(gateway: Shared) -> list[Entry]:
-    return [
-        Entry(**entry)
-        for entry in (_own_models() | gateway.ledger.scheduler.worker_models()).values()
-    ]
-
-
-@router.get("/presets", operation_id="list_presets", summary="List the published experiments")
+@router.get("/presets", summary="List the published experiments")
 def list_presets() -> list[PresetEntry]:
     return [
         PresetEntry(name=name, options=preset["request"], **preset)
@@ -86,7 +75,6 @@ def list_presets() -> list[PresetEntry]:
 
 @router.get(
     "/sample",
-    operation_id="get_sample",
     summary="A made-up analysis request to try the service on",
     responses={200: {"content": {"application/x-npz": BINARY} | OCTETS}},
     response_class=Response,

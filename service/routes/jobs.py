@@ -3,42 +3,44 @@
 from collections.abc import AsyncIterator, Mapping
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Path, Query, Request, Response
+import numpy as np
+from fastapi import APIRouter, Depends, Path, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 from redis import RedisError
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.errors import unknown_name
-from service.gateway import Caller, Shared
+from dalib.core.options import plain
+from service import results
+from service.gateway import InQuery, ThisCall
 from service.problems import problems
-from service.results import IMAGES, Image, require_success, result_format_of, result_response
+from service.results import JobView, Status, require_success, view
 from service.routes.submissions import ArraysQuery, ResultQuery, WaitQuery
-from service.schemas import BINARY, OCTETS, QueryOptions, result_content
-from service.views import JobView, Status, view
-from workers.again import request_of
+from service.schemas import IMAGE_CONTENT, OCTETS, RANGE, QueryOptions, result_content
 from workers.faults import Fault
 from workers.kinds import KINDS
 from workers.kinds.steps import draw_plot, plots_of
-from workers.store.jobs import Job
+from workers.store.jobs import StoredJob
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=problems(404))
 
+_WRITTEN_OUT = 200  # values of an array that a job's request shows
 _ENDED = ("succeeded", "failed", "cancelled")
 _RESULTS = result_content(KINDS.values())
+_AS_JSON = {"application/json": _RESULTS["application/json"]}
+_NO_RESULT = 400, 409, 413, 416, 500, 507
 # With no type: a generator reads the stream as one string, and a validator as an object for each event.
 _EVENTS = {"description": "The `data` of each event is a Job."}
 
 
-def _job(
-    request: Request, gateway: Shared, user: Caller, job_id: Annotated[str, Path(alias="id")]
-) -> Job:
-    job = gateway.job(user, job_id)
-    request.state.job_id = job.id
+def _job(call: ThisCall, job_id: Annotated[str, Path(alias="id")]) -> StoredJob:
+    job = StoredJob.open(call.ledger.directory, job_id, call.user)
+    call.request.state.job_id = job.id
     return job
 
 
-OwnJob = Annotated[Job, Depends(_job)]
+VisibleJob = Annotated[StoredJob, Depends(_job)]
 
 
 class ListQuery(QueryOptions):
@@ -57,7 +59,7 @@ class ListQuery(QueryOptions):
         """What is not known of a job does not count against it."""
         wanted = {"kind": self.kind, "status": self.status, "series": self.series}
         is_named = (part := (self.label or "").casefold()) in known.get("name", part).casefold()
-        return is_named and all(own in (None, known.get(key, own)) for key, own in wanted.items())
+        return is_named and all(v in (None, known.get(key, v)) for key, v in wanted.items())
 
 
 class PlotQuery(QueryOptions):
@@ -71,19 +73,19 @@ class JobPage(BaseModel):
     next_cursor: int | None = Field(description="Null on the last page.")
 
 
-@router.get("", operation_id="list_jobs", summary="List jobs, newest first")
-def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Caller) -> JobPage:
+@router.get("", summary="List jobs, newest first")
+def list_jobs(query: InQuery[ListQuery], call: ThisCall) -> JobPage:
     if query.kind is not None and query.kind not in KINDS:
         raise Fault(422, "unknown_name", unknown_name("kind", query.kind, KINDS), "kind")
-    owner = query.owner or (None if user.admin else user.name)
-    if owner is not None and not user.may_see(owner):
+    owner = query.owner or (None if call.user.admin else call.user.name)
+    if owner is not None and not call.user.may_see(owner):
         raise Fault(403, "admin_required", "Only an admin may list another user's jobs.")
-    gateway.require_index()
-    ledger, jobs, last = gateway.ledger, list[JobView](), None
+    call.gateway.require_index()
+    ledger, jobs, last = call.ledger, list[JobView](), None
     for job_id, position, known in ledger.index.newest(owner, query.cursor):
         if known.get("status") not in _ENDED:  # the index may then lag behind the disk
             known.pop("status", None)
-        job = Job.find(ledger.directory, job_id) if query.allows(known) else None
+        job = StoredJob.find(ledger.directory, job_id) if query.allows(known) else None
         if job and query.allows(job.listed | {"status": (shown := view(ledger, job)).status}):
             if len(jobs) == query.limit:
                 return JobPage(jobs=jobs, next_cursor=last)
@@ -92,12 +94,10 @@ def list_jobs(query: Annotated[ListQuery, Query()], gateway: Shared, user: Calle
     return JobPage(jobs=jobs, next_cursor=None)
 
 
-@router.get("/{id}", operation_id="get_job", summary="Get a job")
-async def get_job(
-    job: OwnJob, query: Annotated[WaitQuery, Query()], gateway: Shared, request: Request
-) -> JobView:
-    await gateway.endings.hold(request, job, query.wait)
-    return await run_in_threadpool(view, gateway.ledger, job)
+@router.get("/{id}", summary="Get a job")
+async def get_job(job: VisibleJob, query: InQuery[WaitQuery], call: ThisCall) -> JobView:
+    await call.hold(job, query.wait)
+    return await run_in_threadpool(view, call.ledger, job)
 
 
 class JobRequest(BaseModel):
@@ -109,59 +109,58 @@ class JobRequest(BaseModel):
     arrays: dict[str, list[int]] = Field(description="Their shapes.")
 
 
-@router.get("/{id}/request", operation_id="get_request", summary="Get a job's request")
-def get_request(job: OwnJob) -> JobRequest:
-    return JobRequest(route=KINDS[job.record["kind"]].route, **request_of(job))
+@router.get("/{id}/request", summary="Get a job's request")
+def get_request(job: VisibleJob) -> JobRequest:
+    record, arrays = job.record, job.inputs.arrays
+    request = dict(record["spec"])
+    if record["seed_drawn"]:
+        request.pop("seed", None)
+    for name, values in arrays.items():
+        is_exact = values.dtype.kind in "iub" or values.dtype == np.float64
+        fits = is_exact and 0 < values.size <= _WRITTEN_OUT and not np.isinf(values).any()
+        request[name] = plain(values) if fits else {"job": job.id, "input": name}
+    names: dict[str, list[str]] = {}
+    for file in record["files"]:
+        names.setdefault(file["field"], []).append(file["name"])
+        request[file["field"]] = {"job": job.id, "input": file["field"]}
+    shapes = {name: list(values.shape) for name, values in arrays.items()}
+    route = KINDS[record["kind"]].route
+    return JobRequest(route=route, request=request, files=names, arrays=shapes)
 
 
 @router.get(
     "/{id}/result",
-    operation_id="get_result",
     summary="Get a job's result",
     description="A job that failed gives its own error. `Range` requests are honoured.",
-    responses={
-        200: {"content": OCTETS | _RESULTS},
-        206: {"description": "The range asked for."},
-        **problems(400, 406, 409, 413, 416, 500, 507),
-    },
+    responses={200: {"content": OCTETS | _RESULTS}, **RANGE, **problems(*_NO_RESULT, 406)},
     response_class=Response,
 )
-async def get_result(
-    job: OwnJob, query: Annotated[ResultQuery, Query()], gateway: Shared, request: Request
-) -> Response:
-    result_format = result_format_of(job.record["kind"], query.format, request)
-    await gateway.endings.hold(request, job, query.wait)
-    return await result_response(gateway, job, result_format, query.arrays, request)
+async def get_result(job: VisibleJob, query: InQuery[ResultQuery], call: ThisCall) -> Response:
+    result_format = results.result_format_of(job.record["kind"], query.format, call)
+    await call.hold(job, query.wait)
+    return await results.result_response(call, job, result_format, query.arrays)
 
 
 @router.get(
     "/{id}/result.json",
-    operation_id="get_result_json",
     summary="Get a job's result as JSON",
     description="For generated clients, which give each route one type: this one, or bytes.",
-    responses={
-        200: {"content": {"application/json": _RESULTS["application/json"]}},
-        206: {"description": "The range asked for."},
-        **problems(400, 409, 413, 416, 500, 507),
-    },
+    responses={200: {"content": _AS_JSON}, **RANGE, **problems(*_NO_RESULT)},
     response_class=Response,
 )
-async def get_result_json(
-    job: OwnJob, query: Annotated[ArraysQuery, Query()], gateway: Shared, request: Request
-) -> Response:
-    await gateway.endings.hold(request, job, query.wait)
-    return await result_response(gateway, job, "json", query.arrays, request)
+async def get_result_json(job: VisibleJob, query: InQuery[ArraysQuery], call: ThisCall) -> Response:
+    await call.hold(job, query.wait)
+    return await results.result_response(call, job, "json", query.arrays)
 
 
 @router.get(
     "/{id}/events",
-    operation_id="follow_job",
     summary="Follow a job's progress",
     description="Server-sent events. Each carries the job as JSON; the stream closes when it ends.",
     responses={200: {"content": {"text/event-stream": {"schema": _EVENTS}}}},
     response_class=Response,
 )
-async def follow_job(job: OwnJob, gateway: Shared) -> Response:
+async def follow_job(job: VisibleJob, call: ThisCall) -> Response:
     async def events(shown: JobView) -> AsyncIterator[str]:
         sent, quiet = None, 0
         while True:
@@ -171,77 +170,56 @@ async def follow_job(job: OwnJob, gateway: Shared) -> Response:
                 sent, quiet = shown, 0
             elif quiet % 40 == 0:
                 yield ": waiting\n\n"  # keeps proxies from closing the stream
-            if shown.status in _ENDED or gateway.stopping.is_set():
+            if shown.status in _ENDED or call.gateway.stopping.is_set():
                 return
-            await gateway.endings.wait(job, 0.25)
+            await call.gateway.endings.wait(job, 0.25)
             try:
-                shown = await run_in_threadpool(view, gateway.ledger, job)
+                shown = await run_in_threadpool(view, call.ledger, job)
             except RedisError:
                 continue
             except Fault:
                 return
 
-    first = await run_in_threadpool(view, gateway.ledger, job)
+    first = await run_in_threadpool(view, call.ledger, job)
     headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
     return StreamingResponse(events(first), headers=headers, media_type="text/event-stream")
 
 
-@router.get(
-    "/{id}/plots",
-    operation_id="list_plots",
-    summary="List a job's plots",
-    responses=problems(409, 413, 500, 507),
-)
-def list_plots(job: OwnJob) -> list[str]:
+@router.get("/{id}/plots", summary="List a job's plots", responses=problems(409, 413, 500, 507))
+def list_plots(job: VisibleJob) -> list[str]:
     require_success(job)
     return list(plots_of(job))
 
 
 @router.get(
     "/{id}/plots/{name}.{extension}",
-    operation_id="get_plot",
     summary="Draw a plot",
-    responses={
-        200: {"content": dict.fromkeys(IMAGES.values(), BINARY) | OCTETS},
-        **problems(409, 413, 500, 507),
-    },
+    responses={200: {"content": IMAGE_CONTENT}, **problems(409, 413, 500, 507)},
     response_class=Response,
 )
 async def get_plot(
-    job: OwnJob,
-    name: str,
-    extension: Image,
-    query: Annotated[PlotQuery, Query()],
-    gateway: Shared,
-    request: Request,
+    job: VisibleJob, name: str, extension: results.Image, query: InQuery[PlotQuery], call: ThisCall
 ) -> Response:
     names = await run_in_threadpool(list_plots, job)
     if name not in names:
         raise Fault(404, "not_found", unknown_name("plot", name, names))
-    look = query.dark, query.narrow
-    image = await gateway.helpers.run(request, True, draw_plot, job, name, extension, *look)
-    return Response(image, media_type=IMAGES[extension])
+    image = await call.run(draw_plot, job, name, extension, query.dark, query.narrow)
+    return Response(image, media_type=results.IMAGES[extension])
 
 
 @router.post(
     "/{id}/cancel",
-    operation_id="cancel_job",
     summary="Stop a job",
     description="A job that has ended already stays as it is.",
     responses=problems(507),
 )
-def cancel_job(job: OwnJob, gateway: Shared) -> JobView:
-    gateway.ledger.cancel(job)
-    return view(gateway.ledger, job)
+def cancel_job(job: VisibleJob, call: ThisCall) -> JobView:
+    call.ledger.cancel(job)
+    return view(call.ledger, job)
 
 
-@router.delete(
-    "/{id}",
-    status_code=204,
-    operation_id="delete_job",
-    summary="Stop a job and remove it with its files",
-)
-def delete_job(job: OwnJob, gateway: Shared) -> None:
-    gateway.ledger.delete(job)
-    for download in gateway.ledger.scratch.folder.glob(f"{job.id}-*.download"):
+@router.delete("/{id}", status_code=204, summary="Stop a job and remove it with its files")
+def delete_job(job: VisibleJob, call: ThisCall) -> None:
+    call.ledger.delete(job)
+    for download in call.ledger.scratch.folder.glob(f"{job.id}-*.download"):
         download.unlink(missing_ok=True)

@@ -2,25 +2,23 @@
 
 from datetime import datetime
 from io import BytesIO
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.report import Diagnostics, Notice
-from dalib.cycling.statistics import write_table
+from dalib.cycling import write_table
 from dalib.formats.json import to_json
 from dalib.plots.names import series_plots
-from service.gateway import Caller, Gateway, Shared
+from service.gateway import Call, InQuery, ThisCall
 from service.problems import problems
 from service.results import IMAGES, MEDIA_TYPES, Image, choose_format
-from service.schemas import BINARY, OCTETS, QueryOptions
+from service.schemas import BINARY, IMAGE_CONTENT, QueryOptions
 from workers.cycles import History
-from workers.faults import not_found
 from workers.kinds.steps import draw_series_plot
-from workers.store.keys import User
-from workers.store.series import Series
+from workers.store.series import StoredSeries
 
 router = APIRouter(prefix="/v1/series", tags=["series"], responses=problems(404))
 
@@ -73,38 +71,31 @@ class SeriesQuery(CyclesQuery):
     """By default that of `Accept`, or JSON. CSV has a row for each cycle, variable and level."""
 
 
-def _series(gateway: Gateway, user: User, name: str, query: OwnerQuery) -> Series:
-    if not user.may_see(owner := query.owner or user.name):
-        raise not_found("series")
-    return Series.open(gateway.ledger.directory, Series.id_of(owner, name))
+def _history(call: Call, name: str, query: OwnerQuery) -> History:
+    series_id = StoredSeries.id_of(query.owner or call.user.name, name)
+    series = StoredSeries.open(call.ledger.directory, series_id, call.user)
+    return History(series, call.ledger.scratch)
 
 
-def document_of(gateway: Gateway, user: User, name: str, query: CyclesQuery) -> dict[str, Any]:
-    return History(_series(gateway, user, name, query), gateway.ledger.scratch).whole(query.last)
+def document_of(call: Call, name: str, query: CyclesQuery) -> dict[str, Any]:
+    return _history(call, name, query).whole(query.last)
 
 
-@router.get("", operation_id="list_series", summary="List series by name")
-def list_series(gateway: Shared, user: Caller) -> list[SeriesSummary]:
-    own = (series for series in gateway.ledger.series.all() if user.may_see(series.owner))
-    shown = (SeriesSummary(**History(series, gateway.ledger.scratch).summary()) for series in own)
+@router.get("", summary="List series by name")
+def list_series(call: ThisCall) -> list[SeriesSummary]:
+    visible = (series for series in call.ledger.series.all() if call.user.may_see(series.owner))
+    shown = (SeriesSummary(**History(series, call.ledger.scratch).summary()) for series in visible)
     return sorted(shown, key=lambda series: (series.name, series.owner))
 
 
 @router.get(
     "/{name}",
-    operation_id="get_series",
     summary="Get a series with its cycles",
     responses={200: {"model": SeriesView, "content": {"text/csv": BINARY}}, **problems(406)},
 )
-def get_series(
-    name: str,
-    query: Annotated[SeriesQuery, Query()],
-    gateway: Shared,
-    user: Caller,
-    request: Request,
-) -> Response:
-    wanted = choose_format("series", ("json", "csv"), query.format, request)
-    document, body = document_of(gateway, user, name, query), BytesIO()
+def get_series(name: str, query: InQuery[SeriesQuery], call: ThisCall) -> Response:
+    wanted = choose_format("series", ("json", "csv"), query.format, call)
+    document, body = document_of(call, name, query), BytesIO()
     if wanted == "csv":
         write_table(document["cycles"], body)
     else:
@@ -112,46 +103,31 @@ def get_series(
     return Response(body.getvalue(), headers={"Vary": "Accept"}, media_type=MEDIA_TYPES[wanted])
 
 
-@router.get("/{name}/plots", operation_id="list_series_plots", summary="List a series' plots")
-def list_plots(
-    name: str, query: Annotated[CyclesQuery, Query()], gateway: Shared, user: Caller
-) -> list[str]:
-    return list(series_plots(document_of(gateway, user, name, query)))
+@router.get("/{name}/plots", summary="List a series' plots")
+def list_series_plots(name: str, query: InQuery[CyclesQuery], call: ThisCall) -> list[str]:
+    return list(series_plots(document_of(call, name, query)))
 
 
 @router.get(
     "/{name}/plots/{plot}.{extension}",
-    operation_id="get_series_plot",
     summary="Draw a plot of a series",
-    responses={
-        200: {"content": dict.fromkeys(IMAGES.values(), BINARY) | OCTETS},
-        **problems(413, 500),
-    },
+    responses={200: {"content": IMAGE_CONTENT}, **problems(413, 500)},
     response_class=Response,
 )
-async def get_plot(
-    name: str,
-    plot: str,
-    extension: Image,
-    query: Annotated[CyclesQuery, Query()],
-    gateway: Shared,
-    user: Caller,
-    request: Request,
+async def get_series_plot(
+    name: str, plot: str, extension: Image, query: InQuery[CyclesQuery], call: ThisCall
 ) -> Response:
-    document = await run_in_threadpool(document_of, gateway, user, name, query)
-    image = await gateway.helpers.run(request, True, draw_series_plot, document, plot, extension)
+    document = await run_in_threadpool(document_of, call, name, query)
+    image = await call.run(draw_series_plot, document, plot, extension)
     return Response(image, media_type=IMAGES[extension])
 
 
 @router.delete(
     "/{name}",
     status_code=204,
-    operation_id="delete_series",
     summary="Remove a series",
     description="Its unfinished jobs are cancelled. Finished jobs stay.",
     responses=problems(507),
 )
-def delete_series(
-    name: str, query: Annotated[OwnerQuery, Query()], gateway: Shared, user: Caller
-) -> None:
-    gateway.ledger.delete_series(_series(gateway, user, name, query))
+def delete_series(name: str, query: InQuery[OwnerQuery], call: ThisCall) -> None:
+    call.ledger.delete_series(_history(call, name, query).series)

@@ -182,6 +182,21 @@ def test_exit_codes_mean_something(server, tmp_path, arguments, code, words):
     ), done.stderr
 
 
+@pytest.mark.parametrize(
+    ("setting", "code", "words"),
+    [
+        ({"max_text_bytes": 10}, 4, "over the limit of 10 (ASSIMD_MAX_TEXT_BYTES)"),
+        ({"max_text_bytes": "plenty"}, 2, "ASSIMD_MAX_TEXT_BYTES"),
+        ({"threads": 0}, 2, "ASSIMD_THREADS"),
+    ],
+)
+@pytest.mark.parametrize("flags", [[], ["--seed", 1]])
+def test_with_no_server_a_limit_or_a_bad_setting_is_named(tmp_path, flags, setting, code, words):
+    (tmp_path / "request.json").write_text(json.dumps(SMALLEST))
+    done = assimd("analyse", "request.json", "--local", *flags, cwd=tmp_path, **setting)
+    assert (done.returncode, words in done.stderr) == (code, True), done.stderr
+
+
 def test_no_server_has_its_own_exit_code():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

@@ -1,3 +1,4 @@
+import doctest
 import http.server
 import subprocess
 import sys
@@ -136,3 +137,9 @@ def test_a_lost_answer_is_asked_for_again_and_the_job_runs_once(client, server):
         proxy.shutdown()
     assert seen == [f"/v1/jobs/{job.id}"] * 3
     assert client.job(job.id).wait()["status"] == "succeeded"
+
+
+def test_the_examples_in_the_docstrings_run(server, monkeypatch):
+    monkeypatch.setenv("ASSIMD_URL", server.url)
+    failed, attempted = doctest.testmod(assimd.client)
+    assert attempted and not failed

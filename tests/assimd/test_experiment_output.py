@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from assimd.cli.experiment_tables import print_experiment
+from assimd.cli.experiment import print_experiment
 from tests.support.command import assimd
 
 PATHS = ("localization.vertical_radius", "inflation.prior", "observations.every_steps")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import dalib
 from assimd import Client
 from assimd.cli.local import run_locally
-from dalib.formats.limits import Limits
+from dalib.core.limits import Limits
 from dalib.formats.members import member_format
 from dalib.formats.raw import decoded
 from tests.support.command import assimd

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from assimd import Client
-from assimd.cli.saving import RemoteResult
+from assimd.cli.running import RemoteResult
 from dalib import InputError
 from dalib.formats.members.archive import extract_members
 from tests.support.restarts import BUOY, write_member

@@ -253,6 +253,7 @@ SECOND_RENAME = "os.rename", "os.path.basename(args[1]).startswith('a')", 2
 
 
 @pytest.mark.parametrize("has_old", [True, False])
+@pytest.mark.ci
 def test_outputs_that_are_killed_among_their_renames_are_mended(tmp_path, has_old):
     files = ensemble(tmp_path)
     command = "analyse", *files, "buoy.csv", "-o", "out/a{member}.nc", "--local"

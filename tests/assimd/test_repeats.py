@@ -74,6 +74,7 @@ def test_another_seed_in_a_series_is_refused_and_the_cycle_stays(tmp_path):
     ids=["amid the members", "after the last"],
 )
 @pytest.mark.parametrize("inspects", first_or_slow([False, True]))
+@pytest.mark.ci
 def test_the_command_run_again_after_a_kill_assimilates_once(tmp_path, moment, inspects):
     files = ensemble(tmp_path)
     command = "analyse", *files, "buoy.csv", "--in-place", "--local", "--feedback", "f.csv"

@@ -13,14 +13,14 @@ from typer.testing import CliRunner
 
 import dalib
 from assimd import Client
-from assimd.cli.local import LocalAnalysis, run_locally
+from assimd.cli.local import run_locally
 from assimd.cli.main import app
-from dalib.analysis import tiles
-from dalib.analysis.members import ArraySink
+from dalib.analysis import writers
 from dalib.core import mapped
 from dalib.core.result import FIELDS
-from dalib.formats import chunks
-from dalib.formats.stack import Stack
+from dalib.files.saving import Outputs
+from dalib.formats import raw
+from dalib.formats.raw import Stack
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
 from tests.support.server import Server
 
@@ -37,11 +37,11 @@ STORAGE = {
 def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
-    monkeypatch.setattr(mapped, "_SLAB", 150)
-    monkeypatch.setattr("dalib.ensembles.taking._RUN", 4)
-    monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
-    monkeypatch.setattr(chunks, "_BOX", 8)
-    monkeypatch.setattr(tiles, "_AT_ONCE", 500)
+    monkeypatch.setattr(mapped, "_BLOCK", 150)
+    monkeypatch.setattr("dalib.core.mapped._RUN", 4)
+    monkeypatch.setattr("dalib.grids.ensemble._AT_ONCE", 400)
+    monkeypatch.setattr(raw, "_BOX", 8)
+    monkeypatch.setattr(writers, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
     return monkeypatch
@@ -73,14 +73,17 @@ def test_every_way_of_storing_netcdf(tmp_path, streamed, storage, threads):
 
 @pytest.mark.parametrize("most_files", [1, 2, K])
 def test_members_that_are_read_once_give_up_their_room(tmp_path, streamed, most_files):
-    streamed.setattr(tiles, "_MOST_FILES", most_files)
-    streamed.setattr(tiles, "TemporaryFile", lambda: made.append(TemporaryFile()) or made[-1])  # noqa: SIM115
+    streamed.setattr(writers, "_MOST_FILES", most_files)
+    streamed.setattr(writers, "TemporaryFile", lambda: made.append(TemporaryFile()) or made[-1])  # noqa: SIM115
     made = []
     result, expected = check(tmp_path, STORAGE["classic"], {})
     assert sum(not file.closed for file in made) == most_files + len(FIELDS)
-    result.read_members_once()
-    result.write_members(targets := [tmp_path / f"{i}.once" for i in range(K)])
-    assert_holds(targets, expected.analysis)
+    del result, made[:]
+    paths = [tmp_path / f"m{i}.nc" for i in range(K)]
+    outputs = Outputs([(tmp_path / "{name}.once", None)], inputs=[("background", p) for p in paths])
+    request = OPTIONS | {"background": paths, "observations": tmp_path / "obs.csv"}
+    result = run_locally("analysis", request, None, outputs, outputs.publish)
+    assert_holds([f"{path}.once" for path in paths], expected.analysis)
     assert sum(not file.closed for file in made) == len(FIELDS)  # which nothing has asked for
     result.save(tmp_path / "summary.nc", "summary")
     assert all(file.closed for file in made)
@@ -101,12 +104,12 @@ def test_members_that_are_read_once_give_up_their_room(tmp_path, streamed, most_
 )
 def test_members_are_kept_for_any_other_output(tmp_path, streamed, more, is_once):
     paths, promises = write(tmp_path, ocean(), STORAGE["classic"]), []
-    promise = LocalAnalysis.read_members_once
-    streamed.setattr(LocalAnalysis, "read_members_once", lambda own: promises.append(promise(own)))
+    kind = writers.TemporaryTiles
+    streamed.setattr(writers, "TemporaryTiles", lambda *a: promises.append(a[-1]) or kind(*a))
     streamed.chdir(tmp_path)
     flags = f"obs.csv --local --radius 900 --obs-std 0.5 -o out/{{name}} {more}".split()
     ended = CliRunner().invoke(app, ["analyse", *map(str, paths), *flags], catch_exceptions=False)
-    assert ended.exit_code == 0 and len(promises) == is_once
+    assert ended.exit_code == 0 and promises == [is_once]
     expected = dalib.analyse(ocean(), tmp_path / "obs.csv", **OPTIONS)
     assert_holds([tmp_path / "out" / path.name for path in paths], expected.analysis)
 
@@ -175,13 +178,13 @@ def test_members_of_several_float_types_keep_the_widest(tmp_path, streamed):
 
 
 def test_a_member_that_changes_during_the_analysis_is_refused(tmp_path, streamed):
-    paths, write_block = write(tmp_path, ocean(), STORAGE["classic"]), ArraySink.write
+    paths, write_block = write(tmp_path, ocean(), STORAGE["classic"]), writers.ArrayWriter.write
 
     def interfering(*given):
         os.utime(paths[2], (0, 0))
         write_block(*given)
 
-    streamed.setattr(ArraySink, "write", interfering)
+    streamed.setattr(writers.ArrayWriter, "write", interfering)
     with pytest.raises(dalib.InputError, match=r"m2\.nc' changed"):
         dalib.analyse(paths, tmp_path / "obs.csv", **OPTIONS)
 

@@ -24,7 +24,7 @@ every_kalman_mean = pytest.mark.parametrize(
         for method in METHODS
         if method.kalman in ("exact", "mean") or name_of(method) in (*OPTIONS, "enkf")
         for local in (False, True)
-        if (not method.needs_localization, "localization" in method.features)[local]
+        if (not method().needs.localization, "localization" in method.features)[local]
     ],
 )
 

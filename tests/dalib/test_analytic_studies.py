@@ -5,16 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dalib import InputError
-from dalib.ensembles.mixtures import Mixture
-from dalib.experiments.contamination import (
+from dalib.ensembles.weights import Mixture
+from dalib.experiments.outliers import (
     Case,
+    Derivative,
     eakf_rotation,
+    influence,
     limit_of,
+    mean_square,
     power,
     squared_distance,
     third_moment,
 )
-from dalib.experiments.influence import Derivative, influence, mean_square
 from tests.support.experiments import run
 
 TURN = np.array([[0.8, -0.6], [0.6, 0.8]])

@@ -7,7 +7,7 @@ from scipy.integrate import quad, solve_ivp
 
 from dalib import InputError
 from dalib.models import read_model
-from dalib.models.pressure import at_pressures, heights
+from dalib.models.speedy import at_pressures, heights
 from tests.support.experiments import run
 
 RECORDED = {"kuramoto_sivashinsky": "ks", "lorenz05": "lorenz05", "lorenz96_two_scale": "two_scale"}

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import random_array
+from scipy.stats import kstest
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from dalib.core.options import name_of
 from dalib.filters import METHODS
 from tests.support.cases import smooth_ensemble
@@ -83,6 +84,7 @@ def cases():
             "bounds": {"lower": 0.3, "clip_background": True},
             "inflation": {"adaptive": {"std": 0.5}},
         },
+        "additive": base | {"inflation": {"additive": 0.1, "adaptive": {"scheme": "anderson"}}},
         "adaptive field": base
         | {"R": 0.01, "inflation": {"adaptive": {"kind": "field", "std": 0.5}, "prior": 0.5}},
     }
@@ -100,7 +102,9 @@ def test_blocks_give_the_unsplit_result(name):
         assert_array_equal(streamed.analysis, whole.analysis)
 
 
-@pytest.mark.parametrize("method", [m for m in METHODS if m.sitewise], ids=name_of)
+@pytest.mark.parametrize(
+    "method", [m for m in METHODS if "localization" in m.features], ids=name_of
+)
 @pytest.mark.slow
 def test_blocks_give_it_with_every_pair_of_features(method):
     split = 0
@@ -137,16 +141,101 @@ WIDE = [  # each with the cases that it refuses
     ("method", "name"),
     [(m, name) for m, refused in WIDE for name in cases() if name not in refused],
 )
-def test_so_do_those_of_a_method_that_looks_beyond_a_site(method, name):
+def test_so_do_those_of_a_method_that_looks_beyond_a_local_domain(method, name):
     request = Request.read(cases()[name] | {"method": method, "obs_error": None})
     joined = handed_over(request, 900)
     assert joined.diagnostics["method"]["tiles"] == 7
     assert_same(joined, request.run())
 
 
+def positive(request):
+    background = np.exp(request["background"].clip(max=5) / 2)
+    return request | {"background": background, "observations": np.exp(request["observations"] / 2)}
+
+
+def streaming_cases():
+    """What needs no whole state although it is not linear, or draws noise, or has no radius."""
+    given = {name: case | {"method": "etkf"} for name, case in cases().items()}
+    grid, matrix, observed = given["grid"], given["matrix"], given["obs_ensemble"]
+    correlated = 0.3 * np.eye(150) + 0.1 * np.exp(-np.abs(np.arange(150) - np.arange(150)[:, None]))
+    return {
+        "plain": grid,
+        "additive": matrix | {"inflation": {"additive": VARIANCES, "prior": 1.1}},
+        "obs_operator": grid | {"obs_operator": {"name": "power", "exponent": 1.5}},
+        "obs_operator after a matrix": matrix | {"obs_operator": "tanh"},
+        "lognormal": positive(grid) | {"obs_error": "lognormal"},
+        "lognormal obs_ensemble": positive(observed)
+        | {"obs_ensemble": np.exp(observed["obs_ensemble"] / 20), "obs_error": "lognormal"}
+        | {"inflation": {}},
+        "correlated": matrix | {"R": correlated},
+        "no observations": grid | {"observations": [], "obs_index": [], "evaluate_only": None},
+    }
+
+
+def assert_splits_alike(given):
+    request = Request.read(given, threads=2)
+    whole, streamed, joined = request.run(), request.run(1500), handed_over(request, 1500)
+    assert streamed.diagnostics["method"].pop("tiles") >= 4 <= joined.diagnostics["method"]["tiles"]
+    assert_same(streamed, whole)
+    assert_same(joined, whole)
+    assert streamed.diagnostics["method"] == pytest.approx(whole.diagnostics["method"])
+
+
+@pytest.mark.parametrize("name", streaming_cases())
+@pytest.mark.parametrize("method", ["etkf", "lnetf"])
+@pytest.mark.parametrize("scope", [{}, {"localization": None}], ids=["local", "global"])
+def test_noise_and_nonlinear_observations_are_split_too(name, method, scope):
+    assert_splits_alike(streaming_cases()[name] | scope | {"method": method})
+
+
+STATIC = np.random.default_rng(1).standard_normal((5, 24, 30))
+GLOBAL = [
+    *({"method": name} for name in ("denkf", "enkf", "tapered_enkf", "enkf_n", "eakf", "rhf")),
+    *({"method": name} for name in ("nongaussian_etkf", "mlef", "getkf", "local_mixture")),
+    *({"method": name} for name in ("bootstrap_pf", "merging_pf", "free_run")),
+    {"method": {"name": "bootstrap_pf", "resample_below": 0}, "weights": np.arange(1, 9), "R": 99},
+    {"method": {"name": "eakf", "sampling_error_correction": True, "rotate": True}},
+    {"method": {"name": "3dvar", "B": VARIANCES}},
+    {"method": {"name": "3dvar", "B": VARIANCES, "ensemble_weight": 0.5}},
+    {"method": {"name": "enoi", "ensemble_weight": 0.5}, "static_ensemble": STATIC},
+    {"method": "enkf", "obs_perturbations": np.random.default_rng(2).standard_normal((8, 150))},
+    {"obs_error": "huber", "inflation": {"adaptive": {"scheme": "anderson"}}},
+]
+
+
+@pytest.mark.parametrize("options", GLOBAL, ids=lambda options: str(options.get("method"))[:40])
+@pytest.mark.parametrize("name", ["plain", "additive"])
+def test_a_global_transform_is_applied_block_by_block(name, options):
+    assert_splits_alike(streaming_cases()[name] | {"localization": None} | options)
+
+
+def test_additive_noise_is_white_and_follows_the_seed():
+    def noise(seed):
+        options = {"method": "free_run", "inflation": {"additive": 4}, "seed": seed}
+        request = {"background": np.zeros((200, 500)), "observations": [], "R": 1} | options
+        return Request.read(request).run(50_000).analysis / 2
+
+    draws, limit = noise(1), 5 / np.sqrt(200 * 500)
+    assert_array_equal(noise(1), draws)
+    assert kstest(draws.ravel(), "norm").statistic < limit / 2
+    for other in (noise(2), np.roll(draws, 1, 0), np.roll(draws, 1, 1), np.roll(draws, 250, 1)):
+        assert abs(np.mean(draws * other)) < limit
+
+
+def test_members_that_are_checked_whole_are_still_updated_by_block():
+    background = np.random.default_rng(0).standard_normal((12, 8))
+    request = Request.read(
+        {"background": background, "observations": [0, 1], "obs_ensemble": background[:, :2]}
+        | {"obs_coords": [0, 1], "R": 1, "method": "lnetf", "seed": 1}
+        | {"localization": {"radius": 3}, "inflation": {"prior": 1.1}}
+    )
+    assert len(request.blocks(24)) == 4
+    assert_same(request.run(24), request.run())
+
+
 def test_a_block_holds_all_levels_and_variables_of_its_places():
     request = Request.read(cases()["columns, transformed"])
-    across = request.arrays["state_coords"][:, 0]
+    across = request.problem.ensemble.coords[:, 0]
     blocks = list(request.blocks(900))
     assert sorted(np.concatenate([block.columns for block in blocks])) == list(range(720))
     assert sum(len(np.unique(across[block.columns])) for block in blocks) == 30
@@ -164,9 +253,12 @@ def test_all_blocks_of_many_members_turn_alike():
 @pytest.mark.parametrize(
     "change",
     [
-        {"localization": None},
+        {"localization": None, "method": "left_sqrt"},
+        {"localization": None, "method": LIMITED},
+        {"localization": None, "method": {"name": "bootstrap_pf", "jitter": 1}},
+        {"method": "mlef", "obs_operator": "tanh"},
+        {"localization": None, "obs_index": None, "H": lambda member: member.ravel()[:150]},
         {"method": {"name": "enkf", "perturbations": "decorrelated"}},
-        {"inflation": {"additive": 0.1}},
     ],
 )
 def test_an_analysis_whose_parts_depend_on_each_other_is_not_split(change):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from dalib.core.options import name_of
 from dalib.filters import METHODS
+from dalib.filters.base import Method
 from tests.support import answers
 from tests.support.combinations import (
     CARRIED,
@@ -48,7 +49,7 @@ def answer_for(method):
     if method.kalman == "exact":
         return answers.by_transform, FEW
     assert method.kalman == "sampling", "add this method's answer to OWN_ANSWERS"
-    return (answers.by_weighing if method.exact_H else answers.by_kalman), MANY
+    return (answers.by_weighing if method().needs.exact_H else answers.by_kalman), MANY
 
 
 def distinct(sets, method):
@@ -94,8 +95,8 @@ def setting_of(case, method, result):
     )
     learn = answers.serial_factor if is_serial else answers.learnt_factor
     if is_serial:
-        follow_order(first, lambda: learn(first, method.exact_H) - result.inflation_factor)
-    learnt = learn(first, method.exact_H) if case.used.any() else CARRIED
+        follow_order(first, lambda: learn(first, method().needs.exact_H) - result.inflation_factor)
+    learnt = learn(first, method().needs.exact_H) if case.used.any() else CARRIED
     assert_allclose(result.inflation_factor, np.squeeze(learnt), rtol=1e-4)
     return first if is_serial else answers.Setting(case, factor * result.inflation_factor, noise)
 
@@ -140,7 +141,7 @@ def check(method, features):
     known = ~np.isnan(request["background"]).any(axis=0)
     assert_array_equal(result.analysis[:, ~known], request["background"][:, ~known])
     analysis = result.analysis
-    if "bounds" in features and not method.constrains:
+    if "bounds" in features and method.finish is Method.finish:
         analysis = dalib.analyse(**request | {"bounds": None}, threads=1).analysis
         assert_allclose(result.analysis[:, known], np.maximum(analysis[:, known], LOWER))
     if "A" in case.method:
@@ -155,7 +156,7 @@ def check(method, features):
         mean, variance = after_the_update(setting, name, mean, variance)
     spread = np.sqrt(np.diag(np.cov(z[:, known].T, aweights=weights)))
     # Five standard errors. Expectation propagation is itself an approximation, in both versions.
-    is_matched = setting.logs and not setting.is_curved and not method.exact_H
+    is_matched = setting.logs and not setting.is_curved and not method().needs.exact_H
     tolerance = (5 / count**0.5 + (0.05 if is_matched else 1e-6)) * variance[known] ** 0.5 + 1e-9
     assert (np.abs(np.average(z, 0, weights) - mean)[known] <= tolerance).all(), "mean"
     assert (np.abs(spread - variance[known] ** 0.5) <= tolerance).all(), "spread"

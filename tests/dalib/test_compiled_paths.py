@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from dalib.solvers.domains import Local
 from tests.support.needs import first_or_slow
 from tests.support.reference import gaspari_cohn

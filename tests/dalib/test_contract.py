@@ -92,7 +92,7 @@ def test_the_kalman_answer_on_a_linear_gaussian_problem(method):
     if name == "max_entropy":
         options["climate"]["covariances"] = [(3 * np.cov(background.T)).tolist()]
         options["climate"]["means"] = [background.mean(axis=0).tolist()]
-    local = {"radius": 3, "taper": "boxcar"} if method.needs_localization else None
+    local = {"radius": 3, "taper": "boxcar"} if method().needs.localization else None
     result = dalib.analyse(
         background, y, obs_index=[0, 1], R=R, method=options, localization=local, seed=1
     )

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from dalib import InputError
-from dalib.core.mapped import map_bytes, mapping_of, read_rows, view_at
-from dalib.core.threads import in_order
-from dalib.ensembles.taking import take_each
+from dalib.core.machine import in_order
+from dalib.core.mapped import map_bytes, mapping_of, read_rows, take_each, view_at
 from dalib.formats.raw import reading
 
 
@@ -26,8 +25,9 @@ def test_rows_are_read_into_their_places(tmp_path, count):
 
 
 @pytest.fixture
-def mapped_members(tmp_path):
+def mapped_members(tmp_path, monkeypatch):
     """Of two types in one file, after a header."""
+    monkeypatch.setattr("dalib.core.mapped._RUN", 64)
     members = [np.arange(1000, dtype=">f4"), -np.arange(1000.0)]
     (tmp_path / "file").write_bytes(b"headhead" + b"".join(own.tobytes() for own in members))
     data = map_bytes(tmp_path / "file")

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dalib
-from dalib.gaussianity import normality
+from dalib.tools import normality
 from tests.support import reference
 from tests.support.cases import small_request
 from tests.support.needs import first_or_slow

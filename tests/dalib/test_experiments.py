@@ -8,11 +8,12 @@ from scipy.linalg import solve_discrete_are
 
 import dalib
 from dalib.core.options import name_of
-from dalib.ensembles.mixtures import Mixture
-from dalib.experiments import contamination, read_study
+from dalib.ensembles.weights import Mixture
+from dalib.experiments import outliers
+from dalib.experiments.running import study_of
 from dalib.experiments.study import Monitor
-from dalib.experiments.twin.scheme import System
-from dalib.experiments.twin.variational import EKF, Var4D
+from dalib.experiments.twin.baselines import EKF, Var4D
+from dalib.experiments.twin.scheme import SchemeInputs
 from dalib.filters import METHODS
 from dalib.models import read_model
 from tests.support.cases import warning_codes
@@ -25,7 +26,7 @@ LETKF = {"method": "letkf", "inflation": {"prior": 1.06}, "localization": {"radi
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_every_method_cycles_with_what_the_model_supplies(method):
     name = name_of(method)
-    own = {"method": name, "localization": {"radius": 3} if method.needs_localization else None}
+    own = {"method": name, "localization": {"radius": 3} if method().needs.localization else None}
     setting = {
         "model": "lorenz63",
         "forecast_model": {"noise_variance": 0.02},
@@ -177,17 +178,17 @@ def test_the_unstable_subspace_is_enough_and_less_is_not():
 def system_of(options, steps=2):
     model, rng = read_model(options), np.random.default_rng(0)
     index, n = np.arange(0, model.state_size, 2), model.state_size
-    system = System(
+    system = SchemeInputs(
         model,
         steps,
         index,
         np.full(len(index), 0.3),
         True,
         1.0,
-        model.settled_states(1, rng)[0],
+        model.settled_states(1, rng),
         np.full(n, 0.8),
     )
-    return system, list(system.mean[index] + rng.standard_normal((4, len(index))))
+    return system, list(system.members[0][index] + rng.standard_normal((4, len(index))))
 
 
 @pytest.mark.parametrize("quasi_static", [False, True])
@@ -197,7 +198,7 @@ def test_4dvar_and_ekf_equal_the_kalman_filter_on_a_linear_model(constraint, qua
     M, H, mean, P = (
         system.model.step(np.eye(4), 1).T,
         np.eye(4)[system.index],
-        system.mean,
+        system.members[0],
         0.64 * np.eye(4),
     )
     for y in observations:
@@ -221,7 +222,7 @@ def test_the_4dvar_gradient_matches_differences(name, constraint):
         dict(zip((2, 4, 6, 8), observations, strict=True)),
     )
     controls, direction = np.random.default_rng(1).standard_normal(
-        (2, len(system.mean) * (9 if constraint == "weak" else 1))
+        (2, len(system.members[0]) * (9 if constraint == "weak" else 1))
     )
     difference = (
         cost(controls + 1e-6 * direction, by_step)[0]
@@ -242,7 +243,7 @@ def test_the_4dvar_gradient_matches_differences(name, constraint):
 )
 def test_a_repeat_resumed_from_a_checkpoint_gives_the_same_numbers(own):
     study, saved = (
-        read_study({"model": "oscillators", "cycles": 600, "seed": 3, "filters": [own]}),
+        study_of({"model": "oscillators", "cycles": 600, "seed": 3, "filters": [own]}),
         [],
     )
     whole = study.run_unit(
@@ -255,7 +256,7 @@ def test_a_repeat_resumed_from_a_checkpoint_gives_the_same_numbers(own):
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_cycles():
     def peak(cycles):
-        study = read_study(
+        study = study_of(
             {
                 "model": "lorenz96",
                 "cycles": cycles,
@@ -297,7 +298,7 @@ def test_memory_does_not_grow_with_the_cycles():
 )
 def test_faults_are_named_before_anything_runs(changes, words):
     with pytest.raises(dalib.InputError, match=words):
-        read_study(L96 | changes).check()
+        study_of(L96 | changes).check()
 
 
 PRIOR, R, Y = (
@@ -311,32 +312,30 @@ def test_the_robustness_closed_forms_agree_with_quadrature():
     x = np.linspace(-15, 25, 40_001)
     exact = (0.9 * stats.norm.pdf(x) + 0.1 * stats.norm.pdf(x, 8)) * stats.norm.pdf(1.5, x, 3**0.5)
     exact /= np.trapezoid(exact, x)
-    posterior = contamination.exact_posterior(PRIOR, R, Y)
+    posterior = outliers.exact_posterior(PRIOR, R, Y)
     assert_allclose(posterior.density(x[:, None]), exact, atol=1e-10)
-    assert contamination.third_moment(posterior) == pytest.approx(np.trapezoid(exact * x**3, x))
+    assert outliers.third_moment(posterior) == pytest.approx(np.trapezoid(exact * x**3, x))
     for U in (None, np.eye(1)):
-        limit = contamination.limit_of(PRIOR, R, Y, U)
-        assert contamination.squared_distance(limit, posterior) == pytest.approx(
+        limit = outliers.limit_of(PRIOR, R, Y, U)
+        assert outliers.squared_distance(limit, posterior) == pytest.approx(
             np.trapezoid((limit.density(x[:, None]) - exact) ** 2, x)
         )
 
 
 @pytest.mark.parametrize("choice", ["stochastic", "identity", "eakf", "turned"])
 def test_the_limits_are_what_large_ensembles_give_in_the_real_filters(choice):
-    prior, errors = contamination.Case(
-        shift=[6, 3], share=0.2, P=[[1, 0.6], [0.6, 2]], R=[3, 1]
-    ).build()
+    prior, errors = outliers.Case(shift=[6, 3], share=0.2, P=[[1, 0.6], [0.6, 2]], R=[3, 1]).build()
     turned = np.array([[0.6, -0.8], [0.8, 0.6]])
     U = {
         "stochastic": None,
         "identity": np.eye(2),
-        "eakf": contamination.eakf_rotation(prior.covariance, errors),
+        "eakf": outliers.eakf_rotation(prior.covariance, errors),
         "turned": turned,
     }[choice]
     rng, y = np.random.default_rng(0), np.array([1.0, -1.0])
     method = "enkf" if U is None else {"name": "left_sqrt", "U": U}
     members = dalib.analyse(prior.draw(200_000, rng), y, R=errors, method=method, seed=0).analysis
-    limit = contamination.limit_of(prior, errors, y, U).draw(200_000, rng)
+    limit = outliers.limit_of(prior, errors, y, U).draw(200_000, rng)
     for direction in ([1, 0], [0, 1], [1, -1]):
         assert stats.ks_2samp(members @ direction, limit @ direction).statistic < 0.008
 

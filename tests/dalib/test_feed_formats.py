@@ -13,9 +13,11 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from dalib import DalibError, InputError
-from dalib.files.objects import gather
-from dalib.files.prepared import prepare
-from dalib.formats.limits import Limits, TooLarge
+from dalib.core.errors import TooLarge
+from dalib.core.limits import Limits
+from dalib.files.inputs import gather
+from dalib.files.run import run_analysis
+from dalib.files.saving import Destination
 from tests.support.feeds import AIR, GLOBE, NOW, WIDE, mean, uniform
 from tests.support.files import STATIONS, forecast, mutations
 
@@ -104,11 +106,8 @@ def test_compressed_input_is_held_to_the_limit_on_unpacked_size(tmp_path, how):
     limits = Limits(max_unpacked_bytes=400_000)
     assert path.stat().st_size < 400_000
     with pytest.raises(TooLarge, match="MAX_UNPACKED_BYTES"):
-        prepare(
-            gather({"background": AIR[["t"]], "observations": path, "obs_std": 1}, limits),
-            limits,
-            1,
-        )
+        request = {"background": AIR[["t"]], "observations": path, "obs_std": 1}
+        run_analysis(gather(request, limits), Destination(), limits, 1)
 
 
 @pytest.mark.parametrize(

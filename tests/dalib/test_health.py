@@ -9,9 +9,7 @@ import pytest
 import dalib
 from dalib import InputError
 from dalib.core.result import Record
-from dalib.cycling.health import warnings_of
-from dalib.cycling.statistics import write_table
-from dalib.cycling.times import cycle_time
+from dalib.cycling import cycle_time, warnings_of, write_table
 from dalib.plots.names import series_plots
 
 P = 20

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
-from dalib.sensitivity import request as module
+from dalib.tools import impacts as module
 from tests.support.cases import covariance, smooth_ensemble
 
 N, P = 40, 16

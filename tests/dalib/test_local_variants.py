@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dalib
-from dalib.filters.particles import local_mixture
+from dalib.filters.particles import mixture
 from tests.support import reference
 from tests.support.workloads import small_request
 
@@ -30,7 +30,7 @@ def test_the_mixtures_bandwidth_runs_from_the_lnetf_to_the_letkf():
 def test_its_kernel_gives_what_its_rule_does(R, bandwidth, monkeypatch):
     method = {"name": "local_mixture", "bandwidth": bandwidth}
     compiled = _analysis(method, R=R)
-    monkeypatch.setattr(local_mixture, "FORM_UP_TO", 0)
+    monkeypatch.setattr(mixture, "FORM_UP_TO", 0)
     assert_allclose(compiled, _analysis(method, R=R), atol=1e-7)
 
 

@@ -9,10 +9,8 @@ from pyproj import Proj
 
 from assimd.cli.local import run_locally
 from dalib.plots.maps import nearest
-from dalib.plots.maps.outlines import coasts, graticule
-from dalib.plots.maps.picture import Look, map_of
-from dalib.plots.maps.section import section_of
-from dalib.plots.maps.window import Window
+from dalib.plots.maps.picture import FieldView, map_of, section_of
+from dalib.plots.maps.viewport import Viewport, coasts, graticule
 from dalib.plots.scene import Scene
 from tests.support.files import forecast
 from tests.support.needs import first_or_slow
@@ -74,18 +72,18 @@ GRIDS = {
 
 
 def drawn(scene, quantity="background", at=(), **more):
-    return map_of(scene, Look(quantity, 0, at, 240, 160, **more))
+    return map_of(scene, FieldView(quantity, 0, at, 240, 160, **more))
 
 
 def pixels_of(picture):
-    return np.broadcast_arrays(*picture.window.unproject(*picture.window.centres()))
+    return np.broadcast_arrays(*picture.viewport.unproject(*picture.viewport.centres()))
 
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_each_pixel_has_the_field_at_its_place_and_none_lies_far_off_the_grid(name):
     lon, lat, projection, spacing = GRIDS[name]
     picture = drawn(scene_of(lon, lat))
-    assert picture.window.projection == projection
+    assert picture.viewport.projection == projection
     x, y, values = (own[::3, ::3] for own in (*pixels_of(picture), picture.values))
     x, y, values = (own[np.isfinite(x + y)] for own in (x, y, values))
     nodes = np.meshgrid(lon, lat) if lon.shape != lat.shape else (lon, lat)
@@ -95,11 +93,12 @@ def test_each_pixel_has_the_field_at_its_place_and_none_lies_far_off_the_grid(na
     assert is_shown.mean() > 0.4 and is_shown.all() == (name in ("global", "mesh"))
     steepest = np.linalg.norm([9, -14, 20]) * np.radians(spacing)
     assert_allclose(values[is_shown], weather(x, y)[is_shown], atol=steepest)
-    assert picture.window.holds(*picture.window.project(*nodes)).all()
+    assert picture.viewport.holds(*picture.viewport.project(*nodes)).all()
 
 
 @pytest.mark.parametrize("name", ["north pole", "mesh"])
 @pytest.mark.parametrize("bounds", first_or_slow([(1, 7, 2, 6), None, (3, 3.01, 4, 4.01)]))
+@pytest.mark.ci
 def test_a_large_grid_is_thinned_to_the_same_map(monkeypatch, name, bounds):
     large = projected("+proj=stere +lat_0=90", 3000, 400) if name != "mesh" else spiral(150_000)
     thinned = drawn(scene := scene_of(*large), bounds=bounds)
@@ -112,7 +111,7 @@ def test_a_large_grid_is_thinned_to_the_same_map(monkeypatch, name, bounds):
 def test_a_pole_s_map_is_the_stereographic_one():
     for name, latitude in (("north", 90), ("south", -90)):
         window, lon, lat = (
-            Window(name, -9, 9, -9, 9),
+            Viewport(name, -9, 9, -9, 9),
             np.array([10, -120]),
             np.sign(latitude) * np.array([60, 85]),
         )
@@ -124,10 +123,10 @@ def test_a_pole_s_map_is_the_stereographic_one():
 @pytest.mark.parametrize(
     ("window", "cape"),
     [
-        (Window("cylindrical", 10, 30, -40, -25, 400, 300), (20.0, -34.83)),  # Agulhas
-        (Window("cylindrical", 170, 200, 60, 72, 600, 240), (-169.65, 66.08)),  # Dezhnev
-        (Window("cylindrical", 0, 360, -90, 90, 1440, 720), (-67.3, -55.98)),  # Horn
-        (Window("north", -25, 25, -25, 25, 500, 500), (104.3, 77.72)),  # Chelyuskin
+        (Viewport("cylindrical", 10, 30, -40, -25, 400, 300), (20.0, -34.83)),  # Agulhas
+        (Viewport("cylindrical", 170, 200, 60, 72, 600, 240), (-169.65, 66.08)),  # Dezhnev
+        (Viewport("cylindrical", 0, 360, -90, 90, 1440, 720), (-67.3, -55.98)),  # Horn
+        (Viewport("north", -25, 25, -25, 25, 500, 500), (104.3, 77.72)),  # Chelyuskin
     ],
 )
 def test_coasts_pass_their_capes_and_never_jump_across_the_map(window, cape):
@@ -138,7 +137,7 @@ def test_coasts_pass_their_capes_and_never_jump_across_the_map(window, cape):
 
 
 def test_longitudes_are_round_and_east_or_west():
-    _, x, y = graticule(Window("cylindrical", 148, 212, -12, 12, 480, 180))
+    _, x, y = graticule(Viewport("cylindrical", 148, 212, -12, 12, 480, 180))
     assert [text for _, text in x.ticks] == [
         "150°E",
         "160°E",
@@ -153,13 +152,13 @@ def test_longitudes_are_round_and_east_or_west():
 
 @pytest.mark.parametrize("name", ["regional", "lambert", "north pole"])
 def test_contours_of_the_background_lie_where_it_has_their_values(name):
-    picture = map_of(scene_of(*GRIDS[name][:2]), Look("increment", 0, (), 600, 450))
+    picture = map_of(scene_of(*GRIDS[name][:2]), FieldView("increment", 0, (), 600, 450))
     (contour,) = (own for own in picture.outlines if own.kind == "contour")
     interval = float(picture.note.split()[-2])
-    steps = weather(*picture.window.unproject(*contour.points)) / interval
+    steps = weather(*picture.viewport.unproject(*contour.points)) / interval
     assert np.nanpercentile(abs(steps - steps.round()), 90) < 0.1 and len(contour.labels) > 3
     for x, y, text in contour.labels:
-        value = weather(*picture.window.unproject(np.array(x), np.array(y)))
+        value = weather(*picture.viewport.unproject(np.array(x), np.array(y)))
         assert value == pytest.approx(float(text), abs=0.2 * interval)
 
 
@@ -177,7 +176,7 @@ def test_stations_are_thinned_to_the_screen_and_all_are_counted():
     assert shown.scale.edges[-1] < 3  # the outliers do not set it
     assert sorted(drawn(scene, hidden=[0]).stations.rows) == [0, 1, 2, 3, 4]
     close = drawn(scene, bounds=(179.25, 180.75, -10.5, -9.5))
-    assert sorted(close.stations.rows) == list(np.flatnonzero(close.window.holds(lon, lat)))
+    assert sorted(close.stations.rows) == list(np.flatnonzero(close.viewport.holds(lon, lat)))
 
 
 def scene_with(background, table="variable,lat,lon,level,value,error_std\nt,0,40,850,280,1"):
@@ -191,7 +190,7 @@ def scene_with(background, table="variable,lat,lon,level,value,error_std\nt,0,40
 )
 def test_a_section_has_the_field_along_its_line_with_the_top_up(order):
     members = forecast()[["t"]]
-    look = Look("background", 0, [0], 90, 60)
+    look = FieldView("background", 0, [0], 90, 60)
     picture = section_of(scene_with(members.transpose(*order)), look, (-50, 30, 130, 30))
     lon = -50 + 2 * (np.arange(90) + 0.5)
     wanted = members.t.mean("number").sel(lat=30, lon=(lon / 20).round() * 20 % 360)
@@ -218,7 +217,7 @@ def test_colours_suit_the_quantity():
     scene = scene_with(members)
 
     def ends(quantity, position):
-        scale = map_of(scene, Look(quantity, position, [0], 60, 60)).scale
+        scale = map_of(scene, FieldView(quantity, position, [0], 60, 60)).scale
         assert len(scale.colours) == len(scale.edges) + 1
         tints = ("rgb"[np.argmax(list(bytes.fromhex(scale.colours[i][1:])))] for i in (1, -2))
         return "".join(tints), scale.edges[0] == -scale.edges[-1]

@@ -13,13 +13,15 @@ from numpy.testing import assert_allclose
 import dalib
 from assimd.cli.local import run_locally
 from dalib.core import mapped
-from dalib.formats.limits import Limits
+from dalib.core.limits import Limits
 from dalib.formats.members import member_format
+from dalib.formats.raw import base_name
 from dalib.formats.sniffing import format_of
 from tests.support.cases import warning_codes
 from tests.support.command import assimd
 from tests.support.files import STATIONS, forecast, save_members
 from tests.support.grids import equivalents, members
+from tests.support.members import ensemble
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 LIMITS = Limits(max_unpacked_bytes=1e9)
@@ -246,6 +248,36 @@ def test_hdf5_that_only_h5py_can_read(tmp_path):
     variables = read(path).variables
     assert_allclose(variables["t"], forecast().t)
     assert variables["below/ps"].dims == ("number", "lat", "lon")
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "ordered hdf5", "packed hdf5"])
+def test_plain_hdf5_has_the_dimensions_that_libnetcdf_gives_it(tmp_path, kind):
+    """Stored results name them."""
+    paths = ensemble(tmp_path, kind)
+    variables = read(paths[0]).variables
+    with netCDF4.Dataset(paths[0]) as file:
+        file.set_auto_maskandscale(False)
+        for name in ("t", "lat", "lon", "core/tau", "core/wet", "core/pairs"):
+            assert tuple(map(base_name, variables[name].dims)) == file[name].dimensions
+            assert variables[name].attrs == file[name].__dict__
+            assert variables[name].values.tolist() == file[name][...].tolist()
+    result = run_locally("analysis", {"background": paths, "observations": tmp_path / "buoy.csv"})
+    result.save(tmp_path / "all.nc")
+    with netCDF4.Dataset(tmp_path / "all.nc") as file:
+        assert file["t"][:, 1, 1].mean() == pytest.approx(282.7, abs=2e-3)
+        assert (file["core/pairs"][:].tolist(), file["core/name"][...]) == ([(1, 2.5)], "run")
+
+
+def test_hdf5_with_half_floats_and_a_dataset_of_two_names(tmp_path):
+    for path in (paths := ensemble(tmp_path, "hdf5")):
+        with h5py.File(path, "r+") as file:
+            file["half"], file["core/again"] = np.float16([0.5, 2]), file["core/tau"]
+            file.attrs["pair"] = file["core/pairs"][0]
+    result = run_locally("analysis", {"background": paths, "observations": tmp_path / "buoy.csv"})
+    result.save(tmp_path / "all.nc")
+    with netCDF4.Dataset(tmp_path / "all.nc") as file:
+        assert file["half"][:].tolist() == [0.5, 2]
+        assert file["core/again"][:].tolist() == file["core/tau"][:].tolist() == [0, 1, 2]
 
 
 def test_members_times_must_be_the_same_or_of_other_years():

@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from dalib.models import read_model
-from dalib.models.qg3 import dynamics
-from dalib.models.spectral import Harmonics
+from dalib.models.qg3 import Harmonics, dynamics
 
 EQUATIONS = {
     "lorenz63": lambda _, x: [

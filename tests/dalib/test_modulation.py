@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import sqrtm
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from tests.support.reference import gaspari_cohn
 from tests.support.splitting import assert_same, handed_over
 

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dalib
-from dalib.formats.limits import Limits
+from dalib.core.limits import Limits
 from dalib.formats.members.netcdf import read
 from tests.support.cases import small_request, warning_codes
 from tests.support.files import STATIONS, analysed, forecast
@@ -56,7 +56,7 @@ def test_the_output_is_the_input_with_new_values(expected):
     assert json.loads(output.diagnostics) == document["diagnostics"]
     assert document["diagnostics"]["variables"]["ps"]["n_obs_used"] == 1
     assert feedback.splitlines()[0].endswith(
-        "error_std,observed,background,analysis,innovation,residual,dfs,obs_status,status"
+        "error_std,observed,background,analysis,innovation,residual,dfs,obs_status,status,reason"
     )
     assert feedback.splitlines()[1].startswith("Zürich,t,47.25,8.5,850,271.125,0.5,271.125,")
 

@@ -5,53 +5,47 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dalib import InputError, UnsupportedError
-from dalib.experiments.presets.verdicts import claim, figure, with_tables
-from dalib.experiments.twin.building import build_system
-from dalib.experiments.twin.nature import Nature, Stations
+from dalib.experiments.presets import claim, figure, with_tables
+from dalib.experiments.twin.ensemble import Targeter
 from dalib.experiments.twin.options import Run
-from dalib.experiments.twin.targeting import Targeter
+from dalib.experiments.twin.starting import build_system
 from tests.support.experiments import run
 
 
 def test_a_moving_network_keeps_its_spacing_and_takes_every_offset():
-    own, rng = (
-        Run.parse({"model": "lorenz96", "observations": {"count": 6, "moving": True}}),
-        np.random.default_rng(0),
+    parsed = Run.parse({"model": "lorenz96", "observations": {"count": 6, "moving": True}})
+    network, rng = parsed.network, np.random.default_rng(0)
+    made = np.array(
+        [np.flatnonzero(np.isfinite(network.observe(np.ones(40), rng))) for _ in range(60)]
     )
-    truth, stations = (
-        own.model.start(own.model.true_start(rng)),
-        Stations.of(own.observations, own.model),
-    )
-    nature = Nature(own, truth, stations, rng, rng)
-    made = np.array([np.flatnonzero(np.isfinite(*nature.window())) for _ in range(60)])
     assert set(made[:, 0]) == set(range(6))
     assert (made - made[:, :1] == [0, 6, 13, 20, 26, 33]).all()
 
 
 def test_a_count_that_does_not_move_is_a_stride():
-    filters = [{"observations": own} for own in ({"count": 10}, {"stride": 4})]
+    filters = [{"observations": parsed} for parsed in ({"count": 10}, {"stride": 4})]
     one, two = run(model="lorenz96", cycles=10, filters=filters)["runs"]
     assert one["rmse"] == two["rmse"]
 
 
 @pytest.mark.parametrize("method", ["3dvar", "enoi"])
 def test_a_static_covariance_cycles_one_state_as_it_does_members_that_have_met(method):
-    own = {"method": {"name": method, "scale": 0.02}, "sweep": {"ensemble_size": [1, 3]}}
-    one, three = run(model="lorenz96", cycles=300, burn_in=250, filters=[own])["runs"]
+    parsed = {"method": {"name": method, "scale": 0.02}, "sweep": {"ensemble_size": [1, 3]}}
+    one, three = run(model="lorenz96", cycles=300, burn_in=250, filters=[parsed])["runs"]
     assert one["rmse"] == pytest.approx(three["rmse"], rel=1e-4)
 
 
 def test_scored_time_gives_each_interval_its_own_cycles():
     setting = {"model": "lorenz96", "observations": {"every_steps": 4}}
     (timed,), (counted,) = (
-        run(**setting, **own)["runs"]
-        for own in ({"scored_time": [1, 5]}, {"cycles": 25, "burn_in": 5})
+        run(**setting, **parsed)["runs"]
+        for parsed in ({"scored_time": [1, 5]}, {"cycles": 25, "burn_in": 5})
     )
     assert timed == counted
 
 
 @pytest.mark.parametrize(
-    ("own", "says"),
+    ("parsed", "says"),
     [
         ({"scored_time": [1, 5], "cycles": 9}, "in place of cycles"),
         ({"scored_time": [5, 5.001]}, "no cycle"),
@@ -64,9 +58,9 @@ def test_scored_time_gives_each_interval_its_own_cycles():
         ({"filters": [{"method": "ekf", "climate_error": 0.1}]}, "climate_error"),
     ],
 )
-def test_what_cannot_be_done_is_refused(own, says):
+def test_what_cannot_be_done_is_refused(parsed, says):
     with pytest.raises((InputError, UnsupportedError), match=says):
-        run(model="lorenz96", **own)
+        run(model="lorenz96", **parsed)
 
 
 def test_the_largest_variance_of_one_value_is_its_own():
@@ -77,8 +71,8 @@ def test_the_largest_variance_of_one_value_is_its_own():
 
 def test_each_repeat_misstates_the_climate_within_the_share():
     method = {"name": "vlkf", "climate_mean": 2, "climate_variance": 10}
-    own = Run.parse({"model": "lorenz96", "method": method, "climate_error": 0.1})
-    given = own, own.model, Stations.of(own.observations, own.model), 1, True
+    parsed = Run.parse({"model": "lorenz96", "method": method, "climate_error": 0.1})
+    given = parsed, parsed.model, 1
     methods = [build_system(*given, np.random.default_rng(i)).options.method for i in range(100)]
     factors = np.array([(m.climate_mean / 2, m.climate_variance / 10) for m in methods])
     assert_allclose([factors.min(axis=0), factors.max(axis=0)], [[0.9] * 2, [1.1] * 2], atol=0.01)
@@ -86,10 +80,9 @@ def test_each_repeat_misstates_the_climate_within_the_share():
 
 
 def _targeter(model, **targeting):
-    own = Run.parse({"model": model, "observations": {"targeting": targeting}})
-    stations = Stations.of(own.observations, own.model)
-    system = build_system(own, own.model, stations, 1, True)
-    return own.model, Targeter(own.observations.targeting, system, own.model, stations.index, 1)
+    parsed = Run.parse({"model": model, "observations": {"targeting": targeting}})
+    system = build_system(parsed, parsed.model, 1, np.random.default_rng(0))
+    return parsed.model, Targeter(parsed, system, parsed.model)
 
 
 def test_singular_vectors_are_those_of_the_tangent_model():

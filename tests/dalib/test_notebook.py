@@ -54,6 +54,7 @@ def test_a_function_gives_the_variance_of_the_kalman_filter():
     assert run["rmse"] == pytest.approx(variance**0.5, abs=4 * run["rmse_se"])
 
 
+@pytest.mark.ci
 def test_processes_give_the_numbers_of_one_and_a_functions_options_can_be_swept():
     factor = 1.0  # a closure, as a notebook's cell makes
 
@@ -250,6 +251,7 @@ def test_the_notebook_view_leads_with_the_best_and_keeps_text_as_text(swept):
     assert len(repr(swept)) < 200
 
 
+@pytest.mark.ci
 def test_every_label_is_whole_and_inside_its_figure(swept):
     assert {"sweep", "skill", "by_variable"} < set(swept.plots())
     for name in swept.plots():

@@ -44,7 +44,10 @@ def test_a_dataset_and_a_frame_give_a_dataset_and_are_left_alone(frame, from_fil
     )
     xr.testing.assert_allclose(result.analysis_mean.t, result.analysis.t.mean("number"))
     xr.testing.assert_identical(background, forecast())
-    assert result.provenance["checksums"].keys() >= {"background: background.nc", "observations"}
+    assert result.provenance["checksums"].keys() == {
+        "background: background.nc",
+        "observations: observations.csv",
+    }
 
 
 def test_members_may_be_a_list_of_files_or_of_datasets(tmp_path, frame, from_files):

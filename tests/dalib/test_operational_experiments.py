@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import skew
 
 import dalib
-from dalib.experiments.here import run_here
 from dalib.experiments.presets import presets
+from dalib.experiments.running import run_here
 from dalib.models import read_model
 from dalib.plots.names import experiment_plots
 

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dalib
-from dalib.ensembles.mixtures import Mixture
-from dalib.ensembles.weights import resample
+from dalib.ensembles.weights import Mixture, resample
 from tests.support import reference
 from tests.support.cases import small_request, warning_codes
 
@@ -201,6 +200,7 @@ def test_resampling_is_unbiased(scheme):
         "unscented_pf",
     ],
 )
+@pytest.mark.ci
 def test_memory_is_linear_in_the_particles(name):
     members = np.random.default_rng(0).standard_normal((100_000, 3))
     method = {"name": name} | (

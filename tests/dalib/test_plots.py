@@ -124,7 +124,7 @@ def test_a_global_model_s_error_map_has_coasts_and_each_value_in_its_place():
     record = Record(
         {"maps": maps, "runs": [{"label": "letkf", "rmse": 1}], "best_by_filter": {}}, errors
     )
-    axes = Plot("globe:error_map", (0,)).draw(record).axes[0]
+    axes = Plot("maps.drawing:error_map", (0,)).draw(record).axes[0]
     assert axes.images[0].get_array()[[0, -1], [180, 420]].tolist() == [270, 5030]  # 90°W, 30°E
     assert "coast" in [line.get_gid() for line in axes.lines]
 
@@ -135,7 +135,7 @@ def test_errors_by_level_have_two_numbers_on_their_axis(errors):
     run = dict.fromkeys(("rmse_by_variable", "background_rmse_by_variable"), errors)
     run |= {"label": "letkf", "rmse": 1}
     document = {"maps": {"periods": ["all"], "layers": layers}, "runs": [run], "best_by_filter": {}}
-    (axes,) = Plot("globe:levels").draw(Record(document, {})).axes
+    (axes,) = Plot("maps.drawing:levels").draw(Record(document, {})).axes
     low, high = axes.get_xlim()
     assert sum(low <= tick <= high for tick in axes.get_xticks()) >= 2
 

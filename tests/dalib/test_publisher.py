@@ -59,6 +59,7 @@ def replace(paths, as_stores):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("as_stores", first_or_slow([False, True]))
+@pytest.mark.ci
 def test_a_kill_at_any_step_also_of_the_mending_leaves_all_old_or_all_new(tmp_path, as_stores):
     folder, seen = tmp_path / "run", set()
     for step in itertools.count():
@@ -93,6 +94,7 @@ def half_replaced(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.ci
 def test_a_copy_mends_itself_and_newer_work_is_never_undone(tmp_path):
     paths = half_replaced(tmp_path / "run")
     shutil.copytree(tmp_path / "run", tmp_path / "copy")

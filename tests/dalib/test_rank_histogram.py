@@ -7,7 +7,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from dalib.solvers.sampling_error import correction_table
 
 PROBIT = {"name": "rhf", "regression": "probit"}

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dalib import InputError, UnsupportedError
-from dalib.experiments import read_study
+from dalib.experiments.running import study_of
 from dalib.experiments.study import Monitor
 from dalib.models import read_model
 from tests.support.experiments import run
@@ -164,7 +164,7 @@ def test_one_outer_loop_is_enough_for_a_linear_model():
 )
 def test_a_checkpoint_resumes_to_the_same_numbers(own):
     model = {"name": "double_well", "size": 2, "dt": 0.04, "noise_variance": 0.04}
-    study = read_study(
+    study = study_of(
         {"model": model, "cycles": 300, "initial_std": 0.3, "seed": 1, "filters": [own]}
     )
     saved = []

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import dalib
 from dalib.experiments.twin.ensemble import EnsembleAssimilation
-from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
+from dalib.experiments.twin.starting import build_system
 from dalib.localization.geometry import Positions
 from dalib.models import read_model
 from dalib.solvers.sampling_error import correction_table
@@ -118,13 +118,11 @@ class Rolling(dalib.Model):
 def test_pdafs_incremental_update(load):
     case, model, rng = load("pdaf_online_iau"), Rolling(), np.random.default_rng(0)
     options = {"method": "letkf", "localization": TAPERED, "inflation": FORGETTING}
-    run = Run.parse(
-        options
-        | {"model": model, "observations": {"every_steps": 9}, "incremental_update": {"steps": 5}}
-    )
+    observing = {"every_steps": 9, "index": case["obs_index"], "variance": 0.25}
+    setting = {"model": model, "observations": observing, "incremental_update": {"steps": 5}}
+    run = Run.parse(options | setting)
     members = model.start(model.step(case["background"].reshape(4, -1), -9))
-    stations = Stations(case["obs_index"], np.full(28, 0.25))
-    assimilation = EnsembleAssimilation(run, members, stations, 1, rng, rng)
+    assimilation = EnsembleAssimilation(run, members, build_system(run, model, 1, rng), [rng, rng])
     first = assimilation.cycle([case["observations"]])
     assert_allclose(first.members.reshape(4, 18, 36), case["lestkf"], atol=1e-10)
     assimilation.restore(assimilation.saved())

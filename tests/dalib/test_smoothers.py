@@ -6,11 +6,9 @@ from numpy.testing import assert_allclose
 
 from dalib import InputError
 from dalib.core.result import Record
-from dalib.experiments.here import run_here
-from dalib.experiments.running import run_unit, study_of
+from dalib.experiments.running import run_here, run_unit, study_of
 from dalib.experiments.study import Monitor
 from dalib.experiments.twin import starting
-from dalib.experiments.twin.nature import Stations
 from dalib.experiments.twin.options import Run
 from dalib.models.lorenz import Lorenz96
 from dalib.plots.names import experiment_plots
@@ -31,7 +29,7 @@ def estimates(monkeypatch, members, values, **setting):
     """Of a method that is given its first ensemble and its observations."""
     monkeypatch.setattr(starting, "_first_members", lambda *_: members.copy())
     run, rngs = Run.parse(setting | {"ensemble_size": len(members)}), [np.random.default_rng(0)] * 6
-    method = starting.start(run, run.model, Stations.of(run.observations, run.model), None, 1, rngs)
+    method = starting.start(run, run.model, None, 1, rngs)
     return [method.cycle([y]) for y in values]
 
 
@@ -134,7 +132,7 @@ def test_several_options_with_a_global_filter():
     ids=["enks", "ienks"],
 )
 def test_a_run_resumes_from_a_checkpoint(monkeypatch, spec):
-    monkeypatch.setattr("dalib.experiments.twin.scorer._BLOCK_VALUES", 1)
+    monkeypatch.setattr("dalib.experiments.twin.scores._BLOCK_VALUES", 1)
     study, saved = study_of(spec | {"cycles": 12, "seed": 1}), []
 
     def keep(state):

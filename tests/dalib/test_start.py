@@ -3,8 +3,6 @@
 import subprocess
 import sys
 
-from tests.support.ocean import ocean, write
-
 _AT_ONCE = """
 import gc, sys
 from concurrent.futures import ThreadPoolExecutor
@@ -45,10 +43,3 @@ def test_the_smallest_local_analysis_loads_nothing_heavy_that_it_does_not_need(t
     assert "numba" in loaded
     assert not loaded & {"httpx", "xarray", "pandas", "matplotlib", "redis", *of_scipy}
     assert "asyncio" not in loaded
-
-
-def test_an_analysis_of_files_loads_no_dask_and_leaves_it_to_be_imported(tmp_path):
-    (tmp_path / "dask.py").write_text("print('dask is loaded')")
-    flags = ["obs.csv", "--radius", "900", "--obs-std", "0.5", "-o", "out/{name}"]
-    printed = run(f"{_SMALLEST}import dask", *write(tmp_path, ocean(), {}), *flags, cwd=tmp_path)
-    assert printed.count("dask is loaded") == 1 and printed.endswith("dask is loaded\n")

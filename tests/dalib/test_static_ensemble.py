@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from tests.support import reference
 from tests.support.cases import covariance, smooth_ensemble
 from tests.support.splitting import assert_same, handed_over

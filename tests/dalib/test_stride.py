@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from tests.support import reference
 from tests.support.cases import warning_codes
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dalib.core.result import Record
-from dalib.plots import studies, sweeps
-from dalib.plots.style import styled
+from dalib.plots import studies, twin
+from dalib.plots.drawing import styled
 
 
 def swept(**scores):
@@ -22,7 +22,7 @@ def swept(**scores):
 
 
 def heat_maps(record):
-    return [axes for axes in sweeps.sweep(record).axes if axes.images]
+    return [axes for axes in twin.sweep(record).axes if axes.images]
 
 
 def test_heat_maps_share_a_scale_and_each_frames_its_best_cell():
@@ -42,7 +42,7 @@ def test_the_scale_leaves_out_a_few_large_errors_but_never_most(scores, top):
 
 
 def test_skill_is_the_first_filter_s_error_over_the_second_s():
-    lines = sweeps.skill(swept(a=[4, 6, 1, 3], b=[2, 2, 1, 6])).axes[0].lines[:2]
+    lines = twin.skill(swept(a=[4, 6, 1, 3], b=[2, 2, 1, 6])).axes[0].lines[:2]
     assert {line.get_label(): line.get_xydata().tolist() for line in lines} == {
         "radius=2": [[1, 2], [1.1, 3]],
         "radius=4": [[1, 1], [1.1, 0.5]],
@@ -51,9 +51,9 @@ def test_skill_is_the_first_filter_s_error_over_the_second_s():
 
 def test_a_sweep_says_how_many_heat_maps_it_shows():
     scores = {f"filter {i}": [1, 2, 3, 4] for i in range(9)}
-    assert sweeps.sweep(swept(**scores)).get_suptitle() == "8 of 9 heat maps are shown"
+    assert twin.sweep(swept(**scores)).get_suptitle() == "8 of 9 heat maps are shown"
     scores.popitem()
-    assert not sweeps.sweep(swept(**scores)).get_suptitle()
+    assert not twin.sweep(swept(**scores)).get_suptitle()
 
 
 @pytest.mark.parametrize("name, shown", [("skill", 21), ("by_part", 7), ("largest_variance", 21)])
@@ -64,7 +64,7 @@ def test_curves_differ_and_the_figure_says_how_many_it_shows(name, shown):
         for own, radius in product("ab", range(22))
     ]
     with styled(dark=False, narrow=False):
-        figure = getattr(sweeps, name)(Record({"runs": runs}, {}))
+        figure = getattr(twin, name)(Record({"runs": runs}, {}))
     total = 44 if name == "largest_variance" else 22
     titles = figure.get_suptitle() + figure.axes[0].get_title("left")
     assert f"{shown} of {total} curves are shown" in titles

@@ -8,14 +8,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dalib import DalibError
+from dalib.core.limits import Limits
 from dalib.formats import npz as npz_format
-from dalib.formats.limits import Limits
+from dalib.formats.json import read_json, to_json
+from dalib.formats.sniffing import decode
 from dalib.formats.tables.cells import Unclear, read_times
+from dalib.formats.tables.columns import TableOptions
 from dalib.formats.tables.csv import read_csv, write_csv
 from dalib.formats.tables.dates import hours_in
 from dalib.formats.tables.obs_seq import read_obs_seq
-from dalib.formats.tables.options import TableOptions
-from dalib.formats.text import decode
 from tests.support.cases import warning_codes
 from tests.support.files import STATIONS, analysed, forecast, mutations
 from tests.support.server import npz
@@ -63,7 +64,7 @@ kind
 
 def numbers(data, **options):
     table = read_csv(
-        decode(data.encode() if isinstance(data, str) else data, "x")[0],
+        decode(data.encode() if isinstance(data, str) else data)[0],
         "'x'",
         TableOptions(**options),
     )
@@ -137,6 +138,49 @@ def test_csv_as_people_save_it(saved):
 def test_what_is_ambiguous_or_broken_is_named_with_its_line(saved, words):
     with pytest.raises(DalibError, match=words):
         numbers(saved)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("label", ["Ås", "Łódź", "−5±2", "Москва", "東京", "µg/m³"])
+def test_unicode_is_never_taken_for_a_code_page(encoding, label):
+    first, many = f"{label},value\n1,2\n", "station;value\n" + f"{label};1\r\n" * 300
+    for text in (first, f"value,{label}\n1,2\n", many):
+        assert decode(text.encode(encoding)) == (text, False)
+
+
+def test_a_code_page_is_read_and_said_to_be_a_guess():
+    assert decode("value\tL’Aquila\n".encode("cp1252")) == ("value\tL’Aquila\n", True)
+    assert decode("lat,value,Ťapešovo\n".encode("cp1250"))[0].startswith("lat,value,")
+
+
+def test_json_with_bare_nan_and_long_integers():
+    body = (
+        b'{"a": [NaN, -Infinity, 1, 100000000000000000000], "b": {"a": "\\": {"}, "c": [{"a": 1}]}'
+    )
+    value = read_json(body, "x", Limits())
+    assert to_json(value) == b'{"a":[null,null,1,1e+20],"b":{"a":"\\": {"},"c":[{"a":1}]}'
+    assert np.isnan(value["a"][0]) and value["a"][1] == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        (b'{"a": [1, {"b": 1, "\\u0062" : 2}]}', "'b' twice"),
+        (b'{"a": 1,\n "b": [1, 2,]}', "line 2, column 13, near .*1, 2,]"),
+        (b'{"a": "\\ud800"}', "surrogate"),
+        (b"", "not valid JSON"),
+        (b"[" * 33, "nested 33 deep"),
+    ],
+)
+def test_bad_json_is_explained(body, words):
+    with pytest.raises(DalibError, match=words):
+        read_json(body, "x", Limits())
+
+
+def test_fuzzed_json_is_read_or_refused():
+    for data in mutations(b'{"a": [[1.5, NaN]],\n "b": {"c": "d\\n", "e": [{"f": null}]}}', 1000):
+        with contextlib.suppress(DalibError):
+            to_json(read_json(data, "x", Limits()))
 
 
 def test_options_settle_what_is_ambiguous():
@@ -229,7 +273,7 @@ def test_fuzzed_tables_are_read_or_refused(read, sample):
     accepted = 0
     for data in mutations(sample.encode(), 1500):
         with contextlib.suppress(DalibError):
-            table = read(decode(data, "x")[0], "x", TableOptions())
+            table = read(decode(data)[0], "x", TableOptions())
             for role in ("lat", "lon", "level", "value", "error_std", "error_variance", "qc"):
                 assert len(table.numbers(role)) == len(table)
             accepted += len(hours_in(table, "standard")) > 0

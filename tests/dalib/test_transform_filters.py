@@ -1,5 +1,7 @@
 """Seeded properties of the ETKF and the non-Gaussian filter."""
 
+import doctest
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 import dalib
+from dalib.filters import etkf
 from tests.support import reference
 from tests.support.cases import covariance, small_request
 
@@ -173,3 +176,8 @@ def test_rotation_is_uniform(members):
     )
     assert_allclose(runs.mean(0), background.mean(), atol=4 * background.std() / 20)
     assert_allclose(runs.std(0), background.std(), rtol=0.15)
+
+
+def test_the_example_of_the_etkf_runs():
+    failed, attempted = doctest.testmod(etkf)
+    assert attempted and not failed

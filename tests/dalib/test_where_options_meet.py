@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import dalib
 from dalib.experiments import presets
-from dalib.experiments.here import run_here
+from dalib.experiments.running import run_here
 from tests.support.cases import smooth_ensemble, warning_codes
 from tests.support.needs import first_or_slow
 

@@ -10,8 +10,7 @@ from tests.support.cases import ENDLESS, SMALLEST, small_request
 from tests.support.cluster import run_cluster
 from tests.support.needs import as_root, tool
 from tests.support.server import Server, cached_view, eventually, family, signal_all
-from workers.store.caches import is_there
-from workers.store.directory import DataDirectory
+from workers.store.directory import DataDirectory, is_there
 
 LONG = ENDLESS | {"cycles": 40_000, "seed": 1}
 

@@ -16,9 +16,8 @@ import pytest
 from tests.support.command import assimd
 from tests.support.manual import DOCS, blocks
 from tests.support.server import ASSIMD, environment
-from workers.store.directory import DataDirectory
-from workers.store.scratch import Scratch
-from workers.store.series import Series
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.series import StoredSeries
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FIRST = "2026-03-01T06"
@@ -99,7 +98,7 @@ def test_a_local_cycle_waits_for_the_one_before_and_is_not_made_twice(tmp_path):
     folder = example(tmp_path / "run")
     run(folder, "./run_model", FIRST)
     scratch = Scratch(tmp_path / "scratch")
-    series = Series.begin(DataDirectory.open(folder / "assimd-data"), scratch, "-", "ocean")
+    series = StoredSeries.begin(DataDirectory.open(folder / "assimd-data"), scratch, "-", "ocean")
     with series.claimed("2026-03-01T00:00:00", scratch):
         command = [*ASSIMD, *analysis(folder, FIRST)]
         waiting = subprocess.Popen(

@@ -127,7 +127,7 @@ def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server
     point_at(page, figure.locator(".nsewdrag"))
     with page.expect_response(re.compile("bounds=")) as zoomed:
         page.mouse.wheel(0, -300)
-    assert zoomed.value.json()["picture"]["window"]["left"] > -180
+    assert zoomed.value.json()["picture"]["viewport"]["left"] > -180
     for _ in range(3):
         press(page, "Zoom in")
     expect(figure.get_by_text("10°W", exact=True)).to_be_visible()

@@ -9,9 +9,8 @@ import pytest
 
 from benchmarks.results import pages
 from dalib.core.options import name_of
-from dalib.experiments import STUDIES
 from dalib.experiments.presets import presets
-from dalib.experiments.running import study_of
+from dalib.experiments.running import STUDIES, study_of
 from dalib.filters import METHODS
 from dalib.models import BUILT_IN
 from tests.support.manual import DOCS, ROOT, blocks

@@ -39,7 +39,7 @@ def test_a_data_directory_of_format_1_opens_whole(tmp_path):
         assert resumed == pytest.approx(stored)
         for name in ("out.nc", "out.csv"):
             jobs["files"].save(tmp_path / name)
-        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
+        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used,")
         fetch = "jobs", "result", jobs["files"].id, "-o", tmp_path / "m{member}.nc"
         assert assimd(*fetch, url=server.url, api_key=key).returncode == 0
         assert_allclose(
@@ -80,8 +80,31 @@ def test_tiled_jobs_of_format_1_finish_from_any_step(tmp_path):
         jobs["files: half done"].save(tmp_path / "out.nc")
         jobs["files: half done"].save(tmp_path / "out.csv")
         assert xr.load_dataset(tmp_path / "out.nc")["t"].shape == (4, 5, 12)
-        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used")
+        assert (tmp_path / "out.csv").read_text().splitlines()[1].endswith(",used,")
         assert jobs["files: half done"].plot("increment-t")[1:4] == b"PNG"
+
+
+@pytest.mark.slow
+def test_a_series_of_version_0_2_finishes_its_half_done_cycle_and_goes_on(tmp_path):
+    """`test-expected.npz` is what that version made of the third cycle, when it was left to."""
+    shutil.copytree(FIXTURES / "format-1-series", tmp_path / "data")
+    expected = np.load(tmp_path / "data" / "test-expected.npz")
+    with (
+        Server(tmp_path, "--workers", "1", retention_days=1e6, tile_values=100) as server,
+        Client(server.url) as client,
+    ):
+        jobs = {job["label"]: client.job(job["id"]) for job in client.jobs()}
+        third = jobs["12 h"].result(120)
+        for name, values in expected.items():
+            assert_allclose(third.arrays[name], values, rtol=1e-10)
+        assert np.ptp(third.inflation_factor) > 0
+        for name in ("out.nc", "out.csv", "out.zip"):
+            jobs["6 h"].save(tmp_path / name)
+        with server.client() as http:
+            asked = http.get(f"/v1/jobs/{jobs['0 h'].id}/request").json()
+        fourth = client.run("analyses", asked["request"] | {"analysis_time": "2026-01-01T18:00"})
+        assert fourth.provenance["series"]["previous"] == "2026-01-01T12:00:00"
+        assert len(client.series("lake").info()["cycles"]) == 4
 
 
 def test_a_job_of_version_0_2_whose_spec_replaced_its_files_ends_as_it_was_asked(tmp_path):

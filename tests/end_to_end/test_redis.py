@@ -11,8 +11,7 @@ from tests.support.certificates import self_signed
 from tests.support.command import assimd
 from tests.support.needs import tool
 from tests.support.server import Server, SystemRedis, eventually, free_port
-from workers.queue.connection import Space
-from workers.queue.probe import shortcoming
+from workers.queue.connection import Space, shortcoming
 from workers.store.directory import DataDirectory
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "server.md").read_text()
@@ -30,7 +29,8 @@ def lacks(url, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "taken", ["resetchannels", "-info", "-eval", "-subscribe", "-@write", "resetkeys ~assimd:*"]
+    "taken",
+    ["resetchannels", "-info", "-eval", "-subscribe", "-blmove", "-@write", "resetkeys ~assimd:*"],
 )
 def test_missing_rights_are_named(tmp_path, external_redis, taken):
     assert " ".join(RIGHTS) in lacks(as_lab(external_redis, *RIGHTS, *taken.split()), tmp_path)
@@ -49,6 +49,12 @@ def test_missing_rights_are_named(tmp_path, external_redis, taken):
 def test_so_are_settings_that_would_lose_jobs(tmp_path, flags, words):
     with SystemRedis(tmp_path, *[free_port() if flag == "0" else flag for flag in flags]) as redis:
         assert words in lacks(redis.url, tmp_path)
+
+
+def test_so_is_a_version_that_is_too_old(tmp_path, external_redis, monkeypatch):
+    assert lacks(external_redis.url, tmp_path) is None
+    monkeypatch.setattr("workers.queue.connection._OLDEST", (99, 2))
+    assert "but 99.2 or later" in lacks(external_redis.url, tmp_path)
 
 
 @pytest.mark.parametrize("command", ["serve", "worker"])

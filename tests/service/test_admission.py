@@ -6,6 +6,7 @@ import tracemalloc
 from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
+import httpx
 import numpy as np
 import psutil
 import pytest
@@ -16,10 +17,10 @@ from tests.support.server import Server, all_gone, eventually, npy, npz
 from workers import intake
 from workers.faults import Fault
 from workers.kinds import experiment
-from workers.room import Room
 from workers.settings import Settings
 from workers.store.directory import DataDirectory
-from workers.store.keys import LOCAL_USER, Keys
+from workers.store.stored import Quota
+from workers.store.users import LOCAL_USER, Keys
 
 BIG = 150_000_000
 ROW = {"H_data": [1], "H_indices": [0], "H_indptr": [0, 1], "obs_std": 1}
@@ -38,16 +39,16 @@ DECLARED = [
 ]
 
 
-def admitted(folder, kind, request, room=None, held=False):
-    room = room or Room(Settings(), 0)
+def admitted(folder, kind, request, quota=None):
+    quota = quota or Quota(Settings(), 0)
     (folder / "draft").mkdir(parents=True)
     (body := folder / "body").write_bytes(
         request if isinstance(request, bytes) else json.dumps(request).encode()
     )
     envelope = intake.Envelope(
-        kind, request if held else body, "", None, LOCAL_USER, DataDirectory.open(folder / "data")
+        kind, body, "", None, LOCAL_USER, DataDirectory.open(folder / "data")
     )
-    return intake.admit(kind, intake.unpack(envelope, folder / "draft", room), room.settings)
+    return intake.admit(kind, intake.unpack(envelope, folder / "draft", quota), quota.settings)
 
 
 @pytest.mark.parametrize(("kind", "body"), DECLARED, ids=[kind for kind, _ in DECLARED])
@@ -86,14 +87,14 @@ def test_what_was_left_unchecked_fails_with_the_same_words(http):
 def test_the_quota_is_asked_before_an_archive_is_unpacked(tmp_path):
     zeros = npz(compressed=True, background=np.zeros((2, 10**6)))
     with pytest.raises(Fault, match="MAX_STORED_BYTES"):
-        admitted(tmp_path, "analysis", zeros, Room(Settings(max_stored_bytes="3MB"), 0))
+        admitted(tmp_path, "analysis", zeros, Quota(Settings(max_stored_bytes="3MB"), 0))
     assert not list((tmp_path / "draft").iterdir())
 
 
-def test_a_damaged_npz_fares_alike_in_memory_and_on_disk(tmp_path):
-    def outcome(folder, body, held):
+def test_a_damaged_npz_is_read_or_refused(tmp_path):
+    def outcome(folder, body):
         try:
-            arrays = admitted(folder / str(held), "analysis", body, held=held).bundle.arrays
+            arrays = admitted(folder, "analysis", body).bundle.arrays
         except DalibError as error:
             return error.code
         return {name: values.tobytes() for name, values in arrays.items()}
@@ -102,12 +103,8 @@ def test_a_damaged_npz_fares_alike_in_memory_and_on_disk(tmp_path):
     directory = whole.rindex(b"PK\1\2")
     bodies = [whole[:size] for size in range(50, len(whole), 37)]
     bodies += [whole[:i] + b"\x7f" + whole[i + 1 :] for i in range(directory, len(whole))]
-    outcomes = [
-        [outcome(tmp_path / str(i), body, held) for held in (False, True)]
-        for i, body in enumerate(bodies)
-    ]
-    assert all(on_disk == held for on_disk, held in outcomes)
-    assert {type(held) for _, held in outcomes} == {str, dict}
+    outcomes = [outcome(tmp_path / str(i), body) for i, body in enumerate(bodies)]
+    assert set(map(type, outcomes)) == {str, dict}
 
 
 @pytest.fixture(scope="module")
@@ -183,7 +180,7 @@ def test_an_archive_that_unpacks_to_much_goes_to_a_helper_whole(lab):
 
 
 @pytest.mark.slow
-def test_an_npz_is_held_in_memory_only_while_few_bytes_arrive(lab):
+def test_bodies_go_to_disk_as_they_arrive_and_stay_apart(lab):
     background = np.arange(3e6).reshape(3, -1)  # more than the sockets' buffers take
     key, body = (
         lab.keys.create("sender"),
@@ -191,9 +188,8 @@ def test_an_npz_is_held_in_memory_only_while_few_bytes_arrive(lab):
     )
     eventually(lambda: not list(lab.data_dir.glob("tmp/*/*/body")))
     with begun(lab, key, "analyses", body[: -(2 << 20)], len(body)) as line:
-        assert not list(lab.data_dir.glob("tmp/*/*/body"))
+        eventually(lambda: list(lab.data_dir.glob("tmp/*/*/body")))
         with begun(lab, lab.keys.create("other"), "datasets", bytes(2 << 20), 50 * 10**6):
-            eventually(lambda: list(lab.data_dir.glob("tmp/*/*/body")))
             line.sendall(body[-(2 << 20) : -1])
             eventually(lambda: len(list(lab.data_dir.glob("tmp/*/*/body"))) == 2)
         line.sendall(body[-1:])
@@ -205,10 +201,28 @@ def test_an_npz_is_held_in_memory_only_while_few_bytes_arrive(lab):
 
 
 @pytest.mark.slow
-def test_a_held_npz_that_unpacks_to_much_goes_to_a_helper(lab):
+def test_a_jobs_npz_that_unpacks_to_much_goes_to_a_helper(lab):
     background = np.zeros((3, 15 * 10**5))
     zeros = npz(compressed=True, **SMALLEST | {"background": background}, obs_index=[0])
     with lab.client(lab.keys.create("holder")) as http:
         job = http.post("/v1/analyses", content=zeros).json()
     (stored,) = lab.data_dir.glob(f"**/{job['id']}/background.npy")
     np.testing.assert_array_equal(np.load(stored), background)
+
+
+def test_a_form_of_many_members_is_split_with_little_memory(tmp_path):
+    member = b"CDF\1" + bytes(20_000)
+    parts = [("background", (f"m{i}.nc", member)) for i in range(1100)]
+    form = httpx.Request("POST", "/", files=parts)
+    (body := tmp_path / "body").write_bytes(form.read())
+    (draft := tmp_path / "draft").mkdir()
+    content_type, directory = form.headers["content-type"], DataDirectory.open(tmp_path / "data")
+    envelope = intake.Envelope("analysis", body, content_type, None, LOCAL_USER, directory)
+    tracemalloc.start()
+    try:
+        files = intake.unpack(envelope, draft, Quota(Settings(), 0)).files
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert [(draft / file["stored"]).read_bytes() for file in files] == [member] * 1100
+    assert peak < body.stat().st_size / 2

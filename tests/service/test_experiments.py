@@ -7,9 +7,8 @@ import pytest
 
 import dalib
 from assimd import AssimdError, Client
-from dalib.experiments import read_study
-from dalib.experiments.presets import expand, presets
-from dalib.experiments.presets.verdicts import cases_of
+from dalib.experiments.presets import cases_of, expand, presets
+from dalib.experiments.running import study_of
 from tests.support.command import assimd
 from tests.support.server import Server
 from workers.kinds.experiment import _as_started
@@ -36,7 +35,7 @@ SWEEP = {
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_is_valid_and_its_figures_name_its_runs(http, name):
     preset = next(entry for entry in http.get("/v1/presets").json() if entry["name"] == name)
-    study = read_study(expand({"preset": name}))
+    study = study_of(expand({"preset": name}))
     if "speedy" not in name:  # which needs its extra
         study.check()
     if study.kind == "twin":
@@ -128,7 +127,7 @@ def test_a_preset_that_changed_in_an_upgrade_ends_as_it_began(plan):
         job = SimpleNamespace(plan=SimpleNamespace(document=plan))
         return _as_started(SimpleNamespace(spec={"preset": name, "cycles": 5}, job=job))
 
-    study = read_study(started("weight-collapse"))
+    study = study_of(started("weight-collapse"))
     assert (study.cycles, study.count_units()) == (5, 1 if plan else 4)
     assert ("preset" in started("gross-errors")) == (not plan)
 
@@ -185,6 +184,7 @@ def test_a_sweep_has_the_same_numbers_on_two_workers_and_in_one_process(http, tm
     ],
     ids=["curve", "heat map", "robustness", "growth", "negentropy", "influence", "skill", "pairs"],
 )
+@pytest.mark.ci
 def test_every_plot_is_drawn(http, request_body):
     path = http.post(URL, json=request_body).headers["location"] + "/plots"
     names = http.get(path).json()

@@ -61,3 +61,18 @@ def test_a_prefix_holds_for_its_own_request_alone(http):
     below = http.get("/openapi.json", headers={"X-Forwarded-Prefix": "/lab/assimd/"}).json()
     assert below["servers"] == [{"url": "/lab/assimd"}]
     assert "servers" not in http.get("/openapi.json").json()
+
+
+@pytest.mark.parametrize(
+    ("boundary", "body"),
+    [
+        ("", b""),
+        ("; boundary=b", b"no boundary"),
+        ("; boundary=b", b"--b\r\nContent-Disposition: form-data\r\n\r\n1\r\n--b--\r\n"),
+        ("; boundary=b", b'--b\r\nContent-Disposition: form-data; name="R"\r\n\r\n1'),
+    ],
+)
+def test_a_malformed_form_is_refused(http, boundary, body):
+    headers = {"Content-Type": f"multipart/form-data{boundary}"}
+    answer = http.post("/v1/analyses", content=body, headers=headers)
+    assert (answer.status_code, answer.json()["code"]) == (422, "invalid_multipart")

@@ -17,8 +17,9 @@ from tests.support.members import ensemble
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
 from tests.support.server import Server
 from workers.store.directory import DataDirectory
-from workers.store.keys import Keys
-from workers.store.roots import Roots
+from workers.store.users import Keys, Roots
+
+pytestmark = pytest.mark.ci  # these start a server with keys
 
 
 @pytest.fixture(scope="module")
@@ -59,8 +60,18 @@ def expected(root, **more):
     return dalib.analyse(members, root / "obs.csv", **OPTIONS | more)
 
 
-@pytest.mark.parametrize("more", [{"method": "enkf"}, {"localization": None}], ids=["tiles", "one"])
-def test_the_analysis_is_written_beside_the_members_and_no_copy_is_kept(lab, post, root, more):
+@pytest.mark.parametrize(
+    ("more", "is_tiled"),
+    [
+        ({"method": "enkf"}, True),
+        ({"localization": None}, True),
+        ({"method": "mlef", "localization": None, "obs_operator": "abs"}, False),
+    ],
+    ids=["tiles", "global tiles", "one"],
+)
+def test_the_analysis_is_written_beside_the_members_and_no_copy_is_kept(
+    lab, post, root, more, is_tiled
+):
     (root / "m2.nc").chmod(0o640)
     before = {path: path.read_bytes() for path in root.iterdir()}
     response = post({"path": f"{root}/m*.nc"}, **more)
@@ -69,7 +80,7 @@ def test_the_analysis_is_written_beside_the_members_and_no_copy_is_kept(lab, pos
     assert result["provenance"]["written"] == [f"{folder}/m{i}.nc" for i in range(K)]
     assert_holds(result["provenance"]["written"], (own := expected(root, **more)).analysis)
     assert result["diagnostics"]["dfs"] == pytest.approx(own.diagnostics["dfs"])
-    assert ("tiles" in result["diagnostics"]["method"]) == ("method" in more)
+    assert ("tiles" in result["diagnostics"]["method"]) == is_tiled
     assert "analysis" not in result and "analysis_mean" in result
     assert {path: path.read_bytes() for path in root.iterdir() if path != folder} == before
     assert (folder / "m2.nc").stat().st_mode & 0o777 == 0o640

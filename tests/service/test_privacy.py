@@ -39,7 +39,7 @@ def test_another_account_is_not_served(server, http):
 @pytest.mark.parametrize("platform", ["linux", "darwin"])
 def test_a_connection_is_this_accounts_until_it_is_closed(monkeypatch, host, platform):
     """Linux calls a closed socket root's, whoever made it."""
-    from service.accounts import is_own_account
+    from service.access import is_own_account
 
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -58,6 +58,7 @@ def test_a_connection_is_this_accounts_until_it_is_closed(monkeypatch, host, pla
         assert not is_own_account(caller, own)
 
 
+@pytest.mark.ci
 def test_serve_removes_only_what_it_made(tmp_path_factory):
     folder = tmp_path_factory.mktemp("s")  # so short that the socket lies in it
     DataDirectory.open(data := folder / "data")
@@ -95,6 +96,7 @@ os.fsync = fsync
 """
 
 
+@pytest.mark.ci
 def test_a_job_is_on_the_disk_before_it_is_acknowledged(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(_LOGS_FLUSHES)
     (log := tmp_path / "flushes").touch()

@@ -14,10 +14,9 @@ import dalib
 from assimd import Client, InvalidRequest, JobCancelled, LimitExceeded, NotFound
 from tests.support.cases import warning_codes
 from tests.support.server import Server, eventually, signal_all
-from workers.store.directory import DataDirectory
-from workers.store.keys import Keys
-from workers.store.scratch import Scratch
-from workers.store.series import Series
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.series import StoredSeries
+from workers.store.users import Keys
 
 FIELD = {"localization": {"radius": 3}, "inflation": {"adaptive": {"kind": "field", "std": 0.3}}}
 PARTICLES = {"method": {"name": "bootstrap_pf", "resample_below": 0}, "R": 50}
@@ -59,7 +58,7 @@ def running_elsewhere(server, name, day):
     """An analysis of that day with no job, which ends with no result."""
     directory = DataDirectory.open(server.data_dir)
     scratch = Scratch(server.data_dir.parent / "scratch")
-    with Series.begin(directory, scratch, "-", name).claimed(
+    with StoredSeries.begin(directory, scratch, "-", name).claimed(
         f"2026-01-{day:02d}T00:00:00", scratch
     ):
         yield
@@ -150,12 +149,12 @@ def test_claims_that_race_are_all_kept_and_found_in_order_of_time(tmp_path):
     times = [f"{day:02d}" for day in np.random.default_rng(0).integers(20, size=60)]
 
     def claim(time):
-        with Series.begin(directory, scratch, "-", "s").claimed(time, scratch) as own:
+        with StoredSeries.begin(directory, scratch, "-", "s").claimed(time, scratch) as own:
             return own.time, own.number
 
     with ThreadPoolExecutor(6) as pool:
         made = list(pool.map(claim, times))
-    (series,) = Series.all(directory)
+    (series,) = StoredSeries.all(directory)
     assert [(own.time, own.number) for own in series.claims()] == sorted(made, reverse=True)
 
 
@@ -296,9 +295,9 @@ def test_a_cycle_that_a_power_cut_emptied_is_passed_over(server, client):
     for day in (1, 2, 3):
         client.analyse(**request(day, **FIELD), **at("cut", day))
     assert days(client.series("cut")) == [1, 2, 3]
-    series = Series.open(DataDirectory.open(server.data_dir), Series.id_of("-", "cut"))
-    (series.place(1) / "outcome" / "document.json").write_bytes(b"")
-    (series.place(2) / "document.json").write_bytes(b"")
+    series = StoredSeries.open(DataDirectory.open(server.data_dir), StoredSeries.id_of("-", "cut"))
+    (series.claim_folder(1) / "outcome" / "document.json").write_bytes(b"")
+    (series.claim_folder(2) / "document.json").write_bytes(b"")
     result = client.analyse(**request(4, **FIELD), **at("cut", 4))
     assert_array_equal(result.analysis, by_hand([1, 4], **FIELD).analysis)
     assert "cycle_missed" in warning_codes(result.diagnostics)

@@ -10,7 +10,9 @@ from tests.support.cases import ENDLESS, SMALLEST
 from tests.support.command import assimd
 from tests.support.server import Server, eventually, npz
 from workers.store.directory import DataDirectory
-from workers.store.keys import Keys
+from workers.store.users import Keys
+
+pytestmark = pytest.mark.ci  # these start a server with keys
 
 LIMITS = {
     "max_queued_jobs": 3,

@@ -33,7 +33,7 @@ from tests.support.server import (
 )
 from workers.process.spawning import spawn
 from workers.store.directory import DataDirectory
-from workers.store.keys import Keys
+from workers.store.users import Keys
 
 NET, CLIENTS = "192.0.2", 24
 

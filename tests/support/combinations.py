@@ -66,7 +66,7 @@ def offered(method):
 def completed(features, method):
     """With those that they imply."""
     features = set(features)
-    if method.needs_localization or features & set(LOCAL):
+    if method().needs.localization or features & set(LOCAL):
         features.add("localization")
     if "keep" in features:
         features.add("prior")

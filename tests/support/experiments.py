@@ -3,12 +3,12 @@
 import numpy as np
 
 from dalib.core.options import plain
-from dalib.experiments import read_study
+from dalib.experiments.running import study_of
 from dalib.experiments.study import Monitor
 
 
 def run(**request):
-    study = read_study({"seed": 1} | request)
+    study = study_of({"seed": 1} | request)
     study.check()
     with np.errstate(all="ignore"):
         units = [study.run_unit(index, Monitor()) for index in range(study.count_units())]

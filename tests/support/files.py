@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from assimd.cli.local import run_locally
-from assimd.cli.saving import Saving
-from dalib.files.publishing.publisher import Publication
+from dalib.files.saving import Outputs
 
 STATIONS = """station,variable,lat,lon,level,value,error_std
 Zürich,t,47.25,8.5,850,271.125,0.5
@@ -80,8 +79,7 @@ def analysed(folder, background, observations=STATIONS, spec="{}", others=(), **
 
 
 def save_members(result, pattern, members):
-    with Publication(members) as publication:
-        Saving(publication, result, members).save([(pattern, None)], None)
+    Outputs([(pattern, None)], inputs=[("background", path) for path in members]).publish(result)
 
 
 def mutations(original, count):

@@ -6,11 +6,10 @@ import time
 from tests.support.server import npz
 from workers import intake
 from workers.kinds.steps import run_step
-from workers.room import Room
-from workers.store.directory import DataDirectory, new_id
-from workers.store.jobs import Job
-from workers.store.keys import LOCAL_USER
-from workers.store.scratch import Scratch
+from workers.store.directory import DataDirectory, Scratch, new_id
+from workers.store.jobs import StoredJob
+from workers.store.stored import Quota
+from workers.store.users import LOCAL_USER
 
 
 def stored_analysis(folder, spec, arrays, settings):
@@ -21,9 +20,9 @@ def stored_analysis(folder, spec, arrays, settings):
         npz(spec, **arrays) if arrays else json.dumps(spec).encode()
     )
     envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER, directory)
-    submission = intake.unpack(envelope, scratch.new_folder(), Room(settings, 0))
+    submission = intake.unpack(envelope, scratch.new_folder(), Quota(settings, 0))
     intake.admit("analysis", submission, settings)
-    job = Job(directory, new_id(), submission.record("analysis", LOCAL_USER.name, None))
+    job = StoredJob(directory, new_id(), submission.record("analysis", LOCAL_USER.name, None))
     directory.publish(submission.bundle.write(job.record).folder, job.folder)
 
     def step():

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dalib
-from dalib.analysis.request import Request
+from dalib.analysis.pipeline import Request
 from tests.support.real import CASES
 
 K, N = 12, 30

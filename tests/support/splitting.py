@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dalib
-from dalib.analysis.handover import Handover
-from dalib.analysis.members import ArraySink
-from dalib.core.packing import pack, unpack
+from dalib.analysis.diagnostics.sums import add_up
+from dalib.analysis.pipeline import Pipeline
+from dalib.analysis.writers import ArrayWriter
+from workers.kinds.records import pack, unpack
 
 
 def flattened(document, prefix=""):
@@ -35,11 +36,14 @@ def stored(record):
 
 
 def handed_over(request, block_values):
-    handover = stored(Handover.of(request, request.blocks(block_values)))
-    sink, backwards = ArraySink(request.problem.layout), range(len(handover.blocks))[::-1]
-    sums = [stored(handover.update(index, sink, 2)) for index in backwards]
-    rest = handover.result(sums[::-1], 1)
-    return dalib.Analysis(sink.arrays() | rest.arrays, rest.diagnostics, rest.provenance)
+    plan = stored(request.pipeline(block_values).plan().portable())
+    writer, decision = ArrayWriter(plan.layout), plan.decision
+    sums = [
+        stored(Pipeline.resumed(plan, 2).update(decision, block, writer))
+        for block in reversed(list(plan.blocks))
+    ]
+    record = Pipeline.resumed(plan, 1).report(decision, add_up(decision, sums[::-1]), writer)
+    return dalib.Analysis(record.arrays, **record.document)
 
 
 def assert_same(split, whole):

@@ -36,7 +36,9 @@ def request_for(method, local=False):
     }
     if "static_ensemble" in method.features:
         request = with_feature(request, "static_ensemble")
-    return request | ({"localization": {"radius": 6}} if local or method.needs_localization else {})
+    return request | (
+        {"localization": {"radius": 6}} if local or method().needs.localization else {}
+    )
 
 
 def with_feature(request, feature):

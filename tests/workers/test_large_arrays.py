@@ -8,7 +8,7 @@ import pytest
 import dalib
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
-from workers.kinds import plan
+from workers.kinds import records
 from workers.settings import Settings
 from workers.store.bundle import Bundle
 
@@ -37,7 +37,7 @@ def test_a_tiled_job_that_another_version_began_is_finished(tmp_path, monkeypatc
     spec = {"localization": {"radius": 7}, "seed": 1}
     job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=5000))
     with monkeypatch.context() as other_version:
-        other_version.setattr(plan, "stamp", lambda: "another")
+        other_version.setattr(records, "stamp", lambda: "another")
         for _ in range(steps_before):
             step()
     while step():

@@ -8,13 +8,13 @@ from service.results import require_success
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
 from workers.faults import Fault
-from workers.kinds import tiled
+from workers.kinds import analysis
 from workers.queue.janitor import Janitor
 from workers.queue.ledger import Ledger
-from workers.queue.life import Lease
+from workers.queue.scheduler import Lease
 from workers.settings import Settings
 from workers.store.directory import new_id
-from workers.store.jobs import Job
+from workers.store.jobs import StoredJob
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_a_lapsed_lease_neither_returns_nor_frees_anothers_task(ledger):
     assert not ledger.scheduler.active() and not first.hold()
 
 
-def test_drafts_go_by_their_owners_pulse_and_not_by_age(ledger):
+def test_drafts_go_by_their_owners_heartbeat_and_not_by_age(ledger):
     names = new_id(), new_id(), "a user's"
     living, dead, foreign = (ledger.directory.root / "tmp" / name for name in names)
     for folder, age in ((living, 0), (dead, 2**32), (foreign, 0)):
@@ -60,14 +60,14 @@ def test_drafts_go_by_their_owners_pulse_and_not_by_age(ledger):
 
 def test_a_job_that_ends_while_it_is_looked_at_is_not_taken_for_deleted(tmp_path, monkeypatch):
     job, step = stored_analysis(tmp_path, {}, small_request(), Settings())
-    outcome = Job.outcome
+    outcome = StoredJob.outcome
 
     def ending_just_after(own):
         found = outcome(own)
         step()
         return found
 
-    monkeypatch.setattr(Job, "outcome", ending_just_after)
+    monkeypatch.setattr(StoredJob, "outcome", ending_just_after)
     with pytest.raises(Fault, match="has not ended"):
         require_success(job)
 
@@ -78,14 +78,14 @@ def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
     while job.pending_steps() != ["gather"]:
         step()
     (job.plan.folder / "view" / "table").mkdir(parents=True)
-    write = tiled.Bundle.write_pieces
+    write = analysis.Bundle.write_pieces
 
     def swept_after_the_last_field(bundle, name, *arguments):
         write(bundle, name, *arguments)
-        if name == tiled.FIELDS[-1]:
+        if name == analysis.FIELDS[-1]:
             bundle.folder.rename(tmp_path / "swept")
 
-    monkeypatch.setattr(tiled.Bundle, "write_pieces", swept_after_the_last_field)
+    monkeypatch.setattr(analysis.Bundle, "write_pieces", swept_after_the_last_field)
     with pytest.raises(FileNotFoundError):
         step()
     assert job.outcome() is None

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dalib.core import limits as job_limits
 from dalib.core import machine
 from tests.support.server import Server, eventually
-from workers import sharing
+from workers import settings
 from workers.settings import Settings
 
 V2 = "30 24 0:26 {root} {mount} rw shared:4 - cgroup2 cgroup2 rw"
@@ -53,14 +54,15 @@ def test_the_tightest_limit_is_found(tmp_path, case):
 
 
 def test_shares_are_equal_and_yield_to_what_is_set(monkeypatch):
-    monkeypatch.setattr(sharing, "available_cores", lambda: 12)
-    monkeypatch.setattr(sharing, "available_memory", lambda: 5 * 10**9)
-    assert sharing.default_workers() == 5
-    others = [sharing.pools() | {"memory": "of another cgroup"}] * 4
-    shared = sharing.with_shares(Settings(workers=2), others)
+    monkeypatch.setattr(settings, "available_cores", lambda: 12)
+    for module in (settings, job_limits):
+        monkeypatch.setattr(module, "available_memory", lambda: 5 * 10**9)
+    assert settings.default_workers() == 5
+    others = [settings.pools() | {"memory": "of another cgroup"}] * 4
+    shared = settings.with_shares(Settings(workers=2), others)
     assert (shared.threads, shared.max_job_memory) == (3, 1.75e9)
     own = Settings(workers=2, threads=7, max_job_memory="9GB")
-    assert sharing.with_shares(own, others) == own
+    assert settings.with_shares(own, others) == own
 
 
 @pytest.fixture

@@ -12,24 +12,22 @@ import pytest
 
 from dalib import DalibError
 from dalib.core import mapped
-from dalib.files import member_files
+from dalib.files import outputs
 from dalib.files.publishing.publisher import Publication
 from tests.support.jobs import stored_analysis
 from tests.support.ocean import OPTIONS, K, ocean, write
-from workers.kinds import tiled
+from workers.kinds import analysis
 from workers.paths import results
 from workers.settings import Settings
-from workers.store.directory import DataDirectory
-from workers.store.jobs import Job
-from workers.store.keys import LOCAL_USER
-from workers.store.roots import Roots
-from workers.store.scratch import Scratch
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.jobs import StoredJob
+from workers.store.users import LOCAL_USER, Roots
 
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
-    monkeypatch.setattr("dalib.ensembles.taking._RUN", 4)
+    monkeypatch.setattr("dalib.core.mapped._RUN", 4)
     (root := tmp_path / "run").mkdir()
     write(root, ocean(), {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]})
     Roots(DataDirectory.open(tmp_path / "data")).grant(LOCAL_USER.name, root)
@@ -82,9 +80,9 @@ CHANGES = [
 def test_a_change_is_refused_and_nothing_appears(root, monkeypatch, change, code, steps_before):
     job, step = begin(root)
     if steps_before == "while writing":
-        write_members = member_files.write_members
+        write_members = outputs.write_members
         monkeypatch.setattr(
-            member_files, "write_members", lambda *given: (write_members(*given), change(root))
+            outputs, "write_members", lambda *given: (write_members(*given), change(root))
         )
     else:
         assert all(step() for _ in range(steps_before))
@@ -103,7 +101,7 @@ def test_the_plan_points_to_the_members(root):
     assert len(pointed) == 2 * K and len(set(pointed)) == K
 
 
-@pytest.mark.parametrize(("owner", "name"), [(Publication, "_publish"), (Job, "end")])
+@pytest.mark.parametrize(("owner", "name"), [(Publication, "_publish"), (StoredJob, "end")])
 def test_a_job_that_runs_again_gives_the_same_bytes(root, monkeypatch, owner, name):
     def killed(*_):
         raise KeyboardInterrupt
@@ -139,8 +137,8 @@ def test_a_full_disk_beside_the_members_is_named(root, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr(member_files, "write_members", full)
-    with pytest.raises(DalibError, match="no room beside the members"):
+    monkeypatch.setattr(outputs, "write_members", full)
+    with pytest.raises(DalibError, match="no space beside the members"):
         finish(begin(root)[1])
 
 
@@ -148,7 +146,7 @@ def test_no_members_appear_if_the_fields_cannot_be_written(root, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(tiled, "_write_fields", full)
+    monkeypatch.setattr(analysis, "_write_fields", full)
     job, step = begin(root)
     with pytest.raises(OSError, match="No space"):
         finish(step)
@@ -186,7 +184,7 @@ def test_a_job_killed_among_its_folders_leaves_all_of_them_or_none(root, monkeyp
 def test_tidying_needs_no_descriptor_for_each_folder(tmp_path):
     folders = [tmp_path / f"mem{i}" for i in range(200)]
     files = [{"field": "background", "path": str(folder / "m.nc")} for folder in folders]
-    job = Job(DataDirectory.open(tmp_path / "data"), "0" * 24, {"files": files})
+    job = StoredJob(DataDirectory.open(tmp_path / "data"), "0" * 24, {"files": files})
     for folder in folders:
         (folder / f"analysis-{job.id}").mkdir(parents=True)
     (folders[-1] / f".analysis-{job.id}-try").mkdir()

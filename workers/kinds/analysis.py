@@ -1,32 +1,184 @@
-"""The job kind behind `POST /v1/analyses`."""
+"""The job kind behind `POST /v1/analyses`, and its steps: all at once, or a plan, tiles and a gathering."""
 
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NotRequired
 
+import numpy as np
 from typing_extensions import TypedDict
 
-from dalib import InputError
-from dalib.analysis.inputs.problem import ARRAYS
-from dalib.analysis.request import Request
-from dalib.analysis.warm_up import warm_up_analysis
+from dalib import InputError, UnsupportedError
+from dalib.analysis.arrays import ARRAYS
+from dalib.analysis.diagnostics.sums import add_up
+from dalib.analysis.pipeline import Pipeline, Plan, Request
+from dalib.analysis.writers import Tiles, TileWriter
+from dalib.core.mapped import allow_many_files
 from dalib.core.report import Diagnostics, Provenance
-from dalib.core.result import Record
-from dalib.files.given import cannot_serve, formats_for
-from dalib.files.options import RequestOptions, refuse_unused, without_file_options
+from dalib.core.result import FIELDS, Record
+from dalib.files.inputs import Source, cannot_serve, formats_for
+from dalib.files.options import FileOptions, RequestOptions, refuse_unused
+from dalib.files.results import LocalAnalysis, Metadata
+from dalib.files.run import run_analysis
+from dalib.files.saving import Destination
+from dalib.filters.base import check_features
 from dalib.plots.names import Plot, analysis_plots
-from workers.cycles import cycle_named
-from workers.kinds.analysis_files import encode
-from workers.kinds.analysis_steps import Steps
+from workers.cycles import History, cycle_named
+from workers.kinds.analysis_files import (
+    contents_of,
+    finished,
+    inputs_of,
+    reopened,
+    save_columns,
+    save_reasons,
+)
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
+from workers.kinds.records import is_current, read_record, write_record
+from workers.paths import results
+from workers.paths.inputs import as_they_lie, opened
 from workers.settings import Settings
-from workers.store.jobs import Job
+from workers.store.bundle import Bundle, link_file
+from workers.store.jobs import StoredJob
+from workers.store.series import StoredSeries
+
+_VALUES = "values.bin"  # of a tile
+
+
+def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
+    for name in FIELDS:
+        out.write_pieces(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
+    if (view := plan.folder / "view").exists():
+        for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
+            copy = out.folder / path.relative_to(plan.folder)
+            if path.is_dir():
+                copy.mkdir()
+            else:
+                link_file(path, copy)
+
+
+@dataclass
+class AnalysisSteps(Destination):
+    """A job as the destination of its own analysis. A plan is written to `planned`."""
+
+    task: Task
+    sources: list[Source]
+    planned: Bundle
+    tiles: int = 0
+
+    @classmethod
+    @contextmanager
+    def of(cls, task: Task, is_tile: bool = False) -> Iterator["AnalysisSteps"]:
+        with opened(task.job, task.job.record["files"], is_tile) as sources:
+            yield cls(task, sources, task.out)
+
+    @property
+    def _files(self) -> list[Path]:
+        """Those that a plan may point to."""
+        arrays = map(self.task.job.inputs.path, ("background", "static_ensemble"))
+        return [*arrays, *(source.content for source in self.sources)]
+
+    @property
+    def _history(self) -> History | None:
+        series = StoredSeries.of_job(self.task.job)
+        return History(series, self.task.scratch) if series else None
+
+    def start(self) -> int:
+        """Write the result and return 0, or write the plan and return its number of tiles."""
+        job, settings = self.task.job, self.task.settings
+        results.refuse_unwritable(job)
+        inputs = inputs_of(job, as_they_lie(self.sources, results.members_by_path(job)))
+        if history := self._history:
+            history.hand_over(job.record["cycle"]["time"], inputs)
+        run_analysis(inputs, self, settings, self.task.threads, settings.tile_values)
+        return self.tiles
+
+    def takes_over(self, plan: Plan, metadata: Metadata) -> bool:
+        self.tiles = len(plan.blocks) if len(plan.blocks) > 1 else 0
+        if (view := metadata.view) is not None:
+            (folder := (self.planned if self.tiles else self.task.out).folder / "view").mkdir()
+            Bundle(folder).write({"fields": view.fields}, view.arrays)
+            save_columns(metadata.columns, folder)
+        if self.tiles:
+            about = {"parts": self.tiles, "planned_at": time.time(), "metadata": metadata.document}
+            write_record(self.planned, plan.portable(), self._files, **about)
+        return bool(self.tiles)
+
+    def part(self, planned: Bundle, index: int, out: Bundle) -> None:
+        if not is_current(planned):
+            out.write({})
+            return
+        plan: Plan = read_record(planned, self._files)
+        pipeline = Pipeline.resumed(plan, self.task.threads)
+        with (out.folder / _VALUES).open("wb") as file:
+            sums = pipeline.update(plan.decision, plan.blocks[index], TileWriter(plan.layout, file))
+        write_record(out, sums)
+
+    def gather(self, planned: Bundle, parts: Sequence[Bundle]) -> None:
+        if not all(map(is_current, [planned, *parts])):
+            self._run_anew()
+            return
+        plan: Plan = read_record(planned, self._files)
+        allow_many_files()
+        with ExitStack() as stack:
+            files = [stack.enter_context((part.folder / _VALUES).open("rb")) for part in parts]
+            tiles = Tiles(plan.layout, plan.blocks, files)
+            meanwhile = stack.enter_context(ThreadPoolExecutor(1))
+            fields = meanwhile.submit(_write_fields, self.task.out, planned, tiles)
+            total = add_up(plan.decision, map(read_record, parts))
+            record = Pipeline.resumed(plan, self.task.threads).report(plan.decision, total)
+            timings = {"analysis": time.time() - planned.document["planned_at"]}
+            record.document["provenance"]["timings"] = timings
+            record = replace(record, arrays={"analysis": tiles, **record.arrays})
+            self.publish(Metadata(planned.document["metadata"]).result(record), fields.result)
+
+    def _run_anew(self) -> None:
+        """Run all steps of a job that another version began again, here, one tile at a time."""
+        with TemporaryDirectory(dir=self.task.out.folder) as folder:
+            self.planned = planned = Bundle(Path(folder))
+            parts = [Bundle(planned.folder / str(index)) for index in range(self.start())]
+            for index, part in enumerate(parts):
+                part.folder.mkdir()
+                self.part(planned, index, part)
+                self.task.progress(index / len(parts))
+            if parts:
+                self.gather(planned, parts)
+
+    def publish(
+        self, result: LocalAnalysis, await_fields: Callable[[], None] = lambda: None
+    ) -> None:
+        job, out = self.task.job, self.task.out
+        document, arrays = result.record.document, dict(result.record.arrays)
+        analysis = arrays.pop("analysis")
+        if history := self._history:
+            history.add_warnings(document)
+        with ExitStack() as publishing:  # last of all, so that a job that fails leaves no members
+            if "layout" in document and results.members_by_path(job):
+                contents = result.contents or contents_of(job, self.sources, self.task.settings)
+                members = [source.content for source, _ in contents.files["background"]]
+                targets = publishing.enter_context(results.writing(job, members))
+                with results.space_for(job):
+                    replace(result, contents=contents).write_members(targets)
+                document["provenance"]["written"] = list(map(str, results.targets_of(job)))
+            elif isinstance(analysis, Tiles):
+                layout = analysis.layout
+                out.write_pieces("analysis", layout.given, layout.dtype, analysis.pieces())
+            else:
+                out.write_array("analysis", analysis)
+            save_reasons(result.record.reasons, out.folder)
+            out.write(document, arrays)
+            await_fields()
+
 
 _SMALL = 1_000_000  # bytes of input
 _SCANNED = 500_000  # the gateway looks for infinities in a background up to this size,
 _FACTORED = 200  # and factors an R up to this one
 
 _ARRAYS = ARRAYS | {"grid": "A NetCDF, GRIB or Zarr file with coordinates that the members lack."}
-_OWN_FORMATS = ("netcdf", "csv", "members", "increments", "summary", "feedback")
+_RESULT_FILES = ("netcdf", "csv", "members", "increments", "summary", "feedback")
 _FILE_FORMATS = {role: formats_for(role) for role in (*_ARRAYS, "data")}
 _EXAMPLES = {
     "smallest": {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2},
@@ -73,7 +225,7 @@ class AnalysisKind(Kind):
     arrays, required = _ARRAYS, ("background", "observations")
     result_arrays = _RESULT_ARRAYS
     file_formats = _FILE_FORMATS
-    result_formats = (*PLAIN_FORMATS, *_OWN_FORMATS)
+    result_formats = (*PLAIN_FORMATS, *_RESULT_FILES)
 
     def admit(self, submission: Submission, settings: Settings) -> None:
         options = RequestOptions.parse(submission.spec)
@@ -86,38 +238,71 @@ class AnalysisKind(Kind):
             submission.small = submission.size + submission.size_elsewhere <= _SMALL
             given = submission.bundle.names() + [file["field"] for file in submission.files]
             if "data" not in given:
-                options.method.check({"localization"} if options.localization else set())
+                check_features(options.method, {"localization"} if options.localization else set())
                 for name in set(self.required) - set(given):
                     raise InputError(f"{name} is required.", field=name)
             return
         refuse_unused(options, gridded=False, tabled=False)
         if submission.declares_much:
             return
-        request = Request.read(submission.bundle.arrays | without_file_options(submission.spec))
+        spec = {k: v for k, v in submission.spec.items() if k not in FileOptions.model_fields}
+        request = Request.read(submission.bundle.arrays | spec)
         if request.problem.layout.members * request.problem.layout.size <= _SCANNED:
-            request.problem.refuse_infinite_members()
+            request.problem.ensemble.refuse_infinity()
         error = request.problem.network.error
         if error.matrix is not None and len(error.matrix) <= _FACTORED:
             _ = error.factor
         submission.small = submission.size <= _SMALL
 
     def start(self, task: Task) -> int:
-        with Steps.of(task) as steps:
-            return steps.start(task.out)
+        with AnalysisSteps.of(task) as steps:
+            return steps.start()
 
     def part(self, task: Task, index: int) -> None:
-        with Steps.of(task, is_tile=True) as steps:
+        with AnalysisSteps.of(task, is_tile=True) as steps:
             steps.part(task.job.plan, index, task.out)
 
     def gather(self, task: Task) -> None:
-        with Steps.of(task) as steps:
+        with AnalysisSteps.of(task) as steps:
             steps.gather(task.job.plan, [task.job.part(i) for i in range(task.job.count_parts())])
 
     def plots(self, record: Record) -> dict[str, Plot]:
         return analysis_plots(record)
 
-    def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
-        encode(job, result_format, target, settings)
+    def encode(self, job: StoredJob, result_format: str, target: Path, settings: Settings) -> None:
+        result = finished(job)
+        if result_format in ("csv", "feedback"):
+            result.save(target, result_format)
+            return
+        if "written" in result.record.document["provenance"] and result_format != "summary":
+            detail = "This job wrote its members beside those that it read."
+            raise UnsupportedError(f"{detail} provenance.written lists them.", field="format")
+        with reopened(job, settings) as contents:
+            replace(result, contents=contents).save(target, result_format)
 
     def warm_up(self) -> None:
-        warm_up_analysis()
+        """Compile every kernel, or load it from the cache, by running tiny problems."""
+        members = np.random.default_rng(0).standard_normal((8, 4))
+        local, anderson = {"radius": 2, "time_radius": 2}, {"scheme": "anderson"}
+        hybrid = {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}
+        vlkf = {"name": "vlkf", "climate_mean": 0, "climate_variance": 1}
+        requests: list[dict[str, Any]] = [
+            {"method": "eakf", "truth": np.zeros(4), "background": members.astype(np.float32)},
+            {"method": "eakf", "localization": local},
+            {"method": hybrid, "localization": {"radius": 2}},
+            {"anamorphosis": "empirical", "qc": {"superobs": {"distance": 3}}},
+            {"method": "bootstrap_pf", "weights": np.arange(8)},
+            {"method": {"name": "lekf", "rank": 2}, "localization": local},
+            {"method": "rhf", "inflation": {"adaptive": anderson}},
+            {"inflation": {"adaptive": anderson | {"kind": "scalar"}, "additive": 0.1}},
+            {"method": "lnetf", "localization": local},
+            {"method": "local_mixture", "localization": local},
+            {"method": vlkf, "localization": local},
+            {"localization": {"radius": 5, "stride": 2}},
+            {"localization": {"correlation_threshold": 0.1}},
+            {"localization": {"radius": 500, "geometry": "sphere"}, "state_coords": np.eye(4, 2)},
+            {"localization": local, "background": np.tile(members, (5, 1))},
+        ]
+        for request in requests:
+            arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
+            Request.read({"background": members, **arrays, **request}).selected().run()

@@ -1,4 +1,4 @@
-"""What a kind of job is."""
+"""What a kind of job is, what it admits, and what its steps are given."""
 
 import math
 import time
@@ -10,13 +10,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dalib.analysis.request import draw_seed
+from dalib.analysis.arrays import draw_seed
 from dalib.core.result import Record
 from dalib.plots.names import Plot
 from workers.settings import Settings
 from workers.store.bundle import Bundle
-from workers.store.jobs import InputFile, Job
-from workers.store.scratch import Scratch
+from workers.store.directory import Scratch
+from workers.store.jobs import InputFile, StoredJob
 
 PLAIN_FORMATS = ("json", "npz")  # of every result
 _DECLARED = 100_000  # values that the gateway will make on a request's word
@@ -42,25 +42,17 @@ class Submission:
     def record(self, kind: str, owner: str, label: str | None) -> dict[str, Any]:
         """What the job keeps of this."""
         kept = ("spec", "files", "has_spec", "seed_drawn", "small", "fingerprint")
-        about: dict[str, Any] = {
-            "kind": kind,
-            "owner": owner,
-            "label": label,
-            "created_at": time.time(),
-            "bytes": self.size,
-        }
-        about |= {"cycle": self.cycle} if self.cycle else {}
-        return about | {name: getattr(self, name) for name in kept}
+        record = {name: getattr(self, name) for name in kept} | {"bytes": self.size}
+        record |= {"kind": kind, "owner": owner, "label": label, "created_at": time.time()}
+        return record | ({"cycle": self.cycle} if self.cycle else {})
 
     @property
     def declares_much(self) -> bool:
         """Whether it names a size far beyond what it brings. Its checks are then left to a worker."""
-        arrays = self.bundle.arrays
-        sizes: list[float] = [
-            math.prod(max(n, 1) for n in own.shape) for own in arrays.values() if not own.size
-        ]
+        empty = (array.shape for array in self.bundle.arrays.values() if not array.size)
+        sizes: list[float] = [math.prod(max(n, 1) for n in shape) for shape in empty]
         with suppress(TypeError, ValueError, OverflowError):  # the checks name these
-            sizes.append(max(map(float, np.ravel(arrays.get("H_shape", 0))[:2])))
+            sizes.append(max(map(float, np.ravel(self.bundle.arrays.get("H_shape", 0))[:2])))
         with suppress(TypeError, ValueError, OverflowError):
             sizes.append(math.prod(map(float, self.spec.get("shape") or ())))
         return any(size > max(self.values, _DECLARED) for size in sizes)
@@ -75,7 +67,7 @@ class Submission:
 class Task:
     """One step of a job, as the code that runs it sees it."""
 
-    job: Job
+    job: StoredJob
     settings: Settings
     scratch: Scratch
     out: Bundle  # becomes visible, whole, if the step returns
@@ -126,8 +118,8 @@ class Kind:
     def warm_up(self) -> None:
         """Load every compiled kernel that a job of this kind can need."""
 
-    def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
-        """Write the result in one of the kind's own formats, those beyond JSON and npz."""
+    def encode(self, job: StoredJob, result_format: str, target: Path, settings: Settings) -> None:
+        """Write the result in one of the kind's formats beyond JSON and npz."""
         raise NotImplementedError
 
     def plots(self, record: Record) -> dict[str, Plot]:

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NotRequired
 
@@ -12,24 +12,22 @@ from typing_extensions import TypedDict
 from dalib import __version__
 from dalib.core.report import Notice
 from dalib.core.result import Record
-from dalib.experiments import STUDIES, presets
-from dalib.experiments.running import run_unit, study_of, summarise
-from dalib.experiments.study import Monitor, Size, Study, Unit
+from dalib.experiments import presets
+from dalib.experiments.running import STUDIES, run_unit, study_of, summarise
+from dalib.experiments.study import Monitor, Unit
+from dalib.experiments.table import write_table
 from dalib.models import BUILT_IN, models
 from dalib.models.qg3 import QG3
-from dalib.notebook.table import write_table
 from dalib.plots.names import Plot, experiment_plots
-from workers.faults import over_limit
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
+from workers.kinds.one_step import limits_of
 from workers.settings import Settings
-from workers.store.caches import is_there
-from workers.store.directory import new_id
-from workers.store.jobs import Job
+from workers.store.directory import is_there, new_id
+from workers.store.jobs import StoredJob
 
 _WORK_PER_PART = 5e7  # about a tenth of a second: smaller units share a part
 _MOST_PARTS = 2000
 _ADMITTED_SETTINGS, _ADMITTED_VALUES = 200, 10**6  # beyond these, the first step does the checks
-_BYTES_PER_VALUE = 40  # of an ensemble, with the copies that a cycle makes
 
 
 class ExperimentReport(TypedDict):
@@ -42,27 +40,6 @@ class ExperimentReport(TypedDict):
     published: dict[str, Any] | None
     warnings: list[Notice]
     provenance: dict[str, Any]
-
-
-def _counted(study: Study, settings: Settings) -> Study:
-    if (count := study.count_units()) > settings.max_experiment_runs:
-        raise over_limit(settings, "max_experiment_runs", f"The experiment has {count:,} runs", 422)
-    return study
-
-
-def _measured(study: Study, settings: Settings) -> Size:
-    size = study.size()
-    if size.work > settings.max_experiment_work:
-        what = (
-            f"The experiment's {size.units:,} runs come to about {size.work:.2g} steps of one value"
-        )
-        raise over_limit(settings, "max_experiment_work", what, 422)
-    # A gateway with no workers of its own cannot know the memory of those elsewhere.
-    limit = None if settings.workers == 0 else settings.max_job_memory
-    if limit is not None and (memory := size.largest * _BYTES_PER_VALUE) > limit:
-        what = f"One run would need about {memory:.2g} bytes"
-        raise over_limit(settings, "max_job_memory", what, 422)
-    return size
 
 
 def _as_started(task: Task) -> dict[str, Any]:
@@ -136,19 +113,20 @@ class ExperimentKind(Kind):
         name = model.get("name") if isinstance(model, dict) else model
         if name in submission.worker_models and name not in models():
             return
-        study = _counted(study_of(submission.spec), settings)
+        study, limits = study_of(submission.spec), limits_of(settings)
+        study.check_count(limits)
         if (count := study.count_settings()) <= _ADMITTED_SETTINGS:
-            size = _measured(study, settings)
-            if count * size.largest <= _ADMITTED_VALUES:
+            cost = study.cost_within(limits)
+            if count * cost.values <= _ADMITTED_VALUES:
                 study.check()
 
     def start(self, task: Task) -> int:
-        study = _counted(study_of(task.spec), task.settings)
-        size = _measured(study, task.settings)
+        study = study_of(task.spec)
+        cost, units = study.cost_within(limits_of(task.settings)), study.count_units()
         study.check()
-        parts = int(np.clip(size.work / _WORK_PER_PART, 1, min(size.units, _MOST_PARTS)))
+        parts = int(np.clip(cost.work / _WORK_PER_PART, 1, min(units, _MOST_PARTS)))
         expanded = {"request": presets.expand(task.spec)} if task.spec.get("preset") else {}
-        task.out.write({"parts": parts, "units": size.units, **expanded})
+        task.out.write({"parts": parts, "units": units, **expanded})
         return parts
 
     def part(self, task: Task, index: int) -> None:
@@ -159,22 +137,19 @@ class ExperimentKind(Kind):
 
     def gather(self, task: Task) -> None:
         plan = task.job.plan.document
-
-        def units() -> Iterator[Unit]:
-            for part in range(plan["parts"]):
-                yield from (
-                    _load(task.job.part(part).folder / f"{unit}.npz")
-                    for unit in _units_of(plan, part)
-                )
-
-        record = summarise(_as_started(task), units())
+        units = (
+            _load(task.job.part(part).folder / f"{unit}.npz")
+            for part in range(plan["parts"])
+            for unit in _units_of(plan, part)
+        )
+        record = summarise(_as_started(task), units)
         task.out.write(record.document, record.arrays)
 
     def warm_up(self) -> None:
         for model in (kind.parse({}) for kind in BUILT_IN if kind is not QG3):
             model.step(np.zeros((1, model.state_size)), 1)
 
-    def encode(self, job: Job, result_format: str, target: Path, settings: Settings) -> None:
+    def encode(self, job: StoredJob, result_format: str, target: Path, settings: Settings) -> None:
         with target.open("wb") as file:
             write_table(job.result.document["runs"], file)
 

@@ -11,13 +11,11 @@ import orjson
 from dalib.core.result import Record
 from dalib.core.types import Floats
 from dalib.plots.names import analysis_charts, series_plots
-from dalib.plots.scene import Scene
-from dalib.plots.variable import Variable
+from dalib.plots.scene import Scene, Variable
 from workers.faults import Fault, not_found
-from workers.kinds import table
-from workers.kinds.analysis_files import reopened
+from workers.kinds.analysis_files import finished, reopened
 from workers.settings import Settings
-from workers.store.jobs import Job
+from workers.store.jobs import StoredJob
 
 if TYPE_CHECKING:
     from dalib.plots.maps.picture import Picture
@@ -28,20 +26,18 @@ _POLAR = 60  # the latitude beyond which a pole's map is offered
 
 def _packed(value: Any) -> bytes:
     options = orjson.OPT_SERIALIZE_NUMPY
-    return gzip.compress(orjson.dumps(value, lambda own: own.tolist(), options), 4)
+    return gzip.compress(orjson.dumps(value, lambda array: array.tolist(), options), 4)
 
 
 def _projections(variable: Variable) -> list[str]:
     if not variable.is_geographic:
         return []
     lat = variable.coordinates["lat"]
-    return [
-        "cylindrical",
-        *(p for p, s in (("north", 1), ("south", -1)) if (s * lat > _POLAR).any()),
-    ]
+    poles = {"north": lat > _POLAR, "south": lat < -_POLAR}
+    return ["cylindrical", *(pole for pole, near in poles.items() if near.any())]
 
 
-def overview(job: Job) -> bytes:
+def overview(job: StoredJob) -> bytes:
     """The variables, with the plane at which each opens, and the charts."""
     scene = Scene(record := job.finished())
     variables = [
@@ -75,55 +71,54 @@ def _raster(values: Floats) -> dict[str, Any]:
 
 
 def _compact(picture: "Picture") -> dict[str, Any]:
-    digits = math.ceil(-math.log10(min(picture.window.pixel) / 3))
-    outlines = [vars(own) | {"points": own.points.round(digits)} for own in picture.outlines]
+    digits = math.ceil(-math.log10(min(picture.viewport.pixel) / 3))
+    outlines = [vars(line) | {"points": line.points.round(digits)} for line in picture.outlines]
     return vars(picture) | {"values": _raster(picture.values), "outlines": outlines}
 
 
-def field(job: Job, wanted: dict[str, Any], ends: list[float] | None) -> bytes:
-    """A map, a section between two `ends` on it, or the chart of a line. `wanted` is a `Look`."""
-    from dalib.plots.lines import line
-    from dalib.plots.maps.picture import Look, map_of
-    from dalib.plots.maps.section import section_of
+def field(job: StoredJob, wanted: dict[str, Any], ends: list[float] | None) -> bytes:
+    """A map, a section between two `ends` on it, or the chart of a line. `wanted` is a `FieldView`."""
+    from dalib.plots.analysis import line
+    from dalib.plots.maps.picture import FieldView, map_of, section_of
 
-    scene, look = Scene(record := job.finished()), Look(**wanted)
-    if max(look.position, look.observed or 0) >= len(scene.variables):
+    scene, view = Scene(record := job.finished()), FieldView(**wanted)
+    if max(view.position, view.observed or 0) >= len(scene.variables):
         raise not_found("variable")
-    variable = scene.variables[look.position]
+    variable = scene.variables[view.position]
     lengths = [len(step.values) for step in variable.steps]
-    if not variable.size or len(look.at) != len(lengths) or (np.array(look.at) >= lengths).any():
+    if not variable.size or len(view.at) != len(lengths) or (np.array(view.at) >= lengths).any():
         raise not_found("plane of that variable")
-    if look.projection not in (None, *_projections(variable)):
+    if view.projection not in (None, *_projections(variable)):
         raise Fault(422, "invalid_option", "This variable has no map of that kind.", "projection")
     if ends is not None and (variable.level is None or len(variable.across) < 2):
         raise Fault(422, "invalid_option", "A section needs a map with levels.", "section")
     if len(variable.across) < 2:
-        return _packed({"chart": line(record, look.quantity, look.position, look.at)})
-    picture = map_of(scene, look) if ends is None else section_of(scene, look, ends)
+        return _packed({"chart": line(record, view.quantity, view.position, view.at)})
+    picture = map_of(scene, view) if ends is None else section_of(scene, view, ends)
     return _packed({"picture": _compact(picture)})
 
 
-def _with_row(job: Job, row: int) -> Record:
+def _with_row(job: StoredJob, row: int) -> Record:
     if row >= len((record := job.finished()).arrays["obs_status"]):
         raise not_found("observation")
     return record
 
 
-def observation(job: Job, row: int) -> bytes:
-    """Its row of the feedback table."""
+def observation(job: StoredJob, row: int) -> bytes:
+    """An observation's row of the feedback table."""
     from dalib.files.feedback import feedback_of
 
-    record = _with_row(job, row)
-    cells = feedback_of(record, table.load(job.view.folder) if record.view else {}, row)
+    record, result = _with_row(job, row), finished(job)
+    cells = feedback_of(result.record, result.columns, row)
     position = (scene := Scene(record)).obs_variable[row]
     units = scene.variables[position].units if position >= 0 else ""
     return _packed({"cells": list(cells.items()), "units": units})
 
 
-def members(job: Job, row: int, settings: Settings) -> bytes:
+def members(job: StoredJob, row: int, settings: Settings) -> bytes:
     """The chart of the members around an observation, or null if it is of no value of the state."""
-    from dalib.files.member_files import background_at
-    from dalib.plots.station import column_at, members_around, members_at
+    from dalib.files.outputs import background_at
+    from dalib.plots.analysis import column_at, members_around, members_at
 
     scene = Scene(record := _with_row(job, row))
     if (column := column_at(scene, row)) is None or np.isnan(record.arrays["innovation"][row]):

@@ -4,13 +4,10 @@ from typing import Any, ClassVar
 
 from typing_extensions import TypedDict
 
-from dalib.core.array_request import ArrayRequest
+from dalib.core.limits import Limits
 from dalib.core.result import Record
-from dalib.gaussianity import diagnose
-from dalib.inversion import invert
 from dalib.plots.names import Plot
-from dalib.sensitivity import request as impacts
-from dalib.targeting import request as targeting
+from dalib.tools import Tool, diagnose, impacts, inversion, targeting
 from workers.kinds.base import Kind, Submission, Task
 from workers.settings import Settings
 
@@ -22,32 +19,39 @@ class Findings(TypedDict):
     provenance: dict[str, Any]
 
 
+def limits_of(settings: Settings) -> Limits:
+    """A gateway with no workers of its own cannot know the memory of those elsewhere."""
+    elsewhere = settings.workers == 0
+    return settings.model_copy(update={"max_job_memory": None}) if elsewhere else settings
+
+
 class _OneStep(Kind):
-    computed: ClassVar[type[ArrayRequest[Any]]]
+    computed: ClassVar[type[Tool[Any]]]
     result = Findings
 
     def admit(self, submission: Submission, settings: Settings) -> None:
         request = self.computed.read(submission.bundle.arrays | submission.spec)
+        request.check_size(limits_of(settings))
         if not submission.declares_much:
             request.check()
 
     def start(self, task: Task) -> int:
-        result = self.computed.read(task.job.inputs.arrays | task.spec).run()
+        request = self.computed.read(task.job.inputs.arrays | task.spec)
+        result = request.run(limits_of(task.settings))
         result.diagnostics["warnings"] += task.job.record.get("notices", [])
-        task.out.write(
-            {"diagnostics": result.diagnostics, "provenance": result.provenance}, result.arrays
-        )
+        document = {"diagnostics": result.diagnostics, "provenance": result.provenance}
+        task.out.write(document, result.arrays)
         return 0
 
     def plots(self, record: Record) -> dict[str, Plot]:
-        return {self.name: Plot(f"findings:{self.name}")}
+        return {self.name: Plot(f"studies:{self.name}")}
 
 
 class InversionKind(_OneStep):
     """Estimate x from y = H x + v, with a Gaussian, positive or bounded prior."""
 
-    name, route, computed = "inversion", "inversions", invert.Inversion
-    request, arrays, result_arrays = computed.described, invert.ARRAYS, invert.RESULT_ARRAYS
+    name, route, computed = "inversion", "inversions", inversion.Inversion
+    request, arrays, result_arrays = computed.described, inversion.ARRAYS, inversion.RESULT_ARRAYS
     required = ("observations",)
     examples = {  # noqa: RUF012
         "positive": {
@@ -70,7 +74,7 @@ class DiagnosisKind(_OneStep):
 class TargetingKind(_OneStep):
     """Rank candidate observations by the variance that they would remove."""
 
-    name, route, computed = "targeting", "targeting", targeting.Targeting
+    name, route, computed = "targeting", "targeting", targeting.TargetingTool
     request, arrays, result_arrays = computed.described, targeting.ARRAYS, targeting.RESULT_ARRAYS
     required = ("background",)
     examples = {"smallest": {"background": [[0, 1, 5], [1, 0, 0], [2, 2, -5]], "R": 1, "count": 2}}  # noqa: RUF012
@@ -79,7 +83,7 @@ class TargetingKind(_OneStep):
 class ImpactsKind(_OneStep):
     """Estimate each observation's effect on the squared error of a forecast."""
 
-    name, route, computed = "impacts", "impacts", impacts.Impacts
+    name, route, computed = "impacts", "impacts", impacts.ImpactsTool
     request, arrays, result_arrays = computed.described, impacts.ARRAYS, impacts.RESULT_ARRAYS
     required = impacts.REQUIRED
     examples = {  # noqa: RUF012

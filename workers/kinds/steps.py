@@ -9,7 +9,6 @@ from typing import IO, Any
 
 from dalib import InputError
 from dalib.core.errors import unknown_name
-from dalib.core.process import tune_process
 from dalib.core.result import Record
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
@@ -23,15 +22,14 @@ from workers.process.child import report_progress
 from workers.queue.scheduler import MAIN
 from workers.settings import Settings
 from workers.store.bundle import Bundle, load_array
-from workers.store.jobs import GATHER, START, Job
-from workers.store.scratch import Scratch
+from workers.store.directory import Scratch
+from workers.store.jobs import GATHER, START, StoredJob
 
 
 def warm_up(lane: str) -> dict[str, Any]:
     """Get ready for jobs. Returns what the worker tells the gateway about itself."""
     if lane == MAIN:
         os.nice(5)  # long work gives way to the gateway and the quick lane
-    tune_process()
     # One process of an installation compiles; the others wait, and then load what it left.
     with Path(__file__).open("rb") as lock:
         with suppress(OSError):  # NFS locks only files that are open for writing
@@ -41,7 +39,9 @@ def warm_up(lane: str) -> dict[str, Any]:
     return {"models": [model.describe() for model in models().values() if model not in BUILT_IN]}
 
 
-def run_step(job: Job, step: str, settings: Settings, scratch: Scratch, started_at: float) -> None:
+def run_step(
+    job: StoredJob, step: str, settings: Settings, scratch: Scratch, started_at: float
+) -> None:
     kind, parts = KINDS[job.record["kind"]], 0
     with scratch.draft() as draft:
         task = Task(job, settings, scratch, Bundle(draft), report_progress)
@@ -59,8 +59,10 @@ def run_step(job: Job, step: str, settings: Settings, scratch: Scratch, started_
             job.end(draft, "succeeded", started_at)
 
 
-def write_result(job: Job, result_format: str, names: list[str] | None, file: IO[bytes]) -> None:
-    """As JSON or npz, with all arrays or those named."""
+def write_result(
+    job: StoredJob, result_format: str, names: list[str] | None, file: IO[bytes]
+) -> None:
+    """Write a result as JSON or npz, with all arrays or those named."""
     result = job.result
     known = result.names()
     for name in set(names or ()) - set(known):
@@ -69,13 +71,12 @@ def write_result(job: Job, result_format: str, names: list[str] | None, file: IO
     if result_format == "npz":
         write_npz(file, paths, result.document)
     else:
-        file.writelines(
-            write_json({name: load_array(path) for name, path in paths.items()}, result.document)
-        )
+        arrays = {name: load_array(path) for name, path in paths.items()}
+        file.writelines(write_json(arrays, result.document))
 
 
 def encode_result(
-    job: Job, result_format: str, names: list[str] | None, target: Path, settings: Settings
+    job: StoredJob, result_format: str, names: list[str] | None, target: Path, settings: Settings
 ) -> None:
     if result_format in PLAIN_FORMATS:
         with target.open("wb") as file:
@@ -84,11 +85,11 @@ def encode_result(
         KINDS[job.record["kind"]].encode(job, result_format, target, settings)
 
 
-def plots_of(job: Job) -> dict[str, Plot]:
+def plots_of(job: StoredJob) -> dict[str, Plot]:
     return KINDS[job.record["kind"]].plots(job.finished())
 
 
-def draw_plot(job: Job, name: str, extension: str, dark: bool, narrow: bool) -> bytes:
+def draw_plot(job: StoredJob, name: str, extension: str, dark: bool, narrow: bool) -> bytes:
     return plots_of(job)[name].image(job.finished(), extension, dark, narrow)
 
 

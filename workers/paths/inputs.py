@@ -8,18 +8,18 @@ from pathlib import Path
 
 from dalib import InputError
 from dalib.core.mapped import allow_many_files
-from dalib.files.given import Source
+from dalib.files.inputs import Source
 from dalib.files.labelled import MEMBERS
-from dalib.files.publishing.guards import refuse_in_use, shown
+from dalib.files.publishing.disk import refuse_in_use, shown
 from dalib.files.publishing.journal import refuse_half_analysed
 from dalib.files.receipts import assimilated_by_receipt
-from workers.paths.fence import Fence, changed, pinned, state_of
-from workers.store.jobs import InputFile, Job
+from workers.paths.roots import AllowedRoots, changed, pinned, state_of
+from workers.store.jobs import InputFile, StoredJob
 
 
-def _unchanged(file: InputFile, fence: Fence, stack: ExitStack) -> Path:
+def _unchanged(file: InputFile, roots: AllowedRoots, stack: ExitStack) -> Path:
     path, field = file["path"], file["field"]
-    real = fence.resolved(Path(path), path, field)
+    real = roots.resolved(Path(path), path, field)
     if not os.path.exists(real):  # noqa: PTH110  (which raises nothing)
         detail = f"{shown(path)} is gone, or this worker cannot see it."
         raise InputError(detail, field=field, code="file_changed")
@@ -29,27 +29,29 @@ def _unchanged(file: InputFile, fence: Fence, stack: ExitStack) -> Path:
     return held
 
 
-def refuse_changed(job: Job, files: Sequence[InputFile]) -> None:
+def refuse_changed(job: StoredJob, files: Sequence[InputFile]) -> None:
     if named := [file for file in files if "path" in file]:
-        fence = Fence.around(job.directory, job.owner, named[0]["field"])
+        roots = AllowedRoots.around(job.directory, job.owner, named[0]["field"])
         for file in named:
             with ExitStack() as stack:
-                _unchanged(file, fence, stack)
+                _unchanged(file, roots, stack)
 
 
 @contextmanager
-def opened(job: Job, files: Sequence[InputFile], is_tile: bool = False) -> Iterator[list[Source]]:
+def opened(
+    job: StoredJob, files: Sequence[InputFile], is_tile: bool = False
+) -> Iterator[list[Source]]:
     """A change is found before and after, and then counts as the cause of any other error.
 
     What changes while a tile succeeds is found by the step after it.
     """
-    sources, fence = [], None
+    sources, roots = [], None
     with ExitStack() as stack:
         for file in files:
             if "path" in file:
                 allow_many_files()
-                fence = fence or Fence.around(job.directory, job.owner, file["field"])
-                path = _unchanged(file, fence, stack)
+                roots = roots or AllowedRoots.around(job.directory, job.owner, file["field"])
+                path = _unchanged(file, roots, stack)
                 if not is_tile:
                     refuse_half_analysed(path)
             else:

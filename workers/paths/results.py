@@ -13,36 +13,35 @@ from tempfile import TemporaryFile
 
 from dalib import DalibError, InputError
 from dalib.files.labelled import MEMBERS
-from dalib.files.publishing.disk import copy_all_permissions, copy_permissions, remove
-from dalib.files.publishing.guards import shown
+from dalib.files.publishing.disk import copy_all_permissions, copy_permissions, remove, shown
 from dalib.files.publishing.publisher import Publication
 from workers.faults import Fault
-from workers.paths.fence import changed, pinned
 from workers.paths.inputs import refuse_changed
+from workers.paths.roots import changed, pinned
 from workers.store.directory import new_id
-from workers.store.jobs import InputFile, Job
+from workers.store.jobs import InputFile, StoredJob
 
 
-def members_by_path(job: Job) -> list[InputFile]:
+def members_by_path(job: StoredJob) -> list[InputFile]:
     """The background's files, if all were named so."""
     files = [file for file in job.record.get("files", ()) if file["field"] in MEMBERS]
     return files if all("path" in file for file in files) else []
 
 
-def _name(job: Job) -> str:
+def _name(job: StoredJob) -> str:
     return f"analysis-{job.id}"
 
 
-def _folders(job: Job) -> list[Path]:
+def _folders(job: StoredJob) -> list[Path]:
     return list(dict.fromkeys(Path(file["path"]).parent for file in members_by_path(job)))
 
 
-def targets_of(job: Job) -> list[Path]:
+def targets_of(job: StoredJob) -> list[Path]:
     paths = [Path(file["path"]) for file in members_by_path(job)]
     return [path.parent / _name(job) / path.name for path in paths]
 
 
-def refuse_taken(job: Job) -> None:
+def refuse_taken(job: StoredJob) -> None:
     """Before it is stored. An idempotency key gives a job the id of a deleted one, whose results stay."""
     for target in (folder / _name(job) for folder in _folders(job)):
         if os.path.lexists(target):
@@ -50,7 +49,7 @@ def refuse_taken(job: Job) -> None:
             raise InputError(detail, field="background", code="idempotency_key_reused")
 
 
-def refuse_unwritable(job: Job) -> None:
+def refuse_unwritable(job: StoredJob) -> None:
     for folder in _folders(job):
         if not os.access(folder, os.W_OK | os.X_OK):
             detail = f"The analysis goes beside the members, but the server cannot write to {shown(folder)}."
@@ -66,8 +65,8 @@ def _private(folder: Path, held: Path, name: str) -> Iterator[Path]:
             private.chmod(0o700)
         is_empty = not any(private.iterdir())
         with TemporaryFile(dir=private) as probe:  # NFS may know the worker by another id
-            is_own = os.fstat(probe.fileno()).st_uid == private.stat().st_uid
-        if not (is_own and is_empty):
+            is_ours = os.fstat(probe.fileno()).st_uid == private.stat().st_uid
+        if not (is_ours and is_empty):
             raise changed(folder, "background")
         yield private
 
@@ -80,7 +79,7 @@ class _JobJournal:
 
     owns_targets = True  # see `refuse_taken`
 
-    def __init__(self, job: Job, folders: Mapping[Path, Path], pins: ExitStack) -> None:
+    def __init__(self, job: StoredJob, folders: Mapping[Path, Path], pins: ExitStack) -> None:
         self._job, self._folders, self._pins = job, folders, pins
         self._hidden = f".{_name(job)}-{new_id()}"
 
@@ -105,18 +104,18 @@ class _JobJournal:
 
 
 @contextmanager
-def room_for(job: Job) -> Iterator[None]:
+def space_for(job: StoredJob) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
-        detail = f"The analysis found no room beside the members, as in {shown(_folders(job)[0])}."
+        detail = f"The analysis found no space beside the members, as in {shown(_folders(job)[0])}."
         raise Fault(507, "disk_full", detail) from None
 
 
 @contextmanager
-def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
+def writing(job: StoredJob, members: Sequence[Path]) -> Iterator[list[Path]]:
     """Names to write the members to. They appear if the block succeeds, and no input has changed."""
     paths = [Path(file["path"]) for file in members_by_path(job)]
     inputs = [Path(file["path"]) for file in job.record["files"] if "path" in file]
@@ -124,7 +123,7 @@ def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
         held = {pins.enter_context(pinned(f, f, "background")): f for f in _folders(job)}
         journal = _JobJournal(job, held, pins)
         publication = Publication(inputs, journal=journal, fsync=job.directory.fsync)
-        with room_for(job):
+        with space_for(job):
             made = publishing.enter_context(publication).drafts([f / _name(job) for f in held])
             for draft in made:
                 draft.mkdir()
@@ -135,18 +134,18 @@ def writing(job: Job, members: Sequence[Path]) -> Iterator[list[Path]]:
         for original, copy in zip(held, made, strict=True):
             copy_permissions(original, copy)
         refuse_changed(job, job.record["files"])
-        with room_for(job):
+        with space_for(job):
             publishing.close()
 
 
-def _each_pinned(job: Job) -> Iterator[Path]:
+def _each_pinned(job: StoredJob) -> Iterator[Path]:
     """One folder at a time, since there may be more than a process can hold open."""
     for folder in _folders(job):
         with suppress(DalibError, OSError), pinned(folder, folder, None) as held:
             yield held
 
 
-def tidy(job: Job, outcome: Mapping[str, object] | None) -> None:
+def tidy(job: StoredJob, outcome: Mapping[str, object] | None) -> None:
     """Once the job is over, remove what its tries have hidden, and what a failed one has published.
 
     Results are touched only while a hidden folder shows that a try had not been tidied after.

@@ -1,1 +1,1 @@
-"""The worker, the child process that computes for it, and their logs."""
+"""The worker, the child process that computes for it, and how processes start."""

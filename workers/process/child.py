@@ -13,10 +13,8 @@ from typing import Any
 
 import psutil
 
-from dalib.core.parser import shield_parser
 from workers.faults import as_fault, internal, over_limit
-from workers.process.logs import start_logging
-from workers.process.spawning import follow_parent, spawn_module
+from workers.process.spawning import begin_process, spawn_module
 from workers.settings import Settings
 
 log = logging.getLogger("assimd.child")
@@ -37,7 +35,7 @@ class Child:
         with theirs:
             number = theirs.fileno()
             self._process = spawn_module(__name__, settings, str(number), descriptors=[number])
-        self._line = Connection(ours.detach())
+        self._pipe = Connection(ours.detach())
 
     @property
     def alive(self) -> bool:
@@ -46,7 +44,7 @@ class Child:
     def kill(self) -> None:
         self._process.kill()
         self._process.wait()
-        self._line.close()
+        self._pipe.close()
 
     def call(
         self,
@@ -63,10 +61,10 @@ class Child:
         has_begun = False  # a new child's imports are not the call's time
         progress, seconds, checked = 0.0, 0.0, time.monotonic()
         try:
-            self._line.send((function, arguments))
+            self._pipe.send((function, arguments))
             while True:
-                if self._line.poll(_TICK):
-                    kind, value = self._line.recv()
+                if self._pipe.poll(_TICK):
+                    kind, value = self._pipe.recv()
                     if kind != "progress":
                         break
                     has_begun, progress = True, value
@@ -90,9 +88,9 @@ class Child:
             raise over_limit(limits, "max_job_seconds", f"The job ran for {seconds:.1f} s", 422)
         with suppress(psutil.Error):
             memory = psutil.Process(self._process.pid).memory_info()
-            own = memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
-            if limits.max_job_memory is not None and own > limits.max_job_memory:
-                raise over_limit(limits, "max_job_memory", f"The job took {own:,} bytes", 422)
+            private = memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
+            if limits.max_job_memory is not None and private > limits.max_job_memory:
+                raise over_limit(limits, "max_job_memory", f"The job took {private:,} bytes", 422)
 
 
 def report_progress(fraction: float) -> None:
@@ -105,9 +103,7 @@ def report_progress(fraction: float) -> None:
 
 def serve(descriptor: int) -> None:
     global _to_parent
-    follow_parent()
-    shield_parser()
-    start_logging(Settings.handed_over())
+    begin_process()
     with suppress(OSError):  # when memory runs out, Linux is to end this and not its parent
         Path("/proc/self/oom_score_adj").write_text("1000")
     _to_parent = Connection(descriptor)

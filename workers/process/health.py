@@ -8,15 +8,9 @@ from workers.queue.scheduler import Scheduler
 from workers.settings import Settings
 from workers.store.directory import DataDirectory
 
-
-def main() -> int:
+if __name__ == "__main__":
     settings = Settings()
     directory = DataDirectory.open(settings.data_dir, create=False)
-    scheduler = Scheduler(
-        Space.connect(settings.redis_url or "", directory), settings.max_running_jobs
-    )
-    return 0 if any(worker["host"] == socket.gethostname() for worker in scheduler.workers()) else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    space = Space.connect(settings.redis_url or "", directory)
+    hosts = [worker["host"] for worker in Scheduler(space, settings.max_running_jobs).workers()]
+    sys.exit(0 if socket.gethostname() in hosts else 1)

@@ -8,6 +8,7 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from redis import RedisError
@@ -18,20 +19,20 @@ from rq.worker_registration import clean_worker_registry
 
 from workers.faults import Fault
 from workers.process.child import Child, ChildDied
-from workers.process.logs import start_logging
-from workers.process.spawning import follow_parent
+from workers.process.spawning import begin_process
 from workers.queue.ledger import Ledger
-from workers.queue.life import Lease
-from workers.queue.scheduler import MAIN, QUICK, split_task
-from workers.settings import Settings
-from workers.sharing import pools, with_shares
-from workers.store.jobs import START, Job
+from workers.queue.scheduler import MAIN, QUICK, Lease, split_task
+from workers.settings import Settings, pools, with_shares
+from workers.store.jobs import START, StoredJob
 
 log = logging.getLogger("assimd.worker")
 
 MAX_TRIES = 5
-_SHARES_SECONDS = 2  # for which a count of the machine's workers is kept
 QUICK_SECONDS = 3  # a job that looked small and runs longer starts again in the main lane
+_CRASHED = (
+    f"The worker died each of the {MAX_TRIES} times that it ran this job. The usual cause is the "
+    "system ending it for lack of memory."
+)
 
 
 class _Interrupted(Exception):
@@ -46,7 +47,6 @@ class Worker(SimpleWorker):
         self._child: Child | None = None
         self._about: dict[str, Any] = {}
         self._lease: Lease | None = None
-        self._shares, self._shared_at = ledger.settings, -math.inf
         self._last_beat = 0.0
         self._stop_by = math.inf
         queue = ledger.scheduler.queues[lane]
@@ -106,12 +106,9 @@ class Worker(SimpleWorker):
         self._last_beat = time.monotonic()
 
     def _settings(self) -> Settings:
-        """With this worker's shares. Others of its machine may have been started apart from it."""
-        if time.monotonic() - self._shared_at > _SHARES_SECONDS:
-            others = [own for own in self._ledger.scheduler.workers() if own["lane"] == MAIN]
-            self._shares = with_shares(self._ledger.settings, [w.get("pools", {}) for w in others])
-            self._shared_at = time.monotonic()
-        return self._shares
+        """The settings with this worker's shares. Others of its machine may have started apart."""
+        workers = [worker for worker in self._ledger.scheduler.workers() if worker["lane"] == MAIN]
+        return with_shares(self._ledger.settings, [worker.get("pools", {}) for worker in workers])
 
     def request_stop(self, signum: int, frame: Any) -> None:
         """SIGTERM lets the running step finish, within a time. SIGINT hands it back at once."""
@@ -137,14 +134,13 @@ class Worker(SimpleWorker):
             ledger.scheduler.erase(lease.task, self._lane)
             if not lease.hold():
                 return
-            if (stored := Job.find(ledger.directory, job_id)) is None:
+            if (stored := StoredJob.find(ledger.directory, job_id)) is None:
                 owner = ledger.scheduler.active().get(lease.task, ["", ""])[1]
                 ledger.scheduler.dispatch(owner, lease)
                 return
             self.set_state(WorkerStatus.BUSY)
-            if step in stored.pending_steps() and not (
-                step == START and ledger.series.holds(stored)
-            ):
+            is_due = step in stored.pending_steps()
+            if is_due and not (step == START and ledger.series.holds(stored)):
                 self._attempt(stored, lease)
             ledger.advance(stored, lease)
         except (RedisError, OSError) as error:
@@ -153,22 +149,17 @@ class Worker(SimpleWorker):
         finally:
             self._lease = None
 
-    def _attempt(self, job: Job, lease: Lease) -> None:
+    def _attempt(self, job: StoredJob, lease: Lease) -> None:
         ledger, step, began = self._ledger, split_task(lease.task)[1], time.monotonic()
         (tries, started_at), settings = ledger.index.started(job.id, step), self._settings()
         fields = {"job_id": job.id, "step": step, "request_id": job.record.get("request_id")}
         try:
             if tries > MAX_TRIES:
-                raise Fault(
-                    500,
-                    "worker_crashed",
-                    f"The worker died each of the {MAX_TRIES} times that it ran this job. The "
-                    "usual cause is the system ending it for lack of memory.",
-                )
-            self.warm_child().call(
-                "workers.kinds.steps:run_step", job, step, settings, ledger.scratch, started_at,
-                watch=lambda progress: self._watch(job, lease, progress, began), limits=settings,
-            )  # fmt: skip
+                raise Fault(500, "worker_crashed", _CRASHED)
+            arguments = job, step, settings, ledger.scratch, started_at
+            watch = partial(self._watch, job, lease, began)
+            child = self.warm_child()
+            child.call("workers.kinds.steps:run_step", *arguments, watch=watch, limits=settings)
             log.info("step done", extra=fields | {"seconds": round(time.monotonic() - began, 4)})
         except _Interrupted:
             ledger.index.refund_try(job.id, step)
@@ -185,7 +176,7 @@ class Worker(SimpleWorker):
                 log.info("job failed", extra=fields | {"code": fault.code})
                 job.abort(ledger.scratch, "failed", started_at, fault)
 
-    def _watch(self, job: Job, lease: Lease, progress: float, began: float) -> None:
+    def _watch(self, job: StoredJob, lease: Lease, began: float, progress: float) -> None:
         self.heartbeat()
         if lease.is_lost or job.is_over() or time.monotonic() > self._stop_by:
             raise _Interrupted
@@ -200,10 +191,7 @@ class Worker(SimpleWorker):
 
 
 def main(lane: str) -> None:
-    follow_parent()
-    settings = Settings.handed_over()
-    start_logging(settings)
-    with Ledger.open(settings, create=False) as ledger:
+    with Ledger.open(begin_process(), create=False) as ledger:
         try:
             Worker(ledger, lane).work(logging_level="ERROR")
         except RedisError as error:

@@ -4,13 +4,11 @@ import logging
 import time
 from contextlib import suppress
 
-from workers.queue.ledger import Ledger
-from workers.queue.life import Lease, silent
-from workers.queue.scheduler import split_task
-from workers.store.caches import is_there
-from workers.store.datasets import Dataset
-from workers.store.directory import ID
-from workers.store.jobs import Job
+from workers.queue.ledger import HEARTBEAT, Ledger
+from workers.queue.scheduler import Lease, split_task
+from workers.store.directory import ID, is_there
+from workers.store.jobs import StoredJob
+from workers.store.stored import Dataset
 
 log = logging.getLogger("assimd.janitor")
 
@@ -47,7 +45,7 @@ class Janitor:
         # The marker is renamed into place, which fails if Redis was emptied again meanwhile.
         space.redis.set(space.key("indexing"), run_id)
         pipe, count = space.redis.pipeline(transaction=False), 0
-        for count, job in enumerate(Job.all(ledger.directory), 1):
+        for count, job in enumerate(StoredJob.all(ledger.directory), 1):
             outcome = job.outcome()
             ledger.index.add(job, outcome, pipe)
             if outcome is None or count % 200 == 0:
@@ -69,25 +67,24 @@ class Janitor:
             job_id, step = split_task(task)
             log.warning("task lost its worker", extra={"job_id": job_id, "step": step})
             ledger.scheduler.erase(task, lane)
-            if job := Job.find(ledger.directory, job_id):
+            if job := StoredJob.find(ledger.directory, job_id):
                 ledger.advance(job, Lease(ledger.space, task))
             else:
                 ledger.scheduler.dispatch(owner, Lease(ledger.space, task))
         return unaccounted.keys() - self._suspects
 
     def _revive_jobs(self) -> set[str]:
-        """Jobs that have not ended and have no task, nor an earlier cycle to wait for."""
+        """Queue the jobs that have not ended and have no task, nor an earlier cycle to wait for."""
         ledger, idle = self._ledger, set()
         active, held = list(ledger.scheduler.active()), ledger.series.held()
         for owner in ledger.index.owners():
             if unfinished := ledger.index.open_jobs(owner):
                 ledger.scheduler.dispatch(owner)  # there may be more workers than before
                 unfinished -= {job for job, awaited in held.items() if awaited in unfinished}
-                unfinished -= {
-                    split_task(task)[0] for task in active + ledger.scheduler.waiting(owner)
-                }
+                tasks = active + ledger.scheduler.waiting(owner)
+                unfinished -= {split_task(task)[0] for task in tasks}
             for job_id in unfinished & self._suspects:
-                if job := Job.find(ledger.directory, job_id):
+                if job := StoredJob.find(ledger.directory, job_id):
                     ledger.advance(job)
                 else:
                     ledger.index.forget(job_id, owner)
@@ -96,9 +93,8 @@ class Janitor:
 
     def _expire(self) -> None:
         ledger, now = self._ledger, time.time()
-        for job_id, owner in ledger.index.ended_before(
-            now - ledger.settings.retention_days * 86400, 500
-        ):
+        oldest = now - ledger.settings.retention_days * 86400
+        for job_id, owner in ledger.index.ended_before(oldest, 500):
             ledger.scratch.discard(ledger.directory.root / "jobs" / job_id)
             ledger.index.forget(job_id, owner)
         for path in ledger.scratch.folder.glob("*.download"):
@@ -108,11 +104,11 @@ class Janitor:
 
     def _sweep(self) -> None:
         """Remove the drafts of dead processes. Rounds count, so a Redis that is away kills nobody."""
-        own = self._ledger.scratch
-        names = (path.name for path in own.folder.parent.iterdir() if path != own.folder)
+        scratch = self._ledger.scratch
+        names = (path.name for path in scratch.folder.parent.iterdir() if path != scratch.folder)
         others = list(filter(ID.fullmatch, names))  # anything else was put there by a user
-        quiet = silent(self._ledger.space, "pulse", others)
+        quiet = self._ledger.space.absent(HEARTBEAT, others)
         self._silences = {name: self._silences.get(name, 0) + 1 for name in quiet}
         for name, rounds in self._silences.items():
             if rounds > _SILENT_ROUNDS:
-                own.discard(own.folder.with_name(name))
+                scratch.discard(scratch.folder.with_name(name))

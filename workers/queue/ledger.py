@@ -1,5 +1,6 @@
 """The life of a job, kept in step between the data directory and Redis."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,17 +10,15 @@ from redis import RedisError
 from workers.faults import over_limit
 from workers.paths.results import members_by_path, tidy
 from workers.queue.connection import Space
-from workers.queue.index import Index
-from workers.queue.life import Lease, pulse
-from workers.queue.scheduler import Scheduler
-from workers.queue.series import SeriesIndex
-from workers.room import Room
+from workers.queue.index import Index, SeriesIndex
+from workers.queue.scheduler import LEASE_SECONDS, Lease, Scheduler
 from workers.settings import Settings
-from workers.store.caches import is_there
-from workers.store.directory import DataDirectory, new_id
-from workers.store.jobs import GATHER, START, Job, part_step
-from workers.store.scratch import Scratch
-from workers.store.series import Series
+from workers.store.directory import DataDirectory, Scratch, is_there, new_id
+from workers.store.jobs import GATHER, START, StoredJob, part_step
+from workers.store.series import StoredSeries
+from workers.store.stored import Quota
+
+HEARTBEAT = "pulse"  # in Redis, the kind of key that shows a process to be alive
 
 
 class Ledger:
@@ -34,30 +33,38 @@ class Ledger:
     @classmethod
     @contextmanager
     def open(cls, settings: Settings, create: bool) -> Iterator["Ledger"]:
-        """With a scratch folder of its own, which lasts as long as this process shows life."""
+        """Its scratch folder lasts as long as this process sends heartbeats."""
         directory = DataDirectory.open(settings.data_dir, settings.fsync, create)
         ledger = cls(settings, directory, Scratch(directory.root / "tmp" / new_id()))
+        stop = threading.Event()
+        threading.Thread(target=ledger._send_heartbeats, args=[stop], daemon=True).start()
         try:
-            with pulse(ledger.space, ledger.scratch.folder.name):
-                yield ledger
+            yield ledger
         finally:
+            stop.set()
             ledger.scratch.clear()
 
-    def room(self, owner: str, jobs: int) -> Room:
-        """Raises if the user may not queue so many more jobs."""
+    def _send_heartbeats(self, stop: threading.Event) -> None:
+        key = self.space.key(HEARTBEAT, self.scratch.folder.name)
+        while not stop.wait(LEASE_SECONDS / 3):
+            with suppress(RedisError):
+                self.space.redis.set(key, 1, ex=LEASE_SECONDS)
+
+    def quota(self, owner: str, jobs: int) -> Quota:
+        """What a user may still store. Raises if they may not queue so many more jobs."""
         queued, stored = self.index.usage(owner)
         if jobs and queued + jobs > self.settings.max_queued_jobs:
             what = f"This would make {queued + jobs} of your jobs queued or running"
             raise over_limit(self.settings, "max_queued_jobs", what, 429)
-        return Room(self.settings, stored)
+        return Quota(self.settings, stored)
 
-    def submit(self, job: Job, draft: Path) -> bool:
+    def submit(self, job: StoredJob, draft: Path) -> bool:
         """Make a drafted job real. False if there is one with its id."""
         # Entered first, so that a crash leaves an entry without a job, which the janitor drops,
         # and never a job that nobody looks for.
         self.index.add(job)
         if not self.directory.publish(draft, job.folder):
-            if other := Job.find(self.directory, job.id):
+            if other := StoredJob.find(self.directory, job.id):
                 self.index.add(other, other.outcome())
             return False
         with suppress(RedisError):  # it is on disk now, and will be queued when Redis is back
@@ -65,7 +72,7 @@ class Ledger:
                 self.scheduler.offer(job, [START])
         return True
 
-    def advance(self, job: Job, finished: Lease | None = None) -> None:
+    def advance(self, job: StoredJob, finished: Lease | None = None) -> None:
         """Queue what the job needs next, going by the disk, or record that it has ended."""
         steps = job.pending_steps()
         if not steps:
@@ -78,13 +85,13 @@ class Ledger:
             done = parts if steps == [GATHER] else parts - len(steps)
             task = finished.task if finished else ""
             self.index.note(job.id, {"parts": parts, "done": done}, (f"at {task}",))
-            # After one part of many, the others are in line already.
+            # After one part of many, the others are queued already.
             step = task.removeprefix(f"{job.id}-")
             if step.startswith("part") and steps != [GATHER]:
                 steps = [step] if step in steps else []
         self.scheduler.offer(job, steps, finished, slow=self.index.live(job.id)["slow"])
 
-    def settle(self, job: Job) -> None:
+    def settle(self, job: StoredJob) -> None:
         outcome = job.outcome()
         if job.is_over():
             tidy(job, outcome := outcome or job.outcome())
@@ -98,19 +105,19 @@ class Ledger:
             self.scheduler.withdraw(job, map(part_step, range(job.count_parts() + 1)))
             self.scratch.discard(job.work)
 
-    def _release(self, job: Job) -> None:
+    def _release(self, job: StoredJob) -> None:
         for waiting in self.series.settle(job):
-            if other := Job.find(self.directory, waiting):
+            if other := StoredJob.find(self.directory, waiting):
                 self.advance(other)
 
-    def cancel(self, job: Job) -> None:
+    def cancel(self, job: StoredJob) -> None:
         """End the job. Its workers see that within a tenth of a second and kill their children."""
         if not job.is_over():
             job.abort(self.scratch, "cancelled", self.index.live(job.id)["started_at"], None)
             self.scheduler.withdraw(job, [START, GATHER])
             self.settle(job)
 
-    def delete(self, job: Job) -> None:
+    def delete(self, job: StoredJob) -> None:
         self.scheduler.withdraw(job, [START, GATHER, *map(part_step, range(job.count_parts()))])
         self.series.settle(job)  # its cycle outlives it
         if members_by_path(job) and not job.is_over():  # so that no try publishes them any more
@@ -122,8 +129,8 @@ class Ledger:
         self.index.forget(job.id, job.owner)
         self._release(job)
 
-    def delete_series(self, series: Series) -> None:
+    def delete_series(self, series: StoredSeries) -> None:
         for claim in series.claims():  # the latest first, so that none is released
-            if claim.outcome() is None and (job := claim.own_job()):
+            if claim.outcome() is None and (job := claim.find_job()):
                 self.cancel(job)
         self.series.remove(series)

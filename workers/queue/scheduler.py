@@ -1,6 +1,6 @@
-"""Which task goes to RQ next, and to which lane.
+"""Which task goes to RQ next, to which lane, and which worker holds it.
 
-A task is one step of a job. Each user's tasks wait in a line of their own, and only as many of
+A task is one step of a job. Each user's tasks wait in a queue of their own, and only as many of
 them enter RQ as there are workers. RQ's first-in-first-out order then takes users in turn, however
 many parts a sweep has. A small job that finds all workers busy goes to the quick lane, whose worker
 takes nothing else.
@@ -15,11 +15,19 @@ from rq import Queue
 from rq.serializers import JSONSerializer
 
 from workers.queue.connection import Space
-from workers.queue.life import LEASE_SECONDS, Lease, silent
-from workers.store.jobs import GATHER, START, Job
+from workers.store.directory import new_id
+from workers.store.jobs import GATHER, START, StoredJob
 
 MAIN, QUICK = LANES = ("main", "quick")
 _RANK = 10**13  # more than any time in milliseconds
+LEASE_SECONDS = 6  # by Redis's clock alone
+
+_HOLD = """
+local holder = redis.call('get', KEYS[1])
+if holder and holder ~= ARGV[1] then return 'theirs' end
+redis.call('set', KEYS[1], ARGV[1], 'ex', ARGV[2])
+return holder and 'ours' or 'free'
+"""
 
 _DISPATCH = """
 local prefix, owner, limit, finished = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
@@ -37,25 +45,25 @@ end
 local now = redis.call('time')[1]
 local workers = redis.call('zcount', prefix .. 'alive:main', now, '+inf')
 local quick_workers = redis.call('zcount', prefix .. 'alive:quick', now, '+inf')
-local busy, own = 0, {main = 0, quick = 0}
+local busy, running = 0, {main = 0, quick = 0}
 for _, entry in ipairs(redis.call('hvals', active)) do
   local lane, user = string.match(entry, '(%S+) (.*)')
   if lane == 'main' then busy = busy + 1 end
-  if user == owner then own[lane] = own[lane] + 1 end
+  if user == owner then running[lane] = running[lane] + 1 end
 end
 
 local chosen = {}
-while own.main + own.quick < limit do
+while running.main + running.quick < limit do
   local head = redis.call('zrange', waiting, 0, 0, 'withscores')
   if #head == 0 then break end
   local lane = 'main'
   if tonumber(head[2]) < tonumber(ARGV[5]) and busy >= workers and quick_workers > 0 then
     lane = 'quick'
   end
-  if own[lane] >= math.max(lane == 'main' and workers or quick_workers, 1) then break end
+  if running[lane] >= math.max(lane == 'main' and workers or quick_workers, 1) then break end
   redis.call('zrem', waiting, head[1])
   redis.call('hset', active, head[1], lane .. ' ' .. owner)
-  own[lane] = own[lane] + 1
+  running[lane] = running[lane] + 1
   if lane == 'main' then busy = busy + 1 end
   table.insert(chosen, {head[1], lane})
 end
@@ -79,12 +87,35 @@ def split_task(task: str) -> tuple[str, str]:
     return job_id, step
 
 
-def _priority(job: Job, step: str, slow: bool) -> int:
+def _priority(job: StoredJob, step: str, slow: bool) -> int:
     """Small jobs, then other jobs by age, then parts by number, so that sweeps take turns too."""
     if step not in (START, GATHER):
         return 2 * _RANK + int(step.rpartition("-")[2])
     small = job.record["small"] and step == START and not slow
     return (0 if small else _RANK) + round(job.record["created_at"] * 1000)
+
+
+class Lease:
+    """One worker's hold on a task. It lapses while the worker is suspended or cut off."""
+
+    def __init__(self, space: Space, task: str) -> None:
+        self.task, self.token, self._space = task, new_id(), space
+        self.is_lost = False  # to another worker
+        self._times_free = 0
+
+    def hold(self) -> bool:
+        """Take it, or keep it for some seconds more. False once another has had it."""
+        if not self.is_lost:
+            key = self._space.key("lease", self.task)
+            holder = self._space.redis.eval(_HOLD, 1, key, self.token, LEASE_SECONDS)
+            self.is_lost = holder == b"theirs"
+            self._times_free += holder == b"free"
+        return not self.is_lost
+
+    @property
+    def has_lapsed(self) -> bool:
+        """If so, the task may have been done elsewhere, and this worker's drafts removed."""
+        return self.is_lost or self._times_free > 1
 
 
 class Scheduler:
@@ -98,18 +129,16 @@ class Scheduler:
         }
 
     def offer(
-        self, job: Job, steps: Iterable[str], finished: Lease | None = None, slow: bool = False
+        self, job: StoredJob, steps: list[str], finished: Lease | None = None, slow: bool = False
     ) -> None:
-        """Put steps in line, unless they are there or running already, and dispatch."""
-        ranked = [
-            part for step in steps for part in (f"{job.id}-{step}", _priority(job, step, slow))
-        ]
-        self.dispatch(job.owner, finished, ranked)
+        """Queue steps, unless they are queued or running already, and dispatch."""
+        ranked: list[str | int] = []
+        for step in steps:
+            ranked += f"{job.id}-{step}", _priority(job, step, slow)
+        self.dispatch(job.owner, finished, *ranked)
 
-    def dispatch(
-        self, owner: str, finished: Lease | None = None, ranked: Iterable[Any] = ()
-    ) -> None:
-        """Free the place of a finished task, unless another holds it, and fill the user's places."""
+    def dispatch(self, owner: str, finished: Lease | None = None, *ranked: str | int) -> None:
+        """Release a finished task, unless another holds it, and hand RQ the user's next ones."""
         task, token = (finished.task, finished.token) if finished else ("", "")
         head = [self._space.prefix, owner, self._max_running, task, _RANK, token]
         if chosen := self._dispatch(args=[*head, *ranked]):
@@ -119,7 +148,7 @@ class Scheduler:
                 self.queues[lane.decode()].enqueue_call("task", job_id=task.decode(), pipeline=pipe)
             pipe.execute()
 
-    def withdraw(self, job: Job, steps: Iterable[str]) -> None:
+    def withdraw(self, job: StoredJob, steps: Iterable[str]) -> None:
         self._redis.zrem(self._key("waiting", job.owner), *(f"{job.id}-{step}" for step in steps))
 
     def waiting(self, owner: str) -> list[str]:
@@ -137,7 +166,7 @@ class Scheduler:
         active, staffed = self.active(), {worker["lane"] for worker in self.workers()}
         queued = {task for lane in {MAIN} | staffed for task in self.queues[lane].get_job_ids()}
         rest = [task for task in active if task not in queued]
-        return {task: active[task] for task in silent(self._space, "lease", rest)}
+        return {task: active[task] for task in self._space.absent("lease", rest)}
 
     def erase(self, task: str, lane: str) -> None:
         """Remove RQ's own traces of a task."""
@@ -150,15 +179,12 @@ class Scheduler:
     ) -> None:
         """Count a worker as ready for some seconds. A negative number takes it off the list."""
         entry = json.dumps({"name": name, "lane": lane, "seen_at": time.time(), **about})
-        self._redis.eval(
-            _ALIVE, 2, self._key("alive", lane), self._key("workers"), name, entry, seconds
-        )
+        keys = self._key("alive", lane), self._key("workers")
+        self._redis.eval(_ALIVE, len(keys), *keys, name, entry, seconds)
 
     def worker_models(self) -> dict[str, dict[str, Any]]:
         """The descriptions of the models that are plugged into the workers."""
-        return {
-            model["name"]: model for worker in self.workers() for model in worker.get("models", [])
-        }
+        return {m["name"]: m for worker in self.workers() for m in worker.get("models", [])}
 
     def workers(self) -> list[dict[str, Any]]:
         now, known = self._redis.time()[0], self._space.mapping("workers")

@@ -14,7 +14,7 @@ from dalib.core.mapped import write_values
 from dalib.core.types import Array
 from dalib.formats.json import to_json
 from workers.faults import not_found
-from workers.store.caches import read_document
+from workers.store.directory import read_document
 
 MAP_ABOVE = 1 << 20  # bytes; reading is faster than mapping for less
 
@@ -38,7 +38,7 @@ class Bundle:
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
-        """Large ones are mapped, read-only."""
+        """All arrays by name. Large ones are mapped, read-only."""
         return {name: load_array(self.path(name)) for name in self.names()}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,16 +1,23 @@
-"""The data directory: its format, and the atomic rename by which everything enters it."""
+"""The data directory: its format, and the atomic rename by which everything enters it.
+
+It may lie on a network file system, whose caches hide what another machine has just changed.
+"""
 
 import errno
 import json
 import os
 import re
 import secrets
+import shutil
 import stat
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Any
+
+import orjson
 
 from dalib import DalibError
 from dalib.files.publishing.disk import flush
@@ -19,6 +26,28 @@ FORMAT = 1
 ID = re.compile(r"[0-9a-f]{24}")
 _FOLDERS = ("jobs", "datasets", "series", "tmp")
 _LISTS = ("keys.json", "roots.json")
+
+
+def is_there(path: Path) -> bool:
+    """Whether it exists now. Afterwards this machine's other calls see the same."""
+    try:
+        os.close(os.open(path.parent, os.O_RDONLY))  # NFS then checks what it knows of the folder
+    except FileNotFoundError:
+        return False
+    # A folder cannot be linked, but before Linux says so it has FUSE look up the new name.
+    with suppress(OSError):
+        os.link(path.parent, path)
+    return path.exists()
+
+
+def read_document(path: Path) -> Any:
+    """JSON in a folder that another machine may just have renamed into place."""
+    try:
+        return orjson.loads(path.read_bytes())
+    except (FileNotFoundError, orjson.JSONDecodeError):
+        if is_there(path.parent) and is_there(path):
+            return orjson.loads(path.read_bytes())
+        raise FileNotFoundError(path) from None
 
 
 def new_id() -> str:
@@ -60,12 +89,10 @@ class DataDirectory:
     @classmethod
     def open(cls, root: Path, fsync: bool = True, create: bool = True) -> "DataDirectory":
         root, marker = root.resolve(), root / "format.json"
-        if not marker.exists():
-            if not create:
-                raise DalibError(
-                    f"{root} is not a data directory of assimd: it has no format.json."
-                )
+        if create and not marker.exists():
             cls._create(root)
+        if not marker.exists():
+            raise DalibError(f"{root} is not a data directory of assimd: it has no format.json.")
         try:
             stated = json.loads(marker.read_text())
             version, identity = int(stated["format"]), str(stated["id"])
@@ -117,3 +144,38 @@ class DataDirectory:
             raise
         self.flush([target.parent])
         return True
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """One process's folder under tmp/. The janitor removes it once that process falls silent.
+
+    The process may then wake. So nothing makes a draft's folder anew: it is whole, or it is gone.
+    """
+
+    folder: Path
+
+    def new_folder(self) -> Path:
+        folder = self.folder / new_id()
+        folder.mkdir(parents=True)
+        return folder
+
+    @contextmanager
+    def draft(self) -> Iterator[Path]:
+        """A new folder, removed afterwards unless it was published."""
+        folder = self.new_folder()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def discard(self, folder: Path) -> None:
+        """Remove a folder, so that nobody sees half of it."""
+        # Straight into tmp/, which needs no new folder and so works on a full disk too.
+        doomed = self.folder.parent / new_id()
+        with suppress(FileNotFoundError):
+            folder.rename(doomed)
+        shutil.rmtree(doomed, ignore_errors=True)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)

@@ -19,9 +19,8 @@ from dalib.core.result import Record, View
 from dalib.formats.json import to_json
 from workers.faults import Fault
 from workers.store.bundle import Bundle, size_of
-from workers.store.caches import is_there, read_document
-from workers.store.scratch import Scratch
-from workers.store.stored import Stored
+from workers.store.directory import Scratch, is_there, read_document
+from workers.store.stored import StoredItem
 
 START, GATHER = "start", "gather"
 
@@ -43,10 +42,10 @@ def part_step(index: int) -> str:
     return f"part-{index:06d}"
 
 
-class Job(Stored):
+class StoredJob(StoredItem):
     """Its record has kind, label, spec, files, small and bytes."""
 
-    noun, shelf = "job", "jobs"
+    noun, parent = "job", "jobs"
 
     @property
     def listed(self) -> dict[str, str]:
@@ -65,7 +64,7 @@ class Job(Stored):
 
     @cached_property
     def view(self) -> Bundle:
-        """What was learnt from the input files, for the feedback table and the plots."""
+        """What the input files said, for the feedback table and the plots."""
         return Bundle(self.result.folder / "view")
 
     def finished(self) -> Record:
@@ -98,7 +97,8 @@ class Job(Stored):
             return None
         except orjson.JSONDecodeError:
             fault = Fault(500, "result_lost", "The result was lost from the disk. Submit it again.")
-            return _ending("failed", fault, None, self.record["created_at"], 0)
+            times = {"started_at": None, "finished_at": self.record["created_at"]}
+            return {"status": "failed", "error": fault.document(), **times, "bytes": 0}
 
     def count_parts(self) -> int:
         try:
@@ -123,7 +123,7 @@ class Job(Stored):
 
     def publish(self, draft: Path, target: Path) -> bool:
         # An idempotency key gives a deleted job's id to its successor, which must not get this.
-        current = Job.find(self.directory, self.id)
+        current = StoredJob.find(self.directory, self.id)
         if current is None or current.record["created_at"] != self.record["created_at"]:
             return False
         try:
@@ -141,8 +141,9 @@ class Job(Stored):
         self, draft: Path, status: str, started_at: float | None, fault: Fault | None = None
     ) -> bool:
         """Make `draft` the outcome, unless the job has ended already."""
-        ending = _ending(status, fault, started_at, time.time(), size_of(draft))
-        (draft / "status.json").write_bytes(to_json(ending))
+        ending = {"status": status, "error": fault and fault.document(), "bytes": size_of(draft)}
+        times = {"started_at": started_at, "finished_at": time.time()}
+        (draft / "status.json").write_bytes(to_json(ending | times))
         return self.publish(draft, self.result.folder)
 
     def abort(
@@ -150,15 +151,3 @@ class Job(Stored):
     ) -> bool:
         with scratch.draft() as draft:
             return self.end(draft, status, started_at, fault)
-
-
-def _ending(
-    status: str, fault: Fault | None, started_at: float | None, finished_at: float, size: int
-) -> dict[str, Any]:
-    return {
-        "status": status,
-        "error": fault and fault.document(),
-        "started_at": started_at,
-        "finished_at": finished_at,
-        "bytes": size,
-    }

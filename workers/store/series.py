@@ -2,7 +2,7 @@
 
     series/<id>/document.json       its owner and name
     series/<id>/<n>/document.json   the n-th claim: an analysis that was begun for some time
-    series/<id>/<n>/outcome/        how that ended: its diagnostics, and the arrays that it carries
+    series/<id>/<n>/outcome/        how that ended: its diagnostics, and its cycling state
 
 Each folder enters by a rename that only one process can win, and then stays as it is. So there is no
 lock, and a listing that is old hides nothing. Of the claims on a time, the last that succeeded is its
@@ -17,20 +17,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice, takewhile
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Self
 
 import orjson
 
 from dalib.core.types import Array
-from dalib.files.cycle import CARRIED
+from dalib.files.inputs import CARRIED
 from workers.faults import Fault, storage_away
 from workers.store.bundle import Bundle, link_file, load_array
-from workers.store.caches import is_there
-from workers.store.directory import DataDirectory
-from workers.store.jobs import Job
-from workers.store.scratch import Scratch
-from workers.store.stored import Stored
+from workers.store.directory import DataDirectory, Scratch, is_there
+from workers.store.jobs import StoredJob
+from workers.store.stored import StoredItem
 
 _LOCK = "lock"  # held by the process that analyses with no job
 
@@ -44,8 +43,8 @@ def _is_locked(path: Path) -> bool:
     return False
 
 
-def _taken_from(job: Job, draft: Bundle) -> dict[str, Any] | None:
-    """The result of one that succeeded, whose carried arrays go into the draft."""
+def _taken_from(job: StoredJob, draft: Bundle) -> dict[str, Any] | None:
+    """The result of a job that succeeded, whose cycling state goes into the draft."""
     with suppress(Fault, FileNotFoundError, orjson.JSONDecodeError):  # it was deleted, or lost
         if (job.outcome() or {}).get("status") == "succeeded":
             for name in (name for name in CARRIED if is_there(job.result.path(name))):
@@ -56,7 +55,7 @@ def _taken_from(job: Job, draft: Bundle) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Claim:
-    series: "Series"
+    series: "StoredSeries"
     number: int
     time: str
     latest: str  # the latest time of this claim and all before it
@@ -65,14 +64,14 @@ class Claim:
 
     @property
     def folder(self) -> Path:
-        return self.series.place(self.number)
+        return self.series.claim_folder(self.number)
 
     @property
     def _result(self) -> Bundle:
         return Bundle(self.folder / "outcome")
 
     def outcome(self) -> dict[str, Any] | None:
-        """None until it is concluded. It has `diagnostics` only if the analysis succeeded."""
+        """How it ended, or None until it is concluded. Only a success has `diagnostics`."""
         try:
             return self._result.document
         except FileNotFoundError:
@@ -82,22 +81,20 @@ class Claim:
 
     def carried(self) -> dict[str, Array]:
         try:
-            return {
-                name: load_array(self._result.path(name))
-                for name in self._result.document["carried"]
-            }
+            names = self._result.document["carried"]
+            return {name: load_array(self._result.path(name)) for name in names}
         except FileNotFoundError:  # it has just been replaced
             raise storage_away() from None
 
-    def own_job(self) -> Job | None:
-        job = Job.find(self.series.directory, self.job or "")
+    def find_job(self) -> StoredJob | None:
+        job = StoredJob.find(self.series.directory, self.job or "")
         return job if job and job.record["created_at"] == self.submitted_at else None
 
     def conclude(self, scratch: Scratch) -> dict[str, Any] | None:
         """Its outcome, which is taken from the job once that is over. Anyone may do so, at any time."""
         if (outcome := self.outcome()) is not None:
             return outcome
-        job = self.own_job()
+        job = self.find_job()
         if (job and not job.is_over()) or _is_locked(self.folder / _LOCK):
             return None
         with scratch.draft() as draft:
@@ -105,30 +102,27 @@ class Claim:
         return self.outcome()
 
     def end(self, draft: Bundle, result: Mapping[str, Any] | None) -> None:
-        """`draft` has the arrays that the result carries."""
+        """Publish the outcome. `draft` holds the cycling state of the result."""
         outcome: dict[str, Any] = {"finished_at": time.time()}
         if result is not None:
             outcome |= {"diagnostics": result["diagnostics"], "carried": draft.names()}
             outcome["seed"] = result["provenance"]["seed"]
         with suppress(FileNotFoundError):  # the series was deleted
             self.series.directory.publish(draft.write(outcome).folder, self._result.folder)
-        succeeded = [
-            own
-            for own in self.series.claims_on(self.time)
-            if "diagnostics" in (own.outcome() or {})
-        ]
+        claims = self.series.claims_on(self.time)
+        succeeded = [claim for claim in claims if "diagnostics" in (claim.outcome() or {})]
         for replaced in succeeded[1:]:
             for name in CARRIED:
                 replaced._result.path(name).unlink(missing_ok=True)
 
 
-class Series(Stored):
+class StoredSeries(StoredItem):
     """Its record has its name."""
 
-    noun = shelf = "series"
+    noun = parent = "series"
 
     @classmethod
-    def of_job(cls, job: Job) -> Self | None:
+    def of_job(cls, job: StoredJob) -> Self | None:
         if "cycle" not in job.record:
             return None
         return cls.find(job.directory, cls.id_of(job.owner, job.record["cycle"]["series"]))
@@ -139,15 +133,15 @@ class Series(Stored):
 
     @classmethod
     def begin(cls, directory: DataDirectory, scratch: Scratch, owner: str, name: str) -> Self:
-        """The one of that name, which is made if there is none."""
-        folder = directory.root / cls.shelf / cls.id_of(owner, name)
+        """The series of that name, which is made if there is none."""
+        folder = directory.root / cls.parent / cls.id_of(owner, name)
         if not is_there(folder):
             with scratch.draft() as draft:
                 Bundle(draft).write({"owner": owner, "name": name, "created_at": time.time()})
                 directory.publish(draft, folder)
         return cls.open(directory, folder.name)
 
-    def place(self, number: int) -> Path:
+    def claim_folder(self, number: int) -> Path:
         return self.folder / f"{number:06d}"
 
     def _count(self) -> int:
@@ -155,23 +149,23 @@ class Series(Stored):
             count = sum(path.name.isdigit() for path in self.folder.iterdir())
         except FileNotFoundError:
             return 0
-        while count and not is_there(self.place(count - 1)):  # listed of a deleted one
+        while count and not is_there(self.claim_folder(count - 1)):  # listed of a deleted one
             count -= 1
-        while is_there(self.place(count)):
+        while is_there(self.claim_folder(count)):
             count += 1
         return count
 
     def claims(self, count: int | None = None) -> Iterator[Claim]:
-        """From the latest time back, and the last on a time first. It reads only as far as it must."""
+        """The claims from the latest time back, the last on a time first. They are read lazily."""
         waiting: list[Claim] = []
         for number in reversed(range(self._count() if count is None else count)):
             try:
-                claim = Claim(self, number, **Bundle(self.place(number)).document)
+                claim = Claim(self, number, **Bundle(self.claim_folder(number)).document)
             except FileNotFoundError:
                 return
             except orjson.JSONDecodeError:  # lost in a power cut
                 continue
-            bisect.insort(waiting, claim, key=lambda own: (own.time, own.number))
+            bisect.insort(waiting, claim, key=attrgetter("time", "number"))
             while waiting and waiting[-1].time >= claim.latest:
                 yield waiting.pop()
         yield from reversed(waiting)
@@ -193,14 +187,14 @@ class Series(Stored):
             if self.directory.publish(draft, claim.folder):
                 return claim
 
-    def claim_for(self, job: Job, scratch: Scratch) -> Claim:
+    def claim_for(self, job: StoredJob, scratch: Scratch) -> Claim:
         """The job's claim, which is made if it has none."""
         with scratch.draft() as draft:
             return self._add(draft, job.record["cycle"]["time"], job.id, job.record["created_at"])
 
     @contextmanager
     def claimed(self, moment: str, scratch: Scratch) -> Iterator[Claim]:
-        """For this process. It counts as failed if the process ends without an outcome."""
+        """A claim for this process. It counts as failed if the process ends without an outcome."""
         with scratch.draft() as draft, (draft / _LOCK).open("wb") as lock:
             with suppress(OSError):  # the file system has no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)

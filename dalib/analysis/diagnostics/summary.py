@@ -9,27 +9,98 @@ from typing import Any, cast
 import numpy as np
 
 from dalib.analysis.decide import Decision
+from dalib.analysis.departures import Expected
 from dalib.analysis.dfs import of_observations
-from dalib.analysis.diagnostics.fates import counts_of, fates
 from dalib.analysis.diagnostics.sums import STATE_SUMS, Sums
 from dalib.analysis.diagnostics.warnings import find_warnings
-from dalib.analysis.expected import Expected
-from dalib.analysis.failed import with_dropped
-from dalib.analysis.inputs.carried import OF_INFLATION
-from dalib.analysis.inputs.problem import Problem
+from dalib.analysis.observe import observed_analysis
+from dalib.analysis.problem import OF_INFLATION, Problem
 from dalib.analysis.system import System
 from dalib.core.options import plain
 from dalib.core.report import Desroziers, Diagnostics, Fit
 from dalib.core.types import Array, Floats, Ints, Mask
-from dalib.ensembles.scores import mean_of, rms
-from dalib.observations.screening import ObsStatus
-from dalib.solvers.influence import Updated
+from dalib.ensembles.weights import from_logs, mean_of, rms
+from dalib.observations.table import LEVEL_KINDS, UNKNOWN, Observations, ObsStatus, Reason
 
 _UNLIKE = 100  # a ratio of error variances that suggests unlike units, where nothing states them
+_MOST_LEVELS = 40
+_OF_PRESSURE = (0, 10, 30, 70, 125, 175, 225, 275, 350, 450, 600, 775, 887.5, 962.5, 1100)  # hPa
+_OF_LENGTH = tuple(step * 10.0**power for power in range(6) for step in (1, 2, 5))
+
+
+def counts_of(status: Array) -> dict[str, int]:
+    counts = np.bincount(status, minlength=len(ObsStatus))
+    return {code.name.lower(): int(counts[code]) for code in ObsStatus}
+
+
+def _layers(levels: Floats, scale: str) -> Ints:
+    """Return each level's layer: one for each if they are few, and otherwise between round figures."""
+    distinct = np.unique(levels)
+    if len(distinct) <= _MOST_LEVELS:
+        return np.searchsorted(distinct, levels)
+    edges: Any = np.linspace(distinct[0], distinct[-1], 21)[1:-1]
+    if scale.endswith("(m)"):
+        edges = [*np.negative(_OF_LENGTH[::-1]), 0, *_OF_LENGTH]
+    elif scale == "pressure (hPa)" and distinct[-1] < _OF_PRESSURE[-1]:
+        edges = _OF_PRESSURE
+    return np.searchsorted(edges, levels, side="right")
+
+
+def _by_level(kind: str, levels: Floats, fit: dict[str, Floats]) -> list[dict[str, Any]]:
+    scale = kind + {"level": "", "pressure": " (hPa)"}.get(kind, " (m)")
+    levels = levels / 100 if kind == "pressure" else levels
+    layers = _layers(levels, scale)
+    return [
+        {
+            "coordinate": scale,
+            "from": levels[here].min(),
+            "to": levels[here].max(),
+            "n_obs_used": int(here.sum()),
+            "innovation_mean": mean_of(fit["innovation"][here]),
+            "innovation_rms": rms(fit["innovation"][here]),
+            "residual_rms": rms(fit["residual"][here]),
+            "background_spread": rms(fit["spread"][here]),
+            "obs_std": rms(fit["std"][here]),
+        }
+        for here in (layers == layer for layer in np.unique(layers))
+    ]
+
+
+def _unknown(observations: Observations) -> dict[str, Any]:
+    """Return the counts of the rows that match no variable, by the names that their tables give."""
+    nameless = observations.variable == UNKNOWN
+    for rows in observations.unknown_names.values():
+        nameless[rows] = False
+    named = observations.unknown_names | {"unnamed": np.flatnonzero(nameless)}
+    outcomes = {}
+    for name, rows in named.items():
+        if len(rows):
+            about = {"units": "", "read": len(rows), "dfs": 0.0} | counts_of(
+                observations.status[rows]
+            )
+            outcomes[name + " (set aside)" * (name in observations.names)] = about | {"levels": []}
+    return outcomes
+
+
+def by_variable(observations: Observations, used: Ints, fit: dict[str, Floats]) -> dict[str, Any]:
+    """`fit` has the innovation, residual, spread, std and dfs of the rows that were `used`."""
+    variable, level = observations.variable[used], observations.location["level"][used]
+    kind, outcomes = observations.level_kind[used], {}
+    for position in np.flatnonzero(np.bincount(observations.variable + 1)[1:]):
+        status, levels = observations.status[observations.variable == position], []
+        has_level = (variable == position) & ~np.isnan(level)
+        for code in np.unique(kind[has_level]):
+            here = has_level & (kind == code)
+            some = {name: values[here] for name, values in fit.items()}
+            levels += _by_level(LEVEL_KINDS[code], level[here], some)
+        about = {"units": observations.units[position], "read": len(status)}
+        about["dfs"] = fit["dfs"][variable == position].sum()
+        outcomes[observations.names[position]] = about | counts_of(status) | {"levels": levels}
+    return outcomes | _unknown(observations)
 
 
 @dataclass(frozen=True)
-class _Observations:
+class _ObservationFigures:
     system: System
     status: Array
     expected: Expected
@@ -41,7 +112,7 @@ class _Observations:
         return variables.in_one_unit(labels)
 
     def _fit(self, chosen: Mask) -> Fit:
-        expected, error = self.expected, self.system.additive_error[1].variance
+        expected, error = self.expected, self.system.observing.error.variance
         surprise = expected.d[chosen] ** 2 / (expected.variance[chosen] + error[chosen])
         pooled = chosen & self._in_one_unit(chosen)
         return {
@@ -53,7 +124,7 @@ class _Observations:
         }
 
     def _desroziers(self, used: Mask) -> Desroziers:
-        used = used & (not self.system.is_lognormal)
+        used = used & (not self.system.observing.is_lognormal)
         d, residual = self.expected.innovation[used], self.residual[used]
         R, background = self.system.network.error.variance[used], self.expected.variance[used]
         implied, weight = (d - residual) * d, 1 / (background + R)
@@ -93,7 +164,7 @@ class _Observations:
 
 
 def _state_figures(system: System, state: Floats, rows: list[int], scored: bool) -> dict[str, Any]:
-    """Of some variables together."""
+    """Return the figures of some variables together."""
     sums = dict(zip(STATE_SUMS, state[rows].T, strict=True))
 
     def mean(name: str, count: str) -> Any:
@@ -109,7 +180,7 @@ def _state_figures(system: System, state: Floats, rows: list[int], scored: bool)
 
 
 def _method_figures(system: System, decision: Decision, total: Sums) -> dict[str, Any]:
-    figures = dict(total.report.figures)
+    figures = total.report.counts | total.report.figures
     if total.counts["blocks"] > 1:
         figures["tiles"] = total.counts["blocks"]
     if decision.modes is not None:
@@ -122,59 +193,69 @@ def _method_figures(system: System, decision: Decision, total: Sums) -> dict[str
 def _extras(
     system: System, problem: Problem, decision: Decision, total: Sums, residual: Floats
 ) -> dict[str, Array]:
-    """What a cycling caller sends again, and the weights of a robust error law."""
-    extras, k, log_weights = {}, problem.members, total.report.log_weights
+    """Return what a cycling caller sends again, and the weights of a robust error distribution."""
+    extras, k, log_weights = {}, problem.ensemble.count, total.report.log_weights
     if "weights" in system.options.method.features:
         log_weights = np.full(k, -np.log(k)) if log_weights is None else log_weights
-        extras["log_weights"] = with_dropped(problem, log_weights, -np.inf)
+        extras["log_weights"] = problem.ensemble.with_dropped(log_weights, -np.inf)
         extras["weights"] = np.exp(extras["log_weights"])
     for name in OF_INFLATION:
-        if (values := getattr(decision.carried, name)) is not None:
+        if (values := getattr(decision.cycling_state, name)) is not None:
             extras[name] = values.reshape(problem.layout.shape if values.ndim else ())
-    if (law := system.options.obs_error).name != "gaussian":
-        weight = law.weight(residual / problem.network.error.std)
+    if (distribution := system.options.obs_error).name != "gaussian":
+        weight = distribution.weight(residual / problem.network.error.std)
         extras["obs_weight"] = np.where(decision.status == ObsStatus.USED, weight, 0.0)
     return extras
 
 
-def _of_all(problem: Problem, arrays: dict[str, Array]) -> dict[str, Array]:
-    """With a place for the observations that did not go into the passes."""
-    if (selection := problem.selection) is None:
-        return arrays
-    others: dict[str, Any] = {"obs_status": selection.status, "residual": np.nan}
-    others |= {"obs_weight": 0, "obs_dfs": 0}
-    others["innovation"] = np.nan if selection.innovation is None else selection.innovation
-    whole = {
-        name: selection.spread(arrays[name], others[name]) for name in others if name in arrays
-    }
-    if selection.group is not None:
-        whole["obs_group"] = selection.group
-        whole["merged_value"] = selection.spread(problem.observations)
-        whole["merged_std"] = selection.spread(problem.network.error.std)
-    return arrays | whole
+def _of_all(problem: Problem, arrays: dict[str, Array]) -> tuple[Observations, dict[str, Array]]:
+    """Return the table of all observations that came, and the arrays with a row for each of them."""
+    assimilated, rows = problem.observations, problem.rows
+    if problem.received is None or rows is None:
+        return assimilated, arrays
+    received = problem.received.with_outcomes(rows, assimilated)
+
+    def spread(values: Array, others: Array | float | None = None) -> Array:
+        whole = np.full(len(received), np.nan if others is None else others, values.dtype)
+        whole[rows] = values
+        return whole
+
+    others: dict[str, Any] = {"innovation": received.innovation, "obs_weight": 0, "obs_dfs": 0}
+    for name in arrays.keys() & {"residual", *others}:
+        arrays[name] = spread(arrays[name], others.get(name))
+    arrays["obs_status"] = received.status
+    if received.leader is not None:
+        arrays["obs_group"] = received.leader
+        arrays["merged_value"] = spread(assimilated.value)
+        arrays["merged_std"] = spread(assimilated.error.std)
+    return received, arrays
 
 
 def summarise(
     system: System, problem: Problem, decision: Decision, total: Sums
-) -> tuple[dict[str, Array], Diagnostics]:
+) -> tuple[dict[str, Array], Diagnostics, list[Reason]]:
+    """Return the result's arrays beside the members and FIELDS, its diagnostics, and the QC's reasons."""
     status, expected, variables = decision.status, decision.expected, system.variables
     assert expected is not None
-    residual = problem.observations - total.observed[1]
+    log_weights = total.report.log_weights
+    weights = from_logs(log_weights, problem.ensemble.count)
+    analysed, total.counts["unobservable"] = observed_analysis(system, total.observed, weights)
+    residual = problem.observations.value - analysed
     residual[np.isnan(expected.innovation)] = np.nan
-    obs = _Observations(system, status, expected, residual)
+    obs = _ObservationFigures(system, status, expected, residual)
 
     def figures(chosen: Mask, rows: list[int]) -> dict[str, Any]:
         of_state = _state_figures(system, total.state, rows, problem.truth is not None)
         return obs.figures(chosen) | of_state
 
-    updated, shares = total.updated and Updated(*total.updated[1]), np.zeros(len(status))
-    dfs, shares[status == ObsStatus.USED] = of_observations(
-        system, decision, total.report.dfs, updated
+    in_use, shares = system.observing.in_use(status), np.zeros(len(status))
+    dfs, shares[in_use.used] = of_observations(
+        system, in_use, decision.obs, decision.update, total.dfs, log_weights
     )
     arrays = {"innovation": expected.innovation, "residual": residual, "obs_status": status}
-    arrays["obs_dfs"] = shares
-    arrays = _of_all(problem, arrays | _extras(system, problem, decision, total, residual))
-    everyone, labels = arrays["obs_status"], problem.labels
+    arrays |= {"obs_dfs": shares} | _extras(system, problem, decision, total, residual)
+    received, arrays = _of_all(problem, arrays)
+    everyone = received.status
 
     diagnostics = figures(np.ones(len(status), np.bool_), list(range(len(total.state))))
     diagnostics |= {
@@ -184,34 +265,30 @@ def summarise(
         "n_obs": len(everyone),
         "n_unreached": total.counts["unreached"],
         "method": _method_figures(system, decision, total),
+        "warnings": find_warnings(system, problem, decision, total, residual, dfs, everyone),
     }
-    diagnostics["warnings"] = find_warnings(
-        system, problem, decision, total, residual, dfs, everyone
-    )
     if variables.state is not None:
-        own = np.full(len(status), -1) if variables.obs is None else variables.obs
+        labels = np.full(len(status), -1) if variables.obs is None else variables.obs
         # Those after the state's are derived, and have figures only if they were observed.
         last = len(variables.names) if not variables.units else variables.state.max()
         diagnostics["variables"] = {
-            name: figures(own == i, [i])
+            name: figures(labels == i, [i])
             for i, name in enumerate(variables.names)
-            if i <= last or (own == i).any()
+            if i <= last or (labels == i).any()
         }
     parameters = total.parameters.confirmed(system, total.state[:, 0])
     if len(parameters.positions):
         diagnostics["parameters"] = parameters.described(system, total.state[:, 0])
-        before, after = (with_dropped(problem, own, np.nan) for own in parameters.members)
-        arrays |= {"parameters_before": before, "parameters_after": after}
-    if (factor := decision.carried.inflation_factor) is not None:
+        for when, members in zip(("before", "after"), parameters.members, strict=True):
+            arrays[f"parameters_{when}"] = problem.ensemble.with_dropped(members, np.nan)
+    if (factor := decision.cycling_state.inflation_factor) is not None:
         diagnostics["inflation"] = {"mean": factor.mean(), "min": factor.min(), "max": factor.max()}
-    if problem.dropped:
-        diagnostics["failed_members"] = problem.dropped
-    if labels is not None:
+    if problem.ensemble.dropped:
+        diagnostics["failed_members"] = problem.ensemble.dropped
+    if received.has_variables:
         used = np.flatnonzero(status == ObsStatus.USED)
-        positions = used if problem.selection is None else problem.selection.rows[used]
-        diagnostics["observations"] = fates(
-            labels, everyone, positions, obs.of_each(used) | {"dfs": shares[used]}
-        )
+        rows, fit = used if problem.rows is None else problem.rows[used], obs.of_each(used)
+        diagnostics["observations"] = by_variable(received, rows, fit | {"dfs": shares[used]})
         for name in diagnostics["observations"].keys() & diagnostics.get("variables", {}).keys():
             diagnostics["variables"][name]["n_obs"] = diagnostics["observations"][name]["read"]
-    return arrays, cast(Diagnostics, plain(diagnostics))
+    return arrays, cast(Diagnostics, plain(diagnostics)), received.reasons

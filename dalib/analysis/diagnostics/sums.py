@@ -2,45 +2,113 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from dalib.analysis.background import Piece
 from dalib.analysis.decide import Decision
-from dalib.analysis.diagnostics.parameters import Parameters
-from dalib.analysis.inputs.problem import Problem
+from dalib.analysis.dfs import DfsSums
+from dalib.analysis.observe import EnsembleBlock, PartialSum, observe_analysis
+from dalib.analysis.problem import Problem
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed
-from dalib.core.types import ALL, Floats, Ints, Mask, Some
-from dalib.ensembles.scores import crps_over
-from dalib.filters.base import Method, Report
+from dalib.core.types import ALL, Floats, Ints, Mask
+from dalib.ensembles.weights import crps_over
+from dalib.filters.base import MethodReport
+
+MOST = 200  # global values that are shown
+_FIGURES = ("background_mean", "background_spread", "analysis_mean", "analysis_spread")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """q values of the state, in its order."""
+
+    positions: Ints
+    is_global: Mask
+    figures: Floats  # (4, q)
+    members: Floats  # (2, k, q): before and after
+
+    @classmethod
+    def of(
+        cls, system: System, ensemble: EnsembleBlock, analysed: Analysed, lone: list[int]
+    ) -> "Parameters":
+        """`lone` are the columns that are all of their variable in this block."""
+        block, prior = ensemble.block, ensemble.prior
+        stated = system.geometry.global_among(block.columns)[:MOST]
+        if not len(stated) and not lone:
+            members = np.zeros((2, len(ensemble.members), 0), analysed.members.dtype)
+            return cls(stated, np.zeros(0, np.bool_), np.zeros((4, 0)), members)
+        columns = np.union1d(stated, lone).astype(np.int64)
+        before = prior.mean[columns], np.sqrt(prior.variance[columns])
+        figures = np.array([*before, analysed.mean[columns], np.sqrt(analysed.variance[columns])])
+        members = np.array([ensemble.members[:, columns], analysed.members[:, columns]])
+        if prior.missing is not None:
+            figures[:, prior.missing[columns]] = members[:, :, prior.missing[columns]] = np.nan
+        return cls(
+            block.positions(system.size)[columns], np.isin(columns, stated), figures, members
+        )
+
+    def some(self, chosen: Ints | Mask) -> "Parameters":
+        return Parameters(*(values[..., chosen] for values in vars(self).values()))
+
+    def joined(self, other: "Parameters") -> "Parameters":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        both = Parameters(*(np.concatenate(pair, axis=-1) for pair in pairs))
+        both = both.some(np.argsort(both.positions))
+        return both.some(~both.is_global | (np.cumsum(both.is_global) <= MOST))
+
+    def confirmed(self, system: System, sizes: Floats) -> "Parameters":
+        """`sizes` are the numbers of values that the variables have in all blocks."""
+        if (labels := system.variables.state) is None:
+            return self
+        return self.some(self.is_global | (sizes[labels[self.positions]] == 1))
+
+    def described(self, system: System, sizes: Floats) -> dict[str, Any]:
+        """A value among others of its variable is numbered within it."""
+        variables, described = system.variables, {}
+        for position, figures in zip(self.positions.tolist(), self.figures.T, strict=True):
+            name, units = f"state[{position}]", ""
+            if (labels := variables.state) is not None:
+                label = labels[position]
+                name, units = (
+                    variables.names[label],
+                    variables.units[label] if variables.units else "",
+                )
+                if sizes[label] > 1:
+                    name += f"[{np.count_nonzero(labels[:position] == label)}]"
+            about = {"position": position, "units": units}
+            described[name] = about | dict(zip(_FIGURES, figures, strict=True))
+        return described
+
 
 NAMED = 5  # of the values that no observation reached: so many of the first, and of the last
 _SPREAD = ("values", "background_variance", "analysis_variance", "unreached")
 _SCORES = ("scored", "background_square", "analysis_square", "background_crps", "analysis_crps")
-STATE_SUMS = (*_SPREAD, *_SCORES)
+STATE_SUMS = (*_SPREAD, *_SCORES, "beyond_valid_range")
 
 
 @dataclass
 class Sums:
     state: Floats  # (variables, STATE_SUMS)
     counts: dict[str, int]
-    report: Report
-    observed: tuple[Some, Floats]  # some observations, and this share in the mean of H(analysis)
-    updated: tuple[Some, Floats] | None  # as in Analysed
+    report: MethodReport
+    observed: PartialSum  # from `observe_analysis`
+    dfs: DfsSums
     parameters: Parameters
     unreached: Ints  # some that have spread
 
 
-def fields_of(piece: Piece, analysed: Analysed) -> dict[str, Floats]:
-    prior = piece.prior
+def fields_of(ensemble: EnsembleBlock, analysed: Analysed) -> dict[str, Floats]:
+    prior = ensemble.prior
     mean, variance = analysed.mean[: prior.size], analysed.variance[: prior.size]
     fields = {
         "analysis_mean": mean,
         "analysis_spread": np.sqrt(variance),
         "increment": mean - prior.mean,
     }
-    return {name: piece.filled(values, np.nan) for name, values in fields.items()}
+    return {name: ensemble.filled(values, np.nan) for name, values in fields.items()}
 
 
 def _ends(positions: Ints) -> Ints:
@@ -48,9 +116,9 @@ def _ends(positions: Ints) -> Ints:
 
 
 def _of_state(
-    piece: Piece, analysed: Analysed, truth: Floats | None, idle: Ints, chosen: Mask
+    ensemble: EnsembleBlock, analysed: Analysed, truth: Floats | None, idle: Ints, chosen: Mask
 ) -> list[float]:
-    prior, m = piece.prior, piece.prior.size
+    prior, m = ensemble.prior, ensemble.prior.size
     some = ALL if chosen.all() else chosen
     spread = [
         float(np.count_nonzero(chosen)),
@@ -66,31 +134,25 @@ def _of_state(
         len(scored),
         np.square(prior.mean[scored] - truth[scored]).sum(),
         np.square(analysed.mean[scored] - truth[scored]).sum(),
-        crps_over(piece.members, truth, scored, prior.log_weights),
+        crps_over(ensemble.members, truth, scored, prior.log_weights),
         crps_over(analysed.members, truth, scored, analysed.report.log_weights),
     ]
 
 
-def _of_observations(
-    system: System, piece: Piece, analysed: Analysed, counts: dict[str, int]
-) -> tuple[Some, Floats]:
-    m, block, H = piece.prior.size, piece.block, system.network.operator
-    if not system.is_curved:
-        if H is None:
-            return block.observed, analysed.mean[m:]
-        rows, H = (ALL, H) if block.is_whole else H.within(block.columns)
-        return rows, H(analysed.mean)
-    if system.analyses_obs_ensemble:
-        values = np.exp(analysed.members[:, m:])  # curved by its lognormal errors
-    else:
-        values = system.measure(piece.filled(analysed.members, 1.0))
-    refused = ~np.isfinite(values) | (system.is_lognormal & (values <= 0))
-    counts["unobservable"] = int(np.count_nonzero(refused[:, ~system.outside]))
-    return ALL, analysed.weights @ values
+def _beyond_valid_range(problem: Problem, variable: int, members: Floats, chosen: Mask) -> int:
+    """Count the values of a variable in which some member leaves it, once it is rounded."""
+    variables = problem.ensemble.variables
+    lower, upper = variables[variable].valid_range if variables else (None, None)
+    if (lower is None and upper is None) or not chosen.any():
+        return 0
+    values = members[:, np.flatnonzero(chosen)]
+    least, most = problem.layout.rounded(np.array([values.min(axis=0), values.max(axis=0)]))
+    is_low = least < (-np.inf if lower is None else lower)
+    return int(np.count_nonzero(is_low | (most > (np.inf if upper is None else upper))))
 
 
-def sums_of(system: System, problem: Problem, piece: Piece, analysed: Analysed) -> Sums:
-    prior, columns, variables = piece.prior, piece.block.columns, system.variables
+def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed: Analysed) -> Sums:
+    prior, columns, variables = ensemble.prior, ensemble.block.columns, system.variables
     groups = [np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing]
     if variables.state is not None:
         labels = variables.state[columns]
@@ -106,41 +168,34 @@ def sums_of(system: System, problem: Problem, piece: Piece, analysed: Analysed) 
     idle = np.zeros(0, np.int64)
     if analysed.unreached is not None:
         idle = np.flatnonzero(analysed.unreached & (prior.variance > 0))
-    state = np.array([_of_state(piece, analysed, truth, idle, group) for group in groups])
+    state = np.zeros((len(groups), len(STATE_SUMS)))
+    for i, group in enumerate(groups):
+        state[i, :-1] = _of_state(ensemble, analysed, truth, idle, group)
+        state[i, -1] = _beyond_valid_range(problem, i, analysed.members, group)
     lone = [int(groups[i].argmax()) for i in range(len(variables.names)) if state[i, 0] == 1]
     return Sums(
         state,
         counts,
         analysed.report,
-        _of_observations(system, piece, analysed, counts),
-        analysed.updated,
-        Parameters.of(system, piece, analysed, lone),
-        piece.block.positions(system.size)[_ends(idle)] if len(idle) else idle,
+        observe_analysis(system, ensemble, analysed.mean, analysed.members),
+        analysed.dfs,
+        Parameters.of(system, ensemble, analysed, lone),
+        ensemble.block.positions(system.size)[_ends(idle)] if len(idle) else idle,
     )
 
 
-def add_up(method: Method, decision: Decision, blocks: Iterable[Sums]) -> Sums:
-    """One block at a time, so that they need not all be held."""
-    total = None
-    for sums in blocks:
-        if sums.observed[0] is ALL:
-            return sums
-        if total is None:
-            updated = sums.updated and (ALL, np.zeros((2, len(decision.obs.d))))
-            observed = ALL, np.zeros(len(decision.status))
-            nothing = sums.parameters.some(sums.unreached[:0]), sums.unreached[:0]
-            total = Sums(np.zeros(sums.state.shape), {}, Report(), observed, updated, *nothing)
-        total.state += sums.state
-        total.parameters = total.parameters.joined(sums.parameters)
-        total.unreached = _ends(np.union1d(total.unreached, sums.unreached))
-        total.counts = {name: total.counts.get(name, 0) + n for name, n in sums.counts.items()}
-        shares = [report.dfs for report in (total.report, sums.report) if report.dfs is not None]
-        total.report = method.merged(total.report, sums.report, len(decision.obs.Y))
-        if shares:
-            rows, values = zip(*shares, strict=True)
-            total.report.dfs = np.concatenate(rows), np.concatenate(values)
-        for whole, share in ((total.observed, sums.observed), (total.updated, sums.updated)):
-            if whole is not None and share is not None:
-                whole[1][..., share[0]] += share[1]
-    assert total is not None
-    return total
+def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
+    """The sums of all blocks, taken one at a time so that they need not all be held."""
+
+    def both(one: Sums, other: Sums) -> Sums:
+        return Sums(
+            one.state + other.state,
+            {name: count + other.counts[name] for name, count in one.counts.items()},
+            one.report.merged(other.report),
+            one.observed.plus(other.observed, len(decision.status)),
+            one.dfs.plus(other.dfs, len(decision.obs.d)),
+            one.parameters.joined(other.parameters),
+            _ends(np.union1d(one.unreached, other.unreached)),
+        )
+
+    return reduce(both, blocks)

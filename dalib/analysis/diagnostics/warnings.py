@@ -4,13 +4,12 @@ import numpy as np
 
 from dalib.analysis.decide import Decision
 from dalib.analysis.diagnostics.sums import NAMED, STATE_SUMS, Sums
-from dalib.analysis.failed import in_background
-from dalib.analysis.inputs.problem import Problem
+from dalib.analysis.problem import Problem
 from dalib.analysis.system import System
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
 from dalib.core.types import Array, Floats, Mask
-from dalib.observations.screening import ObsStatus
+from dalib.observations.table import ObsStatus
 
 _COMMON_FILLS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -999.99, -888888.0, -32767.0, -32768.0)
 _LOCALIZE = "Set localization.radius (--radius) to about the distance over which errors are alike"
@@ -27,55 +26,55 @@ _SET_ASIDE = {
 
 
 def _about_status(status: Array) -> dict[str, str]:
-    found = {}
+    warnings = {}
     for code, (name, reason) in _SET_ASIDE.items():
         if count := int((status == code).sum()):
-            found[name] = (
+            warnings[name] = (
                 f"{count} of {len(status)} observations {reason} and were not used. "
                 f"The first is at position {np.argmax(status == code)}; see obs_status."
             )
     if not (status == ObsStatus.USED).any():
-        found["no_observations"] = (
+        warnings["no_observations"] = (
             "No observation was used: the analysis is the background, with any inflation, noise or "
             "constraint that was asked for."
         )
-    return found
+    return warnings
 
 
 def _about_values(problem: Problem, partly_missing: int, undeclared_fills: int) -> dict[str, str]:
-    found = {}
+    warnings = {}
     if partly_missing:
-        found["partly_missing_background"] = (
+        warnings["partly_missing_background"] = (
             f"{partly_missing} values are missing in some members and not in others. "
             "They are returned unchanged."
         )
-    suspects = np.isin(problem.observations.astype(np.float32), np.float32(_COMMON_FILLS))  # type: ignore[arg-type]
+    suspects = np.isin(problem.observations.value.astype(np.float32), np.float32(_COMMON_FILLS))  # type: ignore[arg-type]
     if undeclared_fills:
-        found["undeclared_fill_value"] = (
+        warnings["undeclared_fill_value"] = (
             f"{undeclared_fills} values of the background hold 1e20 or 9.97e36 in some "
             "member. These are standard fill values, and were taken as missing."
         )
     if suspects.any():
         first = int(np.argmax(suspects))
-        first = first if problem.selection is None else int(problem.selection.rows[first])
-        found["suspected_fill_value"] = (
+        first = first if problem.rows is None else int(problem.rows[first])
+        warnings["suspected_fill_value"] = (
             f"{suspects.sum()} observations look like fill values, the first being "
-            f"{problem.observations[suspects][0]:g} at position {first}. They were "
+            f"{problem.observations.value[suspects][0]:g} at position {first}. They were "
             "taken as numbers. If they mean 'missing', set fill_value."
         )
-    return found
+    return warnings
 
 
 def _about_members(problem: Problem, partly_missing: int) -> dict[str, str]:
-    failed = set(problem.failed)
-    if partly_missing and not problem.drops_failed:
-        failed |= set(in_background(problem))
+    failed = set(problem.ensemble.failed)
+    if partly_missing and not problem.ensemble.drops_failed:
+        failed |= problem.ensemble.empty_members()
     if not failed:
         return {}
     *others, last = map(str, sorted(failed)[:20])
     who = f"Members {', '.join(others)} and {last} have" if others else f"Member {last} has"
     who = f"{who} failed (counting from 0; {len(failed)} of {problem.layout.members})"
-    if problem.drops_failed:
+    if problem.ensemble.drops_failed:
         return {"members_dropped": f"{who}: left out of the analysis, and returned as they came."}
     outcome = "What is missing in one member is analysed in none. Set failed_members to 'drop'."
     return {"members_failed": f"{who}, and hold no values. {outcome}"}
@@ -104,9 +103,9 @@ def _about_reach(system: System, total: Sums) -> dict[str, str]:
 
 
 def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
-    found = {}
+    warnings = {}
     if (ratio := float((background / error).mean()) ** 0.5) < 0.1:
-        found["ensemble_too_narrow"] = (
+        warnings["ensemble_too_narrow"] = (
             f"The ensemble's spread is {ratio:.2g} times the observation error, too narrow for "
             "the observations to matter much. Check that R is a variance in the same units, or "
             "inflate the ensemble."
@@ -114,12 +113,12 @@ def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
     surprise = np.abs(d) / np.sqrt(background + error)
     typical = float(np.sqrt((surprise**2).mean()))
     if typical > 5 or surprise.max() > 10:
-        found["large_innovations"] = (
+        warnings["large_innovations"] = (
             f"Innovations are typically {typical:.3g} times their expected size, and at most "
             f"{surprise.max():.3g} times. Check the units and positions of the observations; if "
             "they are right, the filter may have diverged, or qc.outlier_threshold is needed."
         )
-    return found
+    return warnings
 
 
 def _about_collapse(
@@ -151,18 +150,27 @@ def _about_collapse(
 
 
 def _about_analysis(system: System, total: Sums) -> dict[str, str]:
-    found = {}
+    warnings = {}
     if clipped := total.counts["clipped"]:
-        found["clipped"] = (
+        warnings["clipped"] = (
             f"{clipped} values of the analysis were beyond their bounds and were set to them, which "
             "shifts the mean. Anamorphosis or 'truncated_gaussian' avoids that."
         )
     if count := total.counts.get("unobservable"):
-        found["unobservable_analysis"] = (
+        warnings["unobservable_analysis"] = (
             f"{count} values of H(analysis) are not finite, or not positive under lognormal errors, "
             "so these members would be refused as a background. Use anamorphosis or bounds."
         )
-    return found
+    return warnings
+
+
+def _about_valid_ranges(problem: Problem, total: Sums) -> dict[str, str]:
+    counts = total.state[:, STATE_SUMS.index("beyond_valid_range")]
+    if not counts.any():
+        return {}
+    names = ", ".join(quoted(problem.ensemble.variables[i].name) for i in np.flatnonzero(counts))
+    message = f"The analysis of {names} leaves the file's valid range, so readers may mask it."
+    return {"beyond_valid_range": f"{message} See bounds."}
 
 
 def find_warnings(
@@ -175,27 +183,23 @@ def find_warnings(
     status: Array,
 ) -> list[Notice]:
     """`status` is of all the request's observations, also those that the passes did not see."""
-    expected, positions = decision.expected, problem.positions
+    expected = decision.expected
     used = decision.status == ObsStatus.USED
     assert expected is not None
     partly_missing = total.counts["partly_missing"] + expected.partly_missing
-    found = _about_status(status)
-    found |= _about_members(problem, partly_missing)
-    found |= _about_values(problem, partly_missing, total.counts["undeclared_fills"])
+    warnings = _about_status(status)
+    warnings |= _about_members(problem, partly_missing)
+    warnings |= _about_values(problem, partly_missing, total.counts["undeclared_fills"])
     if used.any():
-        error = system.additive_error[1].variance[used]
-        found |= _about_reach(system, total)
-        found |= _about_fit(expected.d[used], expected.variance[used], error)
-        if dfs is not None and system.options.method.ensemble_share:
+        error = system.observing.error.variance[used]
+        warnings |= _about_reach(system, total)
+        warnings |= _about_fit(expected.d[used], expected.variance[used], error)
+        if dfs is not None and system.covariance.ensemble_share:
             misses = residual[used]
-            if system.is_lognormal:
-                misses = -np.log1p(-misses / problem.observations[used])
-            k = problem.members
-            found |= _about_collapse(system, k, total, used, misses / np.sqrt(error), dfs)
-    has_coords = positions.state is not None or positions.obs is not None
-    if has_coords and system.options.localization is None and not problem.is_placed:
-        found["not_localized"] = (
-            "Coordinates were given but no localization, so the analysis is global."
-        )
-    found |= _about_analysis(system, total) | decision.warnings | total.report.warnings
-    return [{"code": code, "message": message} for code, message in found.items()]
+            if system.observing.is_lognormal:
+                misses = -np.log1p(-misses / problem.observations.value[used])
+            k = problem.ensemble.count
+            warnings |= _about_collapse(system, k, total, used, misses / np.sqrt(error), dfs)
+    warnings |= _about_analysis(system, total) | decision.warnings | total.report.warnings
+    warnings |= problem.warnings | _about_valid_ranges(problem, total)
+    return [{"code": code, "message": message} for code, message in warnings.items()]

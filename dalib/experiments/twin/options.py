@@ -1,129 +1,36 @@
 """The options of a twin experiment."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from dalib.analysis.options import FilterOptions
 from dalib.core.errors import InputError
-from dalib.core.numbers import Vector
 from dalib.core.options import Options, one_of
-from dalib.experiments.twin.climate_oi import ClimateOI
-from dalib.experiments.twin.fokker_planck import FokkerPlanck
-from dalib.experiments.twin.kalman_particles import KalmanPF
+from dalib.core.types import Floats
+from dalib.experiments.twin.baselines import EKF, ClimateOI, UnstableSubspace, Var4D
+from dalib.experiments.twin.bayesian import FokkerPlanck, KalmanPF
+from dalib.experiments.twin.observing import Count, Observing, ObservingNetwork, Position, Positive
 from dalib.experiments.twin.scheme import Scheme
 from dalib.experiments.twin.smoothers import EnKS, IEnKS
-from dalib.experiments.twin.variational import EKF, UnstableSubspace, Var4D
 from dalib.filters import METHODS
 from dalib.filters.base import Method
 from dalib.filters.etkf import ETKF
 from dalib.models import AnyModel
-from dalib.models.base import Model
-from dalib.observations.nonlinear import AnyFunction
+from dalib.models.base import Model, Scoring
 
-Positive = Annotated[float, Field(gt=1e-150, lt=1e150)]
-Count = Annotated[int, Field(ge=1, le=10**9)]
-Position = Annotated[int, Field(ge=0, le=10**9)]
 Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
 
-EXPERIMENTS_ONLY: tuple[Any, ...] = (
-    EKF,
-    UnstableSubspace,
-    Var4D,
-    FokkerPlanck,
-    KalmanPF,
-    ClimateOI,
-    EnKS,
-    IEnKS,
-)
+_LINEARISED, _SMOOTHERS = (EKF, UnstableSubspace, Var4D), (EnKS, IEnKS)
+EXPERIMENTS_ONLY: tuple[Any, ...] = (*_LINEARISED, FokkerPlanck, KalmanPF, ClimateOI, *_SMOOTHERS)
 
 if TYPE_CHECKING:
-    MethodOrScheme = Method | Scheme | IEnKS
+    MethodOrScheme = Method | Scheme
 else:
     MethodOrScheme = one_of("method", METHODS + EXPERIMENTS_ONLY)
-
-
-class Outliers(Options):
-    share: float = Field(ge=0, le=1)
-    """Of the observations that have a gross error."""
-
-    scale: Positive = 10.0
-    """How many times larger such an error is."""
-
-
-class Targeting(Options):
-    """Make only some of the network's observations in each cycle."""
-
-    count: Count
-
-    strategy: Literal["variance", "random", "singular_vectors", "bred_vectors"] = "variance"
-    """Choose those that remove the most variance, or any, or those where these vectors are largest."""
-
-    vectors: int | None = Field(None, ge=1, le=1000)
-    """How many singular or bred vectors. By default `count`."""
-
-    lead: Count | None = None
-    """The model steps over which singular vectors grow most. By default one cycle."""
-
-    @model_validator(mode="after")
-    def _fits_the_strategy(self) -> Self:
-        if self.vectors and not self.strategy.endswith("vectors"):
-            raise ValueError("vectors is for singular_vectors and bred_vectors")
-        if self.lead and self.strategy != "singular_vectors":
-            raise ValueError("lead is for singular_vectors")
-        return self
-
-
-class Observing(Options):
-    """The network, and the errors that are drawn for it."""
-
-    every_steps: Count = 1
-    """Model steps between observations."""
-
-    stride: Count = 1
-    """Observe every so many values; on a globe, every so many points in both directions."""
-
-    offset: Position = 0
-    max_latitude: float | None = Field(None, gt=0, le=90)
-
-    index: list[Position] | None = Field(None, min_length=1)
-    """The observed positions, in place of `stride`."""
-
-    count: Count | None = None
-    """Of those positions, observe this many, evenly spaced."""
-
-    moving: bool = False
-    """Shift these by a random part of their spacing at each time, like a satellite's tracks."""
-
-    variance: Positive | dict[str, Positive] | None = None
-    """Of the errors: one number, or one for each of the model's variables. By default 1."""
-
-    std: Positive | dict[str, Positive] | None = None
-    """In place of `variance`."""
-
-    errors: Literal["gaussian", "lognormal"] = "gaussian"
-    """Lognormal errors are factors of mean 1, and need a positive quantity."""
-
-    outliers: Outliers | None = None
-
-    bias: Vector = 0.0
-    """Added to the observations, unknown to the filter: one number, or one for each station."""
-
-    operator: AnyFunction | None = None
-    """Observe a function of each value."""
-
-    targeting: Targeting | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.variance is not None and self.std is not None:
-            raise ValueError("give variance or std, not both")
-        if self.index is not None and (self.stride, self.offset, self.max_latitude) != (1, 0, None):
-            raise ValueError("index stands in place of stride, offset and max_latitude")
-        if self.moving and (self.count is None or self.targeting):
-            raise ValueError("moving needs count, and no targeting")
-        return self
 
 
 class Window(Options):
@@ -140,7 +47,7 @@ class Forecasts(Options):
     """Ensemble forecasts from the analyses, to score by lead time."""
 
     leads: list[Count] | None = Field(None, max_length=1000)
-    """In model steps. By default one to four cycles."""
+    """The lead times in model steps. By default one to four cycles."""
 
     every_cycles: Count = 10
 
@@ -149,7 +56,7 @@ class Impacts(Options):
     """Estimate each station's effect on the mean squared error of a forecast."""
 
     lead: Count | None = None
-    """In model steps. By default one cycle."""
+    """The forecast's length in model steps. By default one cycle."""
 
 
 class IncrementalUpdate(Options):
@@ -257,19 +164,30 @@ class Run(Setting, Filtering):
     """One filter at one point of the sweep, with nothing left to look up."""
 
     def in_cycles(self) -> Self:
-        """With `scored_time` turned into those."""
+        """This run with `scored_time` turned into `burn_in` and `cycles`."""
         if self.scored_time is None:
             return self
         if self.model_fields_set & {"cycles", "burn_in"}:
-            raise InputError(
-                "scored_time stands in place of cycles and burn_in.", field="scored_time"
-            )
-        first, stop = (
-            round(min(t / self.cycle_steps / self.model.dt, 1e9)) for t in self.scored_time
-        )
+            detail = "scored_time stands in place of cycles and burn_in."
+            raise InputError(detail, field="scored_time")
+        steps, dt = self.cycle_steps, self.model.dt
+        first, stop = (round(min(time / steps / dt, 1e9)) for time in self.scored_time)
         if first >= stop:
             raise InputError("scored_time holds no cycle.", field="scored_time")
         return self.model_copy(update={"burn_in": first, "cycles": stop})
+
+    @cached_property
+    def network(self) -> ObservingNetwork:
+        return ObservingNetwork.of(self.observations, self.model)
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        return self.model.scoring()
+
+    @property
+    def assumed_variances(self) -> Floats:
+        """The error variances (p,) that the filter takes the observations to have."""
+        return np.full(len(self.network.index), self.assumed_variance or self.network.variance)
 
     @property
     def skipped(self) -> int:
@@ -287,6 +205,11 @@ class Run(Setting, Filtering):
     @property
     def cycle_steps(self) -> int:
         return self.observations.every_steps * self.window.times
+
+    @property
+    def assumed_operator(self) -> Callable[[Floats], Floats]:
+        """The function of the observed values that the filter takes the observations to be."""
+        return self.obs_operator or self.observations.operator or np.asarray
 
     @property
     def leads(self) -> list[int]:

@@ -12,17 +12,16 @@ while its run lives, and the others point to it. It has a line for each step:
 import fcntl
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Protocol
 
 from dalib.core.errors import InputError, quoted
-from dalib.core.threads import of_files
-from dalib.files.publishing.disk import flush, is_folder, remove
-from dalib.files.publishing.guards import shown
-from dalib.formats.checksums import checksum_of
+from dalib.core.machine import of_files
+from dalib.files.publishing.disk import flush, is_folder, remove, shown
+from dalib.formats.sniffing import checksum_of
 
 
 class Journal(Protocol):
@@ -250,6 +249,16 @@ def _mend(path: Path) -> Mended | None:
 def mend(path: Path) -> Mended | None:
     """Undo or finish what a killed run left beside a file. None if it left nothing."""
     return _mend(path.resolve())
+
+
+def mend_all(paths: Sequence[Path]) -> Iterator[str]:
+    """Mend some inputs before any of them is read, and yield a message for each killed run."""
+    given = {path.resolve() for path in paths}
+    for mended in filter(None, map(mend, paths)):
+        outcome = "had replaced all files" if mended.was_done else "was undone"
+        yield f"An earlier run was stopped, and {outcome}."
+        if mended.reappeared - given:
+            raise InputError("A file that was missing is back. Run the command again.")
 
 
 def refuse_half_analysed(path: Path) -> None:

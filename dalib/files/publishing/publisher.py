@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Self
 
 from dalib.core.errors import InputError
-from dalib.core.threads import of_files
-from dalib.files.publishing import guards
-from dalib.files.publishing.disk import copy_all_permissions, flush, is_folder, state_of, tree
-from dalib.files.publishing.guards import shown
+from dalib.core.machine import of_files
+from dalib.files.publishing import disk
+from dalib.files.publishing.disk import shown
 from dalib.files.publishing.journal import FileJournal, Journal
 
 
@@ -37,12 +36,12 @@ class Publication:
     ) -> None:
         self._inputs, self._journal = list(inputs), journal or FileJournal()
         self._fsync = fsync
-        guards.refuse_overlap(self._inputs, in_place, in_place=True)
+        disk.refuse_overlap(self._inputs, in_place, in_place=True)
         self.members = [path.resolve() for path in in_place]
         for member in self.members:
-            guards.refuse_unwritable(member)
+            disk.refuse_unwritable(member)
         self._inputs += in_place
-        self._states = list(map(state_of, self.members))
+        self._states = list(map(disk.state_of, self.members))
         self._outputs: list[Path] = []
         self._drafts: dict[Path, Path] = {}  # by target
         self._new_folders: list[Path] = []
@@ -50,9 +49,9 @@ class Publication:
 
     def check(self, targets: Sequence[Path]) -> None:
         """Refuse what `drafts` would, before any work is spent on it."""
-        guards.refuse_overlap(self._inputs, [*self._outputs, *targets])
+        disk.refuse_overlap(self._inputs, [*self._outputs, *targets])
         for target in () if self._journal.owns_targets else targets:
-            guards.refuse_irreplaceable(target)
+            disk.refuse_irreplaceable(target)
 
     def drafts(self, targets: Sequence[Path]) -> list[Path]:
         """For each target, the path to write its file or store to. Missing folders are made."""
@@ -88,19 +87,19 @@ class Publication:
 
     def _flush(self, paths: Iterable[Path]) -> None:
         for path in paths if self._fsync else ():
-            flush(path)
+            disk.flush(path)
 
     def _finish(self, target: Path) -> None:
         draft = self._drafts[target]
-        if is_folder(target) and not draft.is_dir():
+        if disk.is_folder(target) and not draft.is_dir():
             raise InputError(f"The output {shown(target)} is a Zarr store. Name a file.")
         is_alike = target.exists() and not target.is_symlink() and target.is_dir() == draft.is_dir()
-        if is_alike and not copy_all_permissions(target, draft) and target in self.members:
+        if is_alike and not disk.copy_all_permissions(target, draft) and target in self.members:
             raise InputError(
                 f"This account cannot give a new file the owner, group and ACL of {shown(target)}, "
                 "so no member was replaced. Run this as their owner, or write new files with -o."
             )
-        self._flush(tree(draft))
+        self._flush(disk.tree(draft))
 
     def _keep_old(self, target: Path) -> bool:
         """Under a second name, so that one rename replaces it. False where that cannot be done."""
@@ -113,9 +112,9 @@ class Publication:
         return True
 
     def _refuse_changed(self) -> None:
-        guards.refuse_in_use(self.members)
+        disk.refuse_in_use(self.members)
         for member, state in zip(self.members, self._states, strict=True):
-            if state_of(member) != state:
+            if disk.state_of(member) != state:
                 detail = f"{shown(member)} changed during the analysis, so no member was replaced."
                 raise InputError(detail, code="file_changed")
 

@@ -1,5 +1,6 @@
 """What the particle filters share: weighing, resampling, and the warning of collapse."""
 
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -7,25 +8,44 @@ from pydantic import Field
 
 from dalib.core.types import Floats
 from dalib.ensembles import weights
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Method, Report
-from dalib.observations.innovations import Innovations
-from dalib.solvers.domains import Domains
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.filters.base import BlockProblem, Method, MethodReport, Needs, Update
+from dalib.observations.network import Innovations
 
+REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
 WEIGHING = frozenset(
     {"correlated_R", "obs_ensemble", "nonlinear_H", "lognormal", "robust_errors", "weights"}
 )
 
 
 def log_likelihood(obs: Innovations, misfit: Floats) -> Floats:
-    """Of each member, from the observations less H of it, (k, p)."""
-    return -obs.law.cost(obs.error.whiten(misfit)).sum(axis=-1)
+    """The log-likelihood of each member, from the observations less H of it, (k, p)."""
+    return -obs.distribution.cost(obs.error.whiten(misfit)).sum(axis=-1)
 
 
-def weight_report(sizes: Floats, largest: float, members: int) -> Report:
+@dataclass
+class WeightReport(MethodReport):
+    """The effective sample size, as a mean over some values of the state, and the largest weight."""
+
+    values: int = 1
+    members: int = 0
+
+    def merged(self, other: MethodReport) -> MethodReport:
+        both = super().merged(other)
+        if not isinstance(other, WeightReport):
+            return both
+        values = self.values + other.values
+        size = sum(r.values / values * r.figures["effective_sample_size"] for r in (self, other))
+        mean = weight_report(np.array([size]), both.figures["largest_weight"], self.members)
+        both.warnings.pop("weight_collapse", None)
+        figures, warnings = both.figures | mean.figures, both.warnings | mean.warnings
+        return replace(self, figures=figures, warnings=warnings, values=values)
+
+
+def weight_report(sizes: Floats, largest: float, members: int) -> MethodReport:
     """`sizes` holds the effective sample size: one, or one for each value of the state."""
-    report = Report({"effective_sample_size": float(sizes.mean()), "largest_weight": largest})
-    report.count = len(sizes)
+    figures = {"effective_sample_size": float(sizes.mean()), "largest_weight": largest}
+    report = WeightReport(figures, values=len(sizes), members=members)
     if sizes.mean() < max(2, 0.01 * members):
         report.warnings["weight_collapse"] = (
             f"The weights have collapsed: {members} members count as {sizes.mean():.1f}. The spread "
@@ -34,13 +54,13 @@ def weight_report(sizes: Floats, largest: float, members: int) -> Report:
     return report
 
 
-def weigh(prior: Prior, obs: Innovations, log_factor: Floats) -> tuple[Floats, Report]:
+def weigh(block: BlockProblem, log_factor: Floats) -> tuple[Floats, MethodReport]:
     """The posterior weights, and the report that carries their logarithms."""
+    prior, obs = block.prior, block.obs
     if obs.impossible is not None:
         log_factor = np.where(obs.impossible.any(axis=1), -np.inf, log_factor)
-    log_weights = weights.normalised(
-        log_factor + (0 if prior.log_weights is None else prior.log_weights)
-    )
+    before = 0 if prior.log_weights is None else prior.log_weights
+    log_weights = weights.normalised(log_factor + before)
     w = np.exp(log_weights)
     report = weight_report(np.array([weights.effective_size(w)]), float(w.max()), len(w))
     report.log_weights = log_weights
@@ -53,12 +73,15 @@ def _jitter_root(X: Floats, w: Floats) -> Floats:
     return weights.compact_root(weights.scaled_perturbations(X, shares)[1])
 
 
-class Weighing(Method):
+class Weighing(Method, Update):
     """A filter that weighs each member by its likelihood."""
 
     features = WEIGHING
     kalman = "sampling"
-    exact_H = True
+
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, exact_H=True)
 
 
 class ParticleFilter(Weighing):
@@ -72,19 +95,17 @@ class ParticleFilter(Weighing):
     jitter: float = Field(0.0, ge=0)
     """Noise on the copies that resampling makes, shaped like the posterior, in Scott's bandwidths."""
 
-    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+    def propose(self, prior: PriorEnsemble, obs: Innovations, rng: np.random.Generator) -> Floats:
         """Move prior.X, if the filter does, and return the log of the factor on each weight."""
-        raise NotImplementedError
+        return log_likelihood(obs, obs.d - obs.Y)
 
-    def update(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
-        w, report = weigh(prior, obs, self.propose(prior, obs, rng))
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, rng = block.prior, block.rng
+        w, report = weigh(block, self.propose(prior, block.obs, rng))
         X, k = prior.X, len(w)
-        report.figures["resampled"] = (
-            self.resample_below == 1 or weights.effective_size(w) < self.resample_below * k
-        )
-        if report.figures["resampled"]:
+        resamples = self.resample_below == 1 or weights.effective_size(w) < self.resample_below * k
+        report.figures["resampled"] = resamples
+        if resamples:
             parents = weights.resample(w, self.resampling, rng)
             root = _jitter_root(X, w) if self.jitter else None
             X[:], report.log_weights = X[parents], None

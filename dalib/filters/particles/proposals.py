@@ -1,47 +1,47 @@
 """Particle filters that draw the model's noise with the observations in mind."""
 
-from typing import ClassVar, Literal
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from dalib.core.covariance import Covariance
+from dalib.core.covariance import Covariance, VectorOrTable, as_covariance
 from dalib.core.errors import UnsupportedError
-from dalib.core.numbers import VectorOrTable, as_covariance
 from dalib.core.types import Floats
 from dalib.ensembles import weights
-from dalib.ensembles.prior import Prior
-from dalib.filters.base import Report
-from dalib.filters.particles.base import (
-    ParticleFilter,
-    log_likelihood,
-)
-from dalib.localization.options import Localization
-from dalib.observations.innovations import Innovations
-from dalib.observations.network import Network
-from dalib.solvers.domains import Domains
+from dalib.ensembles.prior import PriorEnsemble
+from dalib.filters.base import BlockProblem, CovarianceTerms, MethodReport, Needs, Setup
+from dalib.filters.particles.base import REVIEW, ParticleFilter, log_likelihood
+from dalib.observations.network import Innovations
 from dalib.solvers.gain import Gain, observed_variance, refuse_large, static_blocks
-
-_REVIEW = "Bocquet, Pires and Wu (2010), Monthly Weather Review 138"
 
 
 class Proposing(ParticleFilter):
     """The background is the forecast without its last step's noise, which the filter draws."""
 
     features = frozenset({"correlated_R", "weights"})
-    from_model = (("Q", "noise"),)
 
     Q: VectorOrTable | None = None
     """The covariance of the model's noise: one variance, one for each value, or the matrix."""
 
-    def added_covariance(self, size: int) -> Covariance:
+    @property
+    def needs(self) -> Needs:
+        return replace(super().needs, observations=False, from_model=(("Q", "noise"),))
+
+    @property
+    def covariance(self) -> CovarianceTerms:
+        return CovarianceTerms(added=self._noise)
+
+    def _noise(self, size: int) -> Covariance:
         return as_covariance(self.Q, "method.Q", size, definite=False)
 
-    def without_observations(
-        self, prior: Prior, obs: Innovations, domains: Domains, rng: np.random.Generator
-    ) -> Report:
+    def update(self, block: BlockProblem) -> MethodReport:
+        prior, obs = block.prior, block.obs
+        if len(obs.d):
+            return super().update(block)
         assert obs.added is not None
-        prior.X += obs.added.draw(len(prior.X), rng)
-        return Report(log_weights=prior.log_weights, changed=np.ones(prior.size, np.bool_))
+        prior.X += obs.added.draw(len(prior.X), block.rng)
+        return MethodReport(log_weights=prior.log_weights, changed=np.ones(prior.size, np.bool_))
 
     def _refuse_exact(self, signal: Floats) -> None:
         """`signal` is the variance that Q gives each observed value, over that of its error."""
@@ -52,19 +52,17 @@ class Proposing(ParticleFilter):
                 field="R",
             )
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        self.added_covariance(network.size)
+    def check(self, setup: Setup) -> None:
+        self._noise(setup.network.size)
 
 
 class OptimalPF(Proposing):
     """Particle filter with the optimal proposal. Send the forecast without its last step's noise."""
 
     name: Literal["optimal_pf"] = "optimal_pf"
-    citation: ClassVar[str] = f"{_REVIEW}, equations 50 to 52"
+    citation = f"{REVIEW}, equations 50 to 52"
 
-    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+    def propose(self, prior: PriorEnsemble, obs: Innovations, rng: np.random.Generator) -> Floats:
         Q, k, misfit = obs.added, len(prior.X), obs.d - obs.Y
         assert Q is not None and obs.linear is not None
         gain, noise = Gain(*static_blocks(Q, obs.linear, len(obs.d)), obs.error), Q.draw(k, rng)
@@ -76,17 +74,14 @@ class WeightedEnKF(Proposing):
     """The stochastic EnKF as a proposal, with weights. Send the forecast without its last step's noise."""
 
     name: Literal["weighted_enkf"] = "weighted_enkf"
-    citation: ClassVar[str] = f"{_REVIEW}, equations 55 to 57"
+    citation = f"{REVIEW}, equations 55 to 57"
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        as_covariance(self.Q, "method.Q", network.size)  # its weights need the noise's density
-        refuse_large(
-            self.name, max(network.size, len(network.error.variance)), "state and the observations"
-        )
+    def check(self, setup: Setup) -> None:
+        n, p = setup.network.size, len(setup.network.error.variance)
+        as_covariance(self.Q, "method.Q", n)  # its weights need the noise's density
+        refuse_large(self.name, max(n, p), "state and the observations")
 
-    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+    def propose(self, prior: PriorEnsemble, obs: Innovations, rng: np.random.Generator) -> Floats:
         X, (k, n), misfit = prior.X, prior.X.shape, obs.d - obs.Y
         assert obs.linear is not None
         Q, H = as_covariance(self.Q, "method.Q", n), obs.linear.dense(n)
@@ -110,16 +105,14 @@ class UnscentedPF(Proposing):
     """
 
     name: Literal["unscented_pf"] = "unscented_pf"
-    citation: ClassVar[str] = f"Van der Merwe et al. (2000), as in {_REVIEW}, equation 54"
+    citation = f"Van der Merwe et al. (2000), as in {REVIEW}, equation 54"
     features = frozenset({"correlated_R", "weights", "nonlinear_H", "robust_errors"})
 
-    def check_problem(
-        self, network: Network, features: set[str], localization: Localization | None
-    ) -> None:
-        super().check_problem(network, features, localization)
-        refuse_large(self.name, network.size, "values of a member")
+    def check(self, setup: Setup) -> None:
+        super().check(setup)
+        refuse_large(self.name, setup.network.size, "values of a member")
 
-    def propose(self, prior: Prior, obs: Innovations, rng: np.random.Generator) -> Floats:
+    def propose(self, prior: PriorEnsemble, obs: Innovations, rng: np.random.Generator) -> Floats:
         observe, Q, n, k = obs.observe, obs.added, prior.size, len(prior.X)
         assert observe is not None and Q is not None
         root = np.diag(Q.std) if Q.matrix is None else Q.factor.T  # the noise is z root
@@ -141,14 +134,14 @@ class UnscentedPF(Proposing):
             draws = rng.standard_normal((len(rows), n, 1))
             centre = np.linalg.solve(L.mT, np.linalg.solve(L, pull))
             z = centre + np.linalg.solve(L.mT, draws)
-            if obs.law.robust:
+            if obs.distribution.robust:
                 # Its tails are heavier than this proposal's, so the weights would have no bound.
                 # Half of the particles take the model's noise as it is.
                 z = np.where(rng.random((len(rows), 1, 1)) < 0.5, draws, z)
             log_noise = -np.square(z).sum(axis=(1, 2)) / 2
             log_proposal = np.log(np.diagonal(L, axis1=1, axis2=2)).sum(axis=1)
             log_proposal -= np.square(L.mT @ (z - centre)).sum(axis=(1, 2)) / 2
-            if obs.law.robust:
+            if obs.distribution.robust:
                 log_proposal = np.logaddexp(log_proposal, log_noise)
             move = z[:, :, 0] @ root
             prior.X[rows] += move

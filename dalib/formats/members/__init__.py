@@ -3,14 +3,16 @@
 A server reads them only in a child process, because their libraries trust the file.
 """
 
+from __future__ import annotations
+
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from xarray import Variable
 
-    from dalib.formats.limits import Limits
+    from dalib.core.limits import Limits
     from dalib.formats.raw import RawFile
 
 # The module, which is also what `sniffing.format_of` says, and the endings of such files' names.
@@ -22,32 +24,21 @@ MEMBER_FORMATS = {
 
 
 class MemberFormat(Protocol):
-    def read(self, path: Path, name: str, limits: "Limits", on_disk: bool = False) -> "RawFile":
-        """Refuses a file that refers to others, or that declares more than the limits.
+    def read(self, path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
+        """Read a file, unless it refers to others or declares more than the limits.
 
         With `on_disk`, its large variables are mapped.
         """
 
     def rewrite(
-        self,
-        source: Path,
-        raw: "RawFile",
-        changes: dict[str, "xr.Variable"],
-        attrs: dict[str, Any],
-        target: Path,
+        self, source: Path, raw: RawFile, changes: dict[str, Variable], attrs: Any, target: Path
     ) -> None:
-        """`source`, which was read as `raw`, with other variables and some more attributes."""
+        """Write `source`, which was read as `raw`, with changed variables and more attributes."""
 
     def write_member(
-        self,
-        source: Path,
-        raw: "RawFile",
-        dim: str,
-        index: int,
-        attrs: dict[str, Any],
-        target: Path,
+        self, source: Path, raw: RawFile, dim: str, index: int, attrs: Any, target: Path
     ) -> None:
-        """One of the members that `source` has along `dim`, with some more attributes."""
+        """Write one of the members that `source` has along `dim`, with more attributes."""
 
 
 def member_format(name: str) -> MemberFormat:

@@ -1,24 +1,29 @@
-"""The header of a classic NetCDF file: CDF-1, 2 and 5.
+"""Classic NetCDF (CDF-1, 2 and 5): its header, and a copy with other values.
 
 libnetcdf reads zeros beyond the end of a file that was cut short, and allocates by the counts in a
 header. So the header is walked first, as the NetCDF User's Guide gives it.
+
+libnetcdf would move all values of the copy to make room for a longer history, and then write the
+analysed ones again, one thread at a time.
 """
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from dalib.core.mapped import view_at
+from dalib.core import mapped
 from dalib.core.types import Array
 
-_TYPES = dict(
-    enumerate(("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"), 1)
-)
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DTYPES = ("i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
+_TYPES = dict(enumerate(map(np.dtype, _DTYPES), 1))
 
 
 def padded(size: int) -> int:
@@ -49,10 +54,6 @@ class _Walk:
     def number(self, size: int | None = None) -> int:
         return int.from_bytes(self._file.read(self._advance(size or self.count_bytes)))
 
-    def skip(self, item_bytes: int) -> None:
-        """An attribute's values."""
-        self._file.seek(self._advance(padded(self.number() * item_bytes)), os.SEEK_CUR)
-
     def name(self) -> str:
         size = self.number()
         return self._file.read(self._advance(padded(size)))[:size].decode(errors="surrogateescape")
@@ -67,18 +68,19 @@ class _Walk:
         return range(self.count())
 
     def attributes(self) -> dict[str, slice]:
-        """The bytes of each."""
-        found = {}
+        """Walk over a list of attributes. Returns the bytes that each takes up."""
+        spans = {}
         for _ in self.items():
             start, name = self.at, self.name()
-            self.skip(np.dtype(_TYPES[self.number(4)]).itemsize)
-            found[name] = slice(start, self.at)
-        return found
+            size = padded(_TYPES[self.number(4)].itemsize * self.number())
+            self._file.seek(self._advance(size), os.SEEK_CUR)
+            spans[name] = slice(start, self.at)
+        return spans
 
 
 @dataclass(frozen=True)
 class Place:
-    """Of a variable's values."""
+    """Where a variable's values lie in the file."""
 
     shape: tuple[int, ...]  # of one record, if it has records
     has_records: bool
@@ -91,51 +93,50 @@ class Place:
         return self.dtype.itemsize * math.prod(self.shape)
 
 
-@dataclass(frozen=True)
 class Header:
-    variables: dict[str, Place]
-    dimensions: list[str]
-    records: int
-    attributes: dict[str, slice]  # the file's own
-    attribute_list: slice
-    size: int
-    file_bytes: int
-    count_bytes: int
-    offset_bytes: int
+    """What a classic file declares, and where its parts lie."""
+
+    def __init__(self, walk: _Walk) -> None:
+        self.file_bytes = walk.file_bytes
+        self.count_bytes, self.offset_bytes = walk.count_bytes, walk.offset_bytes
+        self.records = walk.number()
+        dims = [(walk.name(), walk.number()) for _ in walk.items()]
+        self.dimensions = [name for name, _ in dims]
+        start, self.attributes = walk.at, walk.attributes()  # the global ones
+        self.attribute_list = slice(start, walk.at)
+        self.variables: dict[str, Place] = {}
+        for _ in walk.items():
+            name = walk.name()
+            shape = [dims[walk.number()][1] for _ in range(walk.count())]
+            walk.attributes()
+            dtype = _TYPES[walk.number(4)]
+            walk.number()  # its size, which overflows for a large variable
+            stated_at, offset = walk.at, walk.number(walk.offset_bytes)
+            if name in self.variables:
+                raise ValueError("two variables have one name")
+            fixed = tuple(filter(None, shape))
+            self.variables[name] = Place(fixed, shape[:1] == [0], dtype, offset, stated_at)
+        self.size = walk.at
 
     @classmethod
     def of(cls, path: Path) -> "Header":
         with path.open("rb") as file:
-            walk, variables = _Walk(file), {}
-            records = walk.number()
-            dims = [(walk.name(), walk.number()) for _ in walk.items()]
-            start, attributes = walk.at, walk.attributes()
-            listed = slice(start, walk.at)
-            for _ in walk.items():
-                name = walk.name()
-                shape = [dims[walk.number()][1] for _ in range(walk.count())]
-                walk.attributes()
-                dtype = np.dtype(_TYPES[walk.number(4)])
-                walk.number()  # its size, which overflows for a large variable
-                stated_at, offset = walk.at, walk.number(walk.offset_bytes)
-                if name in variables:
-                    raise ValueError("two variables have one name")
-                own = tuple(filter(None, shape))
-                variables[name] = Place(own, shape[:1] == [0], dtype, offset, stated_at)
-            sizes = walk.at, walk.file_bytes, walk.count_bytes, walk.offset_bytes
-        return cls(variables, [name for name, _ in dims], records, attributes, listed, *sizes)
+            return cls(_Walk(file))
 
     @property
     def _record_bytes(self) -> int:
-        sizes = [own.bytes for own in self.variables.values() if own.has_records]
+        sizes = [place.bytes for place in self.variables.values() if place.has_records]
         return sizes[0] if len(sizes) == 1 else sum(map(padded, sizes))
+
+    def holds(self, place: Place) -> bool:
+        return bool(self.records) or not place.has_records
 
     @property
     def declared_bytes(self) -> int:
         """How far the file's values reach."""
         last = (self.records - 1) * self._record_bytes
-        held = (own for own in self.variables.values() if self.records or not own.has_records)
-        return max((own.offset + own.bytes + last * own.has_records for own in held), default=0)
+        held = filter(self.holds, self.variables.values())
+        return max((v.offset + v.bytes + last * v.has_records for v in held), default=0)
 
     @property
     def is_whole(self) -> bool:
@@ -143,17 +144,83 @@ class Header:
 
     def view(self, name: str, data: Array) -> Array:
         """A variable in the file's bytes."""
-        own = self.variables[name]
-        first = view_at(data, own.offset, own.shape, own.dtype)
-        if not own.has_records:
+        place = self.variables[name]
+        first = mapped.view_at(data, place.offset, place.shape, place.dtype)
+        if not place.has_records:
             return first
-        shape, strides = (self.records, *own.shape), (self._record_bytes, *first.strides)
-        return np.ndarray(shape, own.dtype, data, own.offset, strides)
+        shape, strides = (self.records, *place.shape), (self._record_bytes, *first.strides)
+        return np.ndarray(shape, place.dtype, data, place.offset, strides)
 
     def contiguous_parts(self, name: str, values: Array) -> Iterator[tuple[int, Array]]:
         """A variable's records, or all of it, each with its offset."""
-        own, step = self.variables[name], self._record_bytes
-        if own.has_records:
-            yield from ((own.offset + i * step, values[i, ...]) for i in range(self.records))
+        place, step = self.variables[name], self._record_bytes
+        if place.has_records:
+            yield from ((place.offset + i * step, values[i, ...]) for i in range(self.records))
         else:
-            yield own.offset, values
+            yield place.offset, values
+
+
+def arrays_of(path: Path) -> dict[str, Array]:
+    """The large variables of a whole file, mapped where they lie."""
+    header, data = Header.of(path), mapped.map_bytes(path)
+    names = (name for name, place in header.variables.items() if header.holds(place))
+    views = {name: header.view(name, data) for name in names}
+    return {name: view for name, view in views.items() if mapped.is_large(view)}
+
+
+_ATTRIBUTES, _CHARACTERS = 12, 2  # the list's tag, and the type
+
+
+def _text(data: bytes, header: Header) -> bytes:
+    return len(data).to_bytes(header.count_bytes) + data.ljust(padded(len(data)), b"\0")
+
+
+def _new_header(header: Header, old: bytes, attrs: Mapping[str, str]) -> tuple[bytes, int] | None:
+    """The header with these attributes, and how far the values move. None if offsets overflow."""
+    entries = {name: old[span] for name, span in header.attributes.items()}
+    for name, text in attrs.items():
+        value = _CHARACTERS.to_bytes(4) + _text(text.encode(errors="surrogateescape"), header)
+        entries[name] = _text(name.encode(), header) + value
+    listed = _ATTRIBUTES.to_bytes(4) + len(entries).to_bytes(header.count_bytes)
+    listed += b"".join(entries.values())
+    growth = len(listed) - len(old[header.attribute_list])
+    shift = max(len(old) + growth - min(place.offset for place in header.variables.values()), 0)
+    new, size = bytearray(old), header.offset_bytes
+    for place in header.variables.values():
+        if place.offset + shift >= 1 << (8 * size - 1):
+            return None
+        new[place.stated_at : place.stated_at + size] = (place.offset + shift).to_bytes(size)
+    new[header.attribute_list] = listed
+    return bytes(new), shift
+
+
+def _copy_up_to(source: IO[bytes], stop: int, target: IO[bytes]) -> None:
+    while (left := stop - source.tell()) > 0:
+        if not target.write(source.read(min(left, 1 << 20))):
+            raise OSError(f"{Path(source.name).name} was cut short while it was copied")
+
+
+def rewrite(
+    source: Path, changes: Mapping[str, "xr.Variable"], attrs: Mapping[str, str], target: Path
+) -> bool:
+    """Copy a file with other values. Returns False, and writes nothing, if they do not fit."""
+    header = Header.of(source)
+    parts = []
+    for name, variable in changes.items():
+        dtype = header.variables[name].dtype
+        parts += [(at, dtype, part) for at, part in header.contiguous_parts(name, variable.values)]
+    with source.open("rb") as old:
+        if (changed := _new_header(header, old.read(header.size), attrs)) is None:
+            return False
+        new_header, shift = changed
+        first = min(place.offset for place in header.variables.values())
+        with target.open("wb") as new:
+            new.write(new_header.ljust(first + shift, b"\0"))
+            old.seek(first)
+            for offset, dtype, part in sorted(parts, key=lambda entry: entry[0]):
+                _copy_up_to(old, offset, new)
+                for block in mapped.in_blocks(part):
+                    mapped.write_values(new, block.astype(dtype, order="C"))
+                old.seek(part.size * dtype.itemsize, 1)
+            _copy_up_to(old, header.file_bytes, new)
+    return True

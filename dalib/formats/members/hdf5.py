@@ -1,8 +1,14 @@
-"""HDF5 through h5py: what must be known before libnetcdf opens a file, and changes to a plain one."""
+"""HDF5 through h5py: whether a file is NetCDF-4, and reading and writing one that is not.
+
+libnetcdf lacks some of HDF5's types and filters, and adds dimensions to a plain file that it writes.
+"""
 
 import math
-from collections.abc import Collection, Mapping
+import re
+import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +16,14 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from dalib.formats.chunks import put
-from dalib.formats.limits import CHUNK_BYTES, refers_outside
-from dalib.formats.raw import PACKING, VALIDITY
+from dalib.core import mapped
+from dalib.core.errors import refers_outside
+from dalib.core.limits import CHUNK_BYTES
+from dalib.core.types import Array
+from dalib.formats.raw import CODING, RawFile, base_name, in_order, put
 
 _ONLY_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_HIDDEN = re.compile(r"CLASS|NAME|(DIMENSION|REFERENCE)_LIST|_Netcdf4\w+|_NCProperties|_nc3_strict")
 _MOST_FIXED = 60_000  # bytes of text that an attribute can hold in itself
 
 
@@ -22,7 +31,7 @@ _MOST_FIXED = 60_000  # bytes of text that an attribute can hold in itself
 class Survey:
     declared_bytes: int = 0
     variables: int = 0  # datasets, less those that only stand for a dimension
-    is_netcdf: bool = True  # whether libnetcdf can write to it, and would add nothing of its own
+    is_netcdf: bool = True  # whether libnetcdf can read it, and write to it without adding to it
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
 
@@ -35,8 +44,8 @@ def _strings(item: Any) -> set[str]:
 def _declared(dataset: h5py.Dataset) -> int:
     shape, chunks = dataset.shape or (), dataset.chunks or ()
     values = max(math.prod(shape), math.prod(chunks)) * dataset.dtype.itemsize
-    count = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=False))
-    return max(values, count * CHUNK_BYTES if chunks else 0)
+    number = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=False))
+    return max(values, number * CHUNK_BYTES if chunks else 0)
 
 
 def _is_ordered(group: h5py.Group) -> bool:
@@ -44,42 +53,126 @@ def _is_ordered(group: h5py.Group) -> bool:
     return bool(group.id.get_create_plist().get_link_creation_order())
 
 
+def _path(item: Any) -> str:
+    """An item's path, less NetCDF's mark on a variable that only shares a dimension's name."""
+    return item.name[1:].replace("_nc4_non_coord_", "")
+
+
+def _is_variable(item: Any) -> bool:
+    return isinstance(item, h5py.Dataset) and _ONLY_DIMENSION not in str(item.attrs.get("NAME"))
+
+
 def survey(path: Path, name: str) -> Survey:
-    """Follows no link, and refuses a file that has any."""
-    found = Survey()
+    """Look a file over without following any link, and refuse it if it refers to others."""
+    result = Survey()
     with h5py.File(path, "r", locking=False) as file:
         links: list[tuple[str, Any]] = []
         file.visititems_links(lambda link, kind: links.append((link, kind)))
         for link, kind in links:
             if not isinstance(kind, h5py.HardLink):
                 raise refers_outside(name, link, "a link")
-        found.strings[""] = _strings(file)
+        result.strings[""] = _strings(file)
         seen, has_dimensions = {file.id}, False
-        found.is_netcdf = _is_ordered(file["/"])
+        result.is_netcdf = _is_ordered(file["/"])
         for link, _ in links:
             item = file[link]
-            found.strings[link.replace("_nc4_non_coord_", "")] = _strings(item)
+            result.strings[_path(item)] = _strings(item)
             if isinstance(item, h5py.Group):
                 if item.id in seen:  # libnetcdf would go round for ever
                     raise refers_outside(name, link, "a second name of a group")
                 seen.add(item.id)
-                found.is_netcdf &= _is_ordered(item)
+                result.is_netcdf &= _is_ordered(item)
             elif isinstance(item, h5py.Dataset):
                 if item.is_virtual or item.external:
                     how = "a virtual dataset" if item.is_virtual else "stored outside"
                     raise refers_outside(name, link, how)
-                found.declared_bytes += _declared(item)
-                found.is_netcdf &= item.is_scale or all(map(len, item.dims if item.shape else ()))
-                found.variables += not (
-                    item.is_scale and _ONLY_DIMENSION in str(item.attrs.get("NAME"))
-                )
+                result.declared_bytes += _declared(item)
+                result.is_netcdf &= item.is_scale or all(map(len, item.dims if item.shape else ()))
+                result.is_netcdf &= item.compression != "lzf"
+                result.variables += _is_variable(item)
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
-        found.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
-    return found
+        result.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
+    return result
+
+
+def _suits_netcdf(dtype: Any) -> bool:
+    if dtype.names:
+        return all(dtype[name].kind in "fiu" for name in dtype.names)
+    return dtype.kind in "fiub" or bool(h5py.check_string_dtype(dtype))
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """The attributes that hold text or numbers, in the forms that netCDF4 gives."""
+    attrs = {}
+    for key in (key for key in item.attrs if not _HIDDEN.fullmatch(key)):
+        if (stored := item.attrs.get_id(key)).dtype.names or not _suits_netcdf(stored.dtype):
+            continue
+        values: Any = np.ravel([] if stored.shape is None else item.attrs[key])
+        if h5py.check_string_dtype(stored.dtype):
+            errors = "surrogateescape" if key == "history" else "replace"  # it is written again
+            if values.dtype.kind != "S":
+                values = [text.encode(errors="surrogateescape") for text in values]
+            values = [text.decode(errors=errors) for text in values] or [""]
+        elif stored.dtype.kind == "b":
+            values = values.astype(np.int8)
+        attrs[key] = values[0] if len(values) == 1 else values
+    return attrs
+
+
+def _dimensions(group: h5py.Group, numbers: Iterator[int]) -> dict[str, list[str]]:
+    """Name the axes of all variables in and below a group, as libnetcdf does.
+
+    An axis with no scale takes a dimension of its length in the group, or else a new `phony_dim`.
+    """
+    items, named = list(group.values()), dict[str, list[str]]()
+    for child in (item for item in items if isinstance(item, h5py.Group)):
+        named |= _dimensions(child, numbers)
+    scales = [item for item in items if isinstance(item, h5py.Dataset) and item.is_scale]
+    known = {_path(scale): (len(scale), scale.maxshape[0] is None) for scale in scales}
+    for dataset in (item for item in items if _is_variable(item) and item.shape is not None):
+        dims = named[dataset.name] = [_path(dataset)] * dataset.is_scale
+        for axis in range(len(dims), dataset.ndim):
+            extent = dataset.shape[axis], dataset.maxshape[axis] is None
+            fitting = [_path(scale) for scale in dataset.dims[axis].values()]
+            fitting += [dim for dim in known if known[dim] == extent and dim not in dims]
+            if not fitting:
+                fitting = [f"{group.name}/phony_dim_{next(numbers)}".lstrip("/")]
+                known[fitting[0]] = extent
+            dims.append(fitting[0])
+    return named
+
+
+def _variable(dataset: h5py.Dataset, dims: list[str], values: Array | None) -> xr.Variable:
+    if h5py.check_string_dtype(dataset.dtype) and dataset.dtype != "S1":
+        values = np.asarray(dataset.asstr("utf-8", "replace")[...], object)
+    storage: dict[str, Any] = {"chunksizes": dict(zip(dims, dataset.chunks or (), strict=False))}
+    if dataset.compression == "gzip":
+        storage |= {"compression": "zlib", "complevel": dataset.compression_opts}
+    compound = dataset.dtype.names and (f"{base_name(dataset.name)}_t", dataset.dtype, None)
+    encoding = {"storage": storage, "strings": _strings(dataset), "datatype": compound}
+    values = dataset[...] if values is None else values
+    return xr.Variable(dims, values, _attributes(dataset), encoding)
+
+
+def read(path: Path, surveyed: Survey, on_disk: bool) -> RawFile:
+    """Read the datasets that NetCDF could hold. With `on_disk`, the large ones are spilled."""
+    with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
+        items = [file]
+        file.visititems(lambda _, item: items.append(item))
+        groups = {_path(item): _attributes(item) for item in items if isinstance(item, h5py.Group)}
+        scales = sum(item.is_scale for item in items if isinstance(item, h5py.Dataset))
+        dims = _dimensions(file, count(scales))
+        listed = (file[name] for name in sorted(dims, key=lambda name: name.count("/")))
+        datasets = {_path(dataset): dataset for dataset in listed if _suits_netcdf(dataset.dtype)}
+        large = {key: d for key, d in datasets.items() if on_disk and mapped.is_large(d)}
+        left = mapped.spilled({key: (d.shape, in_order(d, d.chunks)) for key, d in large.items()})
+        variables = {key: _variable(d, dims[d.name], left.get(key)) for key, d in datasets.items()}
+    encoding = {"needs_h5py": True, "strings": surveyed.strings}
+    return RawFile(variables, groups.pop(""), groups, encoding)
 
 
 def _set_text(item: Any, key: str, text: str | list[str]) -> None:
-    """Of a fixed length, which is what models read, unless it had another or is too long for that."""
+    """Text gets a fixed length, which models read, unless it had another or is too long."""
     if isinstance(text, list):
         item.attrs[key] = text
         return
@@ -99,11 +192,10 @@ def _unpacked(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset
             axis.detach_scale(scale)
     del file[name]
     fill = variable.attrs["_FillValue"]
-    new = file.create_dataset_like(
-        name, old, dtype=variable.dtype, fillvalue=fill, scaleoffset=None
-    )
+    storage = {"dtype": variable.dtype, "fillvalue": fill, "scaleoffset": None}
+    new = file.create_dataset_like(name, old, **storage)
     for key in old.attrs:
-        if key not in PACKING + VALIDITY:
+        if key not in CODING:
             new.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
     new.attrs["_FillValue"] = fill
     for axis, attached in zip(new.dims, scales, strict=True):
@@ -112,14 +204,12 @@ def _unpacked(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset
     return new
 
 
-def overwrite(
-    path: Path,
-    changes: Mapping[str, xr.Variable],
-    unpacked: Collection[str],
-    attrs: Mapping[str, Any],
+def rewrite(
+    source: Path, changes: dict[str, xr.Variable], unpacked: set[str], attrs: Any, target: Path
 ) -> None:
-    """Give datasets new values, and the file some text attributes. `unpacked` ones change type."""
-    with h5py.File(path, "r+", locking=False) as file:
+    """Copy a file with new values and text attributes. The `unpacked` datasets change their type."""
+    shutil.copyfile(source, target)
+    with h5py.File(target, "r+", locking=False) as file:
         for key, text in attrs.items():
             _set_text(file, key, text)
         for name, variable in changes.items():

@@ -1,8 +1,14 @@
-"""NetCDF: classic, 64-bit offset, CDF-5 and NetCDF-4 with its groups."""
+"""NetCDF: classic, 64-bit offset, CDF-5 and NetCDF-4 with its groups.
 
+Plain HDF5 begins with the same bytes as NetCDF-4, so it comes here too and is handed to `hdf5.py`.
+"""
+
+import errno
 import math
 import shutil
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,16 +19,19 @@ import xarray as xr
 
 from dalib.core import mapped
 from dalib.core.errors import quoted
+from dalib.core.limits import Limits
 from dalib.core.types import Array
-from dalib.formats.chunks import in_order, put
-from dalib.formats.limits import Limits
-from dalib.formats.members import classic, classic_writer
-from dalib.formats.members.netcdf_writer import LOCK, chunks_of, set_attributes, write, writing
-from dalib.formats.raw import RawFile, is_packed, reading, shelve
+from dalib.formats.members import classic
+from dalib.formats.raw import RawFile, in_order, is_packed, put, reading
 
-_READ_AHEAD = 1 << 20  # bytes
+_WIDER: dict[Any, type] = {np.dtype(bool): np.int8, np.dtype("f2"): np.float32}  # NetCDF lacks them
+_LOCK = threading.Lock()  # libnetcdf is not safe for threads
+_READ_AHEAD = 1 << 20  # the bytes beyond a header that it may ask for
+_Strings = dict[str, set[str]]  # by variable or group, the attributes that are NC_STRING
 
-Mapped = tuple[classic.Header, Array]  # a classic file, with its bytes
+
+def _chunks_of(stored: Any) -> list[int] | None:
+    return chunks if isinstance(chunks := stored.chunking(), list) else None
 
 
 def _tree(group: Any) -> Iterator[Any]:
@@ -36,11 +45,9 @@ def _path(item: Any) -> str:
 
 
 def _storage(variable: Any) -> dict[str, Any]:
-    """Keywords for `createVariable`."""
-    filters, chunks = variable.filters() or {}, chunks_of(variable)
-    storage = {
-        key: filters[key] for key in ("shuffle", "fletcher32", "complevel") if key in filters
-    }
+    """A variable's chunks and compression, as keywords for `createVariable`."""
+    filters, chunks = variable.filters() or {}, _chunks_of(variable)
+    storage = {key: filters[key] for key in filters.keys() & {"shuffle", "fletcher32", "complevel"}}
     for codec in ("zlib", "zstd", "bzip2"):
         if filters.get(codec):
             storage["compression"] = codec
@@ -61,27 +68,17 @@ def _user_type(variable: Any) -> tuple[str, Any, Any] | None:
     return kind.name, kind.dtype, getattr(kind, "enum_dict", None)
 
 
-def _is_large(variable: Any) -> bool:
-    is_plain = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
-    return is_plain and math.prod(variable.shape) >= mapped.LARGE
-
-
-def _unpacked(variable: Any) -> Iterator[Array]:
-    yield from in_order(variable, chunks := chunks_of(variable))
+def _decompressed(variable: Any) -> Iterator[Array]:
+    yield from in_order(variable, chunks := _chunks_of(variable))
     if chunks is not None:
         variable.set_var_chunk_cache(0)  # or each variable would keep its own
 
 
-def _left_on_disk(variables: dict[str, Any], lying: Mapped | None) -> dict[str, Array]:
-    """Those of a classic file where they lie, and others unpacked once into a temporary file."""
-    large = {key: variable for key, variable in variables.items() if _is_large(variable)}
-    if lying is None:
-        return mapped.shelved({key: (v.shape, _unpacked(v)) for key, v in large.items()})
-    left = {key: lying[0].view(key, lying[1]) for key in large}
-    for key, variable in variables.items():  # netCDF4 takes far longer over a small one
-        if key not in left and variable.dtype.kind in "fiu" and math.prod(variable.shape):
-            left[key] = lying[0].view(key, lying[1]).astype(variable.dtype)
-    return left
+def _spilled(variables: dict[str, Any]) -> dict[str, Array]:
+    """The large variables of a NetCDF-4 file, decompressed once into a temporary file."""
+    plain = {key: v for key, v in variables.items() if isinstance(v.datatype, np.dtype)}
+    large = {key: variable for key, variable in plain.items() if mapped.is_large(variable)}
+    return mapped.spilled({key: (v.shape, _decompressed(v)) for key, v in large.items()})
 
 
 def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Variable:
@@ -92,7 +89,7 @@ def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Vari
 
 
 def _exact_history(file: Any) -> dict[str, str]:
-    """It is written again, so bytes that are no UTF-8 must survive."""
+    """The history is written again, so bytes in it that are no UTF-8 must survive."""
     if not isinstance(file.__dict__.get("history"), str):
         return {}
     stored = file.getncattr("history", encoding="latin-1").encode("latin-1")
@@ -100,17 +97,11 @@ def _exact_history(file: Any) -> dict[str, str]:
 
 
 def _read(
-    path: Path,
-    name: str,
-    limits: Limits,
-    strings: dict[str, set[str]],
-    on_disk: bool,
-    lying: Mapped | None = None,
+    path: Path, name: str, limits: Limits, strings: _Strings, on_disk: bool, data: Any = None
 ) -> RawFile:
-    # libnetcdf opens mapped bytes ten times as fast, but reads somewhat beyond the header.
-    data: Any = lying[1] if lying and len(lying[1]) > lying[0].size + _READ_AHEAD else None
-    # It would fetch a name that looks like a URL, which an absolute path does not.
-    with LOCK, netCDF4.Dataset(path.absolute(), memory=data) as file:
+    """`data` are the file's bytes, which libnetcdf opens ten times as fast as the file."""
+    # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
+    with _LOCK, netCDF4.Dataset(path.absolute(), memory=data) as file:
         groups = list(_tree(file))
         variables = {_path(v): v for group in groups for v in group.variables.values()}
         dims = {_path(dim): dim for group in groups for dim in group.dimensions.values()}
@@ -119,37 +110,15 @@ def _read(
         used = {_path(dim) for v in variables.values() for dim in v.get_dims()}
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        left = _left_on_disk(variables, lying) if on_disk else {}
-        return RawFile(
-            {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()},
-            file.__dict__ | _exact_history(file),
-            {group.path[1:]: group.__dict__ for group in groups[1:]},
-            {
-                "format": file.data_model,
-                "dims": {key: None if key in used else len(dim) for key, dim in dims.items()},
-                "unlimited": {key for key, dim in dims.items() if dim.isunlimited()},
-                "strings": strings,
-            },
-        )
-
-
-def _read_as_hdf5(path: Path) -> RawFile:
-    """For what h5py writes and libnetcdf cannot read, such as LZF compression."""
-    options: dict[str, Any] = {"phony_dims": "sort", "driver_kwds": {"locking": False}}
-    raw, homes = RawFile({}), dict[str, set[object]]()
-    groups = xr.open_groups(path, engine="h5netcdf", decode_cf=False, **options)
-    for path_inside, dataset in groups.items():
-        prefix = f"{path_inside.strip('/')}/".lstrip("/")
-        homes[prefix] = set(dataset.dims)
-        above = [home for home in sorted(homes) if prefix.startswith(home)]
-        with dataset:
-            for key, variable in dataset.variables.items():
-                dims = [
-                    next(h for h in above if dim in homes[h]) + str(dim) for dim in variable.dims
-                ]
-                raw.variables[f"{prefix}{key}"] = xr.Variable(dims, variable.values, variable.attrs)
-        raw.groups[prefix[:-1]] = dict(dataset.attrs)
-    return replace(raw, attrs=raw.groups.pop(""))
+        left = {}
+        if on_disk:
+            left = classic.arrays_of(path) if classic.is_classic(path) else _spilled(variables)
+        stored = {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()}
+        encoding: dict[str, Any] = {"format": file.data_model, "strings": strings}
+        encoding["dims"] = {key: None if key in used else len(dim) for key, dim in dims.items()}
+        encoding["unlimited"] = {key for key, dim in dims.items() if dim.isunlimited()}
+        of_groups = {group.path[1:]: group.__dict__ for group in groups[1:]}
+        return RawFile(stored, file.__dict__ | _exact_history(file), of_groups, encoding)
 
 
 def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
@@ -157,57 +126,132 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
     with reading(name):
         if classic.is_classic(path):
             header = classic.Header.of(path)
-            declared = header.declared_bytes
-            limits.check_unpacked(declared, f"{name} declares")
+            limits.check_unpacked(header.declared_bytes, f"{name} declares")
             if not header.is_whole:
-                raise ValueError(f"its header calls for {declared:,} bytes")
-            is_large = on_disk and header.file_bytes >= mapped.LARGE
-            lying = (header, mapped.map_bytes(path)) if is_large else None
-            raw = _read(path, name, limits, {}, on_disk, lying)
-            mapped.let_go(lying and lying[1])
-            return raw
-        from dalib.formats.members.hdf5 import survey
+                raise ValueError(f"its header calls for {header.declared_bytes:,} bytes")
+            is_large = on_disk and header.file_bytes > header.size + _READ_AHEAD
+            data = mapped.map_bytes(path) if is_large else None
+            return _read(path, name, limits, {}, on_disk, data)
+        from dalib.formats.members import hdf5
 
-        found = survey(path, name)
-        limits.check_unpacked(found.declared_bytes, f"{name} declares")
-        try:
-            raw = _read(path, name, limits, found.strings, on_disk)
-        except RuntimeError:
-            return shelve(_read_as_hdf5(path)) if on_disk else _read_as_hdf5(path)
+        survey = hdf5.survey(path, name)
+        limits.check_unpacked(survey.declared_bytes, f"{name} declares")
+        if not survey.is_netcdf:
+            return hdf5.read(path, survey, on_disk)
+        raw = _read(path, name, limits, survey.strings, on_disk)
         # netCDF4 passes over variables of some types, which a new file would then lack.
-        is_netcdf = found.is_netcdf and found.variables == len(raw.variables)
-        return replace(raw, encoding=raw.encoding | {"is_netcdf": is_netcdf})
+        raw.encoding["needs_h5py"] = survey.variables != len(raw.variables)
+        return raw
 
 
-def _overwrite(
-    raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], path: Path
-) -> None:
-    with writing(path), netCDF4.Dataset(path.absolute(), "r+") as file:
-        set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
-        file.set_auto_maskandscale(False)
-        for name, variable in changes.items():
-            put(file[name], variable, chunks_of(file[name]))
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        with _LOCK:
+            yield
+    except RuntimeError as error:  # HDF5 does not pass on the cause
+        detail = f"{path.name} was not written; is the disk full? {error}"
+        raise OSError(errno.EIO, detail) from None
+
+
+def _set_attributes(item: Any, attrs: Mapping[str, Any], strings: set[str]) -> None:
+    """Text is NC_CHAR, which is what models read, unless it is among `strings`."""
+    plain: dict[str, Any] = {}
+    for key, value in attrs.items():
+        value = value.encode(errors="surrogateescape") if isinstance(value, str) else value
+        if key in strings:
+            item.setncatts(plain)
+            item.setncattr_string(key, value)
+            plain = {}
+        else:
+            # Zarr's may be any JSON.
+            is_flat = all(np.isscalar(item) for item in np.atleast_1d(np.asarray(value, object)))
+            is_storable = is_flat and np.asarray(value).dtype.kind in "fiuSU"
+            plain[key] = value if is_storable else str(value).encode()
+    item.setncatts(plain)  # a classic file moves its data once for each call
+
+
+def _place(file: Any, path: object) -> tuple[Any, str]:
+    group, _, name = str(path).rpartition("/")
+    return (file.createGroup(group) if group else file), name
+
+
+def _datatype(group: Any, variable: xr.Variable) -> Any:
+    if not (user_type := variable.encoding.get("datatype")):
+        return str if variable.dtype.kind in "OU" else variable.dtype
+    name, dtype, members = user_type
+    if known := (group.enumtypes | group.cmptypes | group.vltypes).get(name):
+        return known
+    if members:
+        return group.createEnumType(dtype, name, members)
+    return (group.createCompoundType if dtype.names else group.createVLType)(dtype, name)
+
+
+def _create(file: Any, path: str, variable: xr.Variable) -> Any:
+    group, name = _place(file, path)
+    storage, attrs = dict(variable.encoding.get("storage", {})), dict(variable.attrs)
+    datatype = _datatype(group, variable)
+    if isinstance(datatype, np.dtype):
+        datatype = datatype.newbyteorder(">" if storage.get("endian") == "big" else "=")
+    dims = [owner.dimensions[dim] for owner, dim in (_place(file, dim) for dim in variable.dims)]
+    if (chunks := storage.pop("chunksizes", None)) and dims:
+        wanted = zip((chunks.get(dim, 1) for dim in variable.dims), dims, strict=True)
+        storage["chunksizes"] = [n if dim.isunlimited() else min(n, len(dim)) for n, dim in wanted]
+    fill = attrs.pop("_FillValue", None)
+    created = group.createVariable(name, datatype, dims, fill_value=fill, **storage)
+    _set_attributes(created, attrs, variable.encoding.get("strings", set()))
+    created.set_auto_maskandscale(False)
+    created.set_auto_chartostring(False)
+    return created
+
+
+def _dimensions(raw: RawFile, data_model: str) -> dict[str, int | None]:
+    """The dimensions' lengths in the order that they had, with unused ones. None is unlimited."""
+    known, sizes = raw.encoding.get("dims", {}), raw.sizes
+    kept = {dim: size for dim, size in known.items() if size is not None or dim in sizes} | sizes
+    unlimited = set(raw.encoding.get("unlimited", ()))
+    if data_model.startswith("NETCDF3"):  # where it must come first
+        unlimited -= {dim for variable in raw.variables.values() for dim in variable.dims[1:]}
+    return {dim: None if dim in unlimited else size for dim, size in kept.items()}
+
+
+def write(raw: RawFile, target: Path) -> None:
+    """Write a new file, with the format, types and storage that the variables were read with."""
+    data_model, strings = raw.encoding.get("format", "NETCDF4"), raw.encoding.get("strings", {})
+    widened = {k: v.astype(_WIDER[v.dtype]) for k, v in raw.variables.items() if v.dtype in _WIDER}
+    variables = raw.variables | widened
+    with _writing(target), netCDF4.Dataset(target.absolute(), "w", format=data_model) as file:
+        for path, attrs in ({"": raw.attrs} | raw.groups).items():
+            group = file.createGroup(path) if path else file
+            _set_attributes(group, attrs, strings.get(path, set()))
+        for path, size in _dimensions(raw, data_model).items():
+            group, name = _place(file, path)
+            group.createDimension(name, size)
+        created = {path: _create(file, path, variable) for path, variable in variables.items()}
+        for path, variable in variables.items():
+            if variable.size:
+                put(created[path], variable, _chunks_of(created[path]))
 
 
 def rewrite(
     source: Path, raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], target: Path
 ) -> None:
     """A copy is overwritten, so all else stays as it was. Only unpacking needs a new NetCDF file."""
-    is_classic = classic.is_classic(source)
     unpacked = {k for k, v in changes.items() if is_packed(raw.variables[k]) and not is_packed(v)}
-    if not (is_classic or raw.encoding.get("is_netcdf")):  # libnetcdf would add dimensions to it
+    if raw.encoding.get("needs_h5py"):
         from dalib.formats.members import hdf5
 
-        shutil.copyfile(source, target)
-        with writing(target):
-            hdf5.overwrite(target, changes, unpacked, attrs)
+        with _writing(target):
+            hdf5.rewrite(source, changes, unpacked, attrs, target)
     elif unpacked:
         write(replace(raw.with_variables(changes), attrs=raw.attrs | attrs), target)
-    else:
-        values = {key: variable.values for key, variable in changes.items()}
-        if not (is_classic and classic_writer.rewrite(source, values, attrs, target)):
-            shutil.copyfile(source, target)
-            _overwrite(raw, changes, attrs, target)
+    elif not (classic.is_classic(source) and classic.rewrite(source, changes, attrs, target)):
+        shutil.copyfile(source, target)
+        with _writing(target), netCDF4.Dataset(target.absolute(), "r+") as file:
+            _set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
+            file.set_auto_maskandscale(False)
+            for name, variable in changes.items():
+                put(file[name], variable, _chunks_of(file[name]))
 
 
 def write_member(

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,13 +21,12 @@ from xarray import conventions
 from zarr.storage import LocalStore, ZipStore
 
 from dalib.core import mapped
-from dalib.core.errors import quoted
-from dalib.core.process_wide import no_warnings
+from dalib.core.errors import quoted, unreadable
+from dalib.core.limits import CHUNK_BYTES, Limits
+from dalib.core.machine import no_warnings
 from dalib.core.types import Array
-from dalib.formats.chunks import in_order, put
-from dalib.formats.limits import CHUNK_BYTES, Limits, unreadable
-from dalib.formats.members.zarr_store import entries_of, files_of, repack, root_in
-from dalib.formats.raw import RawFile, base_name, is_packed, reading
+from dalib.formats.members.archive import entries_of, files_of, root_in
+from dalib.formats.raw import RawFile, base_name, in_order, is_packed, put, reading
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.
 _CODECS = frozenset(
@@ -93,7 +93,7 @@ def _declared(array: Any) -> int:
 
 
 def _dims(key: str, array: Any, arrays: dict[str, Any]) -> list[str]:
-    """Zarr's are only names. One belongs to the nearest group that has its coordinate."""
+    """Zarr's dimensions are only names. Each belongs to the nearest group with its coordinate."""
     names = array.attrs.get(_DIMS) or getattr(array.metadata, "dimension_names", None) or ()
     if len(names) != array.ndim or not all(names):
         raise ValueError(f"the array {base_name(key)} does not name its dimensions")
@@ -118,28 +118,39 @@ def _variable(dims: list[str], array: Any, values: Array | None) -> xr.Variable:
 
 def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFile:
     name = quoted(name)
-    with (
-        reading(name, "Zarr", zipfile.BadZipFile, zlib.error),
-        _opened(path, name, limits) as nodes,
-    ):
+    damage = zipfile.BadZipFile, zlib.error
+    with reading(name, "Zarr", *damage), _opened(path, name, limits) as nodes:
         arrays = {key: node for key, node in nodes.items() if isinstance(node, zarr.Array)}
         limits.check_unpacked(sum(map(_declared, arrays.values())), f"{name} declares")
         groups = {key: dict(node.attrs) for key, node in nodes.items() if key not in arrays}
-        large = {
-            key: (a.shape, in_order(a, a.shards or a.chunks))
-            for key, a in arrays.items()
-            if on_disk and a.size >= mapped.LARGE and a.dtype.kind in "fiu"
-        }
-        left = mapped.shelved(large)
-        variables = {
-            key: _variable(_dims(key, a, arrays), a, left.get(key)) for key, a in arrays.items()
-        }
+        large = {key: array for key, array in arrays.items() if on_disk and mapped.is_large(array)}
+        blocks = {key: (a.shape, in_order(a, a.shards or a.chunks)) for key, a in large.items()}
+        left = mapped.spilled(blocks)
+        variables = {k: _variable(_dims(k, a, arrays), a, left.get(k)) for k, a in arrays.items()}
         return RawFile(variables, groups.pop(""), groups)
+
+
+def _repack(source: Path, unpacked: Path, target: Path) -> None:
+    """Write an archive like `source`, with the files of the folder that it was unpacked into.
+
+    It keeps the order and compression of the entries, and all that lies beside the store.
+    """
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        root, new.comment = root_in(old) or "", old.comment
+        files = {root + key: path for key, path in files_of(unpacked / root, target.name)}
+        for entry in {entry.filename: entry for entry in old.infolist()}.values():
+            is_folder = entry.is_dir() and (unpacked / entry.filename).is_dir()
+            if is_folder or not entry.filename.startswith(root):
+                new.writestr(copy(entry), old.read(entry))
+            elif entry.filename in files:
+                new.writestr(copy(entry), files.pop(entry.filename).read_bytes())
+        for name, path in files.items():
+            new.writestr(zipfile.ZipInfo(name), path.read_bytes())
 
 
 @contextmanager
 def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
-    """A copy to change. It becomes a folder or an archive, as its source is."""
+    """Open a copy of a store to change it. It becomes a folder or an archive, as its source is."""
     with TemporaryDirectory(dir=target.parent, prefix=target.name) as scratch:
         folder = unpacked = Path(scratch, "store")
         if source.is_dir():
@@ -158,11 +169,11 @@ def _copy(source: Path, target: Path) -> Iterator[zarr.Group]:
         if source.is_dir():
             folder.rename(target)
         else:
-            repack(source, unpacked, target)
+            _repack(source, unpacked, target)
 
 
 def _recreate(root: zarr.Group, key: str, variable: xr.Variable, axes: list[int]) -> None:
-    """An array, stored as it was: on only some of its axes, or on all of them and unpacked."""
+    """Make an array anew, stored as it was: on some of its axes, or on all and unpacked."""
     old: Any = root[key]
     names = list(map(base_name, variable.dims))
     attrs = {name: value for name, value in variable.attrs.items() if name != "_FillValue"}

@@ -1,1 +1,1 @@
-"""Tables of observations: CSV, NetCDF and DART's obs_seq in, CSV out."""
+"""Tables of observations: a reader for each format that `formats.py` lists, and a CSV writer."""

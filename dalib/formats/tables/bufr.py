@@ -7,33 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from dalib.core.errors import unreadable
 from dalib.core.types import Floats
-from dalib.formats.limits import unreadable
-from dalib.formats.moisture import saturation_pressure, specific_humidity
+from dalib.formats.codes import CodesError, eccodes
+from dalib.formats.moisture import relative_humidity, saturation_pressure, specific_humidity
 from dalib.formats.raw import reading
-from dalib.formats.tables.column import Column, as_labels, taken
-from dalib.formats.tables.options import Role
-from dalib.formats.tables.reader import Context, Records
-from dalib.formats.tables.table import Habits
-from dalib.formats.tables.wide import Measure, Wide
+from dalib.formats.tables.columns import FormatDefaults, Role
+from dalib.formats.tables.table import Column, Context, Measure, Wide, as_labels, taken
 
 Report = dict[str, Floats]  # by our name, a value for each subset
 
 _SOUNDINGS = 2  # the category; 0 and 1 are of the surface
-_OF_REPORT = {
-    key: key
-    for key in (
-        "year",
-        "month",
-        "day",
-        "hour",
-        "minute",
-        "latitude",
-        "longitude",
-        "blockNumber",
-        "stationNumber",
-    )
-}
+_OF_TIME = ("year", "month", "day", "hour")
+_OF_REPORT = (*_OF_TIME, "minute", "latitude", "longitude", "blockNumber", "stationNumber")
 _OF_LEVEL = {
     "pressure": "pressure",
     "nonCoordinatePressure": "pressure",
@@ -54,10 +40,17 @@ _OF_LEVEL = {
 }
 
 
-def _elements(handle: Any) -> Iterator[tuple[str, Floats]]:
-    """Those that are read, in order. "subsetNumber" begins a subset, unless they are compressed."""
-    from dalib.formats.codes import eccodes
+def _messages(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        while (handle := eccodes.codes_bufr_new_from_file(file)) is not None:
+            try:
+                yield handle
+            finally:
+                eccodes.codes_release(handle)
 
+
+def _elements(handle: Any) -> Iterator[tuple[str, Floats]]:
+    """The elements that are read, in order. "subsetNumber" begins an uncompressed subset."""
     keys = eccodes.codes_bufr_keys_iterator_new(handle)
     try:
         while eccodes.codes_bufr_keys_iterator_next(keys):
@@ -73,7 +66,7 @@ def _elements(handle: Any) -> Iterator[tuple[str, Floats]]:
 
 
 def _reports(handle: Any, is_sounding: bool) -> Iterator[Report]:
-    """One for each level. Of an element that is repeated, as the wind is for gusts, the first counts."""
+    """A report for each level. Of a repeated element, as the wind is for gusts, the first counts."""
     about: Report = {}
     level: Report = {}
     for element, values in _elements(handle):
@@ -97,26 +90,16 @@ def _measures(at: Report, is_sounding: bool) -> list[Measure]:
     speed, towards = at["speed"], np.radians(np.where(at["speed"] == 0, 0, at["from"]))
     is_variable = (at["from"] == 0) & (speed > 0)  # north is 360
     along = np.where(is_variable, np.nan, -speed)
-    vapour = saturation_pressure(at["dew"])
+    specific = specific_humidity(saturation_pressure(at["dew"]), at["pressure"])
+    relative = relative_humidity(at["dew"], at["t"])
     measures = [
         measure("air_temperature", at["t"], "K"),
         measure("eastward_wind", along * np.sin(towards), "m s-1"),
         measure("northward_wind", along * np.cos(towards), "m s-1"),
         measure("wind_speed", speed, "m s-1", "eastward_wind", "northward_wind"),
         measure("dew_point_temperature", at["dew"], "K"),
-        measure(
-            "specific_humidity",
-            specific_humidity(vapour, at["pressure"]),
-            "1",
-            "dew_point_temperature",
-        ),
-        measure(
-            "relative_humidity",
-            100 * vapour / saturation_pressure(at["t"]),
-            "%",
-            "dew_point_temperature",
-            "specific_humidity",
-        ),
+        measure("specific_humidity", specific, "1", "dew_point_temperature"),
+        measure("relative_humidity", relative, "%", "dew_point_temperature", "specific_humidity"),
     ]
     if is_sounding:
         height = np.where(np.isnan(at["height"]), at["geopotential"] / 9.80665, at["height"])
@@ -131,63 +114,47 @@ def _measures(at: Report, is_sounding: bool) -> list[Measure]:
 
 def _wide(reports: list[Report], is_sounding: bool, name: str, context: Context) -> Wide:
     sizes = [max(map(len, report.values())) for report in reports]
-    at = {
-        key: np.concatenate(
-            [np.broadcast_to(r.get(key, np.nan), n) for r, n in zip(reports, sizes, strict=True)]
-        )
-        for key in {*_OF_REPORT, *_OF_LEVEL.values()}
-    }
+    at: Report = {}
+    for key in {*_OF_REPORT, *_OF_LEVEL.values()}:
+        values = (report.get(key, np.nan) for report in reports)
+        at[key] = np.concatenate(list(map(np.broadcast_to, values, sizes)))
     stations = as_labels(1000 * at["blockNumber"] + at["stationNumber"])
     stations.names[:] = [station and station.zfill(5) for station in stations.names]
     cells: dict[str, Column] = {
         "station": stations,
         "lat": at["latitude"] + np.nan_to_num(at["north"]),  # where the balloon has drifted to
         "lon": at["longitude"] + np.nan_to_num(at["east"]),
-        **{part: at[part] for part in ("year", "month", "day", "hour")},
+        **{part: at[part] for part in _OF_TIME},
         "minute": np.nan_to_num(at["minute"]),
     }
     columns = {key: (partial(taken, column), "") for key, column in cells.items()}
     known: dict[Role, str] = {"station": "station", "lat": "lat", "lon": "lon"}
     if is_sounding:
         columns["pressure"], known["level"] = (partial(taken, at["pressure"]), "Pa"), "pressure"
-    habits = Habits("record", is_typed=False, at_surface=not is_sounding)
-    return Wide(
-        name,
-        _measures(at, is_sounding),
-        dict(columns),
-        range(1, sum(sizes) + 1),
-        context.options,
-        habits,
-        known,
-    )
+    defaults = FormatDefaults("record", is_typed=False, at_surface=not is_sounding)
+    measures, lines = _measures(at, is_sounding), range(1, sum(sizes) + 1)
+    return Wide(name, measures, dict(columns), lines, context.options, defaults, known)
 
 
-def read(path: Path, name: str, context: Context) -> list[Records]:
-    from dalib.formats.codes import CodesError, bufr_messages, eccodes
-
+def read(path: Path, name: str, context: Context) -> list[Wide]:
     reports, others, size = {True: list[Report](), False: list[Report]()}, set(), 0
     with reading(name, "BUFR", CodesError):
-        for handle in bufr_messages(path):
+        for handle in _messages(path):
             if (category := eccodes.codes_get(handle, "dataCategory")) > _SOUNDINGS:
                 others.add(category)
                 continue
-            subsets = eccodes.codes_get(handle, "numberOfSubsets") ** eccodes.codes_get(
-                handle, "compressedData"
-            )
+            is_compressed = eccodes.codes_get(handle, "compressedData")
+            subsets = eccodes.codes_get(handle, "numberOfSubsets") if is_compressed else 1
             eccodes.codes_set(handle, "skipExtraKeyAttributes", 1)
             eccodes.codes_set(handle, "unpack", 1)
             for report in _reports(handle, category == _SOUNDINGS):
                 size += 8 * subsets * (len(_OF_REPORT) + len(_OF_LEVEL))
                 context.limits.check_unpacked(size, f"{name} unpacks to at least")
                 reports[category == _SOUNDINGS].append({"subsets": np.zeros(subsets)} | report)
-    advice = "Convert those to IODA, as bufr2ioda does."
+    unread = f"the categories {sorted(others)}. Convert those to IODA, as bufr2ioda does."
     if others:
-        context.notices["bufr_not_read"] = (
-            f"{name} has messages of the categories {sorted(others)}. {advice}"
-        )
+        context.notices["bufr_not_read"] = f"{name} has messages of {unread}"
     if not any(reports.values()):
-        raise unreadable(
-            f"{name} has no BUFR reports from the surface or from radiosondes, only of the "
-            f"categories {sorted(others)}. {advice}"
-        )
-    return [_wide(own, is_sounding, name, context) for is_sounding, own in reports.items() if own]
+        detail = f"{name} has no BUFR reports from the surface or from radiosondes"
+        raise unreadable(f"{detail}, only of {unread}")
+    return [_wide(reports[aloft], aloft, name, context) for aloft in reports if reports[aloft]]

@@ -7,12 +7,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from dalib.core.types import Array, Floats
+from dalib.core.types import Floats
 
 _DASHES = ("-", "--", "\u2013", "\u2014")
-MISSING = frozenset(
-    {"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "m", "mm", *_DASHES}
-)
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "missing", "m", "mm", *_DASHES}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: one thousand, or one
 _GROUPED = {
@@ -21,9 +19,9 @@ _GROUPED = {
 }
 _WITH_FLAG = re.compile(r"[+-]?\d{4,5},\w")  # as NOAA's ISD writes tenths and their quality
 _HEMISPHERES = {"lat": "ns", "lon": "ew"}
-_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True) | dict.fromkeys(
-    ("0", "0.0", "false", "f", "no", "n", ""), False
-)
+_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True)
+_FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n", ""), False)
+_PLAIN_SIGNS = str.maketrans("\u2212\u2019", "-'", "\u200b")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
     r"(?:[t\s_]*(?P<hour>\d\d?)(?:[:_]?(?P<minute>\d\d)(?:[:_]?(?P<second>\d\d(?:[.,]\d+)?))?)?)?"
@@ -51,18 +49,14 @@ class Unclear(Exception):
 
 def _tidy(cell: str) -> str:
     cell = unicodedata.normalize("NFKC", cell).strip().lower()
-    return (
-        cell.replace("\u2212", "-").replace("\u2019", "'").replace("\u200b", "").removeprefix("'")
-    )
+    return cell.translate(_PLAIN_SIGNS).removeprefix("'")
 
 
 def _mark_shown(cell: str) -> str | None:
-    if _EITHER.fullmatch(cell):
-        return None
     marks = [sign for sign in cell if sign in ".,"]
-    return (
-        marks[-1] if marks and marks.count(marks[-1]) == 1 and any(map(str.isdigit, cell)) else None
-    )
+    if not marks or _EITHER.fullmatch(cell) or not any(map(str.isdigit, cell)):
+        return None
+    return marks[-1] if marks.count(marks[-1]) == 1 else None
 
 
 def decimal_mark(columns: Sequence[list[str]], semicolons: bool) -> str | None:
@@ -99,7 +93,7 @@ def _number(cell: str, decimal: str | None) -> float:
 def read_numbers(
     cells: list[str], decimal: str | None, stated: bool, role: str
 ) -> tuple[Floats, dict[int, str]]:
-    """And for each cell that is no number, what is needed."""
+    """The cells' numbers, and for each cell that is no number, what is needed instead."""
     if decimal == "." and "_" not in "".join(cells):
         with suppress(ValueError):
             return np.array(cells, np.float64), {}
@@ -123,9 +117,9 @@ def read_numbers(
     return numbers, needs
 
 
-def read_flags(cells: list[str]) -> Array:
-    """1, 0, or -1 for what is neither."""
-    return np.array([_FLAGS.get(cell.lower(), -1) for cell in cells], np.int8)
+def read_flag(cell: str) -> int:
+    """A cell as 1 or 0, or as -1 if it is neither true nor false."""
+    return _FLAGS.get(cell.lower(), -1)
 
 
 def _moment(parts: dict[str, str], order: str | None) -> tuple[float, ...] | None:
@@ -145,21 +139,17 @@ def _moment(parts: dict[str, str], order: str | None) -> tuple[float, ...] | Non
 
 
 def read_times(cells: list[str], order: str | None) -> list[tuple[float, ...] | None]:
-    """Year, month, day and seconds into that day in UTC, which suits any calendar; None for no time."""
-    found: dict[int, dict[str, str]] = {}
+    """Each cell as year, month, day and seconds in UTC, which suits any calendar, or as None."""
+    dates: dict[int, dict[str, str]] = {}
     for row, cell in enumerate(cells):
         tidy = _tidy(cell)[:100]
         if match := next(filter(None, (pattern.fullmatch(tidy) for pattern in _DATES)), None):
-            found[row] = {name: part for name, part in match.groupdict().items() if part}
+            dates[row] = {name: part for name, part in match.groupdict().items() if part}
     if order is None:  # one 25/03/2024 settles it for the whole column
-        shown = {
-            way
-            for parts in found.values()
-            for way, part in (("dmy", "first"), ("mdy", "other"))
-            if int(parts.get(part, 0)) > 12
-        }
+        days = {"dmy": "first", "mdy": "other"}
+        shown = {way for way in days for at in dates.values() if int(at.get(days[way], 0)) > 12}
         order = shown.pop() if len(shown) == 1 else None
-    for row, parts in found.items():
+    for row, parts in dates.items():
         if order is None and int(parts.get("first", 0)) != int(parts.get("other", 0)):
             raise Unclear(row, "day and month could be either way round. Set table.date_order.")
-    return [_moment(found[row], order) if row in found else None for row in range(len(cells))]
+    return [_moment(dates[row], order) if row in dates else None for row in range(len(cells))]

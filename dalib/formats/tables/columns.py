@@ -1,11 +1,86 @@
-"""Which column is which, by the names that people give them."""
+"""The columns that a table of observations can have, their usual names, and the `table` option."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from dalib.core.errors import InputError, quoted
-from dalib.formats.tables.options import LevelKind, Role, TableOptions
+from dalib.core.options import Options
+from dalib.observations.table import LevelKind
+
+Role = Literal[
+    "variable", "lat", "lon", "x", "y", "level", "date", "time", "value", "error_std",
+    "error_variance", "units", "obs_index", "evaluate_only", "qc", "station",
+]  # fmt: skip
+# Height is above the ground, and altitude above sea level. "level" is the background's own coordinate.
+
+
+class TableOptions(Options):
+    """How to read a table of observations, where its content does not say."""
+
+    columns: dict[Role, str] = Field({})
+    """The header of a column that is not found by its usual names."""
+
+    variables: dict[str, str | None] = Field({})
+    """The background's name for each of the table's variables. Null sets one aside."""
+
+    values: dict[str, str] = Field({})
+    """For a table with a column for each variable, the headers to read, and the variable of each."""
+
+    units: dict[str, str] = Field({})
+    """The units of a column, by its header. They count before any that the file states."""
+
+    errors: dict[str, Annotated[float, Field(gt=0)]] = Field({})
+    """By variable, the error standard deviation in the background's units. It counts before the file's."""
+
+    sheet: str | None = None
+    """Of a workbook. By default the one that looks most like a table of observations."""
+
+    evaluate_only: tuple[str, ...] = ()
+    """Variables of the background whose observations are compared and not assimilated."""
+
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. The other one then separates thousands."""
+
+    date_order: Literal["dmy", "mdy"] | None = None
+    """How to read 01/02/2024."""
+
+    level_units: str | None = None
+    """The units of the level column. By default those of the background's levels."""
+
+    level_kind: LevelKind | None = None
+    """What the level column measures, where its header does not say. `level` is the model's own."""
+
+    max_qc: float | None = None
+    """Observations whose `qc` is above this are compared and not assimilated."""
+
+    @staticmethod
+    def for_header(given: Mapping[str, str], header: str) -> str | None:
+        """Look a header up in any case, and with or without the units in its brackets."""
+        forms = header.strip(), re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", header[:200])
+        lowered = {key.strip().lower(): value for key, value in given.items()}
+        values = [*map(given.get, forms), *(lowered.get(form.lower()) for form in forms)]
+        return next((value for value in values if value is not None), None)
+
+
+@dataclass(frozen=True)
+class FormatDefaults:
+    """What a format says of its observations, beside their columns."""
+
+    place: str = "line"  # what a row is called
+    fills: tuple[float, ...] = ()
+    semicolons: bool = False  # then a point in a number may well separate thousands
+    level_kind: LevelKind | None = None
+    from_sea_level: bool = False  # so metres are an altitude in the air, and a depth in the sea
+    is_typed: bool = True  # by a person, for whom a name that is not known is a slip
+    at_surface: bool = False
+    is_sheet: bool = False
+    meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of its variables' names
+
 
 _LEVEL_NAMES: dict[LevelKind, str] = {
     "pressure": "pressure plev pres pressurelevel isobaricinhpa airpressure",
@@ -51,11 +126,11 @@ _SUFFIX = re.compile(r"[_ ](hpa|pa|mb|m|km|deg|degrees)\s*$", re.IGNORECASE)
 
 
 def split_units(header: str) -> tuple[str, str]:
-    """`Level (hPa)` as ("level", "hPa")."""
+    """Split a header such as `Level (hPa)` into ("level", "hPa")."""
     header = unicodedata.normalize("NFKC", header[:200])
-    found = _UNITS.search(header) or _SUFFIX.search(header)
-    name = header[: found.start()] if found else header
-    return re.sub(r"[\W_]", "", name.lower()), found[1].strip() if found else ""
+    units = _UNITS.search(header) or _SUFFIX.search(header)
+    name = header[: units.start()] if units else header
+    return re.sub(r"[\W_]", "", name.lower()), units[1].strip() if units else ""
 
 
 def role_of(header: str) -> Role | None:
@@ -80,7 +155,7 @@ def level_kind_of(header: str) -> LevelKind | None:
 
 
 def _named(headers: Sequence[str], options: TableOptions) -> dict[Role, int]:
-    """A header that is not here may be another file's."""
+    """The columns that the request names. A header that is not here may be another file's."""
     plain = [header.strip().lower() for header in headers]
     wanted = {role: header.strip().lower() for role, header in options.columns.items()}
     return {role: plain.index(header) for role, header in wanted.items() if header in plain}
@@ -90,9 +165,7 @@ def has_values(headers: Sequence[str], options: TableOptions) -> bool:
     """Whether there is one column of all values, and not one for each variable."""
     if any(options.for_header(options.values, header) for header in headers):
         return False
-    return "value" in _named(headers, options) or any(
-        role_of(header) == "value" for header in headers
-    )
+    return "value" in _named(headers, options) or "value" in map(role_of, headers)
 
 
 def find_roles(
@@ -102,23 +175,24 @@ def find_roles(
     known: dict[Role, int] | None = None,
     is_wide: bool = False,
 ) -> dict[Role, int]:
-    """Those that the request names, and then those `known`, or else those that the headers show."""
+    """Each role's column: as the request names it, or as `known`, or else by the headers."""
     roles = _named(headers, options)
     if known is not None:
         return {role: at for role, at in known.items() if at not in roles.values()} | roles
     free = [i for i in range(len(headers)) if i not in roles.values()]
     unwanted = ("variable", "value") if is_wide else ()
     for role in [role for role in _SYNONYMS if role not in roles and role not in unwanted]:
-        found = [i for i in free if role_of(headers[i]) == role]
-        found = [i for i in found if split_units(headers[i])[0] == role.replace("_", "")] or found
-        if len(found) > 1 and role != "station":
+        fitting = [i for i in free if role_of(headers[i]) == role]
+        exact = [i for i in fitting if split_units(headers[i])[0] == role.replace("_", "")]
+        fitting = exact or fitting
+        if len(fitting) > 1 and role != "station":
             raise InputError(
-                f"{name} has both {quoted(headers[found[0]])} and {quoted(headers[found[1]])}, and "
+                f"{name} has both {quoted(headers[fitting[0]])} and {quoted(headers[fitting[1]])}, and "
                 f"either could be the {role}. Say which with table.columns.{role}.",
                 field="table.columns",
             )
-        if found:
-            roles[role] = found[0]
+        if fitting:
+            roles[role] = fitting[0]
     unclear = [headers[i] for i in free if split_units(headers[i])[0] in UNCLEAR_ERRORS]
     if unclear and not roles.keys() & {"error_std", "error_variance"}:
         raise InputError(

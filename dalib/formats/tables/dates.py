@@ -7,23 +7,12 @@ import numpy as np
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
 from dalib.formats.tables.cells import Unclear, read_times
-from dalib.formats.tables.column import Instants, Labels
-from dalib.formats.tables.columns import date_parts, split_units
-from dalib.formats.tables.options import Role
-from dalib.formats.tables.table import Table
+from dalib.formats.tables.columns import Role, split_units
+from dalib.formats.tables.table import Categorical, Instants, Table
 from dalib.formats.times import HOURS, TimeAxis, hours_of
 
 _UNIX = {"unixtime": "seconds since 1970-01-01", "epoch": "seconds since 1970-01-01"}
 _WITHIN_A_DAY = {"hour": (1, 24), "minute": (1 / 60, 59), "second": (1 / 3600, 61)}  # hours, most
-
-
-def _parts(table: Table) -> dict[str, int]:
-    parts = date_parts(table.headers)
-    return {part: at for part, at in parts.items() if at not in table.roles.values()}
-
-
-def has_times(table: Table) -> bool:
-    return "time" in table or "date" in table or {"year", "month", "day"} <= _parts(table).keys()
 
 
 def _from_epoch(table: Table, role: Role, calendar: str) -> Floats | None:
@@ -35,12 +24,12 @@ def _from_epoch(table: Table, role: Role, calendar: str) -> Floats | None:
     return axis.to_hours(table.numbers(role), calendar, strictly=False) if axis else None
 
 
-def _from_text(table: Table, cells: Labels, calendar: str) -> Floats:
+def _from_text(table: Table, cells: Categorical, calendar: str) -> Floats:
     try:
         moments = read_times(cells.names, table.options.date_order)
     except Unclear as unclear:
-        row = int(np.argmax(cells.codes == unclear.row))
-        raise table.error(row, "date" if "date" in table else "time", unclear.need) from None
+        role: Role = "date" if "date" in table else "time"
+        raise table.error(cells.codes == unclear.row, role, unclear.need) from None
     hours = np.full(len(moments), np.nan)
     for i, moment in enumerate(moments):
         with suppress(ValueError):
@@ -48,41 +37,37 @@ def _from_text(table: Table, cells: Labels, calendar: str) -> Floats:
     return hours[cells.codes]
 
 
-def _side_by_side(one: Labels, other: Labels) -> Labels:
-    pairs, codes = np.unique(
-        one.codes.astype(np.int64) * len(other.names) + other.codes, return_inverse=True
-    )
+def _side_by_side(one: Categorical, other: Categorical) -> Categorical:
+    combined = one.codes.astype(np.int64) * len(other.names) + other.codes
+    pairs, codes = np.unique(combined, return_inverse=True)
     both = (divmod(pair, len(other.names)) for pair in pairs.tolist())
-    return Labels(codes, [f"{one.names[a]} {other.names[b]}".strip() for a, b in both])
+    return Categorical(codes, [f"{one.names[a]} {other.names[b]}".strip() for a, b in both])
 
 
 def _from_parts(table: Table, parts: dict[str, int], calendar: str) -> Floats:
     year, month, day = (table.numbers_at(parts[part]) for part in ("year", "month", "day"))
     if (short := (year >= 0) & (year < 100)).any():
-        header = quoted(table.headers[parts["year"]])
-        detail = (
-            f"{table.where(int(np.argmax(short)))}: {header} has two digits, and so no century."
-        )
+        place, header = table.where(int(np.argmax(short))), quoted(table.headers[parts["year"]])
+        detail = f"{place}: {header} has two digits, and so no century."
         raise InputError(detail, field="observations")
     is_sound = (year < 1e4) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    days, codes = np.unique(
-        np.where(is_sound, year * 1e4 + month * 100 + day, 0), return_inverse=True
-    )
-    return _from_text(table, Labels(codes, [f"{number:08.0f}" for number in days]), calendar)
+    dates = np.where(is_sound, year * 1e4 + month * 100 + day, 0)
+    days, codes = np.unique(dates, return_inverse=True)
+    return _from_text(table, Categorical(codes, [f"{number:08.0f}" for number in days]), calendar)
 
 
 def _days(table: Table, parts: dict[str, int], calendar: str) -> Floats | None:
-    """Where they are not text."""
+    """The rows' days in hours, or None if they are given as text."""
     if "date" in table:
         return _from_epoch(table, "date", calendar)
     return _from_parts(table, parts, calendar) if {"year", "month", "day"} <= parts.keys() else None
 
 
 def hours_in(table: Table, calendar: str) -> Floats:
-    """Since 1970; NaN where a row has no time, or one that is none in this calendar."""
+    """The rows' times in hours since 1970, and NaN for what is no time in this calendar."""
     if "time" in table and (hours := _from_epoch(table, "time", calendar)) is not None:
         return hours
-    parts = _parts(table)
+    parts = table.date_parts
     if (hours := _days(table, parts, calendar)) is None:
         cells = _side_by_side(table.labels("date"), table.labels("time"))
         hours = _from_text(table, cells, calendar)
@@ -90,8 +75,8 @@ def hours_in(table: Table, calendar: str) -> Floats:
             return hours
     elif "time" in table and "hour" not in parts:  # which may be whole, or only the time of day
         whole = _from_text(table, table.labels("time"), calendar)
-        on_first_day = _side_by_side(Labels.same("1970-01-01", len(table)), table.labels("time"))
-        of_day = _from_text(table, on_first_day, "standard")
+        first_day = Categorical.same("1970-01-01", len(table))
+        of_day = _from_text(table, _side_by_side(first_day, table.labels("time")), "standard")
         return np.where(np.isnan(whole), np.floor(hours / 24) * 24 + of_day, whole)
     if "hour" in parts:
         hours = np.floor(hours / 24) * 24

@@ -1,17 +1,17 @@
-"""DART's observation sequence, and its ASCII form."""
+"""DART's observation sequence, in its ASCII and binary forms."""
 
 import math
 import re
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from dalib.core.errors import quoted
-from dalib.formats.limits import unreadable
-from dalib.formats.tables.column import Column, Instants, Labels, as_labels
-from dalib.formats.tables.options import TableOptions
-from dalib.formats.tables.table import Habits, Table
+from dalib.core.errors import quoted, unreadable
+from dalib.formats.tables.columns import FormatDefaults, TableOptions
+from dalib.formats.tables.table import Categorical, Column, Context, Instants, Table, as_labels
 
 _EPOCH_DAYS = 134774  # from its epoch, 1601, to 1970
 _MISSING = -888888.0
@@ -39,7 +39,7 @@ class Malformed(Exception):
 
 
 @dataclass(frozen=True)
-class Header:
+class SequenceHeader:
     kinds: dict[int, str]
     copies: list[str]
     qcs: list[str]
@@ -47,7 +47,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Observation:
+class ObsRecord:
     place: int
     values: Sequence[float]  # the copies, and then the QC values
     location: Sequence[float]  # x; or longitude and latitude in radians, level and its kind
@@ -57,26 +57,23 @@ class Observation:
     variance: float
 
 
-def is_obs_seq(text: str) -> bool:
-    return text[:200].lstrip().lower().startswith("obs_sequence")
+def _number(text: str) -> float:
+    """What is no number becomes infinite, and so makes a bad record if it is used."""
+    try:
+        return float(text.lower().replace("d", "e"))
+    except ValueError:
+        return math.inf
 
 
 def _numbers(lines: list[Line], count: int, what: str, after: Line) -> list[float]:
-    try:
-        values = [
-            float(word.lower().replace("d", "e"))
-            for _, line in lines
-            for word in line.replace(",", " ").split()
-        ]
-    except ValueError:
-        values = []
+    values = [_number(word) for _, line in lines for word in line.replace(",", " ").split()]
     if len(values) != count or not all(map(math.isfinite, values)):
         number, line = lines[0] if lines else after
         raise Malformed(f"line {number} is {quoted(line)}, but {what} is needed")
     return values
 
 
-def _read_header(lines: list[Line]) -> Header:
+def _read_header(lines: list[Line]) -> SequenceHeader:
     counts = {}
     for name in ("num_copies", "num_qc", "num_obs"):
         match = re.search(rf"\b{name}:\s*(\d{{1,9}})", "\n".join(line for _, line in lines))
@@ -90,29 +87,23 @@ def _read_header(lines: list[Line]) -> Header:
     labels = [line for _, line in lines[copies_at : copies_at + width]]
     if len(labels) < width:
         raise Malformed("its header does not name every copy")
-    return Header(kinds, labels[:copies], labels[copies:], counts["num_obs"])
+    return SequenceHeader(kinds, labels[:copies], labels[copies:], counts["num_obs"])
 
 
 def _observed_copy(labels: list[str], options: TableOptions) -> int:
     wanted = options.columns.get("value", "").lower()
-    found = [
-        i
-        for i, label in enumerate(labels)
-        if label.lower() == wanted or (not wanted and "observation" in label.lower())
-    ]
-    if len(found) != 1 and (wanted or len(labels) != 1):
-        raise Malformed(
-            f"its copies are {quoted(labels, 200)}. Name the observed one with table.columns.value"
-        )
-    return found[0] if found else 0
+    lowered = enumerate(map(str.lower, labels))
+    copies = [i for i, label in lowered if (label == wanted if wanted else "observation" in label)]
+    if len(copies) != 1 and (wanted or len(labels) != 1):
+        advice = "Name the observed one with table.columns.value"
+        raise Malformed(f"its copies are {quoted(labels, 200)}. {advice}")
+    return copies[0] if copies else 0
 
 
-def _read_record(lines: list[Line], width: int) -> Observation:
+def _read_record(lines: list[Line], width: int) -> ObsRecord:
     words, at = [line.lower() for _, line in lines], 2 + width
     if words[at : at + 1] != ["obdef"] or "kind" not in words[at + 2 : -3]:
-        raise Malformed(
-            f"the observation at line {lines[0][0]} is cut short, or lacks obdef or kind"
-        )
+        raise Malformed(f"the record at line {lines[0][0]} is cut short, or lacks obdef or kind")
     kind_at = words.index("kind", at + 2)
     if words[at + 1] not in ("loc3d", "loc1d"):
         raise Malformed(f"line {lines[at + 1][0]}: only loc3d and loc1d locations are read")
@@ -122,83 +113,55 @@ def _read_record(lines: list[Line], width: int) -> Observation:
     kind = int(_numbers([lines[kind_at + 1]], 1, "a kind", lines[0])[0])
     # Some kinds put lines of their own here, so the last two are counted from the end.
     seconds, days = _numbers([lines[-2]], 2, "a time in seconds and days", lines[0])
-    return Observation(lines[0][0], values, location, kind, seconds, days, _number(lines[-1][1]))
+    return ObsRecord(lines[0][0], values, location, kind, seconds, days, _number(lines[-1][1]))
 
 
-def _number(text: str) -> float:
-    """What is no number becomes infinite, and so makes a bad record if it is used."""
-    try:
-        return float(text.lower().replace("d", "e"))
-    except ValueError:
-        return math.inf
-
-
-def _positions(observations: list[Observation]) -> tuple[dict[str, Column], Labels]:
-    """And the units of the levels."""
-    sizes = {len(observation.location) for observation in observations}
+def _positions(records: list[ObsRecord]) -> tuple[dict[str, Column], Categorical]:
+    """The columns of the locations, and the units of the levels."""
+    sizes = {len(record.location) for record in records}
     if len(sizes) > 1:
         raise Malformed("it has locations of two kinds")
-    at = np.reshape(
-        [observation.location for observation in observations], (-1, max(sizes, default=4))
-    ).T
+    at = np.reshape([record.location for record in records], (-1, max(sizes, default=4))).T
     if sizes == {1}:
-        return {"x": at[0]}, Labels.same("", len(observations))
+        return {"x": at[0]}, Categorical.same("", len(records))
     units = as_labels([_LEVEL_UNITS.get(code, "") for code in at[3].tolist()])
-    has_level = np.array(units.names, np.bool_)[units.codes]
+    level = np.where(units.mapped(bool, bool), at[2], np.nan)
     with np.errstate(all="ignore"):
         latitude = np.degrees(at[1]).round(10)  # so that pi / 2 in 16 digits is the pole
-        return {
-            "lon": np.degrees(at[0]),
-            "lat": latitude,
-            "level": np.where(has_level, at[2], np.nan),
-        }, units
+        return {"lon": np.degrees(at[0]), "lat": latitude, "level": level}, units
 
 
-def table_of(
-    header: Header, observations: list[Observation], name: str, place: str, options: TableOptions
+def _table(
+    header: SequenceHeader, records: list[ObsRecord], name: str, place: str, options: TableOptions
 ) -> Table:
-    if header.count != len(observations):
-        raise Malformed(
-            f"its header counts {header.count} observations, but it holds {len(observations)}"
-        )
-    for own in (own for own in observations if own.kind >= 0 and own.kind not in header.kinds):
-        raise Malformed(f"{place} {own.place}: the header does not define the kind {own.kind}")
+    if header.count != (count := len(records)):
+        raise Malformed(f"its header counts {header.count} observations, but it holds {count}")
+    for odd in (r for r in records if r.kind >= 0 and r.kind not in header.kinds):
+        raise Malformed(f"{place} {odd.place}: the header does not define the kind {odd.kind}")
     copy = _observed_copy(header.copies, options)
-    positions, level_units = _positions(observations)
-    kinds = np.array([own.kind for own in observations], np.float64)
-    values = np.reshape(
-        [own.values for own in observations], (len(kinds), len(header.copies + header.qcs))
-    ).T
-    variables = as_labels([header.kinds.get(own.kind, "") for own in observations])
+    positions, level_units = _positions(records)
+    kinds = np.array([r.kind for r in records], np.float64)
+    values = np.reshape([r.values for r in records], (count, len(header.copies + header.qcs))).T
+    variables = as_labels([header.kinds.get(r.kind, "") for r in records])
     columns: dict[str, Column] = {"variable": variables} if (kinds >= 0).any() else {}
-    columns |= positions | (
-        {"obs_index": np.where(kinds < 0, -kinds - 1, np.nan)} if (kinds < 0).any() else {}
-    )
-    columns["time"] = Instants(
-        np.array([24 * (own.days - _EPOCH_DAYS) + own.seconds / 3600 for own in observations])
-    )
-    columns |= {
-        "value": values[copy],
-        "error_variance": np.array([own.variance for own in observations]),
-    }
+    columns |= positions
+    if (kinds < 0).any():
+        columns["obs_index"] = np.where(kinds < 0, -kinds - 1, np.nan)
+    hours = [24 * (r.days - _EPOCH_DAYS) + r.seconds / 3600 for r in records]
+    columns |= {"time": Instants(np.array(hours)), "value": values[copy]}
+    columns["error_variance"] = np.array([r.variance for r in records])
     qcs = dict(zip(header.qcs, values[len(header.copies) :], strict=True))
     columns |= {"qc": qcs[header.qcs[0]]} if qcs else {}
 
-    of_air = {
-        match[0]: _QUANTITIES.get(match[2])
-        for kind in variables.names
-        if (match := _OF_AIR.fullmatch(kind))
-    }
-    known = {kind: quantity for kind, quantity in of_air.items() if quantity}
-    meanings: dict[str, tuple[str, ...]] = {kind: quantity[:1] for kind, quantity in known.items()}
-    habits = Habits(place, (_MISSING,), from_sea_level=True, is_typed=False, meanings=meanings)
+    of_air = filter(None, map(_OF_AIR.fullmatch, variables.names))
+    known = {match[0]: _QUANTITIES[match[2]] for match in of_air if match[2] in _QUANTITIES}
+    defaults = FormatDefaults(place, (_MISSING,), from_sea_level=True, is_typed=False)
+    defaults.meanings.update({kind: quantity[:1] for kind, quantity in known.items()})
     options, headers = options.model_copy(update={"columns": {}}), list(columns)
-    table = Table(
-        name, headers, list(columns.values()), [own.place for own in observations], options, habits
-    )
-    table.units[headers.index("value")] = Labels(
-        variables.codes, [known.get(k, ("", ""))[1] for k in variables.names]
-    )
+    lines = [r.place for r in records]
+    table = Table(name, headers, list(columns.values()), lines, options, defaults)
+    units = [known.get(kind, ("", ""))[1] for kind in variables.names]
+    table.units[headers.index("value")] = Categorical(variables.codes, units)
     if "level" in headers:
         table.units[headers.index("level")] = level_units
     if (verdict := qcs.get("DART quality control")) is not None:
@@ -214,8 +177,62 @@ def read_obs_seq(text: str, name: str, options: TableOptions) -> Table:
         header = _read_header(lines[: starts[0]] if starts else lines)
         bounds = zip(starts, [*starts[1:], len(lines)], strict=False)
         width = len(header.copies + header.qcs)
-        return table_of(
-            header, [_read_record(lines[a:b], width) for a, b in bounds], name, "line", options
-        )
+        records = [_read_record(lines[start:stop], width) for start, stop in bounds]
+        return _table(header, records, name, "line", options)
     except Malformed as error:
         raise unreadable(f"{name} cannot be read as an obs_seq: {error}.", "observations") from None
+
+
+_LOCATIONS = {28: "dddi", 8: "d"}  # by their bytes: loc3d and loc1d
+
+
+def _split(data: bytes, order: str) -> list[bytes]:
+    records, at = [], 0
+    while at < len(data):
+        (length,) = struct.unpack_from(f"{order}I", data, at)
+        if data[at + 4 + length : at + 8 + length] != data[at : at + 4]:
+            raise Malformed(f"the record at byte {at:,} is cut short")
+        records.append(data[at + 4 : at + 4 + length])
+        at += length + 8
+    return records
+
+
+def _text(record: bytes) -> str:
+    return record.decode(errors="replace").strip(" \0")
+
+
+def _read(data: bytes) -> tuple[SequenceHeader, list[ObsRecord]]:
+    order = "<" if data[0] else ">"
+    records = _split(data, order)
+    (defined,) = struct.unpack(f"{order}I", records[2])
+    kinds = {struct.unpack(f"{order}i", r[:4])[0]: _text(r[4:]) for r in records[3 : 3 + defined]}
+    copies, qcs, count, _ = struct.unpack(f"{order}4I", records[3 + defined])
+    labels = [_text(record) for record in records[4 + defined : 4 + defined + copies + qcs]]
+    body, width = records[5 + defined + copies + qcs :], copies + qcs
+
+    # Some kinds put records of their own before the time, so each observation is found by its links.
+    sizes, links = list(map(len, body)), list[int]()
+    for at in range(width, len(body) - 4):
+        is_next = not links or at >= links[-1] + 5 + width
+        if is_next and sizes[at] == 12 and sizes[at + 1] in _LOCATIONS and sizes[at + 2] == 4:
+            links.append(at)
+    if links[:1] not in ([], [width]):
+        raise Malformed("only loc3d and loc1d locations in double precision are read")
+    observations: list[ObsRecord] = []
+    for at, end in zip(links, [*(at - width for at in links[1:]), len(body)], strict=False):
+        values = struct.unpack(f"{order}{width}d", b"".join(body[at - width : at]))
+        location = struct.unpack(order + _LOCATIONS[sizes[at + 1]], body[at + 1])
+        # The kind, the time in seconds and days, and the error variance.
+        rest = struct.unpack(f"{order}iiid", b"".join([body[at + 2], *body[end - 2 : end]]))
+        observations.append(ObsRecord(len(observations) + 1, values, location, *rest))
+    return SequenceHeader(kinds, labels[:copies], labels[copies:], count), observations
+
+
+def read(path: Path, name: str, context: Context) -> list[Table]:
+    context.limits.check_text(path.stat().st_size, name)
+    try:
+        return [_table(*_read(path.read_bytes()), name, "observation", context.options)]
+    except (Malformed, struct.error, IndexError) as error:
+        cause = error if isinstance(error, Malformed) else "a record has the wrong length"
+        detail = f"{name} cannot be read as a binary obs_seq: {cause}."
+        raise unreadable(detail, "observations") from None

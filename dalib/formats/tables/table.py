@@ -1,49 +1,168 @@
-"""A table of observations as any reader delivers it."""
+"""A table of observations as any reader delivers it: with a row, or a column, for each variable."""
 
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dalib.core.errors import InputError, quoted
-from dalib.core.types import Array, Floats, Mask
+from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.limits import Limits
+from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import is_fill
-from dalib.formats.tables.cells import Unclear, decimal_mark, read_flags, read_numbers
-from dalib.formats.tables.column import Column, Labels, as_labels, cells_of, taken
-from dalib.formats.tables.columns import find_roles, has_values, split_units
-from dalib.formats.tables.faults import Faults
-from dalib.formats.tables.options import LevelKind, Role, TableOptions
+from dalib.formats.tables import columns as naming
+from dalib.formats.tables.cells import Unclear, decimal_mark, read_flag, read_numbers
+from dalib.formats.tables.columns import FormatDefaults, Role, TableOptions, find_roles, split_units
+from dalib.formats.times import texts_of
 from dalib.formats.units import spelt
 
 
 @dataclass(frozen=True)
-class Habits:
-    """What a format says of its observations, beside their columns."""
+class Categorical:
+    """A column of text that repeats: row i holds names[codes[i]]."""
 
-    place: str = "line"  # what a row is called
-    fills: tuple[float, ...] = ()
-    semicolons: bool = False  # then a point in a number may well separate thousands
-    level_kind: LevelKind | None = None
-    from_sea_level: bool = False  # so metres are an altitude in the air, and a depth in the sea
-    is_typed: bool = True  # by a person, for whom a name that is not known is a slip
-    at_surface: bool = False
-    is_sheet: bool = False
-    meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of its variables' names
+    codes: Array
+    names: list[str]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def each(self) -> list[str]:
+        return self.mapped(str, object).tolist()
+
+    def mapped(self, function: Callable[[str], Any], dtype: Any = None) -> Array:
+        """A function of each row's text, which is called once for each name."""
+        return np.array([function(name) for name in self.names], dtype)[self.codes]
+
+    @classmethod
+    def same(cls, name: str, count: int) -> "Categorical":
+        return cls(np.broadcast_to(np.int8(0), count), [name])
+
+
+@dataclass(frozen=True)
+class Instants:
+    hours: Floats  # since 1970
+    calendar: str = "proleptic_gregorian"
+
+    def __len__(self) -> int:
+        return len(self.hours)
+
+
+Column = list[str] | Array | Categorical | Instants
+
+
+def as_labels(column: Column) -> Categorical:
+    if isinstance(column, Categorical):
+        return column
+    if isinstance(column, list):
+        known = {cell: code for code, cell in enumerate(dict.fromkeys(column))}
+        codes = np.fromiter(map(known.__getitem__, column), np.int32, len(column))
+        return Categorical(codes, list(known))
+    numbers = column.hours if isinstance(column, Instants) else column
+    distinct, inverse = np.unique(numbers, return_inverse=True)
+    if isinstance(column, Instants):
+        return Categorical(inverse.astype(np.int32), texts_of(distinct, column.calendar))
+    names = ["" if np.isnan(number) else str(number).removesuffix(".0") for number in distinct]
+    return Categorical(inverse.astype(np.int32), names)
+
+
+def taken(column: Column, rows: Some) -> Column:
+    if isinstance(column, Instants):
+        return Instants(column.hours[rows], column.calendar)
+    if isinstance(column, np.ndarray):
+        return column[rows]
+    labels = as_labels(column)
+    return Categorical(labels.codes[rows], labels.names)
+
+
+def joined(parts: Sequence[Column]) -> Column:
+    """Put columns one below the other: as text, unless all are numbers."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(numbers := [part for part in parts if isinstance(part, np.ndarray)]) == len(parts):
+        return np.concatenate(numbers)
+    known: dict[str, int] = {}
+    codes = []
+    for labels in map(as_labels, parts):
+        new = np.array([known.setdefault(name, len(known)) for name in labels.names], np.int32)
+        codes.append(new[labels.codes])
+    return Categorical(np.concatenate(codes), list(known))
+
+
+def cells_of(column: Column) -> list[Any]:
+    if isinstance(column, list):
+        return column
+    if isinstance(column, np.ndarray):
+        is_single = column.dtype == np.float32  # in which 0.1 stands for 0.1
+        return (column.astype(str).astype(np.float64) if is_single else column).tolist()
+    return as_labels(column).each()
+
+
+Describe = Callable[[int], str]  # says what is wrong with a row
+
+_NUMERIC: list[Role] = ["lat", "lon", "x", "y", "level", "value", "error_std", "error_variance"]
+_SHOWN = 3
+_FEW = 2  # so many may always be bad, unless they are all
+_MOST_MALFORMED, _MOST_BAD = 0.1, 0.5  # shares of the records
+
+
+@dataclass(frozen=True)
+class BadRecords:
+    rows: Ints
+    describe: Describe
+    is_gap: bool = False  # a cell is empty, as it often is in a sound file
+    hides_value: bool = False  # so that it counts although the row seems to have none
+
+
+@dataclass
+class Faults:
+    listed: list[BadRecords] = field(default_factory=list)
+
+    def add(
+        self, bad: Mask, describe: Describe, is_gap: bool = False, hides_value: bool = False
+    ) -> None:
+        if bad.any():
+            self.listed.append(BadRecords(np.flatnonzero(bad), describe, is_gap, hides_value))
+
+    def settle(self, present: Mask, dismissed: Mask) -> tuple[Mask, str]:
+        """The bad rows and a warning, or an error if they are too many.
+
+        The `present` rows have a value, and the `dismissed` ones play no part.
+        """
+        bad, malformed = np.zeros_like(present), np.zeros_like(present)
+        first: dict[int, BadRecords] = {}
+        for fault in self.listed:
+            rows = fault.rows[(~dismissed if fault.hides_value else present)[fault.rows]]
+            bad[rows] = True
+            malformed[rows] |= not fault.is_gap
+            first = dict.fromkeys(rows[:_SHOWN].tolist(), fault) | first
+        count, total = int(bad.sum()), int((bad | present).sum())
+        if not count:
+            return bad, ""
+        # An empty cell is seldom the news.
+        telling = sorted(first, key=lambda row: (first[row].is_gap, row))[:_SHOWN]
+        shown = " ".join(first[row].describe(row) for row in telling)
+        is_many = malformed.sum() > max(_MOST_MALFORMED * total, _FEW)
+        is_many |= count > max(_MOST_BAD * total, _FEW)
+        if is_many or count == total:
+            verdict = f"In all, {count:,} of {total:,} records are bad: too many to pass over."
+            raise InputError(f"{shown} {verdict}", field="observations")
+        return bad, f"{count:,} of {total:,} records are bad, and have status 8. {shown}"
 
 
 @dataclass
 class Table:
-    """One row for each observation."""
+    """A file's columns, with one row for each observation."""
 
     name: str  # quoted, for messages
     headers: list[str]
     columns: list[Column]
     lines: Sequence[int] | Array  # where each row stands in the file
     options: TableOptions
-    habits: Habits = field(default_factory=Habits)
-    units: dict[int, str | Labels] = field(default_factory=dict)  # by column, or row by row
+    defaults: FormatDefaults = field(default_factory=FormatDefaults)
+    units: dict[int, str | Categorical] = field(default_factory=dict)  # by column, or row by row
     known: dict[Role, int] | None = None  # the roles, where the headers are not to be guessed from
     flagged: Mask | None = None  # by the file's own quality control
     withheld: Mask | None = None  # and by that for comparison only
@@ -56,7 +175,17 @@ class Table:
 
     @property
     def is_wide(self) -> bool:
-        return self.known is None and not has_values(self.headers, self.options)
+        return self.known is None and not naming.has_values(self.headers, self.options)
+
+    @property
+    def date_parts(self) -> dict[str, int]:
+        """The columns of the year, the month and so on, unless they have another role."""
+        parts = naming.date_parts(self.headers)
+        return {part: at for part, at in parts.items() if at not in self.roles.values()}
+
+    @property
+    def has_times(self) -> bool:
+        return "time" in self or "date" in self or {"year", "month", "day"} <= {*self.date_parts}
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -65,9 +194,9 @@ class Table:
         return role in self.roles
 
     def where(self, row: int) -> str:
-        return f"{self.name}, {self.habits.place} {self.lines[row]}"
+        return f"{self.name}, {self.defaults.place} {self.lines[row]}"
 
-    def _about(self, position: int, need: str | Callable[[int], str]) -> Callable[[int], str]:
+    def _about(self, position: int, need: str | Describe) -> Describe:
         def describe(row: int) -> str:
             column = self.columns[position]
             one = slice(row, row + 1)
@@ -79,33 +208,22 @@ class Table:
 
         return describe
 
-    def error(self, row: int, role: Role, need: str) -> InputError:
-        return InputError(self._about(self.roles[role], need)(row), field="observations")
+    def error(self, bad: Mask, role: Role, need: str) -> InputError:
+        """Refuse the table because of the first of the `bad` cells in a column."""
+        detail = self._about(self.roles[role], need)(int(np.argmax(bad)))
+        return InputError(detail, field="observations")
 
-    def reject(
-        self, bad: Mask, role: Role, need: str | Callable[[int], str], is_gap: bool = False
-    ) -> None:
-        """These records are bad. See `Faults.settle`."""
+    def reject(self, bad: Mask, role: Role, need: str | Describe, is_gap: bool = False) -> None:
+        """Mark records as bad because of their cell in a column. See `Faults.settle`."""
         if bad.any():
             self.faults.add(bad, self._about(self.roles[role], need), is_gap)
 
     @cached_property
     def _decimal(self) -> str | None:
-        numeric: tuple[Role, ...] = (
-            "lat",
-            "lon",
-            "x",
-            "y",
-            "level",
-            "value",
-            "error_std",
-            "error_variance",
-        )
-        columns = (self.columns[self.roles[role]] for role in numeric if role in self)
-        texts = [
-            c.names if isinstance(c, Labels) else c for c in columns if isinstance(c, list | Labels)
-        ]
-        return decimal_mark(texts, self.habits.semicolons)
+        columns = (self.columns[self.roles[role]] for role in _NUMERIC if role in self)
+        cells = (column.names if isinstance(column, Categorical) else column for column in columns)
+        texts = [column for column in cells if isinstance(column, list)]
+        return decimal_mark(texts, self.defaults.semicolons)
 
     def _parsed(self, position: int, role: str) -> Array:
         column, stated = self.columns[position], self.options.decimal
@@ -118,9 +236,8 @@ class Table:
             numbers, needs = read_numbers(cells, stated or self._decimal, stated is not None, role)
         except Unclear as unclear:
             row = unclear.row if labels is None else int(np.argmax(codes == unclear.row))
-            raise InputError(
-                self._about(position, unclear.need)(row), field="observations"
-            ) from None
+            detail = self._about(position, unclear.need)(row)
+            raise InputError(detail, field="observations") from None
         if needs:
             cell_of = np.arange(len(cells))[codes]
             describe = self._about(position, lambda row: needs[cell_of[row]])
@@ -128,52 +245,199 @@ class Table:
         return numbers[codes]
 
     def numbers_at(self, position: int, role: str = "") -> Array:
-        """NaN where a cell is empty, a declared fill value or no number. They are not to be changed."""
+        """A column's numbers, not to be changed. Empty cells, fill values and text are NaN."""
         if position not in self._numbers:
             numbers = self._parsed(position, role)
             numbers = numbers if numbers.dtype.kind == "f" else numbers.astype(np.float64)
-            infinite = np.isinf(numbers)
-            self.faults.add(
-                infinite, self._about(position, "it must be finite."), hides_value=role == "value"
-            )
-            unknown = infinite | is_fill(numbers, self.habits.fills)
-            self._numbers[position] = (
-                np.where(unknown, np.nan, numbers) if unknown.any() else numbers
-            )
+            infinite, describe = np.isinf(numbers), self._about(position, "it must be finite.")
+            self.faults.add(infinite, describe, hides_value=role == "value")
+            if (unknown := infinite | is_fill(numbers, self.defaults.fills)).any():
+                numbers = np.where(unknown, np.nan, numbers)
+            self._numbers[position] = numbers
         return self._numbers[position]
 
     def numbers(self, role: Role) -> Floats:
-        """All NaN if the column is absent."""
+        """The numbers of the column with a role. They are all NaN if there is none."""
         if role not in self:
             return np.broadcast_to(np.nan, len(self))
         return self.numbers_at(self.roles[role], role).astype(np.float64, copy=False)
 
-    def labels(self, role: Role) -> Labels:
+    def labels(self, role: Role) -> Categorical:
         if role not in self:
-            return Labels.same("", len(self))
+            return Categorical.same("", len(self))
         labels = as_labels(self.columns[self.roles[role]])
-        return Labels(labels.codes, [name.strip() for name in labels.names])
+        return Categorical(labels.codes, [name.strip() for name in labels.names])
 
     def flags(self, role: Role) -> Mask:
-        labels = self.labels(role)
-        flags = read_flags(labels.names)[labels.codes]
+        flags = self.labels(role).mapped(read_flag, np.int8)
         self.reject(flags < 0, role, "it must be true or false, 1 or 0, or empty.")
         return flags > 0
 
-    def units_of(self, role: Role) -> Labels:
-        """For each row, the units that the request or the file gives to a column; "" where neither does."""
+    def units_of(self, role: Role) -> Categorical:
+        """The units that the request or the file gives a column in each row, or ""."""
         if role not in self:
-            return Labels.same("", len(self))
+            return Categorical.same("", len(self))
         position = self.roles[role]
         units = stated_units(self.headers[position], self.options, self.units.get(position))
-        return Labels.same(units, len(self)) if isinstance(units, str) else units
+        return Categorical.same(units, len(self)) if isinstance(units, str) else units
 
 
-def stated_units(header: str, options: TableOptions, of_file: str | Labels | None) -> Any:
+def stated_units(header: str, options: TableOptions, of_file: str | Categorical | None) -> Any:
     given = options.for_header(options.units, header)
-    if given is None and isinstance(of_file, Labels):
+    if given is None and isinstance(of_file, Categorical):
         return of_file
-    found = next(
-        (u for u in (given, of_file, split_units(header)[1]) if isinstance(u, str) and spelt(u)), ""
-    )
-    return found.strip()
+    stated = (given, of_file, split_units(header)[1])
+    return next((units.strip() for units in stated if isinstance(units, str) and spelt(units)), "")
+
+
+Cells = Callable[[Some], Column]  # of some records: a large file's are made only for those in use
+_COMPANIONS: dict[Role, str] = {
+    "error_std": "errorstd|std|sd|stddev|sigma",
+    "error_variance": "errorvariance|variance",
+    "qc": "qc|qcflag",
+}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One variable of the records."""
+
+    name: str
+    values: Cells
+    units: str = ""
+    meanings: tuple[str, ...] = ()  # standard names, the likeliest first
+    beside: dict[Role, tuple[Cells, str]] = field(default_factory=dict)  # errors and qc
+    flagged: Callable[[Some], Mask] | None = None
+    is_padded: bool = False  # so that a missing value is no observation at all
+    unless: tuple[str, ...] = ()  # the measures that say the same, and are better
+
+
+@dataclass
+class Wide:
+    """A table with a column for each variable, whose cells are made when they are needed."""
+
+    name: str
+    measures: list[Measure]
+    columns: dict[str, tuple[Cells, str]]  # the others, by header, with their units
+    lines: Sequence[int] | Array
+    options: TableOptions
+    defaults: FormatDefaults
+    known: dict[Role, str] | None = None  # headers, as in a Table
+    faults: Faults = field(default_factory=Faults)
+
+    @property
+    def headers(self) -> list[str]:
+        return [*self.columns, *(measure.name for measure in self.measures)]
+
+    @cached_property
+    def roles(self) -> dict[Role, str]:
+        """The header of each role. A column that the request reads as a variable has none."""
+        options, headers = self.options, list(self.columns)
+        free = ["" if options.for_header(options.values, header) else header for header in headers]
+        known = None
+        if self.known is not None:
+            known = {role: headers.index(header) for role, header in self.known.items()}
+        positions = find_roles(free, options, self.name, known, is_wide=True)
+        return {role: headers[at] for role, at in positions.items() if free[at]}
+
+    @classmethod
+    def of(cls, table: Table) -> "Wide":
+        """Read a table that has no column of values. Any other column may be a measure."""
+        options, headers = table.options, table.headers
+        columns: dict[str, tuple[Cells, str]] = {}
+        for i, header in enumerate(headers):
+            while header in columns:
+                header += "_"
+            units = stated_units(header, options, table.units.get(i))
+            columns[header] = partial(taken, table.columns[i]), units
+        plain = {split_units(header)[0]: header for header in columns}
+        wide = cls(table.name, [], columns, table.lines, options, table.defaults)
+        wide.faults = table.faults
+        for header in (header for header in columns if header not in wide.roles.values()):
+            stem = re.escape(split_units(header)[0])
+            beside = {
+                role: columns[other]
+                for role, endings in _COMPANIONS.items()
+                for key, other in plain.items()
+                if re.fullmatch(f"{stem}({endings})", key)
+            }
+            wide.measures.append(Measure(header, *columns[header], beside=beside))
+        return wide
+
+    def _rows_of(self, measure: Measure) -> tuple[Some, Column]:
+        values = measure.values(ALL)
+        if not (measure.is_padded and isinstance(values, np.ndarray)) or not np.isnan(values).any():
+            return ALL, values
+        return (rows := np.flatnonzero(~np.isnan(values))), values[rows]
+
+    def _measured_columns(
+        self, chosen: Sequence[Measure], rows: Sequence[Some], values: Sequence[Column]
+    ) -> dict[Role, tuple[Column, Any]]:
+        codes = np.repeat(np.arange(len(chosen), dtype=np.int16), list(map(len, values)))
+        units = [stated_units(m.name, self.options, m.units) for m in chosen]
+        columns: dict[Role, tuple[Column, Any]] = {
+            "variable": (Categorical(codes, [measure.name for measure in chosen]), ""),
+            "value": (joined(values), ""),
+            "units": (Categorical(codes, units), ""),
+        }
+        if "units" in self.roles and not any(units):  # those of each record
+            stated = self.columns[self.roles["units"]][0]
+            columns["units"] = joined([stated(some) for some in rows]), ""
+        for role in (role for role in _COMPANIONS if any(role in m.beside for m in chosen)):
+            parts = [
+                m.beside[role][0](some) if role in m.beside else np.full(len(cells), np.nan)
+                for m, some, cells in zip(chosen, rows, values, strict=True)
+            ]
+            units = [m.beside.get(role, (None, ""))[1] for m in chosen]
+            columns[role] = joined(parts), Categorical(codes, units)
+        return columns
+
+    def melted(self, chosen: Sequence[Measure]) -> Table:
+        """One row for each observation: all records of the first measure, then of the next."""
+        rows, values = zip(*map(self._rows_of, chosen), strict=True)
+        every = np.arange(len(self.lines))
+        records = rows[0] if len(rows) == 1 else np.concatenate([every[some] for some in rows])
+        measured = self._measured_columns(chosen, rows, values)
+        left_out = {*measured, *(measure.name for measure in chosen)}
+        shared = {key: column for key, column in self.columns.items() if key not in left_out}
+        headers = [*shared, *measured]
+        known = {role: headers.index(key) for role, key in self.roles.items() if key in shared}
+        known |= {role: headers.index(role) for role in measured}
+        lines = self.lines if records is ALL else np.asarray(self.lines)[records]
+        every_column = [(cells(records), units) for cells, units in shared.values()]
+        columns, units = zip(*every_column, *measured.values(), strict=True)
+        defaults = replace(self.defaults, meanings={m.name: m.meanings for m in chosen})
+        table = Table(self.name, headers, list(columns), lines, self.options, defaults, known=known)
+        table.units.update(enumerate(units))
+        table.flagged = np.concatenate(list(map(_flagged, chosen, rows, map(len, values))))
+        table.faults = Faults([_repeated(fault, every[records]) for fault in self.faults.listed])
+        return table
+
+
+def _flagged(measure: Measure, rows: Some, count: int) -> Mask:
+    return measure.flagged(rows) if measure.flagged else np.zeros(count, np.bool_)
+
+
+def _repeated(fault: BadRecords, records: Array) -> BadRecords:
+    rows = np.flatnonzero(np.isin(records, fault.rows))
+    return replace(fault, rows=rows, describe=lambda row: fault.describe(int(records[row])))
+
+
+def refuse_unknown_headers(options: TableOptions, headers: Sequence[str]) -> None:
+    """Refuse a header that the request names and none of its files has."""
+    named = {"values": options.values, "units": options.units, "columns": options.columns.values()}
+    for option, keys in named.items():
+        for key in keys:
+            if not any(options.for_header({key: key}, header) for header in headers):
+                detail = f"table.{option}: {unknown_name('column', key, headers)}"
+                raise InputError(detail, field=f"table.{option}")
+
+
+Records = Table | Wide
+
+
+@dataclass(frozen=True)
+class Context:
+    options: TableOptions
+    limits: Limits
+    notices: dict[str, str]

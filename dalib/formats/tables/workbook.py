@@ -7,18 +7,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from python_calamine import CalamineError, CalamineWorkbook
+
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.formats.limits import Limits
+from dalib.core.limits import Limits
 from dalib.formats.raw import reading
-from dalib.formats.tables.reader import Context, Records
-from dalib.formats.tables.rows import (
-    HEADER_WITHIN,
-    declared_fills,
-    header_score,
-    no_header,
-    table_of,
-)
-from dalib.formats.tables.table import Habits
+from dalib.formats.tables import csv
+from dalib.formats.tables.columns import FormatDefaults
+from dalib.formats.tables.table import Context, Table
 
 _CELL = re.compile(rb"""\br\s*=\s*["']\$?([A-Za-z]{1,9})?\$?(\d{1,12})["']""")
 _CELL_BYTES = 32  # in the reader, which makes the whole rectangle around a sheet's cells
@@ -33,9 +29,8 @@ def _check_size(path: Path, name: str, limits: Limits) -> None:
             limits.check_text(entry.file_size * is_text, f"{name}, unpacked,")
             content = archive.read(entry)  # which fails if it holds more than it declares
             cells = _CELL.findall(content) if b"sheetData" in content else []
-            letters = max(
-                {column.upper() for column, _ in cells}, key=lambda c: (len(c), c), default=b""
-            )
+            named = {column.upper() for column, _ in cells}
+            letters = max(named, key=lambda column: (len(column), column), default=b"")
             columns = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))
             rows = max((int(row) for _, row in cells), default=0)
             limits.check_unpacked(size := rows * columns * _CELL_BYTES, f"{name} declares")
@@ -52,38 +47,32 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def read(path: Path, name: str, context: Context) -> list[Records]:
-    import python_calamine
-
-    options, found = context.options, []
-    with reading(
-        name, "a workbook", zipfile.BadZipFile, zlib.error, EOFError, python_calamine.CalamineError
-    ):
+def read(path: Path, name: str, context: Context) -> list[Table]:
+    options, sheets = context.options, []
+    with reading(name, "a workbook", zipfile.BadZipFile, zlib.error, EOFError, CalamineError):
         _check_size(path, name, context.limits)
         with path.open("rb") as file:
-            book = python_calamine.CalamineWorkbook.from_filelike(file)
+            book = CalamineWorkbook.from_filelike(file)
         if options.sheet is not None and options.sheet not in book.sheet_names:
             detail = f"table.sheet: {unknown_name('sheet', options.sheet, book.sheet_names)}"
             raise InputError(detail, field="table.sheet")
         for sheet in [options.sheet] if options.sheet else book.sheet_names:
             cells = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
             rows = [list(map(_text, row)) for row in cells]
-            scores = [
-                header_score([cell.strip() for cell in row], options)
-                for row in rows[:HEADER_WITHIN]
-            ]
+            heads = [list(map(str.strip, row)) for row in rows[: csv.HEADER_WITHIN]]
+            scores = [csv.header_score(row, options) for row in heads]
             if max(scores, default=0):
-                found.append((max(scores), sheet, rows, scores.index(max(scores))))
-    if not found:
-        raise no_header(name)
-    score, sheet, rows, header = max(found, key=lambda entry: entry[0])
-    if others := [entry[1] for entry in found if entry[0] == score and entry[1] != sheet]:
+                sheets.append((max(scores), sheet, rows, scores.index(max(scores))))
+    if not sheets:
+        raise csv.no_header(name)
+    score, sheet, rows, header = max(sheets, key=lambda entry: entry[0])
+    if others := [entry[1] for entry in sheets if entry[0] == score and entry[1] != sheet]:
         context.notices["other_sheets"] = (
             f"Of {name} the sheet {quoted(sheet)} was read, and not {quoted(others)}. See table.sheet."
         )
     left = next(i for i, cell in enumerate(rows[header]) if cell.strip())
-    habits = Habits("row", declared_fills(" ".join(row) for row in rows[:header]), is_sheet=True)
+    headers = [cell.strip() for cell in rows[header][left:]]
+    fills = csv.declared_fills(map(" ".join, rows[:header]))
+    defaults = FormatDefaults("row", fills, is_sheet=True)
     records = enumerate((row[left:] for row in rows[header + 1 :]), header + 2)
-    return [
-        table_of(name, [cell.strip() for cell in rows[header][left:]], records, options, habits)
-    ]
+    return [csv.table_of(name, headers, records, options, defaults)]

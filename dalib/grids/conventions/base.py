@@ -1,19 +1,79 @@
-"""What a convention is."""
+"""What a convention is, and what those of ocean models have in common."""
 
-from typing import TYPE_CHECKING, ClassVar
+import operator
+from functools import reduce
+from typing import ClassVar
 
-if TYPE_CHECKING:
-    from dalib.grids.reading.model_file import ModelFile
+import numpy as np
+
+from dalib.grids.field import Quantity, StoredVariable
+from dalib.grids.reading.model_file import ModelFile
 
 
 class Convention:
-    """What one model's files leave unsaid. A lab's own joins by the entry point `assimd.conventions`."""
+    """What one model's files leave unsaid about their coordinates and variables.
+
+    Subclass it, and name the class in the entry point group `assimd.conventions`. `name` is what
+    the option `convention` and a result's provenance call it.
+
+    >>> class Lake(Convention):
+    ...     name = "lake"
+    ...
+    ...     def recognises(self, file):
+    ...         return file.attrs.get("model") == "lake"
+    ...
+    ...     def explain(self, file):
+    ...         file.place("lam", "phi", radians=True)
+    """
 
     name: ClassVar[str]
 
-    def recognises(self, file: "ModelFile") -> bool:
+    def recognises(self, file: ModelFile) -> bool:
+        """Whether `file` comes from this model, as its attributes, sizes or variables show."""
         raise NotImplementedError
 
-    def explain(self, file: "ModelFile") -> None:
-        """Say, with the file's methods, where its variables lie and what follows from them."""
+    def explain(self, file: ModelFile) -> None:
+        """Say, with the methods of `file`, where its variables lie and what follows from them."""
         raise NotImplementedError
+
+
+_VANISHED = 1e-2  # m: a thinner layer holds no water to speak of
+
+
+def wet_above(file: ModelFile, counts: str, dim: str, spare: int = 0) -> Quantity:
+    """A mask from the number of levels in each column, of which `spare` hold no value."""
+    level = StoredVariable.of(np.arange(file.sizes[dim]), dim)
+    return file.formula(lambda count, k: k < count - spare, counts, level)
+
+
+def stacked_depths(file: ModelFile, thickness: str, dim: str) -> None:
+    """Give each member depths below its surface, from the thickness of its layers."""
+    layers = file.values(thickness)
+    layers = layers.where(layers > 0, 0)
+    depths, floor = f"depth from {thickness}", f"floor from {thickness}"
+    file.add(depths, (layers.cumsum(dim) - layers / 2).where(layers > _VANISHED))
+    file.add(floor, (total := layers.sum(dim)).where(total > _VANISHED))
+    if thickness in file.positions:
+        file.positions |= dict.fromkeys((depths, floor), file.positions[thickness])
+    file.levels(dim, "depth", depths, f"the layers' thickness {thickness}", floor)
+
+
+def dry_where_zero(file: ModelFile, tracer: str, dim: str, names: list[str]) -> None:
+    """A restart file has zeros on land and below the floor, and no mask."""
+    if not file.has(tracer) or dim not in file.variables[tracer].dims:
+        return
+    wet = reduce(operator.or_, (member != 0 for member in file.each_member(tracer)))
+    if not wet.all():
+        file.remarks.append(f"Where {tracer} is 0 in all members was taken as land.")
+        file.add(f"wet {tracer}", wet)
+        mask_levels(file, f"wet {tracer}", dim, names)
+
+
+def mask_levels(file: ModelFile, wet: str, dim: str, names: list[str]) -> None:
+    """The top level's mask serves the variables that have no levels."""
+    dims = file.term(wet).dims
+    file.mask(wet, [name for name in names if dims <= set(file.variables[name].dims)])
+    if dim in dims:
+        file.add(f"top of {wet}", file.values(wet).isel({dim: 0}))
+        flat = [name for name in names if dims - {dim} <= set(file.variables[name].dims)]
+        file.mask(f"top of {wet}", flat)

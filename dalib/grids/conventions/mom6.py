@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dalib.formats.raw import said
-from dalib.grids.conventions.base import Convention
-from dalib.grids.conventions.sea import stacked_depths
+from dalib.formats.raw import attr
+from dalib.grids.conventions.base import stacked_depths
 from dalib.grids.reading.model_file import ModelFile
 
 _AXES = {"xh": "yh", "xq": "yq", "lonh": "lath", "lonq": "latq"}
@@ -13,7 +12,7 @@ _CAP = 65.0  # degrees north, where the usual tripolar grids leave the parallels
 
 def _refuse_nominal(file: ModelFile) -> None:
     for x, y in _AXES.items():
-        if not file.has(x, y) or not said(file.variables[x], "units").startswith("deg"):
+        if not file.has(x, y) or not attr(file.variables[x], "units").startswith("deg"):
             continue
         if np.ptp(file.values(x).values) > 330 and file.values(y).values.max() > _CAP:
             reason = (
@@ -24,24 +23,16 @@ def _refuse_nominal(file: ModelFile) -> None:
             file.refuse("horizontal", [n for n in on_grid if n not in file.positions], reason)
 
 
-class MOM6(Convention):
-    name = "mom6"
-
-    def recognises(self, file: ModelFile) -> bool:
-        return any({x, y} <= file.sizes.keys() for x in _AXES for y in _AXES.values())
-
-    def explain(self, file: ModelFile) -> None:
-        for suffix in ("", "_u", "_v", "_c", "u", "v", "b"):
-            file.place(f"geolon{suffix}", f"geolat{suffix}")
-            if file.has(wet := f"wet{suffix}"):
-                file.mask(wet, file.on(*map(str, file.variables[wet].dims)))
-        _refuse_nominal(file)
-        file.name_all(deptho="sea_floor_depth_below_geoid", D="sea_floor_depth_below_geoid")
-        thickness = file.first("h", "thkcello")
-        for dim in ("zl", "Layer"):
-            if thickness and dim in file.variables[thickness].dims:
-                stacked_depths(file, thickness, dim)
-                floor = file.term(f"floor from {thickness}")
-                file.mask(
-                    file.formula(np.isfinite, floor), file.on(*floor.dims - {file.member_dim})
-                )
+def explain(file: ModelFile) -> None:
+    for suffix in ("", "_u", "_v", "_c", "u", "v", "b"):
+        file.place(f"geolon{suffix}", f"geolat{suffix}")
+        if file.has(wet := f"wet{suffix}"):
+            file.mask(wet, file.on(*map(str, file.variables[wet].dims)))
+    _refuse_nominal(file)
+    file.name_all(deptho="sea_floor_depth_below_geoid", D="sea_floor_depth_below_geoid")
+    thickness = file.first("h", "thkcello")
+    for dim in ("zl", "Layer"):
+        if thickness and dim in file.variables[thickness].dims:
+            stacked_depths(file, thickness, dim)
+            floor = file.term(f"floor from {thickness}")
+            file.mask(file.formula(np.isfinite, floor), file.on(*floor.dims - {file.member_dim}))

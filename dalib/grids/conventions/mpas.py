@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from dalib.formats.raw import said
-from dalib.grids.conventions.base import Convention
-from dalib.grids.conventions.sea import stacked_depths, wet_above
-from dalib.grids.quantities import Quantity
+from dalib.formats.raw import attr
+from dalib.grids.conventions.base import stacked_depths, wet_above
+from dalib.grids.field import Quantity
 from dalib.grids.reading.model_file import ModelFile
 
 _LAYERS, _INTERFACES = "nVertLevels", "nVertLevelsP1"
@@ -21,7 +20,7 @@ def _positions(file: ModelFile) -> None:
             file.mark(f"x{place}", axis="X", units="m")
             file.mark(f"y{place}", axis="Y", units="m")
         elif file.has(lon, lat):
-            in_degrees = said(file.variables[lat], "units").startswith("deg")
+            in_degrees = attr(file.variables[lat], "units").startswith("deg")
             in_degrees |= bool(np.abs(file.values(lat).values).max() > 1.571)
             file.place(lon, lat, radians=not in_degrees)
     if not is_plane:  # whose cells may wrap around
@@ -60,15 +59,9 @@ def _ocean(file: ModelFile) -> None:
         file.mask(wet_above(file, "maxLevelCell", _LAYERS), file.on("nCells", _LAYERS))
 
 
-class MPAS(Convention):
-    name = "mpas"
-
-    def recognises(self, file: ModelFile) -> bool:
-        return file.has("lonCell", "latCell") or bool(file.sizes.keys() & {"nCells", "nEdges"})
-
-    def explain(self, file: ModelFile) -> None:
-        _positions(file)
-        calendar = str(file.attrs.get("config_calendar_type", ""))
-        file.times("xtime", "noleap" if "noleap" in calendar else "proleptic_gregorian")
-        _atmosphere(file)
-        _ocean(file)
+def explain(file: ModelFile) -> None:
+    _positions(file)
+    calendar = str(file.attrs.get("config_calendar_type", ""))
+    file.times("xtime", "noleap" if "noleap" in calendar else "proleptic_gregorian")
+    _atmosphere(file)
+    _ocean(file)

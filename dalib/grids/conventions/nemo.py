@@ -2,13 +2,13 @@
 
 import re
 
-from dalib.formats.raw import said
-from dalib.grids.conventions.base import Convention
-from dalib.grids.conventions.sea import dry_where_zero, mask_levels
+from dalib.formats.raw import attr
+from dalib.grids.conventions.base import dry_where_zero, mask_levels
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.model_file import ModelFile
 
 _ON_POINT = {"u": r"u[nbo]|uoce|vozocrtx|u_ice|ss?u_m", "v": r"v[nbo]|voce|vomecrty|v_ice|ss?v_m"}
+_TURNED = "points along the grid, which turns away from east in the north."
 _LEVELS = ("deptht", "depthu", "depthv", "depthw", "nav_lev")
 
 
@@ -20,37 +20,26 @@ def _point(file: ModelFile, name: str) -> str:
     return "t"
 
 
-class NEMO(Convention):
-    name = "nemo"
-
-    def recognises(self, file: ModelFile) -> bool:
-        return any(re.fullmatch(r"nav_lon(_grid_[TUVW])?|glamt", name) for name in file.variables)
-
-    def explain(self, file: ModelFile) -> None:
-        for name in _LEVELS:
-            if file.has(name) and said(file.variables[name], "units") in ("", "model_levels"):
-                file.mark(name, units="m", positive="down", axis="Z")
-                file.remarks.append(f"{name} was taken as a depth in m.")
-        level = file.first(*_LEVELS)
-        dim = str(file.variables[level].dims[-1]) if level and file.variables[level].ndim else ""
-        points = {name: _point(file, name) for name in data_names(file.variables)}
-        is_output = any("nav_model" in variable.attrs for variable in file.variables.values())
-        for point in "tuv":
-            names = [name for name, own in points.items() if own == point]
-            file.place(f"glam{point}", f"gphi{point}", names)
-            if file.has(f"{point}mask"):
-                mask_levels(file, f"{point}mask", dim, names)
-            elif point == "t":
-                dry_where_zero(
-                    file, file.first("sn", "vosaline", "so", "tn", "votemper"), dim, names
-                )
-            if point != "t" and names and not is_output and not file.has(f"glam{point}"):
-                file.remarks.append(
-                    f"{', '.join(names)}: placed at nav_lon and nav_lat for want of grid."
-                )
-            for name in names if point != "t" else ():
-                file.mark(
-                    name, caution="points along the grid, which turns away from east in the north."
-                )
-        for suffix in ("_grid_T", "_grid_U", "_grid_V", "_grid_W", ""):
-            file.place(f"nav_lon{suffix}", f"nav_lat{suffix}")
+def explain(file: ModelFile) -> None:
+    for name in _LEVELS:
+        if file.has(name) and attr(file.variables[name], "units") in ("", "model_levels"):
+            file.mark(name, units="m", positive="down", axis="Z")
+            file.remarks.append(f"{name} was taken as a depth in m.")
+    level = file.first(*_LEVELS)
+    dim = str(file.variables[level].dims[-1]) if level and file.variables[level].ndim else ""
+    points = {name: _point(file, name) for name in data_names(file.variables)}
+    is_output = any("nav_model" in variable.attrs for variable in file.variables.values())
+    for point in "tuv":
+        names = [name for name in points if points[name] == point]
+        file.place(f"glam{point}", f"gphi{point}", names)
+        if file.has(f"{point}mask"):
+            mask_levels(file, f"{point}mask", dim, names)
+        elif point == "t":
+            dry_where_zero(file, file.first("sn", "vosaline", "so", "tn", "votemper"), dim, names)
+        if point != "t" and names and not is_output and not file.has(f"glam{point}"):
+            remark = f"{', '.join(names)}: placed at nav_lon and nav_lat for want of grid."
+            file.remarks.append(remark)
+        for name in names if point != "t" else ():
+            file.mark(name, caution=_TURNED)
+    for suffix in ("_grid_T", "_grid_U", "_grid_V", "_grid_W", ""):
+        file.place(f"nav_lon{suffix}", f"nav_lat{suffix}")

@@ -2,8 +2,7 @@
 
 import xarray as xr
 
-from dalib.formats.raw import said
-from dalib.grids.conventions.base import Convention
+from dalib.formats.raw import attr
 from dalib.grids.reading.model_file import ModelFile
 
 
@@ -30,29 +29,21 @@ def _s_coordinate(file: ModelFile, level: str, stretching: str, s: str) -> None:
         file.refuse("vertical", file.on(level), reason)
 
 
-class ROMS(Convention):
-    name = "roms"
-
-    def recognises(self, file: ModelFile) -> bool:
-        return bool(file.sizes.keys() & {"xi_rho", "xi_u", "eta_v"})
-
-    def explain(self, file: ModelFile) -> None:
-        for point in ("rho", "u", "v", "psi"):
-            lon, lat = f"lon_{point}", f"lat_{point}"
-            file.place(lon, lat)
-            if not file.has(lon, lat):
-                file.mark(f"x_{point}", axis="X")
-                file.mark(f"y_{point}", axis="Y")
-            if file.has(mask := f"mask_{point}"):
-                file.mask(mask, file.on(*map(str, file.variables[mask].dims)))
-        for name in ("h", "zeta", "hc"):
-            if file.has(name) and not said(file.variables[name], "units"):
-                file.mark(name, units="m")
-        file.name_all(temp="sea_water_potential_temperature", salt="sea_water_salinity")
-        _s_coordinate(file, "s_rho", "Cs_r", "sc_r")
-        _s_coordinate(file, "s_w", "Cs_w", "sc_w")
-        if file.has("angle") and file.values("angle").values.any():
-            for name in ("u", "v", "ubar", "vbar"):
-                file.mark(
-                    name, caution="points along the grid, which is turned from east by 'angle'."
-                )
+def explain(file: ModelFile) -> None:
+    for point in ("rho", "u", "v", "psi"):
+        lon, lat = f"lon_{point}", f"lat_{point}"
+        file.place(lon, lat)
+        if not file.has(lon, lat):
+            file.mark(f"x_{point}", axis="X")
+            file.mark(f"y_{point}", axis="Y")
+        if file.has(mask := f"mask_{point}"):
+            file.mask(mask, file.on(*map(str, file.variables[mask].dims)))
+    for name in ("h", "zeta", "hc"):
+        if file.has(name) and not attr(file.variables[name], "units"):
+            file.mark(name, units="m")
+    file.name_all(temp="sea_water_potential_temperature", salt="sea_water_salinity")
+    _s_coordinate(file, "s_rho", "Cs_r", "sc_r")
+    _s_coordinate(file, "s_w", "Cs_w", "sc_w")
+    if file.has("angle") and file.values("angle").values.any():
+        for name in ("u", "v", "ubar", "vbar"):
+            file.mark(name, caution="points along the grid, which is turned from east by 'angle'.")

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from dalib.formats.moisture import VAPOUR_FACTOR
-from dalib.grids.conventions.base import Convention
-from dalib.grids.quantities import Quantity
+from dalib.grids.field import Quantity
+from dalib.grids.reading.describing import derive_winds
 from dalib.grids.reading.model_file import AT_SURFACE, ModelFile
-from dalib.grids.reading.winds import derive_winds
 
 _GRAVITY, _BASE_THETA = 9.81, 300.0  # as WRF has them
 _LAYERS, _INTERFACES, _METGRID = "bottom_top", "bottom_top_stag", "num_metgrid_levels"
 _LAMBERT, _POLAR, _MERCATOR, _LAT_LON = 1, 2, 3, 6
 
 
-def _own(file: ModelFile, name: str) -> str:
+def _present(file: ModelFile, name: str) -> str:
     """A restart file has two time levels of some variables, and the second is the present."""
     return file.first(name, f"{name}_2")
 
@@ -27,9 +26,8 @@ def _cone(attrs: dict[str, Any]) -> float | None:
         return 0.0
     if projection not in (_LAMBERT, _POLAR) or not attrs.keys() >= {"TRUELAT1", "STAND_LON"}:
         return None
-    one, two = np.radians(
-        np.abs([attrs["TRUELAT1"], attrs.get("TRUELAT2", attrs["TRUELAT1"])], dtype=float)
-    )
+    parallels = attrs["TRUELAT1"], attrs.get("TRUELAT2", attrs["TRUELAT1"])
+    one, two = np.radians(np.abs(parallels, dtype=float))
     cone = 1.0 if projection == _POLAR else np.sin(one)
     if projection == _LAMBERT and abs(one - two) > np.radians(0.1):
         stretch = np.tan(np.pi / 4 - one / 2) / np.tan(np.pi / 4 - two / 2)
@@ -38,7 +36,7 @@ def _cone(attrs: dict[str, Any]) -> float | None:
 
 
 def _angle(file: ModelFile) -> Quantity | None:
-    """From east to the grid's x axis, anticlockwise."""
+    """The angle from east to the grid's x axis, anticlockwise."""
     if file.has("SINALPHA", "COSALPHA"):
         return file.formula(np.arctan2, "SINALPHA", "COSALPHA")
     cone, lon = _cone(file.attrs), file.first("XLONG", "XLONG_M")
@@ -56,10 +54,9 @@ def _levels(file: ModelFile) -> None:
     if pressure:
         file.levels(_LAYERS, "pressure", pressure, "P + PB")
         if is_staggered:
-            file.levels(
-                _INTERFACES, "pressure", file.between(pressure, _LAYERS, _INTERFACES), "P + PB"
-            )
-    if file.has(geopotential := _own(file, "PH"), "PHB"):
+            on_interfaces = file.between(pressure, _LAYERS, _INTERFACES)
+            file.levels(_INTERFACES, "pressure", on_interfaces, "P + PB")
+    if file.has(geopotential := _present(file, "PH"), "PHB"):
         altitude = file.formula(lambda a, b: (a + b) / _GRAVITY, geopotential, "PHB")
         file.levels(_INTERFACES, "altitude", altitude, "(PH + PHB) / g")
         if is_staggered:
@@ -76,7 +73,7 @@ def _levels(file: ModelFile) -> None:
 
 def _thermodynamics(file: ModelFile) -> None:
     """Since version 4 the state is THM, and T is only written out."""
-    dry, moist = _own(file, "T"), _own(file, "THM")
+    dry, moist = _present(file, "T"), _present(file, "THM")
     for name in filter(None, (dry, moist)):
         caution = "is a potential temperature less 300 K. A thermometer observes air_temperature."
         file.mark(name, caution=caution)
@@ -95,32 +92,24 @@ def _thermodynamics(file: ModelFile) -> None:
         file.mark(name, standard_name="humidity_mixing_ratio", units="kg kg-1")
 
 
-class WRF(Convention):
-    name = "wrf"
-
-    def recognises(self, file: ModelFile) -> bool:
-        is_marked = bool(file.attrs.keys() & {"MAP_PROJ", "WEST-EAST_GRID_DIMENSION"})
-        on_its_grid = any(dim.startswith("west_east") for dim in file.sizes)
-        return on_its_grid and (is_marked or bool(file.first("XLAT", "XLAT_M")))
-
-    def explain(self, file: ModelFile) -> None:
-        for suffix in ("", "_M", "_U", "_V", "_C"):
-            file.place(f"XLONG{suffix}", f"XLAT{suffix}")
-        if file.has("Times"):
-            file.mark("XTIME", units="minutes")
-            file.times("Times")
-        file.name_all(PSFC="surface_air_pressure", HGT="surface_altitude", HGT_M="surface_altitude")
-        file.name_all(T2="air_temperature")
-        file.name_all(TT="air_temperature", GHT="geopotential_height", RH="relative_humidity")
-        file.mark("HGT_M", units="m")
-        _levels(file)
-        _thermodynamics(file)
-        u, v = (_own(file, name) or file.first(name * 2) for name in "UV")
-        angle = _angle(file)
-        for along, across, suffix in ((u, v, ""), ("U10", "V10", AT_SURFACE)):
-            if angle and file.has(along, across):
-                derive_winds(file, {along: along, across: across}, angle, angle, suffix)
-        if _cone(file.attrs) != 0:
-            for name in (u, v, "U10", "V10"):
-                caution = "points along the grid. A vane observes eastward_wind and northward_wind."
-                file.mark(name, caution=caution)
+def explain(file: ModelFile) -> None:
+    for suffix in ("", "_M", "_U", "_V", "_C"):
+        file.place(f"XLONG{suffix}", f"XLAT{suffix}")
+    if file.has("Times"):
+        file.mark("XTIME", units="minutes")
+        file.times("Times")
+    file.name_all(PSFC="surface_air_pressure", HGT="surface_altitude", HGT_M="surface_altitude")
+    file.name_all(T2="air_temperature")
+    file.name_all(TT="air_temperature", GHT="geopotential_height", RH="relative_humidity")
+    file.mark("HGT_M", units="m")
+    _levels(file)
+    _thermodynamics(file)
+    u, v = (_present(file, name) or file.first(name * 2) for name in "UV")
+    angle = _angle(file)
+    for along, across, suffix in ((u, v, ""), ("U10", "V10", AT_SURFACE)):
+        if angle and file.has(along, across):
+            derive_winds(file, {along: along, across: across}, angle, angle, suffix)
+    if _cone(file.attrs) != 0:
+        for name in (u, v, "U10", "V10"):
+            caution = "points along the grid. A vane observes eastward_wind and northward_wind."
+            file.mark(name, caution=caution)

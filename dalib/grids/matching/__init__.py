@@ -1,1 +1,1 @@
-"""From a table of observations to stations: its names, units, places and times against the fields."""
+"""From a table of observations to observations: its names, units, places and times against the fields."""

@@ -1,48 +1,50 @@
-"""A file's variables as fields."""
+"""A file's variables as fields, with those that instruments observe and it does not store."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dalib.core.errors import InputError, quoted
-from dalib.formats.raw import base_name, decoded, said
-from dalib.formats.tables.column import as_labels
+from dalib.formats.moisture import relative_humidity, relative_of_specific, specific_of_relative
+from dalib.formats.raw import attr, base_name, decoded, dims_of
+from dalib.formats.tables.cf import column_of
 from dalib.formats.tables.columns import role_of
-from dalib.formats.tables.variables import column_of, dims_of
+from dalib.formats.tables.table import as_labels
 from dalib.formats.times import TimeAxis, text_of
-from dalib.grids.field import Coordinate, Field, Gauges
-from dalib.grids.reading.candidates import Candidates
+from dalib.formats.units import conversion, spelt
+from dalib.grids.field import Coordinate, Field, Gauges, Quantity, StoredVariable, scaled
+from dalib.grids.reading.cf import Candidates
 from dalib.grids.reading.horizontal import Horizontals
-from dalib.grids.reading.model_file import AT_SURFACE, ModelFile
-from dalib.grids.reading.vertical import Verticals
+from dalib.grids.reading.model_file import AT_SURFACE, ModelFile, Term
+from dalib.grids.reading.vertical import GRAVITY, Verticals
+from dalib.localization.geometry import unit_vectors
 
 _SAME_TIME = 1 / 60  # hours
 
 
 def _coordinate(variable: xr.Variable, dims: tuple[str, ...]) -> Coordinate:
-    return Coordinate(variable.set_dims(dims).values, said(variable, "units"))
+    return Coordinate(variable.set_dims(dims).values, attr(variable, "units"))
 
 
 def _station_ids(file: ModelFile) -> dict[str, xr.Variable]:
     """The variables that name the stations along a dimension, the surest first."""
-    found = {}
+    ranks = {}
     for key, variable in file.variables.items():
-        is_stated = said(variable, "cf_role") == "timeseries_id"
-        is_named = role_of(base_name(key)) == "station" or key in ("station_name", "stations")
-        if (
-            (is_stated or is_named)
-            and len(dims_of(variable)) == 1
-            and file.member_dim not in variable.dims
-        ):
+        if len(dims_of(variable)) != 1 or file.member_dim in variable.dims:
+            continue
+        is_stated = attr(variable, "cf_role") == "timeseries_id"
+        if is_stated or role_of(base_name(key)) == "station" or key in ("station_name", "stations"):
             only_counts = variable.dims == (key,) and variable.dtype.kind in "iu"
-            found[key] = not is_stated, only_counts
-    return {key: file.variables[key] for key in sorted(found, key=found.__getitem__)}
+            ranks[key] = not is_stated, only_counts
+    return {key: file.variables[key] for key in sorted(ranks, key=ranks.__getitem__)}
 
 
 class Describer:
-    """`notices` gains the warnings that hold whatever is observed."""
+    """It makes a `Field` of a variable. `notices` gains the warnings that always hold."""
 
     def __init__(self, file: ModelFile, notices: dict[str, str]) -> None:
         self.file, self._notices = file, notices
@@ -53,7 +55,7 @@ class Describer:
         self._times: dict[str, tuple[xr.Variable | None, str]] = {}
 
     def _time(self, name: str) -> tuple[xr.Variable | None, str]:
-        """In hours, with the calendar as its units, and a note."""
+        """A time coordinate in hours, with the calendar as its units, and a note."""
         variable, dim = self.file.variables[name], self.file.member_dim
         axis, numbers = TimeAxis.of(variable.attrs), self.candidates.numbers(name)
         assert axis is not None
@@ -97,37 +99,35 @@ class Describer:
         levels = self._verticals.of(name, horizontal.dims)
         if horizontal.doubt:
             self._notices["coordinates_assumed"] = horizontal.doubt
-        found: dict[str, xr.Variable | None] = {**horizontal.nodes, "level": levels.labels}
+        axes: dict[str, xr.Variable | None] = {**horizontal.nodes, "level": levels.labels}
         notes = {"horizontal": horizontal.note, "vertical": levels.note, "time": "none"}
         for _, key in self.candidates.ranked(name, "time")[:1]:
             if key not in self._times:
                 self._times[key] = self._time(key)
-            found["time"], notes["time"] = self._times[key]
+            axes["time"], notes["time"] = self._times[key]
         here, values = partial(self._horizontals.onto, name), file.term(name)
         if name in file.masks:
-            values = file.formula(
-                lambda v, wet: np.where(wet > 0, v, np.nan), name, here(file.masks[name])
-            )
-        gauges = self._gauges(dims)
+            mask = here(file.masks[name])
+            values = file.formula(lambda v, wet: np.where(wet > 0, v, np.nan), name, mask)
         problems = {"horizontal": horizontal.problem, "vertical": levels.problem}
         return Field(
             name,
             dims,
             tuple(variable.sizes[dim] for dim in dims),
             start,
-            {role: _coordinate(v, dims) for role, v in found.items() if v is not None},
-            said(variable, "units"),
-            said(variable, "standard_name"),
+            {role: _coordinate(v, dims) for role, v in axes.items() if v is not None},
+            attr(variable, "units"),
+            attr(variable, "standard_name"),
             values,
             file.member_dim,
             horizontal.mesh,
             levels.vertical,
             here,
-            tuple(said(variable, "aliases").split()),
-            said(variable, "caution"),
+            tuple(attr(variable, "aliases").split()),
+            attr(variable, "caution"),
             notes,
             {direction: text for direction, text in problems.items() if text},
-            gauges,
+            self._gauges(dims),
         )
 
     def derived(self, name: str) -> Field:
@@ -146,3 +146,153 @@ class Describer:
             parts=tuple(parts),
             combine=derivation.combine,
         )
+
+
+def derive_winds(
+    file: ModelFile, components: dict[str, Term], at_u: Quantity, at_v: Quantity, suffix: str = ""
+) -> None:
+    """Derive true winds from a grid's. The angles are from east to its x axis, anticlockwise."""
+    (u, along), (v, across) = components.items()
+    source = f"{u} and {v}, turned to true north"
+    east, north = dict[str, Term](), dict[str, Term]()
+    east[u] = file.formula(lambda wind, angle: wind * np.cos(angle), along, at_u)
+    east[v] = file.formula(lambda wind, angle: -wind * np.sin(angle), across, at_v)
+    north[u] = file.formula(lambda wind, angle: wind * np.sin(angle), along, at_u)
+    north[v] = file.formula(lambda wind, angle: wind * np.cos(angle), across, at_v)
+    file.derive(f"eastward_wind{suffix}", "m s-1", source, east)
+    file.derive(f"northward_wind{suffix}", "m s-1", source, north)
+    file.derive(f"wind_speed{suffix}", "m s-1", f"{u} and {v}", components, np.hypot)
+
+
+_KAPPA, _REFERENCE = 2 / 7, 1e5  # R / cp, and Pa
+_UNITS = {
+    "air_temperature": "K",
+    "air_potential_temperature": "K",
+    "dew_point_temperature": "K",
+    "specific_humidity": "kg kg-1",
+    "humidity_mixing_ratio": "kg kg-1",
+    "relative_humidity": "%",
+    "geopotential": "m2 s-2",
+    "geopotential_height": "m",
+    "surface_air_pressure": "Pa",
+    "sea_water_temperature": "K",
+    "sea_water_potential_temperature": "K",
+    **dict.fromkeys(("eastward_wind", "northward_wind", "x_wind", "y_wind", "wind_speed"), "m s-1"),
+}
+_ECMWF_NAMES = {
+    "t2m": "air_temperature",
+    "d2m": "dew_point_temperature",
+    "u10": "eastward_wind",
+    "v10": "northward_wind",
+    "sp": "surface_air_pressure",
+    "msl": "air_pressure_at_mean_sea_level",
+    "sst": "sea_surface_temperature",
+}
+
+
+def _in_situ(theta: Any, depth: Any) -> Any:
+    """The temperature of standard sea water. Other salinities change it by 0.01 K at 4000 m."""
+    import gsw
+
+    pressure = gsw.p_from_z(-np.maximum(depth, 0), 45)
+    return gsw.pt_from_t(35.165, theta - 273.15, 0, pressure) + 273.15
+
+
+def _temperature(theta: Any, pressure: Any) -> Any:
+    return theta * (pressure / _REFERENCE) ** _KAPPA
+
+
+# Each may use those before it. The first input gives the grid; the last may be a kind of level.
+_RECIPES: list[tuple[str, str, Callable[..., Any]]] = [
+    ("air_temperature", "air_potential_temperature pressure", _temperature),
+    ("specific_humidity", "humidity_mixing_ratio", lambda r: r / (1 + r)),
+    ("specific_humidity", "dew_point_temperature pressure", partial(specific_of_relative, 100)),
+    ("specific_humidity", "relative_humidity air_temperature pressure", specific_of_relative),
+    ("relative_humidity", "dew_point_temperature air_temperature", relative_humidity),
+    ("relative_humidity", "specific_humidity air_temperature pressure", relative_of_specific),
+    ("geopotential_height", "geopotential", lambda z: z / GRAVITY),
+    ("geopotential_height", "air_temperature altitude", lambda _, z: z),
+    ("sea_water_temperature", "sea_water_potential_temperature depth", _in_situ),
+]
+
+
+def name_ecmwf_variables(file: ModelFile) -> None:
+    """Give ECMWF's variables the standard names that their files often lack."""
+    for name, standard in _ECMWF_NAMES.items():
+        if file.has(name) and attr(file.variables[name], "standard_name") in ("", "unknown"):
+            file.mark(name, standard_name=standard)
+
+
+def _angle(field: Field) -> Quantity | None:
+    """The angle from east to the way in which x grows, anticlockwise."""
+    if field.horizontal != ("lon", "lat") or not (axes := field.coordinates["lon"].axes):
+        return None
+    x = field.coordinates.get("x")
+    along = x.axes[0] if x and len(x.axes) == 1 else axes[-1]
+    lon, lat = np.broadcast_arrays(*(field.coordinates[role].values for role in ("lon", "lat")))
+    points = unit_vectors(lon.ravel(), lat.ravel()).T.reshape(3, *lon.shape)
+    step = np.gradient(points, axis=along + 1, edge_order=min(2, lon.shape[along] - 1))
+    step *= -1 if x and x.values.flat[-1] < x.values.flat[0] else 1
+    east = np.cos(np.radians(lon)) * step[1] - np.sin(np.radians(lon)) * step[0]
+    return StoredVariable.of(np.arctan2(step[2] / np.cos(np.radians(lat)), east), *field.dims)
+
+
+class _Deriver:
+    """It derives from the variables with levels, or those at the surface, in `_UNITS`."""
+
+    def __init__(self, describer: Describer, fields: list[Field], suffix: str) -> None:
+        self._file, self._suffix = describer.file, suffix
+        self._known: dict[str, tuple[Field, Quantity]] = {}
+        for field in fields:
+            is_only = sum(other.standard_name == field.standard_name for other in fields) == 1
+            known = spelt(field.units) and conversion(field.units, _UNITS[field.standard_name])
+            if is_only and known and field.values is not None:
+                self._known[field.standard_name] = field, scaled(field.values, *known)
+        self._stored = {field.standard_name for field in fields}
+        for name in _UNITS:
+            if (how := self._file.derived.get(name + suffix)) and len(how.parts) == 1:
+                self._known[name] = describer.field(how.parts[0][0]), how.parts[0][1]
+
+    def _lacks(self, name: str) -> bool:
+        return name not in self._stored and name + self._suffix not in self._file.derived
+
+    def _term(self, name: str, like: Field) -> Quantity | None:
+        scales: Any = {} if self._suffix else like.scales
+        if name in scales:
+            return scales[name].levels
+        known = self._known.get("surface_air_pressure" if name == "pressure" else name)
+        return known and known[1]
+
+    def follow(self, name: str, inputs: list[str], function: Callable[..., Any]) -> None:
+        if not self._lacks(name) or inputs[0] not in self._known:
+            return
+        like = self._known[inputs[0]][0]
+        terms = [term for key in inputs if (term := self._term(key, like)) is not None]
+        if len(terms) == len(inputs):
+            self._known[name] = like, self._file.formula(function, *terms)
+            parts: Any = {like.name: self._known[name][1]}
+            self._file.derive(name + self._suffix, _UNITS[name], " and ".join(inputs), parts)
+
+    def winds(self) -> None:
+        if {"x_wind", "y_wind"} <= self._known.keys() and self._lacks("eastward_wind"):
+            u, v = self._known["x_wind"], self._known["y_wind"]
+            if (at_u := _angle(u[0])) and (at_v := _angle(v[0])):
+                components: Any = {u[0].name: u[1], v[0].name: v[1]}
+                derive_winds(self._file, components, at_u, at_v, self._suffix)
+        for pair in (("eastward_wind", "northward_wind"), ("x_wind", "y_wind")):
+            if self._known.keys() >= set(pair) and self._lacks("wind_speed"):
+                parts: Any = {self._known[name][0].name: self._known[name][1] for name in pair}
+                speed = f"wind_speed{self._suffix}"
+                self._file.derive(speed, "m s-1", " and ".join(parts), parts, np.hypot)
+
+
+def derive_all(describer: Describer, names: list[str]) -> None:
+    """Add to the file's derivations whatever these variables give."""
+    named = (n for n in names if attr(describer.file.variables[n], "standard_name") in _UNITS)
+    fields = list(map(describer.field, named))
+    for suffix in ("", AT_SURFACE):
+        chosen = [f for f in fields if (not f.vertical or f.vertical.is_at_surface) == bool(suffix)]
+        deriver = _Deriver(describer, chosen, suffix)
+        for name, inputs, function in _RECIPES:
+            deriver.follow(name, inputs.split(), function)
+        deriver.winds()

@@ -9,41 +9,76 @@ import xarray as xr
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats, Ints
-from dalib.formats.raw import said
+from dalib.formats.raw import attr
 from dalib.formats.units import quantity
-from dalib.grids.field import Mesh, thinned
-from dalib.grids.projections import Projection
-from dalib.grids.quantities import Moved, Quantity, Stored
-from dalib.grids.reading.candidates import Candidates
-from dalib.grids.reading.cf import PROJECTED, listed
-from dalib.localization.geometry import unit_vectors
+from dalib.grids.field import Mesh, Moved, Quantity, StoredVariable, thinned
+from dalib.grids.reading.cf import PROJECTED, Candidates, listed, role_of, units_in_words
+from dalib.grids.reading.model_file import ModelFile
+from dalib.localization.geometry import angles_of, unit_vectors
 
-SETTLE = "Say what they are with the option attributes, or send a file that has them as grid."
+_ADVICE = "Say what they are with the option attributes, or send a file that has them as grid."
 _EQUALLY_FAR = 1.3  # a ratio of distances, up to which a node lies between two others
+
+Names = tuple[str, ...]
+Nodes = dict[str, xr.Variable]  # by role, with their units
+
+
+def add_centres(file: ModelFile, lon: str, lat: str, corners: str, first: int, dim: str) -> None:
+    """Place what lies on the cells or edges along `dim`, from the positions of their corners."""
+    if not file.has(lon, lat, corners) or dim not in file.variables[corners].dims:
+        return
+    cells = file.values(corners).transpose(dim, ...).values - first
+    points = unit_vectors(file.values(lon).values, file.values(lat).values)
+    known = (cells >= 0) & (cells < len(points))
+    total = (points[np.where(known, cells, 0).astype(np.int64)] * known[..., None]).sum(axis=1)
+    for name, values in zip((lon, lat), angles_of(total), strict=True):
+        file.add(f"{name}_{dim}", xr.Variable(dim, values))
+    file.place(f"{lon}_{dim}", f"{lat}_{dim}")
+
+
+def explain_meshes(file: ModelFile) -> None:
+    """Apply the UGRID conventions to each mesh in the file."""
+    variables = file.variables
+    for mesh in [name for name, v in variables.items() if attr(v, "cf_role") == "mesh_topology"]:
+        nodes = listed(variables, mesh, "node_coordinates")[:2]
+        if len(nodes) < 2 or not file.has(*nodes):
+            continue
+        by_role = {role_of(name, variables[name])[0]: name for name in nodes}
+        for place in ("node", "face", "edge"):
+            named = listed(variables, mesh, f"{place}_coordinates")
+            centres = [key for key in named if file.has(key)]
+            corners = file.first(*listed(variables, mesh, f"{place}_node_connectivity"))
+            first = int(variables[corners].attrs.get("start_index", 0)) if corners else 0
+            if place == "face" and corners:
+                file.connect(str(variables[nodes[0]].dims[0]), corners, first)
+            for name in file.on(*map(str, variables[centres[0]].dims)) if centres else ():
+                stated = attr(variables[name], "coordinates")
+                file.mark(name, coordinates=" ".join([stated, *centres]))
+            if corners and not centres and {"lon", "lat"} <= by_role.keys():
+                dim = attr(variables[mesh], f"{place}_dimension") or str(variables[corners].dims[0])
+                add_centres(file, by_role["lon"], by_role["lat"], corners, first, dim)
 
 
 @dataclass(frozen=True)
 class Horizontal:
-    nodes: dict[str, xr.Variable] = field(default_factory=dict)  # by role, with their units
+    nodes: Nodes = field(default_factory=dict)
     mesh: Mesh = field(default_factory=Mesh)
     note: str = "none"
     problem: str = ""
     doubt: str = ""
 
     @property
-    def dims(self) -> tuple[str, ...]:
+    def dims(self) -> Names:
         return tuple(dict.fromkeys(str(dim) for v in self.nodes.values() for dim in v.dims))
 
 
 def _in_degrees(lon: xr.Variable, lat: xr.Variable, shown: str) -> tuple[list[Floats], str]:
-    """Also a doubt. Raises where they cannot be longitude and latitude, or may well be radians."""
-    units = [said(v, "units").lower() for v in (lon, lat)]
-    if any(quantity(own) for own in units):
-        raise InputError(f"{shown} are in {quoted(units[0])}, and so are no angles. {SETTLE}")
-    east, north = (
-        np.degrees(v.values) if own.startswith("rad") else v.values
-        for v, own in zip((lon, lat), units, strict=True)
-    )
+    """Longitude and latitude in degrees, and any doubt. What may well be radians is refused."""
+    units = [attr(v, "units").lower() for v in (lon, lat)]
+    if any(quantity(unit) for unit in units):
+        raise InputError(f"{shown} are in {quoted(units[0])}, and so are no angles. {_ADVICE}")
+    east = np.degrees(lon.values) if units[0].startswith("rad") else lon.values
+    north = np.degrees(lat.values) if units[1].startswith("rad") else lat.values
     doubt = ""
     if not any(units) and np.nanmax(np.abs(east)) < 6.3 and np.nanmax(np.abs(north)) < 1.571:
         doubt = f"{shown} state no units, and their values would also suit radians."
@@ -56,19 +91,18 @@ def _in_degrees(lon: xr.Variable, lat: xr.Variable, shown: str) -> tuple[list[Fl
         holes = (holes & (holes.sum() > 2 and lon.ndim > 1)) | (np.abs(north) >= 999)
         east, north = np.where(holes, np.nan, east), np.where(holes, np.nan, north)
     if (np.abs(north) > 90.001).any():
-        raise InputError(f"of {shown}, the latitude reaches {np.nanmax(np.abs(north)):g}. {SETTLE}")
+        furthest = np.nanmax(np.abs(north))
+        raise InputError(f"of {shown}, the latitude reaches {furthest:g}. {_ADVICE}")
     return [east, np.clip(north, -90, 90)], doubt
 
 
 class Horizontals:
-    """Variables on one grid share what is found of it."""
+    """It finds each variable's horizontal grid. Variables on one grid share it."""
 
     def __init__(self, candidates: Candidates) -> None:
         self._candidates, self._file = candidates, candidates.file
-        self._grids: dict[tuple[tuple[str, ...], str], Horizontal] = {}
-        self._beside: dict[
-            tuple[tuple[str, ...], ...], tuple[tuple[str, ...], dict[str, Ints]]
-        ] = {}
+        self._grids: dict[tuple[Names, str], Horizontal] = {}
+        self._beside: dict[tuple[Names, Names], tuple[Names, dict[str, Ints]]] = {}
 
     def of(self, name: str) -> Horizontal:
         file = self._file
@@ -103,7 +137,7 @@ class Horizontals:
                 )
         return tied[0] if tied else ""
 
-    def _grid(self, names: tuple[str, ...], mapping: str) -> Horizontal:
+    def _grid(self, names: Names, mapping: str) -> Horizontal:
         lon, lat, x, y = names
         variables, numbers = self._file.variables, self._candidates.numbers
         nodes = {role: numbers(key) for role, key in (("x", x), ("y", y)) if key}
@@ -123,48 +157,41 @@ class Horizontals:
         if x and y and is_plain:
             return self._on_earth(x, y, nodes, names)
         if x and y and is_mapped:
-            units = said(nodes["x"], "units"), said(nodes["y"], "units")
+            from dalib.grids.projections import Projection  # pyproj is slow to load
+
+            units = attr(nodes["x"], "units"), attr(nodes["y"], "units")
             projection = Projection(mapping, attrs, units)
             dims = tuple(dict.fromkeys(nodes["y"].dims + nodes["x"].dims))
             earth = projection.to_earth(*(nodes[role].set_dims(dims).values for role in "xy"))
             nodes |= {"lon": xr.Variable(dims, earth[0]), "lat": xr.Variable(dims, earth[1])}
             return Horizontal(nodes, Mesh(names, projection), f"{plane}, by {projection.name}")
         if not nodes:
-            return Horizontal(
-                {role: numbers(key) for role, key in (("lon", lon), ("lat", lat)) if key}
-            )
+            alone = {role: numbers(key) for role, key in (("lon", lon), ("lat", lat)) if key}
+            return Horizontal(alone)
         first = variables[x or y]
         period = float(first.attrs["period"]) if "period" in first.attrs else None
-        is_projected = bool(mapping) or said(first, "standard_name") in PROJECTED
-        note = f"{plane}, " + (
-            f"in {said(first, 'units')}" if said(first, "units") else "with no units"
-        )
+        is_projected = bool(mapping) or attr(first, "standard_name") in PROJECTED
+        note = f"{plane}, {units_in_words(first)}"
         note += f", which wraps after {period:g}" if period else ""
         triangles = self._triangles(nodes["x" if x else "y"])
         return Horizontal(nodes, Mesh(names, None, triangles, period, is_projected), note)
 
     def _triangles(self, nodes: xr.Variable) -> Ints | None:
-        return next(
-            (self._file.triangles[d] for d in map(str, nodes.dims) if d in self._file.triangles),
-            None,
-        )
+        triangles = self._file.triangles
+        return next((triangles[dim] for dim in map(str, nodes.dims) if dim in triangles), None)
 
-    def _on_earth(
-        self, lon: str, lat: str, plane: dict[str, xr.Variable], names: tuple[str, ...]
-    ) -> Horizontal:
+    def _on_earth(self, lon: str, lat: str, plane: Nodes, names: Names) -> Horizontal:
         east, north = self._candidates.numbers(lon), self._candidates.numbers(lat)
         shown = f"{quoted(lon)} and {quoted(lat)}"
-        degrees, doubt = _in_degrees(east, north, shown)
-        nodes = {
-            role: xr.Variable(like.dims, thinned(values), {"units": "degrees"})
-            for role, like, values in zip(("lon", "lat"), (east, north), degrees, strict=True)
-        }
-        units = "radians" if said(east, "units").lower().startswith("rad") else "degrees"
+        (lons, lats), doubt = _in_degrees(east, north, shown)
+        nodes = {"lon": xr.Variable(east.dims, thinned(lons), {"units": "degrees"})}
+        nodes["lat"] = xr.Variable(north.dims, thinned(lats), {"units": "degrees"})
+        units = "radians" if attr(east, "units").lower().startswith("rad") else "degrees"
         mesh = Mesh(names, triangles=self._triangles(east))
         return Horizontal(plane | nodes, mesh, f"{shown}, in {units}", doubt=doubt)
 
     def _points(self, grid: Horizontal) -> tuple[dict[str, int], Floats]:
-        """Of a grid that moves, where it is at first."""
+        """A grid's dimensions and points (n, d). One that moves is taken where it is at first."""
         on_earth = {"lon", "lat"} <= grid.nodes.keys()
         nodes = [grid.nodes[role] for role in (("lon", "lat") if on_earth else grid.nodes)]
         dims = {d: self._file.sizes[d] for d in grid.dims if any(d in v.dims for v in nodes)}
@@ -176,35 +203,36 @@ class Horizontals:
         points = unit_vectors(*flat) if on_earth else np.column_stack(flat)
         return sizes, np.nan_to_num(points, nan=1e30)
 
-    def _moved(self, term: Stored, source: Horizontal, target: Horizontal) -> Moved:
+    def _moved(self, term: StoredVariable, source: Horizontal, target: Horizontal) -> Moved:
         key = source.mesh.names, target.mesh.names
         if key not in self._beside:
-            (sizes, points), (own, wanted) = self._points(source), self._points(target)
-            distance, found = scipy.spatial.cKDTree(points).query(wanted, k=2)
+            (sizes, points), (target_sizes, wanted) = self._points(source), self._points(target)
+            distance, nearest = scipy.spatial.cKDTree(points).query(wanted, k=2)
             is_between = distance[:, 1] < _EQUALLY_FAR * distance[:, 0]
-            pair = np.array([found[:, 0], np.where(is_between, found[:, 1], found[:, 0])])
-            beside = np.unravel_index(pair.reshape(2, *own.values()), tuple(sizes.values()))
-            self._beside[key] = tuple(own), dict(zip(sizes, beside, strict=True))
+            pair = np.array([nearest[:, 0], np.where(is_between, nearest[:, 1], nearest[:, 0])])
+            pair = pair.reshape(2, *target_sizes.values())
+            beside = np.unravel_index(pair, tuple(sizes.values()))
+            self._beside[key] = tuple(target_sizes), dict(zip(sizes, beside, strict=True))
         return Moved(term, *self._beside[key])
 
     def onto(self, name: str, quantity: Quantity) -> Quantity:
-        """With each of its terms on the nodes of the variable `name`."""
+        """The quantity with each of its terms on the nodes of the variable `name`."""
         file, target = self._file, self.of(name)
-        own = {*map(str, file.variables[name].dims), file.member_dim}
+        dims = {*map(str, file.variables[name].dims), file.member_dim}
 
-        def move(term: Stored) -> Quantity:
-            if term.dims <= own or term.name not in file.variables:
+        def move(term: StoredVariable) -> Quantity:
+            if term.dims <= dims or term.name not in file.variables:
                 return term
             source = self.of(term.name)
-            is_foreign = bool(term.dims.intersection(source.dims) - own)
+            is_foreign = bool(term.dims.intersection(source.dims) - dims)
             is_comparable = ("lon" in source.nodes) == ("lon" in target.nodes) and target.nodes
             return self._moved(term, source, target) if is_foreign and is_comparable else term
 
         moved = quantity.with_terms(move)
-        if foreign := moved.dims - own:
+        if foreign := moved.dims - dims:
             raise InputError(
                 f"The levels or the formula of {quoted(name)} need values along {quoted(min(foreign))}, "
-                f"which it does not have, and their positions are not known. {SETTLE}",
+                f"which it does not have, and their positions are not known. {_ADVICE}",
                 field="background",
             )
         return moved

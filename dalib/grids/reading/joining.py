@@ -1,5 +1,6 @@
 """The files of an ensemble as one, and the coordinates of a separate grid file beside them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,8 +11,7 @@ import xarray as xr
 from dalib.core import mapped
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array
-from dalib.formats.raw import PACKING, VALIDITY, RawFile, decoded, said, shelve, unpacked
-from dalib.formats.stack import Stack, are_equal, members_of
+from dalib.formats.raw import CODING, RawFile, Stack, are_equal, attr, decoded, members_of, unpacked
 from dalib.formats.times import HOURS, TimeAxis
 from dalib.formats.units import conversion
 from dalib.grids.reading.cf import find_member_dim, is_realization
@@ -34,8 +34,7 @@ def not_one_grid(name: str, between: str) -> InputError:
 
 
 def _encoding(variable: xr.Variable) -> list[str]:
-    marks = [str(variable.attrs.get(key)) for key in (*PACKING, *VALIDITY)]
-    return [*marks, variable.dtype.str[1:]]
+    return [variable.dtype.str[1:], *(str(variable.attrs.get(key)) for key in CODING)]
 
 
 def _same(one: xr.Variable, other: xr.Variable) -> bool:
@@ -45,40 +44,40 @@ def _same(one: xr.Variable, other: xr.Variable) -> bool:
     return is_numeric and np.array_equal(decoded(one), decoded(other), equal_nan=True)
 
 
-def _decoded(copy: xr.Variable, name: str) -> xr.Variable:
-    if copy.size < mapped.LARGE:
-        return xr.Variable(copy.dims, decoded(copy, name))
-    return shelve(RawFile({name: xr.Variable(copy.dims, decoded(copy, name))})).variables[name]
+def _decoded_later(copy: xr.Variable, name: str) -> Iterator[Array]:
+    yield decoded(copy, name)
 
 
 def _stacked(name: str, copies: list[xr.Variable], dim: str, counts: list[int]) -> xr.Variable:
     first = copies[0]
-    repacks = first.dtype.kind in "fiu" and any(_encoding(v) != _encoding(first) for v in copies)
     members: list[Array] = []
+    repacks = first.dtype.kind in "fiu" and any(_encoding(v) != _encoding(first) for v in copies)
+    if repacks and mapped.is_large(first):
+        physical = {str(i): (v.shape, _decoded_later(v, name)) for i, v in enumerate(copies)}
+        arrays = mapped.spilled(physical).values()
+        copies = [xr.Variable(v.dims, array) for v, array in zip(copies, arrays, strict=True)]
+    elif repacks:
+        copies = [xr.Variable(copy.dims, decoded(copy, name)) for copy in copies]
     for copy, count in zip(copies, counts, strict=True):
-        copy = _decoded(copy, name) if repacks else copy
         members += members_of(copy, dim) if dim in copy.dims else [copy.values] * count
     dims = (dim, *(other for other in first.dims if other != dim))
-    is_large = members[0].size >= mapped.LARGE and first.dtype.kind in "fiu"
-    values: Any = Stack(members) if is_large else np.stack(members)
+    values: Any = Stack(members) if mapped.is_large(members[0]) else np.stack(members)
     stacked = xr.Variable(dims, values, first.attrs, first.encoding)
     return unpacked(first, stacked) if repacks else stacked
 
 
 def _in_hours(copies: list[xr.Variable]) -> list[xr.Variable] | None:
-    """Times from whatever epochs, to the second. None for what is no time, or cannot be read."""
+    """Times from any epochs in one unit, to the second. None if they are no readable times."""
     axes = [axis for copy in copies if (axis := TimeAxis.of(copy.attrs))]
     if len(axes) < len(copies):
         return None
-    attrs = {key: text for key, text in copies[0].attrs.items() if key not in PACKING + VALIDITY}
+    attrs = {key: text for key, text in copies[0].attrs.items() if key not in CODING}
     with suppress(InputError):
-        hours = [
-            a.to_hours(decoded(c), axes[0].calendar) for a, c in zip(axes, copies, strict=True)
-        ]
-        return [
-            xr.Variable(copy.dims, np.rint(3600 * values) / 3600, attrs | {"units": HOURS})
-            for copy, values in zip(copies, hours, strict=True)
-        ]
+        hours = []
+        for axis, copy in zip(axes, copies, strict=True):
+            seconds = np.rint(3600 * axis.to_hours(decoded(copy), axes[0].calendar))
+            hours.append(xr.Variable(copy.dims, seconds / 3600, attrs | {"units": HOURS}))
+        return hours
     return None
 
 
@@ -114,14 +113,14 @@ def _check_alike(key: str, files: list[Named], dim: str) -> None:
         copy, between = raw.variables[key], f"{quoted(first_name)} and {quoted(name)}"
         if extent(copy) != extent(first) or (is_axis and not _same(copy, first)):
             raise not_one_grid(key, between)
-        units = said(first, "units"), said(copy, "units")
+        units = attr(first, "units"), attr(copy, "units")
         if not is_time and conversion(*units) != (1, 0):
             detail = f"{quoted(key)} is in {' and '.join(map(quoted, units))} in {between}."
             raise InputError(f"{detail} All members need the same units.", field="background")
 
 
 def join(files: list[Named], named: str | None, wanted: tuple[str, ...] | None) -> Joined:
-    """Each file holds one member or several. `wanted` are the variables that all must have."""
+    """Join files of one member or several each. `wanted` are the variables that all must have."""
     dim, first = _member_dim(files, named), files[0][1]
     counts = [raw.sizes.get(dim, 1) for _, raw in files]
     if len(files) == 1 and dim in first.sizes:
@@ -136,7 +135,7 @@ def join(files: list[Named], named: str | None, wanted: tuple[str, ...] | None) 
         differs = has_members or not all(_same(copy, compared[0]) for copy in compared[1:])
         if hours and differs:
             times[key] = _stacked(key, hours, dim, counts)
-            if len({said(copy, "units") for copy in copies}) > 1:
+            if len({attr(copy, "units") for copy in copies}) > 1:
                 copies = hours
         # An axis cannot have members, so the first file's stands.
         is_axis = key in first.sizes and key != dim
@@ -146,16 +145,16 @@ def join(files: list[Named], named: str | None, wanted: tuple[str, ...] | None) 
 
 
 def _matching_dims(members: RawFile, grid: RawFile, member_dim: str) -> dict[str, str]:
-    """Dimensions that the two call differently: by their coordinates, or else by a unique length."""
-    own, other = members.sizes, grid.sizes
-    free = [dim for dim in own if dim not in other and dim != member_dim and own[dim] > 1]
+    """Match dimensions of different names by their coordinates, or else by a unique length."""
+    ours, theirs = members.sizes, grid.sizes
+    free = [dim for dim in ours if dim not in theirs and dim != member_dim and ours[dim] > 1]
     matched: dict[str, str] = {}
-    for dim in (dim for dim in other if dim not in own):
-        alike = [name for name in free if own[name] == other[dim]]
+    for dim in (dim for dim in theirs if dim not in ours):
+        alike = [name for name in free if ours[name] == theirs[dim]]
         if dim in grid.variables and all(name in members.variables for name in alike):
             axis = decoded(grid.variables[dim], dim)
             alike = [name for name in alike if np.allclose(decoded(members.variables[name]), axis)]
-        elif sum(other[name] == other[dim] for name in other.keys() - own.keys()) > 1:
+        elif sum(theirs[name] == theirs[dim] for name in theirs.keys() - ours.keys()) > 1:
             continue
         if len(alike) == 1 and alike[0] not in matched.values():
             matched[dim] = alike[0]
@@ -163,18 +162,15 @@ def _matching_dims(members: RawFile, grid: RawFile, member_dim: str) -> dict[str
 
 
 def with_grid(members: RawFile, grid: Named, member_dim: str) -> RawFile:
-    """The grid file's variables that the members lack."""
+    """Add the grid file's variables that the members lack."""
     name, raw = grid
     sizes = members.sizes
     for dim, size in raw.sizes.items():
         if size == 1:
             raw = raw.at(dim, 0)
         elif sizes.get(dim, size) != size:
-            raise InputError(
-                f"{quoted(dim)} has length {size} in the grid file {quoted(name)}, and {sizes[dim]} "
-                "in the members.",
-                field="grid",
-            )
+            detail = f"{quoted(dim)} has length {size} in the grid file {quoted(name)}"
+            raise InputError(f"{detail}, and {sizes[dim]} in the members.", field="grid")
     renamed = _matching_dims(members, raw, member_dim)
     added = {
         key: xr.Variable([renamed.get(str(dim), dim) for dim in v.dims], v.values, v.attrs)

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
-from dalib.formats.raw import said
-from dalib.formats.tables.options import LevelKind
+from dalib.formats.raw import attr
 from dalib.formats.units import quantity, to_si
-from dalib.grids.field import Scale
-from dalib.grids.quantities import Formula, Quantity, Stored, scaled
+from dalib.grids.field import Formula, LevelScale, Quantity, StoredVariable, scaled
 from dalib.grids.reading.cf import resolved
 from dalib.grids.reading.model_file import ModelFile
+from dalib.observations.table import LevelKind
 
 
 def _ocean_s(s: Any, eta: Any, depth: Any, a: Any, b: Any, depth_c: Any) -> Any:
@@ -61,9 +60,13 @@ class _Definition:
     def terms(self) -> list[str]:
         return list(signature(self.function).parameters)
 
+    @property
+    def needed(self) -> set[str]:
+        return set(self.terms) - {"k", *self.optional.split()}
+
 
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
-_DEFINITIONS = {
+DEFINITIONS = {
     "atmosphere_ln_pressure_coordinate": _Definition(
         "pressure", lambda p0, lev: p0 * np.exp(-lev), "p0"
     ),
@@ -92,22 +95,10 @@ _DEFINITIONS = {
 }
 
 
-def looks_parametric(file: ModelFile, name: str) -> bool:
-    """Whether a coordinate's own values are only labels, whatever units they claim."""
-    variable = file.variables[name]
-    words = " ".join(said(variable, key) for key in ("standard_name", "long_name", "units"))
-    is_defined = said(variable, "standard_name") in _DEFINITIONS
-    return is_defined or "formula_terms" in variable.attrs or "hybrid" in words.lower()
-
-
 def _standard_name(stated: str, terms: dict[str, str]) -> str:
-    if stated in _DEFINITIONS:
+    if stated in DEFINITIONS:
         return stated
-    fitting = [
-        name
-        for name, d in _DEFINITIONS.items()
-        if set(d.terms) - {"k", *d.optional.split()} <= terms.keys() <= set(d.terms)
-    ]
+    fitting = [name for name, d in DEFINITIONS.items() if d.needed <= terms.keys() <= {*d.terms}]
     if len(fitting) != 1:
         raise InputError("its standard_name is none of CF's parametric coordinates")
     return fitting[0]
@@ -120,11 +111,11 @@ def _pressure_factor(file: ModelFile, name: str) -> float | None:
 
 
 def _factors(file: ModelFile, definition: _Definition, terms: dict[str, str]) -> dict[str, float]:
-    """What takes the terms to Pa or m. One that states no units has those of the first that does."""
+    """The factors that take the terms to Pa or m. One with no units has those of the first."""
     needed = "pressure" if definition.kind == "pressure" else "length"
     factors: dict[str, float | None] = {}
     for term in (term for term in definition.dimensional.split() if term in terms):
-        units = said(file.variables[terms[term]], "units")
+        units = attr(file.variables[terms[term]], "units")
         if quantity(units) == needed:
             factors[term] = to_si(units)
         elif units not in ("", "1"):
@@ -145,53 +136,51 @@ def _along(file: ModelFile, name: str, level: str, dim: str | None) -> Quantity:
     numbers = file.values(level).values.astype(np.int64)
     if not 1 <= numbers.min() <= numbers.max() <= variable.size:
         raise InputError(f"{quoted(name)} is not along {quoted(dim)}")
-    return Stored.of(file.values(name).values[numbers - 1], dim)
+    return StoredVariable.of(file.values(name).values[numbers - 1], dim)
 
 
 def _named_terms(file: ModelFile, name: str) -> tuple[dict[str, str], str]:
     """The variable of each term, and a doubt."""
-    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", said(file.variables[name], "formula_terms"))
+    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", attr(file.variables[name], "formula_terms"))
     terms = {term.lower(): resolved(file.variables, name, key) for term, key in pairs}
     doubt = ""
     if not terms:
         raise InputError("it has no formula_terms")
     if "eta" in terms and not file.has(terms["eta"]):
-        doubt = (
-            f"The members lack {quoted(terms.pop('eta'))}, so the sea's surface was taken as flat."
-        )
+        lacking = quoted(terms.pop("eta"))
+        doubt = f"The members lack {lacking}, so the sea's surface was taken as flat."
     for key in terms.values():
         if not file.has(key):
             raise InputError(f"its formula_terms name {quoted(key)}, which the file lacks")
-    if "ps" in terms and "a" in terms and quantity(said(file.variables[terms["a"]], "units")):
+    if "ps" in terms and "a" in terms and quantity(attr(file.variables[terms["a"]], "units")):
         terms["ap"] = terms.pop("a")
     return terms, doubt
 
 
-def parametric_scale(file: ModelFile, name: str, dim: str | None) -> tuple[LevelKind, Scale]:
-    """Raises InputError with the cause, as a clause about the coordinate `name`."""
+def parametric_scale(file: ModelFile, name: str, dim: str | None) -> tuple[LevelKind, LevelScale]:
+    """The levels of the coordinate `name`. An InputError's text is a clause about it."""
     terms, doubt = _named_terms(file, name)
     logarithm = terms.pop("lnps", None)  # ECMWF's state has this in place of the surface pressure
     given = terms | ({"ps": logarithm} if logarithm else {})
-    standard = _standard_name(said(file.variables[name], "standard_name"), given)
-    definition = _DEFINITIONS[standard]
-    needed = set(definition.terms) - {"k", *definition.optional.split()}
+    standard = _standard_name(attr(file.variables[name], "standard_name"), given)
+    definition, needed = DEFINITIONS[standard], DEFINITIONS[standard].needed
     if standard == _HYBRID and "a" in terms and file.values(terms["a"]).values.any():
         needed.add("p0")
     if absent := needed - given.keys():
         raise InputError(f"its formula_terms lack {quoted(min(absent))}")
 
-    factors, zero = _factors(file, definition, terms), Stored.of(0)
-    found = {t: scaled(_along(file, key, name, dim), factors.get(t, 1)) for t, key in terms.items()}
-    found["k"] = Stored.of(np.arange(file.sizes[dim]) + 1, dim) if dim else Stored.of(1)
+    factors, zero = _factors(file, definition, terms), StoredVariable.of(0)
+    values = {t: scaled(_along(file, v, name, dim), factors.get(t, 1)) for t, v in terms.items()}
+    values["k"] = StoredVariable.of(np.arange(file.sizes[dim]) + 1, dim) if dim else file.term(1)
     if logarithm:
-        found["ps"] = file.formula(np.exp, logarithm)
-    levels = Formula(definition.function, tuple(found.get(term, zero) for term in definition.terms))
+        values["ps"] = file.formula(np.exp, logarithm)
+    levels = file.formula(definition.function, *(values.get(t, zero) for t in definition.terms))
     source = f"{standard} of {', '.join(map(quoted, given.values()))}"
     if definition.kind == "depth":
         # The formulas give heights, but that of the double sigma coordinate has the sign of sigma.
         depths = Formula(np.abs, (levels,)) if "k_c" in terms else scaled(levels, -1)
-        return "depth", Scale(depths, source, zero, found["depth"], doubt)
-    ground = found.get("ps") or found.get("orog")
-    if "zsurf1" in found:
-        ground = file.formula(np.add, found["zsurf1"], found["zsurf2"])
-    return definition.kind, Scale(levels, source, ground)
+        return "depth", LevelScale(depths, source, zero, values["depth"], doubt)
+    ground = values.get("ps") or values.get("orog")
+    if "zsurf1" in values:
+        ground = file.formula(np.add, values["zsurf1"], values["zsurf2"])
+    return definition.kind, LevelScale(levels, source, ground)

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dalib.core.types import Array, Floats, Ints, Mask
-from dalib.plots.maps.window import Window, longitudes, wrapped
-from dalib.plots.variable import Plane
+from dalib.plots.maps.viewport import Viewport, longitudes
+from dalib.plots.scene import Plane, wrapped
 
-_MOST = 100_000  # nodes, beyond which they are thinned to the window's pixels
+_MOST = 100_000  # nodes, beyond which they are thinned to the viewport's pixels
 
 
 def _cells(centres: Array, values: Array, is_longitude: bool) -> Ints:
-    """Along one axis; -1 outside."""
+    """The cell along one axis that each value lies in, or -1."""
     centres = centres.reshape(-1).astype(np.float64)
     known = np.flatnonzero(np.isfinite(centres))
     if is_longitude:
@@ -27,14 +27,14 @@ def _cells(centres: Array, values: Array, is_longitude: bool) -> Ints:
 
 def _as_lattice(plane: Plane) -> tuple[Array, Array, Ints] | None:
     """The values of x and of y, and the node at each pair, if the nodes are mostly such pairs."""
-    (x, y), size = plane.places, plane.columns.size
+    (x, y), size = plane.locations, plane.columns.size
     if x.shape != y.shape and x.size * y.size == size:
         order = np.indices(x.shape, sparse=True), np.indices(y.shape, sparse=True)
-        across, up = (np.ravel_multi_index(own, plane.columns.shape).reshape(-1) for own in order)
+        across, up = (np.ravel_multi_index(i, plane.columns.shape).reshape(-1) for i in order)
         return x, y, up[:, None] + across
     if plane.columns.ndim > 1 or x.shape != y.shape or len(np.unique(x[:_MOST])) > 0.5 * _MOST:
         return None
-    (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in (x, y))
+    (xs, column), (ys, row) = (np.unique(c, return_inverse=True) for c in (x, y))
     if len(xs) * len(ys) > 2 * size:
         return None
     nodes = np.full((len(ys), len(xs)), -1)
@@ -42,60 +42,60 @@ def _as_lattice(plane: Plane) -> tuple[Array, Array, Ints] | None:
     return xs, ys, nodes
 
 
-def _in_space(x: Array, y: Array, window: Window) -> Floats:
-    if window.projection == "flat":
-        return np.stack(window.in_pixels(x, y), axis=-1)
+def _in_space(x: Array, y: Array, viewport: Viewport) -> Floats:
+    if viewport.projection == "flat":
+        return np.stack(viewport.in_pixels(x, y), axis=-1)
     lon, lat = np.radians(x), np.radians(y)
     on_sphere = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    return np.stack(on_sphere, axis=-1) / np.radians(max(window.pixel))  # in pixels, too
+    return np.stack(on_sphere, axis=-1) / np.radians(max(viewport.pixel))  # in pixels, too
 
 
-def _near(x: Array, y: Array, window: Window, fewest: int) -> Ints:
-    """The nodes in and around a window, or else the few that are nearest to it."""
-    across, up = window.in_pixels(*window.project(x.reshape(-1), y.reshape(-1)))
-    across, up = np.abs(across - window.width / 2), np.abs(up - window.height / 2)
-    away = np.maximum(across / (window.width + 20), up / (window.height + 20))
+def _near(x: Array, y: Array, viewport: Viewport, fewest: int) -> Ints:
+    """The nodes in and around a viewport, or else the few that are nearest to it."""
+    across, up = viewport.in_pixels(*viewport.project(x.reshape(-1), y.reshape(-1)))
+    across, up = np.abs(across - viewport.width / 2), np.abs(up - viewport.height / 2)
+    away = np.maximum(across / (viewport.width + 20), up / (viewport.height + 20))
     if len(near := np.flatnonzero(away < 0.6)) < fewest < len(away):
         near = np.argpartition(away, fewest)[:fewest]
     return near[np.isfinite(away[near])]
 
 
-def _one_per_pixel(x: Array, y: Array, window: Window) -> Ints:
-    if len(near := _near(x, y, window, 1000)) <= 1000:
+def _one_per_pixel(x: Array, y: Array, viewport: Viewport) -> Ints:
+    if len(near := _near(x, y, viewport, 1000)) <= 1000:
         return near
-    across, up = window.in_pixels(*window.project(x[near], y[near]))
-    kept = np.full((side := max(window.width, window.height) + 40, side), -1)
+    across, up = viewport.in_pixels(*viewport.project(x[near], y[near]))
+    kept = np.full((side := max(viewport.width, viewport.height) + 40, side), -1)
     kept[(up / 1.5).astype(np.int64), (across / 1.5).astype(np.int64)] = near  # below 0 wraps
     return kept[kept >= 0]
 
 
-def _rows_and_columns(x: Array, y: Array, window: Window) -> tuple[Ints, ...]:
-    """Those of a curvilinear grid that pass the window, and no more than it can show."""
+def _rows_and_columns(x: Array, y: Array, viewport: Viewport) -> tuple[Ints, ...]:
+    """The lines of a curvilinear grid that pass the viewport, and no more than it can show."""
     stride = int((x.size / _MOST) ** 0.5) + 1
     coarse = x[::stride, ::stride], y[::stride, ::stride]
-    index, found = np.unravel_index(_near(*coarse, window, 16), coarse[0].shape), []
+    index, lines = np.unravel_index(_near(*coarse, viewport, 16), coarse[0].shape), []
     for near, length in zip(index, x.shape, strict=True):
-        around = stride * np.unique(near)[:, None] + np.arange(-2 * stride, 2 * stride + 1)
-        found.append(np.unique(around.clip(0, length - 1)))
-    every = int((2 * len(found[0]) * len(found[1]) / (window.width * window.height)) ** 0.5) + 1
-    return np.ix_(*(own[::every] for own in found))
+        nearby = stride * np.unique(near)[:, None] + np.arange(-2 * stride, 2 * stride + 1)
+        lines.append(np.unique(nearby.clip(0, length - 1)))
+    every = int((2 * len(lines[0]) * len(lines[1]) / (viewport.width * viewport.height)) ** 0.5) + 1
+    return np.ix_(*(kept[::every] for kept in lines))
 
 
-def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, window: Window) -> Mask:
+def _in_cells(x: Array, y: Array, nodes: Ints, points: Floats, viewport: Viewport) -> Mask:
     """Whether points lie in the cells of their nearest nodes of a curvilinear grid.
 
     Along each axis the nearer neighbour counts, since the other may lie over a seam.
     """
     nodes, which = np.unique(nodes, return_inverse=True)
     index = np.array(np.unravel_index(nodes, x.shape))
-    own, squares = _in_space(x[*index], y[*index], window), np.zeros(len(nodes))
-    offsets, is_inside = points - own[which], np.ones(len(points), np.bool_)
+    centres, squares = _in_space(x[*index], y[*index], viewport), np.zeros(len(nodes))
+    offsets, is_inside = points - centres[which], np.ones(len(points), np.bool_)
     for axis, length in enumerate(x.shape):
         gaps = np.full(len(nodes), np.inf)
         for shift, edge in ((1, 0), (-1, length - 1)):
             other = index.copy()
             other[axis] = np.clip(index[axis] + shift, 0, length - 1)
-            inward = _in_space(x[*other], y[*other], window) - own
+            inward = _in_space(x[*other], y[*other], viewport) - centres
             gap = np.vecdot(inward, inward)
             gaps = np.where(gap > 0, np.minimum(gaps, gap), gaps)
             rim = np.flatnonzero((index[axis] == edge)[which])
@@ -119,36 +119,37 @@ def _in_mesh(tree: KDTree, best: Ints, points: Floats) -> Mask:
     return is_inside
 
 
-def _by_tree(plane: Plane, window: Window, x: Array, y: Array) -> Ints:
-    lon, lat = np.broadcast_arrays(*plane.places, plane.columns)[:2]
-    part = _rows_and_columns(lon, lat, window) if lon.ndim == 2 and lon.size > _MOST else None
-    if part is not None:
-        lon, lat = lon[part], lat[part]
+def _by_tree(plane: Plane, viewport: Viewport, x: Array, y: Array) -> Ints:
+    lon, lat = np.broadcast_arrays(*plane.locations, plane.columns)[:2]
+    subgrid = _rows_and_columns(lon, lat, viewport) if lon.ndim == 2 and lon.size > _MOST else None
+    if subgrid is not None:
+        lon, lat = lon[subgrid], lat[subgrid]
     flat, is_thinned = (lon.reshape(-1), lat.reshape(-1)), lon.ndim != 2 and lon.size > _MOST
-    nodes = _one_per_pixel(*flat, window) if is_thinned else np.flatnonzero(np.isfinite(lon + lat))
-    found, asked = np.full(x.shape, -1), np.isfinite(x + y)
+    nodes = (
+        _one_per_pixel(*flat, viewport) if is_thinned else np.flatnonzero(np.isfinite(lon + lat))
+    )
+    nearest, asked = np.full(x.shape, -1), np.isfinite(x + y)
     if not len(nodes):
-        return found
-    places = _in_space(flat[0][nodes], flat[1][nodes], window)
-    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
-    distance, best = tree.query(points := _in_space(x[asked], y[asked], window))
+        return nearest
+    locations = _in_space(flat[0][nodes], flat[1][nodes], viewport)
+    tree = KDTree(locations, balanced_tree=False, compact_nodes=False)
+    distance, best = tree.query(points := _in_space(x[asked], y[asked], viewport))
     if len(far := np.flatnonzero(distance > (2 if is_thinned else 1))):
-        is_inside = (
-            _in_cells(lon, lat, nodes[best[far]], points[far], window)
-            if lon.ndim == 2
-            else _in_mesh(tree, best[far], points[far])
-        )
+        if lon.ndim == 2:
+            is_inside = _in_cells(lon, lat, nodes[best[far]], points[far], viewport)
+        else:
+            is_inside = _in_mesh(tree, best[far], points[far])
         best[far[~is_inside]] = -1
-    if part is not None:
-        nodes = np.ravel_multi_index(part, plane.columns.shape).reshape(-1)[nodes]
-    found[asked] = np.append(nodes, -1)[best]
-    return found
+    if subgrid is not None:
+        nodes = np.ravel_multi_index(subgrid, plane.columns.shape).reshape(-1)[nodes]
+    nearest[asked] = np.append(nodes, -1)[best]
+    return nearest
 
 
-def nodes_at(plane: Plane, window: Window, x: Array, y: Array) -> Ints:
-    """Positions in the flattened plane, or -1, for points of a window in the map's coordinates."""
-    x, y = window.unproject(x, y)
+def nodes_at(plane: Plane, viewport: Viewport, x: Array, y: Array) -> Ints:
+    """Positions in the flattened plane, or -1, for points of a viewport in the map's coordinates."""
+    x, y = viewport.unproject(x, y)
     if not plane.columns.size or (lattice := _as_lattice(plane)) is None:
-        return _by_tree(plane, window, *np.broadcast_arrays(x, y))
-    column, row = _cells(lattice[0], x, window.projection != "flat"), _cells(lattice[1], y, False)
+        return _by_tree(plane, viewport, *np.broadcast_arrays(x, y))
+    column, row = _cells(lattice[0], x, viewport.projection != "flat"), _cells(lattice[1], y, False)
     return np.where((column < 0) | (row < 0), -1, lattice[2][row, column])

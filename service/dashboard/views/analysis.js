@@ -29,7 +29,7 @@ const CHARTS = {
 
 function diagnosticsCard(diagnostics, units) {
   const all = Object.entries(diagnostics.variables ?? { Value: diagnostics }).sort(([, a], [, b]) => b.n_obs_used - a.n_obs_used);
-  const columns = all.filter(([, own], i) => own.n_obs_used || i < MOST_COLUMNS);
+  const columns = all.filter(([, figures], i) => figures.n_obs_used || i < MOST_COLUMNS);
   const headed = (name) => (units.get(name) ? `${name} (${units.get(name)})` : name);
   const rows = READINGS.flatMap(([title, reading, ...paths]) => {
     const values = columns.map(([, column]) => paths.map((path) => path.split(".").reduce((owner, step) => owner?.[step], column)));
@@ -37,25 +37,25 @@ function diagnosticsCard(diagnostics, units) {
     const cell = ([first, second]) => (first == null || second === undefined ? figure(first) : h("span", { class: "figure" }, figure(first), " → ", figure(second)));
     return [[title, ...values.map(cell), hint(reading)]];
   });
-  const own = Object.entries(diagnostics.method).filter(([name, value]) => typeof value !== "object" && !SOLVER_COUNTS.includes(name));
+  const ofMethod = Object.entries(diagnostics.method).filter(([name, value]) => typeof value !== "object" && !SOLVER_COUNTS.includes(name));
   return card(
     "Diagnostics",
     table(["Figure", ...columns.map(([name]) => headed(name)), "How to read it"], rows, { class: "readings" }),
     diagnostics.dfs != null && hint("Degrees of freedom for signal: ", figure(diagnostics.dfs), ". That many independent facts were taken from the observations."),
-    all.length > columns.length && folded(`${all.length - columns.length} more variables, which were not observed`, table(["Variable", "Spread before", "After"], all.slice(columns.length).map(([name, own]) => [headed(name), figure(own.background_spread), figure(own.analysis_spread)]))),
-    own.length > 0 && hint("From the method: ", own.map(([name, value], i) => [i ? ", " : "", `${name.replaceAll("_", " ")} `, figure(value)]), "."),
+    all.length > columns.length && folded(`${all.length - columns.length} more variables, which were not observed`, table(["Variable", "Spread before", "After"], all.slice(columns.length).map(([name, figures]) => [headed(name), figure(figures.background_spread), figure(figures.analysis_spread)]))),
+    ofMethod.length > 0 && hint("From the method: ", ofMethod.map(([name, value], i) => [i ? ", " : "", `${name.replaceAll("_", " ")} `, figure(value)]), "."),
   );
 }
 
-function fatesCard({ observations, obs_counts, n_obs }) {
-  const fates = Object.entries(observations ?? { all: { ...obs_counts, read: n_obs } });
-  const statuses = Object.keys(obs_counts).filter((name) => name === "used" || fates.some(([, fate]) => fate[name]));
-  const cells = ([name, fate]) => [name, figure(fate.read), ...statuses.map((status) => figure(fate[status] || null))];
-  return card("What became of the observations", table(["Variable", "Read", ...statuses.map(words)], fates.map(cells)));
+function outcomesCard({ observations, obs_counts, n_obs }) {
+  const outcomes = Object.entries(observations ?? { all: { ...obs_counts, read: n_obs } });
+  const statuses = Object.keys(obs_counts).filter((name) => name === "used" || outcomes.some(([, outcome]) => outcome[name]));
+  const cells = ([name, outcome]) => [name, figure(outcome.read), ...statuses.map((status) => figure(outcome[status] || null))];
+  return card("What became of the observations", table(["Variable", "Read", ...statuses.map(words)], outcomes.map(cells)));
 }
 
 function parametersCard({ parameters }) {
-  const cells = ([name, own]) => [own.units && own.units !== "1" ? `${name} (${own.units})` : name, figure(own.background_mean, own.background_spread), figure(own.analysis_mean, own.analysis_spread)];
+  const cells = ([name, estimate]) => [estimate.units && estimate.units !== "1" ? `${name} (${estimate.units})` : name, figure(estimate.background_mean, estimate.background_spread), figure(estimate.analysis_mean, estimate.analysis_spread)];
   return parameters && card("Parameters", table(["Parameter", "Before", "After"], Object.entries(parameters).map(cells)), hint("Mean ± spread."));
 }
 
@@ -63,7 +63,7 @@ export async function analysisResult(job, { diagnostics }) {
   const { variables, charts } = await get(`v1/dashboard/jobs/${job.id}`);
   const cards = (...kinds) =>
     Object.entries(charts).flatMap(([name, chart]) => {
-      const kind = kinds.find((own) => name.startsWith(own));
+      const kind = kinds.find((prefix) => name.startsWith(prefix));
       return kind ? [card(chart.title, chartView(chart), hint(CHARTS[kind]))] : [];
     });
   const halves = (children) => children.length > 0 && h("div", { class: "halves" }, children);
@@ -72,7 +72,7 @@ export async function analysisResult(job, { diagnostics }) {
     parametersCard(diagnostics),
     halves(cards("distribution")),
     diagnosticsCard(diagnostics, new Map(variables.map(({ name, units }) => [name, units]))),
-    fatesCard(diagnostics),
+    outcomesCard(diagnostics),
     cards("profile"),
     halves(cards("innovations", "rank_histogram")),
   ];

@@ -62,7 +62,7 @@ export function fieldsCard(job, variables) {
   const map = pictureView({ onMove: (moved) => ((bounds = moved), refresh()), onPick: (picked) => !ends && (station.show(picked), true), onClick: moveEnd });
   const section = pictureView();
   const choice = select(offered, { onchange: choose });
-  const observed = select([["", "automatic"], ...listed((own) => own.observations), ["none", "none"]], { onchange: () => refresh() });
+  const observed = select([["", "automatic"], ...listed((entry) => entry.observations), ["none", "none"]], { onchange: () => refresh() });
   const projections = select([], { onchange: () => ((projection = projections.value), cut(false), zoom(null)) });
   const cutting = button("Section", () => cut(!ends), { "aria-pressed": "false" });
   const cutPart = h("div", { class: "stack", hidden: true }, hint("From A to B. Click the map to move A, and again to move B."), section.element);
@@ -83,7 +83,7 @@ export function fieldsCard(job, variables) {
     if (isStale()) return;
     fill(line, chart && [h("h3", {}, chart.title), chartView(chart, { onPick: station.show, height: 340 })]);
     if (!picture) return;
-    ({ height, projection } = picture.window);
+    ({ height, projection } = picture.viewport);
     if (projection === "flat") projection = null;
     projections.value = projection;
     await map.show(picture, variable.units, ends);
@@ -122,7 +122,7 @@ export function fieldsCard(job, variables) {
     refresh();
   }
 
-  /** The window and the levels stay where the next variable has the like. */
+  /** The viewport and the levels stay where the next variable has the like. */
   function choose() {
     const [before, kept] = [variable, variable?.steps.map((step, i) => step.texts[at[i]]) ?? []];
     variable = variables[choice.value];

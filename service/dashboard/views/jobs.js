@@ -60,11 +60,11 @@ export function jobsView({ signal, user }) {
   }
 
   async function refreshSeries() {
-    const found = await get("v1/series");
-    if (drawnSeries === (drawnSeries = JSON.stringify(found))) return;
-    fill(tiles, found.length > 0 && [h("h2", { class: "part" }, "Series"), h("div", { class: "tiles" }, found.map((own) => seriesTile(own, showsOwners)))]);
-    choose(series, [["", "any"], ...new Set(found.map(({ name }) => name))]);
-    seriesField.hidden = !found.length;
+    const allSeries = await get("v1/series");
+    if (drawnSeries === (drawnSeries = JSON.stringify(allSeries))) return;
+    fill(tiles, allSeries.length > 0 && [h("h2", { class: "part" }, "Series"), h("div", { class: "tiles" }, allSeries.map((summary) => seriesTile(summary, showsOwners)))]);
+    choose(series, [["", "any"], ...new Set(allSeries.map(({ name }) => name))]);
+    seriesField.hidden = !allSeries.length;
   }
 
   const [tiles, seriesField] = [h("div", { class: "stack" }), field("Series", series)];

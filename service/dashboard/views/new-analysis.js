@@ -9,7 +9,7 @@ const COMMON = {
   "localization.geometry": { label: "Geometry", enum: ["grid", "cartesian", "sphere"], description: "NetCDF coordinates settle it." },
   "inflation.prior": { label: "Inflation", default: 1, description: "A factor on the background covariance." },
   obs_std: { label: "Observation error", description: "A standard deviation, where the files give none." },
-  obs_error: { label: "Error law", enum: ["gaussian", "huber", "gaussian_flat", "lognormal"], default: "gaussian" },
+  obs_error: { label: "Error distribution", enum: ["gaussian", "huber", "gaussian_flat", "lognormal"], default: "gaussian" },
   "qc.outlier_threshold": { label: "Outlier threshold", description: "In standard deviations of the innovation." },
 };
 

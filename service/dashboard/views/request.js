@@ -15,7 +15,7 @@ export const requestOf = async (job) => parsed(await (await request(`v1/jobs/${j
 /** The provenance of a result also has the defaults, and the options that were inside a file. */
 export function requestSummary(job, asked, provenance) {
   const options = { ...asked.request, ...provenance?.options };
-  const methods = new Set([options, ...(Array.isArray(options.filters) ? options.filters : [])].map((own) => nameOf(own?.method)).filter(Boolean));
+  const methods = new Set([options, ...(Array.isArray(options.filters) ? options.filters : [])].map((row) => nameOf(row?.method)).filter(Boolean));
   const { radius, geometry } = options.localization ?? {};
   const isOnEarth = geometry === "sphere" || provenance?.coordinates?.localization?.radius?.startsWith("km");
   const listed = (names) => (names.length > 3 ? `${names[0]} … ${names.at(-1)} (${names.length} files)` : names.join(", "));

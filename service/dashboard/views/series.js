@@ -16,8 +16,8 @@ const CHARTS = {
 };
 const LISTED = 12;
 
-function health({ warnings: found, failed_time, last_time }) {
-  const troubles = [...new Set(found.map(({ code }) => code))].map((code) => badge("caution", code.replaceAll("_", " ")));
+function health({ warnings: notices, failed_time, last_time }) {
+  const troubles = [...new Set(notices.map(({ code }) => code))].map((code) => badge("caution", code.replaceAll("_", " ")));
   if (failed_time) troubles.unshift(badge("failed", "last cycle failed"));
   return troubles.length ? troubles : badge(last_time ? "succeeded" : "queued", last_time ? "healthy" : "no cycle yet");
 }
@@ -44,8 +44,8 @@ export function seriesTile(series, showsOwner) {
 function cyclesTable({ cycles, unfinished }, isWhole) {
   const link = ({ time, job }) => (job ? h("a", { href: `#/jobs/${job}`, class: "figure" }, utc(time)) : utc(time));
   const cells = (cycle) => {
-    const { n_obs, n_obs_used, chi2_per_obs, inflation, warnings: found } = cycle.diagnostics;
-    const codes = found.map(({ code }) => code.replaceAll("_", " ")).join(", ");
+    const { n_obs, n_obs_used, chi2_per_obs, inflation, warnings: notices } = cycle.diagnostics;
+    const codes = notices.map(({ code }) => code.replaceAll("_", " ")).join(", ");
     return [link(cycle), h("span", { class: "figure" }, figure(n_obs_used), " of ", figure(n_obs)), figure(chi2_per_obs), figure(inflation?.mean), codes];
   };
   const waiting = unfinished.map((cycle) => [link(cycle), badge("running", "under way"), "", "", ""]).reverse();

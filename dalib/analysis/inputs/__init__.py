@@ -1,1 +1,0 @@
-"""From what a caller sent to a checked problem."""

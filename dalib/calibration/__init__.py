@@ -1,1 +1,0 @@
-"""Fit a model's parameters to observations, by running it and analysing in turn."""

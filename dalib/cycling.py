@@ -1,0 +1,183 @@
+"""What the cycles of a series show over time: their figures as rows, and signs of trouble.
+
+A cycle is a dict with `time`, `job` and `diagnostics`.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import IO, Any
+
+import numpy as np
+import scipy
+
+from dalib.core.errors import InputError, quoted
+from dalib.core.report import Notice
+from dalib.core.types import Floats
+from dalib.formats.tables.cells import Unclear, read_times
+from dalib.formats.tables.csv import write_csv
+
+Cycle = Mapping[str, Any]
+Row = dict[str, Any]
+
+# `observed_spread` is the background's at the observations, as inflated. With `obs_std` it gives
+# `expected_rms`, which `innovation_rms` should equal.
+FIGURES = (
+    "n_obs", "n_obs_used", "innovation_mean", "innovation_rms", "residual_rms", "expected_rms",
+    "observed_spread", "obs_std", "chi2_per_obs", "background_mean", "analysis_mean",
+    "background_spread", "analysis_spread", "background_rmse", "analysis_rmse", "inflation",
+)  # fmt: skip
+COLUMNS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to", *FIGURES)
+
+
+def _row(cycle: Cycle, name: str, figures: Mapping[str, Any]) -> Row:
+    row = {key: figures.get(key) for key in COLUMNS}
+    if row["observed_spread"] is not None and row["obs_std"] is not None:
+        row["expected_rms"] = math.hypot(row["observed_spread"], row["obs_std"])
+    return row | {"time": cycle["time"], "job": cycle["job"], "variable": name}
+
+
+def _assumed(figures: Mapping[str, Any]) -> dict[str, float | None]:
+    keys = {"observed_spread": "assumed_background_variance", "obs_std": "assumed_obs_variance"}
+    variances = {name: figures["desroziers"][key] for name, key in keys.items()}
+    return {name: variance and variance**0.5 for name, variance in variances.items()}
+
+
+def by_variable(cycle: Cycle) -> list[Row]:
+    """A cycle's row for each variable. Unless observations name theirs, "" is the whole state."""
+    diagnostics = cycle["diagnostics"]
+    variables, outcomes = diagnostics.get("variables", {}), diagnostics.get("observations", {})
+    if not (variables and outcomes) and (diagnostics["n_obs"] or not variables):
+        variables = {"": diagnostics} | variables
+    by_name = {
+        name: figures | _assumed(figures) | {"units": outcomes.get(name, {}).get("units")}
+        for name, figures in variables.items()
+    }
+    for name, figures in diagnostics.get("parameters", {}).items():
+        by_name[name] = by_name.get(name, {}) | figures
+    inflation = {"inflation": diagnostics.get("inflation", {}).get("mean")}
+    return [_row(cycle, name, figures | inflation) for name, figures in by_name.items()]
+
+
+def by_level(cycle: Cycle) -> list[Row]:
+    """A cycle's row for each layer of each observed variable."""
+    rows = []
+    for name, outcome in cycle["diagnostics"].get("observations", {}).items():
+        for layer in outcome["levels"]:
+            about = {"level_from": layer["from"], "level_to": layer["to"]}
+            spreads = {"observed_spread": layer["background_spread"], "background_spread": None}
+            rows.append(_row(cycle, name, layer | about | spreads | {"units": outcome["units"]}))
+    return rows
+
+
+def _column(rows: Iterable[Row], name: str) -> Floats:
+    """One figure of each row, with NaN where a row has none."""
+    return np.array([row[name] for row in rows], np.float64)
+
+
+def time_series(cycles: Iterable[Cycle], figure: str) -> dict[str, list[Row]]:
+    """The rows of each variable that have a figure, in order of time."""
+    by_name: dict[str, list[Row]] = {}
+    for row in (row for cycle in cycles for row in by_variable(cycle) if row[figure] is not None):
+        by_name.setdefault(row["variable"], []).append(row)
+    return by_name
+
+
+def write_table(cycles: Iterable[Cycle], file: IO[bytes]) -> None:
+    """Write the rows of all cycles as CSV."""
+    rows = (row for cycle in cycles for row in (*by_variable(cycle), *by_level(cycle)))
+    write_csv(file, COLUMNS, (list(row.values()) for row in rows))
+
+
+def cycle_time(text: str | None) -> str:
+    """A cycle's time as 2024-03-01T06:00:00, in UTC. Such texts sort by time, in any calendar."""
+    if text is None:
+        raise InputError("series needs analysis_time (--time).", field="analysis_time")
+    try:
+        *date, seconds = read_times([text], None)[0] or ()
+        year, month, day = map(int, date)
+        if month == 2 and day in (29, 30) and 0 <= seconds < 86400:  # which models' calendars have
+            clock = datetime.min + timedelta(seconds=int(seconds))
+            return f"{year:04d}-02-{day}T{clock:%H:%M:%S}"
+        return (datetime(year, month, day) + timedelta(seconds=int(seconds))).isoformat()
+    except (Unclear, ValueError, OverflowError):
+        detail = f"analysis_time is {quoted(text)}, but a time such as 2024-03-01T06:00 is needed."
+        raise InputError(detail, field="analysis_time") from None
+
+
+CODES = ("drifting", "lasting_bias", "observations_stopped")
+REMEMBERED = 60  # cycles
+_DRIFT_CYCLES, _BIAS_CYCLES = 3, (20, 10, 5)
+_CHANCE = 2e-4  # of a false alarm of bias in one cycle
+
+
+def _named(variable: str) -> str:
+    return f"The innovations of {quoted(variable)}" if variable else "The innovations"
+
+
+def _drift(variable: str, rows: Sequence[Row]) -> str | None:
+    """The errors lie far above what is expected of them and do not fall, or they have doubled."""
+    recent, before = rows[-_DRIFT_CYCLES:], rows[:-_DRIFT_CYCLES]
+    if len(recent) < _DRIFT_CYCLES:
+        return None
+    chi2, counts = _column(recent, "chi2_per_obs"), _column(recent, "n_obs_used")
+    noise = 1 + 3 * np.sqrt(2 / counts)  # that a mean of so many squares can have
+    advice = "The filter may be drifting away: check the inflation, the errors and the model."
+    if (chi2 > np.maximum(noise, 2.5)).all() and chi2[-1] > 0.8 * chi2[0]:
+        times = f"{chi2[-1] ** 0.5:.2g} times their expected size"
+        return f"{_named(variable)} are {times}, and have been too large for {len(recent)} cycles. {advice}"
+    now, then = _column(recent, "innovation_rms"), _column(before, "innovation_rms")
+    if len(then) >= 5 and (now > 2 * np.sqrt(noise * np.median(then**2))).all():
+        growth = f"from {np.median(then):.3g} to {now[-1]:.3g}"
+        return f"{_named(variable)} have grown {growth}. {advice}"
+    return None
+
+
+def _bias(variable: str, rows: Sequence[Row]) -> str | None:
+    """Apply Student's test to the last cycles' means, over stretches of several lengths."""
+    for recent in (rows[-count:] for count in _BIAS_CYCLES if len(rows) >= min(_BIAS_CYCLES)):
+        means, sizes = _column(recent, "innovation_mean"), _column(recent, "innovation_rms")
+        count, mean, used = len(recent), means.mean(), _column(recent, "n_obs_used").sum()
+        limit = scipy.special.stdtrit(count - 1, 1 - _CHANCE / 2) * means.std(ddof=1) / count**0.5
+        is_plain = (means * mean > 0.5 * abs(mean) * sizes).all() and used >= 50
+        if is_plain or abs(mean) > max(limit, 0.25 * np.sqrt(np.mean(sizes**2))):
+            side = "above" if mean > 0 else "below"
+            return (
+                f"{_named(variable)} have a lasting bias: over {count} cycles the observations lay "
+                f"{abs(mean):.3g} {side} the background."
+            )
+    return None
+
+
+def _arrived(cycle: Cycle) -> set[str]:
+    diagnostics = cycle["diagnostics"]
+    outcomes = diagnostics.get("observations") or {
+        "": diagnostics["obs_counts"] | {"read": diagnostics["n_obs"]}
+    }
+    return {name for name, outcome in outcomes.items() if outcome["read"] > outcome["missing"]}
+
+
+def _stopped(cycles: Sequence[Cycle]) -> list[str]:
+    """A type is missed once it has stayed away for longer than it ever did."""
+    arrivals, messages = list(map(_arrived, cycles)), []
+    for name in sorted(set().union(*arrivals)):
+        seen = [i for i, names in enumerate(arrivals) if name in names]
+        if len(seen) > 1 and len(cycles) - seen[-1] > max(b - a for a, b in pairwise(seen)):
+            what = f"Observations of {quoted(name)}" if name else "Observations"
+            last = cycles[seen[-1]]["time"]
+            messages.append(f"{what} have stopped arriving: the last came at {last}.")
+    return messages
+
+
+def warnings_of(cycles: Sequence[Cycle]) -> list[Notice]:
+    """The warnings that stand at the last of some cycles."""
+    cycles = cycles[-REMEMBERED:]
+    warnings = [Notice(code="observations_stopped", message=text) for text in _stopped(cycles)]
+    lately = {cycle["time"] for cycle in cycles[-max(_BIAS_CYCLES) :]}
+    tests = ("drifting", "chi2_per_obs", _drift), ("lasting_bias", "innovation_mean", _bias)
+    for code, figure, test in tests:
+        for variable, rows in time_series(cycles, figure).items():
+            if rows[-1]["time"] in lately and (message := test(variable, rows)):
+                warnings.append({"code": code, "message": message})
+    return warnings

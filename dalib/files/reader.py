@@ -1,0 +1,303 @@
+"""A request with files: its members as an `Ensemble`, its tables as `Observations`, and their H."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from dalib.analysis.arrays import ARRAYS, ArrayReader, with_missing
+from dalib.analysis.observe import observed_members
+from dalib.analysis.problem import Ensemble, ObservationOperator, Problem
+from dalib.analysis.system import needs_linear_H
+from dalib.core.arrays import as_floats, separate
+from dalib.core.covariance import Covariance, read_covariance
+from dalib.core.errors import InputError, UnsupportedError, quoted
+from dalib.core.limits import Limits
+from dalib.core.machine import of_files
+from dalib.core.types import Mask
+from dalib.files.background import for_analysis, plain_field, read_contents, with_static
+from dalib.files.coordinates import Coordinates, view_of
+from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
+from dalib.files.inputs import Inputs, Source, given_twice
+from dalib.files.labelled import ON_GRID, STATES
+from dalib.files.observations import ObservationFiles, columns_of
+from dalib.files.options import RequestOptions, refuse_unused
+from dalib.files.results import Metadata
+from dalib.filters.baselines import FreeRun
+from dalib.formats.members.archive import safe_names
+from dalib.formats.tables.table import Context
+from dalib.grids.ensemble import GriddedEnsemble, understanding
+from dalib.grids.field import Field
+from dalib.grids.interpolation.horizontal import Locator
+from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
+from dalib.grids.matching.tables import Clock, Matcher
+from dalib.grids.operators import find_equivalents
+from dalib.grids.operators.base import Equivalents, Interpolator
+from dalib.observations.interpolation import as_matrix
+from dalib.observations.operators import OPERATORS, Matrix
+from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatenate
+
+_COLUMNS = ("observations", "obs_coords", "obs_time", "obs_variable", "evaluate_only")
+_SAID_BY_FILES = ("member_axis", "variable_names", "state_variable", "background")
+
+
+class FileReader(ArrayReader):
+    """The files are read when it is made. What they do not give comes from the request's arrays."""
+
+    options: RequestOptions
+
+    def __init__(self, inputs: Inputs, limits: Limits) -> None:
+        self.contents = contents = read_contents(inputs, limits)
+        super().__init__(*separate(contents.arrays | contents.spec, ARRAYS, RequestOptions))
+        gridded = contents.files.pop("observations", [])
+        context = Context(self.options.table, limits, self.notices)
+        self._tables = ObservationFiles(inputs.sources, gridded, context, self.options.fill_value)
+        self._default_error = next((name for name in ("obs_std", "R") if name in self.arrays), None)
+        self._is_located = bool(self._tables) or "obs_coords" in self.arrays
+        # Plain arrays that came in files are computed as those in memory are.
+        self._is_labelled = bool(self._tables) or "background" in contents.files
+        self._makes_H = self._is_labelled and self._is_located and OPERATORS.isdisjoint(self.arrays)
+        self._equivalents: list[Equivalents] | None = None
+        self._lengths: list[int] = []  # of the tables
+        self.gridded: GriddedEnsemble | None = None
+        self.fields: list[Field] = []  # those of the state, and then the derived ones
+        self._hashes: ObservationHashes | None = None  # where the members are to gain a history
+        self._in_words: dict[str, str] | None = None  # the coordinates of localization
+        self._refuse_unused()
+
+    def _refuse_unused(self) -> None:
+        roles = self.contents.files.keys()
+        refuse_unused(self.options, "background" in roles, bool(self._tables))
+        for role in () if "background" in roles else roles & {*ON_GRID, "grid"}:
+            detail = f"A gridded {role} needs a background in NetCDF, GRIB or Zarr."
+            raise UnsupportedError(detail, field=role)
+        for name in _SAID_BY_FILES if "background" in roles else ():
+            if name in self.contents.spec or name in self.arrays:
+                detail = f"{name} has no use beside a NetCDF background, which says that itself."
+                raise UnsupportedError(detail, field=name)
+        for name in self.arrays.keys() & _COLUMNS if self._tables else ():
+            detail = f"{name} cannot be given beside a table of observations: make it a column."
+            raise UnsupportedError(detail, field=name)
+        if self.options.interpolation != "linear" and not self._makes_H:
+            detail = "interpolation applies only where H is made from the observations' positions."
+            raise UnsupportedError(detail, field="interpolation")
+
+    def ensemble(self) -> Ensemble:
+        if not (files := self.contents.named("background")):
+            ensemble = super().ensemble()
+            self.fields = [plain_field(ensemble, self.options.localization)]
+            return ensemble
+        options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
+        if static := self.contents.named("static_ensemble"):
+            self.gridded, members = with_static(files, static, options, self.notices)
+            beside["static_ensemble"] = members.file_members()
+        else:
+            self.gridded = GriddedEnsemble(files, options, self.notices)
+        self.fields = self.gridded.fields + self.gridded.derived
+        for role in STATES:
+            for name, raw in self.contents.named(role):
+                if role in beside:
+                    raise given_twice(role)
+                beside[role] = self.gridded.one_state(role, name, raw)
+        for role in beside.keys() & self.arrays:
+            raise given_twice(role)
+        self.arrays |= beside
+        return self._completed(self.gridded.as_ensemble(self.options.method.needs.members))
+
+    def _clock(self) -> Clock:
+        options, local = self.options, self.options.localization
+        windows = {
+            "time_window": options.time_window,
+            "localization.time_radius": local and local.time_radius,
+        }
+        window = next((name for name, given in windows.items() if given), None)
+        needed_by = window or ("qc" if any(rule.hours for rule in options.qc.spacings) else None)
+        warns = not window and "member_times_differ" not in self.notices
+        clock = Clock.of(self.fields, options.analysis_time, needed_by, warns)
+        if window and clock.origin is None and self._tables:
+            detail = f"The background has no time, so {window} needs analysis_time."
+            raise InputError(detail, field="analysis_time")
+        is_used = self._tables or window or clock.has_axis or options.series
+        if options.analysis_time is not None and not is_used:
+            need = "a series, a table, time_window or localization.time_radius"
+            raise UnsupportedError(f"analysis_time needs {need}.", field="analysis_time")
+        if options.series is not None:
+            clock.check_background(self.fields, self.notices)
+        return clock
+
+    def _errors(self, observations: Observations) -> Covariance:
+        """Return the tables' errors, with `obs_std` or `R` where they have none."""
+        variance, missing = observations.error.variance, np.isnan(observations.value)
+        has_error, default = variance > 0, 1.0  # 1 stands for those that are not used
+        if (name := self._default_error) is not None:
+            if not has_error.any():
+                return read_covariance(self.arrays, missing)
+            given = as_floats(self.arrays[name], name)
+            is_needed = (observations.is_open & ~has_error).any()
+            if given.size > 1 or not is_needed or self.arrays.keys() >= {"R", "obs_std"}:
+                detail = f"The table gives the observations' errors, and so does {name}. Give one."
+                raise InputError(detail, field=name)
+            default = given.item() * abs(given.item()) if name == "obs_std" else given.item()
+        return read_covariance({"R": np.where(has_error, variance, default)}, missing)
+
+    def observations(self, ensemble: Ensemble) -> Observations:
+        options = self.options
+        if self._tables:
+            tables = self._tables.tables(self.fields, self._default_error is not None)
+            clock, self._lengths = self._clock(), list(map(len, tables))
+            matcher = Matcher(self.fields, clock, self._makes_H, self._default_error, self.notices)
+            observations = concatenate(list(map(matcher.observations, tables)))
+            observations.error = self._errors(observations)
+            observations.columns = columns_of(tables)
+            observations.names = tuple(field.name or "state" for field in self.fields)
+            observations.units = tuple(field.units for field in self.fields)
+            if clock.needed_by:
+                observations.hours = observations.location["time"] - (clock.origin or 0)
+            observations.value = with_missing(observations.value, "observations", options)
+            observations.radius = self._radius(len(observations))
+        else:
+            clock, observations = self._clock(), super().observations(ensemble)
+            if observations.hours is not None:
+                observations.location["time"] = observations.hours + (clock.origin or 0)
+            if observations.coords is not None and self.gridded is not None:
+                stated = StatedLevels(options.vertical_coordinate, options.vertical_units or "")
+                locate_arrays(observations, self.fields, stated, self.notices)
+        return observations
+
+    def _find_equivalents(self, observations: Observations) -> list[Equivalents]:
+        if self._equivalents is None:
+            options, adaptive = self.options, self.options.inflation.adaptive
+            # An adaptive field of inflation passes exactly through a linear H.
+            wants_linear = needs_linear_H(options) or (adaptive and adaptive.kind == "field")
+            interpolator = Interpolator(
+                observations,
+                1 if self.gridded is None else self.gridded.members,
+                Locator(options.interpolation, self.notices),
+                bool(wants_linear and self._makes_H),
+                self.notices,
+            )
+            locate_by_index(observations, self.fields)
+            self._equivalents = find_equivalents(self.fields, interpolator)
+        return self._equivalents
+
+    def operator(self, ensemble: Ensemble, observations: Observations) -> ObservationOperator:
+        if self.gridded is not None and not isinstance(self.options.method, FreeRun):
+            # Before H adds to their locations.
+            self._hashes = ObservationHashes(observations, self.arrays, self._lengths)
+        if not self._makes_H:
+            return super().operator(ensemble, observations)
+        if not self._tables and (observations.variable == UNKNOWN).any():
+            need = "obs_variable must say which one each observation is of"
+            raise InputError(f"With {len(self.fields)} variables, {need}.", field="obs_variable")
+        parts = self._find_equivalents(observations)
+        stencils = [(e.rows, e.stencil, e.field.start) for e in parts if e.by_member is None]
+        H = Matrix(as_matrix(stencils, (len(observations), ensemble.layout.size)))
+        if not (nonlinear := [part for part in parts if part.by_member is not None]):
+            return ObservationOperator(H)
+        if cause := needs_linear_H(self.options):
+            name = quoted(next(part.field.name for part in nonlinear if part.field.parts))
+            detail = f"{name} is derived from the state, but {cause} needs a linear H."
+            raise UnsupportedError(detail, field="observations")
+        applied = np.stack(list(observed_members(ensemble, H)))
+        for part in nonlinear:
+            applied[:, part.rows] = part.by_member
+        inside = self._inside(observations)
+        reason = "It lies outside the model's domain."
+        observations.reject(observations.is_open & ~inside, ObsStatus.OUTSIDE_DOMAIN, reason)
+        applied[:, ~inside] = np.nan
+        return ObservationOperator(applied=applied)
+
+    def _inside(self, observations: Observations) -> Mask:
+        if not self._makes_H:
+            return observations.is_open
+        inside = np.zeros(len(observations), np.bool_)
+        for part in self._find_equivalents(observations):
+            inside[part.rows] = part.stencil.inside
+        return inside
+
+    def _localized(self, ensemble: Ensemble, coordinates: Coordinates) -> Ensemble:
+        """Return the ensemble with the coordinates that go with those that the table then has."""
+        observations, local = coordinates.observations, self.options.localization
+        if local is None or local.radius is None:
+            observations.coords = None
+            return ensemble
+        if self.gridded is not None and (ensemble.coords is not None or coordinates.are_indices):
+            if self._tables:
+                detail = "With a table, the geometry follows from the background's own coordinates."
+                raise UnsupportedError(detail, field="localization.geometry")
+            local = coordinates.localization if ensemble.coords is None else local
+        else:
+            points, local, self._in_words = coordinates.for_localization(ensemble.layout.members)
+            ensemble = replace(ensemble, coords=points or ensemble.coords)
+            assert observations.coords is not None
+            is_by_index = "obs_index" in self.arrays and np.isnan(observations.coords[:, 0]).all()
+            if is_by_index or not self._is_located:
+                observations.coords = None
+            else:
+                observations.coords[~self._inside(observations)] = 0.0
+        self.options = self.options.model_copy(update={"localization": local})
+        return ensemble
+
+    def problem(
+        self, ensemble: Ensemble, observations: Observations, operator: ObservationOperator
+    ) -> Problem:
+        if self._is_labelled:
+            equivalents = partial(self._find_equivalents, observations)
+            coordinates = Coordinates(
+                self.options, self.fields, observations, equivalents, self.notices
+            )
+            ensemble = self._localized(ensemble, coordinates)
+            if self.options.qc.spacings and self._is_located:
+                coordinates.for_thinning()
+        self._observations = observations
+        parts = self._find_equivalents(observations) if self._makes_H else []
+        self._view = view_of(self.fields, observations, parts)
+        level = observations.location["level"]
+        if self._is_located and level.strides != (0,):
+            # A station's altitude is no level of a variable at the surface.
+            has_levels = np.array([bool(field.level_axes) for field in self.fields])
+            level = np.where(has_levels[observations.variable], level, np.nan)
+            observations.location["level"] = level
+        return super().problem(ensemble, observations, operator)
+
+    def describe(self, sums: dict[str, str], metadata: Metadata) -> None:
+        """Say what the files were, or refuse members that are the analysis of these observations.
+
+        `sums` are the files' checksums. The problem must have been made.
+        """
+        metadata.view, metadata.columns = self._view, self._observations.columns
+        metadata.contents, document = self.contents, metadata.document
+        document["provenance"]["checksums"] = sums
+        if (ensemble := self.gridded) is None:
+            return
+        coordinates = understanding(ensemble, self.options.interpolation)
+        document["provenance"]["coordinates"] = coordinates | {"localization": self._in_words}
+        files = self.contents.files["background"]
+        sources, members = zip(*files, strict=True)
+        document["layout"] = _layout(ensemble, sources)
+        held = of_files(
+            lambda file: hashes_in(file[0].assimilated) or assimilated_in(file[1]), files
+        )
+        before, hashes = list(dict.fromkeys(chain.from_iterable(held))), self._hashes
+        document["assimilated"] = {"before": before, "now": hashes.sample if hashes else []}
+        if hashes and (first := repeated_member(hashes, members, held, sums)) is not None:
+            message = (
+                f"{quoted(sources[first].name)} is already the analysis of these observations, or of "
+                "some of them, so they count twice. Check that the model has run."
+            )
+            document["warnings"].append(self.options.refuse("already_assimilated", message))
+
+
+def _layout(ensemble: GriddedEnsemble, sources: Sequence[Source]) -> dict[str, Any]:
+    shown, names = ("name", "dims", "shape", "start", "units"), safe_names(s.name for s in sources)
+    return {
+        "member_dim": ensemble.member_dim,
+        "variables": [{key: getattr(field, key) for key in shown} for field in ensemble.fields],
+        "files": [
+            {"name": name, "format": source.format, "members": count}
+            for name, source, count in zip(names, sources, ensemble.joined.counts, strict=True)
+        ],
+    }

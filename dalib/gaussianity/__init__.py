@@ -1,1 +1,0 @@
-"""How far a sample is from Gaussian, and what follows from that."""

@@ -1,0 +1,1 @@
+"""Interpolation from a model's grid to the observations."""

@@ -1,0 +1,104 @@
+"""The observation operators of a model's grid. The first in the list that takes a row serves it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dalib.core.errors import InputError, quoted
+from dalib.core.types import Array, Ints, Mask
+from dalib.grids.field import Field
+from dalib.grids.interpolation.vertical import check_coordinates
+from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
+from dalib.grids.reading.describing import Describer
+from dalib.grids.reading.model_file import AT_SURFACE
+from dalib.observations.interpolation import Stencil
+from dalib.observations.table import Observations
+
+
+class GridPoint(GridOperator):
+    """H picks the value of the state that the column `obs_index` names."""
+
+    def takes(self, field: Field, observations: Observations) -> Mask:
+        return ~np.isnan(observations.index)
+
+    def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
+        index = interpolator.observations.index[rows].astype(np.int64) - field.start
+        return Equivalents(field, rows, Stencil.of_points(index))
+
+
+class Interpolated(GridOperator):
+    """H interpolates horizontally, in time, and between levels."""
+
+    def takes(self, field: Field, observations: Observations) -> bool:
+        return not field.parts
+
+    def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
+        return interpolator.interpolate(field, rows)
+
+
+class Derived(GridOperator):
+    """H interpolates the variable's parts in each member, and then combines them."""
+
+    def variables(
+        self, stored: Sequence[Field], describer: Describer, wanted: set[str]
+    ) -> list[Field]:
+        names = describer.file.derived
+        return [describer.derived(n) for n in names if n.removesuffix(AT_SURFACE).lower() in wanted]
+
+    def takes(self, field: Field, observations: Observations) -> bool:
+        return field.combine is not None
+
+    def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
+        assert field.combine is not None
+        parts = [interpolator.interpolate(part, rows, by_member=True) for part in field.parts]
+        inside = np.all([part.stencil.inside for part in parts], axis=0)
+        values = field.combine(*(part.by_member for part in parts))
+        return Equivalents(field, rows, parts[0].stencil.where(inside), values)
+
+
+OPERATORS: list[GridOperator] = [GridPoint(), Derived(), Interpolated()]
+
+_AT_ONCE = 1 << 17  # observations
+
+
+def _check_locations(field: Field, rows: Ints, interpolator: Interpolator) -> None:
+    """Raise if the rows cannot be found on the field's grid, and warn of what is not used."""
+    observations, notices = interpolator.observations, interpolator.notices
+    for part in field.parts or (field,):
+        check_coordinates(part)
+    usable = [set(roles) for roles in (field.horizontal, field.plane) if roles]
+    known = {r for r in set().union(*usable) if np.isfinite(observations.location[r][rows]).any()}
+    if usable and not (field.gauges or any(roles <= known for roles in usable)):
+        lies = f"{quoted(field.name)} lies on {' and '.join(field.horizontal)}"
+        detail = f"{lies}, but its observations give no such position."
+        raise InputError(detail, field="observations")
+    levels = observations.location["level"][rows]
+    if "level" not in field.coordinates and np.fmax.reduce(levels) > np.fmin.reduce(levels):
+        notices["level_ignored"] = (
+            f"{quoted(field.name)} has no vertical coordinate, so the levels of its observations "
+            "were not used."
+        )
+    if field.caution:
+        notices["observed_as_stored"] = f"{quoted(field.name)} {field.caution}"
+
+
+def _of_field(field: Field, left: Mask, interpolator: Interpolator) -> Iterator[Equivalents]:
+    observations = interpolator.observations
+    if len(by_location := np.flatnonzero(left & np.isnan(observations.index))):
+        _check_locations(field, by_location, interpolator)
+    for operator in OPERATORS:
+        taken = left & operator.takes(field, observations)
+        left = left & ~taken
+        for kind in np.unique(observations.level_kind[taken]):
+            rows: Array = np.flatnonzero(taken & (observations.level_kind == kind)).astype(np.int32)
+            for start in range(0, len(rows), _AT_ONCE):
+                yield operator.equivalents(field, rows[start : start + _AT_ONCE], interpolator)
+
+
+def find_equivalents(fields: Sequence[Field], interpolator: Interpolator) -> list[Equivalents]:
+    """Return H, in parts, for all rows that are not rejected."""
+    variable, is_open = interpolator.observations.variable, interpolator.observations.is_open
+    equivalents: list[Equivalents] = []
+    for position, field in enumerate(fields):
+        equivalents += _of_field(field, is_open & (variable == position), interpolator)
+    return equivalents

@@ -1,1 +1,0 @@
-"""Where observations lie on a field: H, and the coordinates for localization."""

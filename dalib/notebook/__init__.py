@@ -1,1 +1,0 @@
-"""Experiments from Python. Importing these modules loads no numba, pandas or matplotlib."""

@@ -1,0 +1,60 @@
+"""The checks that compare the observations with the background."""
+
+import numpy as np
+
+from dalib.observations.checks.base import Check, Evidence, Stage
+from dalib.observations.table import Observations, ObsStatus
+
+
+class Unusable(Check):
+    """Reject what has no value or no counterpart in the background, and withhold what is only compared."""
+
+    stage = Stage.INNOVATIONS
+
+    def apply(self, observations: Observations, evidence: Evidence) -> None:
+        for failed, status, reason in (
+            (np.isnan(observations.value), ObsStatus.MISSING, "It has no value."),
+            (evidence.outside, ObsStatus.OUTSIDE_DOMAIN, "It lies outside the model's domain."),
+            (
+                evidence.background_missing,
+                ObsStatus.BACKGROUND_MISSING,
+                "The background is missing there, as on land or in a failed member.",
+            ),
+            (
+                observations.evaluate_only,
+                ObsStatus.EVALUATE_ONLY,
+                "It is only compared, as evaluate_only, table.max_qc or its file asks.",
+            ),
+        ):
+            if failed is not None:
+                observations.reject(failed, status, reason)
+
+
+class OutOfReach(Check):
+    """Reject what localization keeps from every value of the state."""
+
+    stage = Stage.INNOVATIONS
+
+    def apply(self, observations: Observations, evidence: Evidence) -> None:
+        if evidence.out_of_reach is not None:
+            reason = "Localization lets it reach no value of the state."
+            observations.reject(evidence.out_of_reach, ObsStatus.OUTSIDE_DOMAIN, reason)
+
+
+class OutlierTest(Check):
+    """Reject an innovation beyond `qc.outlier_threshold` of its expected standard deviations."""
+
+    stage = Stage.INNOVATIONS
+
+    def apply(self, observations: Observations, evidence: Evidence) -> None:
+        threshold, innovation = evidence.qc.outlier_threshold, evidence.innovation
+        if threshold is None or innovation is None or evidence.expected_variance is None:
+            return
+        std = np.sqrt(evidence.expected_variance())
+        observations.reject(
+            np.abs(innovation) > threshold * std,
+            ObsStatus.OUTLIER,
+            f"Its innovation, {{:.4g}}, is over {threshold:g} times the expected {{:.4g}}.",
+            innovation,
+            std,
+        )

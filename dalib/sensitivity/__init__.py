@@ -1,1 +1,0 @@
-"""The effect of each observation on a forecast's error."""

@@ -1,1 +1,0 @@
-"""Which observations would be worth making."""
