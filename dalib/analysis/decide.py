@@ -33,8 +33,10 @@ from dalib.solvers.sampling_error import NO_CORRECTION
 _NAME = "inflation.adaptive"
 
 
-def first_state(adaptive: Adaptive, size: int, last: CyclingState) -> CyclingState:
-    """The state that came from the `last` cycle, damped and in its full shape."""
+def first_state(adaptive: Adaptive | None, size: int, last: CyclingState) -> CyclingState:
+    """The inflation that came from the `last` cycle, damped and in its full shape."""
+    if adaptive is None:
+        return CyclingState()
     shape = (size,) if adaptive.kind == "field" else ()
     factor = np.full(shape, 1.0 if last.inflation_factor is None else last.inflation_factor)
     if adaptive.damping != 1:
@@ -116,7 +118,7 @@ class Decision:
     status: Array
     obs: Innovations  # those in use
     inflation: AppliedInflation
-    cycling_state: CyclingState  # for the next cycle
+    cycling_state: CyclingState  # for the next cycle, without the weights that the update leaves
     warnings: dict[str, str]
     modes: Modes | None  # of the vertical taper, for a method that modulates
     update: Update | None = None  # unless the method has nothing to do
@@ -213,8 +215,7 @@ def decide(
     `perturbations` (k, p) are the caller's noise on the observations, for the stochastic EnKF.
     """
     system, values = background.system, observations.value
-    if (adaptive := system.options.inflation.adaptive) is not None:
-        cycling_state = first_state(adaptive, system.size, cycling_state)
+    cycling_state = first_state(system.options.inflation.adaptive, system.size, cycling_state)
     noise_seed = int(rng.integers(2**52)) if "additive" in system.features else None
     inflation = AppliedInflation(cycling_state.inflation_factor, noise_seed)
     seen = departures.under_inflation(background, observed, values, inflation)

@@ -286,7 +286,7 @@ class _MethodCall:
             subdomain = Subdomain(block.positions(system.size)[of_state], system.size)
             said, left = self._solve_globally(obs, values, geometry, subdomain)
             prior.X[:, columns] = values.X
-            report.warnings = said.warnings | report.warnings
+            report.warnings |= said.warnings
             unreached = np.zeros(prior.size, np.bool_) if unreached is None else unreached.copy()
             unreached[of_state] = False if left is None else left
         return report, unreached

@@ -388,3 +388,19 @@ def test_qg3_cycles_with_localization_on_the_sphere():
     )["runs"]
     assert filtered["rmse"] < 0.9 * free["rmse"]
     assert filtered["variables"] == ["psi 200 hPa", "psi 500 hPa", "psi 800 hPa"]
+
+
+@pytest.mark.parametrize("name", ["bootstrap_pf", "optimal_pf", "weighted_enkf"])
+def test_a_particle_filter_that_resamples_now_and_then_follows_the_kalman_filter(name):
+    exact, particles = run(
+        model={"name": "oscillators", "dt": 0.5, "coupling": 1.5},
+        observations={"index": [0], "variance": 1},
+        cycles=60,
+        burn_in=20,
+        ensemble_size=5000,
+        filters=[{"method": "ekf"}, {"method": {"name": name, "resample_below": 0.5}}],
+    )["runs"]
+    assert 0 < particles["method_figures"]["resampled"]["share_nonzero"] < 1
+    for score in ("analysis", "spread"):
+        ours, kalman = (np.array(r["trace"][score])[:, 20:] for r in (particles, exact))
+        assert np.abs(ours - kalman).mean() < 0.05 * exact["spread"]
