@@ -1,8 +1,5 @@
 """The three-level quasi-geostrophic model of Marshall and Molteni (1993), at T21.
 
-Coefficients have axes (m, part, field, l): part 0 goes with cos(m lon) and part 1 with sin(m lon).
-Grids have axes (lon, field, lat). In that order every transform is two plain matrix products.
-
 On each level dq/dt = -J(psi, q) - D + S, with potential vorticity q = (del^2 - coupling) psi + f,
 where f also holds the orography on the lowest level. D is thermal relaxation between the levels,
 Ekman drag on the lowest, and del^8 diffusion. Lengths are in Earth radii, and times in days.
@@ -32,7 +29,11 @@ _MEMBERS_AT_ONCE = 4  # so that the grids stay in the cache
 
 
 class Harmonics:
-    """Transforms between spherical harmonics and a Gaussian grid."""
+    """Transforms between spherical harmonics and a Gaussian grid, for the unit sphere.
+
+    Coefficients have axes (m, part, field, l): part 0 goes with cos(m lon), part 1 with sin(m lon).
+    Grids have axes (lon, field, lat). In that order every transform is two plain matrix products.
+    """
 
     def __init__(self, truncation: int, latitudes: int) -> None:
         self.mu, self.weights = np.polynomial.legendre.leggauss(latitudes)  # mu is sin(latitude)

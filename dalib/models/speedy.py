@@ -23,11 +23,14 @@ WINTER_STATES = 40
 
 
 def at_pressures(field: Floats, sigma: Floats, surface: Floats, pressures: Floats) -> Floats:
-    """Interpolate linearly in the logarithm of pressure. The outermost levels hold beyond them."""
-    place = np.interp(np.log(pressures[:, None] / surface), np.log(sigma), np.arange(len(sigma)))
-    above = np.minimum(place.astype(np.int64), len(sigma) - 2)
+    """Interpolate a field (..., level, point), top first, linearly in the logarithm of pressure.
+
+    The outermost levels hold beyond them.
+    """
+    index = np.interp(np.log(pressures[:, None] / surface), np.log(sigma), np.arange(len(sigma)))
+    above = np.minimum(index.astype(np.int64), len(sigma) - 2)
     upper, lower = (np.take_along_axis(field, level, axis=-2) for level in (above, above + 1))
-    return upper + (place - above) * (lower - upper)
+    return upper + (index - above) * (lower - upper)
 
 
 def heights(temperature: Floats, sigma: Floats, surface: Floats, pressures: Floats) -> Floats:

@@ -1,8 +1,5 @@
 """Stacks of analysis problems in ensemble space, and the transforms that answer them.
 
-An ordinary decomposition is accurate relative to the longest column, so one nearly exact
-observation drowns all others. Here every column keeps the accuracy of its own length.
-
 The first axis always counts problems: one for a global analysis, many local domains for a local one.
 """
 
@@ -48,7 +45,9 @@ def _pivoted_qr(S: Floats, rank: int) -> tuple[Floats, Floats]:
 def graded_spectrum(S: Floats, rank: int, floor: float) -> tuple[Floats, Floats, Floats]:
     """Eigenvalues (B, r) and eigenvectors U (B, k, r) of S S', and S'U (B, p, r).
 
-    They are accurate for use in functions of S S' + floor I.
+    They are accurate for use in functions of S S' + floor I. An ordinary decomposition is accurate
+    relative to the longest column, so one nearly exact observation drowns all others. Here every
+    column keeps the accuracy of its own length.
     """
     Q, R = _pivoted_qr(S, rank)
     # The rows of R are graded, which a Cholesky factor follows without loss.

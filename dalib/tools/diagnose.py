@@ -44,7 +44,7 @@ class DiagnosisOptions(Options):
 
 
 def error_priors(innovations: Floats, obs_share: float) -> tuple[dict[str, Floats], dict[str, Any]]:
-    """Each error's density on a grid, and its moments.
+    """Each error's density on a grid, and its moments (Bocquet, Pires and Wu, 2010, section 6c).
 
     An innovation is the observation's error less the background's. Among all joint distributions of
     the two with no bias, no correlation, the given shares of the variance, and the innovations'

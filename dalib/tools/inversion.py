@@ -38,7 +38,7 @@ _MOST_STEPS, _MOST_OBSERVATIONS = 500, 4 * LARGEST_DENSE
 
 @dataclass
 class Dual:
-    """The dual cost, a function of one multiplier for each observation, and its minimisation."""
+    """The dual cost (equation 64), with one multiplier for each observation, and its minimisation."""
 
     H: Any
     y: Floats

@@ -1,6 +1,7 @@
 """The priors of an inversion: each as a convex cost with its conjugate, and then their options.
 
-For maximum entropy on the mean, the conjugate is the prior's log-Laplace transform (equation 65).
+For maximum entropy on the mean, the conjugate is the prior's log-Laplace transform: equation 65 of
+Bocquet, Pires and Wu (2010).
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""`target`: rank candidate observations by the variance that they would remove.
+"""`target`: rank candidate observations by the variance that they would remove (Bishop et al., 2001).
 
 X (k, n) and Y (k, p) are perturbations, here divided by the root of k - 1.
 """
