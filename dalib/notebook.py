@@ -179,11 +179,11 @@ def _with_curves(dataset: "xr.Dataset", runs: list[Run]) -> "xr.Dataset":
     import xarray as xr
 
     curves = [_curves(run) for run in runs]
-    for name, (axis, places, _) in curves[0].items():
-        is_time = isinstance(places[0], float)  # three steps of 0.1 are one of 0.3
+    for name, (axis, coordinate, _) in curves[0].items():
+        is_time = isinstance(coordinate[0], float)  # three steps of 0.1 are one of 0.3
         each = [
-            pd.Series(values, np.round(places, 10) if is_time else places, float)
-            for _, places, values in (of_run[name] for of_run in curves)
+            pd.Series(values, np.round(coordinate, 10) if is_time else coordinate, float)
+            for _, coordinate, values in (of_run[name] for of_run in curves)
         ]
         table = pd.concat(each, axis=1, sort=is_time)
         dataset[name] = xr.DataArray(table.to_numpy().T, {axis: list(table.index)}, ("run", axis))

@@ -37,7 +37,7 @@ class DirectInsertion(Baseline):
         X, obs = block.prior.X, block.obs
         assert isinstance(obs.linear, Picks)
         index, which = np.unique(obs.linear.index, return_inverse=True)
-        precision = 1 / obs.error.variance  # of several at one place, the weighted mean
+        precision = 1 / obs.error.variance  # of several at one position, the weighted mean
         X[:, index] = np.bincount(which, precision * obs.d) / np.bincount(which, precision)
         return MethodReport()
 

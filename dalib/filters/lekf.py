@@ -94,10 +94,10 @@ class LEKF(Rotating, TransformFilter):
     def _equations(self, prior: PriorEnsemble, domains: Local) -> Solvable:
         if self.rank is None or self.rank >= len(prior.X) - 1:
             return self.root
-        known, places = domains.with_halo(prior)
-        patches = domains.neighbourhoods.towards(places, _in_patch(domains))
+        known, at = domains.with_halo(prior)
+        patches = domains.neighbourhoods.towards(at, _in_patch(domains))
         _ = patches.sources, patches.reached  # before threads share them
-        return _Truncated(self.rank, np.array(known.X.T, order="C"), np.zeros(len(places)), patches)
+        return _Truncated(self.rank, np.array(known.X.T, order="C"), np.zeros(len(at)), patches)
 
     def update(self, block: BlockProblem) -> MethodReport:
         prior, obs, domains = block.prior, block.obs, block.domains

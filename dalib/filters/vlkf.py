@@ -94,8 +94,8 @@ class VLKF(base.Rotating, Update):
         if len(obs.d):
             domains.update(prior.X, obs, self.root)
             if isinstance(domains, Local) and (halo := domains.halo) is not None:
-                places = prior.X.shape[1] + np.arange(halo.size)
-                domains.of_columns(places).update(halo.X, obs, self.root)
+                positions = prior.X.shape[1] + np.arange(halo.size)
+                domains.of_columns(positions).update(halo.X, obs, self.root)
         return self._limit_variance(block)
 
     def _limited(self, obs: Innovations, at_hand: Subdomain) -> tuple[Ints, Floats, Covariance]:
@@ -112,10 +112,10 @@ class VLKF(base.Rotating, Update):
 
     def _limit_variance(self, block: BlockProblem) -> MethodReport:
         prior, obs, domains = block.prior, block.obs, block.domains
-        X, known, places = prior.X, prior, np.arange(prior.size)
+        X, known, positions = prior.X, prior, np.arange(prior.size)
         if isinstance(domains, Local):
-            known, places = domains.with_halo(prior)
-        subdomain = domains.subdomain or Subdomain(places, prior.size)
+            known, positions = domains.with_halo(prior)
+        subdomain = domains.subdomain or Subdomain(positions, prior.size)
         index, mean, climate = self._limited(obs, subdomain)
         if known.missing is not None:
             kept = ~known.missing[index]
@@ -129,7 +129,7 @@ class VLKF(base.Rotating, Update):
         shift = X.mean(axis=0)
         before = X - shift
         limited = before.copy()
-        of_pseudo = domains.towards(places[index]) if isinstance(domains, Local) else domains
+        of_pseudo = domains.towards(positions[index]) if isinstance(domains, Local) else domains
         of_pseudo.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)

@@ -211,11 +211,11 @@ class Geometry:
 
     def with_observed_points(self, chosen: Some) -> "Geometry":
         """Append a state point at some observations, so that `obs_ensemble` is analysed too."""
-        kinds = self.own_kind + self._placed_kinds * self.of_globals
+        kinds = self.own_kind + self._located_kinds * self.of_globals
         return self.followed_by(replace(self, state=self.obs[chosen], state_kind=kinds[chosen]))
 
     @property
-    def _placed_kinds(self) -> int:
+    def _located_kinds(self) -> int:
         return self.allowed.shape[1] // (1 + self.has_globals)
 
     @property
@@ -242,10 +242,10 @@ class Geometry:
         """The geometry with no distance in space or time, as global values see the observations."""
         return replace(
             self.of_one_point(len(self.state), len(self.obs)),
-            state_kind=self.state_kind % self._placed_kinds,
+            state_kind=self.state_kind % self._located_kinds,
             obs_kind=self.obs_kind,
             own_kind=self.own_kind,
-            allowed=np.ascontiguousarray(self.allowed[:, : self._placed_kinds]),
+            allowed=np.ascontiguousarray(self.allowed[:, : self._located_kinds]),
             lacks_heights=self.lacks_heights,
         )
 

@@ -36,8 +36,8 @@ def _ordered(points: Floats, metric: Metric, threads: int = 1) -> Ints:
     return order
 
 
-def _places(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
-    """The place of each column, and the first column of each place."""
+def _locations(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
+    """Label the columns by their locations. Returns the labels, and the first column with each."""
     bits = geometry.state.view(np.int64)
     if geometry.allowed.shape[1] > 1:
         more = (geometry.state_kind, *more)
@@ -46,7 +46,7 @@ def _places(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True)
 class Sites:
-    """The local domains, which the kernels call sites: the columns at one place share an analysis."""
+    """The local domains, which the kernels call sites: columns at one point share an analysis."""
 
     points: Floats
     kind: Ints
@@ -56,14 +56,14 @@ class Sites:
     @classmethod
     def of(cls, geometry: Geometry, threads: int = 1, *apart: Ints) -> "Sites":
         """A geometry's domains, neighbours together. Columns that differ in `apart` share none."""
-        labels, firsts = _places(geometry, *apart)
+        labels, firsts = _locations(geometry, *apart)
         order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
         return cls._arranged(geometry, labels, firsts, order)
 
     @classmethod
     def in_order(cls, geometry: Geometry, apart: Ints) -> "Sites":
         """The same as `of`, in the order of the columns."""
-        labels, firsts = _places(geometry, apart)
+        labels, firsts = _locations(geometry, apart)
         return cls._arranged(geometry, labels, firsts, np.arange(len(firsts)))
 
     @classmethod

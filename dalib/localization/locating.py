@@ -188,11 +188,11 @@ def _of_globals(options: Localization, positions: Positions, p: int) -> Mask:
     return of_globals
 
 
-def _among_the_others(points: Floats, unplaced: Mask) -> Floats:
+def _among_the_others(points: Floats, lacking: Mask) -> Floats:
     """What has no position takes one that widens no bounding box."""
-    if not unplaced.any():
+    if not lacking.any():
         return points
-    return np.where(unplaced[:, None], 0.0 if unplaced.all() else points[unplaced.argmin()], points)
+    return np.where(lacking[:, None], 0.0 if lacking.all() else points[lacking.argmin()], points)
 
 
 def _points(

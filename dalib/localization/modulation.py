@@ -18,10 +18,10 @@ _PER_RADIUS, _MOST_RADII = 16, 50
 _SHARED = 0.99  # of a value with no height: its part along what all levels have in common
 
 
-def _levels(pieces: Iterable[Floats], radius: float) -> tuple[Floats, bool]:
+def _levels(blocks: Iterable[Floats], radius: float) -> tuple[Floats, bool]:
     """The heights at which to find the modes, and whether some value has none."""
     levels, is_even, lacks = np.zeros(0), False, False
-    for heights in pieces:
+    for heights in blocks:
         known = ~np.isnan(heights)
         levels, lacks = np.union1d(levels, heights[known]), lacks or not known.all()
         if len(levels) > _MOST_LEVELS:

@@ -69,7 +69,7 @@ def legend_below(figure: Figure, columns: int = 2) -> None:
     figure.set_figheight(figure.get_figheight() + 0.14 * lines / columns)
 
 
-def make_room(figure: Figure) -> None:
+def grow_for_titles(figure: Figure) -> None:
     """The figure grows by the extra lines of its titles."""
     titles = [figure.get_suptitle(), *(axes.get_title("left") for axes in figure.axes)]
     figure.set_figheight(figure.get_figheight() + 0.18 * "".join(titles).count("\n"))

@@ -143,8 +143,8 @@ def influence(result: Record) -> Figure:
     for case, axes in zip(cases, all_axes, strict=True):
         for run in (run for run in runs if run["case"] == case and run["filter"] in filters):
             axes.plot(*run["influence"].values(), label=run["filter"])
-        axes.set(title=whole(case, 26), xlabel="place of the outliers", ylabel="third moment")
-    drawing.make_room(figure)
+        axes.set(title=whole(case, 26), xlabel="position of the outliers", ylabel="third moment")
+    drawing.grow_for_titles(figure)
     drawing.legend_below(figure, 3)
     return _with_what_is_shown(titled(figure, "Influence functions"), runs, cases)
 

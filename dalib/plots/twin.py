@@ -40,7 +40,7 @@ def _label(run: dict[str, Any]) -> str:
 
 def _finished(figure: Figure, result: Record, runs: Runs, title: str) -> Figure:
     """Add a legend if the panels have labels, and a title that says if runs are left out."""
-    drawing.make_room(figure)
+    drawing.grow_for_titles(figure)
     if figure.axes[0].get_legend_handles_labels()[1]:
         legend_below(figure)
     total = len(result.document["runs"])
@@ -130,7 +130,7 @@ def trace(result: Record) -> Figure:
     all_axes[-1].set_xlabel("model time")
     legend_below(figure, 3)
     drawing.titled(figure, whole(f"Truth and analysis: {run['label']}", width(0.8)))
-    drawing.make_room(figure)
+    drawing.grow_for_titles(figure)
     return figure
 
 

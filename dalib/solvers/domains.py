@@ -155,7 +155,7 @@ class Overlap:
 
 @dataclass(frozen=True)
 class Local:
-    """A local domain for each place, with the observations in range of it."""
+    """A local domain for each location, with the observations in range of it."""
 
     neighbourhoods: Neighbourhoods
     threads: int
@@ -193,16 +193,16 @@ class Local:
 
     def with_halo(self, prior: PriorEnsemble) -> tuple[PriorEnsemble, Ints]:
         """The state's columns that are at hand, and where they are in the geometry."""
-        state, places = slice(prior.size), np.arange(prior.size)
+        state, positions = slice(prior.size), np.arange(prior.size)
         if (halo := self.halo) is None:
-            return replace(prior, X=prior.X[:, state], mean=prior.mean[state]), places
+            return replace(prior, X=prior.X[:, state], mean=prior.mean[state]), positions
         missing = np.zeros(prior.size + halo.size, np.bool_)
         for part, where in ((prior, state), (halo, slice(prior.size, None))):
             missing[where] = False if part.missing is None else part.missing
         X, mean = np.hstack([prior.X[:, state], halo.X]), np.append(prior.mean[state], halo.mean)
         variance = np.append(prior.variance, halo.variance)
         both = PriorEnsemble(X, mean, variance, missing, size=len(mean))
-        return both, np.append(places, prior.X.shape[1] + np.arange(halo.size))
+        return both, np.append(positions, prior.X.shape[1] + np.arange(halo.size))
 
     @cached_property
     def own_weights(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Figures with a place: an analysis's maps and sections, and a global model's errors by level."""
+"""The figures of an analysis's maps and sections, and of a global model's errors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -13,7 +13,7 @@ from dalib.plots.maps.viewport import Outline, Projection, Viewport, coasts, con
 from dalib.plots.scene import TITLES, At, Scene, Variable, degrees, wrapped
 
 _APART = 20  # pixels: no more than one station of each status is shown in such a square
-_ROOM = 1000  # pixels for each station, with which all are shown
+_AREA = 1000  # pixels for each marker, with which all are shown
 _NO_UNITS = "units not stated"
 _EARTH = 6371.0  # km
 
@@ -106,7 +106,7 @@ def _markers(scene: Scene, view: FieldView, viewport: Viewport, on_dark: bool) -
     inside = viewport.holds(*points)
     counts = np.bincount(status[inside], minlength=len(ObsStatus))
     shown = np.flatnonzero(inside & ~np.isin(status, list(view.hidden)))
-    apart = _APART if len(shown) * _ROOM > viewport.width * viewport.height else 1
+    apart = _APART if len(shown) * _AREA > viewport.width * viewport.height else 1
     column, row = (np.array(viewport.in_pixels(*points[:, shown])) // apart).astype(np.int64)
     squares = (row * (viewport.width + 1) + column) * len(ObsStatus) + status[shown]
     _, first, stands_for = np.unique(squares, return_index=True, return_counts=True)
