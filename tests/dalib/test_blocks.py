@@ -263,3 +263,16 @@ def test_all_blocks_of_many_members_turn_alike():
 )
 def test_an_analysis_whose_parts_depend_on_each_other_is_not_split(change):
     assert len(Request.read(cases()["grid"] | change).blocks(900)) == 1
+
+
+def test_a_collapse_of_the_global_values_weights_is_reported_from_blocks():
+    rng = np.random.default_rng(0)
+    coords = np.append(np.arange(60.0), np.nan)[:, None]
+    request = {"background": rng.standard_normal((12, 61)), "state_coords": coords, "seed": 1}
+    request |= {"observations": np.zeros(60), "obs_index": np.arange(60), "R": 0.5}
+    request |= {"method": "lnetf", "localization": {"radius": 1}}
+    for block_values in (10**6, 120):
+        diagnostics = Request.read(request).run(block_values).diagnostics
+        assert diagnostics["method"]["effective_sample_size"] > 5  # of the local domains
+        assert "weight_collapse" in [warning["code"] for warning in diagnostics["warnings"]]
+    assert diagnostics["method"]["tiles"] > 2

@@ -29,6 +29,7 @@ class WeightReport(MethodReport):
 
     values: int = 1
     members: int = 0
+    collapse: str = ""  # the warning that these figures gave, and not one about global values
 
     def merged(self, other: MethodReport) -> MethodReport:
         both = super().merged(other)
@@ -37,17 +38,18 @@ class WeightReport(MethodReport):
         values = self.values + other.values
         size = sum(r.values / values * r.figures["effective_sample_size"] for r in (self, other))
         mean = weight_report(np.array([size]), both.figures["largest_weight"], self.members)
-        both.warnings.pop("weight_collapse", None)
-        figures, warnings = both.figures | mean.figures, both.warnings | mean.warnings
-        return replace(self, figures=figures, warnings=warnings, values=values)
+        for r in (self, other):
+            mean.warnings |= {code: text for code, text in r.warnings.items() if text != r.collapse}
+        figures = both.figures | mean.figures
+        return replace(mean, figures=figures, log_weights=self.log_weights, values=values)
 
 
-def weight_report(sizes: Floats, largest: float, members: int) -> MethodReport:
+def weight_report(sizes: Floats, largest: float, members: int) -> WeightReport:
     """`sizes` holds the effective sample size: one, or one for each value of the state."""
     figures = {"effective_sample_size": float(sizes.mean()), "largest_weight": largest}
     report = WeightReport(figures, values=len(sizes), members=members)
     if sizes.mean() < max(2, 0.01 * members):
-        report.warnings["weight_collapse"] = (
+        report.collapse = report.warnings["weight_collapse"] = (
             f"The weights have collapsed: {members} members count as {sizes.mean():.1f}. The spread "
             "means little. Use more members, fewer observations at a time, 'lnetf', or a Kalman filter."
         )
