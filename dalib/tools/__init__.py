@@ -46,7 +46,7 @@ class Tool(Generic[OptionsT]):
         raise NotImplementedError
 
     def values_held(self) -> int:
-        """The fewest numbers that the computation holds at once, as the shapes alone tell."""
+        """The fewest numbers that the computation holds at once. It reads no large array."""
         return 2 * sum(map(declared_size, self.arrays.values()))
 
     def check_size(self, limits: Limits) -> None:

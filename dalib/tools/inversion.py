@@ -34,6 +34,7 @@ RESULT_ARRAYS = {
     "signal_sensitivity": "(p,) The derivative of the prior's part of the cost alone.",
 }
 _MOST_STEPS, _MOST_OBSERVATIONS = 500, 4 * LARGEST_DENSE
+_MOST_COUNTED = 10**6  # observations that are read to see which have a value, before any limit
 
 
 @dataclass
@@ -142,11 +143,13 @@ class Inversion(Tool[InversionOptions]):
 
     def values_held(self) -> int:
         """The Hessian, and several vectors of the size of x, which a request may merely declare."""
-        p = min(declared_size(self.arrays.get("observations")), _MOST_OBSERVATIONS)
-        if not self.arrays.keys() & {"H", "H_data"}:
+        y = self.arrays.get("observations")
+        if y is None or not self.arrays.keys() & {"H", "H_data"}:
             return 0
+        if (p := declared_size(y)) <= _MOST_COUNTED:
+            p = int(np.isfinite(as_floats(y, "observations")).sum())
         n = math.prod(_shape_of_x(self.arrays, self.options))
-        return super().values_held() + 2 * p * p + 6 * n
+        return super().values_held() + 2 * min(p, _MOST_OBSERVATIONS) ** 2 + 6 * n
 
     def _errors(self, used: Mask, most_probable: bool) -> ConvexCost:
         if self.options.error_bounds is None:

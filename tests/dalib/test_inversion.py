@@ -139,3 +139,14 @@ def test_bounds_that_rule_the_observations_out_give_an_error(prior):
 def test_a_discrete_prior_has_no_map():
     with pytest.raises(dalib.UnsupportedError, match="discrete"):
         dalib.invert([[1]], [1], R=1, prior=PRIORS[3], estimator="map")
+
+
+def test_only_observations_with_a_value_count_against_the_limit_on_memory(monkeypatch):
+    monkeypatch.setenv("ASSIMD_MAX_JOB_MEMORY", "100MB")
+    H, y = np.ones((10_000, 1)), np.full(10_000, np.nan)
+    request = {"R": 1, "prior": {"name": "gaussian", "variance": 1}}
+    y[:3] = 2
+    assert_allclose(dalib.invert(H, y, **request).estimate, [1.5])
+    with pytest.raises(dalib.InputError) as raised:
+        dalib.invert(H, np.ones(10_000), **request)
+    assert raised.value.code == "max_job_memory"
