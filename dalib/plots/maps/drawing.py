@@ -15,17 +15,7 @@ from dalib.core.result import Record
 from dalib.observations.table import ObsStatus
 from dalib.plots import drawing
 from dalib.plots.chart import floats, from_zero, whole
-from dalib.plots.drawing import (
-    COLOURS,
-    colour_bar,
-    colouring,
-    is_dark,
-    one_panel,
-    panels,
-    say_if_cut,
-    set_axis,
-    titled,
-)
+from dalib.plots.drawing import COLOURS, colour_bar, colouring, is_dark, panels, say_if_cut
 from dalib.plots.maps.nearest import nodes_at
 from dalib.plots.maps.picture import FieldView, Markers, Picture, map_of, section_of
 from dalib.plots.maps.viewport import Outline, Viewport, coasts, graticule
@@ -65,7 +55,7 @@ def _draw_stations(figure: Figure, axes: Axes, stations: Markers, ink: str) -> N
 def figure_of(picture: Picture) -> Figure:
     viewport, stations = picture.viewport, picture.stations
     has_bar = stations is not None and "used" in stations.counts
-    figure, axes = one_panel()
+    figure, axes = drawing.one_panel()
     inches = (figure.get_figwidth() - 0.7) * viewport.height / viewport.width
     figure.set_figheight(inches + 1.5 + 0.8 * has_bar)
     extent = viewport.left, viewport.right, viewport.bottom, viewport.top
@@ -77,12 +67,12 @@ def figure_of(picture: Picture) -> Figure:
     if stations is not None:
         _draw_stations(figure, axes, stations, "white" if picture.scale.is_dark else "black")
     colour_bar(figure, axes, image, picture.scale, "bottom")
-    set_axis(axes.xaxis, picture.x)
-    set_axis(axes.yaxis, picture.y)
+    drawing.set_axis(axes.xaxis, picture.x)
+    drawing.set_axis(axes.yaxis, picture.y)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.spines[:].set_visible(True)
     axes.set_title(picture.note, size=8)
-    return titled(figure, picture.title)
+    return drawing.titled(figure, picture.title)
 
 
 def field_map(record: Record, quantity: str, position: int, at: At) -> Figure:
@@ -188,8 +178,8 @@ def error_map(result: Record, layer: int, kind: str = "rmse_map") -> Figure:
         image = axes.imshow(field[nodes], origin="lower", extent=_EARTH, **colouring(scale))
         draw_outlines(axes, [lines, coasts(viewport)])
         colour_bar(figure, axes, image, scale, "right")
-        set_axis(axes.xaxis, across)
-        set_axis(axes.yaxis, up)
+        drawing.set_axis(axes.xaxis, across)
+        drawing.set_axis(axes.yaxis, up)
         axes.set_title(f"{whole(run['label'], 28)}, {whole(period, 14)}", size=9)
     stage = "Forecast" if kind.startswith("background") else "Analysis"
     drawing.titled(figure, f"{stage} RMSE of {about['name']}")
