@@ -54,7 +54,8 @@ class Connection:
             headers={"Authorization": f"Bearer {key}"} if key else None,
             timeout=httpx.Timeout(600, connect=10),
             trust_env=parts.hostname not in _LOOPBACK,  # a proxy is for others
-            verify=httpx.create_ssl_context(),  # which reads SSL_CERT_FILE, whatever `trust_env`
+            # SSL_CERT_FILE counts for HTTPS, also on loopback. A stale one must not stop plain HTTP.
+            verify=httpx.create_ssl_context(trust_env=parts.scheme == "https"),
         )
         self._retry_seconds, self._patience = retry_seconds, min(retry_seconds, _FIRST_CONTACT)
 

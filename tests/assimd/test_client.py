@@ -99,6 +99,12 @@ def test_errors_have_types(client):
         job.result()
 
 
+def test_plain_http_needs_no_certificates(server, monkeypatch, tmp_path):
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "removed.pem"))
+    with assimd.Client(server.url) as client:
+        assert client.methods()
+
+
 def test_the_other_kinds_of_job(client):
     assert client.experiment("sakov-lorenz63", cycles=20, repeats=1)["runs"][0]["label"] == "ETKF"
     assert_allclose(
