@@ -1,6 +1,8 @@
 """Large arrays are not copied on their way through a job."""
 
 import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +30,14 @@ def test_the_plan_of_tiles_points_to_the_background(tmp_path):
     assert len(job.pending_steps()) == 5
     own = job.plan.document["places"].values()
     assert [shape for file, _, _, shape, _ in own if file >= 0] == [[8, 30_000]]
+
+
+def test_a_change_to_how_plans_are_stored_counts_as_another_version(tmp_path, monkeypatch):
+    copy = shutil.copytree(Path(records.__file__).parent, tmp_path / "kinds") / "records.py"
+    monkeypatch.setattr(records, "__file__", str(copy))
+    before = records.stamp.__wrapped__()
+    copy.write_text(copy.read_text().replace("arrays.bin", "other.bin"))
+    assert records.stamp.__wrapped__() != before
 
 
 @pytest.mark.parametrize("steps_before", [1, 3, 6])

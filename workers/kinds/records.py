@@ -26,7 +26,9 @@ _ARRAYS = "arrays.bin"
 
 @functools.cache
 def stamp() -> str:
-    sources = sorted(Path(dalib.__file__).parent.rglob("*.py"))
+    """Return a digest of the code that defines the records, and of the code that stores them."""
+    folders = Path(dalib.__file__).parent, Path(__file__).parent
+    sources = (path for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
