@@ -47,7 +47,7 @@ class Client:
     `url` and `api_key` default to ASSIMD_URL and ASSIMD_API_KEY. While the server is away or busy,
     a request is repeated for up to `retry_seconds`; an idempotency key keeps a job from running
     twice. `progress` shows a bar for long work, by default when standard error is a terminal.
-    Every failure raises an `AssimdError`.
+    A refused or failed request raises an `AssimdError`, and a local file that is missing `OSError`.
 
     >>> with Client() as client:
     ...     result = client.analyse([[-1], [0], [1]], [1], obs_std=2)
@@ -106,7 +106,10 @@ class Client:
     def calibrate(
         self, forward: Callable[[Any], Any], prior: Any, observations: Any, **request: Any
     ) -> Result:
-        """Fit parameters as `dalib.calibrate` does. `forward` runs here, the updates at the server."""
+        """Fit `prior` (k, n) to `observations` (p,), with the keywords of `dalib.calibrate`.
+
+        `forward` maps parameters (k, n) to predictions (k, p) here. The updates run at the server.
+        """
         from dalib.tools.calibration import calibrate_with
 
         analyse = partial(self.analyse, label=request.pop("label", None))

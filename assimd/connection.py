@@ -12,7 +12,7 @@ from assimd.errors import AssimdError, InvalidRequest, Unavailable, from_problem
 if TYPE_CHECKING:
     import httpx
 
-Sink = IO[bytes] | Callable[[Iterator[bytes]], None]  # a file, or what takes a body piece by piece
+Sink = IO[bytes] | Callable[[Iterator[bytes]], None]  # a file, or what takes a body in chunks
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 HOLD = 20  # seconds for which one request waits on a job: less than proxies allow

@@ -117,7 +117,7 @@ class Supervisor:
 
 @contextmanager
 def _embedded_valkey(directory: DataDirectory) -> Iterator[tuple[str, Start]]:
-    """Gives the URL of a private Valkey, and the function that starts it. It keeps nothing on disk."""
+    """Yield the URL of a private Valkey that keeps nothing on disk, and what starts it."""
     folder = directory.root / f"run-{directory.id[:8]}"  # a name that no folder of the user's has
     if len(bytes(folder / "valkey.sock")) > _MAX_SOCKET_PATH:
         folder = Path(tempfile.mkdtemp(prefix="assimd-", dir="/tmp"))

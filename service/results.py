@@ -59,9 +59,9 @@ class JobView(BaseModel):
     status: Status
     progress: float = Field(description="From 0 to 1.")
     label: str | None
-    series: str | None = Field(description="That it is a cycle of.")
+    series: str | None = Field(description="The series of which it is a cycle.")
     cycle_time: str | None = Field(description="Its time in that series.")
-    preset: str | None = Field(description="That an experiment began from.")
+    preset: str | None = Field(description="The preset from which an experiment began.")
     owner: str = Field(description='The name on the key, or "-" on a server without keys.')
     created_at: datetime
     started_at: datetime | None

@@ -68,7 +68,7 @@ class History:
         return [_shown(claim, outcome) for claim, outcome in islice(succeeded, last)][::-1]
 
     def hand_over(self, moment: str, inputs: Inputs) -> None:
-        """Give a request what the latest earlier cycle carries."""
+        """Give a request the cycling state of the latest earlier cycle."""
         name, missed, notices = self.series.record["name"], set(), []
         cycle = SeriesCycle(name, moment)
         for claim, outcome in self._claims(moment):

@@ -80,10 +80,10 @@ class _Reader:
             raise InputError(f"{quoted(name)} was given twice.")
         self.loose |= values
 
-    def add_spec(self, text: bytes, place: str, name: str = "spec") -> None:
-        if place in self.specs:
+    def add_spec(self, text: bytes, source: str, name: str = "spec") -> None:
+        if source in self.specs:
             raise given_twice("spec")
-        self.specs[place] = read_object(text, name, self.settings)
+        self.specs[source] = read_object(text, name, self.settings)
 
     def add_whole(self, path: Path, name: str) -> None:
         """Add a file that holds many arrays, or all of the request."""
@@ -117,7 +117,7 @@ class _Reader:
         link_file(path, self.submission.bundle.folder / stored)
 
     def add_paths(self, role: str, references: list[dict[str, Any]]) -> None:
-        allowed = AllowedRoots.around(self.envelope.directory, self.envelope.user.name, role)
+        allowed = AllowedRoots.of_user(self.envelope.directory, self.envelope.user.name, role)
         paths, arrays = zip(*find(references, allowed, role), strict=True)
         for path, name, array in zip(paths, distinct_names(paths), arrays, strict=True):
             with pinned(allowed.resolved(path, path, role), path, role) as held:
@@ -172,10 +172,10 @@ class _Reader:
         """The options of the query, the form and the body together."""
         if (query := self.envelope.query_spec) is not None:
             self.add_spec(query.encode(), "?spec", "?spec")
-        spec, places = self.loose, ["the body"] if self.loose else []
-        for place, other in self.specs.items():
-            spec = united(spec, other, (" or ".join(places), place))
-            places.append(place)
+        spec, sources = self.loose, ["the body"] if self.loose else []
+        for source, other in self.specs.items():
+            spec = united(spec, other, (" or ".join(sources), source))
+            sources.append(source)
         return spec
 
     def add_references(self, role: str, references: list[dict[str, Any]]) -> None:

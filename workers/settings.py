@@ -48,7 +48,7 @@ class Settings(Limits):
     checkpoint_seconds: float = Field(60, ge=0)
     """How often a long run of an experiment saves its state, to resume from if its worker dies."""
     tile_values: int = Field(20_000_000, ge=1)
-    """A local analysis of more ensemble values is split into tiles of about this many."""
+    """An analysis of more ensemble values is split into tiles of about this many, if it can be."""
 
     max_body_bytes: ByteSize = ByteSize(64 * _GB)
     """The size of a request body or dataset."""

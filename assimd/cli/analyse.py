@@ -46,8 +46,8 @@ def _shapes(path: Path) -> Shapes:
         if classic.is_classic(path):
             header = classic.Header.of(path)
             return {
-                name: (header.records,) * place.has_records + place.shape
-                for name, place in header.variables.items()
+                name: (header.records,) * variable.has_records + variable.shape
+                for name, variable in header.variables.items()
                 if name not in header.dimensions and header.is_whole
             }
         import netCDF4
@@ -61,7 +61,7 @@ def _shapes(path: Path) -> Shapes:
 
 
 def _is_on_same_grid(one: tuple[int, ...], other: tuple[int, ...]) -> bool:
-    """Either may have an axis of members, of any length."""
+    """Compare two shapes, either of which may have an axis of members, of any length."""
 
     def without_an_axis(shape: tuple[int, ...]) -> set[tuple[int, ...]]:
         return {shape, *(shape[:i] + shape[i + 1 :] for i in range(len(shape)))} - {()}
@@ -92,20 +92,20 @@ def _netcdf_role(path: Path, first: Shapes | None, is_last_hope: bool) -> str:
 
 
 def _in_order(files: Files, typed: list[bool], given: set[str]) -> Files:
-    """The members of a wildcard, by their numbers. `typed` are the files that were given a role."""
-    places = [i for i, (role, _) in enumerate(files) if role == "background" and not typed[i]]
-    order = shell_order_mended([files[i][1] for i in places])
+    """Sort the members of a wildcard by their numbers. `typed` marks the files given a role."""
+    members = [i for i, (role, _) in enumerate(files) if role == "background" and not typed[i]]
+    order = shell_order_mended([files[i][1] for i in members])
     if order != sorted(order) and (arrays := sorted(given & _BY_MEMBER)):
         raise InvalidRequest(
             f"The members are in a shell's order, with 10 before 2, and the rows of {arrays[0]} may "
             "be in either. List the members by their numbers, or each as background=FILE."
         )
-    moved = {place: files[places[i]] for place, i in zip(places, order, strict=True)}
+    moved = {position: files[members[i]] for position, i in zip(members, order, strict=True)}
     return [moved.get(i, file) for i, file in enumerate(files)]
 
 
 def with_roles(named: list[tuple[str | None, Path]], options: Collection[str]) -> Files:
-    """A NetCDF file that is unlike the first member holds observations.
+    """Give each file its role. A NetCDF file that is unlike the first member holds observations.
 
     `options` are the names of what the request has beside these files.
     """
@@ -221,7 +221,7 @@ def analyse(
     static: options.Static = None,
     method: Annotated[str | None, flag("A method's name. By default etkf.")] = None,
     radius: Annotated[float | None, flag("Localization radius; km on the sphere.")] = None,
-    vertical_radius: Annotated[float | None, flag("In the units of the levels.")] = None,
+    vertical_radius: Annotated[float | None, flag("A radius in the units of the levels.")] = None,
     inflation: Annotated[float | None, flag("Factor on the background covariance.")] = None,
     obs_std: Annotated[float | None, flag("The error of all observations.")] = None,
     outlier_threshold: Annotated[float | None, flag("In standard deviations.")] = None,
@@ -251,7 +251,7 @@ def analyse(
     series: Annotated[
         str | None, flag("Take inflation and weights from this series, and add a cycle to it.")
     ] = None,
-    time: Annotated[str | None, flag("Of the analysis, such as 2024-03-01T06:00.")] = None,
+    time: Annotated[str | None, flag("The analysis time, such as 2024-03-01T06:00.")] = None,
     data_dir: Annotated[
         Path | None, flag("Where --local keeps a series. By default ./assimd-data.")
     ] = None,

@@ -35,7 +35,7 @@ def _scores(run: Run, names: list[str]) -> list[Any]:
 
 
 def _header(path: str) -> Text:
-    """A long one is broken at its dots, and not within a word."""
+    """A long path is broken at its dots, and not within a word."""
     return Text(printable(path).replace(".", ".\n" if len(path) > _NARROW else "."))
 
 
@@ -114,8 +114,8 @@ def _list_presets(as_json: bool) -> None:
 def experiment(
     source: Annotated[str | None, typer.Argument(metavar="PRESET_OR_FILE", help=_SOURCE)] = None,
     output: Annotated[list[Path] | None, typer.Option("--output", "-o", help=_OUTPUT)] = None,
-    cycles: Annotated[int | None, typer.Option(help="In place of the request's.")] = None,
-    repeats: Annotated[int | None, typer.Option(help="In place of the request's.")] = None,
+    cycles: Annotated[int | None, typer.Option(help="Overrides the request's cycles.")] = None,
+    repeats: Annotated[int | None, typer.Option(help="Overrides the request's repeats.")] = None,
     typed: options.Assignments = None,
     seed: options.Seed = None,
     plots: options.Plots = None,

@@ -41,7 +41,7 @@ def list_jobs(
     status: Annotated[str | None, flag("queued, running, succeeded, failed or cancelled.")] = None,
     kind: Annotated[str | None, flag("Such as analysis or experiment.")] = None,
     label: Annotated[str | None, flag("A part of their label.")] = None,
-    series: Annotated[str | None, flag("That they are cycles of.")] = None,
+    series: Annotated[str | None, flag("Only the cycles of this series.")] = None,
     limit: Annotated[int, flag("Show at most this many.", min=1)] = 20,
     url: options.Url = None,
     as_json: options.AsJson = False,

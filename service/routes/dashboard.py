@@ -114,7 +114,7 @@ async def series(name: str, query: InQuery[CyclesQuery], call: ThisCall) -> Resp
 
 @router.get("/sample")
 def sample() -> Response:
-    """Its options go into the form, where they can be changed."""
+    """The sample comes without its options, which go into the form and can be changed there."""
     return Response(sample_npz(with_options=False), media_type="application/x-npz")
 
 

@@ -101,12 +101,12 @@ async def get_job(job: VisibleJob, query: InQuery[WaitQuery], call: ThisCall) ->
 
 
 class JobRequest(BaseModel):
-    route: str = Field(description="To which it was posted, below /v1.")
+    route: str = Field(description="The route below /v1 to which it was posted.")
     request: dict[str, Any] = Field(
-        description="As a JSON body. Files and all but small arrays are references to this job's."
+        description="A JSON body. Files and all but small arrays are references to this job's."
     )
-    files: dict[str, list[str]] = Field(description="Their names, by what they hold.")
-    arrays: dict[str, list[int]] = Field(description="Their shapes.")
+    files: dict[str, list[str]] = Field(description="The files' names, by what they hold.")
+    arrays: dict[str, list[int]] = Field(description="The shape of each array.")
 
 
 @router.get("/{id}/request", summary="Get a job's request")

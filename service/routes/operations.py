@@ -79,8 +79,8 @@ class Metrics:
         def family(name: str, meaning: str, *labels: str) -> Gauge:
             return Gauge(f"assimd_series_{name}", meaning, labels=["owner", "series", *labels])
 
-        figures = {name: family(name, "Of the latest cycle.", "variable") for name in FIGURES}
-        warnings = family("warnings", "Those that stand at the latest cycle.", "code")
+        figures = {name: family(name, "At the latest cycle.", "variable") for name in FIGURES}
+        warnings = family("warnings", "The warnings that stand at the latest cycle.", "code")
         ended = family("last_cycle_timestamp_seconds", "When the latest cycle was finished.")
         for series in self._ledger.series.all():
             if not self._user.may_see(series.owner):

@@ -27,8 +27,8 @@ class SeriesSummary(BaseModel):
     name: str
     owner: str
     created_at: datetime
-    last_time: str | None = Field(description="Of its latest cycle.")
-    failed_time: str | None = Field(description="Of a later cycle that has no result.")
+    last_time: str | None = Field(description="The time of its latest cycle.")
+    failed_time: str | None = Field(description="The time of a later cycle that has no result.")
     recent_chi2: list[float | None] = Field(description="`chi2_per_obs` of its last 30 cycles.")
     warnings: list[Notice] = Field(
         description="`drifting`, `lasting_bias` and `observations_stopped`."
@@ -58,7 +58,7 @@ class SeriesView(SeriesSummary):
 
 class OwnerQuery(QueryOptions):
     owner: str | None = Field(None, max_length=64)
-    """For an admin: another user's."""
+    """The user whose series it is. Only an admin may name another."""
 
 
 class CyclesQuery(OwnerQuery):

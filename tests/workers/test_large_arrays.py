@@ -28,7 +28,7 @@ def test_the_plan_of_tiles_points_to_the_background(tmp_path):
     job, step = stored_analysis(tmp_path, spec, arrays, Settings(tile_values=50_000))
     step()
     assert len(job.pending_steps()) == 5
-    own = job.plan.document["places"].values()
+    own = job.plan.document["arrays"].values()
     assert [shape for file, _, _, shape, _ in own if file >= 0] == [[8, 30_000]]
 
 

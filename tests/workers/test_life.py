@@ -78,14 +78,14 @@ def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
     while job.pending_steps() != ["gather"]:
         step()
     (job.plan.folder / "view" / "table").mkdir(parents=True)
-    write = analysis.Bundle.write_pieces
+    write = analysis.Bundle.write_blocks
 
     def swept_after_the_last_field(bundle, name, *arguments):
         write(bundle, name, *arguments)
         if name == analysis.FIELDS[-1]:
             bundle.folder.rename(tmp_path / "swept")
 
-    monkeypatch.setattr(analysis.Bundle, "write_pieces", swept_after_the_last_field)
+    monkeypatch.setattr(analysis.Bundle, "write_blocks", swept_after_the_last_field)
     with pytest.raises(FileNotFoundError):
         step()
     assert job.outcome() is None

@@ -97,7 +97,7 @@ def test_a_change_is_refused_and_nothing_appears(root, monkeypatch, change, code
 def test_the_plan_points_to_the_members(root):
     job, step = begin(root)
     step()
-    pointed = [file for file, *_ in job.plan.document["places"].values() if file >= 0]
+    pointed = [file for file, *_ in job.plan.document["arrays"].values() if file >= 0]
     assert len(pointed) == 2 * K and len(set(pointed)) == K
 
 

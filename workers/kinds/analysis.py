@@ -39,7 +39,7 @@ from workers.kinds.analysis_files import (
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.kinds.records import is_current, read_record, write_record
 from workers.paths import results
-from workers.paths.inputs import as_they_lie, opened
+from workers.paths.inputs import opened, with_receipts
 from workers.settings import Settings
 from workers.store.bundle import Bundle, link_file
 from workers.store.jobs import StoredJob
@@ -50,7 +50,7 @@ _VALUES = "values.bin"  # of a tile
 
 def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
     for name in FIELDS:
-        out.write_pieces(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
+        out.write_blocks(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
     if (view := plan.folder / "view").exists():
         for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
             copy = out.folder / path.relative_to(plan.folder)
@@ -77,7 +77,7 @@ class AnalysisSteps(Destination):
 
     @property
     def _files(self) -> list[Path]:
-        """Those that a plan may point to."""
+        """The job's input files, to which a plan may point."""
         arrays = map(self.task.job.inputs.path, ("background", "static_ensemble"))
         return [*arrays, *(source.content for source in self.sources)]
 
@@ -90,7 +90,7 @@ class AnalysisSteps(Destination):
         """Write the result and return 0, or write the plan and return its number of tiles."""
         job, settings = self.task.job, self.task.settings
         results.refuse_unwritable(job)
-        inputs = inputs_of(job, as_they_lie(self.sources, results.members_by_path(job)))
+        inputs = inputs_of(job, with_receipts(self.sources, results.members_by_path(job)))
         if history := self._history:
             history.hand_over(job.record["cycle"]["time"], inputs)
         run_analysis(inputs, self, settings, self.task.threads, settings.tile_values)
@@ -165,7 +165,7 @@ class AnalysisSteps(Destination):
                 document["provenance"]["written"] = list(map(str, results.targets_of(job)))
             elif isinstance(analysis, Tiles):
                 layout = analysis.layout
-                out.write_pieces("analysis", layout.given, layout.dtype, analysis.pieces())
+                out.write_blocks("analysis", layout.given, layout.dtype, analysis.pieces())
             else:
                 out.write_array("analysis", analysis)
             save_reasons(result.record.reasons, out.folder)
@@ -230,7 +230,7 @@ class AnalysisKind(Kind):
     def admit(self, submission: Submission, settings: Settings) -> None:
         options = RequestOptions.parse(submission.spec)
         submission.cycle = cycle_named(options)
-        if submission.cycle is None:  # whose seed follows from its time
+        if submission.cycle is None:  # a cycle's seed follows from its time
             submission.fix_seed()
         if "grid" in submission.bundle.names():
             raise cannot_serve("An array", "grid")

@@ -98,8 +98,8 @@ def field(job: StoredJob, wanted: dict[str, Any], ends: list[float] | None) -> b
     return _packed({"picture": _compact(picture)})
 
 
-def _with_row(job: StoredJob, row: int) -> Record:
-    if row >= len((record := job.finished()).arrays["obs_status"]):
+def _with_row(record: Record, row: int) -> Record:
+    if row >= len(record.arrays["obs_status"]):
         raise not_found("observation")
     return record
 
@@ -108,9 +108,9 @@ def observation(job: StoredJob, row: int) -> bytes:
     """An observation's row of the feedback table."""
     from dalib.files.feedback import feedback_of
 
-    record, result = _with_row(job, row), finished(job)
-    cells = feedback_of(result.record, result.columns, row)
-    position = (scene := Scene(record)).obs_variable[row]
+    result = finished(job)
+    cells = feedback_of(_with_row(result.record, row), result.columns, row)
+    position = (scene := Scene(result.record)).obs_variable[row]
     units = scene.variables[position].units if position >= 0 else ""
     return _packed({"cells": list(cells.items()), "units": units})
 
@@ -120,7 +120,7 @@ def members(job: StoredJob, row: int, settings: Settings) -> bytes:
     from dalib.files.outputs import background_at
     from dalib.plots.analysis import column_at, members_around, members_at
 
-    scene = Scene(record := _with_row(job, row))
+    scene = Scene(record := _with_row(job.finished(), row))
     if (column := column_at(scene, row)) is None or np.isnan(record.arrays["innovation"][row]):
         return _packed(None)
     before = members_at(record, record.inputs.get("background"), column)

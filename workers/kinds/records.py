@@ -1,7 +1,7 @@
 """dalib's records on disk, by which the steps of a tiled analysis hand on their work.
 
-Only the same code can unpack them. `stamp` tells whether that is what it has. A record's arrays lie
-in one file, but those that are mapped from the job's own files are only pointed to.
+Only the code that packed a record can unpack it, and `stamp` names that code. A record's arrays lie
+in one file, but those that are mapped from the job's input files are only pointed to.
 """
 
 import functools
@@ -33,7 +33,7 @@ def stamp() -> str:
 
 
 def pack(record: Any) -> tuple[Any, dict[str, Array]]:
-    """Dataclasses, options, arrays, sparse matrices, and plain values and containers of them."""
+    """Split nested dataclasses, options, sparse matrices and containers into JSON and arrays."""
     arrays: dict[int, tuple[str, Array]] = {}
 
     def packed(value: Any) -> Any:
@@ -95,7 +95,7 @@ def is_current(bundle: Bundle) -> bool:
 
 
 def _stored(array: Array, inputs: dict[Path, int], file: IO[bytes]) -> list[Any]:
-    """Its file among the inputs, or -1 for the plan's own; and its place there."""
+    """Return the array's input file, or -1 for `file`, and its offset, strides, shape and type."""
     about = [array.shape, array.dtype.str]
     mapping, offset = mapping_of(array)
     source = Path(mapping.filename).resolve() if getattr(mapping, "filename", None) else None
@@ -114,16 +114,16 @@ def write_record(out: Bundle, record: Any, inputs: Sequence[Path] = (), **about:
     packed, arrays = pack(record)
     numbers = {path.resolve(): number for number, path in enumerate(inputs)}
     with (out.folder / _ARRAYS).open("wb") as file:
-        places = {name: _stored(array, numbers, file) for name, array in arrays.items()}
+        stored = {name: _stored(array, numbers, file) for name, array in arrays.items()}
         file.write(b"\0")  # an empty file cannot be mapped
-    out.write(about | {"stamp": stamp(), "record": packed, "places": places})
+    out.write(about | {"stamp": stamp(), "record": packed, "arrays": stored})
 
 
 def read_record(bundle: Bundle, inputs: Sequence[Path] = ()) -> Any:
-    paths, places = [*inputs, bundle.folder / _ARRAYS], bundle.document["places"]
-    files = {number: map_bytes(paths[number]) for number in {place[0] for place in places.values()}}
+    paths, stored = [*inputs, bundle.folder / _ARRAYS], bundle.document["arrays"]
+    files = {number: map_bytes(paths[number]) for number in {entry[0] for entry in stored.values()}}
     arrays = {}
-    for name, (number, offset, strides, shape, dtype) in places.items():
+    for name, (number, offset, strides, shape, dtype) in stored.items():
         array = np.ndarray(shape, dtype, files[number], offset, strides)
         arrays[name] = array.copy() if number < 0 and array.nbytes < MAP_ABOVE else array
     return unpack(bundle.document["record"], arrays)

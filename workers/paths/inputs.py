@@ -31,7 +31,7 @@ def _unchanged(file: InputFile, roots: AllowedRoots, stack: ExitStack) -> Path:
 
 def refuse_changed(job: StoredJob, files: Sequence[InputFile]) -> None:
     if named := [file for file in files if "path" in file]:
-        roots = AllowedRoots.around(job.directory, job.owner, named[0]["field"])
+        roots = AllowedRoots.of_user(job.directory, job.owner, named[0]["field"])
         for file in named:
             with ExitStack() as stack:
                 _unchanged(file, roots, stack)
@@ -41,16 +41,16 @@ def refuse_changed(job: StoredJob, files: Sequence[InputFile]) -> None:
 def opened(
     job: StoredJob, files: Sequence[InputFile], is_tile: bool = False
 ) -> Iterator[list[Source]]:
-    """A change is found before and after, and then counts as the cause of any other error.
+    """Yield the files as sources. One that changes is refused, whatever error that has caused.
 
-    What changes while a tile succeeds is found by the step after it.
+    What changes while a tile succeeds is refused by the step after it.
     """
     sources, roots = [], None
     with ExitStack() as stack:
         for file in files:
             if "path" in file:
                 allow_many_files()
-                roots = roots or AllowedRoots.around(job.directory, job.owner, file["field"])
+                roots = roots or AllowedRoots.of_user(job.directory, job.owner, file["field"])
                 path = _unchanged(file, roots, stack)
                 if not is_tile:
                     refuse_half_analysed(path)
@@ -67,8 +67,8 @@ def opened(
             refuse_changed(job, files)
 
 
-def as_they_lie(sources: list[Source], members: Sequence[InputFile]) -> list[Source]:
-    """With the receipts of the members that were named by path, none of which may be in use."""
+def with_receipts(sources: list[Source], members: Sequence[InputFile]) -> list[Source]:
+    """Add the receipts of the members that were named by path, and refuse any that is in use."""
     refuse_in_use(Path(file["path"]) for file in members)
     return [
         replace(source, assimilated=assimilated_by_receipt(source.content))

@@ -42,7 +42,7 @@ def targets_of(job: StoredJob) -> list[Path]:
 
 
 def refuse_taken(job: StoredJob) -> None:
-    """Before it is stored. An idempotency key gives a job the id of a deleted one, whose results stay."""
+    """Refuse a new job whose folders exist: an idempotency key can give it a deleted job's id."""
     for target in (folder / _name(job) for folder in _folders(job)):
         if os.path.lexists(target):
             detail = f"{shown(target)} holds an earlier job's analysis. Use a new Idempotency-Key."
@@ -58,7 +58,7 @@ def refuse_unwritable(job: StoredJob) -> None:
 
 @contextmanager
 def _private(folder: Path, held: Path, name: str) -> Iterator[Path]:
-    """A new folder. The user could have swapped it for one that is theirs, or has links in it."""
+    """Yield a new folder, unless the user has swapped it for one that is theirs or not empty."""
     (held / name).mkdir(0o700)
     with pinned(folder / name, folder, "background") as private:
         with suppress(PermissionError):
@@ -139,7 +139,7 @@ def writing(job: StoredJob, members: Sequence[Path]) -> Iterator[list[Path]]:
 
 
 def _each_pinned(job: StoredJob) -> Iterator[Path]:
-    """One folder at a time, since there may be more than a process can hold open."""
+    """Yield one folder at a time, since there may be more than a process can hold open."""
     for folder in _folders(job):
         with suppress(DalibError, OSError), pinned(folder, folder, None) as held:
             yield held

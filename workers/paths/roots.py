@@ -36,7 +36,7 @@ def _not_opened(named: object, field: str | None, error: OSError) -> InputError:
 
 @contextmanager
 def pinned(real: Path, named: object, field: str | None) -> Iterator[Path]:
-    """A name for the file or folder that is at a path without links now."""
+    """Open a path that has no links, and yield a name that stays with that file or folder."""
     try:
         # Opening a pipe would wait, and opening a device can act on it.
         if stat.S_IFMT(real.lstat().st_mode) not in (stat.S_IFREG, stat.S_IFDIR):
@@ -46,10 +46,10 @@ def pinned(real: Path, named: object, field: str | None) -> Iterator[Path]:
         raise _not_opened(named, field, error) from None
     try:
         if _DESCRIPTORS.is_dir():
-            place = (held := _DESCRIPTORS / str(descriptor)).readlink()  # which has no links
+            opened = (held := _DESCRIPTORS / str(descriptor)).readlink()  # which has no links
         else:
-            place = Path(os.path.realpath(held := real))
-        if place != real:
+            opened = Path(os.path.realpath(held := real))
+        if opened != real:
             raise changed(named, field)
         yield held
     except PermissionError as error:
@@ -81,7 +81,7 @@ class AllowedRoots:
     data_dir: Path  # which is never allowed, though a root may hold it
 
     @classmethod
-    def around(cls, directory: DataDirectory, user: str, field: str | None) -> "AllowedRoots":
+    def of_user(cls, directory: DataDirectory, user: str, field: str | None) -> "AllowedRoots":
         if not (roots := Roots(directory).of(user)):
             detail = (
                 "You may name no files by path. An admin allows that with `assimd roots grant`."

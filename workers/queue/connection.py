@@ -79,7 +79,7 @@ def _exercise(space: Space) -> None:
 
 
 def shortcoming(space: Space) -> str | None:
-    """What is wrong with a Redis and what it needs, to follow its name in a sentence."""
+    """Say what is wrong with a Redis and what it needs, to follow its name in a sentence."""
     try:
         if problem := _in_settings(space):
             return f"{problem}."

@@ -128,7 +128,7 @@ class Index:
         (pipe.hdel(self._key("job", job_id), *drop) if drop else pipe).execute()
 
     def live(self, job_id: str) -> dict[str, Any]:
-        """status, started_at and progress of a job that has not ended, and whether it proved slow."""
+        """Return an unfinished job's status, started_at and progress, and whether it proved slow."""
         fields = self._space.mapping("job", job_id)
         under_way = sum(float(value) for name, value in fields.items() if name.startswith("at "))
         progress = (float(fields.get("done", 0)) + under_way) / float(fields.get("parts", 1))

@@ -60,18 +60,18 @@ class Bundle:
         return self
 
     def write_array(self, name: str, values: Array) -> None:
-        self.write_pieces(name, values.shape, values.dtype, [values])
+        self.write_blocks(name, values.shape, values.dtype, [values])
 
-    def write_pieces(
-        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], pieces: Iterable[Array]
+    def write_blocks(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], blocks: Iterable[Array]
     ) -> None:
-        """An array from its values in C order, a few at a time."""
+        """Write an array from consecutive blocks of its values in C order."""
         # np.save reports a full disk without its errno, and can miss it for a small array.
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
         with self.path(name).open("wb") as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for piece in pieces:
-                write_values(file, piece)
+            for block in blocks:
+                write_values(file, block)
 
 
 def link_file(source: Path, target: Path) -> None:

@@ -90,7 +90,7 @@ class StoredJob(StoredItem):
         return is_there(self.result.folder) or not is_there(self.folder)
 
     def outcome(self) -> dict[str, Any] | None:
-        """status, error, started_at, finished_at and bytes, once the job has ended."""
+        """Return status, error, started_at, finished_at and bytes, once the job has ended."""
         try:
             return read_document(self.result.folder / "status.json")
         except FileNotFoundError:

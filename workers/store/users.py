@@ -62,6 +62,7 @@ LOCAL_USER = User("-", admin=True)  # the account that runs a server with no key
 
 
 def _digest(key: str) -> str:
+    """A key has 256 random bits, so its digest needs no salt."""
     return hashlib.sha256(key.encode(errors="replace")).hexdigest()
 
 
