@@ -152,7 +152,6 @@ class Helpers:
 
 @dataclass
 class Gateway:
-    settings: Settings
     ledger: Ledger
     janitor: Janitor
     endings: Endings
@@ -192,7 +191,7 @@ def _repeat(work: Callable[[], None], pause: float, stopping: threading.Event) -
 async def running(settings: Settings, stopping: threading.Event) -> AsyncIterator[Gateway]:
     with Ledger.open(settings, create=True) as ledger:
         endings = Endings(ledger, asyncio.get_running_loop(), stopping)
-        gateway = Gateway(settings, ledger, Janitor(ledger), endings, Helpers(settings), stopping)
+        gateway = Gateway(ledger, Janitor(ledger), endings, Helpers(settings), stopping)
         threads = [
             threading.Thread(target=_repeat, args=(work, pause, stopping), daemon=True)
             for work, pause in ((gateway.janitor.round, 1.0), (endings.listen, 0.5))
@@ -216,7 +215,7 @@ class Call:
         self.request = request
         self.user: User = request.state.user
         self.gateway: Gateway = request.state.gateway
-        self.ledger, self.settings = self.gateway.ledger, self.gateway.settings
+        self.ledger, self.settings = self.gateway.ledger, self.gateway.ledger.settings
 
     async def hold(self, job: StoredJob, seconds: float) -> None:
         """Wait for a job, but no longer than the client does."""

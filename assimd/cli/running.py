@@ -31,6 +31,7 @@ class RemoteResult:
 
     def __init__(self, job: Job) -> None:
         self.job, self._document = job, job.summary()
+        self.plots, self.plot = job.plots, job.plot
 
     def summary(self) -> dict[str, Any]:
         return self._document
@@ -44,12 +45,6 @@ class RemoteResult:
         names = increment_names(files) if increments else [file["name"] for file in files]
         extract = partial(extract_members, targets=dict(zip(names, paths, strict=True)))
         download(self.job, "increments" if increments else "members", extract)
-
-    def plots(self) -> list[str]:
-        return self.job.plots()
-
-    def plot(self, name: str, extension: str) -> bytes:
-        return self.job.plot(name, extension)
 
 
 def _by_path(paths: list[Path]) -> object:

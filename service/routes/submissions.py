@@ -45,7 +45,6 @@ class ResultQuery(ArraysQuery):
 class SubmitQuery(ResultQuery):
     spec: str | None = None
     """The options as a JSON object. They join those in the body, and must agree with them."""
-
     label: str | None = Field(None, max_length=200)
     """A name for the job in lists."""
 
