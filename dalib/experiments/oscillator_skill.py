@@ -36,7 +36,7 @@ def _settled(model: Oscillators, R: float, inflation: float, limits: bool) -> tu
 
 
 def errors(model: Oscillators, R: float, inflation: float, limits: bool) -> tuple[float, ...]:
-    """The mean square of an unobserved value's error; the same by the paper; and if the limit acts."""
+    """Return the unobserved mean square error, exactly and by the paper, and whether the limit acts."""
     P, K, towards = _settled(model, R, inflation, limits)
     if np.isnan(P).any():
         return np.nan, np.nan, False
@@ -49,9 +49,9 @@ def errors(model: Oscillators, R: float, inflation: float, limits: bool) -> tupl
 
 
 def critical_interval(model: Oscillators, inflation: float) -> float:
-    """Equation 15."""
-    above = inflation * model.coupling**2 + 4 * model.gamma_x * model.gamma_y * (1 - inflation)
-    return above / (2 * model.gamma_x * (1 + model.gamma_y**2))
+    coupling, gamma_x, gamma_y = np.array([model.coupling, model.gamma_x, model.gamma_y])
+    above = inflation * coupling**2 + 4 * gamma_x * gamma_y * (1 - inflation)  # equation 15
+    return float(above / (2 * gamma_x * (1 + gamma_y**2)))
 
 
 class OscillatorSkill(Study):

@@ -95,6 +95,13 @@ def test_without_inflation_the_limit_never_acts_and_the_etkf_is_the_kalman_filte
     assert found["critical_interval"] == pytest.approx(4 / (2 * 3.25))
 
 
+@pytest.mark.filterwarnings("ignore:Input .a. has an eigenvalue pair")
+@pytest.mark.parametrize("name", ["gamma_y", "coupling"])
+def test_an_option_whose_square_overflows_gives_a_warning(name):
+    result = run(kind="oscillator_skill", model={name: 1e200})
+    assert [warning["code"] for warning in result["warnings"]] == ["not_settled"]
+
+
 def test_the_skill_is_that_of_the_real_filters_with_many_members():
     (found,) = run(kind="oscillator_skill", model=OSCILLATORS, inflation=[2])["runs"]
     etkf, vlkf = run(
