@@ -1,4 +1,4 @@
-"""How fast a model's small errors grow, and how they saturate.
+"""How fast a model's small errors grow, and how they saturate (Harlim, 2006, chapter 2).
 
 E is the error over its saturation level, and the rate is d ln(E) / dt.
 """
@@ -98,7 +98,7 @@ class Curve(Options):
 
 
 def _shares_of(spectra: list[Any]) -> dict[str, Array]:
-    """Each pair counts alike, or the one that grows first would hide the rest."""
+    """Sum the pairs' spectra as shares, or the pair that grows first would hide the rest."""
     if spectra[0] is None:
         return {}
     energy = np.array(spectra) + 1e-300
@@ -106,9 +106,9 @@ def _shares_of(spectra: list[Any]) -> dict[str, Array]:
     return {"shares": (energy / total[..., None]).sum(axis=1), "energy": np.log(total).sum(axis=1)}
 
 
-def _spectra(parts: list[Unit], times: Floats, pairs: int) -> dict[str, Any]:
-    shares = np.sum([part["shares"] for part in parts], 0) / pairs
-    logs = np.sum([part["energy"] for part in parts], 0) / pairs
+def _spectra(units: list[Unit], times: Floats, pairs: int) -> dict[str, Any]:
+    shares = np.sum([unit["shares"] for unit in units], 0) / pairs
+    logs = np.sum([unit["energy"] for unit in units], 0) / pairs
     shown = np.unique(np.geomspace(1, len(times), _SPECTRA).round().astype(np.int64)) - 1
     return {
         "times": times[shown],
@@ -128,7 +128,7 @@ class ErrorGrowth(Study):
     """The first errors, over the saturation level."""
     duration: Positive = 60.0
     interval: Positive = 0.5
-    """Between the times at which the error is measured."""
+    """The time from one measurement of the error to the next."""
 
     curves: list[Curve] | None = Field(None, min_length=1)
     """Errors of your own, to fit in place of running a model."""
@@ -227,10 +227,10 @@ class ErrorGrowth(Study):
             run = {"label": "curves", "saturation": self.saturation, "time_unit": "as given"}
         else:
             # Geometric means over the pairs, and over unrelated states for the saturation.
-            parts, times = list(units), self._schedule(self.model)[1]
-            exponents = np.concatenate([part["lyapunov"] for part in parts])
-            logs = sum(part["logs"] for part in parts) / len(exponents)
-            apart = sum(part["apart"] for part in parts) / len(exponents)
+            results, times = list(units), self._schedule(self.model)[1]
+            exponents = np.concatenate([unit["lyapunov"] for unit in results])
+            logs = sum(unit["logs"] for unit in results) / len(exponents)
+            apart = sum(unit["apart"] for unit in results) / len(exponents)
             curves = [(times, errors) for errors in np.exp(logs).T]
             run = {
                 "label": self.model.name,
@@ -239,8 +239,8 @@ class ErrorGrowth(Study):
                 "lyapunov_exponent": exponents.mean(),
                 "lyapunov_exponent_se": standard_error(exponents),
             }
-            if all("shares" in part for part in parts):
-                run["spectra"] = _spectra(parts, times, len(exponents))
+            if all("shares" in unit for unit in results):
+                run["spectra"] = _spectra(results, times, len(exponents))
         rates = [rates_of(t, errors / run["saturation"], self._skip) for t, errors in curves]
         fit = fit_growth(rates, self.regimes)
         run |= fit | {"saturation_exponent": fit["logistic"]["exponent"]}

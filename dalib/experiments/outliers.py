@@ -1,7 +1,7 @@
 """Filters under a Gaussian prior with a share of outliers (Lei, Bickel and Snyder, 2010).
 
-The exact posterior and each filter's limit for many members are then mixtures, in closed form.
-`Robustness` compares them. `Influence` takes the limit's derivatives by the share, at a share of 0.
+With H = I, the exact posterior and each filter's limit for many members are mixtures in closed form.
+`Robustness` compares them. `Influence` differentiates the limit by the share (sections 3b to 3e).
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,7 +40,7 @@ class Case(Options):
     label: str | None = Field(None, max_length=200)
     share: float = Field(0.05, gt=0, lt=1)
     shift: Vector = 8.0
-    """Its length, 1 or 2, is the dimension."""
+    """The mean of the outliers. Its length, 1 or 2, is the dimension of the state."""
     P: VectorOrTable = 1.0
     S: VectorOrTable = 1.0
 
@@ -158,8 +158,8 @@ class Derivative:
 
     main: Mixture
     outliers: Mixture
-    mean: Floats  # the derivative of the main part's
-    covariance: Floats
+    mean: Floats  # (n,): the derivative of the main part's mean
+    covariance: Floats  # (n, n): the derivative of its covariance
 
     @classmethod
     def of(cls, prior: Mixture, R: Floats, y: Floats, U: Floats | None) -> "Derivative":
@@ -282,7 +282,7 @@ class Robustness(Study):
     """How many times the observation is drawn."""
 
     drawn_from: Literal["marginal", "swapped_prior"] = "marginal"
-    """Its own distribution, as the paper says; or the prior with its two weights swapped."""
+    """The observation comes from its marginal, as in the paper, or the prior with swapped weights."""
 
     ensemble_size: int = Field(500, ge=4, le=10**7)
     """The size of the ensembles that go through the real filters, for their third moments."""

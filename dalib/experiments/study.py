@@ -49,11 +49,11 @@ class Study(Options):
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
     def count_units(self) -> int:
-        """The number of units. It is found quickly, however large the request is."""
+        """The number of units. It is quick to count, however large the request is."""
         return 1
 
     def count_settings(self) -> int:
-        """How many settings `cost` and `check` go through. It is found as quickly."""
+        """The number of settings that `cost` and `check` go through. It too is quick to count."""
         return 1
 
     def cost(self) -> Cost:

@@ -25,7 +25,7 @@ def swept_paths(runs: list[Run]) -> list[str]:
 
 
 def as_cell(value: Any) -> Any:
-    """A swept value may be a list or an object."""
+    """Return a swept value as a table can show it: a list or an object becomes JSON."""
     return json.dumps(value) if isinstance(value, dict | list) else value
 
 

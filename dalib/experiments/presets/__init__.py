@@ -59,7 +59,7 @@ def _lookup(value: Any, path: str) -> Any:
 
 
 def _measured(runs: Entry, term: Any, quantity: str) -> Any:
-    """NaN where the run has none. Two zeros have the ratio 1."""
+    """Return a term's value, or NaN where its run has none. Two zeros have the ratio 1."""
     if isinstance(term, int | float):
         return np.float64(term)
     term = {"label": term} if isinstance(term, str) else term
@@ -134,7 +134,7 @@ def _overridden(row: Entry, changes: Entry) -> dict[str, Any]:
 
 
 def expand(spec: Mapping[str, Any], earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """A request with its preset, if it names one, laid under it. `earlier` requests stand in for theirs."""
+    """Lay a request over the preset that it names. Requests in `earlier` replace the presets' own."""
     changes = dict(spec)
     name = changes.pop("preset", None)
     if name is None:
