@@ -13,6 +13,7 @@ from dalib.experiments.presets import presets
 from dalib.experiments.running import STUDIES, study_of
 from dalib.filters import METHODS
 from dalib.models import BUILT_IN
+from tests.support.command import assimd
 from tests.support.manual import DOCS, ROOT, blocks
 from tests.support.server import environment
 from workers.settings import Settings
@@ -70,10 +71,12 @@ def test_links_lead_to_files_and_headings():
                 assert f"#-{heading}\n" in target.read_text().lower().replace(" ", "-"), heading
 
 
-def test_the_examples_in_the_text_run(server, http):
+def test_the_examples_in_the_text_run(server, http, tmp_path):
     (request,) = blocks(DOCS / "experiments.md", "json")
     shortened = json.loads(request) | {"cycles": 20}
     assert len(http.post("/v1/experiments?wait=100", json=shortened).json()["runs"]) == 4
+    assert assimd("sample", tmp_path).returncode == 0
     for page in (ROOT / "README.md", DOCS / "python-and-cli.md", DOCS / "experiments.md"):
-        script = "\n".join(blocks(page, "python"))
-        subprocess.run([sys.executable, "-c", script], env=environment(url=server.url), check=True)
+        command = [sys.executable, "-c", "\n".join(blocks(page, "python"))]
+        subprocess.run(command, cwd=tmp_path, env=environment(url=server.url), check=True)
+    assert (tmp_path / "analysis/background.nc").exists() and (tmp_path / "feedback.csv").exists()
