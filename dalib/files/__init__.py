@@ -1,1 +1,1 @@
-"""Analyses of files and labelled objects: from those to arrays, and back."""
+"""Analyses of files and labelled objects: their reading, the one path, and their outputs."""

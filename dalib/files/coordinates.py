@@ -39,10 +39,10 @@ class Coordinates:
 
     @cached_property
     def localization(self) -> Localization:
-        """The request's, with the variables that have no horizontal dimension among the global ones."""
+        """The request's localization, in which variables with no horizontal dimension are global."""
         local = self.options.localization
         assert local is not None
-        more = localizing.unplaced(self._stored, local.global_variables, self.notices)
+        more = localizing.without_position(self._stored, local.global_variables, self.notices)
         return local.model_copy(update={"global_variables": (*local.global_variables, *more)})
 
     @cached_property

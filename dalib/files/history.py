@@ -32,7 +32,7 @@ def _mixed(bits: Array) -> Array:
 
 
 class ObservationHashes:
-    """A hash of each observation's variable, value, place and time, however its file spells them.
+    """A hash of each observation's variable, value, location and time, however they are spelt.
 
     `arrays` are those of the request, and `lengths` are the rows of each of its tables.
     """

@@ -193,13 +193,13 @@ class _Gatherer:
         else:
             self.inputs.spec[name] = value
 
-    def add_values(self, values: Mapping[str, Any], place: str) -> None:
+    def add_values(self, values: Mapping[str, Any], file_name: str) -> None:
         """Add those that a file holds. Its options join the others."""
         refuse_unknown(values, KEYWORDS[:-2])
         values = {name: value for name, value in values.items() if value is not None}
         for name in values.keys() & ARRAYS:
             self.add_value(name, values.pop(name))
-        self.inputs.spec = united(self.inputs.spec, values, ("the request", place))
+        self.inputs.spec = united(self.inputs.spec, values, ("the request", file_name))
 
     def add_sources(self, role: str, values: Sequence[Any]) -> None:
         paths = [Path(value) for value in values if is_path(role, value)]

@@ -36,7 +36,7 @@ def as_csv(frame: Any) -> bytes:
 
 
 def as_dataset(value: Any) -> Any:
-    """Without its encoding, or values changed since loading would be packed with the old scale."""
+    """Return a Dataset with no encoding, or changed values would be packed with the old scale."""
     dataset = value if is_dataset(value) else value.to_dataset(name=value.name or _UNNAMED)
     return dataset.drop_encoding()
 

@@ -35,7 +35,7 @@ def names_members(path: Path) -> bool:
 
 
 def shell_order_mended(paths: Sequence[Path]) -> list[int]:
-    """Their positions, with 2 before 10 wherever a wildcard has put 10 before 2.
+    """Return the paths' positions, with 2 before 10 wherever a wildcard has put 10 before 2.
 
     Names that differ only in their numbers count as a wildcard's if they are in a shell's order,
     which in some languages ignores punctuation. Any other order is the user's own, and stays.

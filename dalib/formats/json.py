@@ -64,8 +64,8 @@ def read_json(data: bytes, name: str, limits: Limits) -> Any:
         text = data.split(b"\n", int(line))[int(line) - 1]
         near = text[max(int(column) - 10, 0) : int(column) + 20].decode(errors="ignore")
         cause = "half of a surrogate pair" if "hex escape" in cause else cause
-        place = f"line {line}, column {column}, near {quoted(near)}"
-        raise _malformed(f"{name} is not valid JSON: {cause} at {place}.") from None
+        where = f"line {line}, column {column}, near {quoted(near)}"
+        raise _malformed(f"{name} is not valid JSON: {cause} at {where}.") from None
     _refuse_repeated_keys(data, structure, name)
     return _within_64_bits(value)
 

@@ -64,8 +64,8 @@ class VerticalCoordinate:
         scale = scales.get(self.kind)
         follows_terrain = scale and vertical and scale.levels.dims - {vertical.dim}
         usual = "at_surface" if follows_terrain else "at_all_levels"
-        self._places_surface = (surface or usual) == "at_surface"
-        if self._places_surface and self.kind == "level":
+        self._is_at_surface = (surface or usual) == "at_surface"
+        if self._is_at_surface and self.kind == "level":
             detail = "surface_variables needs levels that are a pressure or a length."
             raise InputError(detail, field="surface_variables")
 
@@ -123,7 +123,7 @@ class VerticalCoordinate:
         if is_surface and not field.horizontal:  # a parameter
             return _ANYWHERE
         if is_surface and not (vertical and vertical.kind == self.kind):
-            return self._surface if self._places_surface else _ANYWHERE
+            return self._surface if self._is_at_surface else _ANYWHERE
         if scale is None and field.level_axes:
             self._notices["not_localized_vertically"] = (
                 f"The levels of {quoted(field.name)} are not known as {self.kind}, so it is reached "
@@ -160,7 +160,7 @@ class VerticalCoordinate:
             factors = np.array([self._model_levels(field)[1] for field in self._fields])
             factor = factors[observations.variable]
         levels = np.where(is_alike, given * factor, np.nan)
-        unknown = np.isnan(levels) & (self._places_surface | (~is_alike & ~np.isnan(given)))
+        unknown = np.isnan(levels) & (self._is_at_surface | (~is_alike & ~np.isnan(given)))
         for part in equivalents() if (unknown & observations.is_open).any() else ():
             if self.kind == "level":
                 on_grid = part.of(np.multiply(*self._model_levels(part.field)))
@@ -179,7 +179,7 @@ class VerticalCoordinate:
         if not self._is_log:
             return state, obs
         least = min(np.min(levels, where=levels > 0, initial=np.inf) for levels in state)
-        may_be_surface = self._places_surface and least < np.inf
+        may_be_surface = self._is_at_surface and least < np.inf
         if any((levels <= 0).any() for levels in state) and not may_be_surface:
             detail = "vertical_scale is 'log', but some levels are not positive."
             raise InputError(detail, field="vertical_scale")
@@ -195,7 +195,7 @@ class VerticalCoordinate:
         return f"{what}, in {self.units}" if self.units else what
 
     def describe(self) -> str:
-        where = "at the surface" if self._places_surface else "at all levels"
+        where = "at the surface" if self._is_at_surface else "at all levels"
         return f"{self._measure}; surface variables {where}"
 
 
@@ -229,8 +229,8 @@ def _on_grid(part: Equivalents, roles: Sequence[str]) -> list[Floats]:
 
 def locate_on_grid(observations: Observations, roles: Sequence[str], equivalents: MakeH) -> None:
     """Give positions to the observations that came with a station's id, or with x and y."""
-    place = observations.location
-    lacking = ~np.isnan(place["node"]) | (np.isnan(place[roles[0]]) & ~np.isnan(place["x"]))
+    node, wanted, x = (observations.location[role] for role in ("node", roles[0], "x"))
+    lacking = ~np.isnan(node) | (np.isnan(wanted) & ~np.isnan(x))
     for part in equivalents() if lacking.any() else ():
         if part.field.coordinates.keys() >= set(roles) and (lacks := lacking[part.rows]).any():
             for role, values in zip(roles, _on_grid(part, roles), strict=True):
@@ -238,16 +238,16 @@ def locate_on_grid(observations: Observations, roles: Sequence[str], equivalents
 
 
 def locate_in_plane(observations: Observations, field: Field) -> None:
-    place = observations.location
+    location = observations.location
     assert field.mesh.projection is not None
-    rows = np.isnan(place["x"]) & ~np.isnan(place["lon"])
-    plane = field.mesh.projection.to_plane(place["lon"][rows], place["lat"][rows])
+    rows = np.isnan(location["x"]) & ~np.isnan(location["lon"])
+    plane = field.mesh.projection.to_plane(location["lon"][rows], location["lat"][rows])
     for role, values in zip("xy", plane, strict=True):
         observations.put(role, np.flatnonzero(rows), values)
 
 
 def horizontal_roles(fields: Sequence[Field], in_plane: bool) -> tuple[str, ...]:
-    """`in_plane` prefers x and y to longitude and latitude."""
+    """The coordinates that all fields have. `in_plane` prefers x and y to longitude and latitude."""
     roles = (in_plane and fields[0].plane) or fields[0].horizontal
     for field in fields:
         if problem := field.problems.get("horizontal"):
@@ -269,7 +269,7 @@ def _across(field: Field) -> set[str]:
     return {dim for i, dim in enumerate(field.dims) if field.shape[i] > 1 and i not in known}
 
 
-def unplaced(
+def without_position(
     fields: Sequence[Field], stated: Collection[str], notices: dict[str, str]
 ) -> list[str]:
     """The further variables that have no horizontal dimension, beside some that have."""

@@ -61,7 +61,7 @@ def _note(journal: IO[bytes], entry: dict[str, Any]) -> None:
 
 
 def _entries(path: Path) -> dict[str, Any]:
-    """Of the journal beside a file. A line that was cut short does not count."""
+    """What the journal beside a file says. A line that was cut short does not count."""
     entries: dict[str, Any] = {}
     journal = beside(path, "journal")
     try:
@@ -79,7 +79,7 @@ def _entries(path: Path) -> dict[str, Any]:
 
 
 def _listed(path: Path) -> list[Path]:
-    """They are listed relative to the journal, so that a copied or moved tree mends itself."""
+    """The outputs in a journal. Their paths are relative, so that a moved tree mends itself."""
     names = _entries(path).get("members", [path.name])
     return [Path(os.path.normpath(path.parent / name)) for name in names]
 
@@ -262,7 +262,7 @@ def mend_all(paths: Sequence[Path]) -> Iterator[str]:
 
 
 def refuse_half_analysed(path: Path) -> None:
-    """For a reader that must not change its inputs."""
+    """Refuse a file that a killed run left half done, where the reader must not mend it."""
     path = path.resolve()
     if path.name and beside(path, "journal").exists() and _is_half_done(_entries(_listed(path)[0])):
         raise InputError(

@@ -102,7 +102,7 @@ class Publication:
         self._flush(disk.tree(draft))
 
     def _keep_old(self, target: Path) -> bool:
-        """Under a second name, so that one rename replaces it. False where that cannot be done."""
+        """Give a target a second name, so that one rename replaces it. False if that fails."""
         if self._drafts[target].is_dir():
             return False
         try:

@@ -110,7 +110,7 @@ def add_member(archive: zipfile.ZipFile, path: Path, name: str, is_store: bool) 
         _add_file(archive, path, name)
 
 
-def _place_of(entry: str, targets: Mapping[str, Path]) -> tuple[str, Path]:
+def _destination_of(entry: str, targets: Mapping[str, Path]) -> tuple[str, Path]:
     """The member that an entry is, or belongs to as a file of its Zarr store, and the entry's path."""
     path = PurePosixPath(entry)
     for name in (path, *path.parents):
@@ -126,7 +126,7 @@ def extract_members(packed: Iterable[bytes], targets: Mapping[str, Path]) -> Non
     missing = set(targets)
     try:
         for entry, _, chunks in stream_unzip(packed):
-            name, path = _place_of(entry.decode(), targets)
+            name, path = _destination_of(entry.decode(), targets)
             missing.discard(name)
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("wb") as file:

@@ -79,7 +79,7 @@ class _Walk:
 
 
 @dataclass(frozen=True)
-class Place:
+class Extent:
     """Where a variable's values lie in the file."""
 
     shape: tuple[int, ...]  # of one record, if it has records
@@ -104,7 +104,7 @@ class Header:
         self.dimensions = [name for name, _ in dims]
         start, self.attributes = walk.at, walk.attributes()  # the global ones
         self.attribute_list = slice(start, walk.at)
-        self.variables: dict[str, Place] = {}
+        self.variables: dict[str, Extent] = {}
         for _ in walk.items():
             name = walk.name()
             shape = [dims[walk.number()][1] for _ in range(walk.count())]
@@ -115,7 +115,7 @@ class Header:
             if name in self.variables:
                 raise ValueError("two variables have one name")
             fixed = tuple(filter(None, shape))
-            self.variables[name] = Place(fixed, shape[:1] == [0], dtype, offset, stated_at)
+            self.variables[name] = Extent(fixed, shape[:1] == [0], dtype, offset, stated_at)
         self.size = walk.at
 
     @classmethod
@@ -125,11 +125,11 @@ class Header:
 
     @property
     def _record_bytes(self) -> int:
-        sizes = [place.bytes for place in self.variables.values() if place.has_records]
+        sizes = [extent.bytes for extent in self.variables.values() if extent.has_records]
         return sizes[0] if len(sizes) == 1 else sum(map(padded, sizes))
 
-    def holds(self, place: Place) -> bool:
-        return bool(self.records) or not place.has_records
+    def holds(self, extent: Extent) -> bool:
+        return bool(self.records) or not extent.has_records
 
     @property
     def declared_bytes(self) -> int:
@@ -144,26 +144,26 @@ class Header:
 
     def view(self, name: str, data: Array) -> Array:
         """A variable in the file's bytes."""
-        place = self.variables[name]
-        first = mapped.view_at(data, place.offset, place.shape, place.dtype)
-        if not place.has_records:
+        extent = self.variables[name]
+        first = mapped.view_at(data, extent.offset, extent.shape, extent.dtype)
+        if not extent.has_records:
             return first
-        shape, strides = (self.records, *place.shape), (self._record_bytes, *first.strides)
-        return np.ndarray(shape, place.dtype, data, place.offset, strides)
+        shape, strides = (self.records, *extent.shape), (self._record_bytes, *first.strides)
+        return np.ndarray(shape, extent.dtype, data, extent.offset, strides)
 
     def contiguous_parts(self, name: str, values: Array) -> Iterator[tuple[int, Array]]:
         """A variable's records, or all of it, each with its offset."""
-        place, step = self.variables[name], self._record_bytes
-        if place.has_records:
-            yield from ((place.offset + i * step, values[i, ...]) for i in range(self.records))
+        extent, step = self.variables[name], self._record_bytes
+        if extent.has_records:
+            yield from ((extent.offset + i * step, values[i, ...]) for i in range(self.records))
         else:
-            yield place.offset, values
+            yield extent.offset, values
 
 
 def arrays_of(path: Path) -> dict[str, Array]:
     """The large variables of a whole file, mapped where they lie."""
     header, data = Header.of(path), mapped.map_bytes(path)
-    names = (name for name, place in header.variables.items() if header.holds(place))
+    names = (name for name, extent in header.variables.items() if header.holds(extent))
     views = {name: header.view(name, data) for name in names}
     return {name: view for name, view in views.items() if mapped.is_large(view)}
 
@@ -184,12 +184,12 @@ def _new_header(header: Header, old: bytes, attrs: Mapping[str, str]) -> tuple[b
     listed = _ATTRIBUTES.to_bytes(4) + len(entries).to_bytes(header.count_bytes)
     listed += b"".join(entries.values())
     growth = len(listed) - len(old[header.attribute_list])
-    shift = max(len(old) + growth - min(place.offset for place in header.variables.values()), 0)
+    shift = max(len(old) + growth - min(extent.offset for extent in header.variables.values()), 0)
     new, size = bytearray(old), header.offset_bytes
-    for place in header.variables.values():
-        if place.offset + shift >= 1 << (8 * size - 1):
+    for extent in header.variables.values():
+        if extent.offset + shift >= 1 << (8 * size - 1):
             return None
-        new[place.stated_at : place.stated_at + size] = (place.offset + shift).to_bytes(size)
+        new[extent.stated_at : extent.stated_at + size] = (extent.offset + shift).to_bytes(size)
     new[header.attribute_list] = listed
     return bytes(new), shift
 
@@ -213,7 +213,7 @@ def rewrite(
         if (changed := _new_header(header, old.read(header.size), attrs)) is None:
             return False
         new_header, shift = changed
-        first = min(place.offset for place in header.variables.values())
+        first = min(extent.offset for extent in header.variables.values())
         with target.open("wb") as new:
             new.write(new_header.ljust(first + shift, b"\0"))
             old.seek(first)

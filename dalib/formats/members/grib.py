@@ -234,9 +234,9 @@ class Inventory:
         is_constant = len(members) == 1 < len(everyone)
         nodes = [members if is_constant else everyone, times, levels]
         slots = np.full([len(axis) for axis in nodes], -1)
-        places = [{value: i for i, value in enumerate(axis)} for axis in nodes]
+        indices = [{value: i for i, value in enumerate(axis)} for axis in nodes]
         for labels, position in group.items():
-            slots[tuple(place[at] for place, at in zip(places, labels, strict=True))] = position
+            slots[tuple(index[at] for index, at in zip(indices, labels, strict=True))] = position
         clock = {"units": HOURS, "calendar": "proleptic_gregorian", "standard_name": "time"}
         dims, level_type = [MEMBER_DIM, self._axis("time", times, clock)], first.level_type
         if level_type in _LEVELS or len(levels) > 1:
@@ -333,9 +333,9 @@ def rewrite(
     fields = {}
     for key, variable in changes.items():
         slots = raw.encoding["slots"][key].values
-        for place, position in np.ndenumerate(slots):
-            values = variable.values[place]
-            if not np.array_equal(values, raw.variables[key].values[place], equal_nan=True):
+        for index, position in np.ndenumerate(slots):
+            values = variable.values[index]
+            if not np.array_equal(values, raw.variables[key].values[index], equal_nan=True):
                 fields[position] = values
             mapped.release(values)
             mapped.release(raw.variables[key].values)

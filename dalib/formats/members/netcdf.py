@@ -171,7 +171,8 @@ def _set_attributes(item: Any, attrs: Mapping[str, Any], strings: set[str]) -> N
     item.setncatts(plain)  # a classic file moves its data once for each call
 
 
-def _place(file: Any, path: object) -> tuple[Any, str]:
+def _split(file: Any, path: object) -> tuple[Any, str]:
+    """The group of a path, which is made if need be, and the name in it."""
     group, _, name = str(path).rpartition("/")
     return (file.createGroup(group) if group else file), name
 
@@ -188,12 +189,12 @@ def _datatype(group: Any, variable: xr.Variable) -> Any:
 
 
 def _create(file: Any, path: str, variable: xr.Variable) -> Any:
-    group, name = _place(file, path)
+    group, name = _split(file, path)
     storage, attrs = dict(variable.encoding.get("storage", {})), dict(variable.attrs)
     datatype = _datatype(group, variable)
     if isinstance(datatype, np.dtype):
         datatype = datatype.newbyteorder(">" if storage.get("endian") == "big" else "=")
-    dims = [owner.dimensions[dim] for owner, dim in (_place(file, dim) for dim in variable.dims)]
+    dims = [owner.dimensions[dim] for owner, dim in (_split(file, dim) for dim in variable.dims)]
     if (chunks := storage.pop("chunksizes", None)) and dims:
         wanted = zip((chunks.get(dim, 1) for dim in variable.dims), dims, strict=True)
         storage["chunksizes"] = [n if dim.isunlimited() else min(n, len(dim)) for n, dim in wanted]
@@ -225,7 +226,7 @@ def write(raw: RawFile, target: Path) -> None:
             group = file.createGroup(path) if path else file
             _set_attributes(group, attrs, strings.get(path, set()))
         for path, size in _dimensions(raw, data_model).items():
-            group, name = _place(file, path)
+            group, name = _split(file, path)
             group.createDimension(name, size)
         created = {path: _create(file, path, variable) for path, variable in variables.items()}
         for path, variable in variables.items():

@@ -298,5 +298,5 @@ def read(raw: RawFile, name: str, context: Context) -> list[Records]:
             values = raw.variables[names[naming.find_roles(names, options, name)["value"]]]
             return [_Group(raw, dims_of(values), name, context).table()]
         groups = [(_Group(raw, dims, name, context), keys) for dims, keys in _groups(raw).items()]
-        placed = [(g, keys) for g, keys in groups if g.roles.keys() & {"lon", "x", "station"}]
-        return [group.wide(keys) for group, keys in placed or groups]
+        located = [(g, keys) for g, keys in groups if g.roles.keys() & {"lon", "x", "station"}]
+        return [group.wide(keys) for group, keys in located or groups]

@@ -16,7 +16,6 @@ Role = Literal[
     "variable", "lat", "lon", "x", "y", "level", "date", "time", "value", "error_std",
     "error_variance", "units", "obs_index", "evaluate_only", "qc", "station",
 ]  # fmt: skip
-# Height is above the ground, and altitude above sea level. "level" is the background's own coordinate.
 
 
 class TableOptions(Options):
@@ -71,7 +70,7 @@ class TableOptions(Options):
 class FormatDefaults:
     """What a format says of its observations, beside their columns."""
 
-    place: str = "line"  # what a row is called
+    row_word: str = "line"  # what messages call a row
     fills: tuple[float, ...] = ()
     semicolons: bool = False  # then a point in a number may well separate thousands
     level_kind: LevelKind | None = None
@@ -82,6 +81,7 @@ class FormatDefaults:
     meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of its variables' names
 
 
+# Height is above the ground, and altitude above sea level.
 _LEVEL_NAMES: dict[LevelKind, str] = {
     "pressure": "pressure plev pres pressurelevel isobaricinhpa airpressure",
     "altitude": "altitude alt",

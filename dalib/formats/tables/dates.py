@@ -47,8 +47,8 @@ def _side_by_side(one: Categorical, other: Categorical) -> Categorical:
 def _from_parts(table: Table, parts: dict[str, int], calendar: str) -> Floats:
     year, month, day = (table.numbers_at(parts[part]) for part in ("year", "month", "day"))
     if (short := (year >= 0) & (year < 100)).any():
-        place, header = table.where(int(np.argmax(short))), quoted(table.headers[parts["year"]])
-        detail = f"{place}: {header} has two digits, and so no century."
+        where, header = table.where(int(np.argmax(short))), quoted(table.headers[parts["year"]])
+        detail = f"{where}: {header} has two digits, and so no century."
         raise InputError(detail, field="observations")
     is_sound = (year < 1e4) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     dates = np.where(is_sound, year * 1e4 + month * 100 + day, 0)

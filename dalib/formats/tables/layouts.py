@@ -125,11 +125,11 @@ def _read_argo(raw: RawFile, name: str, context: Context) -> list[Records]:
     variables, pressure = raw.variables, raw.variables["PRES"]
     plain = RawFile({key: variables[key] for key in _ARGO_POSITIONS}, {"featureType": "profile"})
     with reading(name, "an Argo profile file"):
-        unplaced = _is_bad(raw, "POSITION_QC") | _is_bad(raw, "JULD_QC")
+        bad_position = _is_bad(raw, "POSITION_QC") | _is_bad(raw, "JULD_QC")
         for key, stored in variables.items():
             if stored.dims == pressure.dims and stored.dtype.kind == "f" and "_ADJUSTED" not in key:
                 values, bad = _best(raw, key)
-                plain = _with_flags(plain, key, values, bad | unplaced)
+                plain = _with_flags(plain, key, values, bad | bad_position)
     plain.variables["PRES"].attrs |= {"axis": "Z", "units": attr(pressure, "units") or "dbar"}
     if (ids := variables.get("PLATFORM_NUMBER")) is not None:
         role = {"cf_role": "trajectory_id"}

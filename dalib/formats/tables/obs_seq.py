@@ -48,7 +48,7 @@ class SequenceHeader:
 
 @dataclass(frozen=True)
 class ObsRecord:
-    place: int
+    number: int  # of its first line, or in a binary file of the observation
     values: Sequence[float]  # the copies, and then the QC values
     location: Sequence[float]  # x; or longitude and latitude in radians, level and its kind
     kind: int  # a negative one observes that 1-based position of the state
@@ -132,12 +132,12 @@ def _positions(records: list[ObsRecord]) -> tuple[dict[str, Column], Categorical
 
 
 def _table(
-    header: SequenceHeader, records: list[ObsRecord], name: str, place: str, options: TableOptions
+    header: SequenceHeader, records: list[ObsRecord], name: str, word: str, options: TableOptions
 ) -> Table:
     if header.count != (count := len(records)):
         raise Malformed(f"its header counts {header.count} observations, but it holds {count}")
     for odd in (r for r in records if r.kind >= 0 and r.kind not in header.kinds):
-        raise Malformed(f"{place} {odd.place}: the header does not define the kind {odd.kind}")
+        raise Malformed(f"{word} {odd.number}: the header does not define the kind {odd.kind}")
     copy = _observed_copy(header.copies, options)
     positions, level_units = _positions(records)
     kinds = np.array([r.kind for r in records], np.float64)
@@ -155,10 +155,10 @@ def _table(
 
     of_air = filter(None, map(_OF_AIR.fullmatch, variables.names))
     known = {match[0]: _QUANTITIES[match[2]] for match in of_air if match[2] in _QUANTITIES}
-    defaults = FormatDefaults(place, (_MISSING,), from_sea_level=True, is_typed=False)
+    defaults = FormatDefaults(word, (_MISSING,), from_sea_level=True, is_typed=False)
     defaults.meanings.update({kind: quantity[:1] for kind, quantity in known.items()})
     options, headers = options.model_copy(update={"columns": {}}), list(columns)
-    lines = [r.place for r in records]
+    lines = [r.number for r in records]
     table = Table(name, headers, list(columns.values()), lines, options, defaults)
     units = [known.get(kind, ("", ""))[1] for kind in variables.names]
     table.units[headers.index("value")] = Categorical(variables.codes, units)

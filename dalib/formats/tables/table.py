@@ -194,7 +194,7 @@ class Table:
         return role in self.roles
 
     def where(self, row: int) -> str:
-        return f"{self.name}, {self.defaults.place} {self.lines[row]}"
+        return f"{self.name}, {self.defaults.row_word} {self.lines[row]}"
 
     def _about(self, position: int, need: str | Describe) -> Describe:
         def describe(row: int) -> str:

@@ -12,13 +12,13 @@ _LAYERS, _INTERFACES = "nVertLevels", "nVertLevelsP1"
 
 def _positions(file: ModelFile) -> None:
     is_plane = str(file.attrs.get("on_a_sphere", "YES")).strip() == "NO"
-    for place in ("Cell", "Edge", "Vertex"):
-        lon, lat = f"lon{place}", f"lat{place}"
+    for element in ("Cell", "Edge", "Vertex"):
+        lon, lat = f"lon{element}", f"lat{element}"
         if is_plane:
             for name in (lon, lat):
                 file.variables.pop(name, None)
-            file.mark(f"x{place}", axis="X", units="m")
-            file.mark(f"y{place}", axis="Y", units="m")
+            file.mark(f"x{element}", axis="X", units="m")
+            file.mark(f"y{element}", axis="Y", units="m")
         elif file.has(lon, lat):
             in_degrees = attr(file.variables[lat], "units").startswith("deg")
             in_degrees |= bool(np.abs(file.values(lat).values).max() > 1.571)

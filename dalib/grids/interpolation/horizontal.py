@@ -145,38 +145,39 @@ class Locator:
         in_cells = self._in_cells(self._cells[key], points, np.column_stack(at), roles == _EARTH)
         return flattened(in_cells, field, every)
 
-    def _horizontal(self, field: Field, place: Location, time: int = 0) -> Stencil:
+    def _horizontal(self, field: Field, location: Location, time: int = 0) -> Stencil:
         """Locate by a station's id, or else by longitude and latitude, or else by x and y."""
-        count = len(place["level"])
+        count = len(location["level"])
         if not (field.horizontal or field.gauges):
             return Stencil.of_points(np.zeros(count, np.int64))
-        stencil, by_id = Stencil.nowhere(count), ~np.isnan(place["node"])
-        on_earth = ~by_id & ~np.isnan(place["lon"]) & (field.horizontal == _EARTH)
+        stencil, by_id = Stencil.nowhere(count), ~np.isnan(location["node"])
+        on_earth = ~by_id & ~np.isnan(location["lon"]) & (field.horizontal == _EARTH)
         if field.gauges and len(rows := np.flatnonzero(by_id)):
-            nodes = Stencil.of_points(place["node"][rows].astype(np.int64))
+            nodes = Stencil.of_points(location["node"][rows].astype(np.int64))
             stencil = stencil.with_rows(rows, flattened(nodes, field, [field.gauges.axis]))
         if len(rows := np.flatnonzero(on_earth)):
-            at = [place[role][rows] for role in _EARTH]
+            at = [location[role][rows] for role in _EARTH]
             at = field.mesh.projection.to_plane(*at) if field.mesh.projection else at
             stencil = stencil.with_rows(rows, self._at_one_time(field, _roles(field), at, time))
         if field.plane and len(rows := np.flatnonzero(~on_earth & ~by_id)):
-            at = [place[role][rows] for role in field.plane]
+            at = [location[role][rows] for role in field.plane]
             stencil = stencil.with_rows(rows, self._at_one_time(field, field.plane, at, time))
         return stencil
 
-    def columns(self, field: Field, place: Location) -> Stencil:
+    def columns(self, field: Field, location: Location) -> Stencil:
         """Positions in the flattened field, on its first level."""
         if not (axes := field.axes_of("time")):
-            return self._horizontal(field, place)
-        when = interpolation.linear(field.coordinates["time"].values.ravel(), place["time"], 1e-6)
+            return self._horizontal(field, location)
+        hours = field.coordinates["time"].values.ravel()
+        when = interpolation.linear(hours, location["time"], 1e-6)
         if not any(set(axes) & set(field.coordinates[role].axes) for role in field.horizontal):
-            return self._horizontal(field, place).times(flattened(when, field, axes))
+            return self._horizontal(field, location).times(flattened(when, field, axes))
         sides = []
         for times, share in zip(when.index.T, when.weight.T, strict=True):
             side = Stencil.nowhere(len(times))
             for time in np.unique(times[share > 0]).tolist():
                 rows = np.flatnonzero((times == time) & (share > 0))
-                there = {role: at[rows] for role, at in place.items()}
+                there = {role: at[rows] for role, at in location.items()}
                 side = side.with_rows(rows, self._horizontal(field, there, time))
             in_time = Stencil(times[:, None], share[:, None])
             sides.append(side.times(flattened(in_time, field, axes)))

@@ -1,1 +1,1 @@
-"""From a table of observations to observations: its names, units, places and times against the fields."""
+"""A file's table is matched to the background here: its names, units, locations and times."""

@@ -27,7 +27,7 @@ _STAND_INS = {
 
 
 def _mapped(label: str, options: TableOptions) -> str | None:
-    """The request's name for it; None if that sets it aside, and "" if it has none."""
+    """The request's name for a table's variable: None if it is set aside, and "" for no name."""
     if named := options.for_header(options.values, label):
         return named
     lowered = {name.lower(): target for name, target in options.variables.items()}
@@ -35,7 +35,7 @@ def _mapped(label: str, options: TableOptions) -> str | None:
 
 
 def names_for(label: str, meanings: Sequence[str], options: TableOptions) -> list[str]:
-    """What the background may call it, the likeliest first."""
+    """What the background may call a table's variable, the likeliest first."""
     mapped = _mapped(label, options)
     if mapped is None:
         return []

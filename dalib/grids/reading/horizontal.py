@@ -24,7 +24,7 @@ Nodes = dict[str, xr.Variable]  # by role, with their units
 
 
 def add_centres(file: ModelFile, lon: str, lat: str, corners: str, first: int, dim: str) -> None:
-    """Place what lies on the cells or edges along `dim`, from the positions of their corners."""
+    """Locate what lies on the cells or edges along `dim`, from the positions of their corners."""
     if not file.has(lon, lat, corners) or dim not in file.variables[corners].dims:
         return
     cells = file.values(corners).transpose(dim, ...).values - first
@@ -44,18 +44,19 @@ def explain_meshes(file: ModelFile) -> None:
         if len(nodes) < 2 or not file.has(*nodes):
             continue
         by_role = {role_of(name, variables[name])[0]: name for name in nodes}
-        for place in ("node", "face", "edge"):
-            named = listed(variables, mesh, f"{place}_coordinates")
+        for element in ("node", "face", "edge"):
+            named = listed(variables, mesh, f"{element}_coordinates")
             centres = [key for key in named if file.has(key)]
-            corners = file.first(*listed(variables, mesh, f"{place}_node_connectivity"))
+            corners = file.first(*listed(variables, mesh, f"{element}_node_connectivity"))
             first = int(variables[corners].attrs.get("start_index", 0)) if corners else 0
-            if place == "face" and corners:
+            if element == "face" and corners:
                 file.connect(str(variables[nodes[0]].dims[0]), corners, first)
             for name in file.on(*map(str, variables[centres[0]].dims)) if centres else ():
                 stated = attr(variables[name], "coordinates")
                 file.mark(name, coordinates=" ".join([stated, *centres]))
             if corners and not centres and {"lon", "lat"} <= by_role.keys():
-                dim = attr(variables[mesh], f"{place}_dimension") or str(variables[corners].dims[0])
+                dim = attr(variables[mesh], f"{element}_dimension")
+                dim = dim or str(variables[corners].dims[0])
                 add_centres(file, by_role["lon"], by_role["lat"], corners, first, dim)
 
 
