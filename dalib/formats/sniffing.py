@@ -45,26 +45,27 @@ _NOT_READ = {
     rb"%PDF-": ("a PDF document", "Send its table as CSV."),
 }
 _OF_TABLES = ("text", "xlsx", "parquet", "bufr", "obs_seq", "compressed", "binary")
-# By preference. Nearly any bytes are some text in UTF-16 with no byte-order mark, and the library's
-# `best` takes valid UTF-8 for cp1252 where a header has signs such as "°C ±".
-_ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "latin_1": 2}
-_ENCODINGS |= {"utf_16_le": 3, "utf_16_be": 3}
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
 _MARK = "\xef\xbb\xbf"  # that of UTF-8, in front of bytes that are not
 
 
+def _rank(match: Any) -> tuple[float, int]:
+    """Tables and JSON are mostly ASCII. Among equals, the first of `_ENCODINGS` is best."""
+    head = match.raw[:4096].decode(match.encoding, "ignore")
+    return -len(re.findall("[ -~]", head)) / max(len(head), 1), _ENCODINGS.index(match.encoding)
+
+
 def decode(data: bytes) -> tuple[str, bool]:
-    """The text, which is empty if the bytes are no text, and whether its code page was guessed.
+    """The text, and whether its code page was guessed.
 
     Numbers read the same in every code page, so a wrong guess can only misspell a label.
     """
     from charset_normalizer import from_bytes
 
-    # Tables are no prose. By default, valid UTF-8 with many signs or accents would be ruled out.
-    leniently: Any = {"steps": 1, "chunk_size": 32, "threshold": 3, "preemptive_behaviour": False}
-    matches = from_bytes(data, cp_isolation=list(_ENCODINGS), **leniently)
-    if (match := min(matches, key=lambda m: _ENCODINGS[m.encoding], default=None)) is None:
-        return "", False
-    return str(match).removeprefix(_MARK), not match.encoding.startswith("utf")
+    # The library judges by prose, so it would rule out a title of signs, or one in Japanese.
+    leniently: Any = {"steps": 1, "chunk_size": 32, "threshold": 99, "preemptive_behaviour": False}
+    match = min(from_bytes(data, cp_isolation=_ENCODINGS, **leniently), key=_rank)
+    return str(match).removeprefix(_MARK).lstrip("\ufeff"), not match.encoding.startswith("utf")
 
 
 def is_text(head: bytes) -> bool:

@@ -153,6 +153,27 @@ def test_a_code_page_is_read_and_said_to_be_a_guess():
     assert decode("lat,value,Ťapešovo\n".encode("cp1250"))[0].startswith("lat,value,")
 
 
+@pytest.mark.parametrize(
+    ("title", "encoding"),
+    [
+        ("気温の観測、東京都", "shift_jis"),
+        ("─" * 40, "shift_jis"),
+        ("気温の観測、東京都", "utf-16-le"),
+        ("#" * 60, "utf-16-le"),
+        ("#" * 60, "utf-16-be"),
+        ("\u200b" * 20, "utf-8"),
+    ],
+)
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_a_title_that_is_no_latin_prose_does_not_hide_the_table(title, encoding, end):
+    table = "lat,lon,value\n1,2,3\n" + end
+    assert decode(f"{title}\n{table}".encode(encoding))[0].endswith(table)
+
+
+def test_two_byte_order_marks_are_both_dropped():
+    assert decode("\ufeff[1]".encode("utf-8-sig")) == ("[1]", False)
+
+
 def test_json_with_bare_nan_and_long_integers():
     body = (
         b'{"a": [NaN, -Infinity, 1, 100000000000000000000], "b": {"a": "\\": {"}, "c": [{"a": 1}]}'
