@@ -280,6 +280,18 @@ def test_hdf5_with_half_floats_and_a_dataset_of_two_names(tmp_path):
         assert file["core/again"][:].tolist() == file["core/tau"][:].tolist() == [0, 1, 2]
 
 
+def test_an_axis_of_plain_hdf5_that_can_grow_is_unlimited_in_a_new_file(tmp_path):
+    for path in (paths := ensemble(tmp_path, "hdf5")):
+        with h5py.File(path, "r+") as file:
+            file.create_dataset("steps", data=[1, 2, 3, 4, 5], maxshape=(None,))
+    result = run_locally("analysis", {"background": paths, "observations": tmp_path / "buoy.csv"})
+    result.save(tmp_path / "all.nc")
+    with netCDF4.Dataset(tmp_path / "all.nc") as file:
+        assert file["steps"][:].tolist() == [1, 2, 3, 4, 5]
+        unlimited = [name for name, dim in file.dimensions.items() if dim.isunlimited()]
+        assert unlimited == list(file["steps"].dimensions)
+
+
 def test_members_times_must_be_the_same_or_of_other_years():
     def lagged(days):
         times = [

@@ -167,7 +167,9 @@ def read(path: Path, surveyed: Survey, on_disk: bool) -> RawFile:
         large = {key: d for key, d in datasets.items() if on_disk and mapped.is_large(d)}
         left = mapped.spilled({key: (d.shape, in_order(d, d.chunks)) for key, d in large.items()})
         variables = {key: _variable(d, dims[d.name], left.get(key)) for key, d in datasets.items()}
-    encoding = {"needs_h5py": True, "strings": surveyed.strings}
+        axes = (zip(dims[d.name], d.maxshape, strict=True) for d in datasets.values())
+        unlimited = {dim for of_dataset in axes for dim, most in of_dataset if most is None}
+    encoding = {"needs_h5py": True, "strings": surveyed.strings, "unlimited": unlimited}
     return RawFile(variables, groups.pop(""), groups, encoding)
 
 
