@@ -116,7 +116,10 @@ class Source:
         if self.format == "table":
             from pandas.util import hash_pandas_object
 
-            numbers = {repr(list(self.content)): hash_pandas_object(self.content).to_numpy()}
+            # A cell may hold a list, which has no hash.
+            as_text = {name: str for name, kind in self.content.dtypes.items() if kind.kind == "O"}
+            rows = hash_pandas_object(self.content.astype(as_text))
+            numbers = {repr(list(self.content)): rows.to_numpy()}
         else:
             variables = self.content.variables.items()
             numbers = {str(name): v.values for name, v in variables if v.dtype.kind in "fiubMm"}

@@ -76,6 +76,36 @@ def test_a_data_array_with_its_members_last_and_a_truth(frame):
     assert result.diagnostics["analysis_rmse"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("text", "status"),
+    [
+        ("lat,lon,ps\ndegrees_north,degrees_east,Pa\n15,20,101100\n30,40,101200\n", [0, 0]),
+        ("My stations,,\nlat,lon,ps\n15,20,1011\n30,40,1012\n", [0, 0]),
+        ("lat,lon,ps\n15,20,1011\n,,\n30,40,1012\n", [0, 0]),
+        ("station,lat,lon,ps\na,15,20,1011\nb,30,40,1012\nMean,22.5,30,1011.5\n", [0, 0, 8]),
+    ],
+    ids=["units", "title", "blank", "summary"],
+)
+def test_rows_of_a_frame_that_are_no_observations_count_as_in_its_file(text, status):
+    result = dalib.analyse(forecast(), pd.read_csv(io.StringIO(text)), obs_std=1)
+    mean = forecast().ps.mean("number")
+    assert result.obs_status.tolist() == status
+    assert_allclose(result.innovation[:2], [1011 - mean[5, 1], 1012 - mean[4, 2]])
+
+
+def test_a_frame_may_have_a_column_of_lists(frame):
+    tagged = [frame.assign(tags=[[tag]] * len(frame)) for tag in "ab"]
+    one, other = (dalib.analyse(forecast(), table) for table in tagged)
+    assert_array_equal(one.innovation, dalib.analyse(forecast(), frame).innovation)
+    assert one.provenance["checksums"] != other.provenance["checksums"]
+
+
+def test_single_precision_in_a_frame_stands_for_its_decimals(frame):
+    frame["qc"] = np.float32([0.1, 0.1, 0.2, 0.1, 0.3])
+    result = dalib.analyse(forecast(), frame, table={"max_qc": 0.1})
+    assert result.obs_status.tolist() == [0, 0, 4, 0, 4]
+
+
 def test_dates_and_coordinates_that_are_not_dimensions_are_understood():
     times = pd.to_datetime(["2024-03-01T00:00", "2024-03-01T06:00"])
     values = np.add.outer([-1.0, 0, 1], [[0, 10], [6, 16]])

@@ -72,14 +72,16 @@ def _as_units(headers: Sequence[str], cells: Sequence[str]) -> list[str] | None:
     return None
 
 
+def is_summary(first_cell: str) -> bool:
+    return first_cell.strip(" :").lower() in _SUMMARIES
+
+
 def _fault_of(cells: list[str], width: int) -> str:
     if "".join(cells[width:]).strip() or len(cells) < width:
         hint = "Is there a decimal comma, or a comma in text that is not quoted?"
         hint = hint if len(cells) > width else "Leave a cell empty where its value is missing."
         return f" has {len(cells)} cells, but the header has {width}. {hint}"
-    if cells[0].strip(" :").lower() in _SUMMARIES:
-        return " looks like a summary of the rows above it."
-    return ""
+    return " looks like a summary of the rows above it." if is_summary(cells[0]) else ""
 
 
 def table_of(

@@ -18,7 +18,7 @@ from dalib.core.limits import Limits
 from dalib.formats.members import MEMBER_FORMATS, member_format
 from dalib.formats.raw import RawFile
 from dalib.formats.sniffing import content_of, decode, is_text
-from dalib.formats.tables.csv import read_csv
+from dalib.formats.tables.csv import is_summary, read_csv
 from dalib.formats.tables.table import Column, Context, Records, Table, Wide
 
 # Beside text. For what `sniffing.content_of` says, the module here with a `read` for it.
@@ -67,10 +67,14 @@ def read_frame(frame: Any, name: str, context: Context) -> list[Records]:
     frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
     columns: list[Column] = [
         cells.to_numpy(np.float64, na_value=np.nan)
-        if cells.dtype.kind == "f"
+        if cells.dtype.kind == "f" and cells.dtype.itemsize == 8  # float32 stands for its decimals
         else cells.astype(str).where(cells.notna(), "").tolist()
         for _, cells in frame.items()
     ]
+    # A title, units, a blank or a sum may have come into the frame from its file.
+    has_sums = isinstance(columns[0], list) and any(map(is_summary, set(columns[0])))
+    if has_sums or frame.select_dtypes("number").isna().all(axis=1).any():
+        return [read_csv(frame.to_csv(index=False), name, context.options)]
     headers, lines = [str(header).strip() for header in frame], range(2, len(frame) + 2)
     return [Table(name, headers, columns, lines, context.options)]
 
