@@ -12,7 +12,7 @@ from dalib.core.result import View
 from dalib.core.types import Floats
 from dalib.files.options import RequestOptions
 from dalib.grids import localizing
-from dalib.grids.field import Field, Vertical, sole_field
+from dalib.grids.field import Field, Vertical, variables_of
 from dalib.grids.localizing import VerticalCoordinate
 from dalib.grids.operators.base import Equivalents
 from dalib.localization.geometry import Localization
@@ -149,10 +149,7 @@ def _vertical(field: Field, vertical: Vertical) -> tuple[str, bool]:
 def view_of(
     fields: Sequence[Field], observations: Observations, equivalents: Sequence[Equivalents]
 ) -> View:
-    variable, sole = observations.variable, sole_field(fields)
-    if not observations.has_variables and sole is not None:
-        variable = np.full(len(observations), sole)
-    arrays = {"observations": observations.value, "obs_field": variable}
+    arrays = {"observations": observations.value, "obs_field": variables_of(observations, fields)}
     arrays |= {f"obs_{role}": values for role, values in observations.location.items()}
     if not any(field.gauges for field in fields):
         del arrays["obs_node"]

@@ -30,7 +30,7 @@ from dalib.filters.baselines import FreeRun
 from dalib.formats.members.archive import safe_names
 from dalib.formats.tables.table import Context
 from dalib.grids.ensemble import GriddedEnsemble, understanding
-from dalib.grids.field import Field
+from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
 from dalib.grids.matching.tables import Clock, Matcher
@@ -186,7 +186,8 @@ class FileReader(ArrayReader):
     def operator(self, ensemble: Ensemble, observations: Observations) -> ObservationOperator:
         if self.gridded is not None and not isinstance(self.options.method, FreeRun):
             # Before H adds to their locations.
-            self._hashes = ObservationHashes(observations, self.arrays, self._lengths)
+            named = replace(observations, variable=variables_of(observations, self.fields))
+            self._hashes = ObservationHashes(named, self.arrays, self._lengths)
         if not self._makes_H:
             return super().operator(ensemble, observations)
         if not self._tables and (observations.variable == UNKNOWN).any():

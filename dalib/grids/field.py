@@ -13,7 +13,7 @@ from dalib.core.mapped import taken
 from dalib.core.types import Array, Floats, Ints
 from dalib.ensembles.prior import is_fill
 from dalib.formats.raw import decoded, members_of
-from dalib.observations.table import LevelKind
+from dalib.observations.table import LevelKind, Observations
 
 if TYPE_CHECKING:
     from dalib.grids.projections import Projection
@@ -303,3 +303,9 @@ def sole_field(fields: Sequence[Field]) -> int | None:
     stored = [i for i, other in enumerate(fields) if not other.parts]
     spatial = [i for i in stored if fields[i].size > 1 or fields[i].horizontal] or stored
     return spatial[0] if len(spatial) == 1 else None
+
+
+def variables_of(observations: Observations, fields: Sequence[Field]) -> Array:
+    """Each row's position in `fields`. If none names a variable, all are of the sole one."""
+    sole = None if observations.has_variables else sole_field(fields)
+    return observations.variable if sole is None else np.full(len(observations), sole)

@@ -106,6 +106,21 @@ def test_single_precision_in_a_frame_stands_for_its_decimals(frame):
     assert result.obs_status.tolist() == [0, 0, 4, 0, 4]
 
 
+def test_an_index_outside_the_time_window_counts_for_its_own_variable():
+    times = ["2024-03-01T06:00", "2024-03-01T01:00"]
+    table = pd.DataFrame({"obs_index": [5, 500], "value": [260.0, 1010], "time": times})
+    result = dalib.analyse(forecast(), table, R=1, analysis_time=times[0], time_window=[2, 2])
+    counts = result.diagnostics["observations"]
+    assert {name: counts[name]["outside_window"] for name in counts} == {"t": 0, "ps": 1}
+
+
+def test_observations_of_a_sole_variable_are_known_again_as_arrays_or_as_a_table():
+    background, table = forecast()[["ps"]], {"obs_index": [5, 50], "value": [1011.0, 1010]}
+    by_arrays = dalib.analyse(background, table["value"], obs_index=table["obs_index"], R=1)
+    by_table = dalib.analyse(background, pd.DataFrame(table), R=1)
+    assert by_arrays.provenance["assimilated"] == by_table.provenance["assimilated"]
+
+
 def test_dates_and_coordinates_that_are_not_dimensions_are_understood():
     times = pd.to_datetime(["2024-03-01T00:00", "2024-03-01T06:00"])
     values = np.add.outer([-1.0, 0, 1], [[0, 10], [6, 16]])

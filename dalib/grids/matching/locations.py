@@ -12,7 +12,7 @@ from dalib.core.types import Floats, Mask
 from dalib.formats.tables.columns import Role, level_kind_of, split_units
 from dalib.formats.tables.table import Categorical, Table
 from dalib.formats.units import conversion, is_sea_pressure, quantity, spelt, to_si
-from dalib.grids.field import NEAR_SURFACE, Field, Vertical, sole_field
+from dalib.grids.field import NEAR_SURFACE, Field, Vertical, variables_of
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.matching.variables import MatchedTable
 from dalib.observations.table import (
@@ -21,6 +21,7 @@ from dalib.observations.table import (
     UNKNOWN,
     LevelKind,
     Observations,
+    ObsStatus,
     constant,
 )
 
@@ -302,9 +303,10 @@ def require_positions(matched: MatchedTable, observations: Observations) -> None
 
 def locate_by_index(observations: Observations, fields: Sequence[Field]) -> None:
     """Give an observation of one value of the state that value's variable and position."""
-    index, is_open = observations.index, observations.is_open
+    index = observations.index
+    is_sound = observations.is_open | (observations.status == ObsStatus.OUTSIDE_WINDOW)
     for position, field in enumerate(fields):
-        rows = np.flatnonzero(is_open & (index >= field.start) & (index < field.columns.stop))
+        rows = np.flatnonzero(is_sound & (index >= field.start) & (index < field.columns.stop))
         if len(rows) and not field.parts:
             observations.variable[rows], observations.level_kind[rows] = position, MODEL_LEVEL
             flat = index[rows].astype(int) - field.start
@@ -337,10 +339,8 @@ def locate_arrays(
     assert observations.coords is not None
     first = next((field for field in fields if field.size > 1 or field.horizontal), fields[0])
     observations.location |= _from_coords(observations.coords, first)
-    if not observations.has_variables and (sole := sole_field(fields)) is not None:
-        observations.variable = np.full(len(observations), sole)
+    observations.variable = variable = variables_of(observations, fields)
     observations.level_kind = np.full(len(observations), MODEL_LEVEL, np.int8)
-    variable = observations.variable
     levels, lat = observations.location["level"], observations.location["lat"]
     for position in np.unique(variable[~np.isnan(levels) & (variable != UNKNOWN)]):
         rows, field = variable == position, fields[position]
