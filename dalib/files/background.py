@@ -106,9 +106,7 @@ def _add_whole(contents: Contents, inputs: Inputs, name: str, raw: RawFile, limi
 
 def _check_members(source: Source, raw: RawFile, member_dim: Any, limits: Limits) -> None:
     """Refuse so many members that their arrays alone, one for each variable, would fill the memory."""
-    dims = [
-        dim for dim in raw.sizes if dim == member_dim or is_realization(dim, raw.variables.get(dim))
-    ]
+    dims = [d for d in raw.sizes if d == member_dim or is_realization(d, raw.variables.get(d))]
     count = max((raw.sizes[dim] for dim in dims), default=1)
     size = count * len(raw.data_names) * _BYTES_PER_ARRAY
     limits.check_memory(size, f"The {count:,} members of {quoted(source.name)}")

@@ -7,7 +7,6 @@ checksum of the file's values. Once a model has changed the values, the line no 
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -57,21 +56,17 @@ class ObservationHashes:
             hashes += is_known * _mixed(_mixed(bits) + np.uint64(salt))
         self._hashes, self._variable = _mixed(hashes) >> 16, observations.variable
         self._is_offered = observations.is_open & ~observations.evaluate_only
-        self._tables = [
-            slice(*ends) for ends in pairwise(np.cumsum([0, *(lengths or [len(hashes)])]))
-        ]
+        self._starts = np.cumsum(lengths[:-1], dtype=np.int64)  # of the tables after the first
 
     @cached_property
     def sample(self) -> list[str]:
         """The least few of each table and variable. Any set that holds most of these has one."""
         groups = []
-        for rows in self._tables:
-            hashes, variable = (
-                a[rows][self._is_offered[rows]] for a in (self._hashes, self._variable)
-            )
-            groups += [
-                np.sort(hashes[variable == code])[:_PER_GROUP] for code in np.unique(variable)
-            ]
+        columns = self._hashes, self._variable, self._is_offered
+        by_table = (np.split(column, self._starts) for column in columns)
+        for hashes, variable, is_offered in zip(*by_table, strict=True):
+            for code in np.unique(variable[is_offered]):
+                groups.append(np.sort(hashes[is_offered & (variable == code)])[:_PER_GROUP])
         ranked = sorted((rank, int(value)) for group in groups for rank, value in enumerate(group))
         return [f"{value:012x}" for _, value in ranked[:_PER_ANALYSIS]]
 
@@ -143,7 +138,5 @@ def history_of_part(part: RawFile) -> dict[str, Any]:
         return {}
     history = part.attrs["history"]
     *earlier, last = history if isinstance(history, list) else history.split("\n")
-    last = _MARK.sub(rf" of observations \1 to values {_values_checksum(part)}", last)
-    return {
-        "history": [*earlier, last] if isinstance(history, list) else "\n".join([*earlier, last])
-    }
+    lines = [*earlier, _MARK.sub(rf" of observations \1 to values {_values_checksum(part)}", last)]
+    return {"history": lines if isinstance(history, list) else "\n".join(lines)}

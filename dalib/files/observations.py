@@ -9,7 +9,7 @@ from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.files.inputs import Source
 from dalib.formats.raw import RawFile
 from dalib.formats.tables.columns import level_kind_of
-from dalib.formats.tables.formats import read_file, read_frame, read_layout, wide_if_need_be
+from dalib.formats.tables.formats import read_file, read_frame, read_layout
 from dalib.formats.tables.table import (
     Column,
     Context,
@@ -54,7 +54,8 @@ class ObservationFiles:
                 raise InputError(f"{name} has no observations.", field="observations")
             for records in of_file:
                 records.defaults = replace(records.defaults, fills=records.defaults.fills + fills)
-            self._files.append(list(map(wide_if_need_be, of_file)))
+            of_file = [Wide.of(r) if isinstance(r, Table) and r.is_wide else r for r in of_file]
+            self._files.append(of_file)
         if self._files:
             refuse_unknown_headers(self._options, [h for r in self._all for h in r.headers])
             if self._options.sheet and not any(r.defaults.is_sheet for r in self._all):
@@ -84,9 +85,8 @@ class ObservationFiles:
 
     def names(self) -> set[str]:
         """Return all that the background may call their variables."""
-        return {
-            name for label in self._labels() for name in names_for(*label, self._options) if name
-        }
+        names = (name for label in self._labels() for name in names_for(*label, self._options))
+        return set(filter(None, names))
 
     def _melted(self, wide: Wide, fields: Sequence[Field], has_default_error: bool) -> Table | None:
         if not (chosen := chosen_measures(wide, fields, has_default_error)):

@@ -73,11 +73,8 @@ def background_at(record: Record, contents: Contents | None, column: int) -> Arr
     """Return each member's value at one position of the flat state."""
     layout, by_file = record.document["layout"], []
     *_, variable = (variable for variable in layout["variables"] if variable["start"] <= column)
-    name, position = (
-        variable["name"],
-        np.unravel_index(column - variable["start"], variable["shape"]),
-    )
-    index = dict(zip(variable["dims"], position, strict=True))
+    position = np.unravel_index(column - variable["start"], variable["shape"])
+    name, index = variable["name"], dict(zip(variable["dims"], position, strict=True))
     for _, raw in background_files(record, contents, "This"):
         values = decoded(raw.variables[name].isel(index, missing_dims="ignore"), name)
         by_file.append(np.broadcast_to(values, raw.sizes.get(layout["member_dim"], 1)))

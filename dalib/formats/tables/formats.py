@@ -19,7 +19,7 @@ from dalib.formats.members import MEMBER_FORMATS, member_format
 from dalib.formats.raw import RawFile
 from dalib.formats.sniffing import content_of, decode, is_text
 from dalib.formats.tables.csv import is_summary, read_csv
-from dalib.formats.tables.table import Column, Context, Records, Table, Wide
+from dalib.formats.tables.table import Column, Context, Records, Table
 
 # Beside text. For what `sniffing.content_of` says, the module here with a `read` for it.
 FORMATS = {"xlsx": "workbook", "parquet": "parquet", "bufr": "bufr", "obs_seq": "obs_seq"}
@@ -121,8 +121,3 @@ def read_file(path: Path, sent_as: str, context: Context) -> list[Records]:
         return _read_as(content, path, sent_as, context)
     with _decompressed(path, quoted(sent_as), context.limits) as inner:
         return _read_as(content_of(inner, sent_as), inner, sent_as, context)
-
-
-def wide_if_need_be(records: Records) -> Records:
-    """A table with no column of values has one for each variable."""
-    return Wide.of(records) if isinstance(records, Table) and records.is_wide else records

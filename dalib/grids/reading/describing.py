@@ -92,7 +92,7 @@ class Describer:
                 return Gauges(dims.index(dim), as_labels(column_of(variable, key)).each())
         return None
 
-    def field(self, name: str, start: int = 0) -> Field:
+    def field(self, name: str) -> Field:
         file, variable = self.file, self.file.variables[name]
         dims = tuple(str(dim) for dim in variable.dims if dim != file.member_dim)
         horizontal = self._horizontals.of(name)
@@ -114,7 +114,7 @@ class Describer:
             name,
             dims,
             tuple(variable.sizes[dim] for dim in dims),
-            start,
+            0,  # the ensemble gives it its start
             {role: _coordinate(v, dims) for role, v in axes.items() if v is not None},
             attr(variable, "units"),
             attr(variable, "standard_name"),

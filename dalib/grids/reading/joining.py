@@ -1,6 +1,5 @@
 """The files of an ensemble as one, and the coordinates of a separate grid file beside them."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -44,16 +43,13 @@ def _same(one: xr.Variable, other: xr.Variable) -> bool:
     return is_numeric and np.array_equal(decoded(one), decoded(other), equal_nan=True)
 
 
-def _decoded_later(copy: xr.Variable, name: str) -> Iterator[Array]:
-    yield decoded(copy, name)
-
-
 def _stacked(name: str, copies: list[xr.Variable], dim: str, counts: list[int]) -> xr.Variable:
     first = copies[0]
     members: list[Array] = []
     repacks = first.dtype.kind in "fiu" and any(_encoding(v) != _encoding(first) for v in copies)
     if repacks and mapped.is_large(first):
-        physical = {str(i): (v.shape, _decoded_later(v, name)) for i, v in enumerate(copies)}
+        # `map` decodes a copy only when it is spilled, so that one at a time is in memory.
+        physical = {str(i): (v.shape, map(decoded, [v], [name])) for i, v in enumerate(copies)}
         arrays = mapped.spilled(physical).values()
         copies = [xr.Variable(v.dims, array) for v, array in zip(copies, arrays, strict=True)]
     elif repacks:
