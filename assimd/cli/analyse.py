@@ -31,15 +31,6 @@ _BY_MEMBER = {"obs_ensemble", "obs_perturbations", "weights", "log_weights"}
 Shapes = dict[str, tuple[int, ...]]  # by variable
 
 
-def _shapes_in(group: Any) -> Shapes:
-    shapes = {
-        f"{group.path}/{name}".lstrip("/"): variable.shape
-        for name, variable in group.variables.items()
-        if name not in group.dimensions
-    }
-    return shapes | {k: v for g in group.groups.values() for k, v in _shapes_in(g).items()}
-
-
 def _shapes(path: Path) -> Shapes:
     """Return a NetCDF file's shapes, or none if it is not sound: its reader will say why."""
     with suppress(InputError, OSError, ValueError, LookupError, RuntimeError, AttributeError):
@@ -50,13 +41,9 @@ def _shapes(path: Path) -> Shapes:
                 for name, variable in header.variables.items()
                 if name not in header.dimensions and header.is_whole
             }
-        import netCDF4
-
         from dalib.formats.members.hdf5 import survey
 
-        survey(path, path.name)
-        with netCDF4.Dataset(path.absolute()) as file:
-            return _shapes_in(file)
+        return survey(path, path.name).shapes
     return {}
 
 

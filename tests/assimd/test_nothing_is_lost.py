@@ -312,6 +312,7 @@ def test_a_packed_dataset_of_plain_hdf5_is_unpacked_and_all_else_stays(tmp_path)
         assert (file["t"].dtype, file["t"].chunks, file["t"].compression) == ("f8", (2, 2), "gzip")
 
 
+@pytest.mark.filterwarnings("error:.*unsupported datatype")
 def test_unpacking_netcdf_keeps_a_variable_that_cannot_be_read(tmp_path):
     ensemble(tmp_path, count=0)
     files = [write_member(tmp_path / f"m{i}.nc", i, packed=True) for i in range(3)]

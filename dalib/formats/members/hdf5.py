@@ -34,6 +34,7 @@ class Survey:
     is_netcdf: bool = True  # whether libnetcdf can read it, and write to it without adding to it
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of all but the coordinates
 
 
 def _strings(item: Any) -> set[str]:
@@ -90,6 +91,8 @@ def survey(path: Path, name: str) -> Survey:
                 result.is_netcdf &= item.is_scale or all(map(len, item.dims if item.shape else ()))
                 result.is_netcdf &= item.compression != "lzf"
                 result.variables += _is_variable(item)
+                if not item.is_scale:
+                    result.shapes[_path(item)] = item.shape or ()
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
         result.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
     return result
