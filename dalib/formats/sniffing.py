@@ -1,10 +1,11 @@
 """What a file is: its format, told by its content, and its checksum."""
 
 import re
+from codecs import BOM_UTF8
 from contextlib import suppress
 from hashlib import file_digest
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal, cast
 from zipfile import BadZipFile, ZipFile
 
 import xxhash
@@ -45,27 +46,21 @@ _NOT_READ = {
     rb"%PDF-": ("a PDF document", "Send its table as CSV."),
 }
 _OF_TABLES = ("text", "xlsx", "parquet", "bufr", "obs_seq", "compressed", "binary")
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1", "utf_16_le", "utf_16_be"]
-_MARK = "\xef\xbb\xbf"  # that of UTF-8, in front of bytes that are not
-
-
-def _rank(match: Any) -> tuple[float, int]:
-    """Tables and JSON are mostly ASCII. Among equals, the first of `_ENCODINGS` is best."""
-    head = match.raw[:4096].decode(match.encoding, "ignore")
-    return -len(re.findall("[ -~]", head)) / max(len(head), 1), _ENCODINGS.index(match.encoding)
+_ENCODINGS = ("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether its code page was guessed.
+    """Return the text, and whether its code page was guessed.
 
     Numbers read the same in every code page, so a wrong guess can only misspell a label.
     """
-    from charset_normalizer import from_bytes
+    import chardet
 
-    # The library judges by prose, so it would rule out a title of signs, or one in Japanese.
-    leniently: Any = {"steps": 1, "chunk_size": 32, "threshold": 99, "preemptive_behaviour": False}
-    match = min(from_bytes(data, cp_isolation=_ENCODINGS, **leniently), key=_rank)
-    return str(match).removeprefix(_MARK).lstrip("\ufeff"), not match.encoding.startswith("utf")
+    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)[
+        "encoding"
+    ]
+    text = data.removeprefix(BOM_UTF8).decode(encoding or "utf-8", "replace")
+    return text.lstrip("\ufeff"), encoding == "Windows-1252"
 
 
 def is_text(head: bytes) -> bool:
