@@ -85,11 +85,13 @@ def _owning_blocks(system: System, blocks: Blocks, count: int) -> Ints:
     return owning
 
 
-def choose_blocks(system: System, problem: Problem, block_values: int) -> Blocks:
+def choose_blocks(system: System, problem: Problem, block_values: int, to_memory: bool) -> Blocks:
     """Return one, unless the ensemble has over `block_values` and its parts do not depend on each other."""
     layout, static, p = problem.layout, problem.network.static, len(problem.observations)
     if problem.ensemble.is_in_files or (static and isinstance(static.members, Members)):
         block_values = min(block_values, _FILE_BLOCK_VALUES, _FILE_BLOCK_COLUMNS * layout.members)
+    elif to_memory and system.options.localization is None:
+        return ONE_BLOCK  # from memory to memory, blocks would only be copied in and out
     members = system.covariance.augmented_size(layout.members)
     # Each block finds the global transform anew. That must not cost more than applying it.
     narrowest = max(members, p) if system.options.localization is None else 1
@@ -195,6 +197,7 @@ class Pipeline:
         with _computing(problem):
             arrays, diagnostics, reasons = summarise(self.system, problem, decision, total)
         options, ended = problem.options.model_dump(mode="json"), time.perf_counter()
+        options["variable_names"] = list(self.system.variables.names)
         if (local := problem.options.localization) is not None and local.radius is not None:
             has_coords = problem.ensemble.coords is not None
             options["localization"]["geometry"] = geometry_name(local, has_coords)
@@ -243,16 +246,21 @@ class Request:
             return self
         return Request(problem, _system(problem, self.system.threads).checked())
 
-    def blocks(self, block_values: int) -> Blocks:
+    def blocks(self, block_values: int, to_memory: bool = False) -> Blocks:
         with _computing(self.problem):
-            return choose_blocks(self.system, self.problem, block_values)
+            return choose_blocks(self.system, self.problem, block_values, to_memory)
 
-    def pipeline(self, block_values: int, limits: Limits | None = None) -> Pipeline:
-        """Return the passes, unless one block and the observed ensemble are beyond the limits."""
-        blocks, k = self.blocks(block_values), self.problem.ensemble.count
-        columns = self.problem.layout.size / len(blocks) + len(self.problem.observations)
-        if limits is not None:  # the members, and their perturbations in float64
-            limits.check_memory(12 * k * columns, "The analysis")
+    def pipeline(
+        self, block_values: int, limits: Limits | None = None, to_memory: bool = False
+    ) -> Pipeline:
+        """Return the passes, unless they exceed the limits. `to_memory` is where the result goes."""
+        blocks, layout = self.blocks(block_values, to_memory), self.problem.layout
+        # For each member: a block and the observations, as they came and as float64 perturbations.
+        held = 12 * (layout.size / len(blocks) + len(self.problem.observations))
+        if to_memory and len(blocks) > 1:
+            held += layout.size * layout.dtype.itemsize
+        if limits is not None:
+            limits.check_memory(held * self.problem.ensemble.count, "The analysis")
         return Pipeline(self.system, self.problem, blocks)
 
     def run(self, block_values: int = BLOCK_VALUES) -> Analysis:

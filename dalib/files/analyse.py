@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dalib.analysis.pipeline import BLOCK_VALUES
+from dalib.core.arrays import refuse_unknown
 from dalib.core.errors import InputError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import available_cores
 from dalib.core.report import Notice
 from dalib.core.result import FIELDS, Analysis
-from dalib.files.inputs import gather, holds_sources
+from dalib.files.inputs import KEYWORDS, gather, holds_sources
 from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled
 from dalib.files.options import FileOptions
 from dalib.files.publishing.journal import mend_all
 from dalib.files.run import run_analysis
-from dalib.files.saving import ALREADY_DONE, Destination, Outputs
+from dalib.files.saving import ALREADY_DONE, Destination, InMemory, Outputs
 from dalib.localization.geometry import Localization
 from dalib.observations.operators import OPERATORS
 
@@ -101,7 +101,8 @@ def _outputs(request: dict[str, Any], out: Any, in_place: bool) -> Outputs:
     if any(is_from(member, "xarray") for member in _listed(background)):
         advice = "Give their paths, and not xarray objects."
         raise InputError(f"out and in_place write the members' files. {advice}", field="background")
-    named, settings = [(Path(name), None) for name in names], request | {"background": None}
+    settings = {name: request[name] for name in sorted(request) if name != "background"}
+    named = [(Path(name), None) for name in names]
     return Outputs(named, None, in_place, _files_in(request), (), settings)
 
 
@@ -160,14 +161,16 @@ def analyse(
     if not isinstance(in_place, bool):
         detail = f"in_place is {quoted(in_place)}, but it must be True or False."
         raise InputError(detail, field="in_place")
+    refuse_unknown(request, (*KEYWORDS, "out", "in_place", "threads"))
     request = {"background": background, "observations": observations, **request}
     present = {name: value for name, value in request.items() if value is not None}
     is_array = is_from(background, "xarray") and not is_dataset(background)
     gridded = _needs_labels(present) if is_array else holds_sources("background", background, True)
 
-    destination, mended = Destination(), []
+    destination: Destination = InMemory()
+    mended = []
     if in_place:
-        request = {"keep_packing": True} | request
+        request["keep_packing"] = present.get("keep_packing", True)
         mended = list(mend_all([path for _, path in _files_in(request)]))
     if writes := out is not None or in_place:
         destination = _outputs(request, out, in_place)
@@ -175,10 +178,7 @@ def analyse(
             return Analysis({}, {"warnings": [dict(ALREADY_DONE)]}, {})
     inputs = gather(request, limits := Limits.of_this_process(), gridded)
     inputs.notices += [{"code": "earlier_run_mended", "message": text} for text in mended]
-    # A global analysis from memory to memory would gain nothing from blocks but their copying.
-    is_whole = not (inputs.sources or writes or request.get("localization"))
-    threads, block_values = threads or available_cores(), 2**62 if is_whole else BLOCK_VALUES
-    result = run_analysis(inputs, destination, limits, int(threads), block_values)
+    result = run_analysis(inputs, destination, limits, int(threads or available_cores()))
     assert result is not None
     document = result.record.document
     arrays = dict(result.record.arrays)

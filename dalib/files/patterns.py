@@ -25,7 +25,8 @@ _RESULT_FORMATS = {
 def result_format_of(path: Path) -> str:
     """Return the format of a whole result that is saved under this name."""
     if path.suffix.lower() not in _RESULT_FORMATS:
-        raise InputError(f"{path.name!r} must end in one of {', '.join(_RESULT_FORMATS)}.")
+        advice = "An analysis can also be a file for each member, such as 'out/{name}'."
+        raise InputError(f"{path.name!r} must end in one of {', '.join(_RESULT_FORMATS)}. {advice}")
     return _RESULT_FORMATS[path.suffix.lower()]
 
 
@@ -62,6 +63,11 @@ class Pattern:
         """The format of members that its suffix stands for."""
         suffix = self.path.suffix.lower()
         return next((name for name, suffixes in MEMBER_FORMATS.items() if suffix in suffixes), None)
+
+    def refuse_unknown_fields(self) -> None:
+        if unknown := re.search(r"\{[^{}]*\}", _FIELD.sub("", self.path.name)):
+            known = "The fields are {member}, {name} and {folder}."
+            raise InputError(f"{unknown[0]!r} in {self.path.name!r} stands for nothing. {known}")
 
     def _filled(self, source: Path, member: int, count: int) -> Path:
         def value(match: re.Match[str]) -> str:

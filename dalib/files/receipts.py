@@ -7,7 +7,8 @@ has no history of its own.
 
 import json
 import pickle
-from collections.abc import Sequence
+import secrets
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,8 +39,10 @@ def _read(member: Path) -> _Receipt | None:
 def _plain(value: Any) -> Any:
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
-    if isinstance(value, Path) or callable(value):
+    if isinstance(value, Path):
         return str(value)
+    if callable(value) or isinstance(value, Iterator):
+        return secrets.token_hex()  # nothing shows that it gives what it gave before
     return xxhash.xxh3_128_hexdigest(pickle.dumps(value))
 
 

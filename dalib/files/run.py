@@ -36,7 +36,7 @@ def run_analysis(
             request = Request.of(reader.problem(ensemble, observations, operator), threads)
 
     # Observe and decide: thin or merge, apply H, check the innovations, learn the inflation.
-    pipeline = request.selected().pipeline(block_values, limits)
+    pipeline = request.selected().pipeline(block_values, limits, destination.is_in_memory)
     plan = pipeline.plan()
     if destination.takes_over(plan, metadata):
         return None

@@ -30,7 +30,9 @@ ALREADY_DONE = {
 
 
 class Destination:
-    """What becomes of an analysis. In this plainest case it stays in memory."""
+    """What becomes of an analysis: who takes its blocks, and what is published."""
+
+    is_in_memory = False  # whether the caller keeps all members as one array
 
     def takes_over(self, plan: "Plan", metadata: "Metadata") -> bool:
         """Return True if other processes are to update the blocks and finish the analysis."""
@@ -44,6 +46,10 @@ class Destination:
 
     def publish(self, result: "LocalAnalysis") -> None:
         """Make the outputs appear, all or none."""
+
+
+class InMemory(Destination):
+    is_in_memory = True
 
 
 class Plotted(Protocol):
@@ -117,6 +123,7 @@ class Outputs(Destination):
         self._request = fingerprint(inputs, settings, *saved) if in_place else ""
 
     def _foreseen(self, path: Path, result_format: str | None) -> list[Path]:
+        Pattern(path).refuse_unknown_fields()
         if _is_pattern_of_members(path, result_format):
             return Pattern(path).foreseen(self.members)
         if _is_pattern_of_increments(path, result_format):

@@ -21,6 +21,7 @@ from dalib.observations.checks.base import Check, Stage
 from dalib.observations.interpolation import Stencil
 from tests.support.command import assimd, contents
 from tests.support.ocean import OPTIONS, assert_holds, ocean, write
+from tests.support.restarts import write_member
 
 FLAGS = ("--radius", 900, "--obs-std", 0.5, "--seed", 1, "--local")
 
@@ -55,13 +56,43 @@ def test_in_place_counts_the_observations_once(tmp_path, members):
     expected = dalib.analyse(ocean(), table, **OPTIONS)
     result = dalib.analyse(members, table, in_place=True, **OPTIONS)
     assert "analysis" not in result.arrays and result.diagnostics["n_obs_used"] > 30
+    assert result.provenance["options"]["variable_names"] == ["temp", "height"]
     assert_holds(members, expected.analysis)
     after = contents(tmp_path)
-    again = dalib.analyse(members, table, in_place=True, **OPTIONS)
+    again = dalib.analyse(members, table, in_place=True, **dict(reversed(OPTIONS.items())))
     assert [warning["code"] for warning in again.diagnostics["warnings"]] == ["already_assimilated"]
     with pytest.raises(dalib.InputError) as refusal:
         dalib.analyse(members, table, in_place=True, **OPTIONS | {"obs_std": 1})
     assert refusal.value.code == "already_assimilated" and contents(tmp_path) == after
+
+
+def test_two_functions_at_one_address_are_not_taken_for_the_same_request(members):
+    class Pick:
+        def __call__(self, state):
+            return state[self.position : self.position + 1]
+
+    H = Pick()
+    for H.position, value in ((3, 10.0), (300, 10.0)):
+        request = {"H": H, "obs_std": 1, "allow": ["already_assimilated"], "in_place": True}
+        assert dalib.analyse(members, [value], **request).diagnostics["n_obs_used"] == 1
+
+
+def test_packed_members_stay_packed_in_place_where_the_option_is_none(tmp_path):
+    files = [write_member(tmp_path / f"m{i}.nc", i, "NETCDF3_CLASSIC", True) for i in range(3)]
+    dalib.analyse(files, [281.0], obs_index=[0], obs_std=1, in_place=True, keep_packing=None)
+    with netCDF4.Dataset(files[0]) as file:
+        assert file["t"].dtype == np.int16
+
+
+def test_members_that_are_returned_count_against_the_memory(tmp_path, monkeypatch):
+    members, table = write(tmp_path, ocean((4, 130, 170)), {}), tmp_path / "obs.csv"
+    monkeypatch.setattr("dalib.analysis.pipeline._FILE_BLOCK_VALUES", 50_000)
+    monkeypatch.setenv("ASSIMD_MAX_JOB_MEMORY", "3MB")
+    with pytest.raises(dalib.InputError) as refusal:
+        dalib.analyse(members, table, **OPTIONS)
+    assert refusal.value.code == "max_job_memory"
+    result = dalib.analyse(members, table, out=tmp_path / "out/{name}", **OPTIONS)
+    assert result.diagnostics["n_obs_used"] > 30
 
 
 @pytest.mark.parametrize(
@@ -70,6 +101,10 @@ def test_in_place_counts_the_observations_once(tmp_path, members):
         ({"out": "{name}"}, "is the input"),
         ({"out": "obs.csv"}, "is the input"),
         ({"out": "out.txt"}, "must end in"),
+        ({"out": "out/"}, "out/{name}"),
+        ({"out": "a{i}.nc"}, "'{i}' in .* stands for nothing"),
+        ({"out": "out/{}_{name}"}, "stands for nothing"),
+        ({"inplace": True}, "Did you mean 'in_place'"),
         ({"out": []}, "must name a file"),
         ({"out": 3}, "must name a file"),
         ({"out": "out/{name}", "obs_std": -1}, "positive"),
