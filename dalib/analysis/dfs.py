@@ -60,12 +60,12 @@ def block_share(
         return PartialSum(near[:0], np.zeros(0))
     columns = np.unique(H.indices).astype(np.int64)
     geometry, H = system.geometry.of(positions[columns]), H[:, columns]
-    if not block.is_whole:
+    is_global = np.isin(np.arange(len(columns)), system.geometry.global_among(positions[columns]))
+    if not (block.is_whole or is_global.any()):  # a global value sees all observations
         near = np.flatnonzero(geometry.may_reach()[in_use.used] | (np.diff(H.indptr) > 0))
         H, obs = H[near], system.domains.nearby(obs, in_use, near)
     geometry = geometry.of_observations(np.flatnonzero(in_use.used)[near])
-    is_global, total = np.zeros(len(columns), np.bool_), np.zeros(len(near))
-    is_global[system.geometry.global_among(positions[columns])] = True
+    total = np.zeros(len(near))
     for some, where in ((~is_global, geometry), (is_global, geometry.at_one_point())):
         if some.any():
             read, sites = columns[some], Neighbourhoods(where.of_state(np.flatnonzero(some)))

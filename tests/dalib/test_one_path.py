@@ -51,6 +51,19 @@ def test_out_writes_the_files_of_the_command(tmp_path, members, block_values, mo
         ).read_bytes()
 
 
+def test_the_dfs_of_an_observed_global_variable_does_not_depend_on_the_blocks(
+    tmp_path, members, monkeypatch
+):
+    with (table := tmp_path / "obs.csv").open("a") as file:
+        file.write("height,1,3,,0.5\nheight,11,15,,-0.5\n")
+    options = OPTIONS | {"localization": {"radius": 300, "global_variables": ["height"]}}
+    whole = dalib.analyse(members, table, **options)
+    monkeypatch.setattr("dalib.analysis.pipeline._FILE_BLOCK_VALUES", 500)
+    split = dalib.analyse(members, table, **options)
+    assert split.diagnostics["method"]["tiles"] > 5
+    assert_allclose(split.obs_dfs, whole.obs_dfs, atol=1e-10)
+
+
 def test_in_place_counts_the_observations_once(tmp_path, members):
     table = tmp_path / "obs.csv"
     expected = dalib.analyse(ocean(), table, **OPTIONS)
