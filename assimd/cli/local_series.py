@@ -12,7 +12,7 @@ from typing import Any
 from assimd import InvalidRequest, NotFound
 from assimd.cli.serve import open_directory
 from dalib.core.result import Record
-from dalib.files.inputs import CARRIED, Inputs
+from dalib.files.inputs import CYCLING_STATE, Inputs
 from dalib.files.options import RequestOptions
 from dalib.files.results import LocalAnalysis
 from dalib.plots.names import series_plots
@@ -83,7 +83,7 @@ def _conclude(history: History, claim: Claim, result: LocalAnalysis) -> None:
     record = result.record
     history.add_warnings(record.document)
     with history.scratch.draft() as draft:
-        for name in record.arrays.keys() & set(CARRIED):
+        for name in record.arrays.keys() & set(CYCLING_STATE):
             Bundle(draft).write_array(name, record.arrays[name])
         claim.end(Bundle(draft), record.document)
 

@@ -98,10 +98,8 @@ class ArrayReader:
     def ensemble(self) -> Ensemble:
         options, members = self.options, self._required("background")
         layout = Layout.of(members, options.member_axis, options.method.needs.members)
-        variables, labels = (
-            tuple(map(StateVariable, options.variable_names)),
-            self._state_labels(layout),
-        )
+        variables = tuple(map(StateVariable, options.variable_names))
+        labels = self._state_labels(layout)
         return self._completed(Ensemble(members, layout, options.fill_value, variables, labels))
 
     def observations(self, ensemble: Ensemble) -> Observations:
@@ -140,16 +138,11 @@ class ArrayReader:
                 self.notices["not_localized"] = _NOT_LOCALIZED
         if isinstance(H, Picks) and ensemble.labels is not None and not observations.has_variables:
             observations.variable = ensemble.labels[H.index].astype(np.int64)
-        if (
-            local
-            and local.is_vertical
-            and observations.coords is not None
-            and not ensemble.is_in_files
-        ):
+        has_levels = local is not None and local.is_vertical and not ensemble.is_in_files
+        if has_levels and observations.coords is not None:
             observations.location["level"] = observations.coords[:, -1]  # for the diagnostics
-        function = (
-            read_function(arrays["H"], self._layout, p) if callable(arrays.get("H")) else None
-        )
+        is_function = callable(arrays.get("H"))
+        function = read_function(arrays["H"], self._layout, p) if is_function else None
         return ObservationOperator(H, function, self._by_member("obs_ensemble", self._layout, p))
 
     def problem(

@@ -29,9 +29,9 @@ class Block:
 WHOLE = Block(ALL, ALL)
 
 
-def _in_strip(strips: Ints, span: slice, total: int) -> Ints:
+def _columns_in(extents: Ints, span: slice, total: int) -> Ints:
     columns, first = [], 0
-    for outer, places, inner in strips.tolist():
+    for outer, places, inner in extents.tolist():
         start, stop = (end * places // total * inner for end in (span.start, span.stop))
         columns.append(first + np.arange(outer)[:, None] * places * inner + np.arange(start, stop))
         first += outer * places * inner
@@ -45,7 +45,7 @@ class Blocks:
     starts: Ints | None = None
     order: Ints | None = None  # None for the state's own
     owning_block: Ints | None = None  # (p,): the block of each column of obs_ensemble
-    strips: Ints | None = None  # as `Points.strips`. Each block then has its share of all places.
+    extents: Ints | None = None  # as `Points.extents`. Each block then has its share of all places.
 
     def __len__(self) -> int:
         return 1 if self.starts is None else len(self.starts) - 1
@@ -56,28 +56,28 @@ class Blocks:
         span = slice(*self.starts[index : index + 2].tolist())
         owning = self.owning_block
         observed = slice(0, 0) if owning is None else np.flatnonzero(owning == index)
-        if self.strips is not None:
-            return Block(_in_strip(self.strips, span, int(self.starts[-1])), observed, index)
+        if self.extents is not None:
+            return Block(_columns_in(self.extents, span, int(self.starts[-1])), observed, index)
         return Block(span if self.order is None else np.array(self.order[span]), observed, index)
 
     def __iter__(self) -> Iterator[Block]:
         return (self[index] for index in range(len(self)))
 
     def _runs(self) -> Ints:
-        """(variables, blocks): the columns that each block has for each outer index of a strip."""
-        assert self.starts is not None and self.strips is not None
-        _, places, inner = self.strips.T[:, :, None]
+        """(variables, blocks): the columns that each block has for each outer index."""
+        assert self.starts is not None and self.extents is not None
+        _, places, inner = self.extents.T[:, :, None]
         return np.diff(self.starts * places // self.starts[-1]) * inner
 
     def widths(self) -> Ints:
         assert self.starts is not None
-        return np.diff(self.starts) if self.strips is None else self.strips[:, 0] @ self._runs()
+        return np.diff(self.starts) if self.extents is None else self.extents[:, 0] @ self._runs()
 
     def joined(
         self, fill: Callable[[int, int, Array], None], dtype: Any, at_once: int
     ) -> Iterator[Array]:
         """A flat state, a span at a time. `fill` puts a block's values, from a start on, into rows."""
-        if self.strips is None:
+        if self.extents is None:
             state = np.empty(0 if self.order is None else len(self.order), dtype)
             for block, width in zip(self, self.widths().tolist(), strict=True):
                 fill(block.index, 0, values := np.empty((1, width), dtype))
@@ -89,7 +89,7 @@ class Blocks:
                 yield state
             return
         done = np.zeros(len(self), np.int64)
-        for outer, runs in zip(self.strips[:, 0].tolist(), self._runs(), strict=True):
+        for outer, runs in zip(self.extents[:, 0].tolist(), self._runs(), strict=True):
             edges = [0, *np.cumsum(runs).tolist()]
             step = max(at_once // edges[-1], 1)
             for first in range(0, outer, step):

@@ -19,14 +19,14 @@ from dalib.filters.base import ProbedUpdate, Update
 from dalib.filters.enkf import PerturbedObservations
 from dalib.inflation.by_variable import AppliedInflation
 from dalib.inflation.options import Adaptive, evidence
-from dalib.kernels.inflating import learn_one, learn_sites
+from dalib.kernels.inflating import learn_domains, learn_one
 from dalib.kernels.serial import Steps, serial_steps
 from dalib.localization.modulation import Modes
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import Evidence, Stage
 from dalib.observations.network import Innovations, InUse
 from dalib.observations.table import Observations
-from dalib.solvers.domains import Local, by_sites
+from dalib.solvers.domains import Local, as_local
 from dalib.solvers.gain import csr_lists
 from dalib.solvers.sampling_error import NO_CORRECTION
 
@@ -85,7 +85,7 @@ def learn(
         scalars = learn_one(rule, terms, float(factor), float(before.inflation_std))
         return CyclingState(None, *map(np.array, scalars))
     S = seen.Y[:, used] * np.sqrt(system.covariance.ensemble_share / other)
-    among = by_sites(system.domains.among_observations(in_use, S), len(d), len(d), _NAME)
+    among = as_local(system.domains.among_observations(in_use, S), len(d), len(d), _NAME)
     steps = serial_steps(np.array(S.T, order="C"), d, NO_CORRECTION, csr_lists(among.weights))
     state = np.array([factor, before.inflation_std])
     for ensemble in background:
@@ -95,8 +95,8 @@ def learn(
             X, of_block = background.inflated(ensemble, inflation), state[:, columns].copy("C")
             domains = system.domains.by_correlation(domains, X, S[:, rows])
             nearby = Steps(*(values[rows] for values in steps))
-            domains = by_sites(domains, X.shape[1], len(nearby.d), _NAME)
-            domains.by_lists(learn_sites, rule, terms[rows], X, nearby, of_block)
+            domains = as_local(domains, X.shape[1], len(nearby.d), _NAME)
+            domains.by_lists(learn_domains, rule, terms[rows], X, nearby, of_block)
             state[:, columns] = of_block
     return CyclingState(None, *state)
 

@@ -68,8 +68,8 @@ def block_share(
     total = np.zeros(len(near))
     for some, where in ((~is_global, geometry), (is_global, geometry.at_one_point())):
         if some.any():
-            read, sites = columns[some], Neighbourhoods(where.of_state(np.flatnonzero(some)))
-            domains = system.domains.by_correlation(Local(sites, system.threads), X[:, read], obs.Y)
+            read, reach = columns[some], Neighbourhoods(where.of_state(np.flatnonzero(some)))
+            domains = system.domains.by_correlation(Local(reach, system.threads), X[:, read], obs.Y)
             part_of_H = H if some.all() else H[:, some]
             problem = DfsProblem(obs, X[:, read], part_of_H, domains, positions[read], near)
             if (part := update.dfs(problem)) is None:

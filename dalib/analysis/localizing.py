@@ -11,7 +11,7 @@ from dalib.core.types import Floats, Ints, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import Needs
 from dalib.localization.geometry import Geometry, Localization
-from dalib.localization.index import Correlated, Neighbourhoods, Sites, within_reach
+from dalib.localization.index import Correlated, Neighbourhoods, Partition, within_reach
 from dalib.localization.locating import locate, locate_state
 from dalib.observations.network import Innovations, InUse, Network
 from dalib.solvers.domains import Domains, Global, Local, Subdomain
@@ -101,8 +101,8 @@ class LocalDomains:
         if self._local is None:
             return None, Global(self.threads, subdomain)
         geometry = self._with_observed(self._geometry.of(block.columns), block)
-        sites = Sites.of(geometry, self.threads)
-        points = sites.points
+        partition = Partition.of(geometry, self.threads)
+        points = partition.points
         if halo is not None:
             geometry = geometry.followed_by(self._geometry.of(halo[0]))
             subdomain = Subdomain(np.append(subdomain.columns, halo[0]), self._size, halo[1])
@@ -112,7 +112,7 @@ class LocalDomains:
             matters[in_use.linear.within(np.sort(subdomain.columns))[0]] = True
         near = np.flatnonzero(matters)
         geometry = geometry.of_observations(np.flatnonzero(in_use.used)[near])
-        return near, Local(Neighbourhoods(geometry, sites), self.threads, subdomain)
+        return near, Local(Neighbourhoods(geometry, partition), self.threads, subdomain)
 
     def of_state(self, in_use: InUse, block: Block) -> tuple[Ints | None, Domains]:
         """The same as `of`, without the columns of obs_ensemble."""
@@ -154,18 +154,18 @@ class LocalDomains:
 
     def _of_whole(self, in_use: InUse) -> Local:
         if in_use not in self._whole:
-            geometry, sites = self._whole_sites
-            self._whole[in_use] = self._kept(geometry.of_observations(in_use.used), sites)
+            geometry, partition = self._whole_partition
+            self._whole[in_use] = self._kept(geometry.of_observations(in_use.used), partition)
         return self._whole[in_use]
 
     @cached_property
-    def _whole_sites(self) -> tuple[Geometry, Sites]:
+    def _whole_partition(self) -> tuple[Geometry, Partition]:
         assert self._geometry.whole is not None
         geometry = self._with_observed(self._geometry.whole, WHOLE)
-        return geometry, Sites.of(geometry, self.threads)
+        return geometry, Partition.of(geometry, self.threads)
 
     def _with_observed(self, geometry: Geometry, block: Block) -> Geometry:
         return geometry.with_observed_points(block.observed) if self._has_observed else geometry
 
-    def _kept(self, geometry: Geometry, sites: Sites | None) -> Local:
-        return Local(Neighbourhoods(geometry, sites, self._reuse), self.threads)
+    def _kept(self, geometry: Geometry, partition: Partition | None) -> Local:
+        return Local(Neighbourhoods(geometry, partition, self._reuse), self.threads)

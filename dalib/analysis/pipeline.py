@@ -65,9 +65,9 @@ def _split(system: System, count: int) -> Blocks:
     """Return about `count` blocks of equal size."""
     local, points = system.options.localization, system.network.positions.state
     if isinstance(points, Points):
-        strips = points.strips()
-        places = int(strips[:, 1].max())
-        return Blocks(_evenly(places, min(count, places)), strips=strips)
+        extents = points.extents()
+        places = int(extents[:, 1].max())
+        return Blocks(_evenly(places, min(count, places)), extents=extents)
     if points is None or local is None or local.radius is None:
         return Blocks(_evenly(system.size, count))
     geometry = system.geometry.of(ALL)

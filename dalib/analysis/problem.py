@@ -181,10 +181,10 @@ def positions_of(
     ensemble: Ensemble, observations: Observations, H: Operator | None = None
 ) -> Positions:
     """Return where and what each value and each observation is, as localization wants it."""
-    state, unplaced = ensemble.coords, None
+    state, global_rows = ensemble.coords, None
     if isinstance(state, np.ndarray) and np.isnan(state[:, 0]).any():
         rows = np.flatnonzero(np.isnan(state).all(axis=1))
-        unplaced = rows if len(rows) else None
+        global_rows = rows if len(rows) else None
     is_labelled = ensemble.labels is not None and observations.has_variables
     variables = Variables(
         tuple(variable.name for variable in ensemble.variables),
@@ -200,7 +200,7 @@ def positions_of(
         observations.hours,
         variables,
         observations.radius,
-        unplaced,
+        global_rows,
     )
 
 

@@ -74,11 +74,8 @@ class Means:
 
 
 def _combined(problem: Problem, means: Means) -> Problem:
-    received, positions, local = (
-        problem.observations,
-        problem.network.positions,
-        problem.options.localization,
-    )
+    received, positions = problem.observations, problem.network.positions
+    local = problem.options.localization
     observations, coords = received.some(means.rows), received.coords
     if means.weights is not None:
         observations.value = means.of_values(received.value)

@@ -19,11 +19,11 @@ from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import MethodReport
 from dalib.kernels.blending import apply_blends
 from dalib.localization.geometry import Geometry, Localization, Positions
-from dalib.localization.index import Sites
+from dalib.localization.index import Partition
 from dalib.localization.locating import geometry_name
 
 Grid = tuple[tuple[int, ...], list[int]]  # a variable's shape, and its horizontal axes
-Analyse = Callable[[Floats, Geometry, Sites], Mask]
+Analyse = Callable[[Floats, Geometry, Partition], Mask]
 """Updates perturbations in place in some local domains, and returns those that are reached."""
 
 _AT_ONCE = 1 << 23  # values of the anchors' transforms
@@ -102,15 +102,15 @@ def _anchors_of(grids: list[Grid], stride: int, columns: Ints) -> tuple[Ints, Fl
 
 def _transforms(k: int, geometry: Geometry, analyse: Analyse) -> tuple[Floats, Mask, Ints]:
     """The transform of each local domain, which are reached, and the domain of each column."""
-    sites = Sites.of(geometry)
-    count = len(sites.points)
+    partition = Partition.of(geometry)
+    count = len(partition.points)
     X = np.tile(np.eye(k) - 1 / k, count)
-    each = replace(sites, columns=np.arange(k * count), start=k * np.arange(count + 1))
+    each = replace(partition, columns=np.arange(k * count), start=k * np.arange(count + 1))
     reached = analyse(X, geometry, each)
     # They keep the order of the columns, whatever other domains there are.
-    order = np.argsort(sites.columns[sites.start[:-1]])
+    order = np.argsort(partition.columns[partition.start[:-1]])
     transforms = np.ascontiguousarray(X.reshape(k, count, k).transpose(1, 0, 2)[order])
-    return transforms.reshape(count, -1), reached[order], sites.to_columns(np.argsort(order))
+    return transforms.reshape(count, -1), reached[order], partition.to_columns(np.argsort(order))
 
 
 def _too_wide(geometry: Geometry, corners: Floats) -> Mask:
@@ -141,9 +141,10 @@ class Stride:
         X, report, geometry_of = prior.X, MethodReport(), self._geometry.of
         observed = self._geometry.of_observations.of_observations(used)
         positions = block.positions(self._size)
-        sites = Sites.in_order(geometry_of(block.columns), _cell_keys(self._grids, positions))
-        leading = positions[sites.columns[sites.start[:-1]]]
-        reached, step = np.zeros(len(sites.points), np.bool_), max(_AT_ONCE // len(X) ** 2, 1)
+        keys = _cell_keys(self._grids, positions)
+        partition = Partition.in_order(geometry_of(block.columns), keys)
+        leading = positions[partition.columns[partition.start[:-1]]]
+        reached, step = np.zeros(len(partition.points), np.bool_), max(_AT_ONCE // len(X) ** 2, 1)
         for first in range(0, len(reached), step):
             some = slice(first, first + step)
             anchors, shares = _anchors_of(self._grids, self._stride, leading[some])
@@ -153,13 +154,13 @@ class Stride:
                 report.warnings["stride_too_coarse"] = _TOO_COARSE
             columns, anchors = np.unique(anchors, return_inverse=True)
             geometry = observed.with_state(geometry_of(columns))
-            transforms, is_reached, site_of = _transforms(len(X), geometry, analyse)
-            start = sites.start[first : first + step + 1]
-            apply_blends(X, sites.columns, start, transforms, site_of[anchors], shares)
-            reached[some] = is_reached[site_of[anchors]].any(axis=1)
+            transforms, is_reached, domain_of = _transforms(len(X), geometry, analyse)
+            start = partition.start[first : first + step + 1]
+            apply_blends(X, partition.columns, start, transforms, domain_of[anchors], shares)
+            reached[some] = is_reached[domain_of[anchors]].any(axis=1)
         if X.shape[1] > prior.size:  # the columns of obs_ensemble lie on no grid
             geometry = self._geometry.of_observations.with_observed_points(block.observed)
             geometry, Y = geometry.of_observations(used), X[:, prior.size :].copy()
-            analyse(Y, geometry, Sites.of(geometry))
+            analyse(Y, geometry, Partition.of(geometry))
             X[:, prior.size :] = Y
-        return report, sites.to_columns(~reached)
+        return report, partition.to_columns(~reached)

@@ -139,10 +139,10 @@ CLASHES = {
 def features_of(options: FilterOptions, network: Network) -> set[str]:
     """What a request brings that a method, or another option, may be unable to serve."""
     inflation, local = options.inflation, options.localization
-    has_unplaced = network.positions.are_global(local, slice(0)) is not None
+    has_globals = network.positions.are_global(local, slice(0)) is not None
     present = {
         "localization": local is not None,
-        "global_values": has_unplaced and local is not None and local.radius is not None,
+        "global_values": has_globals and local is not None and local.radius is not None,
         "correlated_R": network.error.matrix is not None,
         "obs_ensemble": network.operator is None and network.function is None,
         "nonlinear_H": network.function is not None or options.obs_operator is not None,

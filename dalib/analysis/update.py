@@ -17,7 +17,7 @@ from dalib.ensembles.prior import PriorEnsemble, blend, join, overflow
 from dalib.filters.base import BlockProblem, Constraints, MethodReport, Update
 from dalib.inflation.by_variable import relax, scale_to_floor, stretched
 from dalib.localization.geometry import Geometry
-from dalib.localization.index import Neighbourhoods, Sites
+from dalib.localization.index import Neighbourhoods, Partition
 from dalib.observations.network import Innovations, InUse
 from dalib.solvers.domains import Domains, Global, Local, Subdomain
 from dalib.solvers.draws import rotated
@@ -304,9 +304,9 @@ class _MethodCall:
             unreached = unreached[: prior.size] & ~report.changed[: prior.size]
         return report, None if unreached is None else unreached[: prior.size]
 
-    def _at_anchors(self, obs: Innovations, X: Floats, geometry: Geometry, sites: Sites) -> Mask:
-        near = np.flatnonzero(replace(geometry, state=sites.points).may_reach())
-        domains = Local(Neighbourhoods(geometry.of_observations(near), sites), self.system.threads)
+    def _at_anchors(self, obs: Innovations, X: Floats, where: Geometry, anchors: Partition) -> Mask:
+        near = np.flatnonzero(replace(where, state=anchors.points).may_reach())
+        domains = Local(Neighbourhoods(where.of_observations(near), anchors), self.system.threads)
         if self.update is not None and len(near):
             prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
             self.update.update(BlockProblem(prior, obs.some(near), domains, self.rng, near))

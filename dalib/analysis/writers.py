@@ -112,18 +112,18 @@ class Tiles:
 
         return self._blocks.joined(fill, dtype, _AT_ONCE)
 
-    def pieces(self, rows: slice = ALL) -> Iterator[Array]:
+    def spans(self, rows: slice = ALL) -> Iterator[Array]:
         """Some members' values, in C order."""
         for row in range(len(self))[rows]:
             yield from self._in_order(row)
 
-    def field_pieces(self, name: str) -> Iterator[Floats]:
+    def field_spans(self, name: str) -> Iterator[Floats]:
         return self._in_order(len(self) + FIELDS.index(name))
 
     def members(self, rows: slice = ALL) -> Array:
         """(rows, n). Many values are mapped from a temporary file."""
         shape = len(range(len(self))[rows]), self.layout.size
-        return mapped.gathered(shape, self.layout.dtype, self.pieces(rows))
+        return mapped.gathered(shape, self.layout.dtype, self.spans(rows))
 
 
 class TemporaryTiles(Tiles):
@@ -186,7 +186,7 @@ class _WithFields(Mapping[str, Any]):
     def _fields(self) -> dict[str, Array]:
         tiles = self._arrays["analysis"]
         shape = tiles.layout.shape
-        return mapped.spilled({name: (shape, tiles.field_pieces(name)) for name in FIELDS})
+        return mapped.spilled({name: (shape, tiles.field_spans(name)) for name in FIELDS})
 
 
 def flat_members(analysis: Array | Tiles, rows: slice) -> Array:

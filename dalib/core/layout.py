@@ -78,19 +78,19 @@ class Points:
             points.append(np.column_stack([np.broadcast_to(v, shape)[index] for v in coordinates]))
         return np.concatenate(points).astype(np.float64, copy=False), repeats[order]
 
-    def strips(self) -> Ints:
+    def extents(self) -> Ints:
         """Each variable's shape as (outer, places, inner): the position across changes with `places`.
 
         Where it changes along axes that are not neighbours, only the first of them count.
         """
-        strips = []
+        extents = []
         for shape, coordinates in zip(self.shapes, self.coordinates, strict=True):
             lengths = np.broadcast_shapes(*(v.shape for v in coordinates[: self.across]))
             varies = [length > 1 for length in lengths] + [False]
             first = varies.index(True) if any(varies) else 0
             stop = varies.index(False, first)
-            strips.append([math.prod(s) for s in (shape[:first], shape[first:stop], shape[stop:])])
-        return np.array(strips, np.int64)
+            extents.append([math.prod(s) for s in (shape[:first], shape[first:stop], shape[stop:])])
+        return np.array(extents, np.int64)
 
 
 @dataclass(frozen=True)

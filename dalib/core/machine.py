@@ -1,7 +1,7 @@
 """What this process may use of the machine, and the threads that use it.
 
 loky's `cpu_count` reads only the topmost cgroup, and so misses the limit of a job or a service.
-Work is cut into the same pieces for any number of threads, so the bytes do not change.
+Work is cut into the same spans for any number of threads, so the bytes do not change.
 """
 
 import ast
@@ -143,15 +143,15 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, initializer=begin)
 
 
-def in_pieces(work: Callable[[int, int], Any], total: int, piece: int, threads: int) -> None:
-    """Call work(start, stop) for consecutive pieces of range(total)."""
-    starts = range(0, total, piece)
+def in_spans(work: Callable[[int, int], Any], total: int, span: int, threads: int) -> None:
+    """Call work(start, stop) for consecutive spans of range(total)."""
+    starts = range(0, total, span)
     if threads == 1 or len(starts) <= 1:
         for start in starts:
-            work(start, min(start + piece, total))
+            work(start, min(start + span, total))
         return
     with _pool(min(threads, len(starts))) as pool:
-        list(pool.map(lambda start: work(start, min(start + piece, total)), starts))
+        list(pool.map(lambda start: work(start, min(start + span, total)), starts))
 
 
 def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:

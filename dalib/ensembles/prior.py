@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dalib.core.errors import InputError, NumericalError
-from dalib.core.machine import in_pieces
+from dalib.core.machine import in_spans
 from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles import weights
 from dalib.kernels import moments
 
-_PIECE = 1 << 13
+_SPAN = 1 << 13
 # Never data, whether declared or not: the CF convention's and the netCDF library's fill values.
 STANDARD_FILLS = (1e20, -1e20, 9.969209968386869e36)
 
@@ -73,14 +73,14 @@ def split(
     (k, n), source = members.shape, members.view()
     source.flags.writeable = False  # one compiled version for arrays in memory and mapped files
     X, mean, variance = np.empty((k, n)), np.empty(n), np.empty(n)
-    in_pieces(lambda a, b: moments.split(source, a, b, X, mean, variance), n, _PIECE, threads)
+    in_spans(lambda a, b: moments.split(source, a, b, X, mean, variance), n, _SPAN, threads)
     prior = PriorEnsemble(X, mean, variance, None, size=n)
 
     # No member lies further from zero than |mean| + sqrt(k variance), so few columns need a look.
     smallest = 0.99 * min(STANDARD_FILLS[0], abs(math.inf if fill_value is None else fill_value))
     if not math.sqrt(mean.dot(mean)) + (k * math.sqrt(variance.dot(variance))) ** 0.5 < smallest:
         suspects = np.flatnonzero(~(np.abs(mean) + np.sqrt(k * variance) < smallest))
-        for columns in np.array_split(suspects, 1 + len(suspects) // _PIECE):
+        for columns in np.array_split(suspects, 1 + len(suspects) // _SPAN):
             _set_aside(prior, members[:, columns], columns, fill_value)
     if log_weights is not None:
         shift, prior.variance = weights.moments(X, np.exp(log_weights))
@@ -120,7 +120,7 @@ def join(
     if log_weights is None:
         mean, variance = np.empty(n), np.empty(n)
         rest = prior.mean, scale, mean, variance
-        in_pieces(lambda a, b: moments.join(X, a, b, *rest), n, _PIECE, threads)
+        in_spans(lambda a, b: moments.join(X, a, b, *rest), n, _SPAN, threads)
     else:
         shift, variance = weights.moments(X, np.exp(log_weights))
         mean, variance = prior.mean + shift, variance * scale**2

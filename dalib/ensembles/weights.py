@@ -134,7 +134,7 @@ class Mixture:
         return mixture
 
 
-_PIECE = 1 << 18
+_SPAN = 1 << 18
 _EXACT_RANKS = 256  # members
 
 
@@ -149,8 +149,8 @@ def mean_of(values: Floats) -> float | None:
 
 def crps_over(members: Array, truth: Floats, columns: Ints, log_weights: Floats | None) -> float:
     """The continuous ranked probability score of members (k, n), summed over some columns."""
-    pieces = np.array_split(columns, 1 + len(columns) * len(members) // _PIECE)
-    return sum(crps_total(members[:, piece], truth[piece], log_weights) for piece in pieces)
+    spans = np.array_split(columns, 1 + len(columns) * len(members) // _SPAN)
+    return sum(crps_total(members[:, span], truth[span], log_weights) for span in spans)
 
 
 def crps_total(members: Array, truth: Floats, log_weights: Floats | None) -> float:

@@ -37,7 +37,7 @@ from dalib.formats.members import MEMBER_FORMATS
 from dalib.formats.members.archive import distinct_names, safe_names
 from dalib.formats.sniffing import checksum_of, format_of
 
-CARRIED = (*OF_INFLATION, "log_weights")
+CYCLING_STATE = (*OF_INFLATION, "log_weights")
 _NAMES = {"inflation_factor": "adaptive inflation", "log_weights": "particle weights"}
 _SAME_SEED = "The last cycle had the same seed, so its random draws are repeated. Leave seed out."
 

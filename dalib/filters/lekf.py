@@ -12,8 +12,8 @@ from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import KALMAN, BlockProblem, MethodReport, Needs, Rotating, TransformFilter
 from dalib.kernels import lanes
 from dalib.kernels.columns import Batch
-from dalib.kernels.direct import Law
-from dalib.kernels.eigenvectors import leading_vectors, truncate_sites
+from dalib.kernels.direct import Distribution
+from dalib.kernels.eigenvectors import leading_vectors, truncate_domains
 from dalib.kernels.gram import FORM_UP_TO
 from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import Neighbours
@@ -41,11 +41,11 @@ class _Truncated:
     def rule(self, problems: Problems) -> Transform:
         # The patch is E diag(sigma) V'. In the basis V its covariance is sigma^2 / (k - 1), and
         # H is S' E / sigma; scaled by sigma, the analysis precision is k - 1 + E' S S' E.
-        assert problems.sites is not None
-        first = int(problems.sites.min())
-        batches = self.patches.between(first, int(problems.sites.max()) + 1)
+        assert problems.domains is not None
+        first = int(problems.domains.min())
+        batches = self.patches.between(first, int(problems.domains.max()) + 1)
         rows = sparse.vstack(list(map(self.patches.rows_of, batches)), "csr")
-        rows = rows[problems.sites - first]
+        rows = rows[problems.domains - first]
         counts = np.diff(rows.indptr)
         slots = np.arange(max(counts.max(), 1)) < counts[:, None]
         patch = np.zeros((*slots.shape, problems.members))
@@ -57,16 +57,16 @@ class _Truncated:
         S = np.where(cuts[:, None, None], E @ (E.mT @ problems.S), problems.S)
         return etkf_transform(replace(problems, S=S))
 
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
         k, near = S.shape[1], Neighbours(*batch[-1])
         if k > FORM_UP_TO:
             return 1
         each = self.rank * k + 1  # rows for a group of local domains
         E = lanes.zeros((len(near.start) - 1) * each)
-        for patch in self.patches.between(near.first, int(self.patches.sites_of(near)[-1]) + 1):
+        for patch in self.patches.between(near.first, int(self.patches.domains_of(near)[-1]) + 1):
             vectors = E[(patch.first - near.first) // LANES * each :]
             leading_vectors(patch[:], self.before, self.zeros, self.rank, vectors)
-        return truncate_sites(batch, S, d, self.rank, E)
+        return truncate_domains(batch, S, d, self.rank, E)
 
 
 class LEKF(Rotating, TransformFilter):

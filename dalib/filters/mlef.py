@@ -27,7 +27,7 @@ def _of_function(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems],
     assert function is not None and linear is not None
     centre, HX = linear(prior.mean), linear(prior.X)
 
-    def for_sites(problems: Problems) -> Linearise:
+    def for_domains(problems: Problems) -> Linearise:
         base, Y = centre[problems.obs], HX[:, problems.obs].transpose(1, 0, 2)
 
         def linearise(w: Floats, derivative: bool) -> tuple[Floats, Floats | None]:
@@ -36,7 +36,7 @@ def _of_function(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems],
 
         return linearise
 
-    return for_sites
+    return for_domains
 
 
 def _of_callable(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems], Linearise]:

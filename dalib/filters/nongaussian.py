@@ -9,7 +9,7 @@ from dalib.core.errors import NumericalError
 from dalib.core.types import Floats
 from dalib.filters import base
 from dalib.filters.base import BlockProblem, CovarianceTerms, MethodReport
-from dalib.kernels.site import prior_curvatures
+from dalib.kernels.problem import prior_curvatures
 from dalib.solvers.domains import Equations, Local, global_problem, with_robust_weights
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 

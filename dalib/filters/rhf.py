@@ -62,7 +62,7 @@ class RHF(Serial):
         (k, p), Y = obs.Y.shape, np.array(obs.Y.T, order="C")
         values, std, bounds = np.array(obs.values), np.array(obs.error.std), _bounds(obs.bounds, p)
         given = Likelihoods(values, std, bounds, obs.distribution.compiled, self.truncates(obs))
-        lists, probit = csr_lists(self.by_sites(among(), p, p).weights), self.regression == "probit"
+        lists, probit = csr_lists(self.as_local(among(), p, p).weights), self.regression == "probit"
         moves = quantile_moves(Y, obs.values - obs.d, given, probit, self.table(k), lists)
         return _QuantileRegression(self, np.hstack([moves.slopes, moves.increments]).T)
 
@@ -89,10 +89,10 @@ class _QuantileRegression(Update):
         is_linear = self.method.regression == "linear" and not self.method.sampling_error_correction
         if is_linear and isinstance(domains, Global) and n > k:  # one matrix serves all columns
             identity = PriorEnsemble(np.eye(k), np.zeros(k), np.ones(k), None)
-            self._follow(identity, moves, self.method.by_sites(domains, k, p))
+            self._follow(identity, moves, self.method.as_local(domains, k, p))
             prior.X[:] = identity.X @ prior.X
         else:
-            self._follow(prior, moves, self.method.by_sites(domains, n, p))
+            self._follow(prior, moves, self.method.as_local(domains, n, p))
         lower, upper = _bounds(obs.bounds, p)
         is_outside = (obs.values < lower) | (obs.values > upper)
         is_beyond = self.method.truncates(obs) and is_outside.any()

@@ -13,7 +13,7 @@ from dalib.filters import base
 from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, Setup, Update
 from dalib.kernels.serial import Steps, serial_gains, serial_root, serial_state, serial_steps
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import Domains, Global, Local, by_sites, global_problem
+from dalib.solvers.domains import Domains, Global, Local, as_local, global_problem
 from dalib.solvers.draws import nearest_orthogonal
 from dalib.solvers.gain import csr_lists
 from dalib.solvers.influence import DfsProblem, diagonal_of, probes_of
@@ -64,8 +64,8 @@ class Serial(base.Rotating):
     def table(self, members: int) -> Floats:
         return correction_table(members) if self.sampling_error_correction else NO_CORRECTION
 
-    def by_sites(self, domains: Domains, n: int, p: int) -> Local:
-        return by_sites(domains, n, p, f"the method {self.name!r}")
+    def as_local(self, domains: Domains, n: int, p: int) -> Local:
+        return as_local(domains, n, p, f"the method {self.name!r}")
 
     def check(self, setup: Setup) -> None:
         if setup.localization and ("correlated_R" in setup.features or setup.localization.max_obs):
@@ -93,12 +93,12 @@ class _Adjustment(base.ProbedUpdate):
             assert isinstance(block.domains, Global)
             _globally(X, block.obs, block.domains)
             return MethodReport()
-        domains = self.method.by_sites(block.domains, X.shape[1], p)
+        domains = self.method.as_local(block.domains, X.shape[1], p)
         return _locally(X, _steps(block.nearby(self.steps)), self.method.table(k), domains)
 
     def _gains(self, X: Floats, steps: Floats, domains: Domains) -> Any:
         """(m, p), sparse: how each step's whitened innovation moves each column of X."""
-        weights = self.method.by_sites(domains, X.shape[1], steps.shape[1]).weights
+        weights = self.method.as_local(domains, X.shape[1], steps.shape[1]).weights
         (start, obs, weight), table = csr_lists(weights), self.method.table(len(X))
         gains = serial_gains(np.array(X.T, order="C"), _steps(steps), table, (start, obs, weight))
         return sparse.csr_array((gains, obs, start), shape=weights.shape)
@@ -129,7 +129,7 @@ class EAKF(Serial):
         if isinstance(domains := among(), Global) and not self.sampling_error_correction:
             return _Adjustment(self, None)
         (S, d), (k, p) = obs.whitened, obs.Y.shape
-        lists = csr_lists(self.by_sites(domains, p, p).weights)
+        lists = csr_lists(self.as_local(domains, p, p).weights)
         steps = serial_steps(np.array(S.T, order="C"), d, self.table(k), lists)
         return _Adjustment(self, np.vstack([steps.d, steps.s, steps.y.T]))
 

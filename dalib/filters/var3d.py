@@ -18,7 +18,7 @@ from dalib.kernels.neighbours import Neighbours
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import KALMAN_ROOT, Domains, Local
 from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks, tapered_product
-from dalib.solvers.influence import DfsProblem, diagonal_by_site, diagonal_of, entries, probes_of
+from dalib.solvers.influence import DfsProblem, diagonal_by_domain, diagonal_of, entries, probes_of
 from dalib.solvers.spectrum import Problems
 
 
@@ -100,7 +100,7 @@ class _Variational(base.ProbedUpdate):
             return MethodReport()
         if self.pull is None:
             assert isinstance(domains, Local)
-            increment = self._by_site(X, cross, static, obs, domains)
+            increment = self._by_domain(X, cross, static, obs, domains)
         elif isinstance(domains, Local):
             cross = cross + self.ensemble_weight * tapered_product(domains.weights, X, obs.Y)
             increment = cross @ block.nearby(self.pull)[0]
@@ -124,7 +124,7 @@ class _Variational(base.ProbedUpdate):
         if not isinstance(domains, Local):
             cross = self._among(static, obs, domains)
         elif self.pull is None:
-            return diagonal_by_site(block, partial(self._site_gains, block.X, cross, static))
+            return diagonal_by_domain(block, partial(self._domain_gains, block.X, cross, static))
         else:
             cross = cross + self.ensemble_weight * tapered_product(domains.weights, block.X, obs.Y)
         whitened = sparse.diags_array(1 / obs.error.std) @ block.H @ cross
@@ -152,20 +152,20 @@ class _Variational(base.ProbedUpdate):
         signal = self.ensemble_weight * variance_of(obs.Y, None) / obs.error.variance
         return domains.neighbourhoods.geometry.is_covariance(float(signal.max()))
 
-    def _by_site(
+    def _by_domain(
         self, X: Floats, cross: Any, static: Any, obs: Innovations, domains: Local
     ) -> Floats:
         increment = np.zeros(X.shape[1])
 
         def work(near: Neighbours) -> None:
             for problems, columns in domains.stacks(obs, near):
-                gains = self._site_gains(X, cross, static, problems, columns)
+                gains = self._domain_gains(X, cross, static, problems, columns)
                 increment[columns] = (gains @ problems.d[:, :, None])[:, :, 0]
 
         domains.neighbourhoods.visit(work, domains.threads)
         return increment
 
-    def _site_gains(
+    def _domain_gains(
         self, X: Floats, cross: Any, static: Any, problems: Problems, columns: Ints
     ) -> Floats:
         """(B, m, p): the gains of these columns on their local domains' whitened innovations."""

@@ -12,8 +12,8 @@ from dalib.core.types import Floats, Ints
 from dalib.filters import base
 from dalib.filters.base import BlockProblem, MethodReport, Needs, Setup, Update
 from dalib.kernels.columns import Batch
-from dalib.kernels.direct import Law
-from dalib.kernels.eigenvectors import limit_sites
+from dalib.kernels.direct import Distribution
+from dalib.kernels.eigenvectors import limit_domains
 from dalib.kernels.gram import FORM_UP_TO
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import Local, Subdomain
@@ -36,8 +36,8 @@ class _Limit:
         w = (C.project(problems.d[:, None]) * ((1 - 1 / v) / (v * (k - 1)))[:, None]) @ C.U.mT
         return Transform.symmetric(w[:, 0], C.U, v**-0.5, np.ones((len(v), 1)))
 
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
-        left, count = (1, 0) if S.shape[1] > FORM_UP_TO else limit_sites(batch, S, d)
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
+        left, count = (1, 0) if S.shape[1] > FORM_UP_TO else limit_domains(batch, S, d)
         self.counts.append(count)
         return left
 

@@ -1,4 +1,4 @@
-"""Apply transforms that are blends of others, for LANES sites at a time."""
+"""Apply transforms that are blends of others, for LANES domains at a time."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from dalib.kernels.columns import begin, new_owned, put, take
 from dalib.kernels.compiler import inner, kernel
 from dalib.kernels.lanes import LANES, load, muladd, repeat, splat, store
 
-_SLOTS = 8  # columns of each site at a time
+_SLOTS = 8  # columns of each domain at a time
 
 
 @inner
@@ -17,23 +17,24 @@ def _blend(
 ) -> None:
     """Neighbours have most anchors in common, and each is added to all lanes at once.
 
-    They are taken in ascending order, so the other lanes do not change a site's bytes.
+    They are taken in ascending order, so the other lanes do not change a domain's bytes.
     """
-    last, sites = -1, range(first, min(first + LANES, len(anchors)))
+    last, domains = -1, range(first, min(first + LANES, len(anchors)))
     for at in range(len(M)):
         store(M, at, splat(0.0))
     while True:
         anchor = len(transforms)
-        for site in sites:
+        for domain in domains:
             for corner in range(anchors.shape[1]):
-                if last < anchors[site, corner] < anchor:
-                    anchor = anchors[site, corner]
+                if last < anchors[domain, corner] < anchor:
+                    anchor = anchors[domain, corner]
         if anchor == len(transforms):
             return
         store(weights, 0, splat(0.0))
-        for site in sites:
+        for domain in domains:
             for corner in range(anchors.shape[1]):
-                weights[0, site - first] += shares[site, corner] * (anchors[site, corner] == anchor)
+                is_there = anchors[domain, corner] == anchor
+                weights[0, domain - first] += shares[domain, corner] * is_there
         last, share = anchor, load(weights, 0)
         for at in range(len(M)):
             store(M, at, muladd(share, repeat(transforms, anchor * len(M) + at), load(M, at)))
@@ -59,7 +60,7 @@ def apply_blends(
 ) -> None:
     """The columns[start[s] : start[s + 1]] of X get the sum of shares[s] times transforms[anchors[s]].
 
-    Each transform is a row of k x k values. It is fastest where the sites follow the order of X.
+    Each transform is a row of k x k values. It is fastest where the domains follow the order of X.
     """
     k, everywhere = len(X), splat(1.0)
     owned = new_owned(columns, start, np.ones(X.shape[1], np.bool_), _SLOTS)

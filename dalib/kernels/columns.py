@@ -1,4 +1,4 @@
-"""Between the columns of the state and the lanes of their sites."""
+"""Between the columns of the state and the lanes of their domains."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from dalib.kernels.neighbours import Neighbours
 
 
 class Owned(NamedTuple):
-    """Site s owns columns[start[s] : start[s + 1]]. A kernel takes those that are `pending`."""
+    """Domain s owns columns[start[s] : start[s + 1]]. A kernel takes those that are `pending`."""
 
     columns: Ints
     start: Ints
@@ -22,7 +22,7 @@ class Owned(NamedTuple):
     flags: Floats
 
 
-# X (k, n); `columns`, `start` and `pending` as in Owned; and the fields of some sites' Neighbours.
+# X (k, n); `columns`, `start` and `pending` as in Owned; and the fields of some domains' Neighbours.
 # They are plain tuples, since numba takes far longer to call with a named one.
 Batch = tuple[Floats, Ints, Ints, Mask, tuple[Any, ...]]
 
@@ -41,14 +41,14 @@ def unpack(batch: Batch, slots: int) -> tuple[Floats, Neighbours, Owned]:
 
 @inner
 def begin(owned: Owned, first: int, reached: Lanes) -> Lanes:
-    """Turn to the sites from `first` on. Returns how many pending columns each has.
+    """Turn to the domains from `first` on. Returns how many pending columns each has.
 
-    Those of a site that no observation reaches are done as they are.
+    Those of a domain that no observation reaches are done as they are.
     """
     store(owned.flags, 0, reached)
     for lane in range(LANES):
-        site, count = min(first + lane, len(owned.start) - 1), 0
-        start, stop = owned.start[site], owned.start[min(site + 1, len(owned.start) - 1)]
+        domain, count = min(first + lane, len(owned.start) - 1), 0
+        start, stop = owned.start[domain], owned.start[min(domain + 1, len(owned.start) - 1)]
         for at in range(start, stop):
             owned.pending[owned.columns[at]] &= owned.flags[0, lane] > 0
             count += owned.pending[owned.columns[at]]
@@ -58,7 +58,7 @@ def begin(owned: Owned, first: int, reached: Lanes) -> Lanes:
 
 @inner
 def begin_group(owned: Owned, near: Neighbours, group: int) -> Lanes:
-    """This is `begin` for a group of sites, of which those with any weight are reached."""
+    """This is `begin` for a group of domains, of which those with any weight are reached."""
     total = splat(0.0)
     for row in range(near.start[group], near.start[group + 1]):
         total = total + load(near.weight, row)

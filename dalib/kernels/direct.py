@@ -1,6 +1,6 @@
-"""The local Kalman filters by a direct method, for LANES sites at a time.
+"""The local Kalman filters by a direct method, for LANES domains at a time.
 
-A site's matrix is made tridiagonal once, and then serves all its levels and variables. A site whose
+A domain's matrix is made tridiagonal once, and then serves all its levels and variables. A domain whose
 answer would not be good to about 1e-10 of the spread is left pending.
 
 Errors with heavy tails are met by iteratively reweighted least squares. With a Gaussian prior, C is
@@ -16,17 +16,17 @@ from dalib.kernels.columns import Batch, begin_group, put, take, unpack
 from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.gram import row_count, row_squares, rows_combined, rows_times, take_up
 from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
-from dalib.kernels.site import Prior, Site, from_basis, minimise, new_site, to_basis
+from dalib.kernels.problem import LocalProblem, Prior, from_basis, minimise, new_problem, to_basis
 
 ROOT, FINITE_SIZE, HALF_GAIN, PERTURBED = range(4)  # the kinds of update
 GAUSSIAN, HUBER, GAUSSIAN_FLAT = range(3)
 SETTLED = 1e-9
 MOST_PASSES = 2000
-_SLOTS = 4  # columns of each site at a time
+_SLOTS = 4  # columns of each domain at a time
 _STALE = 0.1  # the change of an observation's part in the Hessian at which C is formed anew
 
 # An error distribution: its kind, and Huber's threshold or the logarithm of the flat density.
-Law = tuple[int, float]
+Distribution = tuple[int, float]
 Update = tuple[int, Prior]  # its kind, and the background term
 
 
@@ -49,7 +49,7 @@ def _new_passes(rows: int, k: int) -> _Passes:
 
 
 @inner
-def _weight(errors: Law, v: Lanes) -> Lanes:
+def _weight(errors: Distribution, v: Lanes) -> Lanes:
     """The weight of a misfit v. exp has no vector instruction, so it is a series to the 64th power."""
     if errors[0] == HUBER:
         return errors[1] / lanes.maximum(lanes.absolute(v), errors[1])
@@ -63,9 +63,9 @@ def _weight(errors: Law, v: Lanes) -> Lanes:
 
 
 @inner
-def _descend(site: Site, passes: _Passes, k: int, shift: Lanes, active: Lanes) -> Lanes:
+def _descend(local: LocalProblem, passes: _Passes, k: int, shift: Lanes, active: Lanes) -> Lanes:
     """One step towards the minimum for the present weights. Returns the largest change of a misfit."""
-    gram, rows, step = site.gram, site.rows, passes.step
+    gram, rows, step = local.gram, local.rows, passes.step
     for row in range(row_count(gram)):
         weight = load(passes.taper, row) * load(passes.weight, row)
         store(rows, row, weight * load(passes.misfit, row))
@@ -73,9 +73,9 @@ def _descend(site: Site, passes: _Passes, k: int, shift: Lanes, active: Lanes) -
     for i in range(k):
         store(passes.gradient, i, load(passes.gradient, i) - shift * load(passes.w, i))
         store(step, i, load(passes.gradient, i))
-    to_basis(site, k, step)
-    tridiagonal.solve(site.T, k, step, 0, step, 0)
-    from_basis(site, k, step)
+    to_basis(local, k, step)
+    tridiagonal.solve(local.T, k, step, 0, step, 0)
+    from_basis(local, k, step)
     rows_times(gram, k, step, 0, rows)
     curvature, largest = shift * dot(step, 0, step, 0, k), splat(0.0)
     for row in range(row_count(gram)):
@@ -93,26 +93,31 @@ def _descend(site: Site, passes: _Passes, k: int, shift: Lanes, active: Lanes) -
 
 
 @inner
-def _take_minimum(site: Site, passes: _Passes, k: int) -> None:
-    from_basis(site, k, site.w)
-    rows_times(site.gram, k, site.w, 0, site.rows)
-    for row in range(row_count(site.gram)):
-        store(passes.misfit, row, load(site.gram.d, row) - load(site.rows, row))
+def _take_minimum(local: LocalProblem, passes: _Passes, k: int) -> None:
+    from_basis(local, k, local.w)
+    rows_times(local.gram, k, local.w, 0, local.rows)
+    for row in range(row_count(local.gram)):
+        store(passes.misfit, row, load(local.gram.d, row) - load(local.rows, row))
 
 
 @inner
-def _adopt(site: Site, passes: _Passes, chosen: Lanes) -> None:
-    for row in range(row_count(site.gram)):
+def _adopt(local: LocalProblem, passes: _Passes, chosen: Lanes) -> None:
+    for row in range(row_count(local.gram)):
         weight = load(passes.taper, row) * load(passes.weight, row)
-        store(site.gram.T, row, where(chosen, weight, load(site.gram.T, row)))
+        store(local.gram.T, row, where(chosen, weight, load(local.gram.T, row)))
 
 
 @inner
 def _reweigh(
-    site: Site, passes: _Passes, k: int, update: Update, errors: Law, wanted: Lanes
+    local: LocalProblem,
+    passes: _Passes,
+    k: int,
+    update: Update,
+    errors: Distribution,
+    wanted: Lanes,
 ) -> Lanes:
     """Multiply gram.T by the weights at the minimum. Returns the lanes in which they settled."""
-    gram, to_stds = site.gram, (k - 1) ** 0.5
+    gram, to_stds = local.gram, (k - 1) ** 0.5
     is_gaussian = update[0] != FINITE_SIZE and update[1][0] == 0
     row_squares(gram, k, passes.squares)
     for row in range(row_count(gram)):
@@ -127,16 +132,16 @@ def _reweigh(
     active, stale, shift = wanted, splat(1.0), splat(1 / update[1][2])
     for _ in range(MOST_PASSES):
         if lanes.any(stale):
-            _adopt(site, passes, stale)
-            hessian = minimise(site, k, update[0] == FINITE_SIZE, update[1])
+            _adopt(local, passes, stale)
+            hessian = minimise(local, k, update[0] == FINITE_SIZE, update[1])
             wanted = wanted * less(0.0, hessian.decades)
             active = active * wanted
-            tridiagonal.factor(site.T, k, shift)
+            tridiagonal.factor(local.T, k, shift)
         change = splat(0.0)
         if is_gaussian:
-            change = 0.1 * to_stds * _descend(site, passes, k, shift, active)
+            change = 0.1 * to_stds * _descend(local, passes, k, shift, active)
         else:
-            _take_minimum(site, passes, k)
+            _take_minimum(local, passes, k)
         stale = splat(0.0 if is_gaussian else 1.0)
         for row in range(row_count(gram)):
             taper, old = load(passes.taper, row), load(passes.weight, row)
@@ -150,29 +155,29 @@ def _reweigh(
         stale = stale * active
         if not lanes.any(active):
             break
-    _adopt(site, passes, splat(1.0))
+    _adopt(local, passes, splat(1.0))
     return wanted * (1 - active)
 
 
 @inner
-def _add_noise(site: Site, k: int, noise: Floats, obs: Ints, V: Floats, x: int) -> None:
+def _add_noise(local: LocalProblem, k: int, noise: Floats, obs: Ints, V: Floats, x: int) -> None:
     """Each member's share of its perturbed observations, where V[x] is A^-1 times the column."""
-    rows_times(site.gram, k, V, x, site.rows)
+    rows_times(local.gram, k, V, x, local.rows)
     for row in range(len(obs)):
-        gain, at = load(site.rows, row) * lanes.sqrt(load(site.gram.T, row)), obs[row] * k
+        gain, at = load(local.rows, row) * lanes.sqrt(load(local.gram.T, row)), obs[row] * k
         for i in range(k):
             store(V, x + i, muladd(gain, lanes.repeat(noise, at + i), load(V, x + i)))
 
 
 @kernel
-def solve_sites(
-    batch: Batch, S: Floats, d: Floats, update: Update, errors: Law, noise: Floats
+def solve_domains(
+    batch: Batch, S: Floats, d: Floats, update: Update, errors: Distribution, noise: Floats
 ) -> int:
-    """As `krylov.transform_sites`. `noise` (p, k) is scaled like S, and perturbs the observations."""
+    """As `krylov.transform_domains`. `noise` (p, k) is scaled like S, and perturbs the observations."""
     X, near, owned = unpack(batch, _SLOTS)
     k, kind = len(X), update[0]
-    site, root = new_site(near, k), tridiagonal.new_root(k)
-    passes = _new_passes(len(site.rows), k)
+    local, root = new_problem(near, k), tridiagonal.new_root(k)
+    passes = _new_passes(len(local.rows), k)
     V, increments, solved, left = lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS), lanes.zeros(k), 0
     has_rank_one = kind == FINITE_SIZE or update[1][0] > 0
 
@@ -180,39 +185,39 @@ def solve_sites(
         good = less(0.0, begin_group(owned, near, group))
         if not lanes.any(good):
             continue
-        take_up(site.gram, S, d, near, group)
+        take_up(local.gram, S, d, near, group)
         if errors[0] != GAUSSIAN:
-            good = _reweigh(site, passes, k, update, errors, good)
-        hessian, poles = minimise(site, k, kind == FINITE_SIZE, update[1]), 0
+            good = _reweigh(local, passes, k, update, errors, good)
+        hessian, poles = minimise(local, k, kind == FINITE_SIZE, update[1]), 0
         good = good * less(0.0, hessian.decades)
         if kind in (HALF_GAIN, PERTURBED):
-            tridiagonal.factor(site.T, k, hessian.shift)
+            tridiagonal.factor(local.T, k, hessian.shift)
         else:
             shift, _, upper, decades = hessian
-            poles = tridiagonal.prepare_root(root, site.T, k, shift, upper, decades)
+            poles = tridiagonal.prepare_root(root, local.T, k, shift, upper, decades)
         if has_rank_one:
-            tridiagonal.add_rank_one(root, k, poles, hessian.rank_one, site.w)
+            tridiagonal.add_rank_one(root, k, poles, hessian.rank_one, local.w)
 
         while True:
             count = take(owned, X, good, V)
             if not count:
                 break
-            tridiagonal.turn_four(site.gram.C, k, V, False)
+            tridiagonal.turn_four(local.gram.C, k, V, False)
             for slot in range(count):
-                store(increments, slot, dot(V, slot * k, site.w, 0, k))
+                store(increments, slot, dot(V, slot * k, local.w, 0, k))
                 if kind == PERTURBED:
-                    tridiagonal.solve(site.T, k, V, slot * k, V, slot * k)
+                    tridiagonal.solve(local.T, k, V, slot * k, V, slot * k)
                 elif kind == HALF_GAIN:
-                    tridiagonal.solve(site.T, k, V, slot * k, solved, 0)
+                    tridiagonal.solve(local.T, k, V, slot * k, solved, 0)
                     for i in range(k):
                         store(V, slot * k + i, 0.5 * (load(V, slot * k + i) + load(solved, i)))
                 else:
                     tridiagonal.apply_root(root, k, poles, has_rank_one, V, slot * k)
-            tridiagonal.turn_four(site.gram.C, k, V, True)
+            tridiagonal.turn_four(local.gram.C, k, V, True)
             for slot in range(count):
                 if kind == PERTURBED:
                     obs = near.obs[near.start[group] : near.start[group + 1]]
-                    _add_noise(site, k, noise, obs, V, slot * k)
+                    _add_noise(local, k, noise, obs, V, slot * k)
                 for at in range(slot * k, (slot + 1) * k):
                     store(V, at, load(V, at) + load(increments, slot))
             put(owned, X, good, V, count)

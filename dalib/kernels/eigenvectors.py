@@ -10,7 +10,7 @@ from dalib.kernels.compiler import inner, kernel
 from dalib.kernels.gram import form, project, row_count, take_up
 from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
 from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.site import from_basis, new_site, to_basis
+from dalib.kernels.problem import from_basis, new_problem, to_basis
 from dalib.kernels.tridiagonal import Tridiagonal
 
 _LARGEST = 1e6  # trace: rounding is about 1e-16 times it
@@ -59,43 +59,43 @@ def _diagonalise(T: Tridiagonal, U: Floats, k: int, size: Lanes, wanted: Lanes) 
 
 
 @kernel
-def limit_sites(batch: Batch, S: Floats, d: Floats) -> tuple[int, int]:
-    """The VLKF's limit, as `krylov.transform_sites`. Also returns the most directions limited at a site."""
+def limit_domains(batch: Batch, S: Floats, d: Floats) -> tuple[int, int]:
+    """The VLKF's limit, as `krylov.transform_domains`. Also returns the most directions limited in one."""
     X, near, owned = unpack(batch, 1)
-    k, site = len(X), new_site(near, len(X))
+    k, local = len(X), new_problem(near, len(X))
     U, V, change, most, left = lanes.zeros(k * k), lanes.zeros(k), lanes.zeros(k), lanes.zeros(1), 0
     for group in range(len(near.start) - 1):
         good = less(0.0, begin_group(owned, near, group))
         if not lanes.any(good):
             continue
-        take_up(site.gram, S, d, near, group)
-        trace = form(site.gram, k)
-        tridiagonal.reduce(site.gram.C, k, site.T)
-        project(site.gram, k, site.rows, site.b)
-        to_basis(site, k, site.b)
-        good = _diagonalise(site.T, U, k, lanes.maximum(trace, 1.0), good * less(trace, _LARGEST))
+        take_up(local.gram, S, d, near, group)
+        trace = form(local.gram, k)
+        tridiagonal.reduce(local.gram.C, k, local.T)
+        project(local.gram, k, local.rows, local.b)
+        to_basis(local, k, local.b)
+        good = _diagonalise(local.T, U, k, lanes.maximum(trace, 1.0), good * less(trace, _LARGEST))
         limited = splat(0.0)
         for j in range(k):
-            v = lanes.maximum(load(site.T.diagonal, j), 1.0)
-            store(site.T.diagonal, j, 1 / lanes.sqrt(v) - 1)
-            store(site.w, j, dot(U, j * k, site.b, 0, k) * (1 - 1 / v) / v)
+            v = lanes.maximum(load(local.T.diagonal, j), 1.0)
+            store(local.T.diagonal, j, 1 / lanes.sqrt(v) - 1)
+            store(local.w, j, dot(U, j * k, local.b, 0, k) * (1 - 1 / v) / v)
             limited = limited + good * less(1.0, v)
         store(most, 0, lanes.maximum(load(most, 0), limited))
 
         while take(owned, X, good, V):
             for i in range(k):
                 store(change, i, load(V, i))
-            to_basis(site, k, change)
+            to_basis(local, k, change)
             for j in range(k):
-                store(site.b, j, dot(U, j * k, change, 0, k))
+                store(local.b, j, dot(U, j * k, change, 0, k))
             for i in range(k):
                 total = splat(0.0)
                 for j in range(k):
-                    along = load(site.b, j) * load(site.T.diagonal, j)
+                    along = load(local.b, j) * load(local.T.diagonal, j)
                     total = muladd(along, load(U, j * k + i), total)
                 store(change, i, total)
-            from_basis(site, k, change)
-            increment = dot(site.b, 0, site.w, 0, k)
+            from_basis(local, k, change)
+            increment = dot(local.b, 0, local.w, 0, k)
             for i in range(k):
                 store(V, i, load(V, i) + load(change, i) + increment)
             put(owned, X, good, V, 1)
@@ -112,15 +112,15 @@ def leading_vectors(
     `values` (n, k) are the perturbations, and count alike wherever they have any weight.
     """
     near, k = Neighbours(*patches), values.shape[1]
-    site, U, V = new_site(near, k), lanes.zeros(k * k), lanes.zeros(k)
-    gram, eigenvalues, ranks = site.gram, site.T.diagonal, site.w
+    local, U, V = new_problem(near, k), lanes.zeros(k * k), lanes.zeros(k)
+    gram, eigenvalues, ranks = local.gram, local.T.diagonal, local.w
     for group in range(len(near.start) - 1):
         take_up(gram, values, zeros, near, group)
         for row in range(row_count(gram)):
             store(gram.T, row, less(0.0, load(gram.T, row)))
         trace = form(gram, k)
-        tridiagonal.reduce(gram.C, k, site.T)
-        good = _diagonalise(site.T, U, k, trace, less(1e-60, trace) * less(trace, 1e60))
+        tridiagonal.reduce(gram.C, k, local.T)
+        good = _diagonalise(local.T, U, k, trace, less(1e-60, trace) * less(trace, 1e60))
         kept = cut = splat(0.0)
         for j in range(k):
             value, above = load(eigenvalues, j), splat(0.0)
@@ -138,7 +138,7 @@ def leading_vectors(
                 chosen = less(q - 0.5, load(ranks, j)) * less(load(ranks, j), q + 0.5)
                 for i in range(k if lanes.any(chosen) else 0):
                     store(V, i, where(chosen, load(U, j * k + i), load(V, i)))
-            from_basis(site, k, V)
+            from_basis(local, k, V)
             for i in range(k):
                 store(E, first + q * k + i, load(V, i))
         is_clear = less(_GAP * trace, kept - cut) * less(_SMALLEST_CUT * trace, cut)
@@ -170,12 +170,12 @@ def _coordinates(E: Floats, first: int, k: int, rank: int, V: Floats, out: Float
 
 
 @kernel
-def truncate_sites(batch: Batch, S: Floats, d: Floats, rank: int, E: Floats) -> int:
-    """This is `krylov.transform_sites` within the E that `leading_vectors` gave for the same sites."""
+def truncate_domains(batch: Batch, S: Floats, d: Floats, rank: int, E: Floats) -> int:
+    """This is `krylov.transform_domains` within the E that `leading_vectors` gave for the same domains."""
     X, near, owned = unpack(batch, 1)
     k, size, left = len(X), max(rank, 2), 0
-    site = new_site(near, k)
-    gram, root, spare = site.gram, tridiagonal.new_root(size), lanes.zeros(rank * k)
+    local = new_problem(near, k)
+    gram, root, spare = local.gram, tridiagonal.new_root(size), lanes.zeros(rank * k)
     V, old, new, one = lanes.zeros(k), lanes.zeros(size), lanes.zeros(size), splat(1.0)
     for group in range(len(near.start) - 1):
         at = group * (rank * k + 1)
@@ -183,24 +183,24 @@ def truncate_sites(batch: Batch, S: Floats, d: Floats, rank: int, E: Floats) -> 
         if lanes.any(good):
             take_up(gram, S, d, near, group)
             good = good * less(form(gram, k), 1e100)
-            project(gram, k, site.rows, site.b)
-            _coordinates(E, at, k, rank, site.b, site.w)
+            project(gram, k, local.rows, local.b)
+            _coordinates(E, at, k, rank, local.b, local.w)
             _restrict(gram.C, k, E, at, rank, size, spare)
-            tridiagonal.reduce(gram.C, size, site.T)
-            upper, decades = tridiagonal.bounds(site.T, size, one, one)
+            tridiagonal.reduce(gram.C, size, local.T)
+            upper, decades = tridiagonal.bounds(local.T, size, one, one)
             good = good * less(0.0, decades)
-            to_basis(site, size, site.w)
-            tridiagonal.factor(site.T, size, one)
-            tridiagonal.solve(site.T, size, site.w, 0, site.w, 0)
-            poles = tridiagonal.prepare_root(root, site.T, size, one, upper, decades)
+            to_basis(local, size, local.w)
+            tridiagonal.factor(local.T, size, one)
+            tridiagonal.solve(local.T, size, local.w, 0, local.w, 0)
+            poles = tridiagonal.prepare_root(root, local.T, size, one, upper, decades)
             while take(owned, X, good, V):
                 _coordinates(E, at, k, rank, V, old)
                 for q in range(size):
                     store(new, q, load(old, q))
-                to_basis(site, size, new)
-                increment = dot(new, 0, site.w, 0, size)
+                to_basis(local, size, new)
+                increment = dot(new, 0, local.w, 0, size)
                 tridiagonal.apply_root(root, size, poles, False, new, 0)
-                from_basis(site, size, new)
+                from_basis(local, size, new)
                 for i in range(k):
                     value = load(V, i) + increment
                     for q in range(rank):

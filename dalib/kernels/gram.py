@@ -1,6 +1,6 @@
-"""The observations of a group of LANES sites, which share the rows S and differ in their weights T.
+"""The observations of a group of LANES domains, which share the rows S and differ in their weights T.
 
-A sum runs over the rows in order, so the other sites of a group do not change a site's bytes.
+A sum runs over the rows in order, so the other domains of a group do not change a domain's bytes.
 """
 
 from typing import NamedTuple

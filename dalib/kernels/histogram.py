@@ -15,8 +15,8 @@ import numpy as np
 
 from dalib.core.types import Floats, Ints
 from dalib.kernels.compiler import helper, kernel
-from dalib.kernels.direct import GAUSSIAN_FLAT, HUBER, Law
-from dalib.kernels.serial import Lists, SiteLists, corrected, inner_product
+from dalib.kernels.direct import GAUSSIAN_FLAT, HUBER, Distribution
+from dalib.kernels.serial import DomainLists, Lists, corrected, inner_product
 
 ON_BOUND = 64 * np.finfo(float).eps  # relative to the largest member
 _FLAT_TAIL = 1e-4  # a tail that a bound leaves less of is uniform
@@ -152,12 +152,12 @@ class Likelihoods(NamedTuple):
     values: Floats  # (p,)
     std: Floats
     bounds: Floats  # (2, p): of what is observed
-    errors: Law
+    errors: Distribution
     truncated: bool  # whether errors stop at the bounds
 
 
 @helper
-def _cost(errors: Law, v: float) -> float:
+def _cost(errors: Distribution, v: float) -> float:
     if errors[0] == HUBER and abs(v) > errors[1]:
         return errors[1] * (abs(v) - errors[1] / 2)
     if errors[0] == GAUSSIAN_FLAT:
@@ -228,17 +228,17 @@ def quantile_moves(
 
 @kernel
 def quantile_state(
-    sites: SiteLists, X: Floats, mean: Floats, bounds: Floats, moves: Moves, table: Floats
+    domains: DomainLists, X: Floats, mean: Floats, bounds: Floats, moves: Moves, table: Floats
 ) -> None:
     """As `serial.serial_state`. `bounds` (2, n) are those of the columns, whose mean X lacks."""
-    columns, column_start, (start, obs, weight) = sites
+    columns, column_start, (start, obs, weight) = domains
     k, p, probit = len(X), len(moves.slopes), moves.probit
     x, scores = np.empty(k), score_table(k)
-    for site in range(len(start) - 1):
-        rows = slice(start[site], start[site + 1])
-        if start[site] == start[site + 1]:
+    for domain in range(len(start) - 1):
+        rows = slice(start[domain], start[domain + 1])
+        if start[domain] == start[domain + 1]:
             continue
-        for column in columns[column_start[site] : column_start[site + 1]]:
+        for column in columns[column_start[domain] : column_start[domain + 1]]:
             level = mean[column] if probit else 0.0
             for i in range(k):
                 x[i] = X[i, column] + level

@@ -12,7 +12,7 @@ import numpy as np
 
 from dalib.core.types import Floats
 from dalib.kernels.compiler import helper, kernel
-from dalib.kernels.serial import SiteLists, Steps, correlation, regress
+from dalib.kernels.serial import DomainLists, Steps, correlation, regress
 
 
 class Rule(NamedTuple):
@@ -121,22 +121,22 @@ def learn_one(rule: Rule, terms: Floats, applied: float, std: float) -> tuple[fl
 
 
 @kernel
-def learn_sites(
-    sites: SiteLists, rule: Rule, terms: Floats, X: Floats, steps: Steps, state: Floats
+def learn_domains(
+    domains: DomainLists, rule: Rule, terms: Floats, X: Floats, steps: Steps, state: Floats
 ) -> None:
     """`state` (2, n) has each column's mode and deviation, and is updated in place.
 
     A copy of the column follows the observations as in `serial.serial_state`, so that what one has
     explained no longer counts for the next.
     """
-    columns, column_start, (start, obs, weight) = sites
+    columns, column_start, (start, obs, weight) = domains
     k, x = len(X), np.empty(len(X))
-    for site in range(len(start) - 1):
-        for column in columns[column_start[site] : column_start[site + 1]]:
+    for domain in range(len(start) - 1):
+        for column in columns[column_start[domain] : column_start[domain + 1]]:
             for i in range(k):
                 x[i] = X[i, column]
             applied, mode, std = state[0, column], state[0, column], state[1, column]
-            for row in range(start[site], start[site + 1]):
+            for row in range(start[domain], start[domain + 1]):
                 j = obs[row]
                 gamma = weight[row] * abs(correlation(x, steps.y[j]))
                 if gamma > 0:

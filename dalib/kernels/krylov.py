@@ -1,12 +1,12 @@
-"""The local transform filter without a decomposition, for LANES sites at a time.
+"""The local transform filter without a decomposition, for LANES domains at a time.
 
 S (p, k) holds the perturbations in observation space and d (p,) the innovations, both whitened by
-R, and S also divided by lanes.sqrt(k - 1), as d is. With a site's weights in T, C = S'TS and b = S'Td.
+R, and S also divided by sqrt(k - 1), as d is. With a domain's weights in T, C = S'TS and b = S'Td.
 A state column x (k,) needs only x'A^-1 b and A^(-1/2) x, where A = I + C for a Gaussian prior.
 Lanczos from x gives a small tridiagonal matrix, whose inverse root is a short sum of shifted
 solves.
 
-A site whose answer would not be good to about 1e-10 of the spread is left untouched and reported.
+A domain whose answer would not be good to about 1e-10 of the spread is left untouched and reported.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from dalib.kernels.compiler import inner, kernel
 from dalib.kernels.gram import Gram, add_product, new_gram, project, row_squares, take_up
 from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
 from dalib.kernels.neighbours import most_rows
-from dalib.kernels.site import Prior, prior_curvatures
+from dalib.kernels.problem import Prior, prior_curvatures
 from dalib.kernels.tridiagonal import inverse_root_poles
 
 CONDITION = 1e5  # rounding in a product with C is about 1e-16 times this
@@ -205,10 +205,10 @@ def _minimise(
 
 
 @kernel
-def transform_sites(batch: Batch, S: Floats, d: Floats, prior: Prior, most_columns: int) -> int:
+def transform_domains(batch: Batch, S: Floats, d: Floats, prior: Prior, most_columns: int) -> int:
     """Replace the pending perturbations X (k, n) by the analysis less the background mean.
 
-    Returns 0 if none of these sites' columns is still pending, as are those of a site with too many.
+    Returns 0 if none of these domains' columns is still pending, as are those of a domain with too many.
     """
     X, near, owned = unpack(batch, 1)
     k = len(X)

@@ -1,4 +1,4 @@
-"""Which observations reach a group of LANES sites, and with what weight."""
+"""Which observations reach a group of LANES domains, and with what weight."""
 
 from math import comb
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from dalib.kernels.tree import Tree, near_box, sort_positions, widen
 
 TAPERS = ("gaspari_cohn", "boxcar", "linear", "gaussian", "gaspari_cohn_squared")
 EDGE = 1 + 1e-10  # a point at exactly the radius stays inside it after a change of units
-BLOCK = 8 * LANES  # sites that share one query of the tree
+BLOCK = 8 * LANES  # domains that share one query of the tree
 _BUDGET = 1 << 16  # rows of weights after which a search returns what it has
 _SHORT_CHORD = 0.5  # up to which the series below is good to rounding
 _ARC_SERIES = np.array([comb(2 * n, n) / (16**n * (2 * n + 1)) for n in range(13)][::-1])
@@ -34,25 +34,25 @@ class Sources(NamedTuple):
     """The observations as the search sees them."""
 
     points: Floats  # (p, axes)
-    factor: Floats  # (p,): the part of the weight that is the same at every site
+    factor: Floats  # (p,): the part of the weight that is the same at every domain
     kind: Ints  # (p,): the row of `allowed`
-    allowed: Floats  # (observation kinds, site kinds), 0 or 1
+    allowed: Floats  # (observation kinds, domain kinds), 0 or 1
     stretch: Floats  # (p or 0, 3): the metric's reach, vertical reach and radius over its own
     location: Ints  # (p,): below p, and the same where the point and the stretch are
     tree: Tree
 
 
 class Neighbours(NamedTuple):
-    """Group g holds the sites from first + g LANES on, and the rows start[g] : start[g + 1]."""
+    """Group g holds the domains from first + g LANES on, and the rows start[g] : start[g + 1]."""
 
     first: int
     start: Ints
     obs: Ints  # (rows,), ascending within a group, so that sums have one order everywhere
-    weight: Floats  # (rows, LANES); 0 where the observation does not reach that lane's site
+    weight: Floats  # (rows, LANES); 0 where the observation does not reach that lane's domain
 
 
 class _Shared(NamedTuple):
-    """The weights of the candidates' distinct locations, for one group of sites."""
+    """The weights of the candidates' distinct locations, for one group of domains."""
 
     weights: Floats  # where `is_near`
     is_near: Mask
@@ -175,7 +175,7 @@ def _by_distance(
 
 @kernel
 def search(
-    sites: Floats,
+    domains: Floats,
     kinds: Ints,
     first: int,
     stop: int,
@@ -184,12 +184,12 @@ def search(
     reached: Mask,
     in_range: Mask,
 ) -> tuple[Ints, Ints, Floats]:
-    """The neighbours of sites from `first` on: up to `stop`, or fewer when they take much memory.
+    """The neighbours of domains from `first` on: up to `stop`, or fewer when they take much memory.
 
-    Marks in `reached` the sites that have any, and in `in_range` the observations that reach any.
+    Marks in `reached` the domains that have any, and in `in_range` the observations that reach any.
     Returns the last three fields of Neighbours.
     """
-    axes, flat, period, reach = sites.shape[1], metric.flat, metric.period, metric.reach
+    axes, flat, period, reach = domains.shape[1], metric.flat, metric.period, metric.reach
     points, factor, kind, allowed = sources.points, sources.factor, sources.kind, sources.allowed
     start = np.zeros((stop - first + LANES - 1) // LANES + 1, np.int64)
     obs, weight = np.empty(0, np.int64), np.empty((0, LANES))
@@ -202,8 +202,8 @@ def search(
     for block in range(first, stop, BLOCK):
         end = min(block + BLOCK, stop)
         low, high = np.full((1, axes), np.inf), np.full((1, axes), -np.inf)
-        for site in range(block, end):
-            widen(low, high, 0, sites, site)
+        for domain in range(block, end):
+            widen(low, high, 0, domains, domain)
         count = near_box(sources.tree, low, high, period, reach * EDGE**2, flat, candidates)
         sort_positions(candidates, count, spare)
         distinct = _distinct(sources.location, candidates, count, slots, firsts, spare)
@@ -220,11 +220,11 @@ def search(
 
         for group in range(block, end, LANES):
             for lane in range(LANES):
-                site = min(group + lane, end - 1)
+                domain = min(group + lane, end - 1)
                 for a in range(axes):
-                    here[a, lane] = sites[site, a]
+                    here[a, lane] = domains[domain, a]
                 for i in range(len(allowed)):
-                    may[i, lane] = allowed[i, kinds[site]] if group + lane < end else 0.0
+                    may[i, lane] = allowed[i, kinds[domain]] if group + lane < end else 0.0
             total = splat(0.0)
             _by_distance(here, sources, metric, firsts, distinct, shared)
             near = 0
@@ -242,8 +242,8 @@ def search(
             if 0 < metric.max_obs < rows - start[groups]:
                 _keep_heaviest(weight, start[groups], rows, metric.max_obs)
             store(counts, 0, total)
-            for site in range(group, min(group + LANES, end)):
-                reached[site] = counts[0, site - group] > 0
+            for domain in range(group, min(group + LANES, end)):
+                reached[domain] = counts[0, domain - group] > 0
             groups += 1
             start[groups] = rows
         if rows >= _BUDGET:
@@ -252,13 +252,13 @@ def search(
 
 
 @kernel
-def by_site(near: Neighbours, sites: Ints) -> tuple[Ints, Ints, Floats]:
-    """The same neighbours as one list for each given site: its start, observations and weights."""
-    start = np.zeros(len(sites) + 1, np.int64)
+def by_domain(near: Neighbours, domains: Ints) -> tuple[Ints, Ints, Floats]:
+    """The same neighbours as one list for each given domain: its start, observations and weights."""
+    start = np.zeros(len(domains) + 1, np.int64)
     most = len(near.obs) * LANES
     obs, weight, count = np.empty(most, np.int64), np.empty(most), 0
-    for i in range(len(sites)):
-        group, lane = divmod(sites[i] - near.first, LANES)
+    for i in range(len(domains)):
+        group, lane = divmod(domains[i] - near.first, LANES)
         for row in range(near.start[group], near.start[group + 1]):
             if near.weight[row, lane] > 0:
                 obs[count], weight[count] = near.obs[row], near.weight[row, lane]
@@ -281,13 +281,13 @@ def tapered(kind: int, distances: Floats) -> Floats:
 def keep_correlated(
     near: Neighbours, columns: Ints, X: Floats, Y: Floats, threshold: float, reached: Mask
 ) -> None:
-    """In place. Site s has the value columns[s]. X (n, k) and Y (p, k) have rows of length 1 or 0."""
+    """In place. Domain s has the value columns[s]. X (n, k) and Y (p, k) have rows of length 1 or 0."""
     members, totals, kept, first = lanes.zeros(X.shape[1]), lanes.zeros(1), 0, 0
     for group in range(len(near.start) - 1):
-        site, stop, total = near.first + group * LANES, near.start[group + 1], splat(0.0)
+        domain, stop, total = near.first + group * LANES, near.start[group + 1], splat(0.0)
         for lane in range(LANES):
             for i in range(len(members)):
-                members[i, lane] = X[columns[min(site + lane, len(columns) - 1)], i]
+                members[i, lane] = X[columns[min(domain + lane, len(columns) - 1)], i]
         for row in range(first, stop):
             o, correlation = near.obs[row], splat(0.0)
             for i in range(len(members)):
@@ -299,5 +299,5 @@ def keep_correlated(
             kept += lanes.any(weight)
         first, near.start[group + 1] = stop, kept
         store(totals, 0, total)
-        for lane in range(min(LANES, len(columns) - site)):
-            reached[site + lane] = totals[0, lane] > 0
+        for lane in range(min(LANES, len(columns) - domain)):
+            reached[domain + lane] = totals[0, lane] > 0

@@ -19,8 +19,8 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 # A sparse matrix by rows: where each starts, and the observation and the weight of each entry.
 Lists = tuple[Ints, Ints, Floats]
-# Site s owns columns[column_start[s] : column_start[s + 1]], and row s of the lists reaches it.
-SiteLists = tuple[Ints, Ints, Lists]
+# Domain s owns columns[column_start[s] : column_start[s + 1]], and row s of the lists reaches it.
+DomainLists = tuple[Ints, Ints, Lists]
 
 
 class Steps(NamedTuple):
@@ -143,17 +143,17 @@ def serial_gains(S: Floats, steps: Steps, table: Floats, lists: Lists) -> Floats
 
 
 @kernel
-def serial_state(sites: SiteLists, X: Floats, steps: Steps, table: Floats) -> None:
-    """Each site's neighbours act on its columns of X, in order."""
-    columns, column_start, (start, obs, weight) = sites
+def serial_state(domains: DomainLists, X: Floats, steps: Steps, table: Floats) -> None:
+    """Each domain's neighbours act on its columns of X, in order."""
+    columns, column_start, (start, obs, weight) = domains
     k = len(X)
     x, y, d, s = np.empty(k), steps.y, steps.d, steps.s
-    for site in range(len(start) - 1):
-        for column in columns[column_start[site] : column_start[site + 1]]:
+    for domain in range(len(start) - 1):
+        for column in columns[column_start[domain] : column_start[domain + 1]]:
             shift = 0.0
             for i in range(k):
                 x[i] = X[i, column]
-            for row in range(start[site], start[site + 1]):
+            for row in range(start[domain], start[domain + 1]):
                 j = obs[row]
                 shift += d[j] * regress(x, y[j], s[j], corrected(weight[row], table, x, y[j]), k)
             for i in range(k):

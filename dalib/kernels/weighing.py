@@ -1,9 +1,9 @@
-"""The local particle filters (NETF and Gaussian mixture), for LANES sites at a time.
+"""The local particle filters (NETF and Gaussian mixture), for LANES domains at a time.
 
 With weights w it needs the root of A = diag(w) - w w'. That is the integral over t > 0 of
 2 / pi A (A + t^2)^-1, and A (A + t^2)^-1 x = f (x - sum f x / sum f) with f = w / (w + t^2).
 
-S, d, C and b are as in `krylov`, and the formulas those of `filters.particles.local_mixture`.
+S, d, C and b are as in `krylov`, and the formulas those of `filters.particles.mixture`.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from dalib.kernels.compiler import inner, kernel
 from dalib.kernels.gram import form, project, take_up
 from dalib.kernels.lanes import LANES, dot, less, load, muladd, splat, store, where
 from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.site import Site, from_basis, new_site, to_basis
+from dalib.kernels.problem import LocalProblem, from_basis, new_problem, to_basis
 from dalib.kernels.tridiagonal import apply_root, bounds, new_root, prepare_root, reduce
 
 _STEP = 0.4  # of the trapezoid rule in the logarithm of t, which is then good to 1e-10
@@ -49,7 +49,7 @@ def from_costs(w: Floats) -> None:
 
 @inner
 def note_weights(w: Floats, spare: Floats, figures: Floats, first: int) -> None:
-    """Each site's row of `figures` gets its effective sample size and its largest weight."""
+    """Each domain's row of `figures` gets its effective sample size and its largest weight."""
     store(spare, 0, dot(w, 0, w, 0, len(w)))
     for lane in range(min(LANES, len(figures) - first)):
         largest = w[0, lane]
@@ -59,8 +59,8 @@ def note_weights(w: Floats, spare: Floats, figures: Floats, first: int) -> None:
 
 
 @kernel
-def weigh_sites(batch: Batch, costs: Floats, figures: Floats) -> None:
-    """As `krylov.transform_sites`, from each observation's cost (p, k) for each member."""
+def weigh_domains(batch: Batch, costs: Floats, figures: Floats) -> None:
+    """As `krylov.transform_domains`, from each observation's cost (p, k) for each member."""
     X, near, owned = unpack(batch, 1)
     k, nodes, w = len(X), len(_NODES), lanes.zeros(len(X))
     V, out, f, totals = lanes.zeros(k), lanes.zeros(k), lanes.zeros(nodes * k), lanes.zeros(nodes)
@@ -114,19 +114,21 @@ def _invert(C: Floats, k: int, h2: float, G: Floats, column: Floats) -> None:
 
 
 @inner
-def _moments(site: Site, k: int, h2: float, G: Floats, w: Floats, M: Floats, V: Floats) -> None:
-    """The kernels' weights w, the mean's weights site.w, and k - 1 times the covariance, M."""
+def _moments(
+    local: LocalProblem, k: int, h2: float, G: Floats, w: Floats, M: Floats, V: Floats
+) -> None:
+    """The kernels' weights w, the mean's weights local.w, and k - 1 times the covariance, M."""
     shrink = (1 - h2) ** 0.5
     for i in range(k):
-        store(site.w, i, dot(G, i * k, site.b, 0, k))
-        square = dot(site.gram.C, i * k, G, i * k, k)
-        store(w, i, (k - 1) * shrink * (shrink / 2 * square - load(site.w, i)))
+        store(local.w, i, dot(G, i * k, local.b, 0, k))
+        square = dot(local.gram.C, i * k, G, i * k, k)
+        store(w, i, (k - 1) * shrink * (shrink / 2 * square - load(local.w, i)))
     from_costs(w)
     for i in range(k):
-        store(site.b, i, dot(G, i * k, w, 0, k))
-        store(site.w, i, h2 * load(site.w, i) + shrink * load(site.b, i))
+        store(local.b, i, dot(G, i * k, w, 0, k))
+        store(local.w, i, h2 * load(local.w, i) + shrink * load(local.b, i))
         for j in range(k):
-            store(V, j, load(w, j) * (load(G, i * k + j) - load(site.b, i)))
+            store(V, j, load(w, j) * (load(G, i * k + j) - load(local.b, i)))
         for j in range(i + 1):
             entry = h2 * load(G, i * k + j) + k * (1 - h2) * dot(V, 0, G, j * k, k)
             store(M, i * k + j, entry)
@@ -134,35 +136,35 @@ def _moments(site: Site, k: int, h2: float, G: Floats, w: Floats, M: Floats, V: 
 
 
 @kernel
-def mix_sites(batch: Batch, S: Floats, d: Floats, h2: float, figures: Floats) -> int:
-    """As `weigh_sites`, for kernels of the squared bandwidth h2."""
+def mix_domains(batch: Batch, S: Floats, d: Floats, h2: float, figures: Floats) -> int:
+    """As `weigh_domains`, for kernels of the squared bandwidth h2."""
     X, near, owned = unpack(batch, 1)
     k, left = len(X), 0
-    site, root, G, M = new_site(near, k), new_root(k), lanes.zeros(k * k), lanes.zeros(k * k)
+    local, root, G, M = new_problem(near, k), new_root(k), lanes.zeros(k * k), lanes.zeros(k * k)
     w, V, out = lanes.zeros(k), lanes.zeros(k), lanes.zeros(k)
     for group in range(len(near.start) - 1):
         good = less(0.0, begin_group(owned, near, group))
         if not lanes.any(good):
             continue
-        take_up(site.gram, S, d, near, group)
-        trace = form(site.gram, k)
-        project(site.gram, k, site.rows, site.b)
-        _invert(site.gram.C, k, h2, G, V)
-        _moments(site, k, h2, G, w, M, V)
+        take_up(local.gram, S, d, near, group)
+        trace = form(local.gram, k)
+        project(local.gram, k, local.rows, local.b)
+        _invert(local.gram.C, k, h2, G, V)
+        _moments(local, k, h2, G, w, M, V)
         note_weights(w, V, figures, near.first + group * LANES)
 
         least = h2 / (1 + h2 * trace)  # M has no smaller eigenvalue
         for at in range(k * k):
-            store(site.gram.C, at, load(M, at) - (least if at % (k + 1) == 0 else splat(0.0)))
-        reduce(site.gram.C, k, site.T)
-        upper, decades = bounds(site.T, k, least, least)
+            store(local.gram.C, at, load(M, at) - (least if at % (k + 1) == 0 else splat(0.0)))
+        reduce(local.gram.C, k, local.T)
+        upper, decades = bounds(local.T, k, least, least)
         good = good * less(0.0, decades) * less(trace, _STIFF)
-        poles = prepare_root(root, site.T, k, least, upper, decades)
+        poles = prepare_root(root, local.T, k, least, upper, decades)
         while take(owned, X, good, V):
-            increment = dot(V, 0, site.w, 0, k)
-            to_basis(site, k, V)
+            increment = dot(V, 0, local.w, 0, k)
+            to_basis(local, k, V)
             apply_root(root, k, poles, False, V, 0)
-            from_basis(site, k, V)
+            from_basis(local, k, V)
             for i in range(k):
                 store(out, i, dot(M, i * k, V, 0, k) + increment)
             put(owned, X, good, out, 1)

@@ -139,7 +139,7 @@ class Positions:
     obs_time: Floats | None = None  # (p,), from the analysis time
     variables: Variables = field(default_factory=Variables)
     obs_radius: Floats | None = None  # (p,), NaN for the usual one
-    unplaced: Ints | None = None  # the rows of `state` that are NaN throughout
+    global_rows: Ints | None = None  # the rows of `state` that are NaN throughout
 
     def global_variables(self, local: Localization | None) -> list[int]:
         names = local.global_variables if local else ()
@@ -148,10 +148,10 @@ class Positions:
     def are_global(self, local: Localization | None, columns: Some) -> Mask | None:
         """Which of some columns have no position. None if the whole state has no such."""
         named = self.global_variables(local)
-        if not named and self.unplaced is None:
+        if not named and self.global_rows is None:
             return None
         columns = positions_of(columns, math.prod(self.shape))
-        is_global = np.isin(columns, () if self.unplaced is None else self.unplaced)
+        is_global = np.isin(columns, () if self.global_rows is None else self.global_rows)
         if self.variables.state is not None:
             is_global |= np.isin(self.variables.state[columns], named)
         return is_global

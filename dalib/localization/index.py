@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dalib.core.machine import in_pieces
+from dalib.core.machine import in_spans
 from dalib.core.types import Array, Floats, Ints, Mask, Some
 from dalib.kernels import neighbours
 from dalib.kernels.grouping import by_label
@@ -17,7 +17,7 @@ from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
 from dalib.localization.geometry import Geometry
 
-_SITES_PER_TASK = 16 * BLOCK
+_DOMAINS_PER_TASK = 16 * BLOCK
 _KEPT_ROWS = 1 << 20  # neighbour lists are kept between analyses up to this size: 72 MB
 _AT_ONCE = 1 << 18  # values of the state
 _SAMPLED = (1021, 61)  # one value in so many settles it for most observations
@@ -30,9 +30,9 @@ def _ordered(points: Floats, metric: Metric, threads: int = 1) -> Ints:
     if np.isnan(heights).any():
         heights[np.isnan(heights)] = np.fmin.reduce(heights, axis=None, initial=0.0) - 1
     order, whole = np.arange(len(points)), max(1 << (len(points) - 1).bit_length(), LANES)
-    span = min(max(whole >> (threads - 1).bit_length(), _SITES_PER_TASK), whole)
+    span = min(max(whole >> (threads - 1).bit_length(), _DOMAINS_PER_TASK), whole)
     halve_spans(keys, order, 0, len(order), whole, span)
-    in_pieces(lambda a, b: halve_spans(keys, order, a, b, span, LANES), len(order), span, threads)
+    in_spans(lambda a, b: halve_spans(keys, order, a, b, span, LANES), len(order), span, threads)
     return order
 
 
@@ -45,8 +45,8 @@ def _locations(geometry: Geometry, *more: Ints) -> tuple[Ints, Ints]:
 
 
 @dataclass(frozen=True)
-class Sites:
-    """The local domains, which the kernels call sites: columns at one point share an analysis."""
+class Partition:
+    """The state's columns by local domain. Those at one point share an analysis."""
 
     points: Floats
     kind: Ints
@@ -54,20 +54,20 @@ class Sites:
     start: Ints
 
     @classmethod
-    def of(cls, geometry: Geometry, threads: int = 1, *apart: Ints) -> "Sites":
+    def of(cls, geometry: Geometry, threads: int = 1, *apart: Ints) -> "Partition":
         """A geometry's domains, neighbours together. Columns that differ in `apart` share none."""
         labels, firsts = _locations(geometry, *apart)
         order = _ordered(geometry.state.take(firsts, axis=0), geometry.metric, threads)
         return cls._arranged(geometry, labels, firsts, order)
 
     @classmethod
-    def in_order(cls, geometry: Geometry, apart: Ints) -> "Sites":
+    def in_order(cls, geometry: Geometry, apart: Ints) -> "Partition":
         """The same as `of`, in the order of the columns."""
         labels, firsts = _locations(geometry, apart)
         return cls._arranged(geometry, labels, firsts, np.arange(len(firsts)))
 
     @classmethod
-    def _arranged(cls, geometry: Geometry, labels: Ints, firsts: Ints, order: Ints) -> "Sites":
+    def _arranged(cls, geometry: Geometry, labels: Ints, firsts: Ints, order: Ints) -> "Partition":
         firsts = firsts[order]
         if len(firsts) == len(labels):
             columns, start = firsts, np.arange(len(firsts) + 1)
@@ -78,29 +78,31 @@ class Sites:
         points = geometry.state.take(firsts, axis=0)
         return cls(points, geometry.state_kind[firsts], columns, start)
 
-    def to_columns(self, of_sites: Array) -> Array:
-        of_columns = np.empty((len(self.columns), *of_sites.shape[1:]), of_sites.dtype)
-        of_columns[self.columns] = np.repeat(of_sites, np.diff(self.start), axis=0)
+    def to_columns(self, of_domains: Array) -> Array:
+        of_columns = np.empty((len(self.columns), *of_domains.shape[1:]), of_domains.dtype)
+        of_columns[self.columns] = np.repeat(of_domains, np.diff(self.start), axis=0)
         return of_columns
 
 
 class Neighbourhoods:
     """The neighbours of all local domains among a geometry's observations, found a few at a time."""
 
-    def __init__(self, geometry: Geometry, sites: Sites | None = None, reuse: bool = False) -> None:
+    def __init__(
+        self, geometry: Geometry, partition: Partition | None = None, reuse: bool = False
+    ) -> None:
         self.geometry, self.metric = geometry, geometry.metric
-        self._sites, self._reuse = sites, reuse
+        self._partition, self._reuse = partition, reuse
         self.in_range = np.zeros(len(geometry.obs), np.bool_)  # `visit` fills it, and `reached`
         self._kept: dict[int, Neighbours] = {}
         self._quota = _KEPT_ROWS if reuse else 0
 
     @cached_property
-    def sites(self) -> Sites:
-        return self._sites or Sites.of(self.geometry)
+    def partition(self) -> Partition:
+        return self._partition or Partition.of(self.geometry)
 
     @cached_property
     def reached(self) -> Mask:
-        return np.zeros(len(self.sites.points), np.bool_)
+        return np.zeros(len(self.partition.points), np.bool_)
 
     @cached_property
     def sources(self) -> Sources:
@@ -115,11 +117,11 @@ class Neighbourhoods:
         return Sources(geometry.obs, *weights, stretch, location, tree)
 
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
-        sites = self.sites
+        partition = self.partition
         while first < stop:
             near = self._kept.get(first)
             if near is None:
-                where = sites.points, sites.kind, first, stop
+                where = partition.points, partition.kind, first, stop
                 marks = self.reached, self.in_range
                 lists = neighbours.search(*where, self.sources, self.metric, *marks)
                 near = Neighbours(first, *lists)
@@ -132,7 +134,7 @@ class Neighbourhoods:
 
     def visit(self, work: Callable[[Neighbours], None], threads: int) -> None:
         """Call `work` on the neighbours of every local domain. No two calls share a local domain."""
-        if len(self.sites.points) <= BLOCK and 0 in self._kept:  # a small model, cycling
+        if len(self.partition.points) <= BLOCK and 0 in self._kept:  # a small model, cycling
             work(self._kept[0])
             return
 
@@ -141,17 +143,17 @@ class Neighbourhoods:
                 work(near)
 
         _ = self.sources, self.reached  # before threads share them
-        in_pieces(task, len(self.sites.points), _SITES_PER_TASK, threads)
+        in_spans(task, len(self.partition.points), _DOMAINS_PER_TASK, threads)
 
     def of_columns(self, columns: Ints) -> "Neighbourhoods":
         return Neighbourhoods(self.geometry.of_state(columns))
 
-    def sites_of(self, near: Neighbours) -> Ints:
+    def domains_of(self, near: Neighbours) -> Ints:
         stop = near.first + (len(near.start) - 1) * LANES
-        return np.arange(near.first, min(stop, len(self.sites.points)))
+        return np.arange(near.first, min(stop, len(self.partition.points)))
 
     def rows_of(self, near: Neighbours) -> Any:
-        start, obs, weight = neighbours.by_site(near, self.sites_of(near))
+        start, obs, weight = neighbours.by_domain(near, self.domains_of(near))
         return sparse.csr_array((weight, obs, start), shape=(len(start) - 1, len(self.in_range)))
 
     def matrix(self) -> Any:
@@ -175,7 +177,7 @@ class Neighbourhoods:
             stretch=np.tile(geometry.usual_stretch, (len(columns) * is_stretched, 1)),
             allowed=np.eye(geometry.allowed.shape[1]) if allowed is None else allowed,
         )
-        return Neighbourhoods(geometry, self.sites, reuse and self._reuse)
+        return Neighbourhoods(geometry, self.partition, reuse and self._reuse)
 
 
 def _directions(perturbations: Floats) -> Floats:
@@ -189,11 +191,11 @@ class Correlated(Neighbourhoods):
     """Each column of X (k, n) is a local domain, and keeps those of Y (k, p) that it correlates with."""
 
     def __init__(self, geometry: Geometry, X: Floats, Y: Floats, threshold: float) -> None:
-        super().__init__(geometry, Sites.of(geometry, 1, np.arange(len(geometry.state))))
+        super().__init__(geometry, Partition.of(geometry, 1, np.arange(len(geometry.state))))
         self._X, self._Y, self._threshold = _directions(X), _directions(Y), threshold
 
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
-        columns = self.sites.columns
+        columns = self.partition.columns
         for near in super().between(first, stop):
             neighbours.keep_correlated(
                 near, columns, self._X, self._Y, self._threshold, self.reached

@@ -181,9 +181,9 @@ def _of_globals(options: Localization, positions: Positions, p: int) -> Mask:
     of_globals, labels = np.zeros(p, np.bool_), positions.variables.obs
     if labels is not None and options.global_variables:
         of_globals |= np.isin(labels, positions.global_variables(options))
-    if positions.obs_index is not None and positions.unplaced is not None:
-        of_globals |= np.isin(positions.obs_index, positions.unplaced)
-    if positions.obs is not None and positions.unplaced is not None:
+    if positions.obs_index is not None and positions.global_rows is not None:
+        of_globals |= np.isin(positions.obs_index, positions.global_rows)
+    if positions.obs is not None and positions.global_rows is not None:
         of_globals |= np.isnan(positions.obs).all(axis=1)
     return of_globals
 

@@ -285,8 +285,8 @@ def interpolating(positions: Positions, local: Localization | None) -> Operator:
     else:
         stencils = []
         for rows, columns in _by_variable(positions, p, n):
-            if positions.unplaced is not None:
-                located = np.setdiff1d(columns, positions.unplaced, assume_unique=True)
+            if positions.global_rows is not None:
+                located = np.setdiff1d(columns, positions.global_rows, assume_unique=True)
                 columns = located if len(located) else columns
             stencil = _among_points(state[columns], at[rows], local)
             stencils.append((rows, Stencil(columns[stencil.index], stencil.weight), 0))

@@ -9,7 +9,7 @@ from pydantic import Field
 from dalib.core.covariance import Covariance
 from dalib.core.options import Options, one_of
 from dalib.core.types import Floats
-from dalib.kernels.direct import GAUSSIAN, GAUSSIAN_FLAT, HUBER, Law
+from dalib.kernels.direct import GAUSSIAN, GAUSSIAN_FLAT, HUBER, Distribution
 
 
 class ErrorDistribution(Options):
@@ -22,7 +22,7 @@ class ErrorDistribution(Options):
     robust: ClassVar[bool] = False
 
     @property
-    def compiled(self) -> Law:
+    def compiled(self) -> Distribution:
         return GAUSSIAN, 0.0
 
     def cost(self, v: Floats) -> Floats:
@@ -60,7 +60,7 @@ class Huber(ErrorDistribution):
     """Where the cost turns from square to linear, in standard deviations."""
 
     @property
-    def compiled(self) -> Law:
+    def compiled(self) -> Distribution:
         return HUBER, float(self.threshold)
 
     def cost(self, v: Floats) -> Floats:
@@ -100,7 +100,7 @@ class GaussianFlat(ErrorDistribution):
     """Of the flat density of gross errors, in standard deviations."""
 
     @property
-    def compiled(self) -> Law:
+    def compiled(self) -> Distribution:
         return GAUSSIAN_FLAT, self._log_floor
 
     @property

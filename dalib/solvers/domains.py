@@ -13,15 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from dalib.core.errors import UnsupportedError
-from dalib.core.machine import in_pieces
+from dalib.core.machine import in_spans
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.kernels.columns import Batch
-from dalib.kernels.direct import GAUSSIAN, ROOT, Law, solve_sites
+from dalib.kernels.direct import GAUSSIAN, ROOT, Distribution, solve_domains
 from dalib.kernels.gram import FORM_UP_TO, scaled_rows
-from dalib.kernels.krylov import transform_sites
-from dalib.kernels.neighbours import TAPERS, Neighbours, by_site
-from dalib.kernels.site import Prior
+from dalib.kernels.krylov import transform_domains
+from dalib.kernels.neighbours import TAPERS, Neighbours, by_domain
+from dalib.kernels.problem import Prior
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.network import Innovations
@@ -45,7 +45,7 @@ class Solvable(Protocol):
     @property
     def rule(self) -> Rule: ...
 
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
         """Analyse the pending columns of some local domains. Return 0 if none is left."""
 
 
@@ -65,14 +65,14 @@ class Equations:
         (k, p), noise = self.noise.shape, np.require(self.noise, requirements=["C", "W"])
         return scaled_rows(noise, np.full(p, (k - 1) ** -0.5))
 
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
         k, update = S.shape[1], (self.kind, self.prior)
         # Up to so many columns in a domain, a Lanczos run for each is faster than one reduction.
         few = 96 if k > FORM_UP_TO else max((k - 10) // 18, 0)
         tries_lanczos = few and self.kind == ROOT and errors[0] == GAUSSIAN
-        if tries_lanczos and not transform_sites(batch, S, d, self.prior, few):
+        if tries_lanczos and not transform_domains(batch, S, d, self.prior, few):
             return 0
-        return k > FORM_UP_TO or solve_sites(batch, S, d, update, errors, self._scaled_noise)
+        return k > FORM_UP_TO or solve_domains(batch, S, d, update, errors, self._scaled_noise)
 
 
 KALMAN_ROOT = Equations(etkf_transform)
@@ -117,7 +117,7 @@ class Global:
         def panel(start: int, stop: int) -> None:
             X[:, start:stop] = transform(X[None, :, start:stop])[0]
 
-        in_pieces(panel, X.shape[1], max(_PANEL // len(X), 256), self.threads)
+        in_spans(panel, X.shape[1], max(_PANEL // len(X), 256), self.threads)
 
 
 @dataclass(frozen=True)
@@ -131,16 +131,16 @@ class Overlap:
     @classmethod
     def of(cls, near: Neighbourhoods, share: float, size: int) -> "Overlap":
         """Copy within a share of the radius. Domains past the first `size` columns keep to themselves."""
-        sites, metric, count = near.sites, near.metric, len(near.sites.columns)
+        partition, metric, count = near.partition, near.metric, len(near.partition.columns)
         reach = metric.reach * share
         if metric.angle:
             reach[: metric.flat] = 2 * np.sin(min(metric.angle * share, np.pi) / 2)
         angle, boxcar = metric.angle * share, TAPERS.index("boxcar")
         metric = metric._replace(reach=reach, angle=angle, taper=boxcar)
-        within = Neighbourhoods(replace(near.geometry, metric=metric), sites)
+        within = Neighbourhoods(replace(near.geometry, metric=metric), partition)
         pairs = within.towards(np.arange(count)).matrix()
-        is_centre = np.minimum.reduceat(sites.columns, sites.start[:-1]) < size
-        itself = sparse.csr_array((np.ones(count), sites.columns, sites.start), pairs.shape)
+        is_centre = np.minimum.reduceat(partition.columns, partition.start[:-1]) < size
+        itself = sparse.csr_array((np.ones(count), partition.columns, partition.start), pairs.shape)
         pairs = sparse.csr_array(pairs * is_centre[:, None] + itself)
         columns, start = pairs.indices.astype(np.int64), pairs.indptr.astype(np.int64)
 
@@ -149,7 +149,7 @@ class Overlap:
         shares, copies = weights / np.bincount(columns, weights)[columns], np.arange(len(columns))
         _ = near.sources, near.reached  # which the two share
         wider = copy.copy(near)
-        wider.sites = replace(sites, columns=copies, start=start)
+        wider.partition = replace(partition, columns=copies, start=start)
         return cls(wider, columns, sparse.csr_array((shares, (columns, copies))))
 
 
@@ -214,42 +214,42 @@ class Local:
     @cached_property
     def weights(self) -> Any:
         """All weights at once, as a sparse matrix (n, p)."""
-        sites = self.neighbourhoods.sites
-        return self.neighbourhoods.matrix()[sites.to_columns(np.arange(len(sites.points)))]
+        partition = self.neighbourhoods.partition
+        return self.neighbourhoods.matrix()[partition.to_columns(np.arange(len(partition.points)))]
 
     def sums(self, values: Floats) -> Floats:
         """The weighted sums (n, q) at each column, of values (p, q) of the observations."""
-        sums = np.zeros((len(self.neighbourhoods.sites.points), values.shape[1]))
+        sums = np.zeros((len(self.neighbourhoods.partition.points), values.shape[1]))
 
         def work(near: Neighbours) -> None:
-            sums[self.neighbourhoods.sites_of(near)] = self.neighbourhoods.rows_of(near) @ values
+            sums[self.neighbourhoods.domains_of(near)] = self.neighbourhoods.rows_of(near) @ values
 
         self.neighbourhoods.visit(work, self.threads)
-        return self.neighbourhoods.sites.to_columns(sums)
+        return self.neighbourhoods.partition.to_columns(sums)
 
     def gathered(self, values: Floats, power: int = 1) -> Floats:
         """The sums (p, q) of values (n, q) of the columns, by a power of the weights."""
-        sites = self.neighbourhoods.sites
+        partition = self.neighbourhoods.partition
         sums = np.zeros((len(self.neighbourhoods.in_range), values.shape[1]))
-        of_sites = np.add.reduceat(values[sites.columns], sites.start[:-1])
+        of_domains = np.add.reduceat(values[partition.columns], partition.start[:-1])
 
         def work(near: Neighbours) -> None:
-            visited = self.neighbourhoods.sites_of(near)
-            start, obs, weight = by_site(near, visited)
+            visited = self.neighbourhoods.domains_of(near)
+            start, obs, weight = by_domain(near, visited)
             in_range, rows = np.unique(obs, return_inverse=True)
             weights = sparse.csc_array((weight**power, rows, start), (len(in_range), len(visited)))
-            sums[in_range] += weights @ of_sites[visited]
+            sums[in_range] += weights @ of_domains[visited]
 
         self.neighbourhoods.visit(work, threads=1)  # the order of a sum must not depend on them
         return sums
 
     def by_lists(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Call a kernel on the `SiteLists` of a few domains at a time."""
-        sites = self.neighbourhoods.sites
+        """Call a kernel on the `DomainLists` of a few domains at a time."""
+        partition = self.neighbourhoods.partition
 
         def listed(near: Neighbours) -> None:
-            lists = by_site(near, self.neighbourhoods.sites_of(near))
-            kernel((sites.columns, sites.start[near.first :], lists), *arguments)
+            lists = by_domain(near, self.neighbourhoods.domains_of(near))
+            kernel((partition.columns, partition.start[near.first :], lists), *arguments)
 
         self.neighbourhoods.visit(listed, self.threads)
 
@@ -257,11 +257,11 @@ class Local:
     def unreached(self) -> Mask | None:
         """The columns that no observation reaches, if any. Known once all local domains were visited."""
         reached = self.neighbourhoods.reached
-        return None if reached.all() else self.neighbourhoods.sites.to_columns(~reached)
+        return None if reached.all() else self.neighbourhoods.partition.to_columns(~reached)
 
     @cached_property
     def _n_reached(self) -> int:
-        return int(np.diff(self.neighbourhoods.sites.start)[self.neighbourhoods.reached].sum())
+        return int(np.diff(self.neighbourhoods.partition.start)[self.neighbourhoods.reached].sum())
 
     def solve(self, X: Floats, obs: Innovations, rule: Rule, reweigh: bool = True) -> None:
         """Replace the perturbations X by what the rule makes of them, domain by domain."""
@@ -276,11 +276,12 @@ class Local:
         if obs.error.matrix is not None:
             self.solve(X, obs, equations.rule)
             return {"n_kernel": 0, "n_decomposed": self._n_reached}
-        sites, pending = self.neighbourhoods.sites, np.ones(X.shape[1], np.bool_)
+        partition, pending = self.neighbourhoods.partition, np.ones(X.shape[1], np.bool_)
         (S, d), errors = _scaled(obs), obs.distribution.compiled
 
         def work(near: Neighbours) -> None:
-            if equations.kernel((X, sites.columns, sites.start, pending, near[:]), S, d, errors):
+            batch = X, partition.columns, partition.start, pending, near[:]
+            if equations.kernel(batch, S, d, errors):
                 self._decompose(X, obs, with_robust_weights(equations.rule, obs), near, pending)
 
         self.neighbourhoods.visit(work, self.threads)
@@ -300,13 +301,14 @@ class Local:
         self, obs: Innovations, near: Neighbours, only: Mask | None = None
     ) -> Iterator[tuple[Problems, Ints]]:
         """The problems of these local domains with their columns (B, m), stacked where sizes agree."""
-        all_sites, sites = self.neighbourhoods.sites, self.neighbourhoods.sites_of(near)
-        bounds = all_sites.start[sites[0] : sites[-1] + 2]
-        columns, widths = all_sites.columns[bounds[0] : bounds[-1]], np.diff(bounds)
+        partition, domains = self.neighbourhoods.partition, self.neighbourhoods.domains_of(near)
+        bounds = partition.start[domains[0] : domains[-1] + 2]
+        columns, widths = partition.columns[bounds[0] : bounds[-1]], np.diff(bounds)
         if only is not None:
             widths = np.add.reduceat(only[columns].astype(np.int64), bounds[:-1] - bounds[0])
-            columns, sites, widths = columns[only[columns]], sites[widths > 0], widths[widths > 0]
-        start, indices, weights = by_site(near, sites)
+            columns = columns[only[columns]]
+            domains, widths = domains[widths > 0], widths[widths > 0]
+        start, indices, weights = by_domain(near, domains)
         counts, offsets = np.diff(start), np.cumsum(widths) - widths
 
         sizes = counts * (widths.max() + 1) + widths
@@ -316,11 +318,11 @@ class Local:
             each = len(obs.Y) * (p + m + len(obs.Y)) + (0 if obs.error.matrix is None else p * p)
             for chosen in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _STACK)):
                 rows = start[chosen, None] + np.arange(p)
-                problems = _local_problems(obs, indices[rows], weights[rows], sites[chosen])
+                problems = _local_problems(obs, indices[rows], weights[rows], domains[chosen])
                 yield problems, columns[offsets[chosen, None] + np.arange(m)]
 
 
-def _local_problems(obs: Innovations, index: Ints, taper: Floats, sites: Ints) -> Problems:
+def _local_problems(obs: Innovations, index: Ints, taper: Floats, domains: Ints) -> Problems:
     scale, factor = np.sqrt(taper)[:, None], None
     if obs.error.matrix is None:
         scale = scale / obs.error.std[index][:, None]
@@ -331,13 +333,13 @@ def _local_problems(obs: Innovations, index: Ints, taper: Floats, sites: Ints) -
         return rows * scale if factor is None else np.linalg.solve(factor, (rows * scale).mT).mT
 
     rows = whiten(obs.rows[index].mT)
-    return Problems(rows[:, :-1], rows[:, -1], index, taper, sites, whiten)
+    return Problems(rows[:, :-1], rows[:, -1], index, taper, domains, whiten)
 
 
 Domains = Global | Local
 
 
-def by_sites(domains: Domains, n: int, p: int, what: str) -> Local:
+def as_local(domains: Domains, n: int, p: int, what: str) -> Local:
     """A global analysis as one local domain, for what takes the observations one by one."""
     if isinstance(domains, Local):
         return domains

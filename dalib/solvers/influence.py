@@ -86,7 +86,7 @@ def diagonal_of(A: Any, probes: Floats) -> Floats:
     return np.einsum("ji,ij->i", rows, A @ solved.T)
 
 
-def diagonal_by_site(block: DfsProblem, gains: Callable[[Problems, Ints], Floats]) -> Floats:
+def diagonal_by_domain(block: DfsProblem, gains: Callable[[Problems, Ints], Floats]) -> Floats:
     """`gains` gives, for some columns (B, m), their gains (B, m, p) on whitened innovations."""
     local, read_by, parts = block.domains, block.H.T.tocsr(), dict[int, list[tuple[Ints, Floats]]]()
     assert isinstance(local, Local)
@@ -119,19 +119,19 @@ def _by_decomposition(root: Equations, block: DfsProblem) -> Floats:
         X = block.X[:, columns].transpose(1, 0, 2)
         return spread(X).mT @ spread(S) / (problems.members - 1)
 
-    return diagonal_by_site(block, gains)
+    return diagonal_by_domain(block, gains)
 
 
 def _tapers(domains: Local, columns: Ints, readers: Ints) -> Floats:
     """The weight of each of some observations at the local domain of the column beside it."""
     near_all, tapers = domains.neighbourhoods, np.zeros(len(columns))
-    site = near_all.sites.to_columns(np.arange(len(near_all.sites.points)))[columns]
-    order, starts = by_label(site, len(near_all.sites.points))
+    domain = near_all.partition.to_columns(np.arange(len(near_all.partition.points)))[columns]
+    order, starts = by_label(domain, len(near_all.partition.points))
 
     def work(near: Neighbours) -> None:
-        visited = near_all.sites_of(near)
+        visited = near_all.domains_of(near)
         pairs = order[starts[visited[0]] : starts[visited[-1] + 1]]
-        tapers[pairs] = near_all.rows_of(near)[site[pairs] - visited[0], readers[pairs]]
+        tapers[pairs] = near_all.rows_of(near)[domain[pairs] - visited[0], readers[pairs]]
 
     near_all.visit(work, domains.threads)
     return tapers

@@ -66,7 +66,7 @@ class Problems:
     d: Floats  # (B, p)
     obs: Ints  # (B, p): which observations these are
     taper: Floats  # (B, p)
-    sites: Ints | None = None  # (B,), for a local analysis
+    domains: Ints | None = None  # (B,), for a local analysis
     whiten: Callable[[Floats], Floats] = np.asarray  # what made S of Y, for any (B, q, p)
 
     def some(self, chosen: Ints) -> "Problems":

@@ -12,7 +12,7 @@ from dalib.filters import METHODS
 from dalib.filters.base import Method
 from tests.support import answers
 from tests.support.combinations import (
-    CARRIED,
+    CYCLING_STATE,
     LOWER,
     NO_COVARIANCE,
     Case,
@@ -90,13 +90,13 @@ def setting_of(case, method, result):
     if "adaptive_inflation" not in case.features:
         return answers.Setting(case, factor, noise)
     first, is_serial = (
-        answers.Setting(case, factor * CARRIED, noise),
+        answers.Setting(case, factor * CYCLING_STATE, noise),
         "inverse_gamma" in case.features,
     )
     learn = answers.serial_factor if is_serial else answers.learnt_factor
     if is_serial:
         follow_order(first, lambda: learn(first, method().needs.exact_H) - result.inflation_factor)
-    learnt = learn(first, method().needs.exact_H) if case.used.any() else CARRIED
+    learnt = learn(first, method().needs.exact_H) if case.used.any() else CYCLING_STATE
     assert_allclose(result.inflation_factor, np.squeeze(learnt), rtol=1e-4)
     return first if is_serial else answers.Setting(case, factor * result.inflation_factor, noise)
 

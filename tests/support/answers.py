@@ -11,8 +11,8 @@ from scipy.special import huber, ndtr, softmax
 from tests.support import serial
 from tests.support.combinations import (
     ADAPTIVE_STD,
-    CARRIED,
     CLIMATE,
+    CYCLING_STATE,
     HEIGHTS,
     HUBER,
     LOWER,
@@ -149,12 +149,12 @@ def serial_factor(setting, exactly):
     share, tapers = setting.case.method.get("ensemble_weight", 1), setting.joint_tapers()
     joint = np.hstack([setting.X, (values - values.mean(axis=0)) * share**0.5])
     is_field = "adaptive_field" in setting.case.features
-    factor = np.full(SIZE if is_field else 1, CARRIED)
+    factor = np.full(SIZE if is_field else 1, CYCLING_STATE)
     for i in setting.order or range(len(d)):
         h = joint[:, SIZE + i]
         gammas = np.abs(serial.correlations(h, joint) * tapers[:, i])[:SIZE] if is_field else [1]
         for j in np.flatnonzero(gammas):
-            variance = ensemble[i] / R[i] / (1 + gammas[j] * (CARRIED**0.5 - 1)) ** 2
+            variance = ensemble[i] / R[i] / (1 + gammas[j] * (CYCLING_STATE**0.5 - 1)) ** 2
             found = serial.inverse_gamma_step(
                 factor[j], ADAPTIVE_STD, gammas[j], squares[i] / R[i], variance, setting.k
             )
@@ -169,10 +169,10 @@ def learnt_factor(setting, exactly):
     weights = setting.tapers if "adaptive_field" in setting.case.features else np.ones(len(d))
     misfit, signal, count = (weights @ (part / R) for part in (squares, ensemble, R))
     with np.errstate(all="ignore"):
-        variance = 2 / count * (CARRIED * (signal + count) / signal) ** 2
+        variance = 2 / count * (CYCLING_STATE * (signal + count) / signal) ** 2
         gain = ADAPTIVE_STD**2 / (ADAPTIVE_STD**2 + variance)
-        learnt = CARRIED + gain * CARRIED * ((misfit - count) / signal - 1)
-    return np.clip(np.where(signal > 0, learnt, CARRIED), 1, 10)
+        learnt = CYCLING_STATE + gain * CYCLING_STATE * ((misfit - count) / signal - 1)
+    return np.clip(np.where(signal > 0, learnt, CYCLING_STATE), 1, 10)
 
 
 def _curvatures(name, k, r):
@@ -210,7 +210,7 @@ def _minimum(setting, name, taper, Y, d, R):
     return w, (k - 1) * np.linalg.inv(A)
 
 
-def _site_by_site(setting, name):
+def _domain_by_domain(setting, name):
     """The analysis members of a transform filter."""
     Y, d, R = setting.regression()
     analyses, found, case = np.repeat((setting.mean + setting.X)[None], SIZE, 0), {}, setting.case
@@ -305,7 +305,7 @@ def _hybrid_mean(setting):
 
 def by_transform(setting, name):
     is_serial = name in ("eakf", "ensrf") and setting.case.features & {"localization", "corrected"}
-    members = _serially(setting) if is_serial else _site_by_site(setting, name)
+    members = _serially(setting) if is_serial else _domain_by_domain(setting, name)
     if name == "vlkf":
         members = _limited(setting, members)
     mean = _hybrid_mean(setting) if name == "3dvar" else members.mean(axis=0)

@@ -41,7 +41,7 @@ OWN_CLASHES = {
     "direct_insertion": [{"matrix_H"}, {"superobs"}],
 }
 NO_COVARIANCE = {"time_radius", "max_obs", "variables", "boxcar", "obs_radius"}
-HUBER, LOWER, CARRIED, ADAPTIVE_STD = 1.0, 1.75, 1.2, 0.5
+HUBER, LOWER, CYCLING_STATE, ADAPTIVE_STD = 1.0, 1.75, 1.2, 0.5
 CLIMATE = 0.3 * 0.6 ** np.abs(np.subtract.outer(range(SIZE), range(SIZE)))
 
 
@@ -241,7 +241,7 @@ class Case:
             "robust_errors": {"obs_error": {"name": "huber", "threshold": HUBER}},
             "lognormal": {"obs_error": "lognormal"},
             "anamorphosis": {"anamorphosis": "log"},
-            "adaptive_inflation": {"inflation_factor": CARRIED},
+            "adaptive_inflation": {"inflation_factor": CYCLING_STATE},
             "weights": {"weights": self.weights},
             "static_ensemble": {"static_ensemble": self.static},
             "bounds": {"bounds": {"lower": LOWER}},

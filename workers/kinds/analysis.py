@@ -50,7 +50,7 @@ _VALUES = "values.bin"  # of a tile
 
 def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
     for name in FIELDS:
-        out.write_blocks(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_pieces(name))
+        out.write_blocks(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_spans(name))
     if (view := plan.folder / "view").exists():
         for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
             copy = out.folder / path.relative_to(plan.folder)
@@ -165,7 +165,7 @@ class AnalysisSteps(Destination):
                 document["provenance"]["written"] = list(map(str, results.targets_of(job)))
             elif isinstance(analysis, Tiles):
                 layout = analysis.layout
-                out.write_blocks("analysis", layout.given, layout.dtype, analysis.pieces())
+                out.write_blocks("analysis", layout.given, layout.dtype, analysis.spans())
             else:
                 out.write_array("analysis", analysis)
             save_reasons(result.record.reasons, out.folder)

@@ -24,7 +24,7 @@ from typing import Any, Self
 import orjson
 
 from dalib.core.types import Array
-from dalib.files.inputs import CARRIED
+from dalib.files.inputs import CYCLING_STATE
 from workers.faults import Fault, storage_away
 from workers.store.bundle import Bundle, link_file, load_array
 from workers.store.directory import DataDirectory, Scratch, is_there
@@ -47,7 +47,7 @@ def _taken_from(job: StoredJob, draft: Bundle) -> dict[str, Any] | None:
     """The result of a job that succeeded, whose cycling state goes into the draft."""
     with suppress(Fault, FileNotFoundError, orjson.JSONDecodeError):  # it was deleted, or lost
         if (job.outcome() or {}).get("status") == "succeeded":
-            for name in (name for name in CARRIED if is_there(job.result.path(name))):
+            for name in (name for name in CYCLING_STATE if is_there(job.result.path(name))):
                 link_file(job.result.path(name), draft.path(name))
             return job.result.document
     return None
@@ -112,7 +112,7 @@ class Claim:
         claims = self.series.claims_on(self.time)
         succeeded = [claim for claim in claims if "diagnostics" in (claim.outcome() or {})]
         for replaced in succeeded[1:]:
-            for name in CARRIED:
+            for name in CYCLING_STATE:
                 replaced._result.path(name).unlink(missing_ok=True)
 
 

@@ -75,9 +75,8 @@ def _unknown(observations: Observations) -> dict[str, Any]:
     outcomes = {}
     for name, rows in named.items():
         if len(rows):
-            about = {"units": "", "read": len(rows), "dfs": 0.0} | counts_of(
-                observations.status[rows]
-            )
+            about = {"units": "", "read": len(rows), "dfs": 0.0}
+            about |= counts_of(observations.status[rows])
             outcomes[name + " (set aside)" * (name in observations.names)] = about | {"levels": []}
     return outcomes
 

@@ -46,9 +46,8 @@ class Parameters:
         members = np.array([ensemble.members[:, columns], analysed.members[:, columns]])
         if prior.missing is not None:
             figures[:, prior.missing[columns]] = members[:, :, prior.missing[columns]] = np.nan
-        return cls(
-            block.positions(system.size)[columns], np.isin(columns, stated), figures, members
-        )
+        positions = block.positions(system.size)[columns]
+        return cls(positions, np.isin(columns, stated), figures, members)
 
     def some(self, chosen: Ints | Mask) -> "Parameters":
         return Parameters(*(values[..., chosen] for values in vars(self).values()))
@@ -72,10 +71,8 @@ class Parameters:
             name, units = f"state[{position}]", ""
             if (labels := variables.state) is not None:
                 label = labels[position]
-                name, units = (
-                    variables.names[label],
-                    variables.units[label] if variables.units else "",
-                )
+                name = variables.names[label]
+                units = variables.units[label] if variables.units else ""
                 if sizes[label] > 1:
                     name += f"[{np.count_nonzero(labels[:position] == label)}]"
             about = {"position": position, "units": units}

@@ -10,7 +10,7 @@ from dalib.core.types import Floats
 from dalib.filters.base import KALMAN, BlockProblem, MethodReport, Needs, Rotating, Update
 from dalib.filters.particles.base import weight_report
 from dalib.kernels.neighbours import Neighbours
-from dalib.kernels.weighing import weigh_sites
+from dalib.kernels.weighing import weigh_domains
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.gain import refuse_large
@@ -22,18 +22,18 @@ def _by_kernel(X: Floats, obs: Innovations, domains: Local, figures: Floats) -> 
     costs = obs.distribution.cost(obs.error.whiten(obs.d - obs.Y))
     if obs.impossible is not None:
         costs[obs.impossible] = np.inf
-    costs, sites = np.ascontiguousarray(costs.T), domains.neighbourhoods.sites
+    costs, partition = np.ascontiguousarray(costs.T), domains.neighbourhoods.partition
     pending = np.ones(X.shape[1], np.bool_)
 
     def work(near: Neighbours) -> None:
-        weigh_sites((X, sites.columns, sites.start, pending, near[:]), costs, figures)
+        weigh_domains((X, partition.columns, partition.start, pending, near[:]), costs, figures)
 
     domains.neighbourhoods.visit(work, domains.threads)
 
 
 def record_weights(figures: Floats, problems: Problems, w: Floats) -> None:
     """Note the effective sample size and the largest of the weights (B, k) in each domain."""
-    rows = slice(None) if problems.sites is None else problems.sites
+    rows = slice(None) if problems.domains is None else problems.domains
     figures[rows] = np.column_stack([1 / (w * w).sum(axis=1), w.max(axis=1)])
 
 
@@ -66,10 +66,10 @@ class Transforming(Rotating, Update):
     def _solve(self, X: Floats, obs: Innovations, domains: Domains) -> MethodReport:
         refuse_large(self.name, len(X), "members")
         near = domains.neighbourhoods if isinstance(domains, Local) else None
-        figures = np.empty((len(near.sites.points) if near else 1, 2))
+        figures = np.empty((len(near.partition.points) if near else 1, 2))
         self._transform(X, obs, domains, figures)
         if near:  # each value counts, however the blocks are cut
-            figures = np.repeat(figures, np.diff(near.sites.start) * near.reached, axis=0)
+            figures = np.repeat(figures, np.diff(near.partition.start) * near.reached, axis=0)
         sizes, largest = figures.T
         return weight_report(sizes, float(largest.max()), len(X)) if len(sizes) else MethodReport()
 

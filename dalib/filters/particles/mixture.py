@@ -19,9 +19,9 @@ from dalib.filters.base import BlockProblem, MethodReport
 from dalib.filters.particles.base import WEIGHING, Weighing, weigh
 from dalib.filters.particles.lnetf import Transforming, record_weights
 from dalib.kernels.columns import Batch
-from dalib.kernels.direct import Law
+from dalib.kernels.direct import Distribution
 from dalib.kernels.gram import FORM_UP_TO
-from dalib.kernels.weighing import mix_sites
+from dalib.kernels.weighing import mix_domains
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import Domains
 from dalib.solvers.spectrum import Problems, Spectrum, Transform, accurate_spectrum
@@ -103,8 +103,8 @@ class _Kernels:
         V, sigma, _ = np.linalg.svd(np.concatenate([h2**0.5 * half, s * apart], 2), False)
         return Transform(s * centre[:, :, 0] + h2 / (k - 1) * pull, V * sigma[:, None], V.mT, 0.0)
 
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Law) -> int:
-        return S.shape[1] > FORM_UP_TO or mix_sites(batch, S, d, self.h2, self.figures)
+    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
+        return S.shape[1] > FORM_UP_TO or mix_domains(batch, S, d, self.h2, self.figures)
 
 
 class LocalMixture(Transforming):

@@ -47,17 +47,16 @@ class Duplicates(Check):
         thinning = evidence.qc.thinning
         if not observations.columns or not isinstance(thinning, dict | None):
             return
-        places = [
-            c for c in (observations.index, *observations.location.values()) if c.strides != (0,)
-        ]
+        columns = observations.index, *observations.location.values()
+        location = [column for column in columns if column.strides != (0,)]  # not the constant ones
         keys = np.zeros(len(observations), np.int64)
-        for column in (observations.value, observations.variable, *places):
+        for column in (observations.value, observations.variable, *location):
             mix_into(keys, np.array(column, np.float64))
         thinned = [i for i, name in enumerate(observations.names) if name in (thinning or ())]
         rows = np.flatnonzero(observations.is_open & ~np.isin(observations.variable, thinned))
         keys = keys[rows]
         ordered = np.sort(keys)
-        if places and len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        if location and len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
             first, second, *_ = rows[keys == keys[np.argmax(np.isin(keys, repeated))]]
             evidence.warnings["duplicate_observations"] = (
                 f"{len(repeated):,} observations repeat another's variable, place, time and value, "

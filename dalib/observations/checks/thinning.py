@@ -32,15 +32,11 @@ class _Locations:
 def _locations(observations: Observations, evidence: Evidence, spacing: Spacing) -> _Locations:
     """Return those that the files give, or for arrays those that localization measures."""
     if roles := observations.horizontal:
-        across, on_sphere = (
-            tuple(observations.location[role] for role in roles),
-            roles == ("lon", "lat"),
-        )
+        location = observations.location
+        across, on_sphere = tuple(location[role] for role in roles), roles == ("lon", "lat")
         if observations.height is not None:
             return _Locations(across, on_sphere, observations.height)
-        return _Locations(
-            across, on_sphere, observations.location["level"], observations.level_kind
-        )
+        return _Locations(across, on_sphere, location["level"], observations.level_kind)
     local, positions = evidence.localization, evidence.positions
     if positions is None or (positions.obs is None and positions.obs_index is None):
         detail = "qc.thinning or qc.superobs needs obs_coords or obs_index."

@@ -1,4 +1,4 @@
-"""The local analysis problem of LANES sites, with C formed and made tridiagonal.
+"""The local analysis problem of LANES domains, with C formed and made tridiagonal.
 
 S, d, T, C and b are as in `krylov`. The rows of S sum to zero. The background's cost depends on the
 length of the mean's weights w alone. So they solve (C + shift) w = b, and the Hessian there is
@@ -23,7 +23,7 @@ _SETTLED = 1e-13
 Prior = tuple[float, float, float]  # alpha, beta and gamma of Harlim and Hunt's background term
 
 
-class Site(NamedTuple):
+class LocalProblem(NamedTuple):
     gram: Gram
     T: Tridiagonal
     b: Floats
@@ -124,25 +124,25 @@ def _finite_size(
 
 
 @helper
-def new_site(near: Neighbours, k: int) -> Site:
-    gram = new_gram(near, k)
-    return Site(gram, new_tridiagonal(k), lanes.zeros(k), lanes.zeros(k), lanes.zeros(len(gram.T)))
+def new_problem(near: Neighbours, k: int) -> LocalProblem:
+    gram, T = new_gram(near, k), new_tridiagonal(k)
+    return LocalProblem(gram, T, lanes.zeros(k), lanes.zeros(k), lanes.zeros(len(gram.T)))
 
 
 @inner
-def to_basis(site: Site, k: int, V: Floats) -> None:
-    tridiagonal.turn(site.gram.C, k, V, False)
+def to_basis(local: LocalProblem, k: int, V: Floats) -> None:
+    tridiagonal.turn(local.gram.C, k, V, False)
 
 
 @inner
-def from_basis(site: Site, k: int, V: Floats) -> None:
-    tridiagonal.turn(site.gram.C, k, V, True)
+def from_basis(local: LocalProblem, k: int, V: Floats) -> None:
+    tridiagonal.turn(local.gram.C, k, V, True)
 
 
 @inner
-def minimise(site: Site, k: int, is_finite_size: bool, prior: Prior) -> Hessian:
-    """Put the minimiser of the cost into site.w, for the observations' weights in gram.T."""
-    gram = site.gram
+def minimise(local: LocalProblem, k: int, is_finite_size: bool, prior: Prior) -> Hessian:
+    """Put the minimiser of the cost into local.w, for the observations' weights in gram.T."""
+    gram = local.gram
     trace = form(gram, k)
     # No perturbation has a part along the vector of ones. Its eigenvalue of 0 would only spoil the
     # condition, so it gets the mean of the others.
@@ -150,12 +150,12 @@ def minimise(site: Site, k: int, is_finite_size: bool, prior: Prior) -> Hessian:
     for i in range(k):
         for at in range(i * k, i * k + i + 1):
             store(gram.C, at, load(gram.C, at) + lift)
-    tridiagonal.reduce(gram.C, k, site.T)
-    misfit = project(gram, k, site.rows, site.b)
-    to_basis(site, k, site.b)
+    tridiagonal.reduce(gram.C, k, local.T)
+    misfit = project(gram, k, local.rows, local.b)
+    to_basis(local, k, local.b)
     if is_finite_size:
-        shift, rank_one, slope = _finite_size(site.T, k, misfit, site.b, site.w)
+        shift, rank_one, slope = _finite_size(local.T, k, misfit, local.b, local.w)
     else:
-        shift, rank_one, slope = _heavy_tailed(site.T, k, prior, site.b, site.w)
-    upper, decades = tridiagonal.bounds(site.T, k, shift, slope * less(trace, 1e100))
+        shift, rank_one, slope = _heavy_tailed(local.T, k, prior, local.b, local.w)
+    upper, decades = tridiagonal.bounds(local.T, k, shift, slope * less(trace, 1e100))
     return Hessian(shift, rank_one, upper, decades)
