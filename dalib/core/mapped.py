@@ -51,7 +51,7 @@ class _Mapping:
         self.__array_interface__ = {"data": (address, True), "shape": (size,), "typestr": "|u1"}
         weakref.finalize(self, _LIBC.munmap, *self.span).atexit = False
         if (descriptor := os.dup(file.fileno())) < _MOST_DESCRIPTORS:
-            self.descriptor = descriptor  # long runs of values are read faster than mapped
+            self.descriptor = descriptor  # a read of a file cut short fails; its map would crash
             weakref.finalize(self, os.close, descriptor)
         else:
             os.close(descriptor)
