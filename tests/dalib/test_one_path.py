@@ -4,6 +4,7 @@ import csv
 import gzip
 from dataclasses import replace
 
+import h5py
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -95,6 +96,20 @@ def test_packed_members_stay_packed_in_place_where_the_option_is_none(tmp_path):
     dalib.analyse(files, [281.0], obs_index=[0], obs_std=1, in_place=True, keep_packing=None)
     with netCDF4.Dataset(files[0]) as file:
         assert file["t"].dtype == np.int16
+
+
+def test_a_long_double_and_a_scale_of_another_length_do_not_hinder_plain_hdf5(tmp_path):
+    files = [tmp_path / f"m{i}.h5" for i in range(3)]
+    for i, path in enumerate(files):
+        with h5py.File(path, "w") as file:
+            file["t"], file["pi"] = np.full((2, 3), i - 1.0), np.full(3, np.longdouble(1) / 3)
+            file.create_dataset("x", data=np.arange(5.0)).make_scale("x")
+            file["t"].dims[1].attach_scale(file["x"])
+    dalib.analyse(files, [1.0], obs_index=[0], R=1, out=tmp_path / "all.nc", in_place=True)
+    assert_allclose(xr.load_dataset(tmp_path / "all.nc").t.mean(), 0.5)
+    with h5py.File(files[1]) as file:
+        assert_allclose(file["t"], 0.5)
+        assert (file["pi"][:] == np.longdouble(1) / 3).all()
 
 
 def test_members_that_are_returned_count_against_the_memory(tmp_path, monkeypatch):

@@ -101,7 +101,7 @@ def survey(path: Path, name: str) -> Survey:
 def _suits_netcdf(dtype: Any) -> bool:
     if dtype.names:
         return all(dtype[name].kind in "fiu" for name in dtype.names)
-    return dtype.kind in "fiub" or bool(h5py.check_string_dtype(dtype))
+    return (dtype.kind in "fiub" and dtype.itemsize <= 8) or bool(h5py.check_string_dtype(dtype))
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -136,7 +136,7 @@ def _dimensions(group: h5py.Group, numbers: Iterator[int]) -> dict[str, list[str
         dims = named[dataset.name] = [_path(dataset)] * dataset.is_scale
         for axis in range(len(dims), dataset.ndim):
             extent = dataset.shape[axis], dataset.maxshape[axis] is None
-            fitting = [_path(scale) for scale in dataset.dims[axis].values()]
+            fitting = [_path(s) for s in dataset.dims[axis].values() if s.shape[:1] == extent[:1]]
             fitting += [dim for dim in known if known[dim] == extent and dim not in dims]
             if not fitting:
                 fitting = [f"{group.name}/phony_dim_{next(numbers)}".lstrip("/")]
