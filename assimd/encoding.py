@@ -14,6 +14,7 @@ from assimd.errors import InvalidRequest, as_invalid_request
 from dalib import Analysis, Experiment, Result
 from dalib.core.errors import quoted
 from dalib.core.machine import undisturbed
+from dalib.core.options import stated
 from dalib.files import labelled
 from dalib.files.labelled import MEMBERS, ON_GRID, is_from, is_path
 from dalib.files.publishing.disk import refuse_in_use
@@ -114,7 +115,7 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     spec, arrays, parts = {}, dict[str, Any](), []
     is_labelled = is_from(request.get("background"), "xarray")
     with ExitStack() as files:
-        for name, value in request.items():
+        for name, value in stated(request).items():
             listed = value if isinstance(value, list | tuple) and value else [value]
             if name in ON_GRID and is_from(value, "xarray") and not is_labelled:
                 listed = [value := np.asarray(value)]
@@ -126,7 +127,7 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 arrays["H_shape"] = np.array(H.shape)
             elif (array := _numeric(value)) is not None:
                 arrays[name] = array
-            elif value is not None:
+            else:
                 spec[name] = value
 
         if not arrays and not parts:

@@ -95,6 +95,9 @@ class ArrayReader:
         self.arrays, self.options = arrays, options
         self.notices: dict[str, str] = {}  # warnings by code
 
+    def refuse_warned(self) -> None:
+        """Raise for those of `notices` that are refusals. Plain arrays are computed as asked."""
+
     def ensemble(self) -> Ensemble:
         options, members = self.options, self._required("background")
         layout = Layout.of(members, options.member_axis, options.method.needs.members)

@@ -11,7 +11,7 @@ import xxhash
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.layout import Members, Points
 from dalib.core.mapped import bytes_of, release
-from dalib.core.options import Options
+from dalib.core.options import Options, stated
 from dalib.core.types import Array, Floats, Ints, Mask
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -157,9 +157,9 @@ def read_array(name: str, value: Any) -> Any:
 def separate(
     request: Mapping[str, Any], array_names: Collection[str], described: type[OptionsT]
 ) -> tuple[dict[str, Any], OptionsT]:
-    """Split a request into its arrays and its options. None stands for an absent one."""
+    """Split a request into its arrays and its options."""
     refuse_unknown(request, [*array_names, *described.model_fields])
-    given = {name: value for name, value in request.items() if value is not None}
+    given = stated(request)
     arrays = {name: given.pop(name) for name in array_names if name in given}
     options = described.parse(given)
     return {name: read_array(name, value) for name, value in arrays.items()}, options

@@ -17,7 +17,14 @@ from pydantic_core import PydanticCustomError
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.machine import undisturbed
 
+# Null switches their defaults off. For any other of a request's keywords it stands for an absent one.
+NULLABLE = ("time_window", "bounds", "localization")
 _FIRST_USE = threading.RLock()  # the building of a model is not safe for threads
+
+
+def stated(request: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a request's keywords, less those that are None and so absent."""
+    return {name: v for name, v in request.items() if v is not None or name in NULLABLE}
 
 
 def _unknown(message: str) -> PydanticCustomError:
@@ -86,6 +93,10 @@ class Options(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             raise explain(error.errors(), given) from None
+
+    def is_off(self, name: str) -> bool:
+        """Return whether an option was given as null, which switches its default off."""
+        return name in self.model_fields_set and getattr(self, name) is None
 
     @classmethod
     def describe(cls) -> dict[str, Any]:

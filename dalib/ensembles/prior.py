@@ -14,6 +14,12 @@ from dalib.kernels import moments
 _SPAN = 1 << 13
 # Never data, whether declared or not: the CF convention's and the netCDF library's fill values.
 STANDARD_FILLS = (1e20, -1e20, 9.969209968386869e36)
+# Often written for "missing" and not declared. They may also be data, so each needs a second look.
+USUAL_FILLS = (
+    *(sign * nines for sign in (-1, 1) for nines in (999, 9999, 99999, 999999, 9999999, 99999999)),
+    *(sign * nines for sign in (-1, 1) for nines in (99.9, 99.99, 999.9, 999.99, 9999.9, 99999.9)),
+    *(-99, -888, -8888, -888888, -32768, -32767, 32767, 65535, -2147483647, -2147483648, 2147483647),
+)  # fmt: skip
 
 
 class UnusableMembers(InputError):
@@ -64,6 +70,13 @@ def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
     with np.errstate(over="ignore"):
         exact = np.array(fills, np.float64)
         return np.isin(values, np.concatenate([exact, exact.astype(np.float32)]))
+
+
+def looks_like_fill(values: Array) -> Mask:
+    """Where values are one of USUAL_FILLS in single precision, or 1e19 and more in size."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return np.isin(single, np.array(USUAL_FILLS, np.float32)) | (np.abs(single) >= 1e19)
 
 
 def split(

@@ -15,7 +15,7 @@ from dalib.core.arrays import checksums, read_array, refuse_unknown
 from dalib.core.errors import InputError, quoted, unknown_name, unreadable
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
-from dalib.core.options import united
+from dalib.core.options import stated, united
 from dalib.core.report import Notice
 from dalib.core.types import Array
 from dalib.files.labelled import (
@@ -199,7 +199,7 @@ class _Gatherer:
     def add_values(self, values: Mapping[str, Any], file_name: str) -> None:
         """Add those that a file holds. Its options join the others."""
         refuse_unknown(values, KEYWORDS[:-2])
-        values = {name: value for name, value in values.items() if value is not None}
+        values = stated(values)
         for name in values.keys() & ARRAYS:
             self.add_value(name, values.pop(name))
         self.inputs.spec = united(self.inputs.spec, values, ("the request", file_name))
@@ -252,17 +252,17 @@ class _Gatherer:
 def gather(request: Mapping[str, Any], limits: Limits, gridded: bool = True) -> Inputs:
     """Sort a caller's keywords into arrays, options and files, as a server would a client's."""
     refuse_unknown(request, KEYWORDS)
-    gatherer = _Gatherer(limits)
+    gatherer, request = _Gatherer(limits), stated(request)
     # The options come first, so that those inside a file can be compared with them.
     for name in sorted(request, key=lambda name: name not in RequestOptions.model_fields):
         value = request[name]
         if holds_sources(name, value, gridded) and name not in RequestOptions.model_fields:
             gatherer.add_sources(name, value if isinstance(value, list | tuple) else [value])
-        elif name == "grid" and value is not None:
+        elif name == "grid":
             raise cannot_serve("An array", name)
-        elif name == "data" and value is not None:
+        elif name == "data":
             raise InputError("data must be a file that holds a whole request.", field=name)
-        elif value is not None:
+        else:
             gatherer.add_value(name, value)
     refuse_in_use(s.path for s in gatherer.inputs.sources if s.path and s.field in MEMBERS)
     return gatherer.inputs

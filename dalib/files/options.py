@@ -1,18 +1,32 @@
 """The options of an analysis request: those for arrays, and those that say how to read files."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Literal, get_args
 
 from dalib.analysis.options import AnalysisOptions
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.options import Options
-from dalib.core.report import Notice
 from dalib.formats.tables.columns import TableOptions
 from dalib.observations.table import LevelKind
 
+# A warning with one of these codes would stand beside a wrong result, so it stops an analysis of
+# files, tables or labelled objects. Where several hold, the first is reported: causes come first.
 Refusal = Literal[
-    "already_assimilated",
-    "background_time_differs",
+    "members_failed",
+    "members_repeated",
     "member_times_differ",
+    "background_time_differs",
+    "not_the_state",
+    "times_not_checked",
+    "qc_not_applied",
+    "error_units",
+    "model_levels",
+    "vertical_assumed",
+    "level_ignored",
+    "observed_as_stored",
+    "radius_in_grid_units",
+    "vertical_radius_units",
+    "already_assimilated",
     "mostly_rejected",
     "no_observations",
 ]
@@ -62,12 +76,12 @@ class FileOptions(Options):
     allow: tuple[Refusal, ...] = ()
     """The codes of refusals that are to be warnings, so that the analysis goes on."""
 
-    def refuse(self, code: Refusal, message: str) -> Notice:
-        """Raise an InputError with this code, or return the warning if the code is allowed."""
-        if code not in self.allow:
-            advice = f"To go on all the same, add {code!r} to the option allow: --allow {code}."
-            raise InputError(f"{message} {advice}", code=code)
-        return {"code": code, "message": message}
+    def refuse(self, warnings: Mapping[str, str]) -> None:
+        """Raise an InputError if a warning has the code of a refusal that is not allowed."""
+        if codes := [c for c in get_args(Refusal) if c in warnings and c not in self.allow]:
+            listed, flags = " and ".join(map(repr, codes)), " --allow ".join(codes)
+            advice = f"To go on all the same, add {listed} to the option allow: --allow {flags}."
+            raise InputError(f"{' '.join(warnings[c] for c in codes)} {advice}", code=codes[0])
 
 
 class RequestOptions(FileOptions, AnalysisOptions):

@@ -85,6 +85,10 @@ class FileReader(ArrayReader):
             detail = "interpolation applies only where H is made from the observations' positions."
             raise UnsupportedError(detail, field="interpolation")
 
+    def refuse_warned(self) -> None:
+        if self._is_labelled:
+            self.options.refuse(self.notices)
+
     def ensemble(self) -> Ensemble:
         if not (files := self.contents.named("background")):
             ensemble = super().ensemble()
@@ -265,7 +269,7 @@ class FileReader(ArrayReader):
         return super().problem(ensemble, observations, operator)
 
     def describe(self, sums: dict[str, str], metadata: Metadata) -> None:
-        """Say what the files were, or refuse members that are the analysis of these observations.
+        """Say what the files were, and note members that are the analysis of these observations.
 
         `sums` are the files' checksums. The problem must have been made.
         """
@@ -285,11 +289,10 @@ class FileReader(ArrayReader):
         before, hashes = list(dict.fromkeys(chain.from_iterable(held))), self._hashes
         document["assimilated"] = {"before": before, "now": hashes.sample if hashes else []}
         if hashes and (first := repeated_member(hashes, members, held, sums)) is not None:
-            message = (
+            self.notices["already_assimilated"] = (
                 f"{quoted(sources[first].name)} is already the analysis of these observations, or of "
                 "some of them, so they count twice. Check that the model has run."
             )
-            document["warnings"].append(self.options.refuse("already_assimilated", message))
 
 
 def _layout(ensemble: GriddedEnsemble, sources: Sequence[Source]) -> dict[str, Any]:

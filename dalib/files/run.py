@@ -29,15 +29,18 @@ def run_analysis(
     # Read: the members' headers, the tables, and H.
     with _reading(inputs, limits) as (reader, metadata):
         ensemble = reader.ensemble()
+        reader.refuse_warned()
         observations = reader.observations(ensemble)
         check_table(observations, reader.options, reader.notices)
         operator = reader.operator(ensemble, observations)
         with _as_cycle(inputs, reader, metadata):
             request = Request.of(reader.problem(ensemble, observations, operator), threads)
+    reader.refuse_warned()
 
     # Observe and decide: thin or merge, apply H, check the innovations, learn the inflation.
     pipeline = request.selected().pipeline(block_values, limits, destination.is_in_memory)
     plan = pipeline.plan()
+    reader.refuse_warned()
     if destination.takes_over(plan, metadata):
         return None
 

@@ -251,6 +251,7 @@ class Field:
     notes: dict[str, str] = field(default_factory=dict)  # how each direction was understood
     problems: dict[str, str] = field(default_factory=dict)  # or why it was not, and what would help
     gauges: Gauges | None = None
+    ground: Mapping[str, Quantity] = field(default_factory=dict)  # see `reading.vertical.Ground`
     # A derived variable is no part of the state. Its parts are interpolated, and then combined.
     parts: tuple["Field", ...] = ()
     combine: Callable[..., Floats] | None = None

@@ -14,7 +14,7 @@ from dalib.observations.table import LevelKind
 
 Role = Literal[
     "variable", "lat", "lon", "x", "y", "level", "date", "time", "value", "error_std",
-    "error_variance", "units", "obs_index", "evaluate_only", "qc", "station",
+    "error_variance", "units", "obs_index", "evaluate_only", "qc", "station", "station_height",
 ]  # fmt: skip
 
 
@@ -57,6 +57,9 @@ class TableOptions(Options):
     max_qc: float | None = None
     """Observations whose `qc` is above this are compared and not assimilated."""
 
+    min_qc: float | None = None
+    """The same for those whose `qc` is below this, for flags where more is better."""
+
     @staticmethod
     def for_header(given: Mapping[str, str], header: str) -> str | None:
         """Look a header up in any case, and with or without the units in its brackets."""
@@ -78,6 +81,7 @@ class FormatDefaults:
     is_typed: bool = True  # by a person, for whom a name that is not known is a slip
     at_surface: bool = False
     is_sheet: bool = False
+    max_qc: float | None = None  # its provider rejects a value whose `qc` is above this
     meanings: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of its variables' names
 
 
@@ -106,6 +110,7 @@ _SYNONYMS: dict[Role, str] = {
     "evaluate_only": "evaluate passive monitoronly",
     "qc": "qcflag",
     "station": "stationid stn stid site siteid siteno gauge gaugeid gage gageid icao wmoid featureid id",
+    "station_height": "stationelevation stationaltitude stnelev stnheight elevation elev",
 }
 _ROLE_OF = {
     name: role

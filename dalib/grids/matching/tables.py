@@ -144,14 +144,17 @@ class Matcher:
         if table.withheld is not None:
             withheld |= table.withheld
         observations.evaluate_only = withheld
-        if table.flagged is not None and (flagged := table.flagged & observations.is_open).any():
+        flagged = np.zeros(len(table), np.bool_) if table.flagged is None else table.flagged
+        if table.defaults.max_qc is not None:
+            flagged = flagged | (table.numbers("qc") > table.defaults.max_qc)
+        if (flagged := flagged & observations.is_open).any():
             observations.flagged = flagged
             self._warn(
                 "flagged_by_file",
                 f"{flagged.sum():,} observations have status 8, because the file's own flags reject "
                 f"them. The first is {table.where(int(np.argmax(flagged)))}.",
             )
-        elif "qc" in table and table.withheld is None:
+        elif "qc" in table and table.withheld is None and table.defaults.max_qc is None:
             rows = np.flatnonzero(observations.is_open)
             flags = as_labels(taken(table.columns[table.roles["qc"]], rows))
             if len({flags.names[code].strip() for code in np.unique(flags.codes)} - {""}) > 1:

@@ -128,6 +128,7 @@ class Describer:
             notes,
             {direction: text for direction, text in problems.items() if text},
             self._gauges(dims),
+            self._verticals.ground,
         )
 
     def derived(self, name: str) -> Field:

@@ -193,7 +193,7 @@ class Verticals:
         stated = (key for key, v in self._file.variables.items() if "formula_terms" in v.attrs)
         self._with_formulas = [key for key in stated if key not in candidates.bounds]
         flat = (name for name in self._file.variables if not self._level_dims(name))
-        self._ground = _find_ground(self._file, flat)
+        self.ground = _find_ground(self._file, flat)
 
     def _level_dims(self, name: str) -> list[str]:
         sizes = self._file.variables[name].sizes
@@ -283,9 +283,9 @@ class Verticals:
         if axis is not None and meaning is not None:
             measured, factor = next(iter(meaning.factors.items()))
         is_near = dim is None and abs(labels.values.item() * factor) <= NEAR_SURFACE
-        if is_near and measured == "height" and "pressure" in self._ground:
-            scales["pressure"] = LevelScale(self._ground["pressure"], "the surface pressure")
-        scales = _with_ground(file, scales, self._ground)
+        if is_near and measured == "height" and "pressure" in self.ground:
+            scales["pressure"] = LevelScale(self.ground["pressure"], "the surface pressure")
+        scales = _with_ground(file, scales, self.ground)
         is_numbered = not measured and (axis is None or _only_counts(file.variables[axis], labels))
         is_at_surface = is_near and measured in ("height", "depth")
         vertical = Vertical(dim, scales, measured, factor, is_numbered, is_at_surface)
