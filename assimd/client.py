@@ -17,6 +17,7 @@ from assimd.encoding import decode_result, encoded, result_buffer
 from assimd.errors import AssimdError, from_problem
 from assimd.job import Job, Series
 from dalib import Analysis, DalibError, Experiment, Result
+from dalib.core.options import stated
 from dalib.notebook import request_of
 
 if TYPE_CHECKING:
@@ -212,7 +213,8 @@ class Client:
     def _post(
         self, route: str, request: Mapping[str, Any], into: IO[bytes] | None = None, **params: Any
     ) -> "httpx.Response":
-        request = dict(request)
+        given = {name: value for name, value in request.items() if value is not None}
+        request = stated(request) if route == "analyses" else given
         params["label"] = request.pop("label", None)
         with encoded(request) as body:
             body["headers"] |= _once()

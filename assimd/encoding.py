@@ -14,7 +14,7 @@ from assimd.errors import InvalidRequest, as_invalid_request
 from dalib import Analysis, Experiment, Result
 from dalib.core.errors import quoted
 from dalib.core.machine import undisturbed
-from dalib.core.options import stated
+from dalib.core.options import as_given
 from dalib.files import labelled
 from dalib.files.labelled import MEMBERS, ON_GRID, is_from, is_path
 from dalib.files.publishing.disk import refuse_in_use
@@ -33,7 +33,7 @@ def _plain(value: Any) -> Any:
         if has_code_of_its_own(value):
             raise InvalidRequest("This model cannot be sent to a server. Use dalib.experiment.")
     if hasattr(value, "model_dump"):
-        return value.model_dump(mode="json")
+        return as_given(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Path):
@@ -115,7 +115,7 @@ def encoded(request: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     spec, arrays, parts = {}, dict[str, Any](), []
     is_labelled = is_from(request.get("background"), "xarray")
     with ExitStack() as files:
-        for name, value in stated(request).items():
+        for name, value in request.items():
             listed = value if isinstance(value, list | tuple) and value else [value]
             if name in ON_GRID and is_from(value, "xarray") and not is_labelled:
                 listed = [value := np.asarray(value)]

@@ -12,7 +12,7 @@ import orjson
 from dalib import InputError
 from dalib.core.arrays import as_array
 from dalib.core.errors import quoted, unknown_name, unreadable
-from dalib.core.options import united
+from dalib.core.options import united, with_error_units
 from dalib.files.inputs import cannot_serve, given_twice
 from dalib.formats import npz
 from dalib.formats.json import read_json, read_object
@@ -255,6 +255,7 @@ def unpack(envelope: Envelope, draft: Path, quota: Quota) -> Submission:
     if envelope.is_repeat:
         return submission
     known = [*reader.kind.arrays, *reader.kind.option_names()]
+    spec = with_error_units(spec) if "obs_std_units" in known else spec
     if isinstance(spec.get("data"), dict) and "input" in spec["data"]:
         reader.add_references("data", [spec.pop("data")])
     for name, value in spec.items():

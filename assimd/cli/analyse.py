@@ -210,8 +210,12 @@ def analyse(
     radius: Annotated[float | None, flag("Localization radius; km on the sphere.")] = None,
     vertical_radius: Annotated[float | None, flag("A radius in the units of the levels.")] = None,
     inflation: Annotated[float | None, flag("Factor on the background covariance.")] = None,
-    obs_std: Annotated[float | None, flag("The error of all observations.")] = None,
-    outlier_threshold: Annotated[float | None, flag("In standard deviations.")] = None,
+    obs_std: Annotated[
+        str | None, flag("The error of all observations, before their own: 0.5, or '1 hPa'.")
+    ] = None,
+    outlier_threshold: Annotated[
+        float | None, flag("In standard deviations. By default 10 for files and tables.")
+    ] = None,
     member_dim: options.MemberDim = None,
     variables: Annotated[str | None, flag("The variables to analyse, with commas.")] = None,
     truth: Annotated[Path | None, flag("A file to score against.")] = None,

@@ -26,6 +26,8 @@ from dalib.ensembles.weights import normalised
 from dalib.filters.base import refuse_features
 from dalib.filters.enkf import EnKF
 from dalib.inflation.options import Inflation
+from dalib.observations.checks import screen
+from dalib.observations.checks.base import Evidence, Stage
 from dalib.observations.interpolation import interpolating
 from dalib.observations.network import Static
 from dalib.observations.operators import OPERATORS, Operator, Picks, read_function, read_operator
@@ -35,7 +37,7 @@ ARRAYS = {
     "background": "(k, ...) The ensemble. The analysis has the same shape and float type.",
     "observations": "(p,) The observed values.",
     "R": "Scalar, (p,) or (p, p). Observation error variance or covariance.",
-    "obs_std": "Scalar or (p,). Observation error standard deviation, in place of R.",
+    "obs_std": "Scalar or (p,). Error standard deviation, in place of R. Beside files also text: `1 hPa`.",
     "obs_index": "(p,) H picks these 0-based positions of a member flattened in C order.",
     "H": "(p, n) A linear observation operator.",
     "H_data": "The entries of a sparse H in CSR form.",
@@ -87,7 +89,7 @@ def read_state(given: Any, name: str, options: AnalysisOptions, layout: Layout) 
 
 
 class ArrayReader:
-    """Call `ensemble`, `observations`, `operator` and `problem`, in that order."""
+    """Call `ensemble`, `observations`, `check`, `operator` and `problem`, in that order."""
 
     _layout: Layout  # of the background
 
@@ -97,6 +99,9 @@ class ArrayReader:
 
     def refuse_warned(self) -> None:
         """Raise for those of `notices` that are refusals. Plain arrays are computed as asked."""
+
+    def judge(self, outcomes: Observations) -> None:
+        """Add to `notices` if too few observations are left."""
 
     def ensemble(self) -> Ensemble:
         options, members = self.options, self._required("background")
@@ -128,6 +133,11 @@ class ArrayReader:
             hours=self._by_observation("obs_time", p),
             radius=self._radius(p),
         )
+
+    def check(self, observations: Observations) -> None:
+        """Run the checks that need no background."""
+        evidence = Evidence(self.options.qc, self.options.time_window, observations.hours)
+        screen(Stage.TABLE, observations, evidence)
 
     def operator(self, ensemble: Ensemble, observations: Observations) -> ObservationOperator:
         arrays, local, p = self.arrays, self.options.localization, len(observations)

@@ -130,8 +130,8 @@ class Decision:
 
 def _screen(
     background: Background, observations: Observations, observed: ObservedEnsemble, seen: Departures
-) -> dict[str, str]:
-    """Run the checks on the innovations, and return their warnings."""
+) -> None:
+    """Run the checks on the innovations."""
     system, variance = background.system, seen.ensemble_variance
     evidence = Evidence(
         system.options.qc,
@@ -142,7 +142,6 @@ def _screen(
         out_of_reach=system.unreachable,
     )
     screen(Stage.INNOVATIONS, observations, evidence)
-    return evidence.warnings
 
 
 def _augmented(system: System, seen: Departures, obs: Innovations, used: Mask) -> Innovations:
@@ -219,7 +218,7 @@ def decide(
     noise_seed = int(rng.integers(2**52)) if "additive" in system.features else None
     inflation = AppliedInflation(cycling_state.inflation_factor, noise_seed)
     seen = departures.under_inflation(background, observed, values, inflation)
-    warnings = _screen(background, observations, observed, seen)
+    _screen(background, observations, observed, seen)
     in_use = system.observing.in_use(status := observations.status)
     if inflation.adaptive_factor is not None and in_use.count:
         cycling_state = learn(background, seen, in_use, cycling_state, inflation)
@@ -228,9 +227,9 @@ def decide(
             seen = departures.under_inflation(background, observed, values, inflation)
 
     covariance, obs = system.covariance, _innovations(system, seen, in_use)
+    decision = Decision(status, obs, inflation, cycling_state, {}, covariance.modes)
     if inflation.adaptive_factor is not None and not covariance.ensemble_share:
-        warnings["inflation_not_learnt"] = _NOT_LEARNT
-    decision = Decision(status, obs, inflation, cycling_state, warnings, covariance.modes)
+        decision.warnings["inflation_not_learnt"] = _NOT_LEARNT
     if system.transforms:
         decision.covariate = background.covariate
         if not system.needs.exact_H:

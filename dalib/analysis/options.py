@@ -48,7 +48,10 @@ class AnalysisOptions(FilterOptions):
     """The same request and seed give the same bytes. Drawn and reported if absent."""
 
     time_window: tuple[Hours, Hours] | None = None
-    """Hours before and after the analysis time, both positive. Other observations get status 6."""
+    """Hours before and after the analysis time, both positive. Other observations get status 6.
+
+    By default 3 and 3 for a table with times, and none for plain arrays. Null is none.
+    """
 
     member_axis: int = 0
     """The axis of `background` along which the members lie."""

@@ -21,7 +21,7 @@ from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
 from dalib.analysis.observe import Background, observe
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.problem import CyclingState, FlatMembers, Problem
-from dalib.analysis.selection import check_selection, check_table, select
+from dalib.analysis.selection import check_selection, select
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed, update
 from dalib.analysis.writers import ArrayWriter, MemberWriter
@@ -131,6 +131,20 @@ class Plan:
     def layout(self) -> Layout:
         return self.problem.layout
 
+    @property
+    def outcomes(self) -> Observations:
+        """All observations that came, each with its status."""
+        received, rows, observations = (
+            self.problem.received,
+            self.problem.rows,
+            self.problem.observations,
+        )
+        return (
+            observations
+            if received is None or rows is None
+            else received.with_outcomes(rows, observations)
+        )
+
     def portable(self) -> "Plan":
         """Return it without functions and all else that the blocks and the diagnostics do not need."""
         problem = self.problem
@@ -230,7 +244,7 @@ class Request:
         """Check plain arrays and options, which `given` has side by side. No member is read."""
         reader = ArrayReader(*separate(given, ARRAYS, AnalysisOptions))
         observations = reader.observations(ensemble := reader.ensemble())
-        check_table(observations, reader.options, reader.notices)
+        reader.check(observations)
         operator = reader.operator(ensemble, observations)
         return cls.of(reader.problem(ensemble, observations, operator), threads)
 

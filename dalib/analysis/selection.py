@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dalib.analysis.observe import observed_moments
-from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.problem import ObservationOperator, Problem
 from dalib.analysis.system import System
 from dalib.core.covariance import Covariance
@@ -107,22 +106,9 @@ def _combined(problem: Problem, means: Means) -> Problem:
     )
 
 
-def check_table(
-    observations: Observations, options: AnalysisOptions, warnings: dict[str, str]
-) -> None:
-    """Run the checks that need no background."""
-    screen(Stage.TABLE, observations, Evidence(options.qc, options.time_window, warnings))
-
-
 def _evidence(problem: Problem) -> Evidence:
-    options = problem.options
-    return Evidence(
-        options.qc,
-        options.time_window,
-        problem.warnings,
-        positions=problem.network.positions,
-        localization=options.localization,
-    )
+    options, positions = problem.options, problem.network.positions
+    return Evidence(options.qc, positions=positions, localization=options.localization)
 
 
 def check_selection(problem: Problem) -> None:

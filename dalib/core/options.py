@@ -4,6 +4,7 @@ import ast
 import functools
 import inspect
 import operator
+import re
 import textwrap
 import threading
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,6 +26,32 @@ _FIRST_USE = threading.RLock()  # the building of a model is not safe for thread
 def stated(request: Mapping[str, Any]) -> dict[str, Any]:
     """Return a request's keywords, less those that are None and so absent."""
     return {name: v for name, v in request.items() if v is not None or name in NULLABLE}
+
+
+def number_and_units(given: float | str, name: str) -> tuple[float, str]:
+    """Split an error such as "1 hPa" into its number and its units, which may be none."""
+    if not isinstance(given, str):
+        return given, ""
+    parts = re.fullmatch(r"(\d*\.?\d+(?:[eE][-+]?\d+)?)(?![.,\d])\s*(.*)", given.strip())
+    if parts is None or not 0 < float(parts[1]) < np.inf:
+        need = "a positive number is needed, with or without units, as in '1.5 hPa'"
+        raise InputError(f"{name} is {quoted(given)}, but {need}.", field=name)
+    return float(parts[1]), parts[2]
+
+
+def with_error_units(request: dict[str, Any]) -> dict[str, Any]:
+    """Return a request in which an obs_std that is text has become a number and obs_std_units."""
+    if not isinstance(text := request.get("obs_std"), str):
+        return request
+    std, units = number_and_units(text, "obs_std")
+    stated_units = {"obs_std_units": units} if units else {}
+    return united(request | {"obs_std": std}, stated_units, ("the request", "obs_std"))
+
+
+def as_given(options: BaseModel) -> dict[str, Any]:
+    """Return options as JSON, less the nulls that nobody gave: those would switch defaults off."""
+    values = options.model_dump(mode="json")
+    return {k: v for k, v in values.items() if v is not None or k in options.model_fields_set}
 
 
 def _unknown(message: str) -> PydanticCustomError:
@@ -191,7 +218,7 @@ def merged(base: Any, changes: Any) -> Any:
 
 def _as_object(option: Any, beside: Any) -> Any:
     if isinstance(option, Options):
-        return option.model_dump(mode="json")
+        return as_given(option)
     is_name = isinstance(option, str) and isinstance(beside, Mapping | Options)
     return {"name": option} if is_name else option
 

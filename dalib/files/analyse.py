@@ -11,7 +11,6 @@ from dalib.core.arrays import refuse_unknown
 from dalib.core.errors import InputError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import available_cores
-from dalib.core.report import Notice
 from dalib.core.result import FIELDS, Analysis
 from dalib.files.inputs import KEYWORDS, gather, holds_sources
 from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled
@@ -22,45 +21,53 @@ from dalib.files.saving import ALREADY_DONE, Destination, InMemory, Outputs
 from dalib.localization.geometry import Localization
 from dalib.observations.operators import OPERATORS
 
-_INDEX_UNITS: Notice = {
-    "code": "radius_in_index_units",
-    "message": "The radius was taken in steps of the index, not in the DataArray's coordinates. "
-    "Set localization.geometry: 'grid' for this, or 'sphere' or 'cartesian' to use those.",
-}
 
-
-def _localization(request: Mapping[str, Any]) -> Mapping[str, Any]:
-    given = request.get("localization")
-    if isinstance(given, Localization):
-        return given.model_dump()
-    return given if isinstance(given, Mapping) else {}
-
-
-def _needs_labels(request: Mapping[str, Any]) -> bool:
-    """Whether a DataArray is read as a NetCDF file would be. Otherwise it is a plain array."""
+def _member_dim(request: Mapping[str, Any]) -> Any:
+    """Return the dimension of a DataArray's members, or None if a file like it would need member_dim."""
     from dalib.formats.raw import RawFile
     from dalib.grids.reading.cf import find_member_dim
 
-    background, local = request["background"], _localization(request)
-    if request.keys() & {"member_axis", "state_variable"}:
+    background, axis = request["background"], request.get("member_axis")
+    if axis in range(-background.ndim, background.ndim):
+        return background.dims[axis]
+    if named := find_member_dim(RawFile(dict(as_dataset(background).variables)), None):
+        return named
+    is_one_state = getattr(request.get("static_ensemble"), "ndim", 0) > background.ndim
+    return None if is_one_state or _has_files(request) else next(iter(background.dims), None)
+
+
+def _has_files(request: Mapping[str, Any]) -> bool:
+    others = {"observations", "grid", *ON_GRID} - {"background"}
+    return any(holds_sources(name, request.get(name), False) for name in others)
+
+
+def _is_plain(request: Mapping[str, Any]) -> bool:
+    """Whether a DataArray is a plain array: it has no labels, or arrays beside it take their place."""
+    background, members = request["background"], _member_dim(request)
+    has_coords = bool(background.coords.keys() - {members})
+    if "state_variable" in request or background.dtype.kind != "f":
+        local = Localization.parse(request["localization"]) if "localization" in request else None
+        if (
+            has_coords
+            and local
+            and local.radius
+            and not (local.geometry or "state_coords" in request)
+        ):
+            raise InputError(
+                "This DataArray is taken as a plain array, so its coordinates do not count. Give "
+                "state_coords, or set localization.geometry to 'grid' for a radius in steps.",
+                field="localization.geometry",
+            )
+        return True
+    is_first = members == next(iter(background.dims), None) or "member_axis" in request
+    if _has_files(request) or request.keys() & FileOptions.model_fields.keys() or not is_first:
         return False
-    if request.keys() & {*FileOptions.model_fields, "grid"}:
-        return True
-    others = {"observations", *ON_GRID} - {"background"}
-    if any(holds_sources(name, request.get(name), False) for name in others):
-        return True
-    static: Any = request.get("static_ensemble")
-    if is_from(static, "xarray"):
+    if is_from(static := request.get("static_ensemble", 0), "xarray"):
         axes = background.dims[1:]
         if static.dims[1:] != axes or not all(static[d].equals(background[d]) for d in axes):
-            return True
-    member_dim = find_member_dim(RawFile(dict(as_dataset(background).variables)), None)
-    if member_dim not in (None, *background.dims[:1]):
-        return True
+            return False
     interpolates = "obs_coords" in request and not request.keys() & OPERATORS
-    measures = local.get("geometry") not in (None, "grid") or local.get("vertical_radius")
-    has_coords = bool(background.coords.keys() - set(background.dims[:1]))
-    return has_coords and "state_coords" not in request and bool(interpolates or measures)
+    return "state_coords" in request or not (has_coords or (background.attrs and not interpolates))
 
 
 def _like_array(arrays: Mapping[str, Any], background: Any, member_axis: int) -> dict[str, Any]:
@@ -165,7 +172,9 @@ def analyse(
     request = {"background": background, "observations": observations, **request}
     present = {name: value for name, value in request.items() if value is not None}
     is_array = is_from(background, "xarray") and not is_dataset(background)
-    gridded = _needs_labels(present) if is_array else holds_sources("background", background, True)
+    gridded = not _is_plain(present) if is_array else holds_sources("background", background, True)
+    if is_array and gridded and "member_dim" not in present:
+        request |= {"member_dim": _member_dim(present), "member_axis": None}
 
     destination: Destination = InMemory()
     mended = []
@@ -189,8 +198,4 @@ def analyse(
     elif is_array:
         member_axis = document["provenance"]["options"]["member_axis"]
         arrays |= _like_array(arrays, background, member_axis)
-        local = _localization(request)
-        is_stated = local.get("geometry") or "state_coords" in present
-        if local.get("radius") and not is_stated and arrays["analysis_mean"].coords:
-            document["diagnostics"]["warnings"].append(_INDEX_UNITS)
     return Analysis(arrays, document["diagnostics"], document["provenance"])

@@ -15,7 +15,7 @@ from dalib.core.arrays import checksums, read_array, refuse_unknown
 from dalib.core.errors import InputError, quoted, unknown_name, unreadable
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
-from dalib.core.options import stated, united
+from dalib.core.options import stated, united, with_error_units
 from dalib.core.report import Notice
 from dalib.core.types import Array
 from dalib.files.labelled import (
@@ -199,7 +199,7 @@ class _Gatherer:
     def add_values(self, values: Mapping[str, Any], file_name: str) -> None:
         """Add those that a file holds. Its options join the others."""
         refuse_unknown(values, KEYWORDS[:-2])
-        values = stated(values)
+        values = with_error_units(stated(values))
         for name in values.keys() & ARRAYS:
             self.add_value(name, values.pop(name))
         self.inputs.spec = united(self.inputs.spec, values, ("the request", file_name))
@@ -252,7 +252,7 @@ class _Gatherer:
 def gather(request: Mapping[str, Any], limits: Limits, gridded: bool = True) -> Inputs:
     """Sort a caller's keywords into arrays, options and files, as a server would a client's."""
     refuse_unknown(request, KEYWORDS)
-    gatherer, request = _Gatherer(limits), stated(request)
+    gatherer, request = _Gatherer(limits), with_error_units(stated(request))
     # The options come first, so that those inside a file can be compared with them.
     for name in sorted(request, key=lambda name: name not in RequestOptions.model_fields):
         value = request[name]

@@ -20,7 +20,8 @@ from dalib.formats.tables.table import (
     refuse_unknown_headers,
 )
 from dalib.grids.field import Field
-from dalib.grids.matching.variables import check_error_names, chosen_measures, names_for
+from dalib.grids.matching.errors import check_error_names
+from dalib.grids.matching.variables import chosen_measures, names_for
 
 
 class ObservationFiles:
@@ -112,9 +113,10 @@ class ObservationFiles:
             if all(table is None for table in melted):
                 raise _nothing_matches(of_file, fields)
             tables += [table for table in melted if table is not None]
-        if self._options.max_qc is not None and not any("qc" in table for table in tables):
-            detail = f"table.max_qc is set, but {tables[0].name} has no column 'qc'."
-            raise InputError(detail, field="table.max_qc")
+        for key in () if any("qc" in table for table in tables) else ("max_qc", "min_qc"):
+            if getattr(self._options, key) is not None:
+                detail = f"table.{key} is set, but {tables[0].name} has no column 'qc'."
+                raise InputError(detail, field=f"table.{key}")
         self._files = [[table] for table in tables]
         return tables
 

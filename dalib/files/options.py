@@ -71,6 +71,9 @@ class FileOptions(Options):
     surface_variables: Literal["at_surface", "at_all_levels"] | None = None
     """Where vertical localization puts them. By default at the surface if the levels follow it."""
 
+    obs_std_units: str | None = None
+    """The units of `obs_std`. By default those of each observed variable in the background."""
+
     table: TableOptions = TableOptions()
 
     allow: tuple[Refusal, ...] = ()
@@ -99,7 +102,7 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
         **dict.fromkeys(of_members, (gridded, _FILES)),
         **dict.fromkeys(("vertical_coordinate", "vertical_units"), of_levels),
         "surface_variables": (gridded and vertical, f"{_FILES}, and {_VERTICAL}"),
-        "interpolation": (files, f"{_FILES} or {table}"),
+        **dict.fromkeys(("interpolation", "obs_std_units"), (files, f"{_FILES} or {table}")),
         "analysis_time": (files or options.series is not None, f"a series, {_FILES} or {table}"),
         "vertical_scale": (files and vertical, f"files and {_VERTICAL}"),
         "table": (tabled, table),

@@ -12,30 +12,35 @@ from dalib.analysis.arrays import ARRAYS, ArrayReader, with_missing
 from dalib.analysis.observe import observed_members
 from dalib.analysis.problem import Ensemble, ObservationOperator, Problem
 from dalib.analysis.system import needs_linear_H
-from dalib.core.arrays import as_floats, separate
-from dalib.core.covariance import Covariance, read_covariance
+from dalib.core.arrays import separate
 from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
 from dalib.core.types import Mask
 from dalib.files.background import for_analysis, plain_field, read_contents, with_static
 from dalib.files.coordinates import Coordinates, view_of
+from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
 from dalib.files.inputs import Inputs, Source, given_twice
 from dalib.files.labelled import ON_GRID, STATES
 from dalib.files.observations import ObservationFiles, columns_of
 from dalib.files.options import RequestOptions, refuse_unused
 from dalib.files.results import Metadata
+from dalib.files.verdict import Verdict
 from dalib.filters.baselines import FreeRun
 from dalib.formats.members.archive import safe_names
 from dalib.formats.tables.table import Context
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
+from dalib.grids.matching.clock import WINDOW, Clock
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
-from dalib.grids.matching.tables import Clock, Matcher
+from dalib.grids.matching.tables import Matcher
+from dalib.grids.matching.variables import Batch
 from dalib.grids.operators import find_equivalents
 from dalib.grids.operators.base import Equivalents, Interpolator
+from dalib.observations.checks import screen
+from dalib.observations.checks.base import GROSS, Evidence, Stage
 from dalib.observations.interpolation import as_matrix
 from dalib.observations.operators import OPERATORS, Matrix
 from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatenate
@@ -48,6 +53,7 @@ class FileReader(ArrayReader):
     """The files are read when it is made. What they do not give comes from the request's arrays."""
 
     options: RequestOptions
+    _clock: Clock
 
     def __init__(self, inputs: Inputs, limits: Limits) -> None:
         self.contents = contents = read_contents(inputs, limits)
@@ -62,11 +68,16 @@ class FileReader(ArrayReader):
         self._makes_H = self._is_labelled and self._is_located and OPERATORS.isdisjoint(self.arrays)
         self._equivalents: list[Equivalents] | None = None
         self._lengths: list[int] = []  # of the tables
+        self._batches: list[Batch] = []
         self.gridded: GriddedEnsemble | None = None
         self.fields: list[Field] = []  # those of the state, and then the derived ones
         self._hashes: ObservationHashes | None = None  # where the members are to gain a history
         self._in_words: dict[str, str] | None = None  # the coordinates of localization
+        self._locator = Locator(self.options.interpolation, self.notices)
         self._refuse_unused()
+        if self._is_labelled and "outlier_threshold" not in self.options.qc.model_fields_set:
+            qc = self.options.qc.model_copy(update={"outlier_threshold": GROSS})
+            self.options = self.options.model_copy(update={"qc": qc})
 
     def _refuse_unused(self) -> None:
         roles = self.contents.files.keys()
@@ -81,6 +92,8 @@ class FileReader(ArrayReader):
         for name in self.arrays.keys() & _COLUMNS if self._tables else ():
             detail = f"{name} cannot be given beside a table of observations: make it a column."
             raise UnsupportedError(detail, field=name)
+        if self.options.obs_std_units and "obs_std" not in self.arrays:
+            raise UnsupportedError("obs_std_units needs obs_std.", field="obs_std_units")
         if self.options.interpolation != "linear" and not self._makes_H:
             detail = "interpolation applies only where H is made from the observations' positions."
             raise UnsupportedError(detail, field="interpolation")
@@ -111,7 +124,7 @@ class FileReader(ArrayReader):
         self.arrays |= beside
         return self._completed(self.gridded.as_ensemble(self.options.method.needs.members))
 
-    def _clock(self) -> Clock:
+    def _read_clock(self) -> Clock:
         options, local = self.options, self.options.localization
         windows = {
             "time_window": options.time_window,
@@ -119,57 +132,77 @@ class FileReader(ArrayReader):
         }
         window = next((name for name, given in windows.items() if given), None)
         needed_by = window or ("qc" if any(rule.hours for rule in options.qc.spacings) else None)
-        warns = not window and "member_times_differ" not in self.notices
-        clock = Clock.of(self.fields, options.analysis_time, needed_by, warns)
+        # Whoever sends obs_ensemble has applied H at the observations' own times.
+        is_settled = window or options.is_off("time_window") or "obs_ensemble" in self.arrays
+        checks = bool(self._tables) and not is_settled
+        clock = Clock.of(self.fields, options.analysis_time, needed_by, checks)
         if window and clock.origin is None and self._tables:
             detail = f"The background has no time, so {window} needs analysis_time."
             raise InputError(detail, field="analysis_time")
-        is_used = self._tables or window or clock.has_axis or options.series
+        clock.check_background(self.notices)
+        is_used = self._tables or window or options.series or clock.span
         if options.analysis_time is not None and not is_used:
             need = "a series, a table, time_window or localization.time_radius"
             raise UnsupportedError(f"analysis_time needs {need}.", field="analysis_time")
-        if options.series is not None:
-            clock.check_background(self.fields, self.notices)
         return clock
 
-    def _errors(self, observations: Observations) -> Covariance:
-        """Return the tables' errors, with `obs_std` or `R` where they have none."""
-        variance, missing = observations.error.variance, np.isnan(observations.value)
-        has_error, default = variance > 0, 1.0  # 1 stands for those that are not used
-        if (name := self._default_error) is not None:
-            if not has_error.any():
-                return read_covariance(self.arrays, missing)
-            given = as_floats(self.arrays[name], name)
-            is_needed = (observations.is_open & ~has_error).any()
-            if given.size > 1 or not is_needed or self.arrays.keys() >= {"R", "obs_std"}:
-                detail = f"The table gives the observations' errors, and so does {name}. Give one."
-                raise InputError(detail, field=name)
-            default = given.item() * abs(given.item()) if name == "obs_std" else given.item()
-        return read_covariance({"R": np.where(has_error, variance, default)}, missing)
+    def _from_tables(self) -> Observations:
+        options, clock = self.options, self._clock
+        tables = self._tables.tables(self.fields, self._default_error is not None)
+        matcher = Matcher(
+            self.fields,
+            1 if self.gridded is None else self.gridded.members,
+            clock,
+            self._locator if self._makes_H else None,
+            self._default_error is not None,
+            options.obs_error.name == "lognormal",
+            self.notices,
+        )
+        observations = concatenate(list(map(matcher.observations, tables)))
+        self._lengths, self._batches = list(map(len, tables)), matcher.batches
+        observations.columns = columns_of(tables)
+        observations.names = tuple(field.name or "state" for field in self.fields)
+        observations.units = tuple(field.units for field in self.fields)
+        observations.value = with_missing(observations.value, "observations", options)
+        observations.error = errors_of(
+            observations, self._batches, self.arrays, options, self.notices
+        )
+        observations.radius = self._radius(len(observations))
+        if clock.needed_by:
+            observations.hours = observations.location["time"] - (clock.origin or 0)
+        clock.check_undated_background(observations, self.notices)
+        return observations
 
     def observations(self, ensemble: Ensemble) -> Observations:
-        options = self.options
+        options, self._clock = self.options, self._read_clock()
         if self._tables:
-            tables = self._tables.tables(self.fields, self._default_error is not None)
-            clock, self._lengths = self._clock(), list(map(len, tables))
-            matcher = Matcher(self.fields, clock, self._makes_H, self._default_error, self.notices)
-            observations = concatenate(list(map(matcher.observations, tables)))
-            observations.error = self._errors(observations)
-            observations.columns = columns_of(tables)
-            observations.names = tuple(field.name or "state" for field in self.fields)
-            observations.units = tuple(field.units for field in self.fields)
-            if clock.needed_by:
-                observations.hours = observations.location["time"] - (clock.origin or 0)
-            observations.value = with_missing(observations.value, "observations", options)
-            observations.radius = self._radius(len(observations))
-        else:
-            clock, observations = self._clock(), super().observations(ensemble)
-            if observations.hours is not None:
-                observations.location["time"] = observations.hours + (clock.origin or 0)
-            if observations.coords is not None and self.gridded is not None:
-                stated = StatedLevels(options.vertical_coordinate, options.vertical_units or "")
-                locate_arrays(observations, self.fields, stated, self.notices)
+            return self._from_tables()
+        observations = super().observations(ensemble)
+        if observations.hours is not None:
+            observations.location["time"] = observations.hours + (self._clock.origin or 0)
+        if observations.coords is not None and self.gridded is not None:
+            stated = StatedLevels(options.vertical_coordinate, options.vertical_units or "")
+            locate_arrays(observations, self.fields, stated, self.notices)
+        if options.obs_std_units:
+            observations.error = in_field_units(observations, self.fields, options)
         return observations
+
+    def check(self, observations: Observations) -> None:
+        options, times = self.options, observations.location["time"]
+        evidence = Evidence(options.qc, options.time_window, observations.hours)
+        if self._clock.has_window and not np.isnan(times).all():
+            hours = np.nan_to_num(times - (self._clock.origin or 0))  # 0 in a table with no times
+            evidence.time_window, evidence.hours = WINDOW, hours
+            self.options = options.model_copy(update={"time_window": WINDOW})
+        if self._tables and self._makes_H and "duplicates" not in options.table.skip_checks:
+            evidence.rounding = np.array([batch.rounding for batch in self._batches])
+        screen(Stage.TABLE, observations, evidence)
+
+    def judge(self, outcomes: Observations) -> None:
+        if self._is_labelled:
+            is_lognormal = self.options.obs_error.name == "lognormal"
+            verdict = Verdict(outcomes, self._batches, self._clock, is_lognormal)
+            self.notices |= verdict.warnings() | self.notices
 
     def _find_equivalents(self, observations: Observations) -> list[Equivalents]:
         if self._equivalents is None:
@@ -179,7 +212,7 @@ class FileReader(ArrayReader):
             interpolator = Interpolator(
                 observations,
                 1 if self.gridded is None else self.gridded.members,
-                Locator(options.interpolation, self.notices),
+                self._locator,
                 bool(wants_linear and self._makes_H),
                 self.notices,
             )
@@ -260,6 +293,8 @@ class FileReader(ArrayReader):
         self._observations = observations
         parts = self._find_equivalents(observations) if self._makes_H else []
         self._view = view_of(self.fields, observations, parts)
+        if observations.correction.any():  # the view keeps the values as they were observed
+            observations.value = observations.value - observations.correction
         level = observations.location["level"]
         if self._is_located and level.strides != (0,):
             # A station's altitude is no level of a variable at the surface.

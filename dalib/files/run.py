@@ -8,7 +8,6 @@ from typing import Any
 from dalib.analysis.arrays import ARRAYS, ArrayReader
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.pipeline import BLOCK_VALUES, Request
-from dalib.analysis.selection import check_table
 from dalib.core.arrays import checksums, separate
 from dalib.core.errors import UnsupportedError
 from dalib.core.limits import Limits
@@ -31,7 +30,7 @@ def run_analysis(
         ensemble = reader.ensemble()
         reader.refuse_warned()
         observations = reader.observations(ensemble)
-        check_table(observations, reader.options, reader.notices)
+        reader.check(observations)
         operator = reader.operator(ensemble, observations)
         with _as_cycle(inputs, reader, metadata):
             request = Request.of(reader.problem(ensemble, observations, operator), threads)
@@ -40,6 +39,7 @@ def run_analysis(
     # Observe and decide: thin or merge, apply H, check the innovations, learn the inflation.
     pipeline = request.selected().pipeline(block_values, limits, destination.is_in_memory)
     plan = pipeline.plan()
+    reader.judge(plan.outcomes)
     reader.refuse_warned()
     if destination.takes_over(plan, metadata):
         return None

@@ -18,8 +18,6 @@ from dalib.observations.table import LevelKind, Observations
 if TYPE_CHECKING:
     from dalib.grids.projections import Projection
 
-NEAR_SURFACE = 10.0  # m: a variable on one level within this is a surface variable
-
 # Positions along each dimension, which broadcast; among the members one, or none for their mean.
 Index = Mapping[str, Any]
 

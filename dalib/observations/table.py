@@ -1,6 +1,6 @@
 """The table of observations, which goes from the readers to the feedback file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
@@ -10,6 +10,7 @@ import numpy as np
 
 from dalib.core.covariance import Covariance
 from dalib.core.types import Array, Floats, Ints, Mask, Some
+from dalib.kernels.grouping import mix_into
 
 UNKNOWN = -1  # in the column `variable`
 LOCATIONS = ("lon", "lat", "x", "y", "level", "time", "node")
@@ -18,6 +19,20 @@ LOCATIONS = ("lon", "lat", "x", "y", "level", "time", "node")
 LevelKind = Literal["level", "pressure", "altitude", "height", "depth"]
 LEVEL_KINDS: tuple[LevelKind, ...] = get_args(LevelKind)
 MODEL_LEVEL = LEVEL_KINDS.index("level")
+_ABSENT = {
+    "evaluate_only": False,
+    "flagged": False,
+    "variable": np.int8(UNKNOWN),
+    "level_kind": np.int8(MODEL_LEVEL),
+    "index": np.nan,
+    "like_fill": False,
+    "batch": np.int16(0),
+    "off_surface": np.nan,
+    "above_ground": np.nan,
+    "correction": 0.0,
+}
+_AT_ONCE = 1 << 13  # observations, which stay in the cache
+_PER_DEGREE = 10_000  # steps of about 11 m, which single precision keeps apart
 
 
 class ObsStatus(IntEnum):
@@ -79,6 +94,12 @@ class Observations:
     location: dict[str, Floats]  # by each of LOCATIONS
     level_kind: Array  # a position in LEVEL_KINDS: a level is in Pa, in m, or the model's own
     index: Floats  # a position in the flat state, where a table gives one
+    # What the reader of a file has found out for the checks.
+    like_fill: Mask  # as it came, the value is a usual fill
+    batch: Array  # rows share a number if they have one table, variable and units
+    off_surface: Floats  # m, for a variable that the background has only at the surface
+    above_ground: Floats  # m: the station's height less that of the model's ground
+    correction: Floats  # what that height adds to the model's equivalent
     reasons: list[Reason] = field(default_factory=list)
 
     names: tuple[str, ...] = ()  # of the variables that can be observed
@@ -105,12 +126,8 @@ class Observations:
         p = len(value)
         absent: dict[str, Any] = {
             "status": np.zeros(p, np.int8),
-            "evaluate_only": constant(False, p),
-            "flagged": constant(False, p),
-            "variable": constant(np.int8(UNKNOWN), p),
             "location": dict.fromkeys(LOCATIONS, constant(np.nan, p)),
-            "level_kind": constant(np.int8(MODEL_LEVEL), p),
-            "index": constant(np.nan, p),
+            **{name: constant(absent, p) for name, absent in _ABSENT.items()},
         }
         given = {name: column for name, column in columns.items() if column is not None}
         return cls(value, error, **(absent | given))
@@ -126,6 +143,16 @@ class Observations:
     @property
     def has_variables(self) -> bool:
         return bool(self.names) and (not len(self) or bool((self.variable != UNKNOWN).any()))
+
+    def place(self) -> Iterator[Array]:
+        """Yield columns in which rows of one horizontal place agree, however their files spell it."""
+        for role, column in {"index": self.index, **self.location}.items():
+            if role in ("level", "time") or _is_constant(column):
+                continue
+            if role in ("lon", "lat"):
+                column = np.rint(_PER_DEGREE * column)
+                column[column < 0] += 360 * _PER_DEGREE
+            yield column.astype(np.float32) if role in ("x", "y") else column
 
     def reject(
         self, failed: Mask, status: ObsStatus, sentence: str, *figures: Array | Mapping[int, str]
@@ -153,7 +180,7 @@ class Observations:
                 return None
             return constant(column[0], len(rows)) if _is_constant(column) else column[rows]
 
-        names = ("evaluate_only", "flagged", "variable", "level_kind", "index")
+        names = ("evaluate_only", "flagged", "variable", "level_kind", "index", "like_fill")
         return Observations.of(
             self.value[rows],
             self.error.rows(rows),
@@ -189,6 +216,16 @@ def _is_constant(column: Array) -> bool:
     return column.strides == (0,) and len(column) > 0
 
 
+def hashes_of(count: int, columns: Iterable[Array | None]) -> Ints:
+    """Return a number for each of `count` rows, which is the same where all columns are."""
+    hashes = np.zeros(count, np.int64)
+    for column in (column for column in columns if column is not None):
+        for start in range(0, count, _AT_ONCE):
+            some = slice(start, start + _AT_ONCE)
+            mix_into(hashes[some], np.array(column[some], np.float64))
+    return hashes
+
+
 def _joined(parts: Sequence[Array]) -> Array:
     first = parts[0][:1]
     if all(_is_constant(p) and np.array_equal(p[:1], first, equal_nan=True) for p in parts):
@@ -200,7 +237,7 @@ def concatenate(tables: Sequence[Observations]) -> Observations:
     """Tables that were just read, one below the other."""
     if len(tables) == 1:
         return tables[0]
-    names = ("value", "status", "evaluate_only", "flagged", "variable", "level_kind", "index")
+    names = ("value", "status", *_ABSENT)
     columns: dict[str, Any] = {n: _joined([getattr(table, n) for table in tables]) for n in names}
     units = {table.pressure_units for table in tables} - {""}
     whole = Observations(

@@ -33,8 +33,11 @@ class TableOptions(Options):
     units: dict[str, str] = Field({})
     """The units of a column, by its header. They count before any that the file states."""
 
-    errors: dict[str, Annotated[float, Field(gt=0)]] = Field({})
-    """By variable, the error standard deviation in the background's units. It counts before the file's."""
+    errors: dict[str, Annotated[float, Field(gt=0)] | str] = Field({})
+    """By variable, the error standard deviation. It counts before `obs_std` and the file's own.
+
+    A number is in the background's units, and text states its own: `"1 hPa"`.
+    """
 
     sheet: str | None = None
     """Of a workbook. By default the one that looks most like a table of observations."""
@@ -59,6 +62,9 @@ class TableOptions(Options):
 
     min_qc: float | None = None
     """The same for those whose `qc` is below this, for flags where more is better."""
+
+    skip_checks: tuple[Literal["flags", "level", "station_height", "duplicates", "fills"], ...] = ()
+    """The default checks that are not to be made."""
 
     @staticmethod
     def for_header(given: Mapping[str, str], header: str) -> str | None:

@@ -10,9 +10,10 @@ import numpy as np
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.formats.units import is_sea_pressure
-from dalib.grids.field import NEAR_SURFACE, Field, Index, Quantity
+from dalib.grids.field import Field, Index, Quantity
 from dalib.grids.interpolation.horizontal import horizontal_axes
 from dalib.observations import interpolation
+from dalib.observations.checks.table import NEAR_SURFACE
 from dalib.observations.interpolation import SLACK, Stencil
 from dalib.observations.table import LevelKind
 
@@ -112,7 +113,7 @@ def weighted(weight: Floats, values: Floats) -> Floats:
     return np.where(weight > 0, weight * values, 0).sum(axis=-1)
 
 
-def _averaged(weight: Floats, values: Floats) -> Floats:
+def averaged(weight: Floats, values: Floats) -> Floats:
     """The weighted mean of the known values along the last axis."""
     weight = weight * np.isfinite(values)
     with np.errstate(invalid="ignore"):
@@ -187,13 +188,13 @@ class Sampler:
         values = self._levels.at({**index, **member})
         if not self._follows_terrain:
             return self._scaled(values.reshape(1, -1))
-        return self._scaled(_averaged(self._weights(columns, index)[0], values))
+        return self._scaled(averaged(self._weights(columns, index)[0], values))
 
     def _end(self, columns: Stencil, end: Quantity | None) -> Floats:
         with suppress(InputError):  # the ground is known only on an unrelated grid
             if end is not None:
                 values = self._field.here(end).at(self._field.index_of(columns.index))
-                return self._scaled(_averaged(columns.weight, values))
+                return self._scaled(averaged(columns.weight, values))
         return np.full(len(columns.index), np.nan)
 
     def _in_model_levels(self, at: Floats) -> Stencil:

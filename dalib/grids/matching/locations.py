@@ -12,7 +12,7 @@ from dalib.core.types import Floats, Mask
 from dalib.formats.tables.columns import Role, level_kind_of, split_units
 from dalib.formats.tables.table import Categorical, Table
 from dalib.formats.units import conversion, is_sea_pressure, quantity, spelt, to_si
-from dalib.grids.field import NEAR_SURFACE, Field, Vertical, variables_of
+from dalib.grids.field import Field, Vertical, variables_of
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.matching.variables import MatchedTable
 from dalib.observations.table import (
@@ -88,9 +88,12 @@ def _as_model_level(
         )
         if like_pressure or not ((values >= low) & (values <= high)).any():
             raise UnknownLevel(f"it is not clear what that measures. {advice}")
-        notices["model_levels"] = (
-            f"Levels of {quoted(field.name)} were taken as the model's own. {advice}"
-        )
+        is_among = np.isclose(np.unique(values)[:, None], level.values.reshape(-1)).any(axis=1)
+        if not is_among.all():
+            cause = "have no units, and some are none of the model's own, for which they are taken"
+            notices["model_levels"] = (
+                f"The observed levels of {quoted(field.name)} {cause}. {advice}"
+            )
     return values * (known or (1,))[0]
 
 
@@ -141,8 +144,8 @@ def converted_levels(
         raise UnknownLevel(_offered(field))
     values = values * (to_si(units) or 1)
     if kind in scales:
-        if scales[kind].doubt:
-            notices["vertical_assumed"] = scales[kind].doubt
+        if doubt := scales[kind].doubt:
+            notices["depth_direction" if kind == "depth" else "vertical_assumed"] = doubt
         return kind, values
     if vertical.is_at_surface and kind == "altitude" and "height" in scales:
         return "level", np.full(len(values), np.nan)  # a station stands on the ground
@@ -175,12 +178,21 @@ def _converted(matched: MatchedTable, role: Role) -> Floats:
     return values
 
 
+def are_swapped(location: dict[str, Floats]) -> bool:
+    """Return whether many latitudes could only be longitudes, and all longitudes be latitudes."""
+    lat = np.abs(location["lat"])
+    count = np.count_nonzero((lat > 90) & (lat <= 360))
+    is_many = count > max(len(lat) / 10, 2) or 0 < count == len(lat)
+    return bool(is_many and not (np.abs(location["lon"]) > 90).any())
+
+
 def horizontal_location(matched: MatchedTable) -> dict[str, Floats]:
     """Return each row's lat, lon, x, y and node, which are NaN where the table has none."""
     table, location = matched.table, dict[str, Floats]()
-    for role, (word, most) in _RANGES.items():
-        location[role] = degrees = _converted(matched, role)
-        table.reject(np.abs(degrees) > most, role, f"a {word} lies between -{most} and {most}.")
+    location |= {role: _converted(matched, role) for role in _RANGES}
+    for role, (word, most) in () if are_swapped(location) else _RANGES.items():
+        beyond = np.abs(location[role]) > most
+        table.reject(beyond, role, f"a {word} lies between -{most} and {most}.")
     location |= {"x": _converted(matched, "x"), "y": _converted(matched, "y")}
     return location | {"level": constant(np.nan, len(table)), "node": _nodes(matched)}
 
@@ -218,7 +230,7 @@ def _nodes(matched: MatchedTable) -> Floats:
     return node_index
 
 
-def _stated_levels(table: Table) -> tuple[LevelKind | None, Categorical]:
+def stated_levels(table: Table) -> tuple[LevelKind | None, Categorical]:
     options, header = table.options, table.headers[table.roles["level"]]
     of_format = None if "level" in options.columns else table.defaults.level_kind
     kind = options.level_kind or of_format or level_kind_of(header)
@@ -227,28 +239,14 @@ def _stated_levels(table: Table) -> tuple[LevelKind | None, Categorical]:
     return kind, table.units_of("level")
 
 
-def heights_told(table: Table) -> tuple[Mask, Mask]:
-    """The rows that are plainly on the ground or have no level, and those that plainly are not."""
-    levels = table.numbers("level")
-    if "level" not in table:
-        return np.isnan(levels), np.zeros(len(table), np.bool_)
-    kind, units = _stated_levels(table)
-    is_pressure = units.mapped(lambda name: "pressure" in (kind, quantity(name)), bool)
-    in_sea = units.mapped(is_sea_pressure, bool)  # 1 dbar is about 1 m
-    metres = np.where(in_sea, levels, levels * units.mapped(lambda name: to_si(name) or 1))
-    is_from_surface = in_sea | (kind in ("height", "depth"))
-    on_ground = np.isnan(levels) | (is_from_surface & (np.abs(metres) <= NEAR_SURFACE))
-    return on_ground, ~on_ground & (is_from_surface | is_pressure)
-
-
-def set_levels(matched: MatchedTable, observations: Observations) -> None:
-    """Give the observations their levels, each as a kind that its field has."""
+def set_levels(matched: MatchedTable, observations: Observations, without: Mask) -> None:
+    """Give the observations their levels, each as a kind that its field has. Some are left `without`."""
     table, lat = matched.table, observations.location["lat"]
     given, is_open = table.numbers("level"), observations.is_open
     if "level" in table:
-        (named, units), levels = _stated_levels(table), given.copy()
+        (named, units), levels = stated_levels(table), np.where(without, np.nan, given)
         is_z, pressures = split_units(table.headers[table.roles["level"]])[0] == "z", set()
-        for rows, unit, field in matched.by_units(units, is_open & ~np.isnan(given)):
+        for rows, unit, field in matched.by_units(units, is_open & ~np.isnan(levels)):
             unit = unit if spelt(unit) else ""
             stated = StatedLevels(named, unit, table.defaults.from_sea_level, is_z)
             try:

@@ -1,119 +1,28 @@
 """A file's table as observations of the background's variables, in their units and coordinates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.core.types import Floats, Mask
-from dalib.formats.tables.cells import Unclear, read_times
+from dalib.core.types import Mask
+from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.tables.columns import Role
-from dalib.formats.tables.dates import hours_in
-from dalib.formats.tables.table import Table, as_labels, taken
-from dalib.formats.times import hours_of, text_of
+from dalib.formats.tables.table import Table
 from dalib.grids.field import Field
+from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching import locations
-from dalib.grids.matching.variables import Converter, match
-from dalib.observations.table import MODEL_LEVEL, UNKNOWN, Observations, ObsStatus, constant
-
-_LATE = 24  # hours
-
-
-def _stated(text: str, calendar: str) -> float:
-    try:
-        return hours_of(read_times([text], None)[0] or (), calendar)
-    except (Unclear, ValueError, TypeError, IndexError):
-        detail = f"analysis_time is {quoted(text)}, but a time such as 2024-03-01T06:00 is needed."
-        raise InputError(detail, field="analysis_time") from None
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The background's time, against which the times of a table are read."""
-
-    calendar: str
-    origin: float | None  # the analysis time, in hours
-    has_axis: bool  # whether the background has several times
-    needed_by: str | None  # an option that needs every observation's time
-    warns_if_late: bool
-
-    @classmethod
-    def of(
-        cls, fields: Sequence[Field], stated: str | None, needed_by: str | None, warns: bool
-    ) -> "Clock":
-        times = [field.coordinates["time"] for field in fields if "time" in field.coordinates]
-        calendar = times[0].units if times else "standard"
-        origin = max((float(np.nanmax(time.values)) for time in times), default=None)
-        origin = origin if stated is None else _stated(stated, calendar)
-        has_axis = any(time.axes for time in times)
-        warns = warns and origin is not None and not has_axis
-        return cls(calendar, origin, has_axis, needed_by, warns)
-
-    def check_background(self, fields: Sequence[Field], notices: dict[str, str]) -> None:
-        """Warns if a background of one time is not of the analysis time."""
-        valid_at = Clock.of(fields, None, None, False).origin
-        if valid_at is None or self.origin is None or self.has_axis:
-            return
-        if abs(valid_at - self.origin) > 1 / 60:
-            notices["background_time_differs"] = (
-                f"The members are of {text_of(valid_at, self.calendar)}, but this cycle is of "
-                f"{text_of(self.origin, self.calendar)}. Check that the model has run."
-            )
-
-    def _warn_if_late(self, table: Table, hours: Floats, notices: dict[str, str]) -> None:
-        assert self.origin is not None
-        gap = np.abs(hours - self.origin)
-        if (late := gap > _LATE).any():
-            notices["far_in_time"] = (
-                f"{late.sum():,} observations are more than {_LATE} hours, and up to "
-                f"{gap[late].max() / 24:,.1f} days, from the background's time, "
-                f"{text_of(self.origin, self.calendar)}. They were used all the same: see time_window. "
-                f"The first is {table.where(int(np.argmax(late)))}."
-            )
-
-    def _of_undated(self, table: Table, undated: Mask, notices: dict[str, str]) -> None:
-        need = f"a time of the {self.calendar} calendar, such as 2024-03-01T06:00, is needed."
-        role: Role = "date" if "date" in table else "time"
-        is_empty = np.zeros(len(table), np.bool_)
-        if role in table and isinstance(table.columns[table.roles[role]], list):
-            is_empty = table.labels(role).mapped(lambda cell: not cell, bool)
-        if not (self.needed_by or self.has_axis):
-            if (unread := undated & ~is_empty).any():
-                notices["times_not_checked"] = (
-                    f"{unread.sum():,} times were not understood, and so not compared with the "
-                    f"background's. The first is {table.where(int(np.argmax(unread)))}."
-                )
-        elif role in table:
-            table.reject(undated & ~is_empty, role, need)
-            table.reject(undated & is_empty & bool(self.needed_by), role, need, is_gap=True)
-        else:
-            table.faults.add(undated, lambda row: f"{table.where(row)}: {need}")
-
-    def hours(self, table: Table, is_open: Mask, notices: dict[str, str]) -> Floats:
-        """Return the rows' times in hours since 1970, and NaN for those that are not known."""
-        if self.needed_by and not table.has_times:
-            detail = f"{self.needed_by} is set, but {table.name} has no times."
-            raise InputError(detail, field=self.needed_by)
-        if not table.has_times:
-            return constant(np.nan, len(table))
-        try:
-            hours = hours_in(table, self.calendar)
-        except InputError as error:
-            if self.needed_by or self.has_axis:
-                raise
-            warning = f"Times were not compared with the background's. {error.detail}"
-            notices["times_not_checked"] = warning
-            return constant(np.nan, len(table))
-        self._of_undated(table, np.isnan(hours) & is_open, notices)
-        if self.warns_if_late:
-            self._warn_if_late(table, np.where(is_open, hours, np.nan), notices)
-        return hours
-
+from dalib.grids.matching.clock import Clock
+from dalib.grids.matching.errors import TableErrors
+from dalib.grids.matching.flags import read_flags
+from dalib.grids.matching.surface import Heights, SurfaceRows
+from dalib.grids.matching.variables import Batch, MatchedTable, converted_values, match
+from dalib.observations.table import MODEL_LEVEL, UNKNOWN, Observations, ObsStatus
 
 _DESCRIBED = 1000  # rows of each fault that get a reason of their own
-_TOO_FAR = "It lies aloft or at depth, and the background has its variable only at the surface."
+_SWAPPED = "The latitudes and longitudes of its table seem to be swapped."
 
 
 @dataclass(frozen=True)
@@ -121,66 +30,69 @@ class Matcher:
     """It turns each table of a request into observations of the background's `fields`."""
 
     fields: Sequence[Field]
+    members: int
     clock: Clock
-    needs_positions: bool
-    default_error: str | None  # the array that gives it, where a table does not
+    locator: Locator | None  # if H is made from the observations' positions
+    has_default_error: bool  # in `obs_std` or `R`, which count before a table's own
+    is_lognormal: bool
     notices: dict[str, str]
+    batches: list[Batch] = field(default_factory=list)  # that the column `batch` counts
 
     def _warn(self, code: str, message: str) -> None:
         """Add to a warning, which may already speak of other files."""
         self.notices[code] = f"{self.notices.get(code, '')} {message}".strip()
 
-    def _read_flags(self, table: Table, observations: Observations) -> None:
-        """Fill the columns `evaluate_only` and `flagged`."""
-        options, withheld = table.options, table.flags("evaluate_only")
-        for name in options.evaluate_only:
+    def _withheld(self, matched: MatchedTable) -> Mask:
+        """Return the rows that their table or the request has only compared."""
+        table, withheld = matched.table, matched.table.flags("evaluate_only")
+        for name in table.options.evaluate_only:
             if not (named := [i for i, field in enumerate(self.fields) if field.answers_to(name)]):
                 detail = unknown_name("variable", name, [field.name for field in self.fields])
                 raise InputError(f"table.evaluate_only: {detail}", field="table.evaluate_only")
-            withheld |= np.isin(observations.variable, named)
-        if options.max_qc is not None and "qc" in table:
-            observations.evaluate_only = withheld | (table.numbers("qc") > options.max_qc)
-            return
-        if table.withheld is not None:
-            withheld |= table.withheld
-        observations.evaluate_only = withheld
-        flagged = np.zeros(len(table), np.bool_) if table.flagged is None else table.flagged
-        if table.defaults.max_qc is not None:
-            flagged = flagged | (table.numbers("qc") > table.defaults.max_qc)
-        if (flagged := flagged & observations.is_open).any():
+            withheld |= np.isin(matched.variable, named)
+        return withheld
+
+    def _read_flags(self, matched: MatchedTable, observations: Observations) -> None:
+        """Fill the columns `evaluate_only` and `flagged`."""
+        table = matched.table
+        flagged, withheld = read_flags(table, observations.is_open, self.notices)
+        observations.evaluate_only = withheld | self._withheld(matched)
+        if flagged.any():
             observations.flagged = flagged
             self._warn(
                 "flagged_by_file",
                 f"{flagged.sum():,} observations have status 8, because the file's own flags reject "
                 f"them. The first is {table.where(int(np.argmax(flagged)))}.",
             )
-        elif "qc" in table and table.withheld is None and table.defaults.max_qc is None:
-            rows = np.flatnonzero(observations.is_open)
-            flags = as_labels(taken(table.columns[table.roles["qc"]], rows))
-            if len({flags.names[code].strip() for code in np.unique(flags.codes)} - {""}) > 1:
-                differ = f"The qc flags of {table.name} differ, but all observations were used."
-                self._warn("qc_not_applied", f"{differ} See table.max_qc.")
 
-    def _check_errors(self, table: Table, observations: Observations, converter: Converter) -> None:
+    def _check_errors(self, table: Table, observations: Observations) -> None:
         lacking = observations.is_open & np.isnan(observations.error.variance)
         roles: list[Role] = [role for role in ("error_std", "error_variance") if role in table]
-        if not lacking.any():
+        if self.has_default_error or not lacking.any():
             return
-        if self.default_error is not None:
-            for units, field in converter.scaled[:1]:
-                self.notices["error_units"] = (
-                    f"{table.name} gives {quoted(field.name)} in {quoted(units)}, but {self.default_error} "
-                    f"is taken in the background's units, {quoted(field.units)}."
-                )
-        elif roles:
-            table.reject(lacking, roles[0], "an observation needs an error.", is_gap=True)
-        else:
+        if not roles:
             name = self.fields[observations.variable[np.argmax(lacking)]].name or "its observations"
             raise InputError(
                 f"{table.name} gives no error for {quoted(name)}, and neither R nor obs_std was given. "
                 "Add a column error_std, or set table.errors or obs_std.",
                 field="R",
             )
+        table.reject(lacking, roles[0], "an observation needs an error.", is_gap=True)
+
+    def _mark_fills(self, table: Table, observations: Observations) -> None:
+        """Fill the column `like_fill`. Where the rest of a row shows it to be one, it is missing."""
+        like_fill = looks_like_fill(table.numbers("value"))
+        if "fills" in table.options.skip_checks or not like_fill.any():
+            return
+        value, is_shown = table.numbers("value"), self.is_lognormal & (observations.value <= 0)
+        is_shown |= (table.numbers("error_std") == value) | (
+            table.numbers("error_variance") == value
+        )
+        for fault in table.faults.listed:
+            is_shown[fault.rows] = True
+        reason = "Its value, {:g}, is a usual fill."
+        observations.reject(like_fill & is_shown, ObsStatus.MISSING, reason, value)
+        observations.like_fill = like_fill
 
     def _set_aside(self, table: Table, observations: Observations) -> None:
         """Reject the rows of variables that the background lacks."""
@@ -217,24 +129,47 @@ class Matcher:
             reasons |= {row: fault.describe(row) for row in rows[:_DESCRIBED]}
         observations.reject(bad, ObsStatus.BAD_RECORD, "{}", reasons)
 
-    def observations(self, table: Table) -> Observations:
-        matched = match(table, self.fields, self.notices, *locations.heights_told(table))
-        converter, location = Converter(matched), locations.horizontal_location(matched)
-        observations = Observations.of(
-            converter.values(),
-            Covariance(converter.variance()),
+    def _reject_if_swapped(self, table: Table, observations: Observations) -> None:
+        if locations.are_swapped(observations.location):
+            observations.reject(observations.is_open, ObsStatus.BAD_RECORD, _SWAPPED)
+            self.notices["no_observations"] = (
+                f"No observation of {table.name} is used: its latitudes pass 90 degrees and its "
+                "longitudes do not, so they seem to be swapped. Mend its header, or set table.columns."
+            )
+
+    def _with_values(self, matched: MatchedTable) -> Observations:
+        """Return the rows with their values, errors and horizontal positions."""
+        table, (values, batches) = matched.table, converted_values(matched)
+        errors = TableErrors(matched, batches, self.members, self.is_lognormal)
+        variance = errors.requested()
+        numbers = np.zeros(len(table), np.int16)
+        for rows, batch in batches:
+            numbers[rows] = len(self.batches)
+            self.batches.append(batch)
+        return Observations.of(
+            values,
+            Covariance(variance if self.has_default_error else errors.with_table(variance)),
             variable=matched.variable,
-            location=location,
+            location=locations.horizontal_location(matched),
             level_kind=np.full(len(table), MODEL_LEVEL, np.int8),
             index=table.numbers("obs_index"),
+            batch=numbers,
         )
+
+    def observations(self, table: Table) -> Observations:
+        heights = Heights.of(table)
+        matched = match(table, self.fields, self.notices, heights.on_surface)
+        observations, surface = self._with_values(matched), SurfaceRows(matched, heights)
         self._set_aside(table, observations)
-        observations.reject(matched.too_far & matched.present, ObsStatus.OUTSIDE_DOMAIN, _TOO_FAR)
-        self._read_flags(table, observations)
-        locations.set_levels(matched, observations)
-        if self.needs_positions:
+        self._reject_if_swapped(table, observations)
+        self._read_flags(matched, observations)
+        locations.set_levels(matched, observations, without=surface.judged)
+        if self.locator is not None:
             locations.require_positions(matched, observations)
-        self._check_errors(table, observations, converter)
-        location["time"] = self.clock.hours(table, observations.is_open, self.notices)
+        self._check_errors(table, observations)
+        observations.location["time"] = self.clock.hours(table, observations.is_open, self.notices)
+        self._mark_fills(table, observations)
         self._reject_bad_records(table, observations, matched.present)
+        if self.locator is not None:
+            surface.relate(observations, self.locator)
         return observations

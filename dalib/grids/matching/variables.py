@@ -1,8 +1,9 @@
-"""Which variable each observation is of, and its value and error in that variable's units."""
+"""Which variable each observation is of, and its value in that variable's units."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.tables.columns import Role, TableOptions, split_units
 from dalib.formats.tables.table import Categorical, Measure, Table, Wide
-from dalib.formats.units import conversion, spelt, variance_scale
+from dalib.formats.units import conversion, spelt
 from dalib.grids.field import Field, sole_field
-from dalib.observations.table import UNKNOWN, constant
+from dalib.observations.table import UNKNOWN
 
 _OF_SEA = ("sea_surface_temperature", "sea_water_potential_temperature", "sea_water_temperature")
 _OF_SALT = ("sea_water_salinity", "sea_water_practical_salinity")
@@ -24,6 +25,8 @@ _STAND_INS = {
     "sea_surface_salinity": _OF_SALT,
     **dict.fromkeys(_OF_SALT, _OF_SALT),
 }
+_ALONG_GRID = re.compile(r"(^|_)[xy]_(wind|velocity)$")  # standard names
+_FEWEST_VALUES, _MOST_DIGITS = 5, 4  # for a table to show how it was rounded
 
 
 def _mapped(label: str, options: TableOptions) -> str | None:
@@ -77,6 +80,22 @@ def chosen_measures(wide: Wide, fields: Sequence[Field], has_default_error: bool
     return [m for k, m in matched.items() if not matched.keys() & m.unless or _mapped(k, options)]
 
 
+_SALINITY = ("so", "sn", "sos", "sss", "salt", "psal")
+
+
+def is_salinity(field: Field) -> bool:
+    return "salin" in (field.standard_name + field.name).lower() or field.name.lower() in _SALINITY
+
+
+def _or_else(first: Categorical, second: Categorical) -> Categorical:
+    """The units of `first` in the rows where it states any, and elsewhere those of `second`."""
+    is_stated = first.mapped(spelt, bool)
+    if is_stated.all() or not is_stated.any():
+        return first if is_stated.all() else second
+    codes = np.where(is_stated, first.codes, second.codes.astype(np.int32) + len(first.names))
+    return Categorical(codes, first.names + second.names)
+
+
 @dataclass(frozen=True)
 class MatchedTable:
     """A table, with the field that each of its rows observes."""
@@ -87,7 +106,15 @@ class MatchedTable:
     present: Mask  # the rows that have a value
     variable: Array  # positions in `fields`, or UNKNOWN
     at_surface: Mask
-    too_far: Mask  # from the surface, for a field that has no levels
+    by_meaning: Mask  # the rows that give a standard name, and not their field's own
+
+    @cached_property
+    def units(self) -> Categorical:
+        """Those of the values."""
+        table = self.table
+        named = table.options.for_header(table.options.units, table.headers[table.roles["value"]])
+        of_column = table.units_of("value")
+        return of_column if named else _or_else(table.labels("units"), of_column)
 
     def by_field(self, among: Mask) -> Iterator[tuple[Mask, Field]]:
         for position, field in enumerate(self.fields):
@@ -102,11 +129,23 @@ class MatchedTable:
         for pair in np.flatnonzero(np.bincount(pairs[among])).tolist():
             yield among & (pairs == pair), units.names[pair // count], self.fields[pair % count]
 
+    def converting(
+        self, role: Role, units: Categorical, among: Mask, how: Callable[..., Any]
+    ) -> Iterator[tuple[Mask, str, Field, Any]]:
+        """Yield those with what `how` gives for the two units. Where that is None, the rows are bad."""
+        for rows, unit, field in self.by_units(units, among):
+            if (converting := how(unit, field.units, is_salinity(field))) is None:
+                need = f"its units, {quoted(unit)}, cannot be converted to {quoted(field.units)}, those of"
+                advice = "If they are misstated, set table.units."
+                self.table.reject(rows, role, f"{need} {quoted(field.name)}. {advice}")
+            else:
+                yield rows, unit, field, converting
+
 
 def _by_label(
     table: Table, fields: Sequence[Field], present: Mask
-) -> Iterator[tuple[Mask, list[int], list[str]]]:
-    """The rows of each name, the fields that answer to it, and the names that it goes by."""
+) -> Iterator[tuple[Mask, list[int], list[str], bool]]:
+    """Each name's rows, the fields that answer to it, its other names, and whether it is mapped."""
     labels, known = table.labels("variable"), [field.name for field in fields]
     in_use = np.flatnonzero(np.bincount(labels.codes, minlength=len(labels.names)))
     for code in (code for code in in_use if labels.names[code]):
@@ -121,161 +160,100 @@ def _by_label(
             cause = choice if answering else unknown_name("variable", names[0], known)
             need = f"it is not one analysed variable. {cause} Map it, or set it aside, with table.variables."
             raise table.error(rows, "variable", need)
-        yield rows, answering, [*names, *meanings]
+        yield rows, answering, [*names, *meanings], bool(_mapped(label, table.options))
+
+
+def _note_as_stored(matched: MatchedTable, rows: Mask) -> None:
+    """Note variables that no instrument observes as the model stores them."""
+    for _, field in matched.by_field(rows & np.isnan(matched.table.numbers("obs_index"))):
+        if field.caution:
+            name = quoted(field.name)
+            matched.notices["observed_as_stored"] = (
+                f"{matched.table.name} observes {name}, which {field.caution} If it means {name} as "
+                "stored, map its variable to that with table.variables."
+            )
 
 
 def match(
-    table: Table, fields: Sequence[Field], notices: dict[str, str], on_ground: Mask, aloft: Mask
+    table: Table, fields: Sequence[Field], notices: dict[str, str], on_surface: Mask
 ) -> MatchedTable:
     """Find each row's field. Its level decides between one at the surface and one with levels."""
     present, variable = ~np.isnan(table.numbers("value")), np.full(len(table), UNKNOWN, np.int16)
     at_surface = np.full(len(table), table.defaults.at_surface)
-    too_far, stored = np.zeros(len(table), np.bool_), [f.name for f in fields if not f.parts]
+    by_meaning, stored = np.zeros(len(table), np.bool_), [f.name for f in fields if not f.parts]
+    matched = MatchedTable(table, fields, notices, present, variable, at_surface, by_meaning)
     if "variable" not in table or stored == [""]:
-        if (sole := sole_field(fields)) is None and "obs_index" not in table:
+        if (sole := sole_field(fields)) is None and "obs_index" not in table and len(table):
             raise InputError(
                 f"{table.name} has no column 'variable', but the background has {quoted(stored, 200)}. "
                 "Add the column, or analyse one variable with the option variables.",
                 field="observations",
             )
         variable[:] = sole or 0
-        return MatchedTable(table, fields, notices, present, variable, at_surface, too_far)
+        _note_as_stored(matched, present)
+        return matched
     named = ~np.isnan(table.numbers("obs_index"))
-    for rows, answering, names in _by_label(table, fields, present):
+    for rows, answering, names, is_mapped in _by_label(table, fields, present):
         named |= rows
         at_surface |= rows & any(name.startswith("sea_surface") for name in names)
         for position in sorted(answering, key=lambda i: not fields[i].level_axes):
             field = fields[position]
             takes_all = bool(field.level_axes) or len(answering) == 1
-            variable[rows & (takes_all | at_surface | on_ground)] = position
-            # A standard name does not say that a variable is at the surface.
-            is_by_name = field.name.lower() in map(str.lower, names) and not field.parts
-            is_one_level = field.vertical is not None and not field.vertical.is_at_surface
-            if len(answering) == 1 and not (field.level_axes or is_by_name or is_one_level):
-                too_far |= rows & aloft & ~at_surface
+            variable[rows & (takes_all | at_surface | on_surface)] = position
+            by_meaning |= rows & bool(
+                field.parts or field.name.lower() not in map(str.lower, names)
+            )
+        if not (is_mapped or any(map(_ALONG_GRID.search, names))):
+            _note_as_stored(matched, rows & present)
     table.reject(~named, "variable", "an observation needs a variable.", is_gap=True)
-    return MatchedTable(table, fields, notices, present, variable, at_surface, too_far)
+    return matched
 
 
-_SALINITY = ("so", "sn", "sos", "sss", "salt", "psal")
+@dataclass(frozen=True)
+class Batch:
+    """The observations of one variable that came in one table, and in the same units."""
+
+    table: str  # its name, quoted
+    field: Field
+    units: str
+    scale: float  # of a difference, from those to the field's
+    rounding: float  # half of the last digit of their values, in the field's units
 
 
-def _is_salinity(field: Field) -> bool:
-    return "salin" in (field.standard_name + field.name).lower() or field.name.lower() in _SALINITY
+def _rounding(values: Floats) -> float:
+    """Return half of the last digit that any of the values has, or 0 if that cannot be told."""
+    for digits in range(_MOST_DIGITS + 1) if len(values) >= _FEWEST_VALUES else ():
+        if np.allclose(np.round(values, digits), values, rtol=2e-7, atol=0):
+            return 0.5 * 10.0**-digits
+    return 0.0
 
 
-def _or_else(first: Categorical, second: Categorical) -> Categorical:
-    """The units of `first` in the rows where it states any, and elsewhere those of `second`."""
-    is_stated = first.mapped(spelt, bool)
-    if is_stated.all() or not is_stated.any():
-        return first if is_stated.all() else second
-    codes = np.where(is_stated, first.codes, second.codes.astype(np.int32) + len(first.names))
-    return Categorical(codes, first.names + second.names)
+def _note_unstated(matched: MatchedTable, unit: str, field: Field) -> None:
+    table, notices = matched.table, matched.notices
+    could_state = table.known is not None and "units" in table
+    if spelt(unit) and not spelt(field.units) and field.name:
+        notices["units_assumed"] = (
+            f"The background states no units for {quoted(field.name)}, so it was taken to be in "
+            f"{quoted(unit)}, as in {table.name}. Give it units with the option attributes."
+        )
+    elif could_state and not spelt(unit) and spelt(field.units) not in ("", "1"):
+        notices["units_assumed"] = (
+            f"{table.name} states no units for its {quoted(field.name)}, so they were taken to be "
+            f"the background's, {quoted(field.units)}. State them with table.units."
+        )
 
 
-class Converter:
-    """It takes a table's values and errors to the units of their fields.
-
-    `scaled` gains the pairs of units between which a difference changes its size.
-    """
-
-    def __init__(self, matched: MatchedTable) -> None:
-        self._matched, self._table, table = matched, matched.table, matched.table
-        self.scaled: list[tuple[str, Field]] = []
-        named = table.options.for_header(table.options.units, table.headers[table.roles["value"]])
-        of_column = table.units_of("value")
-        self._units = of_column if named else _or_else(table.labels("units"), of_column)
-
-    def _each(
-        self, role: Role, units: Categorical, among: Mask, how: Callable[..., Any]
-    ) -> Iterator[tuple[Mask, str, Field, Any]]:
-        for rows, unit, field in self._matched.by_units(units, among):
-            if (converting := how(unit, field.units, _is_salinity(field))) is None:
-                need = f"its units, {quoted(unit)}, cannot be converted to {quoted(field.units)}, those of"
-                advice = "If they are misstated, set table.units."
-                self._table.reject(rows, role, f"{need} {quoted(field.name)}. {advice}")
-            else:
-                yield rows, unit, field, converting
-
-    def _note_unstated(self, unit: str, field: Field) -> None:
-        table, notices = self._table, self._matched.notices
-        could_state = table.known is not None and "units" in table
-        if spelt(unit) and not spelt(field.units) and field.name:
-            notices["units_assumed"] = (
-                f"The background states no units for {quoted(field.name)}, so it was taken to be in "
-                f"{quoted(unit)}, as in {table.name}. Give it units with the option attributes."
-            )
-        elif could_state and not spelt(unit) and spelt(field.units) not in ("", "1"):
-            notices["units_assumed"] = (
-                f"{table.name} states no units for its {quoted(field.name)}, so they were taken to be "
-                f"the background's, {quoted(field.units)}. State them with table.units."
-            )
-
-    def values(self) -> Floats:
-        values = given = self._table.numbers("value")
-        conversions = self._each("value", self._units, self._matched.present, conversion)
-        for rows, unit, field, (scale, offset) in conversions:
-            self._note_unstated(unit, field)
-            self.scaled += [(unit, field)] * (scale != 1)
-            if (scale, offset) != (1, 0):
-                values = values.copy() if values is given else values
-                values[rows] = given[rows] * scale + offset
-        return values
-
-    def _error(self, role: Role, how: Callable[..., float | None], among: Mask) -> Floats:
-        """A column of errors as variances. One that states no units has those of its value."""
-        table, given = self._table, self._table.numbers(role)
-        if role not in table:
-            return given
-        table.reject(given <= 0, role, "it must be positive.")
-        variance = given**2 if role == "error_std" else given.copy()
-        has_error, of_column = among & (given > 0), table.units_of(role)
-        is_stated = of_column.mapped(spelt, bool)
-        for rows, _, _, factor in self._each(role, of_column, has_error & is_stated, how):
-            variance[rows] *= factor
-        for rows, _, _, factor in self._each(role, self._units, has_error & ~is_stated, _squared):
-            variance[rows] *= factor
-        table.reject((variance < 1e-300) | (variance > 1e300), role, "it is beyond all use.")
-        return variance
-
-    def _requested_variance(self) -> Floats:
-        table, variable = self._table, self._matched.variable
-        variance, labels = constant(np.nan, len(table)), table.labels("variable")
-        for name, std in table.options.errors.items():
-            answering, called = _called(name, self._matched.fields, labels.names)
-            rows = np.isin(variable, answering) | np.isin(labels.codes, called)
-            variance = np.where(rows, std**2, variance)
-        return variance
-
-    def variance(self) -> Floats:
-        """The error variances: NaN for a row to which neither the request nor the table gives one."""
-        table, variance = self._table, self._requested_variance()
-        left = self._matched.present & np.isnan(variance)
-        of_std = self._error("error_std", _squared, left)
-        stated = self._error("error_variance", variance_scale, left)
-        if "error_std" in table and "error_variance" in table:
-            need = "that is not the square of the error_std beside it."
-            table.reject(left & (np.abs(of_std - stated) > 0.02 * stated), "error_variance", need)
-        for column in (of_std, stated):
-            if column.strides != (0,):  # as an absent one has
-                variance = np.where(np.isnan(variance), column, variance)
-        return variance
-
-
-def _squared(source: str, target: str, of_salinity: bool) -> float | None:
-    known = conversion(source, target, of_salinity)
-    return None if known is None else known[0] ** 2
-
-
-def _called(name: str, fields: Sequence[Field], labels: Sequence[str]) -> list[list[int]]:
-    """The positions of the fields, and of a table's labels, that a key of `errors` stands for."""
-    answering = [i for i, field in enumerate(fields) if field.answers_to(name) or not field.name]
-    called = [i for i, label in enumerate(labels) if TableOptions.for_header({name: name}, label)]
-    return [answering, called]
-
-
-def check_error_names(options: TableOptions, fields: Sequence[Field], labels: list[str]) -> None:
-    for name in options.errors:
-        if not any(_called(name, fields, labels)):
-            detail = unknown_name("variable", name, [field.name for field in fields])
-            raise InputError(f"table.errors: {detail}", field="table.errors")
+def converted_values(matched: MatchedTable) -> tuple[Floats, list[tuple[Mask, Batch]]]:
+    """Return a table's values in the units of their fields, and each batch with its rows."""
+    table, batches = matched.table, []
+    values = given = table.numbers("value")
+    conversions = matched.converting("value", matched.units, matched.present, conversion)
+    for rows, unit, field, (scale, offset) in conversions:
+        _note_unstated(matched, unit, field)
+        of_rows = given[rows]
+        rounding = abs(scale) * _rounding(of_rows[:1000])
+        batches.append((rows, Batch(table.name, field, unit, scale, rounding)))
+        if (scale, offset) != (1, 0):
+            values = values.copy() if values is given else values
+            values[rows] = of_rows * scale + offset
+    return values, batches

@@ -75,11 +75,10 @@ def _check_locations(field: Field, rows: Ints, interpolator: Interpolator) -> No
     levels = observations.location["level"][rows]
     if "level" not in field.coordinates and np.fmax.reduce(levels) > np.fmin.reduce(levels):
         notices["level_ignored"] = (
-            f"{quoted(field.name)} has no vertical coordinate, so the levels of its observations "
-            "were not used."
+            f"{quoted(field.name)} has no vertical coordinate, but its observations lie on several "
+            "levels, which are all compared with it. Send those of one level, or say what the levels "
+            "measure, as in 'height (m)'."
         )
-    if field.caution:
-        notices["observed_as_stored"] = f"{quoted(field.name)} {field.caution}"
 
 
 def _of_field(field: Field, left: Mask, interpolator: Interpolator) -> Iterator[Equivalents]:

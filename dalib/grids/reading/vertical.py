@@ -10,11 +10,12 @@ import xarray as xr
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
 from dalib.formats.raw import attr, base_name, decoded
-from dalib.formats.units import quantity, to_si
-from dalib.grids.field import NEAR_SURFACE, LevelScale, Quantity, StoredVariable, Vertical, scaled
+from dalib.formats.units import conversion, quantity, to_si
+from dalib.grids.field import LevelScale, Quantity, StoredVariable, Vertical, scaled
 from dalib.grids.reading.cf import Candidates, units_in_words
 from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.parametric import DEFINITIONS, parametric_scale
+from dalib.observations.checks.table import NEAR_SURFACE
 from dalib.observations.table import LevelKind
 
 GRAVITY = 9.80665  # m s-2, by which a geopotential is a height
@@ -79,7 +80,8 @@ def _meaning_of(name: str, variable: xr.Variable, values: Floats) -> LevelMeanin
         return None
     if quantity(units) == "pressure":
         return LevelMeaning({"pressure": factor})
-    kind = stated or _named_kind(name)
+    is_above_ground = re.search(r"above (the )?(ground|surface)", attr(variable, "long_name"))
+    kind = stated or ("height" if is_above_ground else _named_kind(name))
     lies_below = np.nanmax(values) < -np.nanmin(values) and stated is None
     if kind == "depth" or (positive == "down" and stated is None) or lies_below:
         return _as_depth(name, positive, values, factor)
@@ -89,11 +91,16 @@ def _meaning_of(name: str, variable: xr.Variable, values: Floats) -> LevelMeanin
         depth = _as_depth(name, positive, values, factor)
         return LevelMeaning({"height": factor, "altitude": factor, **depth.factors}, depth.doubts)
     other: LevelKind = "height" if kind == "altitude" else "altitude"
-    doubt = f"{quoted(name)} has no standard_name, and was taken as the observations' {other}."
+    doubt = (
+        f"The levels {quoted(name)} measure {kind} by their name, and the observations give {other}. "
+        "The background does not say how high its ground is, so one is taken for the other. Send its "
+        "surface_altitude as grid, or give the levels a standard_name with the option attributes."
+    )
     return LevelMeaning({kind: factor, other: factor}, {other: doubt})
 
 
-Ground = dict[LevelKind, Quantity]  # in Pa or m
+# By "altitude", "depth", "pressure" and "temperature" (of the air at screen level), in m, Pa and K.
+Ground = dict[str, Quantity]
 Scales = dict[LevelKind, LevelScale]
 
 _GROUND_NAMES: dict[str, LevelKind] = {
@@ -106,25 +113,44 @@ _GROUND_NAMES: dict[str, LevelKind] = {
     "sea_floor_depth_below_sea_surface": "depth",
 }
 _ZERO = StoredVariable.of(0)
+_OROGRAPHY = re.compile(r"oro(g|graphy)?|hsurf|hgt|terrain(_height)?|surface_(height|elevation)")
+_EITHER = (
+    "The levels {} could be heights above the ground or altitudes. Give them the standard_name "
+    "height or altitude with the option attributes."
+)
 
 
-def _find_ground(file: ModelFile, names: Iterable[str]) -> Ground:
-    ground: Ground = {}
+def _ground_name(candidates: Candidates, name: str) -> str:
+    """Return the standard name of a variable with no levels, or that which it evidently should have."""
+    standard = attr(candidates.file.variables[name], "standard_name")
+    if standard == "geopotential" and not candidates.ranked(name, "level"):
+        return "surface_geopotential" if candidates.is_constant(name) else standard
+    is_orography = standard in ("", "unknown") and _OROGRAPHY.fullmatch(base_name(name).lower())
+    return "surface_altitude" if is_orography and candidates.is_constant(name) else standard
+
+
+def _find_ground(candidates: Candidates, names: Iterable[str]) -> Ground:
+    file, ground = candidates.file, Ground()
     for name in names:
-        standard = attr(file.variables[name], "standard_name")
-        factor = to_si(attr(file.variables[name], "units"))
-        if standard == "surface_geopotential":
-            factor = 1 / GRAVITY
+        standard, units = _ground_name(candidates, name), attr(file.variables[name], "units")
+        factor = 1 / GRAVITY if standard == "surface_geopotential" else to_si(units)
         if standard in _GROUND_NAMES and factor:
             ground.setdefault(_GROUND_NAMES[standard], scaled(file.term(name), factor))
+        elif standard == "air_temperature" and units and (in_kelvin := conversion(units, "K")):
+            ground.setdefault("temperature", scaled(file.term(name), *in_kelvin))
     return ground
 
 
 def _with_ground(file: ModelFile, scales: Scales, ground: Ground) -> Scales:
     scales, altitude, height = dict(scales), scales.get("altitude"), scales.get("height")
     orography = (altitude and altitude.surface) or ground.get("altitude")
-    if altitude and height and altitude.source == height.source:  # an axis that could be either
-        orography = None
+    if orography and altitude and height and altitude.source == height.source:  # one axis for both
+        if altitude.doubt or height.doubt:
+            altitude, height = (None, height) if altitude.doubt else (altitude, None)
+        else:
+            doubt, orography = _EITHER.format(height.source), None
+            scales |= {"altitude": replace(altitude, doubt=doubt)}
+            scales |= {"height": replace(height, doubt=doubt)}
     if orography and altitude and not height:
         heights = file.formula(np.subtract, altitude.levels, orography)
         scales["height"] = LevelScale(heights, "that less the ground's")
@@ -193,7 +219,7 @@ class Verticals:
         stated = (key for key, v in self._file.variables.items() if "formula_terms" in v.attrs)
         self._with_formulas = [key for key in stated if key not in candidates.bounds]
         flat = (name for name in self._file.variables if not self._level_dims(name))
-        self.ground = _find_ground(self._file, flat)
+        self.ground = _find_ground(candidates, flat)
 
     def _level_dims(self, name: str) -> list[str]:
         sizes = self._file.variables[name].sizes

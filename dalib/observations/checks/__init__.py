@@ -1,15 +1,19 @@
 """Quality control. The checks run in the order of the list, and the first to reject a row counts."""
 
 from dalib.observations.checks.base import Check, Evidence, Stage
-from dalib.observations.checks.innovations import OutlierTest, OutOfReach, Unusable
-from dalib.observations.checks.table import Duplicates, ProviderFlags, TimeWindow
+from dalib.observations.checks.duplicates import Duplicates
+from dalib.observations.checks.innovations import Fills, OutlierTest, OutOfReach, Unusable
+from dalib.observations.checks.table import Level, ProviderFlags, StationHeight, TimeWindow
 from dalib.observations.checks.thinning import Superobbing, Thinning
 from dalib.observations.table import Observations
 
 CHECKS: list[Check] = [
     ProviderFlags(),
     TimeWindow(),
+    Level(),
+    StationHeight(),
     Duplicates(),
+    Fills(),
     Unusable(),
     OutlierTest(),
     OutOfReach(),

@@ -1,7 +1,7 @@
 """What a check on observations is, and the options of quality control."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
 from typing import Annotated, Any, ClassVar
 
@@ -11,6 +11,8 @@ from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask
 from dalib.localization.geometry import Localization, Positions
 from dalib.observations.table import Observations
+
+GROSS = 10.0  # standard deviations, beyond which an innovation is no chance
 
 
 class Spacing(Options):
@@ -53,7 +55,10 @@ class QualityControl(Options):
     """Which observations are set aside before the analysis."""
 
     outlier_threshold: float | None = Field(None, gt=0)
-    """Reject an innovation beyond this many of its expected standard deviations."""
+    """Reject an innovation beyond this many of its expected standard deviations.
+
+    By default 10 for files, tables and labelled objects, and none for plain arrays. Null is none.
+    """
 
     thinning: AnySpacing | None = None
     """Keep the most accurate observation of each group. For all variables, or by observed variable."""
@@ -82,7 +87,8 @@ class Evidence:
 
     qc: QualityControl
     time_window: tuple[float, float] | None = None
-    warnings: dict[str, str] = field(default_factory=dict)  # by code, for a check to add to
+    hours: Floats | None = None  # after the analysis time
+    rounding: Floats | None = None  # of each of the table's batches, if repeats are looked for
     # From the stage INNOVATIONS on. The first two have no meaning in the rows that `Unusable`
     # rejects, and under lognormal errors they are of logarithms.
     innovation: Floats | None = None

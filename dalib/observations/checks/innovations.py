@@ -1,9 +1,28 @@
 """The checks that compare the observations with the background."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from dalib.observations.checks.base import Check, Evidence, Stage
+from dalib.core.types import Floats, Ints
+from dalib.observations.checks.base import GROSS, Check, Evidence, Stage
 from dalib.observations.table import Observations, ObsStatus
+
+
+class Fills(Check):
+    """Take a usual fill value as missing, if it lies far outside the ensemble."""
+
+    stage = Stage.INNOVATIONS
+
+    def apply(self, observations: Observations, evidence: Evidence) -> None:
+        innovation, variance = evidence.innovation, evidence.expected_variance
+        if innovation is None or variance is None or not observations.like_fill.any():
+            return
+        is_fill = observations.like_fill & (np.abs(innovation) > GROSS * np.sqrt(variance()))
+        for unknown in (evidence.outside, evidence.background_missing):
+            is_fill &= True if unknown is None else ~unknown
+        reason = "Its value is a usual fill, and lies {:.4g} from the background."
+        observations.reject(is_fill, ObsStatus.MISSING, reason, innovation)
 
 
 class Unusable(Check):
@@ -23,7 +42,7 @@ class Unusable(Check):
             (
                 observations.evaluate_only,
                 ObsStatus.EVALUATE_ONLY,
-                "It is only compared, as evaluate_only, table.max_qc or its file asks.",
+                "It is only compared, as evaluate_only, its qc flag or its file asks.",
             ),
         ):
             if failed is not None:
@@ -58,3 +77,12 @@ class OutlierTest(Check):
             innovation,
             std,
         )
+
+    @staticmethod
+    def gross_errors(observations: Observations) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yield the rows that it found beyond GROSS, with their innovations and the size expected."""
+        for reason in observations.reasons:
+            if len(reason.rows) and observations.status[reason.rows[0]] == ObsStatus.OUTLIER:
+                innovation, std = map(np.asarray, reason.figures)
+                is_gross = np.abs(innovation) > GROSS * std
+                yield reason.rows[is_gross], innovation[is_gross], std[is_gross]

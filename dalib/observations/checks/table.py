@@ -1,11 +1,12 @@
-"""The checks that need nothing but the table."""
-
-import numpy as np
+"""The checks that need nothing but the table, and what its reader has added to it."""
 
 from dalib.core.errors import InputError
-from dalib.kernels.grouping import mix_into
 from dalib.observations.checks.base import Check, Evidence, Stage
 from dalib.observations.table import Observations, ObsStatus
+
+NEAR_SURFACE = 10.0  # m: what lies within this of the ground or the sea's surface is on it
+FURTHEST_STATION = 500.0  # m above or below the model's ground
+_ROUNDING = 1e-6  # hours
 
 
 class ProviderFlags(Check):
@@ -19,47 +20,53 @@ class ProviderFlags(Check):
 
 
 class TimeWindow(Check):
-    """Reject what lies outside `time_window`."""
+    """Reject what lies outside `time_window`.
+
+    A window holds its end and the analysis time. Its start belongs to the cycle before.
+    """
 
     stage = Stage.TABLE
 
     def apply(self, observations: Observations, evidence: Evidence) -> None:
         if evidence.time_window is None:
             return
-        if (hours := observations.hours) is None:
+        if (hours := evidence.hours) is None:
             raise InputError("time_window needs obs_time, in hours.", field="obs_time")
-        (before, after), rounding = evidence.time_window, 1e-6
-        is_inside = (hours >= -before - rounding) & (hours <= after + rounding)
+        before, after = evidence.time_window
+        is_inside = (hours > min(_ROUNDING - before, -_ROUNDING)) & (hours <= after + _ROUNDING)
         observations.reject(
             ~is_inside & observations.is_open,
             ObsStatus.OUTSIDE_WINDOW,
-            f"It is {{:+.4g}} hours from the analysis, and the window is -{before:g} to +{after:g}.",
+            f"It is {{:+.4g}} hours from the analysis, and the window runs from after -{before:g} "
+            f"to +{after:g}.",
             hours,
         )
 
 
-class Duplicates(Check):
-    """Warn of rows that a request's files have twice, as when two feeds carry one station."""
+class Level(Check):
+    """Reject what lies aloft or at depth, if the background has its variable only at the surface."""
 
     stage = Stage.TABLE
 
     def apply(self, observations: Observations, evidence: Evidence) -> None:
-        thinning = evidence.qc.thinning
-        if not observations.columns or not isinstance(thinning, dict | None):
-            return
-        columns = observations.index, *observations.location.values()
-        location = [column for column in columns if column.strides != (0,)]  # not the constant ones
-        keys = np.zeros(len(observations), np.int64)
-        for column in (observations.value, observations.variable, *location):
-            mix_into(keys, np.array(column, np.float64))
-        thinned = [i for i, name in enumerate(observations.names) if name in (thinning or ())]
-        rows = np.flatnonzero(observations.is_open & ~np.isin(observations.variable, thinned))
-        keys = keys[rows]
-        ordered = np.sort(keys)
-        if location and len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
-            first, second, *_ = rows[keys == keys[np.argmax(np.isin(keys, repeated))]]
-            evidence.warnings["duplicate_observations"] = (
-                f"{len(repeated):,} observations repeat another's variable, place, time and value, "
-                f"and so count twice. The first pair is at positions {first} and {second}. "
-                "qc.thinning keeps one of each."
-            )
+        observations.reject(
+            (observations.off_surface > NEAR_SURFACE) & observations.is_open,
+            ObsStatus.OUTSIDE_DOMAIN,
+            "It lies about {:.0f} m from the surface, and the background has its variable only there.",
+            observations.off_surface,
+        )
+
+
+class StationHeight(Check):
+    """Set aside a station whose height is too far from the model's ground to be compared with it."""
+
+    stage = Stage.TABLE
+
+    def apply(self, observations: Observations, evidence: Evidence) -> None:
+        height = observations.above_ground
+        observations.reject(
+            ((height > FURTHEST_STATION) | (height < -FURTHEST_STATION)) & observations.is_open,
+            ObsStatus.SET_ASIDE,
+            f"Its station stands {{:+.0f}} m from the model's ground, which is over {FURTHEST_STATION:g}.",
+            height,
+        )

@@ -3,7 +3,7 @@
 The order of the rows plays no part.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,11 +11,11 @@ import numpy as np
 
 from dalib.core.errors import InputError, UnsupportedError, unknown_name
 from dalib.core.types import Array, Floats, Ints
-from dalib.kernels.grouping import find_leaders, mix_into
+from dalib.kernels.grouping import find_leaders
 from dalib.localization.geometry import EARTH_RADIUS, unit_vectors
 from dalib.localization.locating import observed_points
 from dalib.observations.checks.base import Check, Evidence, QualityControl, Spacing, Stage, Superobs
-from dalib.observations.table import Observations, ObsStatus
+from dalib.observations.table import Observations, ObsStatus, hashes_of
 
 _AT_ONCE = 1 << 13  # observations, which stay in the cache
 _FAR = 1e12  # spacings: where an unknown level or time is put, beside the other unknown ones
@@ -50,15 +50,6 @@ def _locations(observations: Observations, evidence: Evidence, spacing: Spacing)
     return _Locations(columns, on_sphere, None)
 
 
-def _hashes(count: int, columns: Sequence[Array | None]) -> Ints:
-    hashes = np.zeros(count, np.int64)
-    for column in (column for column in columns if column is not None):
-        for start in range(0, count, _AT_ONCE):
-            some = slice(start, start + _AT_ONCE)
-            mix_into(hashes[some], np.array(column[some], np.float64))
-    return hashes
-
-
 def _variables(evidence: Evidence) -> Ints | None:
     return None if evidence.positions is None else evidence.positions.variables.obs
 
@@ -68,7 +59,7 @@ def by_accuracy(observations: Observations, evidence: Evidence, rows: Ints) -> I
     where = _locations(observations, evidence, evidence.qc.spacings[0])
     variance = observations.error.variance
     known = (*where.across, where.level, observations.hours, _variables(evidence), variance)
-    keys = _hashes(len(variance), [*known, observations.value])
+    keys = hashes_of(len(variance), [*known, observations.value])
     keys &= (1 << 43) - 1
     keys |= variance.view(np.int64) >> 43 << 43  # the exponent and nine more bits
     return rows[np.argsort(keys[rows])]
@@ -80,7 +71,7 @@ def _leaders(observations: Observations, evidence: Evidence, spacing: Spacing, r
     alike: list[Array | None] = [_variables(evidence)]
     if not spacing.vertical_distance:
         alike += [where.level, where.level_kind]
-    kinds = _hashes(len(observations), alike)[rows]
+    kinds = hashes_of(len(observations), alike)[rows]
 
     along = [(observations.hours, spacing.hours), (where.level, spacing.vertical_distance)]
     scaled = [(column, step) for column, step in along if column is not None and step]
