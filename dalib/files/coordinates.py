@@ -11,6 +11,7 @@ from dalib.core.layout import Points
 from dalib.core.result import View
 from dalib.core.types import Floats
 from dalib.files.options import RequestOptions
+from dalib.formats.units import conversion
 from dalib.grids import localizing
 from dalib.grids.field import Field, Vertical, variables_of
 from dalib.grids.localizing import VerticalCoordinate
@@ -76,10 +77,12 @@ class Coordinates:
         if geometry == "sphere":
             return "km on the sphere"
         units = first.coordinates[role].units or f"the units of {role}"
-        if first.mesh.lacks_projection and self.localization.geometry is None:
+        is_unclear = self.localization.geometry is None and conversion(units, "km") != (1, 0)
+        if first.mesh.lacks_projection and is_unclear:
             self.notices["radius_in_grid_units"] = (
-                f"The file does not say where its grid lies on the Earth, so the radius was taken in "
-                f"{units}, not in km. Send a grid_mapping, or set localization.geometry to 'cartesian'."
+                f"The file does not say where its grid lies on the Earth, so the radius counts in "
+                f"{units}, not in km. Send a grid_mapping, or set localization.geometry to 'cartesian' "
+                "and give the radius in those units."
             )
         return units
 

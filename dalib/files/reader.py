@@ -197,6 +197,11 @@ class FileReader(ArrayReader):
         if self._tables and self._makes_H and "duplicates" not in options.table.skip_checks:
             evidence.rounding = np.array([batch.rounding for batch in self._batches])
         screen(Stage.TABLE, observations, evidence)
+        if count := np.count_nonzero(observations.status == ObsStatus.THINNED):
+            self.notices["duplicate_observations"] = (
+                f"{count:,} observations repeat another's variable, place, time and value. Each report "
+                "is used once, and its repeats have status 7."
+            )
 
     def judge(self, outcomes: Observations) -> None:
         if self._is_labelled:

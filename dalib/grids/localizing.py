@@ -74,8 +74,8 @@ class VerticalCoordinate:
         is_settled = native or units or self._is_log
         if (has_others or is_unclear) and not is_settled:
             notices["vertical_radius_units"] = (
-                f"A vertical radius or distance was taken as {self._measure}. Set vertical_coordinate "
-                "and vertical_units to say so."
+                "A vertical radius or distance could be in several units, and by the observations is "
+                f"{self._measure}. Say which it is with vertical_coordinate and vertical_units."
             )
 
     def _usual_kind(self) -> LevelKind:

@@ -7,7 +7,7 @@ from tests.support.cases import warning_codes
 from tests.support.real import CASES
 
 ABOUT_FILES = {
-    "far_in_time", "member_times_differ", "coordinates_assumed", "vertical_assumed", "mean_levels",
+    "member_times_differ", "coordinates_assumed", "vertical_assumed", "mean_levels",
     "model_levels", "observed_as_stored", "not_analysed", "times_not_checked", "units_differ",
 }  # fmt: skip
 

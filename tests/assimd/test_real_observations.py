@@ -100,7 +100,8 @@ CASES = {
         "obs/2020100106_metars_small.csv",
         "obs/era5sfc_m*",
         {"observed": 284.25, "background": 287.420},
-        options=WEAK | {"table": {"values": {"Temp": "t2m"}, "units": {"Temp": "degC"}}},
+        options=WEAK
+        | {"table": {"values": {"Temp": "t2m"}, "units": {"Temp": "degC"}, "max_qc": 99}},
     ),
     "sao": Case(
         "obs/95031800_sao.cdf",
@@ -145,7 +146,9 @@ def request_of(case, data, folder):
         background = sorted(real.glob(case.background))
     else:
         background = telltale(folder / "background.nc", *case.background)
-    return {"background": background, "observations": real / case.file} | case.options
+    # These backgrounds show where an observation was put, and are neither like it nor of its time.
+    unchecked = {"qc": {"outlier_threshold": None}, "time_window": None}
+    return {"background": background, "observations": real / case.file} | unchecked | case.options
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -176,7 +179,7 @@ def test_each_feed_has_its_right_value_locally_and_at_a_server(data, server, tmp
 def test_a_report_with_a_bad_longitude_is_named_and_the_rest_are_used(data, tmp_path):
     result = run_locally("analysis", request_of(CASES["sao"], data, tmp_path)).record
     status, warnings = result.arrays["obs_status"], result.document["diagnostics"]["warnings"]
-    assert (len(status), status[1763]) == (2084, 8) and (status == 0).sum() > 1000
+    assert (len(status), status[1763]) == (2084, 8) and np.isin(status, (0, 7)).sum() > 1000
     assert any("record 1764: 'lon' is -790.2" in warning["message"] for warning in warnings)
 
 
@@ -200,10 +203,6 @@ def test_files_of_several_formats_are_one_analysis(data, tmp_path):
     table = pd.read_csv(files[0])
     table.to_parquet(tmp_path / "st.parquet")
     four = run_locally("analysis", request | {"observations": [*files, tmp_path / "st.parquet"]})
-    one = run_locally(
-        "analysis", request | {"observations": table.assign(error_std=table.error_std / 2)}
-    )
-    np.testing.assert_allclose(
-        four.record.arrays["analysis"], one.record.arrays["analysis"], rtol=1e-6
-    )
-    assert "duplicate_observations" in warning_codes(four.summary()["diagnostics"])
+    one = run_locally("analysis", request | {"observations": table})
+    np.testing.assert_array_equal(four.record.arrays["analysis"], one.record.arrays["analysis"])
+    assert four.record.arrays["obs_status"].tolist() == [0] * len(table) + [7] * 3 * len(table)

@@ -87,7 +87,7 @@ def test_wrf_gives_true_winds(kind):
         "pressure (hPa)": 800,
     }
     table["lat"] *= -1 if kind[1:2] == (True,) else 1
-    found, result = equivalents(wrf(*kind), table)
+    found, result = equivalents(wrf(*kind), table, allow=["observed_as_stored"])
     assert_allclose(found[:3], [10, 5, np.hypot(10, 5)], atol=2e-3)
     assert abs(found[3] - 10) > 0.5
     assert "observed_as_stored" in warning_codes(result.diagnostics)
@@ -108,7 +108,8 @@ def test_wrf_4_has_a_moist_potential_temperature_as_its_state():
     dataset = wrf(1)
     dataset["THM"] = (dataset["T"] + 300) * (1 + 461.6 / 287 * dataset.QVAPOR) - 300
     sounding = STATION | {"variable": "air_temperature", "pressure (hPa)": 850}
-    found, result = equivalents(dataset.assign(T=dataset["T"] * 0), sounding, variables=["T", "U"])
+    options = {"variables": ["T", "U"], "allow": ["not_the_state"]}
+    found, result = equivalents(dataset.assign(T=dataset["T"] * 0), sounding, **options)
     assert found == pytest.approx(equivalents(wrf(1), sounding)[0])
     assert "not_the_state" in warning_codes(result.diagnostics)
 
@@ -123,6 +124,8 @@ def test_derived_observations_give_the_same_in_blocks(tmp_path, monkeypatch):
         "background": tmp_path / "wrf.nc",
         "observations": tmp_path / "s.csv",
         "localization": {"radius": 90, "vertical_radius": 300},
+        "vertical_units": "hPa",
+        "table": {"variables": {"U": "U"}},
     }
     whole = run_locally("analysis", request).record
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1000")
@@ -142,7 +145,7 @@ def test_a_sounding_moves_the_variables_of_wrf_that_it_may():
     }
     local = {"radius": 60, "vertical_radius": 800, "variables": {"air_temperature": ["T", "U"]}}
     dataset = wrf(1)
-    _, result = equivalents(dataset, table, localization=local)
+    _, result = equivalents(dataset, table, localization=local, vertical_units="m")
     assert result.obs_status.tolist() == [0, 3]
     for name, suffix in (("T", ""), ("U", "_U")):
         near = km(dataset[f"XLONG{suffix}"], dataset[f"XLAT{suffix}"], *STATION.values()) < 60
@@ -160,8 +163,8 @@ def test_what_wrf_cannot_serve_is_said():
         equivalents(wrf(1), STATION | {"variable": "U", "level": 850})
     with pytest.raises(dalib.InputError, match="P and PB"):
         equivalents(wrf(1).drop_vars(["PB", "PHB"]), sounding | {"variable": "U"})
-    warnings = equivalents(wrf(1), sounding | {"variable": "T"})[1].diagnostics["warnings"]
-    assert any("potential temperature less 300" in warning["message"] for warning in warnings)
+    with pytest.raises(dalib.InputError, match="potential temperature less 300"):
+        equivalents(wrf(1), sounding | {"variable": "T"})
 
 
 def test_roms_levels_are_the_models_own_also_without_cf_attributes_and_on_u_points(data):
@@ -270,7 +273,13 @@ def test_mpas_has_pressure_height_and_temperature_on_cells_and_edges():
         }
     )
     table = {"variable": ["air_temperature", "u"], "lon": 10, "lat": 50, "height": [2900, 1900]}
-    found, _ = equivalents(dataset, table, localization={"radius": 900, "vertical_radius": 1500})
+    found, _ = equivalents(
+        dataset,
+        table,
+        localization={"radius": 900, "vertical_radius": 1500},
+        vertical_units="m",
+        table={"variables": {"u": "u"}},
+    )
     assert_allclose(found, [310 * 0.7 ** (2 / 7), 6], rtol=1e-6)
 
 

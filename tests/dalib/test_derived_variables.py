@@ -21,9 +21,11 @@ def test_derived_variables_are_computed_for_each_member(run):
     background["u"] = (background.u + 3 * SPREAD).assign_attrs(background.u.attrs)
     names = ("air_temperature", "wind_speed", "geopotential_height", "relative_humidity")
     rows = "".join(f"{name},0,0,900,0,1\n" for name in names)
-    found = -run(f"variable,lat,lon,pressure (hPa),value,error_std\n{rows}", background).arrays[
-        "innovation"
-    ]
+    found = -run(
+        f"variable,lat,lon,pressure (hPa),value,error_std\n{rows}",
+        background,
+        qc={"outlier_threshold": None},
+    ).innovation
     assert_allclose(found[:3], [300 * 0.9 ** (2 / 7), 14 / 3, 1000])
     assert found[3] == pytest.approx(
         100 * 721.3 / 2058, rel=3e-3

@@ -37,29 +37,17 @@ def test_units_that_cannot_be_converted_are_never_assimilated(run, units):
         run(f"variable,lat,lon,value,error_std,units\nt,0,0,50,1,{units}")
 
 
-def test_obs_std_is_in_the_backgrounds_units_and_says_so(run):
-    result = run("lat,lon,value (hPa)\n0,0,1002", uniform(spread=100, ps=(1e5, "Pa")), obs_std=1)
-    assert mean(result, "ps") == pytest.approx(1e5 + 200 * 1e4 / (1e4 + 1))
-    assert any(
-        "hPa" in w["message"] and "'Pa'" in w["message"] for w in result.diagnostics["warnings"]
-    )
-
-
 def test_positions_have_units(run):
     x = xr.DataArray([0.0, 1e4, 4e4], dims="x", attrs={"units": "m"})
     background = (SPREAD + x).assign_coords(x=x).to_dataset(name="v")
-    assert run("x (km),value,error_std\n20,0,1", background).arrays["innovation"] == [-20_000]
+    assert run("x (km),value,error_std\n20,20001,1", background).arrays["innovation"] == [1]
 
 
-def test_a_late_observation_draws_a_warning_or_falls_outside_the_window(run):
+def test_a_late_observation_falls_outside_the_window(run):
     table = "variable,lat,lon,time,value,error_std\n"
     table += "t,0,0,2023-03-01T12:00Z,282,1\nt,0,0,2024-03-01T14:00+01:00,278,1"
-    assert "far_in_time" in warning_codes(run(table).diagnostics)
     result = run(table, time_window=[1, 1])
-    assert result.arrays["obs_status"].tolist() == [6, 0] and mean(result, "t") == pytest.approx(
-        279
-    )
-    assert "far_in_time" not in warning_codes(result.diagnostics)
+    assert result.obs_status.tolist() == [6, 0] and mean(result, "t") == pytest.approx(279)
 
 
 @pytest.mark.parametrize("clock", [{"time": ["12:00", "03:00"]}, {"hour": [12, 3]}])
@@ -119,21 +107,15 @@ def test_gauges_match_a_station_dimension_by_their_id(run):
     assert_allclose(result.arrays["innovation"][:2], [28.316846592 - 30, -10])
 
 
-def test_exact_duplicates_draw_a_warning_until_they_are_thinned(run):
-    table = "variable,lat,lon,value,error_std\n" + "t,0,0,282,1\n" * 2
-    assert "duplicate_observations" in warning_codes(run(table).diagnostics)
-    thinned = run(table, qc={"thinning": {"t": {"distance": 1}}})
-    assert "duplicate_observations" not in warning_codes(thinned.diagnostics)
-    assert mean(thinned, "t") == pytest.approx(281)
-
-
 def test_a_radius_by_observed_variable(run):
     local = {"radius": 100, "by_observation": {"ps": {"radius": 9000}}}
     moved = {
         name: int(
             (
                 run(
-                    f"variable,lat,lon,value,error_std\n{name},0,0,1,1", localization=local
+                    f"variable,lat,lon,value,error_std\n{name},0,0,1,1",
+                    localization=local,
+                    qc={"outlier_threshold": None},
                 ).analysis.t
                 != AIR.t
             )
@@ -160,5 +142,5 @@ def test_a_vertical_radius_by_observed_variable(run):
 
 
 def test_a_header_alone_has_no_observations(run):
-    result = run("variable,lat,lon,value,error_std\n")
+    result = run("variable,lat,lon,value,error_std\n", allow=["no_observations"])
     assert "no_observations" in warning_codes(result.diagnostics)

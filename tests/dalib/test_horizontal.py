@@ -185,7 +185,7 @@ def test_a_projection_that_is_not_described_says_so():
     with pytest.raises(dalib.InputError, match="needs a grid_mapping"):
         equivalents(dataset, {"lon": 0, "lat": 90})
     result = equivalents(dataset, {"x": 1500, "y": 0}, localization={"radius": 400})[1]
-    assert "radius_in_grid_units" in warning_codes(result.diagnostics)
+    assert result.provenance["coordinates"]["localization"]["radius"] == "km"
 
 
 def unlabelled_radians():

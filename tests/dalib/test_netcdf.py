@@ -264,7 +264,12 @@ def test_a_whole_request_in_one_netcdf_file(tmp_path):
         (forecast(), STATIONS.replace(",ps,", ",pss,"), "{}", "line 5.*Did you mean 'ps'"),
         (forecast(), STATIONS.replace("level", "depth"), "{}", "another kind of coordinate"),
         (forecast(), STATIONS.replace("level", "floor"), "{}", "no column 'level'"),
-        (forecast(), STATIONS, '{"obs_std": 1}', "Give one"),
+        (
+            forecast(),
+            STATIONS,
+            '{"obs_std": 1, "table": {"errors": {"t": 1, "ps": 1}}}',
+            "Give one",
+        ),
         (forecast().expand_dims(band=2), STATIONS, "{}", "dimension 'band'"),
         (forecast().assign(ps=forecast().ps * np.inf), STATIONS, "{}", "'ps' is infinite"),
     ],

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
-from tests.support.cases import SMALLEST, small_request, warning_codes
+from tests.support.cases import SMALLEST, small_request
 from tests.support.files import STATIONS, forecast
 from tests.support.server import npz
 
@@ -87,7 +87,7 @@ def test_a_data_array_with_its_members_last_and_a_truth(frame):
     ids=["units", "title", "blank", "summary"],
 )
 def test_rows_of_a_frame_that_are_no_observations_count_as_in_its_file(text, status):
-    result = dalib.analyse(forecast(), pd.read_csv(io.StringIO(text)), obs_std=1)
+    result = dalib.analyse(forecast(), pd.read_csv(io.StringIO(text)), obs_std="1 hPa")
     mean = forecast().ps.mean("number")
     assert result.obs_status.tolist() == status
     assert_allclose(result.innovation[:2], [1011 - mean[5, 1], 1012 - mean[4, 2]])
@@ -147,13 +147,11 @@ def test_arrays_that_happen_to_be_labelled_mean_what_they_did():
     assert_array_equal(by_frame.analysis, plain.analysis)
 
 
-def test_a_radius_beside_coordinates_says_which_units_it_was_taken_in():
-    ps, request = forecast().ps, {"observations": [1000], "obs_index": [100], "R": 1}
-    in_steps = dalib.analyse(ps, **request, localization={"radius": 3})
-    assert "radius_in_index_units" in warning_codes(in_steps.diagnostics)
+def test_a_radius_beside_longitudes_is_in_km_unless_steps_are_asked_for():
+    ps, request = forecast().ps, {"observations": [1008], "obs_index": [100], "R": 1}
+    in_steps = dalib.analyse(ps, **request, localization={"radius": 3, "geometry": "grid"})
     assert np.count_nonzero(in_steps.increment) == 25
-    in_km = dalib.analyse(ps, **request, localization={"radius": 3, "geometry": "sphere"})
-    assert "radius_in_index_units" not in warning_codes(in_km.diagnostics)
+    in_km = dalib.analyse(ps, **request, localization={"radius": 3})
     assert np.count_nonzero(in_km.increment) == 1
 
 
@@ -194,7 +192,7 @@ def test_variables_of_one_unit_are_pooled_and_each_is_rounded_as_it_is_stored(fr
     background["share"].attrs = {"units": "hPa"}
     table = frame[frame.variable == "ps"].assign(value=1e5, error_std=1e-3)
     options = {"anamorphosis": {"share": "logit"}, "bounds": {"share": {"lower": 0, "upper": 1}}}
-    result = dalib.analyse(background, table, **options)
+    result = dalib.analyse(background, table, **options, qc={"outlier_threshold": None})
     assert result.analysis.share.astype(np.float32).max() < 1
     assert result.diagnostics["analysis_spread"] is not None
 

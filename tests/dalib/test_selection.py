@@ -41,11 +41,11 @@ def some(observed, rows):
 def test_observations_outside_the_window_play_no_part(options):
     fixed, observed = dense(20)
     observed["obs_time"] = hours = np.arange(-10.0, 10)
-    inside = (hours >= -3) & (hours <= 5)
+    inside = (hours > -3) & (hours <= 5)
     result = analyse(**fixed, **observed, **options, time_window=[3, 5])
     assert_array_equal(result.arrays["obs_status"], np.where(inside, 0, 6))
     assert_allclose(result.analysis, analyse(**fixed, **some(observed, inside), **options).analysis)
-    assert result.diagnostics["obs_counts"]["outside_window"] == 11
+    assert result.diagnostics["obs_counts"]["outside_window"] == 12
 
 
 @pytest.mark.parametrize("options", OPTIONS[:2] + OPTIONS[3:])

@@ -227,7 +227,7 @@ def test_the_values_of_an_axis_tell_which_way_it_points(name, levels, positive, 
     dataset = column(levels, [1, 2, 3], name, units="m", positive=positive)
     found, status, result = of_T(dataset, {"depth": [10, -10]})
     assert (found[0], status) == (2, [0, 3])
-    assert ("vertical_assumed" in warning_codes(result.diagnostics)) == warns
+    assert ("depth_direction" in warning_codes(result.diagnostics)) == warns
 
 
 def test_the_surface_and_just_beyond_the_last_level():
@@ -322,7 +322,7 @@ def test_an_observation_in_one_coordinate_is_localized_in_another():
     dataset = over_a_mountain()
     altitudes = np.multiply.outer([8000.0, 5500, 3000], np.ones((2, 3)))
     dataset["zg"] = (SOLID, altitudes, {"standard_name": "geopotential_height", "units": "m"})
-    local = {"localization": {"radius": 900, "vertical_radius": 120}}
+    local = {"localization": {"radius": 900, "vertical_radius": 120}, "vertical_units": "hPa"}
     by_pressure = of_T(dataset, {"pressure (hPa)": 490}, **local)[2]
     by_altitude = of_T(dataset, {"altitude (m)": 5500}, vertical_coordinate="pressure", **local)[2]
     assert_allclose(by_altitude.increment["T"], by_pressure.increment["T"], rtol=1e-3)

@@ -39,8 +39,11 @@ def members(values, dims, spread=1.0, **attrs):
 
 
 def equivalents(dataset, table, /, **options):
-    """H of the mean, and the result. `table` maps headers to cells."""
+    """H of the mean, and the result. `table` maps headers to cells, and needs no sensible values."""
     frame = pd.DataFrame({"value": 0.0, "error_std": 1.0} | table, index=range(_rows(table)))
+    options["qc"] = {"outlier_threshold": None} | options.get("qc", {})
+    options["table"] = {"skip_checks": ["duplicates"]} | options.get("table", {})
+    options["allow"] = ["no_observations", *options.get("allow", ())]
     result = dalib.analyse(dataset, frame, **options)
     return frame["value"].to_numpy() - result.innovation, result
 

@@ -95,13 +95,16 @@ def _station_heights(table: Table) -> Floats:
     return np.where((heights > -500) & (heights < 9000), heights, np.nan)  # others are fills
 
 
-def _above_lowest(observations: Observations, rows: Ints, heights: Floats) -> Floats:
-    """Return how far each row lies above the lowest one at its place and time, as in a sounding."""
+def _above_lowest(observations: Observations, rows: Ints, heights: Floats, fewest: int) -> Floats:
+    """Return how far each row lies above the lowest of its sounding, or 0 if it is in none.
+
+    A sounding has at least `fewest` heights at one place and time.
+    """
     columns = [column[rows] for column in (*observations.place(), observations.location["time"])]
-    _, profile = np.unique(hashes_of(len(rows), columns), return_inverse=True)
+    _, sounding = np.unique(hashes_of(len(rows), columns), return_inverse=True)
     lowest = np.full(len(rows), np.inf)
-    np.fmin.at(lowest, profile, heights)
-    return heights - lowest[profile]
+    np.fmin.at(lowest, sounding, heights)
+    return (heights - lowest[sounding]) * (np.bincount(sounding)[sounding] >= fewest)
 
 
 class _Ground:
@@ -166,7 +169,7 @@ class SurfaceRows:
         """A row that names the surface variable itself may give its station's pressure."""
         height = ground.height_of(np.where(self.judged[rows], self._heights.pressure[rows], np.nan))
         is_station = ~self._matched.by_meaning[rows] & (np.abs(height) <= FURTHEST_STATION)
-        off = np.where(is_station, _above_lowest(observations, rows, height), np.abs(height))
+        off = np.where(is_station, _above_lowest(observations, rows, height, 2), np.abs(height))
         return off * (not self._matched.table.defaults.at_surface)
 
     def relate(self, observations: Observations, locator: Locator) -> None:
@@ -191,8 +194,10 @@ class SurfaceRows:
             if _is(field, "sea_.+", _OF_SEA):
                 off[rows] = np.fmax(off[rows], -altitude)
             elif not _is(field, _AT_SEA_LEVEL):
-                off[rows] = np.fmax(off[rows], _above_lowest(observations, rows, altitude))
                 above[rows] = stations[rows] - ground.altitude
+                # Two altitudes at one place may be stations in a valley and on its rim.
+                aloft = np.fmin(_above_lowest(observations, rows, altitude, 3), above[rows])
+                off[rows] = np.fmax(off[rows], np.where(np.isnan(altitude), np.nan, aloft))
                 correction[rows] = np.nan_to_num(ground.change(above[rows]))
                 self._note_unknown_ground(field, stations[rows])
         if "level" not in table.options.skip_checks:

@@ -133,8 +133,8 @@ class Matcher:
         if locations.are_swapped(observations.location):
             observations.reject(observations.is_open, ObsStatus.BAD_RECORD, _SWAPPED)
             self.notices["no_observations"] = (
-                f"No observation of {table.name} is used: its latitudes pass 90 degrees and its "
-                "longitudes do not, so they seem to be swapped. Mend its header, or set table.columns."
+                f"No observation of {table.name} is used: too many latitudes pass 90 degrees, and no "
+                "longitude does. If they are swapped, mend its header or set table.columns."
             )
 
     def _with_values(self, matched: MatchedTable) -> Observations:

@@ -8,6 +8,8 @@ from dalib.core.types import Floats, Ints
 from dalib.observations.checks.base import GROSS, Check, Evidence, Stage
 from dalib.observations.table import Observations, ObsStatus
 
+_TOO_LARGE = "Its innovation, {:.4g}, is over"
+
 
 class Fills(Check):
     """Take a usual fill value as missing, if it lies far outside the ensemble."""
@@ -73,7 +75,7 @@ class OutlierTest(Check):
         observations.reject(
             np.abs(innovation) > threshold * std,
             ObsStatus.OUTLIER,
-            f"Its innovation, {{:.4g}}, is over {threshold:g} times the expected {{:.4g}}.",
+            f"{_TOO_LARGE} {threshold:g} times the expected {{:.4g}}.",
             innovation,
             std,
         )
@@ -82,7 +84,7 @@ class OutlierTest(Check):
     def gross_errors(observations: Observations) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Yield the rows that it found beyond GROSS, with their innovations and the size expected."""
         for reason in observations.reasons:
-            if len(reason.rows) and observations.status[reason.rows[0]] == ObsStatus.OUTLIER:
+            if reason.sentence.startswith(_TOO_LARGE):
                 innovation, std = map(np.asarray, reason.figures)
                 is_gross = np.abs(innovation) > GROSS * std
                 yield reason.rows[is_gross], innovation[is_gross], std[is_gross]
