@@ -64,9 +64,9 @@ class TimeAxis:
 
     def _as_hours(self, values: Floats) -> Floats:
         step, _, epoch = self.units.partition(" since ")
-        per_second = _PER_SECOND.get(step.strip())
+        epoch, per_second = epoch.strip("() "), _PER_SECOND.get(step.strip())  # MADIS has brackets
         try:
-            units = f"seconds since {epoch}" if per_second else self.units
+            units = f"{'seconds' if per_second else step} since {epoch}"
             origin, later = cftime.num2date([0, 1], units, self.calendar)
             start = float(cftime.date2num(origin, HOURS, self.calendar))
         except (ValueError, OverflowError, TypeError, KeyError) as error:

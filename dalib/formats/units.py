@@ -31,13 +31,15 @@ _ALIASES = {
         "percent": "% percent pct",
         "degree": "° º deg degs degree degrees degt degreetrue degreestrue decimaldegrees dd",
         "radian": "rad radian radians",
-        "psu": "psu pss pss-78 pss78",
+        "psu": "psu pss pss-78 pss78 pss1978 practicalsalinityunit practicalsalinityunits",
+        "g/kg": "g/kg gkg-1 ‰ permil permille ppth partsperthousand gramssaltperkilogramseawater",
+        "kg/kg": "msu",
         "": "- none n/a na unknown text",
     }.items()
     for spelling in spellings.split()
 }
 _OF_POSITION = re.compile(r"(°|deg(ree)?s?)([nesw]|north|east|south|west|latitude|longitude)")
-_OF_SALINITY = {"psu", "1", "1e-3", "0.001", "ppt", "g/kg", "gkg-1"}
+_OF_SALINITY = ("psu", "1", "ppt")  # which for a salinity all mean g/kg
 _QUANTITIES = {"Pa": "pressure", "m": "length", "K": "temperature", "m/s": "speed"}
 _ANGLES = ("degree", "radian")
 
@@ -49,7 +51,7 @@ def _plain(units: str) -> str:
 @functools.lru_cache(1024)
 def spelt(units: str) -> str:
     """Units as UDUNITS should be given them, or "" for none."""
-    units = units.strip()[:100]
+    units = re.sub("[{}]", "", units.strip()[:100])  # as in m s^{-1}
     if _OF_POSITION.fullmatch(plain := _plain(units)):
         return "degree"
     if units in ("Mm", "MB", "dB", "MPa"):  # which differ from an alias only by case
@@ -79,14 +81,15 @@ def are_units(text: str) -> bool:
 def conversion(source: str, target: str, of_salinity: bool = False) -> tuple[float, float] | None:
     """Scale and offset from one to the other, or None if there is no way.
 
-    Units that are not stated are taken to agree. A salinity is the same number in all of its units.
+    Units that are not stated are taken to agree. A salinity is the same number in psu and in g/kg.
     """
     source, target = spelt(source), spelt(target)
+    if of_salinity or "psu" in (source, target):
+        source, target = ("g/kg" if _plain(u) in _OF_SALINITY else u for u in (source, target))
     both = {_plain(source), _plain(target)}
-    is_salinity = both <= _OF_SALINITY and (of_salinity or "psu" in both)
     # A prefix goes by its case: mPa is not MPa. What UDUNITS does not know goes by its letters.
     is_alike = source == target or (len(both) == 1 and None in (_parsed(source), _parsed(target)))
-    if is_alike or not source or not target or is_salinity:
+    if is_alike or not source or not target:
         return 1.0, 0.0
     one, other = _parsed(source), _parsed(target)
     # To UDUNITS an angle is a plain number.
