@@ -12,6 +12,7 @@ from dalib.core.types import ALL, Array, Ints, Mask, Some
 from dalib.formats.raw import RawFile, attr, decoded, dims_of, reading, texts
 from dalib.formats.tables import columns as naming
 from dalib.formats.tables.columns import FormatDefaults, Role, role_of
+from dalib.formats.tables.flags import flagged_bad, flags_of, meanings_of
 from dalib.formats.tables.table import (
     Categorical,
     Cells,
@@ -26,6 +27,7 @@ from dalib.formats.tables.table import (
     taken,
 )
 from dalib.formats.times import TimeAxis
+from dalib.formats.units import quantity
 from dalib.observations.table import LevelKind
 
 Load = Callable[[xr.Variable, str], Column]  # of a variable and its name
@@ -37,25 +39,16 @@ _KINDS: dict[str, LevelKind] = {
     "air_pressure": "pressure",
     "sea_water_pressure": "pressure",
 }
-_COORDINATES: tuple[Role, ...] = ("lon", "lat", "time", "date", "level", "station", "x", "y")
+_COORDINATES: tuple[Role, ...] = (
+    "lon", "lat", "time", "date", "level", "station", "x", "y", "station_height",
+)  # fmt: skip
 _OF_POSITION: dict[Role, tuple[str, str]] = {
     "lon": ("longitude", "e(ast)?"),
     "lat": ("latitude", "n(orth)?"),
 }
-# GHRSST's, which belong to the temperature without its saying so.
-_OF_SST = ("quality_level", "sses_standard_deviation", "analysis_error")
-_BAD = re.compile(
-    "bad|fail|suspect|doubt|erroneous|invalid|reject|missing|no_?data|worst|low_quality"
-)
+_OF_GROUND = ("surface_altitude", "station_altitude", "ground_level_altitude")
+_ABOVE_SEA = ("altitude", "height_above_mean_sea_level")
 _OF_STRUCTURE = {"sample_dimension", "instance_dimension", "flag_meanings"}
-
-
-def _meanings(variable: xr.Variable, key: str) -> dict[float, str]:
-    words = str(variable.attrs.get("flag_meanings", "")).split()
-    values = variable.attrs.get(key, ())
-    if isinstance(values, str):
-        values = re.findall(r"-?\d+", values)
-    return dict(zip(np.ravel(values).astype(np.float64).tolist(), words, strict=False))
 
 
 def column_of(variable: xr.Variable, name: str) -> Column:
@@ -70,22 +63,8 @@ def column_of(variable: xr.Variable, name: str) -> Column:
 
 def named_by_flags(variable: xr.Variable, name: str) -> Categorical:
     """A variable of numbers as a flat column of labels: the meanings of its CF flags."""
-    labels, meanings = as_labels(column_of(variable, name)), _meanings(variable, "flag_values")
+    labels, meanings = as_labels(column_of(variable, name)), meanings_of(variable)
     return Categorical(labels.codes, [meanings.get(float(n or "nan"), n) for n in labels.names])
-
-
-def flagged_bad(variable: xr.Variable) -> Mask:
-    """Which of a variable's flags, flat, are bad by the words of its flag_meanings."""
-    values, bad = variable.values.reshape(-1), np.zeros(variable.size, np.bool_)
-    if values.dtype.kind not in "fiu":
-        return bad
-    bits, states = _meanings(variable, "flag_masks"), _meanings(variable, "flag_values")
-    masks = {word: int(mask) for mask, word in bits.items()}
-    for value, word in (states or bits).items():
-        if _BAD.search(word.lower()) and not word.lower().startswith(("not_", "no_bad")):
-            shown = np.nan_to_num(values).astype(int) & masks[word] if word in masks else values
-            bad |= shown == value
-    return bad
 
 
 class Samples:
@@ -172,16 +151,36 @@ def _sureness(role: Role, name: str, variable: xr.Variable, has_profiles: bool) 
         return 4 * is_marked + is_axis * (2 * (standard in _KINDS) + is_named)
     if role == "station":
         return 2 * (attr(variable, "cf_role") == "timeseries_id") + is_named
+    if role == "station_height":
+        return _height_sureness(name, variable)
     return is_named
 
 
-def _coordinates(variables: dict[str, xr.Variable], has_profiles: bool) -> dict[Role, str]:
+def _height_sureness(name: str, variable: xr.Variable) -> int:
+    """An elevation may also be an angle, or that of the sea's surface."""
+    standard, units = attr(variable, "standard_name"), attr(variable, "units")
+    if units and quantity(units) != "length":
+        return 0
+    if standard in _OF_GROUND:
+        return 3
+    if role_of(name) == "station_height" and standard in ("", "elevation", "height", *_ABOVE_SEA):
+        return 2
+    return standard in _ABOVE_SEA or (not standard and naming.level_kind_of(name) == "altitude")
+
+
+def _coordinates(variables: dict[str, xr.Variable], feature: str) -> dict[Role, str]:
     roles: dict[Role, str] = {}
     for role in _COORDINATES:
-        ranked = {name: _sureness(role, name, v, has_profiles) for name, v in variables.items()}
+        ranked = {
+            name: _sureness(role, name, v, "profile" in feature) for name, v in variables.items()
+        }
         best = max(ranked, key=ranked.__getitem__, default="")
-        if ranked.get(best) and best not in roles.values():
+        # The one altitude of a station's time series is its level, and also its height.
+        may_share = role == "station_height" and feature == "timeseries"
+        if ranked.get(best) and (may_share or best not in roles.values()):
             roles[role] = best
+    if "trajectory" in feature:  # which is no station's
+        roles.pop("station_height", None)
     return roles
 
 
@@ -197,21 +196,21 @@ def _level_kind(name: str, variable: xr.Variable) -> LevelKind | None:
     return kind
 
 
-class _Group:
+class Group:
     """The variables on one set of dimensions, with the coordinates that apply to them."""
 
     def __init__(self, raw: RawFile, dims: tuple[str, ...], name: str, context: Context) -> None:
         self._dims, self._name, self._options = dims, name, context.options
-        self._samples = Samples(raw, dims)
-        self.variables = {k: v for k, v in raw.variables.items() if self._samples.has(dims_of(v))}
+        self.samples = Samples(raw, dims)
+        self.variables = {k: v for k, v in raw.variables.items() if self.samples.has(dims_of(v))}
         feature = str(raw.attrs.get("featureType", "")).lower()
-        self.roles = _coordinates(self.variables, "profile" in feature)
+        self.roles = _coordinates(self.variables, feature)
 
     def _column(self, key: str) -> tuple[Cells, str]:
         variable = self.variables[key]
-        has_flags = variable.dtype.kind in "fiub" and _meanings(variable, "flag_values")
+        has_flags = variable.dtype.kind in "fiub" and meanings_of(variable)
         is_coded = has_flags and role_of(key) == "variable"
-        return self._samples.column(key, named_by_flags if is_coded else column_of)
+        return self.samples.column(key, named_by_flags if is_coded else column_of)
 
     def _defaults(self, is_typed: bool) -> FormatDefaults:
         level = self.roles.get("level")
@@ -219,19 +218,18 @@ class _Group:
         return FormatDefaults("record", level_kind=kind, is_typed=is_typed)
 
     def companions(self, key: str) -> list[str]:
-        variable = self.variables[key]
-        is_sst = "sst" in key or "sea_surface" in attr(variable, "standard_name") + key
+        listed = attr(self.variables[key], "ancillary_variables").split()
         usual = [f"{key}{ending}" for ending in ("_QC", "_qc", "_flag", "_quality_flag")]
-        names = [*attr(variable, "ancillary_variables").split(), *usual, *_OF_SST * is_sst]
+        names = [*listed, *usual, *flags_of(key, self.variables)]
         return [name for name in dict.fromkeys(names) if name in self.variables and name != key]
 
-    def _flagged(self, key: str, rows: Some) -> Mask:
+    def flagged(self, key: str, rows: Some) -> Mask:
         """Which rows are bad by the variable's flags, or by those of its coordinates."""
         owners = [key, *self.roles.values()]
         flags = dict.fromkeys(name for owner in owners for name in self.companions(owner))
-        bad = np.zeros(len(self._samples.positions(rows)), np.bool_)
+        bad = np.zeros(len(self.samples.positions(rows)), np.bool_)
         for name in (name for name in flags if "flag_meanings" in self.variables[name].attrs):
-            bad |= self._samples.numbers(name, rows, lambda variable, _: flagged_bad(variable))
+            bad |= self.samples.numbers(name, rows, lambda variable, _: flagged_bad(variable))
         return bad
 
     def table(self) -> Table:
@@ -242,41 +240,34 @@ class _Group:
         self.roles = {role: list(columns)[at] for role, at in known.items() if role in _COORDINATES}
         headers, defaults = list(columns), self._defaults(is_typed=True)
         values = [cells(ALL) for cells, _ in columns.values()]
-        table = Table(self._name, headers, values, self._samples.lines, self._options, defaults)
+        table = Table(self._name, headers, values, self.samples.lines, self._options, defaults)
         table.units.update(enumerate(units for _, units in columns.values()))
-        table.known, table.flagged = known, self._flagged(headers[known["value"]], ALL)
+        table.known, table.flagged = known, self.flagged(headers[known["value"]], ALL)
         return table
 
-    def _measure(self, key: str) -> Measure:
+    def measure(self, key: str) -> Measure:
         variable, beside = self.variables[key], dict[Role, tuple[Cells, str]]()
         for name in self.companions(key):
-            is_error = attr(self.variables[name], "standard_name").endswith(" standard_error")
-            if is_error or name in _OF_SST[1:]:
+            if attr(self.variables[name], "standard_name").endswith(" standard_error"):
                 beside["error_std"] = self._column(name)
             elif name.lower().endswith("_qc") and "flag_meanings" not in self.variables[name].attrs:
                 beside["qc"] = self._column(name)
         meanings = tuple(filter(None, [attr(variable, "standard_name")]))
-        flagged, is_padded = partial(self._flagged, key), len(self._dims) > 1
+        flagged, is_padded = partial(self.flagged, key), len(self._dims) > 1
         return Measure(key, *self._column(key), meanings, beside, flagged, is_padded)
-
-    def _times(self, rows: Some) -> Column:
-        times = self._samples.column(self.roles["time"])[0](rows)
-        if "sst_dtime" not in self.variables or not isinstance(times, Instants):
-            return times
-        seconds = np.nan_to_num(self._samples.numbers("sst_dtime", rows))  # of each pixel
-        return Instants(times.hours + seconds / 3600, times.calendar)
 
     def wide(self, keys: list[str]) -> Wide:
         shown = [key for key, v in self.variables.items() if "cf_role" in v.attrs]
         shown += [key for key in self._options.columns.values() if key in self.variables]
         columns = {key: self._column(key) for key in (*shown, *self.roles.values())}
-        if "time" in self.roles:
-            columns[self.roles["time"]] = self._times, ""
         helpers = {*columns, *(name for key in keys for name in self.companions(key))}
         named = (key for key in keys if self._options.for_header(self._options.values, key))
         helpers.difference_update(named)
-        measures = [self._measure(key) for key in keys if key not in helpers]
-        lines, defaults = self._samples.lines, self._defaults(is_typed=False)
+        height = self.roles.get("station_height", "")
+        if height in keys and role_of(height) == "station_height":
+            helpers.discard(height)  # a tide gauge's `elevation` is what it measures
+        measures = [self.measure(key) for key in keys if key not in helpers]
+        lines, defaults = self.samples.lines, self._defaults(is_typed=False)
         return Wide(self._name, measures, columns, lines, self._options, defaults, self.roles)
 
 
@@ -296,7 +287,7 @@ def read(raw: RawFile, name: str, context: Context) -> list[Records]:
     with reading(name):
         if naming.has_values(names, options):
             values = raw.variables[names[naming.find_roles(names, options, name)["value"]]]
-            return [_Group(raw, dims_of(values), name, context).table()]
-        groups = [(_Group(raw, dims, name, context), keys) for dims, keys in _groups(raw).items()]
+            return [Group(raw, dims_of(values), name, context).table()]
+        groups = [(Group(raw, dims, name, context), keys) for dims, keys in _groups(raw).items()]
         located = [(g, keys) for g, keys in groups if g.roles.keys() & {"lon", "x", "station"}]
         return [group.wide(keys) for group, keys in located or groups]

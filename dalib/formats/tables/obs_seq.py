@@ -3,24 +3,27 @@
 import math
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dalib.core.errors import quoted, unreadable
+from dalib.core.types import Floats
 from dalib.formats.tables.columns import FormatDefaults, TableOptions
+from dalib.formats.tables.feeds import salinity_units, sea_temperature_units
 from dalib.formats.tables.table import Categorical, Column, Context, Instants, Table, as_labels
 
 _EPOCH_DAYS = 134774  # from its epoch, 1601, to 1970
 _MISSING = -888888.0
-_LEVEL_UNITS = {1: "model level", 2: "Pa", 3: "m", 4: "scale height"}  # -1 is the surface, -2 none
+_LEVEL_UNITS = {1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
 _RECORD = re.compile(r"OBS\s+\d+")
+_SURFACE = -1  # the kind of level whose value is the station's height
 _OF_AIR = re.compile(
-    r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|SAT|LAND_SFC|MARINE_SFC|METAR)_(.+)"
+    r"(?:RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|SAT|LAND_SFC|MARINE_SFC|METAR)_(.+)"
 )
-_QUANTITIES = {
+_AIR_QUANTITIES = {
     "TEMPERATURE": ("air_temperature", "K"),
     "TEMPERATURE_2_METER": ("air_temperature", "K"),
     "U_WIND_COMPONENT": ("eastward_wind", "m s-1"),
@@ -28,7 +31,26 @@ _QUANTITIES = {
     "U_10_METER_WIND": ("eastward_wind", "m s-1"),
     "V_10_METER_WIND": ("northward_wind", "m s-1"),
     "SPECIFIC_HUMIDITY": ("specific_humidity", "kg kg-1"),
+    "SPECIFIC_HUMIDITY_2_METER": ("specific_humidity", "kg kg-1"),
+    "DEWPOINT": ("dew_point_temperature", "K"),
+    "DEWPOINT_2_METER": ("dew_point_temperature", "K"),
+    "PRESSURE": ("surface_air_pressure", "Pa"),
+    "SURFACE_PRESSURE": ("surface_air_pressure", "Pa"),
 }
+_OF_SEA = re.compile(
+    r"(?:ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[TX]?CTD|STD|[MXD]BT|APB|ADCP|HFRADAR|FERRYBOX"
+    r"|SATELLITE(?:_MICROWAVE|_INFRARED|_BLENDED)?)_(.+)"
+)
+# DART's converters differ in the units of the sea, so the values tell them.
+_SEA_QUANTITIES: dict[str, tuple[str, Callable[[Floats], str]]] = {
+    "TEMPERATURE": ("sea_water_temperature", sea_temperature_units),
+    "SST": ("sea_surface_temperature", sea_temperature_units),
+    "SALINITY": ("sea_water_salinity", salinity_units),
+    "SSS": ("sea_surface_salinity", salinity_units),
+    "U_CURRENT_COMPONENT": ("eastward_sea_water_velocity", lambda _: "m s-1"),
+    "V_CURRENT_COMPONENT": ("northward_sea_water_velocity", lambda _: "m s-1"),
+}
+_MAX_INCOMING_QC = 3  # DART's default input_qc_threshold
 _ONLY_EVALUATED, _FIRST_UNUSED = (1, 3), 4  # of DART's own quality control
 
 Line = tuple[int, str]
@@ -128,7 +150,20 @@ def _positions(records: list[ObsRecord]) -> tuple[dict[str, Column], Categorical
     level = np.where(units.mapped(bool, bool), at[2], np.nan)
     with np.errstate(all="ignore"):
         latitude = np.degrees(at[1]).round(10)  # so that pi / 2 in 16 digits is the pole
-        return {"lon": np.degrees(at[0]), "lat": latitude, "level": level}, units
+        columns: dict[str, Column] = {"lon": np.degrees(at[0]), "lat": latitude, "level": level}
+    if (at_surface := at[3] == _SURFACE).any():
+        columns["station_height"] = np.where(at_surface, at[2], np.nan)
+    return columns, units
+
+
+def _quantity(kind: str, values: Floats) -> tuple[str, str]:
+    """The standard name and the units of one of DART's kinds, which are "" if it is not known."""
+    if match := _OF_AIR.fullmatch(kind):
+        return _AIR_QUANTITIES.get(match[1], ("", ""))
+    if (match := _OF_SEA.fullmatch(kind)) and match[1] in _SEA_QUANTITIES:
+        standard_name, units_of = _SEA_QUANTITIES[match[1]]
+        return standard_name, units_of(values)
+    return "", ""
 
 
 def _table(
@@ -153,17 +188,23 @@ def _table(
     qcs = dict(zip(header.qcs, values[len(header.copies) :], strict=True))
     columns |= {"qc": qcs[header.qcs[0]]} if qcs else {}
 
-    of_air = filter(None, map(_OF_AIR.fullmatch, variables.names))
-    known = {match[0]: _QUANTITIES[match[2]] for match in of_air if match[2] in _QUANTITIES}
-    defaults = FormatDefaults(word, (_MISSING,), from_sea_level=True, is_typed=False)
-    defaults.meanings.update({kind: quantity[:1] for kind, quantity in known.items()})
+    defaults = FormatDefaults(
+        word, (_MISSING,), from_sea_level=True, is_typed=False, max_qc=_MAX_INCOMING_QC
+    )
+    units = []
+    for code, kind in enumerate(variables.names):
+        standard_name, unit = _quantity(kind, values[copy][variables.codes == code])
+        units.append(unit)
+        if standard_name:
+            defaults.meanings[kind] = (standard_name,)
     options, headers = options.model_copy(update={"columns": {}}), list(columns)
     lines = [r.number for r in records]
     table = Table(name, headers, list(columns.values()), lines, options, defaults)
-    units = [known.get(kind, ("", ""))[1] for kind in variables.names]
     table.units[headers.index("value")] = Categorical(variables.codes, units)
     if "level" in headers:
         table.units[headers.index("level")] = level_units
+    if "station_height" in headers:
+        table.units[headers.index("station_height")] = "m"
     if (verdict := qcs.get("DART quality control")) is not None:
         table.flagged, table.withheld = verdict >= _FIRST_UNUSED, np.isin(verdict, _ONLY_EVALUATED)
     return table
