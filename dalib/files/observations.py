@@ -56,12 +56,17 @@ class ObservationFiles:
             for records in of_file:
                 records.defaults = replace(records.defaults, fills=records.defaults.fills + fills)
             of_file = [Wide.of(r) if isinstance(r, Table) and r.is_wide else r for r in of_file]
-            self._files.append(of_file)
+            self._files.append(list(filter(self._is_named, of_file)) or of_file)
         if self._files:
             refuse_unknown_headers(self._options, [h for r in self._all for h in r.headers])
             if self._options.sheet and not any(r.defaults.is_sheet for r in self._all):
                 detail = "table.sheet is set, but no file is a workbook."
                 raise UnsupportedError(detail, field="table.sheet")
+
+    def _is_named(self, records: Records) -> bool:
+        """Whether table.values names one of its columns. Its file's other parts are then not read."""
+        options = self._options
+        return any(options.for_header(options.values, header) for header in records.headers)
 
     def __bool__(self) -> bool:
         return bool(self._files)

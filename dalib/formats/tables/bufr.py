@@ -221,4 +221,4 @@ def read(path: Path, name: str, context: Context) -> list[Wide]:
         context.notices["bufr_not_read"] = f"{earlier} {name} has {others}".strip()
     parts = list(_of_soundings(_joined(soundings), name, context)) if soundings else []
     parts += _of_surface(_joined(surface), name, context) if surface else []
-    return feeds.as_requested(parts)
+    return parts

@@ -8,7 +8,7 @@ import numpy as np
 
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.moisture import relative_humidity, saturation_pressure, specific_humidity
-from dalib.formats.tables.table import Measure, Wide, taken
+from dalib.formats.tables.table import Measure, taken
 
 PRESSURE = "surface_air_pressure"
 SEA_LEVEL_PRESSURE = ("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level")
@@ -70,16 +70,6 @@ class Weather:
             self.measure(PRESSURE, self._values["pressure"], "Pa", ["pressure"]),
             self.measure(SEA_LEVEL_PRESSURE[0], at_sea_level, "Pa", ["sea level"], (PRESSURE,)),
         ]
-
-
-def as_requested(parts: list[Wide]) -> list[Wide]:
-    """Of one file's parts, those with a measure that table.values names, or all if it names none."""
-    named = [
-        part
-        for part in parts
-        if any(part.options.for_header(part.options.values, m.name) for m in part.measures)
-    ]
-    return named or parts
 
 
 def _median(values: Array) -> float:

@@ -158,6 +158,8 @@ def converted_levels(
 
 
 _NO_PROJECTION = " To use lon and lat, it needs a grid_mapping, or its positions as grid."
+# A feed of soundings may have some winds by height, and its user cannot mend that.
+_ONLY_ALTITUDE = "It has only an altitude, and the background's levels only a pressure."
 _RANGES: dict[Role, tuple[str, int]] = {"lat": ("latitude", 90), "lon": ("longitude", 360)}
 _HORIZONTAL: tuple[Role, ...] = ("lon", "lat", "x", "y")
 
@@ -252,7 +254,10 @@ def set_levels(matched: MatchedTable, observations: Observations, without: Mask)
             try:
                 converted = converted_levels(field, stated, given[rows], lat[rows], matched.notices)
             except UnknownLevel as cause:
-                raise table.error(rows, "level", str(cause)) from None
+                if table.defaults.is_typed or named != "altitude" or "pressure" not in field.scales:
+                    raise table.error(rows, "level", str(cause)) from None
+                observations.reject(rows, ObsStatus.OUTSIDE_DOMAIN, _ONLY_ALTITUDE)
+                continue
             kind, levels[rows] = converted
             observations.level_kind[rows] = LEVEL_KINDS.index(kind)
             pressures |= {unit} if quantity(unit) == "pressure" else set()

@@ -74,10 +74,11 @@ class Heights:
         in_air = ~in_sea & units.mapped(lambda name: quantity(name) == "pressure", bool)
         si = np.where(in_sea, levels, levels * units.mapped(lambda name: to_si(name) or 1))
         from_surface = np.where(in_sea | (is_length & (kind in ("height", "depth"))), si, np.nan)
+        is_altitude = kind == "altitude" or (kind is None and table.defaults.from_sea_level)
         return cls(
             np.abs(from_surface),
             np.where(in_air, si, np.nan),
-            np.where(is_length & (kind == "altitude"), si, np.nan),
+            np.where(is_length & is_altitude, si, np.nan),
             np.isnan(levels) | (np.abs(from_surface) <= NEAR_SURFACE),
         )
 
@@ -175,11 +176,16 @@ class SurfaceRows:
     def relate(self, observations: Observations, locator: Locator) -> None:
         """Fill the columns `off_surface`, `above_ground` and `correction`."""
         table, heights = self._matched.table, self._heights
-        if not (self.judged.any() or "station_height" in table):
+        has_stations = "station_height" in table and any(self._by_field(observations.is_open))
+        if not (self.judged.any() or has_stations):
             return
         stations = _station_heights(table)
+        # An anemometer is 10 m above its station, and a balloon soon far more.
+        mast = np.where(
+            heights.altitude - stations > 2 * NEAR_SURFACE, heights.altitude - stations, 0
+        )
+        off = np.where(self.judged, np.fmax(heights.from_surface, mast), np.nan)
         stations = np.where(np.isnan(stations), heights.altitude, stations)
-        off = np.where(self.judged, heights.from_surface, np.nan)
         above, correction = np.full(len(table), np.nan), np.zeros(len(table))
         needs_ground = ~np.isnan(stations) | (self.judged & ~np.isnan(heights.pressure))
         is_located = observations.is_open & np.isnan(observations.index)
@@ -192,12 +198,15 @@ class SurfaceRows:
             )
             off[rows] = np.fmax(off[rows], self._off_by_pressure(observations, rows, ground))
             if _is(field, "sea_.+", _OF_SEA):
-                off[rows] = np.fmax(off[rows], -altitude)
+                off[rows] = np.fmax(
+                    off[rows], altitude if table.defaults.from_sea_level else -altitude
+                )
             elif not _is(field, _AT_SEA_LEVEL):
                 above[rows] = stations[rows] - ground.altitude
-                # Two altitudes at one place may be stations in a valley and on its rim.
-                aloft = np.fmin(_above_lowest(observations, rows, altitude, 3), above[rows])
-                off[rows] = np.fmax(off[rows], np.where(np.isnan(altitude), np.nan, aloft))
+                # A few altitudes at one place may be stations in a valley and on its rim.
+                few, many = (_above_lowest(observations, rows, altitude, n) for n in (3, 5))
+                aloft = np.where(np.abs(above[rows]) <= FURTHEST_STATION, many, few)
+                off[rows] = np.fmax(off[rows], aloft)
                 correction[rows] = np.nan_to_num(ground.change(above[rows]))
                 self._note_unknown_ground(field, stations[rows])
         if "level" not in table.options.skip_checks:

@@ -167,4 +167,4 @@ def read(raw: RawFile, name: str, context: Context) -> list[Records]:
     if not parts:
         detail = f"{name} is an IODA file with values only by channel, such as radiances."
         raise unreadable(f"{detail} Those are not read: send retrievals.", "observations")
-    return [*feeds.as_requested([file.wide(parts[at_surface], at_surface) for at_surface in parts])]
+    return [file.wide(measures, at_surface) for at_surface, measures in parts.items()]

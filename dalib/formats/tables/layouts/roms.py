@@ -20,6 +20,10 @@ _TYPES = ("zeta", "ubar", "vbar", "u", "v", "temperature", "salinity")
 _MEANINGS: dict[str, tuple[str, ...]] = {
     "temperature": ("temp", "sea_water_potential_temperature"),
     "salinity": ("salt", "sea_water_salinity"),
+    "u": ("u", "sea_water_x_velocity"),
+    "v": ("v", "sea_water_y_velocity"),
+    "ubar": ("ubar", "barotropic_sea_water_x_velocity"),
+    "vbar": ("vbar", "barotropic_sea_water_y_velocity"),
 }
 _UNITS = {"zeta": "m", "temperature": "degC", "salinity": "psu"}
 _UNITS |= dict.fromkeys(("ubar", "vbar", "u", "v"), "m/s")
