@@ -1,7 +1,6 @@
 """What a file is: its format, told by its content, and its checksum."""
 
 import re
-from codecs import BOM_UTF8
 from contextlib import suppress
 from hashlib import file_digest
 from pathlib import Path
@@ -46,21 +45,16 @@ _NOT_READ = {
     rb"%PDF-": ("a PDF document", "Send its table as CSV."),
 }
 _OF_TABLES = ("text", "xlsx", "parquet", "bufr", "obs_seq", "compressed", "binary")
-_ENCODINGS = ("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
-def decode(data: bytes) -> tuple[str, bool]:
-    """Return the text, and whether its code page was guessed.
-
-    Numbers read the same in every code page, so a wrong guess can only misspell a label.
-    """
+def decode(data: bytes) -> tuple[str, str]:
+    """Return the text and the name of its encoding."""
     import chardet
 
-    encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)[
-        "encoding"
-    ]
-    text = data.removeprefix(BOM_UTF8).decode(encoding or "utf-8", "replace")
-    return text.lstrip("\ufeff"), encoding == "Windows-1252"
+    guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    encoding = guess["encoding"] or "utf-8"
+    return data.decode(encoding, "replace"), encoding
 
 
 def is_text(head: bytes) -> bool:

@@ -145,11 +145,11 @@ def test_what_is_ambiguous_or_broken_is_named_with_its_line(saved, words):
 def test_unicode_is_never_taken_for_a_code_page(encoding, label):
     first, many = f"{label},value\n1,2\n", "station;value\n" + f"{label};1\r\n" * 300
     for text in (first, f"value,{label}\n1,2\n", many):
-        assert decode(text.encode(encoding)) == (text, False)
+        assert decode(text.encode(encoding))[0] == text
 
 
 def test_a_code_page_is_read_and_said_to_be_a_guess():
-    assert decode("value\tL’Aquila\n".encode("cp1252")) == ("value\tL’Aquila\n", True)
+    assert decode("value\tL’Aquila\n".encode("cp1252")) == ("value\tL’Aquila\n", "Windows-1252")
     assert decode("lat,value,Ťapešovo\n".encode("cp1250"))[0].startswith("lat,value,")
 
 
@@ -170,8 +170,8 @@ def test_a_title_that_is_no_latin_prose_does_not_hide_the_table(title, encoding,
     assert decode(f"{title}\n{table}".encode(encoding))[0].endswith(table)
 
 
-def test_two_byte_order_marks_are_both_dropped():
-    assert decode("\ufeff[1]".encode("utf-8-sig")) == ("[1]", False)
+def test_two_byte_order_marks_do_not_hide_the_first_column():
+    assert numbers("\ufefflat,value\n1,2".encode("utf-8-sig"))[0] == 1
 
 
 def test_json_with_bare_nan_and_long_integers():

@@ -80,8 +80,8 @@ def read_frame(frame: Any, name: str, context: Context) -> list[Records]:
 
 
 def _read_text(data: bytes, name: str, context: Context) -> list[Records]:
-    text, guessed = decode(data)
-    if guessed:
+    text, encoding = decode(data)
+    if encoding == "Windows-1252":
         context.notices["encoding_guessed"] = (
             f"{name} is not Unicode. Its labels were read as Windows-1252; numbers are not affected."
         )
