@@ -106,8 +106,9 @@ _SYNONYMS: dict[Role, str] = {
     "x": "easting",
     "y": "northing",
     "level": " ".join(["lev z vertical levelist", *_LEVEL_NAMES.values()]),
-    "date": "obsdate",
-    "time": "datetime timestamp validtime obstime timeutc unixtime epoch",
+    "date": "obsdate observationdate sampledate validdate",
+    "time": "datetime timestamp validtime obstime unixtime epoch observationtime obsdatetime "
+    "dateandtime sampletime",
     "value": "obs observation observations observed obsvalue observedvalue measurement val",
     "error_std": "obsstd std stddev stdev sd sigma errstd errorsd errorstddev obserrorstd standarddeviation",
     "error_variance": "variance errvar errorvar obsvariance obserrorvariance obserrvar",
@@ -134,11 +135,19 @@ _DATE_PARTS = {
 UNCLEAR_ERRORS = ("error", "err", "obserror", "obserr", "uncertainty")
 _UNITS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _SUFFIX = re.compile(r"[_ ](hpa|pa|mb|m|km|deg|degrees)\s*$", re.IGNORECASE)
+# These names give no offset: several stand for two zones, and people write CET in summer too.
+LOCAL_ZONES = "local|l[sd]?t|(?:[aceimp]|a[cekw]|nz)[sd]t|[cew]es?t|mes?z|[bhjk]st|msk"
+_OF_TIME = "(?P<name>(?:date|time|stamp|hour|obs|valid|[_ /])*(?:date|time|stamp|hour))"
+_ZONE = rf"(?P<zone>(?:utc|gmt)(?: ?[+-][\d:]+)?|{LOCAL_ZONES})"
+_ZONE_LAST = re.compile(f"{_OF_TIME}[_ ]?{_ZONE}", re.IGNORECASE)
+_ZONE_FIRST = re.compile(f"{_ZONE}[_ ]?{_OF_TIME}", re.IGNORECASE)
 
 
 def split_units(header: str) -> tuple[str, str]:
-    """Split a header such as `Level (hPa)` into ("level", "hPa")."""
+    """Split a header such as `Level (hPa)` into ("level", "hPa"). A time's units are its zone."""
     header = unicodedata.normalize("NFKC", header[:200])
+    if zoned := _ZONE_LAST.fullmatch(header) or _ZONE_FIRST.fullmatch(header):
+        header = f"{zoned['name']} ({zoned['zone']})"
     units = _UNITS.search(header) or _SUFFIX.search(header)
     name = header[: units.start()] if units else header
     return re.sub(r"[\W_]", "", name.lower()), units[1].strip() if units else ""
@@ -179,6 +188,21 @@ def has_values(headers: Sequence[str], options: TableOptions) -> bool:
     return "value" in _named(headers, options) or "value" in map(role_of, headers)
 
 
+def named_twice(name: str, header: str) -> InputError:
+    return InputError(
+        f"{name} has two columns called {quoted(header)}. Rename one; or if they belong to tables "
+        "that stand side by side, put one table below the other.",
+        field="observations",
+    )
+
+
+def _universal(headers: Sequence[str], times: list[int]) -> list[int]:
+    """Of several columns of times, those in UTC, or else those that are not said to be local."""
+    zones = {i: split_units(headers[i])[1].lower() for i in times}
+    in_utc = [i for i in times if zones[i] in ("utc", "gmt")]
+    return in_utc or [i for i in times if not re.match(LOCAL_ZONES, zones[i])] or times
+
+
 def find_roles(
     headers: Sequence[str],
     options: TableOptions,
@@ -194,9 +218,13 @@ def find_roles(
     unwanted = ("variable", "value") if is_wide else ()
     for role in [role for role in _SYNONYMS if role not in roles and role not in unwanted]:
         fitting = [i for i in free if role_of(headers[i]) == role]
+        if role in ("date", "time"):
+            fitting = _universal(headers, fitting)
         exact = [i for i in fitting if split_units(headers[i])[0] == role.replace("_", "")]
         fitting = exact or fitting
         if len(fitting) > 1 and role != "station":
+            if headers[fitting[0]] == headers[fitting[1]].rstrip("_"):
+                raise named_twice(name, headers[fitting[0]])
             raise InputError(
                 f"{name} has both {quoted(headers[fitting[0]])} and {quoted(headers[fitting[1]])}, and "
                 f"either could be the {role}. Say which with table.columns.{role}.",
