@@ -17,6 +17,7 @@ Refusal = Literal[
     "member_times_differ",
     "background_time_differs",
     "not_the_state",
+    "other_tables",
     "times_not_checked",
     "qc_not_applied",
     "error_units",
