@@ -42,7 +42,17 @@ _NOT_READ = {
     rb"II\*\0|MM\0\*": ("a TIFF image", "Convert it to NetCDF: gdal_translate -of netCDF."),
     rb"\0\0\x27\x0a": ("a shapefile", "Convert it to CSV: ogr2ogr -f CSV -lco GEOMETRY=AS_XY."),
     rb"\x80[\x02-\x05]": ("a Python pickle", "Write it as Parquet, CSV or NetCDF."),
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": (
+        "HTML or XML",
+        "Save its table as CSV.",
+    ),
     rb"%PDF-": ("a PDF document", "Send its table as CSV."),
+}
+# calamine opens xls, xlsb and ods, but gives their errors as empty cells and 65 % as 0.65.
+_OTHER_WORKBOOKS = {
+    "xl/workbook.bin": "a binary Excel workbook (xlsb)",
+    "content.xml": "an OpenDocument file (ods)",
+    "Index/Document.iwa": "a document of Apple's Numbers",
 }
 _OF_TABLES = ("text", "xlsx", "parquet", "bufr", "obs_seq", "compressed", "binary")
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -75,8 +85,9 @@ def _zipped(path: Path, head: bytes, name: str) -> str:
             return "zarr"
         if "xl/workbook.xml" in names:
             return "xlsx"
-        if {"xl/workbook.bin", "content.xml"} & set(names):
-            raise unreadable(f"{name} is xlsb or OpenDocument, which is not read. Save it as xlsx.")
+        for entry, what in _OTHER_WORKBOOKS.items():
+            if entry in names:
+                raise unreadable(f"{name} is {what}, which is not read. Save it as xlsx or CSV.")
     return "npz"
 
 
