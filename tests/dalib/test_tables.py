@@ -17,6 +17,7 @@ from dalib.formats.tables.columns import TableOptions
 from dalib.formats.tables.csv import read_csv, write_csv
 from dalib.formats.tables.dates import hours_in
 from dalib.formats.tables.obs_seq import read_obs_seq
+from dalib.formats.tables.table import Context
 from tests.support.cases import warning_codes
 from tests.support.files import STATIONS, analysed, forecast, mutations
 from tests.support.server import npz
@@ -62,12 +63,13 @@ kind
 """
 
 
+def csv_table(text, name, options):
+    return read_csv(text, name, Context(options, Limits(), {}))[0]
+
+
 def numbers(data, **options):
-    table = read_csv(
-        decode(data.encode() if isinstance(data, str) else data)[0],
-        "'x'",
-        TableOptions(**options),
-    )
+    text = decode(data.encode() if isinstance(data, str) else data)[0]
+    table = csv_table(text, "'x'", TableOptions(**options))
     found = np.array(
         [table.numbers(role) for role in ("lat", "lon", "level", "value", "error_std")]
     )
@@ -287,7 +289,7 @@ def test_text_in_csv_output_cannot_act_as_a_formula():
 
 @pytest.mark.parametrize(
     ("read", "sample"),
-    [(read_csv, STATIONS), (read_csv, GERMAN), (read_obs_seq, OBS_SEQ)],
+    [(csv_table, STATIONS), (csv_table, GERMAN), (read_obs_seq, OBS_SEQ)],
     ids=["csv", "semicolons", "obs_seq"],
 )
 def test_fuzzed_tables_are_read_or_refused(read, sample):

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from dalib.core.errors import quoted
 from dalib.core.types import Floats
 
 _DASHES = ("-", "--", "\u2013", "\u2014")
@@ -19,25 +20,42 @@ _GROUPED = {
 }
 _WITH_FLAG = re.compile(r"[+-]?\d{4,5},\w")  # as NOAA's ISD writes tenths and their quality
 _HEMISPHERES = {"lat": "ns", "lon": "ew"}
+_ANGLE = re.compile(  # degrees and minutes, and perhaps seconds
+    r"(?P<sign>[+-]?)(?P<degrees>\d{1,3})(?: ?° ?|[: ])(?P<minutes>[0-5]?\d(?:[.,]\d+)?)"
+    r"(?:(?: ?' ?|[: ])(?P<seconds>[0-5]?\d(?:[.,]\d+)?))? ?['\"]*",
+    re.ASCII,
+)
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), True)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n", ""), False)
-_PLAIN_SIGNS = str.maketrans("\u2212\u2019", "-'", "\u200b")
+_PLAIN_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u2019\u2032\u00b4", "'")
+    | dict.fromkeys("\u201d\u2033", '"')
+    | dict.fromkeys("º˚", "°")
+    | dict.fromkeys("⁰¹²³⁴⁵⁶⁷⁸⁹", "^")  # the mark of a footnote is no digit
+    | {"\u200b": ""}
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
-    r"(?:[t\s_]*(?P<hour>\d\d?)(?:[:_]?(?P<minute>\d\d)(?:[:_]?(?P<second>\d\d(?:[.,]\d+)?))?)?)?"
-    r"\s*(?P<half>[ap]m)?\s*(?:z|utc|gmt|(?P<zone>[+-]\d\d)(?::?(?P<zone_minutes>\d\d))?)?"
+    r"(?:[t\s_,-]*(?P<hour>\d\d?)(?:[:_]?(?P<minute>\d\d)(?:[:_]?(?P<second>\d\d(?:[.,]\d+)?))?)?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<zone>[+-](?:1[0-4]|0?\d))(?::?(?P<zone_minutes>[0-5]\d))?)?"
 )
 _DATES = [
-    re.compile(date + _CLOCK, re.ASCII)
+    re.compile(_WEEKDAY + date + _CLOCK, re.ASCII)
     for date in (
         r"(?P<year>\d{4})(?P<mark>[-/._ ])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-        r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
-        r"(?P<day>\d\d?)[- ](?P<name>[a-z]{3})[a-z]*[- ](?P<year>\d{4})",
+        r"(?P<day>\d\d?)[- ]?(?P<name>[a-z]{3})[a-z]*[- ]?(?P<year>\d{4})",
         r"(?P<name>[a-z]{3})[a-z]* (?P<day>\d\d?),? (?P<year>\d{4})",
-        r"(?P<first>\d\d?)[-/](?P<other>\d\d?)[-/](?P<year>\d{4})",
+        r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<other>\d\d?)[-/.](?P<year>\d{4})",
     )
 ]
+_TURNED = (
+    "other dates of its column are text, such as {}. A spreadsheet that did not understand those has "
+    "probably turned day for month in this one. Import the column again, as text or in the right order."
+)
 
 
 class Unclear(Exception):
@@ -48,8 +66,8 @@ class Unclear(Exception):
 
 
 def _tidy(cell: str) -> str:
-    cell = unicodedata.normalize("NFKC", cell).strip().lower()
-    return cell.translate(_PLAIN_SIGNS).removeprefix("'")
+    cell = unicodedata.normalize("NFKC", cell.translate(_PLAIN_SIGNS))
+    return cell.strip().lower().removeprefix("'")
 
 
 def _mark_shown(cell: str) -> str | None:
@@ -79,6 +97,10 @@ def _doubt(cell: str, decimal: str | None, groups_thousands: bool, stated: bool)
 
 
 def _number(cell: str, decimal: str | None) -> float:
+    if cell.startswith("="):
+        raise ValueError(
+            "that formula has no stored result. Save the file in a spreadsheet program."
+        )
     mark = decimal or _mark_shown(cell) or "."
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[^-\d{mark}]", "", cell)
@@ -90,10 +112,31 @@ def _number(cell: str, decimal: str | None) -> float:
     return float(cell)
 
 
+def _hemisphere(cell: str, sides: str) -> tuple[int, str]:
+    """The sign that a letter before or after an angle gives, and the angle without it."""
+    for letter, rest in ((cell[-1], cell[:-1]), (cell[0], cell[1:])):
+        if letter in sides and "-" not in rest and "+" not in rest:
+            return 1 - 2 * sides.index(letter), rest.strip("° ")
+    return 1, cell.rstrip("° ")
+
+
+def _degrees(angle: re.Match[str]) -> float:
+    parts = (angle[part] or "0" for part in ("degrees", "minutes", "seconds"))
+    degrees, minutes, seconds = (float(part.replace(",", ".")) for part in parts)
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if angle["sign"] == "-" else 1)
+
+
+def is_percentage(cell: str) -> bool:
+    return cell.rstrip().endswith("%")
+
+
 def read_numbers(
     cells: list[str], decimal: str | None, stated: bool, role: str
 ) -> tuple[Floats, dict[int, str]]:
-    """The cells' numbers, and for each cell that is no number, what is needed instead."""
+    """The cells' numbers, and for each cell that is no number, what is needed instead.
+
+    Of a percentage it is the number before the sign.
+    """
     if decimal == "." and "_" not in "".join(cells):
         with suppress(ValueError):
             return np.array(cells, np.float64), {}
@@ -104,10 +147,10 @@ def read_numbers(
     for row, cell in enumerate(tidy):
         if cell in MISSING:
             continue
-        sign = 1
-        if sides and cell[-1] in sides and cell[0] not in "+-":
-            sign, cell = 1 - 2 * sides.index(cell[-1]), cell[:-1]
-        cell = cell.rstrip("° ") if sides else cell
+        sign, cell = _hemisphere(cell, sides) if sides else (1, cell.removesuffix("%").rstrip())
+        if sides and (angle := _ANGLE.fullmatch(cell)):
+            numbers[row] = sign * _degrees(angle)
+            continue
         if doubt := _doubt(cell, decimal, thousands, stated):
             raise Unclear(row, doubt)
         try:
@@ -122,34 +165,69 @@ def read_flag(cell: str) -> int:
     return _FLAGS.get(cell.lower(), -1)
 
 
-def _moment(parts: dict[str, str], order: str | None) -> tuple[float, ...] | None:
-    if "first" in parts:
-        names = ("day", "month") if order == "dmy" else ("month", "day")
-        parts |= dict(zip(names, (parts["first"], parts["other"]), strict=True))
+def _parts(cell: str) -> dict[str, str]:
+    """The named parts of a date and time, or none if the cell is no date."""
+    tidy = _tidy(cell)[:100]
+    match = next(filter(None, (pattern.fullmatch(tidy) for pattern in _DATES)), None)
+    return {name: part for name, part in match.groupdict().items() if part} if match else {}
+
+
+def states_zone(cell: str) -> bool:
+    return bool(_parts(cell).keys() & {"utc", "zone"})
+
+
+def _moment(parts: dict[str, str]) -> tuple[float, ...] | None:
     named = _MONTHS.index(parts["name"]) + 1 if parts.get("name") in _MONTHS else 0
     month, day, hour = int(parts.get("month", named)), int(parts["day"]), int(parts.get("hour", 0))
     minute, second = int(parts.get("minute", 0)), float(parts.get("second", "0").replace(",", "."))
     if not (1 <= month <= 12 and 1 <= day <= 31 and hour <= 24 and minute < 60 and second < 61):
         return None
     if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
+        if hour > 12 and parts["half"] == "a":
+            return None
+        hour = hour % 12 + 12 * (parts["half"] == "p")
     zone = parts.get("zone", "+00")
     ahead = int(zone) * 60 + int(zone[0] + parts.get("zone_minutes", "0"))
     return int(parts["year"]), month, day, 60 * (60 * hour + minute - ahead) + second
 
 
+def _settle_order(dates: list[dict[str, str]], order: str | None) -> None:
+    """Give dates such as 01/03/2024 their day and month. One 25/03/2024 settles it for all."""
+    days = {"dmy": "first", "mdy": "other"}
+    shown = {way for way in days for parts in dates if int(parts.get(days[way], 0)) > 12}
+    order = order or (min(shown) if len(shown) == 1 else None)
+    for row, parts in enumerate(dates):
+        if "first" in parts:
+            is_dotted = (
+                parts["mark"] == "." and not shown
+            )  # as only those write who put the day first
+            if not (order or is_dotted) and int(parts["first"]) != int(parts["other"]):
+                raise Unclear(row, "day and month could be either way round. Set table.date_order.")
+            names = ("month", "day") if order == "mdy" else ("day", "month")
+            parts[names[0]], parts[names[1]] = parts["first"], parts["other"]
+
+
+def _refuse_turned(cells: list[str], dates: list[dict[str, str]]) -> None:
+    """A spreadsheet that expects the month first makes 3 May of 05/03, and leaves 25/03 as text."""
+    typed = [row for row, parts in enumerate(dates) if "first" in parts]
+    stored = [row for row, parts in enumerate(dates) if "month" in parts and "first" not in parts]
+    if not (typed and stored) or any(int(dates[row]["day"]) > 12 for row in stored):
+        return
+    if any(int(dates[row]["day"]) <= 12 for row in typed):
+        return
+
+    def days(row: int, month: str = "month", day: str = "day") -> int:
+        return 372 * int(dates[row]["year"]) + 31 * int(dates[row][month]) + int(dates[row][day])
+
+    middle = np.median([days(row) for row in typed])
+    gains = [abs(days(row) - middle) - abs(days(row, "day", "month") - middle) for row in stored]
+    if sum(gains) > 0:  # turned back, they lie nearer to the others
+        raise Unclear(stored[np.argmax(gains)], _TURNED.format(quoted(cells[typed[0]])))
+
+
 def read_times(cells: list[str], order: str | None) -> list[tuple[float, ...] | None]:
     """Each cell as year, month, day and seconds in UTC, which suits any calendar, or as None."""
-    dates: dict[int, dict[str, str]] = {}
-    for row, cell in enumerate(cells):
-        tidy = _tidy(cell)[:100]
-        if match := next(filter(None, (pattern.fullmatch(tidy) for pattern in _DATES)), None):
-            dates[row] = {name: part for name, part in match.groupdict().items() if part}
-    if order is None:  # one 25/03/2024 settles it for the whole column
-        days = {"dmy": "first", "mdy": "other"}
-        shown = {way for way in days for at in dates.values() if int(at.get(days[way], 0)) > 12}
-        order = shown.pop() if len(shown) == 1 else None
-    for row, parts in dates.items():
-        if order is None and int(parts.get("first", 0)) != int(parts.get("other", 0)):
-            raise Unclear(row, "day and month could be either way round. Set table.date_order.")
-    return [_moment(dates[row], order) if row in dates else None for row in range(len(cells))]
+    dates = list(map(_parts, cells))
+    _settle_order(dates, order)
+    _refuse_turned(cells, dates)
+    return [_moment(parts) if parts else None for parts in dates]

@@ -18,7 +18,9 @@ from dalib.core.limits import Limits
 from dalib.formats.members import MEMBER_FORMATS, member_format
 from dalib.formats.raw import RawFile
 from dalib.formats.sniffing import content_of, decode, is_text
-from dalib.formats.tables.csv import is_summary, read_csv
+from dalib.formats.tables.cells import is_percentage
+from dalib.formats.tables.csv import read_csv
+from dalib.formats.tables.rows import may_be_no_record
 from dalib.formats.tables.table import Column, Context, Records, Table
 
 # Beside text. For what `sniffing.content_of` says, the module here with a `read` for it.
@@ -71,10 +73,12 @@ def read_frame(frame: Any, name: str, context: Context) -> list[Records]:
         else cells.astype(str).where(cells.notna(), "").tolist()
         for _, cells in frame.items()
     ]
-    # A title, units, a blank or a sum may have come into the frame from its file.
-    has_sums = isinstance(columns[0], list) and any(map(is_summary, set(columns[0])))
-    if has_sums or frame.select_dtypes("number").isna().all(axis=1).any():
-        return [read_csv(frame.to_csv(index=False), name, context.options)]
+    # A title, units, a second header, a blank or a sum may have come into the frame from its file.
+    has_sums = isinstance(columns[0], list) and any(map(may_be_no_record, set(columns[0])))
+    has_signs = any(isinstance(c, list) and any(map(is_percentage, c[:100])) for c in columns)
+    has_gaps = frame.select_dtypes("number").isna().all(axis=1).any()
+    if has_sums or has_signs or has_gaps:
+        return [*read_csv(frame.to_csv(index=False), name, context)]
     headers, lines = [str(header).strip() for header in frame], range(2, len(frame) + 2)
     return [Table(name, headers, columns, lines, context.options)]
 
@@ -89,7 +93,7 @@ def _read_text(data: bytes, name: str, context: Context) -> list[Records]:
         from dalib.formats.tables.obs_seq import read_obs_seq
 
         return [read_obs_seq(text, name, context.options)]
-    return [read_csv(text, name, context.options)]
+    return [*read_csv(text, name, context)]
 
 
 def read_layout(raw: RawFile, name: str, context: Context) -> list[Records]:

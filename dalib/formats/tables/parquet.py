@@ -49,7 +49,8 @@ def read(path: Path, name: str, context: Context) -> list[Table]:
             if not field.name.startswith("__index_level_") and not pa.types.is_nested(field.type):
                 columns[field.name] = _column(file.read([field.name], use_threads=False).column(0))
                 stated = (field.metadata or {}).get(b"units", b"")
-                units[len(columns) - 1] = stated.decode(errors="replace")
+                is_zoned = pa.types.is_timestamp(field.type) and field.type.tz
+                units[len(columns) - 1] = "UTC" if is_zoned else stated.decode(errors="replace")
                 pa.default_memory_pool().release_unused()
         if {len(column) for column in columns.values()} - {rows}:
             raise ValueError("its columns differ in length")

@@ -13,11 +13,11 @@ from dalib.core.limits import Limits
 from dalib.core.types import ALL, Array, Floats, Mask, Some
 from dalib.ensembles.prior import is_fill
 from dalib.formats.tables import columns as naming
-from dalib.formats.tables.cells import Unclear, decimal_mark, read_flag, read_numbers
+from dalib.formats.tables.cells import Unclear, decimal_mark, is_percentage, read_flag, read_numbers
 from dalib.formats.tables.columns import FormatDefaults, Role, TableOptions, find_roles, split_units
 from dalib.formats.tables.faults import BadRecords, Describe, Faults
 from dalib.formats.times import texts_of
-from dalib.formats.units import spelt
+from dalib.formats.units import conversion, spelt
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,14 @@ def cells_of(column: Column) -> list[Any]:
 
 
 _NUMERIC: list[Role] = ["lat", "lon", "x", "y", "level", "value", "error_std", "error_variance"]
+_NEGATIVE = {  # the hemispheres, as units or cells name them
+    "lat": re.compile(r"\s*(°|deg(rees?)?)?[ _]?s(outh)?\s*", re.IGNORECASE),
+    "lon": re.compile(r"\s*(°|deg(rees?)?)?[ _]?w(est)?\s*", re.IGNORECASE),
+}
+_OF_HEMISPHERES = re.compile(
+    r"|(lat|lon|long|latitude|longitude)?(ns|ew|we|hem\w*)|(lat|lon)\w*dir"
+)
+_LETTERED = re.compile(r"^\s*[nsew]|[nsew]\s*$", re.IGNORECASE)
 
 
 @dataclass
@@ -194,7 +202,45 @@ class Table:
             cell_of = np.arange(len(cells))[codes]
             describe = self._about(position, lambda row: needs[cell_of[row]])
             self.faults.add(np.isin(cell_of, list(needs)), describe, hides_value=role == "value")
-        return numbers[codes]
+        numbers = numbers[codes]
+        if "%" in "".join(cells):
+            in_percent = np.array(list(map(is_percentage, cells)))[codes] & ~np.isnan(numbers)
+            numbers = np.where(in_percent, numbers * self._percent(position, role), numbers)
+            need = "its units are not stated as % or 1. State them, or give a plain number."
+            describe = self._about(position, need)
+            self.faults.add(in_percent & np.isnan(numbers), describe, hides_value=role == "value")
+        return numbers
+
+    def _percent(self, position: int, role: str) -> Floats:
+        """What 1 % is in the units of each row of a column, or NaN."""
+        sources = [] if role == "value" else [self.units_at(position)]
+        if role in ("value", "error_std"):
+            sources += [self.labels("units"), self.units_of("value")]
+        scale, is_open = np.full(len(self), np.nan), np.ones(len(self), np.bool_)
+        for units in sources:
+            stated = is_open & units.mapped(spelt, bool)
+            scale[stated] = units.mapped(lambda to: (conversion("%", to) or (np.nan,))[0])[stated]
+            is_open &= ~stated
+        return scale
+
+    def _signed(self, degrees: Floats, role: Role) -> Floats:
+        """Apply a hemisphere that stands in the next column, or in this one's units."""
+        position, is_negative = self.roles[role], _NEGATIVE[role].fullmatch
+        after = self.headers[position + 1 : position + 2]
+        if after and _OF_HEMISPHERES.fullmatch(split_units(after[0])[0]):
+            in_column = as_labels(self.columns[position + 1]).mapped(is_negative, bool)
+            if in_column.any():
+                return np.where(in_column, -np.abs(degrees), degrees)
+        if not any(map(is_negative, self.units_of(role).names)):
+            return degrees
+        turned = ~as_labels(self.columns[position]).mapped(_LETTERED.search, bool)
+        if (degrees[turned] < 0).any() and not (degrees[turned] > 0).any():
+            need = (
+                "its units count to the south or west, and so would turn every sign. If the signs "
+                "are right, set table.units to degrees."
+            )
+            raise self.error(turned & (degrees < 0), role, need)
+        return np.where(turned, -degrees, degrees)
 
     def numbers_at(self, position: int, role: str = "") -> Array:
         """A column's numbers, not to be changed. Empty cells, fill values and text are NaN."""
@@ -212,7 +258,8 @@ class Table:
         """The numbers of the column with a role. They are all NaN if there is none."""
         if role not in self:
             return np.broadcast_to(np.nan, len(self))
-        return self.numbers_at(self.roles[role], role).astype(np.float64, copy=False)
+        numbers = self.numbers_at(self.roles[role], role).astype(np.float64, copy=False)
+        return self._signed(numbers, role) if role in _NEGATIVE else numbers
 
     def labels(self, role: Role) -> Categorical:
         if role not in self:
@@ -229,7 +276,9 @@ class Table:
         """The units that the request or the file gives a column in each row, or ""."""
         if role not in self:
             return Categorical.same("", len(self))
-        position = self.roles[role]
+        return self.units_at(self.roles[role])
+
+    def units_at(self, position: int) -> Categorical:
         units = stated_units(self.headers[position], self.options, self.units.get(position))
         return Categorical.same(units, len(self)) if isinstance(units, str) else units
 
@@ -276,6 +325,7 @@ class Wide:
     defaults: FormatDefaults
     known: dict[Role, str] | None = None  # headers, as in a Table
     faults: Faults = field(default_factory=Faults)
+    repeated: set[str] = field(default_factory=set)  # the headers that several columns have
 
     @property
     def headers(self) -> list[str]:
@@ -295,16 +345,18 @@ class Wide:
     @classmethod
     def of(cls, table: Table) -> "Wide":
         """Read a table that has no column of values. Any other column may be a measure."""
-        options, headers = table.options, table.headers
+        options, headers, repeated = table.options, table.headers, set[str]()
         columns: dict[str, tuple[Cells, str]] = {}
         for i, header in enumerate(headers):
+            if header in columns:
+                repeated.add(header)
             while header in columns:
                 header += "_"
             units = stated_units(header, options, table.units.get(i))
             columns[header] = partial(taken, table.columns[i]), units
         plain = {split_units(header)[0]: header for header in columns}
         wide = cls(table.name, [], columns, table.lines, options, table.defaults)
-        wide.faults = table.faults
+        wide.faults, wide.repeated = table.faults, repeated
         for header in (header for header in columns if header not in wide.roles.values()):
             stem = re.escape(split_units(header)[0])
             beside = {
@@ -346,6 +398,8 @@ class Wide:
 
     def melted(self, chosen: Sequence[Measure]) -> Table:
         """One row for each observation: all records of the first measure, then of the next."""
+        if twice := [measure.name for measure in chosen if measure.name in self.repeated]:
+            raise naming.named_twice(self.name, twice[0])
         rows, values = zip(*map(self._rows_of, chosen), strict=True)
         every = np.arange(len(self.lines))
         records = rows[0] if len(rows) == 1 else np.concatenate([every[some] for some in rows])
@@ -393,3 +447,7 @@ class Context:
     options: TableOptions
     limits: Limits
     notices: dict[str, str]
+
+    def warn(self, code: str, message: str) -> None:
+        """Add to a warning, which may already speak of other files."""
+        self.notices[code] = f"{self.notices.get(code, '')} {message}".strip()
