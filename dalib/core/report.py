@@ -18,6 +18,11 @@ class Notice(_Described):
     message: str
 
 
+def add_warning(notices: dict[str, str], code: str, message: str) -> None:
+    """Add to the warning of a code, which may already speak of other files."""
+    notices[code] = f"{notices.get(code, '')} {message}".strip()
+
+
 class Fit(_Described):
     """How background and analysis fit a set of observations."""
 

@@ -170,7 +170,7 @@ def _is_table(name: str, value: Any) -> bool:
     """A DataFrame with no headers, or with just one column, is the observed values themselves."""
     if not is_frame(name, value):
         return False
-    has_headers = value.shape[1] > 1 and any(isinstance(header, str) for header in value.columns)
+    has_headers = value.shape[1] > 1 and any(isinstance(h, str | tuple) for h in value.columns)
     return has_headers or any(isinstance(level, str) for level in value.index.names)
 
 

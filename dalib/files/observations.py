@@ -38,7 +38,7 @@ class ObservationFiles:
         context: Context,
         fill_value: float | None,
     ) -> None:
-        self._options, self._files = context.options, list[list[Records]]()
+        self._context, self._options, self._files = context, context.options, list[list[Records]]()
         fills = () if fill_value is None else (fill_value,)
         layouts = {id(source): raw for source, raw in gridded}
         for source in sources:
@@ -118,6 +118,10 @@ class ObservationFiles:
             if all(table is None for table in melted):
                 raise _nothing_matches(of_file, fields)
             tables += [table for table in melted if table is not None]
+            for records, table in zip(of_file, melted, strict=True):
+                if table is None and records.defaults.is_typed:
+                    message = f"No column of {records.name} is among the background's variables."
+                    self._context.warn("variables_set_aside", message)
         for key in () if any("qc" in table for table in tables) else ("max_qc", "min_qc"):
             if getattr(self._options, key) is not None:
                 detail = f"table.{key} is set, but {tables[0].name} has no column 'qc'."

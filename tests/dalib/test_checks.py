@@ -263,6 +263,12 @@ def test_an_empty_table_beside_another_is_no_fault():
     assert analysed_mean(dalib.analyse(SCREEN, [stations([]), stations(GOOD)])) == kalman_mean(GOOD)
 
 
+def test_a_frame_with_a_second_row_of_headers_has_its_units():
+    table = stations([13.85])
+    table.columns = pd.MultiIndex.from_arrays([table.columns, ["deg", "deg", "degC", "degC"]])
+    assert analysed_mean(dalib.analyse(SCREEN, table)) == pytest.approx(286)
+
+
 def test_a_data_array_is_checked_as_a_file_is():
     members = SCREEN.t2m.rename(member="k")
     result = dalib.analyse(members, [286, 287, 28.5], obs_index=[0, 1, 2], obs_std=1)

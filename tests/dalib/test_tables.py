@@ -237,8 +237,8 @@ def test_times():
 def test_fill_values_and_empty_cells(tmp_path):
     table = STATIONS.replace("279.5", "-999").replace("250.375,0.5", ",")
     arrays, document, _, _ = analysed(tmp_path, forecast(), table)
-    assert arrays["obs_status"].tolist() == [0, 0, 1, 0, 0]
-    assert "suspected_fill_value" in warning_codes(document["diagnostics"])
+    assert arrays["obs_status"].tolist() == [0, 1, 1, 0, 0]
+    assert "missing_observations" in warning_codes(document["diagnostics"])
     assert analysed(tmp_path, forecast(), table, '{"fill_value": -999}')[0][
         "obs_status"
     ].tolist() == [0, 1, 1, 0, 0]

@@ -217,8 +217,7 @@ def read(path: Path, name: str, context: Context) -> list[Wide]:
         detail = f"{name} has no BUFR reports from the surface or from balloons"
         raise unreadable(f"{detail}, only {others}")
     if unread:
-        earlier = context.notices.get("bufr_not_read", "")
-        context.notices["bufr_not_read"] = f"{earlier} {name} has {others}".strip()
+        context.warn("bufr_not_read", f"{name} has {others}")
     parts = list(_of_soundings(_joined(soundings), name, context)) if soundings else []
     parts += _of_surface(_joined(surface), name, context) if surface else []
     return parts

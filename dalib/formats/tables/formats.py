@@ -77,7 +77,7 @@ def read_frame(frame: Any, name: str, context: Context) -> list[Records]:
     has_sums = isinstance(columns[0], list) and any(map(may_be_no_record, set(columns[0])))
     has_signs = any(isinstance(c, list) and any(map(is_percentage, c[:100])) for c in columns)
     has_gaps = frame.select_dtypes("number").isna().all(axis=1).any()
-    if has_sums or has_signs or has_gaps:
+    if has_sums or has_signs or has_gaps or frame.columns.nlevels > 1:
         return [*read_csv(frame.to_csv(index=False), name, context)]
     headers, lines = [str(header).strip() for header in frame], range(2, len(frame) + 2)
     return [Table(name, headers, columns, lines, context.options)]

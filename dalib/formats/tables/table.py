@@ -10,6 +10,7 @@ import numpy as np
 
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.limits import Limits
+from dalib.core.report import add_warning
 from dalib.core.types import ALL, Array, Floats, Mask, Some
 from dalib.ensembles.prior import is_fill
 from dalib.formats.tables import columns as naming
@@ -357,7 +358,9 @@ class Wide:
         plain = {split_units(header)[0]: header for header in columns}
         wide = cls(table.name, [], columns, table.lines, options, table.defaults)
         wide.faults, wide.repeated = table.faults, repeated
-        for header in (header for header in columns if header not in wide.roles.values()):
+        # An elevation may also be what is measured, as by a gauge.
+        placing = {header for role, header in wide.roles.items() if role != "station_height"}
+        for header in (header for header in columns if header not in placing):
             stem = re.escape(split_units(header)[0])
             beside = {
                 role: columns[other]
@@ -449,5 +452,4 @@ class Context:
     notices: dict[str, str]
 
     def warn(self, code: str, message: str) -> None:
-        """Add to a warning, which may already speak of other files."""
-        self.notices[code] = f"{self.notices.get(code, '')} {message}".strip()
+        add_warning(self.notices, code, message)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.report import add_warning
 from dalib.core.types import Mask
 from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.tables.columns import Role
@@ -38,10 +39,6 @@ class Matcher:
     notices: dict[str, str]
     batches: list[Batch] = field(default_factory=list)  # that the column `batch` counts
 
-    def _warn(self, code: str, message: str) -> None:
-        """Add to a warning, which may already speak of other files."""
-        self.notices[code] = f"{self.notices.get(code, '')} {message}".strip()
-
     def _withheld(self, matched: MatchedTable) -> Mask:
         """Return the rows that their table or the request has only compared."""
         table, withheld = matched.table, matched.table.flags("evaluate_only")
@@ -59,7 +56,8 @@ class Matcher:
         observations.evaluate_only = withheld | self._withheld(matched)
         if flagged.any():
             observations.flagged = flagged
-            self._warn(
+            add_warning(
+                self.notices,
                 "flagged_by_file",
                 f"{flagged.sum():,} observations have status 8, because the file's own flags reject "
                 f"them. The first is {table.where(int(np.argmax(flagged)))}.",
@@ -113,14 +111,14 @@ class Matcher:
             )
             if unmatched.all():
                 raise InputError(message, field="observations")
-            self._warn("variables_set_aside", f"{message} They have status 9.")
+            add_warning(self.notices, "variables_set_aside", f"{message} They have status 9.")
 
     def _reject_bad_records(self, table: Table, observations: Observations, present: Mask) -> None:
         is_dismissed = (observations.status != 0) | observations.flagged
         bad, warning = table.faults.settle(present & ~is_dismissed, is_dismissed)
         if not warning:
             return
-        self._warn("bad_records", warning)
+        add_warning(self.notices, "bad_records", warning)
         reasons: dict[int, str] = {}
         for fault in reversed(table.faults.listed):
             rows = fault.rows[bad[fault.rows]].tolist()
