@@ -20,6 +20,7 @@ USUAL_FILLS = (
     *(sign * nines for sign in (-1, 1) for nines in (99.9, 99.99, 999.9, 999.99, 9999.9, 99999.9)),
     *(-99, -888, -8888, -888888, -32768, -32767, 32767, 65535, -2147483647, -2147483648, 2147483647),
 )  # fmt: skip
+HUGE = 1e19  # and so is any number of this size
 
 
 class UnusableMembers(InputError):
@@ -73,10 +74,10 @@ def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
 
 
 def looks_like_fill(values: Array) -> Mask:
-    """Where values are one of USUAL_FILLS in single precision, or 1e19 and more in size."""
+    """Where values are one of USUAL_FILLS in single precision, or HUGE and more in size."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return np.isin(single, np.array(USUAL_FILLS, np.float32)) | (np.abs(single) >= 1e19)
+    return np.isin(single, np.array(USUAL_FILLS, np.float32)) | (np.abs(single) >= HUGE)
 
 
 def split(
