@@ -13,6 +13,7 @@ from dalib.core.mapped import taken
 from dalib.core.types import Array, Floats, Ints
 from dalib.ensembles.prior import is_fill
 from dalib.formats.raw import decoded, members_of
+from dalib.grids.members import VariableMembers
 from dalib.observations.table import LevelKind, Observations
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class StoredVariable(Quantity):
     variable: xr.Variable
     member_dim: str | None = None
     fills: tuple[float, ...] = ()  # beside those that its attributes declare
+    may_hide_fills: bool = False  # such as -999, which only its values can show
+    dropped: tuple[int, ...] = ()  # members that have failed, and so count as missing
 
     @classmethod
     def of(cls, values: Any, *dims: str) -> "StoredVariable":
@@ -55,16 +58,25 @@ class StoredVariable(Quantity):
     def dims(self) -> frozenset[str]:
         return frozenset(str(dim) for dim, size in self.variable.sizes.items() if size > 1)
 
-    def _physical(self, stored: Array) -> Floats:
+    def _physical(self, member: int, stored: Array, positions: Ints) -> Floats:
         dims = [str(axis) for axis in range(stored.ndim)]
         values = decoded(xr.Variable(dims, stored, self.variable.attrs), self.name)
-        return np.where(is_fill(values, self.fills), np.nan, values).astype(np.float64, copy=False)
+        self.members.mask_fills(values, positions)
+        is_missing = is_fill(values, self.fills) | (member in self.members.dropped)
+        return np.where(is_missing, np.nan, values).astype(np.float64, copy=False)
 
     @cached_property
-    def _members(self) -> Sequence[Array]:
-        if self.member_dim is not None and self.member_dim in self.variable.dims:
-            return members_of(self.variable, self.member_dim)
-        return [self.variable.values]
+    def members(self) -> VariableMembers:
+        """Each member's values, or just one array if the variable has no members."""
+        variable, dim = self.variable, self.member_dim
+        if dim is not None and dim in variable.dims:
+            members = VariableMembers.of(
+                self.name, self._sizes, members_of(variable, dim), variable.attrs
+            )
+            members = replace(members, dropped=self.dropped)
+        else:
+            members = VariableMembers.of(self.name, self._sizes, [variable.values], variable.attrs)
+        return members.with_undeclared_fills(self.fills) if self.may_hide_fills else members
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
@@ -76,7 +88,9 @@ class StoredVariable(Quantity):
         """The mean of the members that have a value, since one may have failed."""
         total: Any = 0
         count: Any = 0
-        for values in map(self._physical, self._members):
+        positions = np.arange(self.members.size).reshape(tuple(self._sizes.values()))
+        for member, stored in enumerate(self.members.members):
+            values = self._physical(member, stored, positions)
             is_known = ~np.isnan(values)
             total, count = total + np.where(is_known, values, 0), count + is_known
         mean = total / np.where(count, count, np.nan)
@@ -90,7 +104,7 @@ class StoredVariable(Quantity):
         for dim, size in self._sizes.items():
             position = position * size + (index[dim] if size > 1 else 0)
         member = index[str(self.member_dim)] if has_members else 0
-        return self._physical(taken(self._members[member], position))
+        return self._physical(member, taken(self.members.members[member], position), position)
 
     def with_terms(self, change: Callable[["StoredVariable"], Quantity]) -> Quantity:
         return change(self)
