@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dalib.analysis.blocks import ONE_BLOCK, WHOLE, Block, Blocks
-from dalib.analysis.problem import BlockReader, Ensemble, Problem
+from dalib.analysis.problem import BlockReader, Ensemble, Limited, Problem
 from dalib.analysis.system import System
 from dalib.anamorphosis.transforms import Anamorphosis, Bounded, covariates
 from dalib.core.errors import InputError
@@ -26,6 +26,7 @@ class EnsembleBlock:
     prior: PriorEnsemble
     bounded: Bounded = ()
     halo: "EnsembleBlock | None" = None  # for a method that needs one
+    limited: Limited = ()
 
     def filled(self, members: Array, value: float) -> Floats:
         """Members of this block, with a harmless value where the background is missing."""
@@ -80,6 +81,7 @@ class Background:
 
     def read_to_update(self, block: Block) -> EnsembleBlock:
         ensemble = self.read(block)
+        ensemble.limited = self._source.limited(block)
         if len(columns := self.system.domains.halo(block)):
             ensemble.halo = self.read(Block(columns, ALL))
         return ensemble

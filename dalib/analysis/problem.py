@@ -1,6 +1,6 @@
 """What an analysis works on: the ensemble with its meaning, the observations, and H."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dalib.analysis.blocks import Block
+from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.options import AnalysisOptions
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
@@ -24,9 +25,16 @@ from dalib.observations.table import Observations
 _FIRST, _MOST = 64, 1 << 16  # columns that are read at once, in the search for failed members
 
 
+Limited = Sequence[tuple[int, slice, PhysicalLimits]]
+"""Each variable's position and columns, with its limits."""
+
+
 class BlockReader(Protocol):
     def read(self, block: Block) -> Array:
         """Return (k, m) in C order, as float32 or float64. The caller must not change them."""
+
+    def limited(self, block: Block) -> Limited:
+        """Return the block's variables that have physical limits by default."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,9 @@ class FlatMembers:
     def read(self, block: Block) -> Array:
         return self.members
 
+    def limited(self, block: Block) -> Limited:
+        return ()
+
 
 @dataclass(frozen=True)
 class StateVariable:
@@ -47,6 +58,8 @@ class StateVariable:
     units: str = ""
     standard_name: str = ""
     valid_range: tuple[float | None, float | None] = (None, None)  # beyond which readers mask it
+    limits: PhysicalLimits | None = None  # on the sides that the option bounds leaves open
+    may_be_positive: bool = False  # it comes from a file, and a sample of it was nowhere negative
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,7 @@ class Ensemble:
     stored_as: np.dtype[Any] | None = None  # the narrowest type in its files
     failed: tuple[int, ...] = ()  # the members that hold no values, as far as that is known
     drops_failed: bool = False
+    found_failed: tuple[int, ...] = ()  # by the reader of its files. They join `failed` later.
 
     @property
     def is_in_files(self) -> bool:
@@ -103,6 +117,21 @@ class Ensemble:
         take_each([chosen[i, ...] for i in range(len(chosen))], positions, values)
         return values
 
+    def spans(self, block: Block) -> Iterator[tuple[int, slice]]:
+        """Yield the position and the columns of each variable of its files that a block has."""
+        if self.is_in_files and self.labels is not None:
+            labels = self.labels[block.columns]
+            edges = np.searchsorted(labels, np.arange(len(self.variables), dtype=labels.dtype))
+            edges = np.append(edges, len(labels))
+            for position in np.flatnonzero(np.diff(edges)).tolist():
+                yield position, slice(*edges[position : position + 2].tolist())
+
+    def limited(self, block: Block) -> Limited:
+        if not any(variable.limits for variable in self.variables):
+            return ()
+        spans = self.spans(block)
+        return [(i, span, limits) for i, span in spans if (limits := self.variables[i].limits)]
+
     def is_missing(self, values: Array) -> Mask:
         return np.isnan(values) | is_fill(values, fills_with(self.fill_value))
 
@@ -126,6 +155,8 @@ class Ensemble:
 
     def empty_members(self) -> set[int]:
         """Return the members that lack all of a variable that another member has."""
+        if self.is_in_files:
+            return set(self.found_failed)
         by_variable = map(self._have_values, range(max(len(self.variables), 1)))
         present = [have for have in by_variable if have.any()]
         return set(np.flatnonzero(~np.all(present, axis=0)).tolist()) if present else set()
@@ -238,6 +269,12 @@ class Problem:
         if applied is not None and not (is_empty := np.isnan(applied).all(axis=1)).all():
             failed = set(np.flatnonzero(is_empty).tolist())
         ensemble = self.ensemble.with_failed(failed, self.options.method.needs.members)
+        if failed and ensemble.is_in_files and not ensemble.drops_failed:
+            self.warnings.setdefault(
+                "members_failed",
+                f"Member {min(failed)} (counting from 0) has no value at any observation, so its run "
+                "has failed. Run it again, or set failed_members to 'drop' to analyse the others.",
+            )
         if not ensemble.dropped:
             return replace(self, ensemble=ensemble) if ensemble.failed else self
 

@@ -1,6 +1,7 @@
 """The third pass, for one block: transform, inflate, update, relax, transform back, constrain."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,7 @@ from dalib.solvers.draws import rotated
 
 _Solved = tuple[MethodReport, Mask | None]  # with the columns that no observation reached
 
+_AT_ONCE = 1 << 13  # columns that are brought back within their limits
 _NO_SPREAD = (
     "The members agree exactly on some values, so inflation's min_spread cannot widen them."
 )
@@ -43,7 +45,9 @@ class Analysed:
     report: MethodReport
     unreached: Mask | None  # (m,): the columns that nothing has updated
     dfs: DfsSums
-    n_clipped: int = 0
+    n_clipped: int = 0  # values that were beyond the option bounds
+    # By variable: those, and the values that were beyond its physical limits.
+    n_beyond: Counter[int] = field(default_factory=Counter)
 
     @property
     def weights(self) -> Floats:
@@ -97,6 +101,7 @@ def update(
         _recentre(analysed, centre)
         unobserved = None if unobserved is None else unobserved & np.isnan(centre)
     steps.constrain(analysed, unobserved)
+    steps.keep_physical(analysed)
     steps.restore(analysed, missing)
     return analysed
 
@@ -235,12 +240,30 @@ class _Steps:
             return
         for variable, columns in bounded:
             changed = columns if unobserved is None else columns[~unobserved[columns]]
-            analysed.n_clipped += variable.clip(members, changed, precision)
+            count = variable.clip(members, changed, precision)
+            analysed.n_clipped += count
+            analysed.n_beyond[variable.variable or 0] += count
 
         analysed.mean, analysed.variance = weights.moments(members, analysed.weights)
         if not np.isfinite(analysed.mean.sum() + analysed.variance.max()):
             raise overflow()
         self.restore(analysed, unobserved)
+
+    def keep_physical(self, analysed: Analysed) -> None:
+        """Bring members back within their default limits. No other column changes by a bit."""
+        ensemble, missing = self._ensemble, self._ensemble.prior.missing
+        for variable, span, limits in ensemble.limited:
+            beyond = span.start + limits.exceeded_in(analysed.members[:, span])
+            beyond = beyond if missing is None else beyond[~missing[beyond]]
+            for start in range(0, len(beyond), _AT_ONCE):
+                columns = beyond[start : start + _AT_ONCE]
+                members, background = analysed.members[:, columns], ensemble.members[:, columns]
+                members, count = limits.brought_back(members, background, analysed.weights)
+                analysed.members[:, columns] = members
+                analysed.n_beyond[variable] += count
+                is_moved = (members != background).any(axis=0)
+                moments = weights.moments(members[:, is_moved], analysed.weights)
+                analysed.mean[columns[is_moved]], analysed.variance[columns[is_moved]] = moments
 
 
 @dataclass(slots=True)

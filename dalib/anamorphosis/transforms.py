@@ -213,13 +213,16 @@ class BoundedVariable:
                 upper = min(upper, high - 4 * np.spacing(max(abs(high), high - low)))
             if np.isfinite(low):
                 lower = max(lower, low + max(np.spacing(abs(low)), float(np.finfo(precision).tiny)))
-        return _rounded(lower, precision, np.inf), _rounded(upper, precision, -np.inf)
+        return rounded_towards(lower, precision, np.inf), rounded_towards(upper, precision, -np.inf)
 
     def checked(self, values: Array, positions: Ints, precision: np.dtype[Any]) -> Array:
         """A background's values (k, m), moved to their bounds where that was asked for."""
         lower, upper = self.bounds.range
         if self.bounds.clip_background:
-            inside = _rounded(lower, precision, np.inf), _rounded(upper, precision, -np.inf)
+            inside = (
+                rounded_towards(lower, precision, np.inf),
+                rounded_towards(upper, precision, -np.inf),
+            )
             values = np.clip(values.astype(np.float64), *inside)
         # float32 cannot hold a bound such as 0.1 exactly, so its nearest value counts as on it.
         lowest = np.float64(min(lower, float(np.float32(lower))))
@@ -255,7 +258,7 @@ Bounded = Sequence[tuple[BoundedVariable, Ints]]
 """Each variable with its columns, of which none is missing."""
 
 
-def _rounded(value: float, precision: np.dtype[Any], towards: float) -> float:
+def rounded_towards(value: float, precision: np.dtype[Any], towards: float) -> float:
     """The nearest number of that type on one side of a value."""
     near = precision.type(value)
     if float(near) < value < towards or float(near) > value > towards:

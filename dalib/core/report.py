@@ -123,6 +123,17 @@ class LearntInflation(_Described):
     max: float
 
 
+class VariableLimits(_Described):
+    """The range that a variable's analysis was held to."""
+
+    lower: float | None
+    upper: float | None
+    source: str
+    """`bounds`, `valid_range` or `standard_name`; or two of them, joined by "and"."""
+    n_clipped: int
+    """The members' values that were beyond it, and were brought back."""
+
+
 class Diagnostics(Summary):
     """What an analysis reports about itself."""
 
@@ -142,6 +153,8 @@ class Diagnostics(Summary):
     parameters: NotRequired[dict[str, Parameter]]
     """In the order of the columns of `parameters_before` and `parameters_after`."""
     inflation: NotRequired[LearntInflation]
+    limits: NotRequired[dict[str, VariableLimits]]
+    """By variable, for those that have any."""
     failed_members: NotRequired[list[int]]
     """Those that were dropped."""
     warnings: list[Notice]

@@ -14,7 +14,7 @@ from dalib.analysis.dfs import of_observations
 from dalib.analysis.diagnostics.sums import STATE_SUMS, Sums
 from dalib.analysis.diagnostics.warnings import find_warnings
 from dalib.analysis.observe import observed_analysis
-from dalib.analysis.problem import OF_INFLATION, Problem
+from dalib.analysis.problem import OF_INFLATION, Problem, StateVariable
 from dalib.analysis.system import System
 from dalib.core.options import plain
 from dalib.core.report import Desroziers, Diagnostics, Fit
@@ -189,6 +189,24 @@ def _method_figures(system: System, decision: Decision, total: Sums) -> dict[str
     return figures
 
 
+def _limits(system: System, problem: Problem, total: Sums) -> dict[str, Any]:
+    """Return each variable's limits: the option's where it gives any, and else the default ones."""
+    counts, limits = total.state[:, STATE_SUMS.index("beyond_limits")], {}
+    bounds = {each.variable or 0: each.bounds for each in system.bounded}
+    for i, variable in enumerate(problem.ensemble.variables or [StateVariable("state")]):
+        about = variable.limits.described() if variable.limits else {"lower": None, "upper": None}
+        given = (
+            bounds[i].model_dump(include={"lower", "upper"}, exclude_none=True)
+            if i in bounds
+            else {}
+        )
+        if given:
+            about |= given | {"source": " and ".join(filter(None, ("bounds", about.get("source"))))}
+        if "source" in about and total.state[i, STATE_SUMS.index("values")]:
+            limits[variable.name] = about | {"n_clipped": int(counts[i])}
+    return limits
+
+
 def _extras(
     system: System, problem: Problem, decision: Decision, total: Sums, residual: Floats
 ) -> dict[str, Array]:
@@ -282,6 +300,8 @@ def summarise(
             arrays[f"parameters_{when}"] = problem.ensemble.with_dropped(members, np.nan)
     if (factor := decision.cycling_state.inflation_factor) is not None:
         diagnostics["inflation"] = {"mean": factor.mean(), "min": factor.min(), "max": factor.max()}
+    if (limits := _limits(system, problem, total)) or problem.ensemble.is_in_files:
+        diagnostics["limits"] = limits
     if problem.ensemble.dropped:
         diagnostics["failed_members"] = problem.ensemble.dropped
     if received.has_variables:

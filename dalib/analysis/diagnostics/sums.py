@@ -83,7 +83,8 @@ class Parameters:
 NAMED = 5  # of the values that no observation reached: so many of the first, and of the last
 _SPREAD = ("values", "background_variance", "analysis_variance", "unreached")
 _SCORES = ("scored", "background_square", "analysis_square", "background_crps", "analysis_crps")
-STATE_SUMS = (*_SPREAD, *_SCORES, "beyond_valid_range")
+_RANGES = ("beyond_valid_range", "beyond_limits", "negative_before", "negative_after")
+STATE_SUMS = (*_SPREAD, *_SCORES, *_RANGES)
 
 
 @dataclass
@@ -148,6 +149,13 @@ def _beyond_valid_range(problem: Problem, variable: int, members: Floats, chosen
     return int(np.count_nonzero(is_low | (most > (np.inf if upper is None else upper))))
 
 
+def _negatives(ensemble: EnsembleBlock, analysed: Analysed, span: slice, chosen: Mask) -> list[int]:
+    """Count the values in which some member is negative: before, and by more than rounding after."""
+    before = ensemble.members[:, span].min(axis=0) < 0
+    after = analysed.members[:, span].min(axis=0) < -1e-9 * np.abs(ensemble.prior.mean[span])
+    return [int(np.count_nonzero(is_negative & chosen[span])) for is_negative in (before, after)]
+
+
 def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed: Analysed) -> Sums:
     prior, columns, variables = ensemble.prior, ensemble.block.columns, system.variables
     groups = [np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing]
@@ -167,8 +175,14 @@ def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed:
         idle = np.flatnonzero(analysed.unreached & (prior.variance > 0))
     state = np.zeros((len(groups), len(STATE_SUMS)))
     for i, group in enumerate(groups):
-        state[i, :-1] = _of_state(ensemble, analysed, truth, idle, group)
-        state[i, -1] = _beyond_valid_range(problem, i, analysed.members, group)
+        beyond = _beyond_valid_range(problem, i, analysed.members, group), analysed.n_beyond[i]
+        state[i, :-2] = *_of_state(ensemble, analysed, truth, idle, group), *beyond
+    for i, span in problem.ensemble.spans(ensemble.block):
+        variable = problem.ensemble.variables[i]
+        if variable.may_be_positive and (
+            variable.limits is None or variable.limits.ends[0] is None
+        ):
+            state[i, -2:] = _negatives(ensemble, analysed, span, groups[i])
     lone = [int(groups[i].argmax()) for i in range(len(variables.names)) if state[i, 0] == 1]
     return Sums(
         state,

@@ -170,7 +170,23 @@ def _about_valid_ranges(problem: Problem, total: Sums) -> dict[str, str]:
         return {}
     names = ", ".join(quoted(problem.ensemble.variables[i].name) for i in np.flatnonzero(counts))
     message = f"The analysis of {names} leaves the file's valid range, so readers may mask it."
-    return {"beyond_valid_range": f"{message} See bounds."}
+    return {"beyond_valid_range": f"{message} Leave bounds out, or set them within that range."}
+
+
+def _about_signs(system: System, total: Sums) -> dict[str, str]:
+    keys = ("negative_before", "negative_after")
+    before, after = (total.state[:, STATE_SUMS.index(key)] for key in keys)
+    bounded = {each.variable for each in system.bounded if each.bounds.lower is not None}
+    turned = [i for i in np.flatnonzero((before == 0) & (after > 0)) if i not in bounded]
+    if not turned:
+        return {}
+    names = ", ".join(quoted(system.variables.names[i]) for i in turned[:20])
+    message = (
+        f"The analysis of {names} is negative at {after[turned].sum():,.0f} points, and the "
+        "background at none. If it cannot be, set bounds with lower 0 for it, or give it its CF "
+        "standard_name with the option attributes."
+    )
+    return {"became_negative": message}
 
 
 def find_warnings(
@@ -201,5 +217,5 @@ def find_warnings(
             k = problem.ensemble.count
             warnings |= _about_collapse(system, k, total, used, misses / np.sqrt(error), dfs)
     warnings |= _about_analysis(system, total) | decision.warnings | total.report.warnings
-    warnings |= problem.warnings | _about_valid_ranges(problem, total)
+    warnings |= problem.warnings | _about_valid_ranges(problem, total) | _about_signs(system, total)
     return [{"code": code, "message": message} for code, message in warnings.items()]
