@@ -11,6 +11,7 @@ from dalib.core.options import assigned
 from dalib.files.publishing.journal import mend_all
 
 _DIRECTIONS = ("horizontal", "vertical", "time", "interpolation")
+_SIDES = ("lower", "upper")
 _FILES = "One member or several, and grid=FILE if they need one."
 
 
@@ -26,6 +27,10 @@ def _lines(report: dict[str, Any]) -> list[str]:
         pairs = zip(("dimensions", *_DIRECTIONS), texts, strict=True)
         lines += ["", ", ".join(names), *(f"  {key:<15}{text or 'none'}" for key, text in pairs)]
     ends = [f"can be observed: {name}, from {how}" for name, how in report["derivable"].items()]
+    for name, about in report["variables"].items():
+        if limits := about.get("limits"):
+            sides = [f"{side} {limits[side]:g}" for side in _SIDES if limits[side] is not None]
+            ends.append(f"limits of {name}: {', '.join(sides)}, from its {limits['source']}")
     ends += [f"carried through: {', '.join(report['carried'])}"] if report["carried"] else []
     ends += [f"note: {remark}" for remark in report["remarks"]]
     return lines + ([""] if ends else []) + ends

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dalib.files.labelled import ON_GRID
 from dalib.files.observations import ObservationFiles
 from dalib.files.options import FileOptions, RequestOptions
 from dalib.files.publishing.disk import state_of
+from dalib.filters.baselines import Baseline
 from dalib.formats.json import read_object
 from dalib.formats.members import MEMBER_FORMATS, member_format
 from dalib.formats.raw import RawFile, as_stored, decoded, texts
@@ -173,6 +174,27 @@ def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
     return ReadOptions(options.member_dim, variables, options.convention, options.attributes, grid)
 
 
+def _may_be_alike(options: RequestOptions) -> Literal["none", "some", "all"]:
+    """Return how many members may rightly be copies of each other."""
+    method, covariance = options.method, options.method.covariance
+    has_static = covariance.static_share or covariance.added is not None
+    if has_static or options.inflation.has("additive") or isinstance(method, Baseline):
+        return "all"
+    return "some" if "weights" in method.features else "none"  # resampling makes copies
+
+
+def _with_checks(reading: ReadOptions, options: RequestOptions) -> ReadOptions:
+    return replace(
+        reading,
+        fill_value=options.fill_value,
+        drops_failed=options.failed_members == "drop",
+        may_be_alike=_may_be_alike(options),
+        has_limits=not options.is_off("bounds"),
+        bounds=options.bounds,
+        keeps_packing=options.keep_packing,
+    )
+
+
 def for_analysis(
     contents: Contents, options: RequestOptions, observations: ObservationFiles
 ) -> ReadOptions:
@@ -181,14 +203,26 @@ def for_analysis(
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
     local = options.localization
     return replace(
-        reading_of(contents, options),
-        fill_value=options.fill_value,
+        _with_checks(reading_of(contents, options), options),
         one_will_do=options.method.needs.members == 1,
         mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
         keeps_constants=_counts_on_layout(contents, options, observations),
         needs_positions=bool(local and local.radius) and "state_coords" not in contents.arrays,
         global_variables=local.global_variables if local else (),
     )
+
+
+def read_members(
+    files: list[Named], reading: ReadOptions, notices: dict[str, str]
+) -> GriddedEnsemble:
+    """Return the background, and add notices of what is wrong with its members."""
+    ensemble = GriddedEnsemble(files, reading, notices)
+    if reading.drops_failed and ensemble.survey.failed:
+        # They must have no say in where the land and the levels lie.
+        dropped = tuple(sorted(ensemble.survey.failed))
+        ensemble = GriddedEnsemble(files, replace(reading, dropped=dropped), notices)
+    ensemble.check_members()
+    return ensemble
 
 
 def _reading_for(files: list[Named], others: list[Named], reading: ReadOptions) -> ReadOptions:
@@ -243,7 +277,7 @@ def with_static(
     for_background = _reading_for(background, static, reading)
     for_static = _reading_for(static, background, reading)
     members = _read(static, for_static)
-    ensemble = GriddedEnsemble(background, for_background, notices)
+    ensemble = read_members(background, for_background, notices)
     if ensemble.members == 1 and reading.variables is None and not reading.keeps_constants:
         shared = tuple(name for name in _names(ensemble) if name in _names(members))
         if not shared:
@@ -252,13 +286,16 @@ def with_static(
             raise InputError(detail, field=_ROLE)
         if shared != _names(ensemble):
             for_shared = replace(for_background, variables=shared)
-            ensemble = GriddedEnsemble(background, for_shared, notices)
+            ensemble = read_members(background, for_shared, notices)
     if _names(members) != _names(ensemble):
         members = _read(static, replace(for_static, variables=_names(ensemble)))
     for variable, other in zip(ensemble.fields, members.fields, strict=True):
         if difference := _difference(variable, other):
             detail = f"{quoted(variable.name)} of {_ROLE} {difference}. It must be like the background's."
             raise InputError(detail, field=_ROLE)
+    if members.survey.failed:
+        advice = f"Leave it out of {_ROLE}, to which failed_members does not apply."
+        notices.setdefault("members_failed", f"{members.survey.failure()} {advice}")
     return ensemble, members
 
 
@@ -268,11 +305,14 @@ def describe(request: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
     options = RequestOptions.parse(contents.spec)
     if "background" not in contents.files:
         raise InputError("Only NetCDF, GRIB and Zarr files with coordinates can be inspected.")
-    ensemble = GriddedEnsemble(contents.named("background"), reading_of(contents, options), notices)
+    reading = _with_checks(reading_of(contents, options), options)
+    ensemble = read_members(contents.named("background"), reading, notices)
     report = understanding(ensemble, options.interpolation)
     for variable in ensemble.fields:
         shape = dict(zip(variable.dims, variable.shape, strict=True))
         report["variables"][variable.name] |= {"units": variable.units, "dims": shape}
+        if limits_found := ensemble.limits(variable.name):
+            report["variables"][variable.name]["limits"] = limits_found.described()
     return report | {"warnings": [{"code": c, "message": text} for c, text in notices.items()]}
 
 

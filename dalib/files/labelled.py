@@ -13,6 +13,7 @@ MEMBERS = ("background", "data")  # the roles of the files that an analysis give
 ON_GRID = ("background", "static_ensemble", *STATES)
 _NAMED_BY_TEXT = (*ON_GRID, "observations", "grid", "data")  # a str is a file's name
 _UNNAMED = "state"
+_VALIDITY = {"valid_range", "valid_min", "valid_max"}
 
 
 def is_from(value: Any, package: str) -> bool:
@@ -35,10 +36,28 @@ def as_csv(frame: Any) -> bytes:
     return frame.to_csv(index=any(frame.index.names)).encode()
 
 
+def _unpacked_limits(variable: Any) -> dict[str, Any]:
+    """xarray unpacks the values, and leaves their valid range in the stored numbers."""
+    scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
+    limits = {}
+    for key in variable.attrs.keys() & _VALIDITY if variable.dtype.kind == "f" else ():
+        stored = np.asarray(variable.attrs[key])
+        if stored.dtype.kind in "iu" and (scale, offset) != (1, 0) and scale > 0:
+            if variable.encoding.get("_Unsigned") == "true":
+                stored = stored.view(f"u{stored.itemsize}")
+            limits[key] = stored.astype(variable.dtype)
+            limits[key] *= scale  # in place, so that it is rounded as the values were
+            limits[key] += offset
+    return {key: limit[()] for key, limit in limits.items()}
+
+
 def as_dataset(value: Any) -> Any:
     """Return a Dataset with no encoding, or changed values would be packed with the old scale."""
     dataset = value if is_dataset(value) else value.to_dataset(name=value.name or _UNNAMED)
-    return dataset.drop_encoding()
+    plain = dataset.drop_encoding()
+    for name, variable in dataset.data_vars.items():
+        plain[name].attrs = variable.attrs | _unpacked_limits(variable)
+    return plain
 
 
 def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) -> dict[str, Any]:
@@ -54,7 +73,8 @@ def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) ->
         flat = arrays[name].reshape(*[whole.sizes[d] for d in lead], -1)
         for variable in variables:
             start, order = variable["start"], [*lead, *variable["dims"]]
-            like = result[variable["name"]].drop_encoding()
+            like = result[variable["name"]]
+            like = like.assign_attrs(_unpacked_limits(like)).drop_encoding()
             values = flat[..., start : start + math.prod(variable["shape"])]
             values = values.reshape([like.sizes[d] for d in order])
             in_order = like.transpose(*order)

@@ -1,32 +1,36 @@
 """The members' files as one ensemble, whose variables are read where they lie."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.problem import Ensemble, StateVariable
+from dalib.anamorphosis.transforms import AnyBounds
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.core.layout import Layout, Members, by_part, positions_of
-from dalib.core.mapped import block_indices, take_each
-from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
+from dalib.core.layout import Layout, positions_of
+from dalib.core.mapped import block_indices
+from dalib.core.types import Floats, Mask
 from dalib.ensembles.prior import fills_with
-from dalib.formats.raw import CODING, RawFile, attr, decoded, is_packed, members_of, valid_limits
+from dalib.formats.raw import RawFile, attr, decoded, is_packed, valid_limits
 from dalib.grids.conventions import PLAIN, explain
 from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
+from dalib.grids.limits import limits_of
+from dalib.grids.members import FileMembers, MemberNames, VariableMembers
 from dalib.grids.operators import OPERATORS
 from dalib.grids.reading.cf import data_names, find_member_dim
+from dalib.grids.reading.clocks import differing_times
 from dalib.grids.reading.describing import Describer, derive_all, name_ecmwf_variables
+from dalib.grids.reading.discrete import is_declared_discrete, undeclared_discrete
 from dalib.grids.reading.horizontal import explain_meshes
-from dalib.grids.reading.joining import Joined, Named, join, not_one_grid, with_grid
+from dalib.grids.reading.joining import Joined, Named, encodings, join, not_one_grid, with_grid
 from dalib.grids.reading.model_file import ModelFile
-
-_AT_ONCE = 1 << 19  # values, which stay in the processor's cache while they are decoded
+from dalib.grids.survey import Survey
 
 
 def _dry(file: ModelFile, field: Field) -> Mask | None:
@@ -36,83 +40,6 @@ def _dry(file: ModelFile, field: Field) -> Mask | None:
     for (some,) in block_indices(dry.shape):
         dry[some] = ~(here.at(field.index_of(positions_of(some, field.size))) > 0)
     return dry
-
-
-def _typed(value: Any) -> Any:
-    """As an array, a number keeps its type when it is packed."""
-    return np.asarray(value) if np.asarray(value).dtype.kind in "fiu" else value
-
-
-@dataclass(frozen=True)
-class VariableMembers:
-    """One variable of all members, as their files have it."""
-
-    name: str
-    sizes: dict[str, int]
-    members: list[Array]
-    attrs: dict[str, Any]  # those that decode it
-    dry: Mask | None  # where the model has no value, whatever is stored
-
-    @classmethod
-    def of(cls, file: ModelFile, field: Field, count: int) -> "VariableMembers":
-        variable, dim = file.variables[field.name], file.member_dim
-        members = members_of(variable, dim) if dim in variable.dims else [variable.values] * count
-        attrs = {key: _typed(value) for key, value in variable.attrs.items() if key in CODING}
-        sizes = dict(zip(field.dims, field.shape, strict=True))
-        return cls(field.name, sizes, list(members), attrs, _dry(file, field))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.sizes.values())
-
-    @cached_property
-    def _widest(self) -> np.dtype[Any]:
-        return np.result_type(*{member.dtype.newbyteorder("=") for member in self.members})
-
-    def at(self, positions: Ints, members: slice) -> Array:
-        chosen = self.members[members]
-        raw = np.empty((len(chosen), len(positions)), self._widest)
-        take_each(chosen, positions, raw)
-        values = decoded(xr.Variable(("member", "point"), raw, self.attrs), self.name, spend=True)
-        if self.dry is not None:
-            np.copyto(values, np.nan, where=self.dry[positions])
-        return values
-
-
-@dataclass
-class FileMembers(Members):
-    """All members, of shape (k, ...) for one variable and (k, n) for several."""
-
-    member_dim: str
-    variables: list[VariableMembers]
-
-    def __post_init__(self) -> None:
-        first, nothing = self.variables[0], np.zeros(0, np.int64)
-        self._sizes = [variable.size for variable in self.variables]
-        is_one = len(self.variables) == 1
-        self.shape = (len(first.members), *(first.sizes.values() if is_one else [sum(self._sizes)]))
-        self.dtype = np.result_type(*(v.at(nothing, slice(1)) for v in self.variables))
-
-    def take(self, columns: Some, members: slice = ALL) -> Array:
-        positions, numbers = positions_of(columns, sum(self._sizes)), range(self.shape[0])[members]
-        values = np.empty((len(numbers), len(positions)), self.dtype)
-        for part, rows, within in by_part(positions, self._sizes):
-            step = max(_AT_ONCE // len(within), 1)
-            for first in range(0, len(numbers), step):
-                some = slice(first, first + step)
-                values[some, rows] = self._finite(self.variables[part], within, numbers[some])
-        return values
-
-    def _finite(self, variable: VariableMembers, positions: Ints, numbers: range) -> Array:
-        values = variable.at(positions, slice(numbers.start, numbers.stop, numbers.step))
-        if np.isinf(values).any():
-            row, column = np.argwhere(np.isinf(values))[0]
-            index = map(int, np.unravel_index(positions[column], (*variable.sizes.values(),)))
-            where = {self.member_dim: numbers[row]}
-            where |= zip(variable.sizes, index, strict=True)
-            detail = f"{quoted(variable.name)} is infinite at {quoted(where, 200)}."
-            raise InputError(detail, field="background")
-        return values
 
 
 @dataclass(frozen=True)
@@ -130,6 +57,12 @@ class ReadOptions:
     keeps_constants: bool = False  # because it counts on every variable's place in the state
     needs_positions: bool = False
     global_variables: Collection[str] = ()
+    drops_failed: bool = False
+    dropped: tuple[int, ...] = ()  # the members that an earlier reading found to have failed
+    may_be_alike: Literal["none", "some", "all"] = "none"  # of the members
+    has_limits: bool = True  # those that variables have by default
+    bounds: AnyBounds | None = None  # the user's, which count first
+    keeps_packing: bool = False
 
 
 def _with_attributes(file: ModelFile, attributes: Mapping[str, Mapping[str, Any]]) -> None:
@@ -148,7 +81,7 @@ def understood(joined: Joined, reading: ReadOptions) -> tuple[ModelFile, str]:
     raw = joined.raw.with_variables(joined.times)
     if reading.grid is not None:
         raw = with_grid(raw, reading.grid, joined.member_dim)
-    file = ModelFile(raw, joined.member_dim, fills_with(reading.fill_value))
+    file = ModelFile(raw, joined.member_dim, fills_with(reading.fill_value), reading.dropped)
     _with_attributes(file, reading.attributes or {})
     explain_meshes(file)
     convention = explain(file, reading.convention)
@@ -169,6 +102,7 @@ class GriddedEnsemble:
 
     def __init__(self, files: list[Named], reading: ReadOptions, notices: dict[str, str]) -> None:
         (name, first), self.fill_value = files[0], reading.fill_value
+        self._files, self._reading, self._notices = files, reading, notices
         self._is_one_file = len(files) == 1 and bool(find_member_dim(first, reading.member_dim))
         if len(files) == 1 and not (self._is_one_file or reading.one_will_do):
             raise InputError(
@@ -178,6 +112,7 @@ class GriddedEnsemble:
             )
         self.joined = join(files, reading.member_dim, reading.variables)
         self.member_dim, self.members = self.joined.member_dim, sum(self.joined.counts)
+        self.names = MemberNames([name for name, _ in files], self.joined.counts, self.member_dim)
         self.file, self.convention = understood(self.joined, reading)
         self.describer = Describer(self.file, notices)
         candidates = self.describer.candidates
@@ -212,6 +147,14 @@ class GriddedEnsemble:
         """The real-valued variables that are returned as they came."""
         return sorted(set(self._data) - {field.name for field in self.fields})
 
+    def _discrete(self, names: list[str], varying: set[str], mentioned: set[str]) -> set[str]:
+        """Return the masks, categories and counters. A file's only variable is none by guess."""
+        variables, dim = self.file.variables, self.member_dim
+        declared = {name for name in names if is_declared_discrete(name, variables[name], dim)}
+        if len(names) == 1:
+            return declared
+        return declared | undeclared_discrete(self.file, sorted(varying - declared), mentioned)
+
     def _chosen(self, reading: ReadOptions, notices: dict[str, str]) -> list[Field]:
         dim, stored = self.member_dim, self.joined.raw.variables
         with_members = (key for key, v in stored.items() if dim in v.dims or not self._is_one_file)
@@ -223,8 +166,13 @@ class GriddedEnsemble:
             return [self.describer.field(key) for key in dict.fromkeys(reading.variables)]
         fields = [self.describer.field(key) for key in self._data if key in possible]
         varying = {f.name for f in fields if not self.describer.candidates.is_constant(f.name)}
+        mentioned = {f.name for f in fields if any(map(f.answers_to, reading.mentioned))}
+        discrete = self._discrete([field.name for field in fields], varying, mentioned)
+        if reading.keeps_constants:  # they keep their place, and count as missing
+            self.file.mask(0.0, discrete)
+        else:
+            fields, varying = [f for f in fields if f.name not in discrete], varying - discrete
         if varying and not (self._is_one_file or reading.keeps_constants):
-            mentioned = {f.name for f in fields if any(map(f.answers_to, reading.mentioned))}
             fields = [f for f in fields if f.name in varying or f.name in mentioned]
         located = {f.name for f in fields if f.horizontal or "horizontal" in f.problems}
         if not (reading.needs_positions and located):
@@ -239,24 +187,82 @@ class GriddedEnsemble:
             varying &= named
         return [field for field in fields if field.name in located | varying | named]
 
+    def _of_all(self, name: str) -> VariableMembers:
+        """A variable that the files hold once is the same in each member."""
+        stored = self.file.members(name)
+        return replace(stored, members=stored.members * (self.members // len(stored.members)))
+
+    @cached_property
     def file_members(self) -> FileMembers:
-        stored = [VariableMembers.of(self.file, field, self.members) for field in self.fields]
-        return FileMembers(self.file.member_dim, stored)
+        stored = [replace(self._of_all(f.name), dry=_dry(self.file, f)) for f in self.fields]
+        return FileMembers(self.names, stored)
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(self.file_members, fills_with(self.fill_value))
+
+    def check_members(self) -> None:
+        """Add notices of members that have failed, are repeated, or are of another time."""
+        reading, survey, notices = self._reading, self.survey, self._notices
+        if survey.failed and reading.drops_failed:
+            outcome = "Such a member is left out of the analysis, and returned as it came."
+            notices["members_dropped"] = f"{survey.failure()} {outcome}"
+        elif survey.failed:
+            advice = "Run it again, or set failed_members to 'drop' to analyse the others."
+            notices["members_failed"] = f"{survey.failure()} {advice}"
+        if reading.may_be_alike != "all":
+            carried = (self._of_all(name) for name in self.carried)
+            if repetition := survey.repetition(carried, reading.may_be_alike == "none"):
+                notices["members_repeated"] = repetition
+        times = sorted({key for field in self.fields for key in self.describer.time_of(field.name)})
+        if difference := differing_times(self.file, times, [r for _, r in self._files], self.names):
+            notices["member_times_differ"] = difference
+        if survey.fills:
+            held = ", ".join(f"{value:g} in {quoted(name)}" for name, value in survey.fills.items())
+            notices["undeclared_fill_value"] = (
+                f"The files do not declare these fill values, which were taken as missing: {held}."
+            )
+
+    def limits(self, name: str) -> PhysicalLimits | None:
+        """Return those that an analysed variable has by default."""
+        reading, variable = self._reading, self.file.variables[name]
+        if not reading.has_limits:
+            return None
+        bounds = reading.bounds.get(name) if isinstance(reading.bounds, dict) else reading.bounds
+        # Files that differ in their encoding were decoded when they were joined.
+        stored = several if len(several := encodings(self._files, name)) > 1 else [variable]
+        extent, keeps_packing = self.survey.extents[name], reading.keeps_packing
+        return limits_of(name, variable, stored, extent, bounds, keeps_packing, self._notices)
+
+    def _state_variable(self, field: Field) -> StateVariable:
+        stored = self.joined.raw.variables[field.name]
+        return StateVariable(
+            field.name,
+            field.units,
+            field.standard_name,
+            # A packed variable is written with another type and other limits than it has.
+            _valid_range(None if is_packed(stored) else stored),
+            self.limits(field.name),
+            may_be_positive=not self.survey.extents[field.name].has_negatives,
+        )
 
     def as_ensemble(self, fewest: int) -> Ensemble:
         """Return it with the meaning of its variables, the derived ones last."""
-        raw = self.joined.raw.variables
-        # A packed variable is written with another type and other limits than it has.
-        floats = {f.name: raw[f.name] for f in self.fields if not is_packed(raw[f.name])}
-        variables = tuple(
-            StateVariable(f.name, f.units, f.standard_name, _valid_range(floats.get(f.name)))
-            for f in (*self.fields, *self.derived)
-        )
+        derived = (StateVariable(f.name, f.units, f.standard_name) for f in self.derived)
+        variables = (*map(self._state_variable, self.fields), *derived)
         labels = np.arange(len(self.fields), dtype=np.min_scalar_type(-len(variables)))
         labels = np.repeat(labels, [field.size for field in self.fields])
-        narrowest = np.dtype(f"f{min((v.dtype.itemsize for v in floats.values()), default=8)}")
-        layout = Layout.of(members := self.file_members(), 0, fewest)
-        return Ensemble(members, layout, self.fill_value, variables, labels, stored_as=narrowest)
+        stored = (self.joined.raw.variables[field.name] for field in self.fields)
+        narrowest = min((v.dtype.itemsize for v in stored if not is_packed(v)), default=8)
+        return Ensemble(
+            self.file_members,
+            Layout.of(self.file_members, 0, fewest),
+            self.fill_value,
+            variables,
+            labels,
+            stored_as=np.dtype(f"f{narrowest}"),
+            found_failed=tuple(sorted({*self.survey.failed, *self._reading.dropped})),
+        )
 
     def one_state(self, role: str, name: str, raw: RawFile) -> Floats:
         """A single state on the same grid, flat. Variables that it lacks are NaN."""

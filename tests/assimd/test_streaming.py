@@ -39,7 +39,7 @@ def streamed(monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_BLOCK", 150)
     monkeypatch.setattr("dalib.core.mapped._RUN", 4)
-    monkeypatch.setattr("dalib.grids.ensemble._AT_ONCE", 400)
+    monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
     monkeypatch.setattr(raw, "_BOX", 8)
     monkeypatch.setattr(writers, "_AT_ONCE", 500)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))

@@ -1,10 +1,9 @@
 """What a convention is, and what those of ocean models have in common."""
 
-import operator
-from functools import reduce
 from typing import ClassVar
 
 import numpy as np
+import xarray as xr
 
 from dalib.grids.field import Quantity, StoredVariable
 from dalib.grids.reading.model_file import ModelFile
@@ -58,14 +57,22 @@ def stacked_depths(file: ModelFile, thickness: str, dim: str) -> None:
     file.levels(dim, "depth", depths, f"the layers' thickness {thickness}", floor)
 
 
+def _zero_in_all(file: ModelFile, tracer: str) -> xr.Variable | None:
+    """A member that is all zeros or missing has failed, and has no say. None if there is no such point."""
+    is_zero = None
+    for member in file.each_member(tracer):
+        if (has_value := abs(member) > 0).any():
+            is_zero = ~has_value & (member == 0 if is_zero is None else is_zero)
+            if not is_zero.any():
+                return None
+    return is_zero
+
+
 def dry_where_zero(file: ModelFile, tracer: str, dim: str, names: list[str]) -> None:
     """A restart file has zeros on land and below the floor, and no mask."""
-    if not file.has(tracer) or dim not in file.variables[tracer].dims:
-        return
-    wet = reduce(operator.or_, (member != 0 for member in file.each_member(tracer)))
-    if not wet.all():
+    if names and file.has(tracer) and (dry := _zero_in_all(file, tracer)) is not None:
         file.remarks.append(f"Where {tracer} is 0 in all members was taken as land.")
-        file.add(f"wet {tracer}", wet)
+        file.add(f"wet {tracer}", ~dry)
         mask_levels(file, f"wet {tracer}", dim, names)
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from dalib.formats.raw import attr
+from dalib.formats.raw import attr, base_name
 from dalib.grids.conventions.base import dry_where_zero, mask_levels
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.model_file import ModelFile
@@ -10,6 +10,12 @@ from dalib.grids.reading.model_file import ModelFile
 _ON_POINT = {"u": r"u[nbo]|uoce|vozocrtx|u_ice|ss?u_m", "v": r"v[nbo]|voce|vomecrty|v_ice|ss?v_m"}
 _TURNED = "points along the grid, which turns away from east in the north."
 _LEVELS = ("deptht", "depthu", "depthv", "depthw", "nav_lev")
+# What is never 0 in the sea in all members, by name or standard name, the surest first.
+_TRACERS = (
+    r"s[nbo]|soce\w*|so_\w+|vosaline|sos|sss(_m)?|sosaline|sea_(water|surface)_(\w+_)?salinity",
+    r"t[nb]|toce\w*|(big)?thetao\w*|votemper|tos|sst(_m)?|sosstsst|sea_(water|surface)_(\w+_)?temperature",
+    r"ssh[nb]?|zos|sossheig|sea_surface_height\w*|(mole|mass)_concentration_of_\w+_in_sea_water",
+)
 
 
 def _point(file: ModelFile, name: str) -> str:
@@ -20,11 +26,24 @@ def _point(file: ModelFile, name: str) -> str:
     return "t"
 
 
+def _tracer(file: ModelFile, names: list[str], dim: str) -> str:
+    """Return the variable whose zeros best show the land. One with levels also shows the floor."""
+    ranked = []
+    for name in names:
+        variable = file.variables[name]
+        words = base_name(name), attr(variable, "standard_name")
+        for rank, pattern in enumerate(_TRACERS):
+            if any(re.fullmatch(pattern, word) for word in words):
+                ranked.append((dim not in variable.dims, rank, name))
+    return min(ranked)[-1] if ranked else ""
+
+
 def explain(file: ModelFile) -> None:
     for name in _LEVELS:
         if file.has(name) and attr(file.variables[name], "units") in ("", "model_levels"):
             file.mark(name, units="m", positive="down", axis="Z")
             file.remarks.append(f"{name} was taken as a depth in m.")
+    file.step_counters += ["kt"] if file.has("kt") else []
     level = file.first(*_LEVELS)
     dim = str(file.variables[level].dims[-1]) if level and file.variables[level].ndim else ""
     points = {name: _point(file, name) for name in data_names(file.variables)}
@@ -35,7 +54,7 @@ def explain(file: ModelFile) -> None:
         if file.has(f"{point}mask"):
             mask_levels(file, f"{point}mask", dim, names)
         elif point == "t":
-            dry_where_zero(file, file.first("sn", "vosaline", "so", "tn", "votemper"), dim, names)
+            dry_where_zero(file, _tracer(file, names, dim), dim, names)
         if point != "t" and names and not is_output and not file.has(f"glam{point}"):
             remark = f"{', '.join(names)}: placed at nav_lon and nav_lat for want of grid."
             file.remarks.append(remark)

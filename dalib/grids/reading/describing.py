@@ -18,12 +18,11 @@ from dalib.formats.times import TimeAxis, text_of
 from dalib.formats.units import conversion, spelt
 from dalib.grids.field import Coordinate, Field, Gauges, Quantity, StoredVariable, scaled
 from dalib.grids.reading.cf import Candidates
+from dalib.grids.reading.clocks import SAME_TIME, span_of, unlike_most
 from dalib.grids.reading.horizontal import Horizontals
 from dalib.grids.reading.model_file import AT_SURFACE, ModelFile, Term
 from dalib.grids.reading.vertical import GRAVITY, Verticals
 from dalib.localization.geometry import unit_vectors
-
-_SAME_TIME = 1 / 60  # hours
 
 
 def _coordinate(variable: xr.Variable, dims: tuple[str, ...]) -> Coordinate:
@@ -68,23 +67,25 @@ class Describer:
         if np.isnan(hours).all():
             return None, f"{quoted(name)} is empty"
         hours = xr.Variable(variable.dims, hours).set_dims((dim, *numbers.dims)).values
-        first, last = np.nanmin(hours[0]), np.nanmax(hours[0])
-        span = " to ".join(text_of(at, axis.calendar) for at in sorted({first, last}))
+        rows = hours.reshape(len(hours), -1)
+        usual, differs = unlike_most(rows, SAME_TIME)
+        span = span_of(rows[usual], lambda time: text_of(time, axis.calendar))
         note = f"{quoted(name)}, {span} in the {axis.calendar} calendar"
-        others = hours[(np.abs(hours - hours[0]) > _SAME_TIME).reshape(len(hours), -1).any(axis=1)]
-        if len(others):
+        if len(others := rows[differs]):
+            first, last = np.nanmin(rows[usual]), np.nanmax(rows[usual])
             if numbers.size > 1 and ((others >= first) & (others <= last)).any():
                 raise InputError(
                     f"The members' times {quoted(name)} overlap, but are not the same. Cut them to "
                     "the times that all have.",
                     field="background",
+                    code="member_times_differ",
                 )
-            self._notices["member_times_differ"] = (
-                "The members are valid at different times, as in a climatological ensemble. They "
-                f"were all taken as valid at the first one's, {span}."
-            )
-            note += ", in the first member"
-        return xr.Variable(numbers.dims, hours[0], {"units": axis.calendar}), note
+            note += ", in most members or else the first"
+        return xr.Variable(numbers.dims, hours[usual], {"units": axis.calendar}), note
+
+    def time_of(self, name: str) -> list[str]:
+        """The name of a variable's time coordinate, if it has one."""
+        return [key for _, key in self.candidates.ranked(name, "time")[:1]]
 
     def _gauges(self, dims: tuple[str, ...]) -> Gauges | None:
         for key, variable in self._ids.items():
@@ -101,7 +102,7 @@ class Describer:
             self._notices["coordinates_assumed"] = horizontal.doubt
         axes: dict[str, xr.Variable | None] = {**horizontal.nodes, "level": levels.labels}
         notes = {"horizontal": horizontal.note, "vertical": levels.note, "time": "none"}
-        for _, key in self.candidates.ranked(name, "time")[:1]:
+        for key in self.time_of(name):
             if key not in self._times:
                 self._times[key] = self._time(key)
             axes["time"], notes["time"] = self._times[key]

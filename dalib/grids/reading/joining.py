@@ -14,6 +14,7 @@ from dalib.formats.raw import CODING, RawFile, Stack, are_equal, attr, decoded, 
 from dalib.formats.times import HOURS, TimeAxis
 from dalib.formats.units import conversion
 from dalib.grids.reading.cf import find_member_dim, is_realization
+from dalib.grids.reading.clocks import is_clock
 
 Named = tuple[str, RawFile]
 _NEW_DIM = "member"
@@ -34,6 +35,12 @@ def not_one_grid(name: str, between: str) -> InputError:
 
 def _encoding(variable: xr.Variable) -> list[str]:
     return [variable.dtype.str[1:], *(str(variable.attrs.get(key)) for key in CODING)]
+
+
+def encodings(files: list[Named], name: str) -> list[xr.Variable]:
+    """Return a variable once for each way in which the files store it."""
+    copies = (raw.variables[name] for _, raw in files)
+    return list({tuple(_encoding(copy)): copy for copy in copies}.values())
 
 
 def _same(one: xr.Variable, other: xr.Variable) -> bool:
@@ -104,7 +111,8 @@ def _check_alike(key: str, files: list[Named], dim: str) -> None:
 
     first_name, first = files[0][0], files[0][1].variables[key]
     is_time = TimeAxis.of(first.attrs) is not None
-    is_axis = first.dims == (key,) and key != dim and first.size > 1 and not is_time
+    is_axis = first.dims == (key,) and key != dim and first.size > 1
+    is_axis &= not (is_time or is_clock(key, first, dim))
     for name, raw in files[1:]:
         copy, between = raw.variables[key], f"{quoted(first_name)} and {quoted(name)}"
         if extent(copy) != extent(first) or (is_axis and not _same(copy, first)):
@@ -133,6 +141,8 @@ def join(files: list[Named], named: str | None, wanted: tuple[str, ...] | None) 
             times[key] = _stacked(key, hours, dim, counts)
             if len({attr(copy, "units") for copy in copies}) > 1:
                 copies = hours
+        elif differs and key in first.sizes and key != dim and is_clock(key, copies[0], dim):
+            times[key] = _stacked(key, copies, dim, counts)
         # An axis cannot have members, so the first file's stands.
         is_axis = key in first.sizes and key != dim
         is_shared = is_axis or not differs

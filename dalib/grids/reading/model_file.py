@@ -13,6 +13,7 @@ from dalib.core.types import Floats, Ints
 from dalib.formats.raw import RawFile, decoded, dims_of, texts
 from dalib.formats.times import HOURS, hours_of
 from dalib.grids.field import Formula, LevelScale, Quantity, Shifted, StoredVariable
+from dalib.grids.members import VariableMembers
 from dalib.observations.table import LevelKind
 
 Term = Quantity | str | float  # a str is the name of a variable
@@ -41,7 +42,9 @@ class ModelFile:
     `term` is the name of a variable, a number, or the result of `formula` or `between`.
     """
 
-    def __init__(self, raw: RawFile, member_dim: str, fills: tuple[float, ...]) -> None:
+    def __init__(
+        self, raw: RawFile, member_dim: str, fills: tuple[float, ...], dropped: tuple[int, ...] = ()
+    ) -> None:
         self.variables = {name: v.copy(deep=False) for name, v in raw.variables.items()}
         self.attrs, self.sizes, self.member_dim = raw.attrs, raw.sizes, member_dim
         self.positions: dict[str, tuple[str, str]] = {}
@@ -51,6 +54,8 @@ class ModelFile:
         self.derived: dict[str, Derivation] = {}
         self.problems: dict[tuple[str, str], str] = {}
         self.remarks: list[str] = []  # what a convention took for granted, for the result
+        self.step_counters: list[str] = []  # which tell the time where nothing else does
+        self.dropped = dropped  # the members that have failed and are left out
         self._stored: dict[str, StoredVariable] = {}
         self._fills = fills
 
@@ -75,9 +80,11 @@ class ModelFile:
         return self.variables[name].isel({self.member_dim: 0}, missing_dims="ignore")
 
     def each_member(self, name: str) -> Iterator[xr.Variable]:
-        """A variable's physical values for one member at a time, or once if they do not differ."""
+        """A variable's physical values for each member in use, or once if they do not differ."""
         variable, dim = self.variables[name], self.member_dim
         for index in range(variable.sizes.get(dim, 1)):
+            if index in self.dropped and dim in variable.dims:
+                continue
             member = variable.isel({dim: index}, missing_dims="ignore")
             yield xr.Variable(member.dims, decoded(member, name))
 
@@ -148,10 +155,20 @@ class ModelFile:
             return term
         if not isinstance(term, str):
             return StoredVariable.of(term)
-        if term not in self.variables:
-            raise InputError(f"The background has no variable {quoted(term)}.", field="background")
-        stored = StoredVariable(term, self.variables[term], self.member_dim, self._fills)
-        return self._stored.setdefault(term, stored)
+        return self._stored_variable(term)
+
+    def _stored_variable(self, name: str) -> StoredVariable:
+        if name not in self.variables:
+            raise InputError(f"The background has no variable {quoted(name)}.", field="background")
+        variable = self.variables[name]
+        is_axis = variable.dims == (name,) or bool(variable.attrs.keys() & {"axis", "positive"})
+        is_data = variable.ndim > 1 or not is_axis
+        stored = StoredVariable(name, variable, self.member_dim, self._fills, is_data, self.dropped)
+        return self._stored.setdefault(name, stored)
+
+    def members(self, name: str) -> VariableMembers:
+        """A variable of all members, to be read at some points."""
+        return self._stored_variable(name).members
 
     def formula(self, function: Callable[..., Any], *terms: Term) -> Quantity:
         """Make a term of a function of arrays, which is called for each member where it is needed.

@@ -1,0 +1,135 @@
+"""A variable's physical limits: from its valid range and its standard name, as its files hold them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from dalib.analysis.limits import PhysicalLimits
+from dalib.anamorphosis.transforms import Bounds, rounded_towards
+from dalib.core.errors import quoted
+from dalib.core.types import Floats
+from dalib.formats.raw import attr, decoded, is_packed, valid_limits
+from dalib.grids.standard_names import physical_range
+
+_LOWER, _UPPER = 0, 1
+_ENDS = (-np.inf, np.inf)
+_QUANTILES = 64
+_MOST_FILLS = 3  # that may lie side by side at the end of a range
+_NOISE = 1e-10  # what a model leaves around zero where it has none of something
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How far a variable's values reach in a sample of the background."""
+
+    quantiles: Floats  # evenly spaced, from the least to the most
+
+    @classmethod
+    def of(cls, values: Floats) -> "Extent":
+        return cls(np.quantile(values, np.linspace(0, 1, _QUANTILES)) if values.size else values)
+
+    @property
+    def has_negatives(self) -> bool:
+        return bool((self.quantiles < 0).any())
+
+    def defies(self, limit: float, side: int) -> bool:
+        """Return whether the values lie further beyond a limit than a model's overshoot explains."""
+        beyond = np.maximum(self.quantiles - limit if side else limit - self.quantiles, 0)
+        return bool(beyond.sum() > max(np.abs(self.quantiles).sum() / 4, _NOISE * len(beyond)))
+
+
+def _packing(variable: xr.Variable) -> tuple[float, float]:
+    scale, offset = variable.attrs.get("scale_factor", 1), variable.attrs.get("add_offset", 0)
+    return float(scale), float(offset)
+
+
+def _valid_range(variable: xr.Variable) -> list[float]:
+    """Return it in physical units, read as `decoded` reads it."""
+    (scale, offset), ends = _packing(variable), list(_ENDS)
+    is_unsigned = attr(variable, "_Unsigned").lower() == "true" and variable.dtype.kind == "i"
+    for side, limit in enumerate(valid_limits(variable)):
+        if limit is None or not np.isfinite(limit):
+            continue
+        if variable.dtype.kind != "f" and np.asarray(limit).dtype.kind == "f":
+            ends[side] = float(limit)
+        else:
+            limit = int(limit) % 256**variable.dtype.itemsize if is_unsigned else limit
+            ends[side if scale > 0 else 1 - side] = float(limit) * scale + offset
+    return ends
+
+
+def _is_masked(stored: float, variable: xr.Variable) -> bool:
+    number = np.array(stored if variable.dtype.kind == "f" else int(stored)).astype(variable.dtype)
+    return bool(np.isnan(decoded(xr.Variable((), number, variable.attrs))))
+
+
+def _storable(limit: float, side: int, variable: xr.Variable) -> float:
+    """Return the nearest value within a limit that the file can hold, and that readers do not mask."""
+    (scale, offset), dtype = _packing(variable), variable.dtype.newbyteorder("=")
+    inwards = 1 if (side == _LOWER) == (scale > 0) else -1  # among the stored numbers
+    stored = (limit - offset) / scale
+    if abs(stored) >= (np.finfo(dtype).max if dtype.kind == "f" else 2**62):
+        return limit
+    size = abs(stored) + abs(offset / scale)
+    if dtype.kind == "f":
+        stored += inwards * 4 * np.spacing(size) * is_packed(variable)  # packing rounds too
+        stored = rounded_towards(stored, dtype, inwards * np.inf)
+    else:  # ten steps of 0.1 in single precision are 1
+        stored = inwards * math.ceil(inwards * stored - min(2e-7 * size, 0.5))
+    for _ in range(_MOST_FILLS):
+        if _is_masked(stored, variable):
+            step = abs(float(np.spacing(dtype.type(stored)))) if dtype.kind == "f" else 1
+            stored += inwards * step
+    return float(stored * scale + offset)
+
+
+def _of_files(stored: Sequence[xr.Variable], side: int, keeps_packing: bool) -> float:
+    """Each file must be able to hold the analysis, unless all are unpacked and lose their range."""
+    ends = sorted((_valid_range(variable)[side] for variable in stored), reverse=side == _UPPER)
+    return ends[0] if all(map(is_packed, stored)) and not keeps_packing else ends[-1]
+
+
+def limits_of(
+    name: str,
+    variable: xr.Variable,
+    stored: Sequence[xr.Variable],
+    extent: Extent,
+    bounds: Bounds | None,
+    keeps_packing: bool,
+    notices: dict[str, str],
+) -> PhysicalLimits | None:
+    """Return the limits on those sides that the user's `bounds` leave open.
+
+    `variable` is as it was understood, and `stored` has it once for each way that files encode it.
+    """
+    given = _ENDS if bounds is None else bounds.range
+    if bounds is not None and given == _ENDS:
+        return None
+    standard_name, units = attr(variable, "standard_name"), attr(variable, "units")
+    is_difference = "difference" in attr(variable, "units_metadata")
+    named = (None, None) if is_difference else physical_range(standard_name, units)
+    ends, sources = list(_ENDS), []
+    for side in (side for side in (_LOWER, _UPPER) if np.isinf(given[side])):
+        by_source = {"valid_range": _of_files(stored, side, keeps_packing)}
+        if (limit := named[side]) is not None and extent.defies(limit, side):
+            notices["limits_ignored"] = (
+                f"{quoted(name)} lies far beyond {limit:g}, the limit of {quoted(standard_name)} in "
+                f"{quoted(units)}, so it was not held to that. Check its units, or set bounds."
+            )
+        elif limit is not None:
+            by_source["standard_name"] = limit
+        source = (min if side else max)(by_source, key=by_source.__getitem__)
+        if np.isfinite(by_source[source]):
+            ends[side] = by_source[source]
+            sources.append(source)
+    inner = list(ends)
+    for side in (side for side in (_LOWER, _UPPER) if np.isfinite(ends[side])):
+        written = [v for v in stored if keeps_packing or not is_packed(v)]
+        storable = [ends[side], *(_storable(ends[side], side, v) for v in written)]
+        inner[side] = min(storable) if side else max(storable)
+    if not sources or max(inner[_LOWER], given[_LOWER]) >= min(inner[_UPPER], given[_UPPER]):
+        return None
+    return PhysicalLimits.of(ends, inner, " and ".join(dict.fromkeys(sources)))
