@@ -17,7 +17,13 @@ from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
 from dalib.core.types import Mask
-from dalib.files.background import for_analysis, plain_field, read_contents, with_static
+from dalib.files.background import (
+    for_analysis,
+    plain_field,
+    read_contents,
+    read_members,
+    with_static,
+)
 from dalib.files.coordinates import Coordinates, view_of
 from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
@@ -110,9 +116,9 @@ class FileReader(ArrayReader):
         options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
         if static := self.contents.named("static_ensemble"):
             self.gridded, members = with_static(files, static, options, self.notices)
-            beside["static_ensemble"] = members.file_members()
+            beside["static_ensemble"] = members.file_members
         else:
-            self.gridded = GriddedEnsemble(files, options, self.notices)
+            self.gridded = read_members(files, options, self.notices)
         self.fields = self.gridded.fields + self.gridded.derived
         for role in STATES:
             for name, raw in self.contents.named(role):
