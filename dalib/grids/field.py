@@ -70,12 +70,10 @@ class StoredVariable(Quantity):
         """Each member's values, or just one array if the variable has no members."""
         variable, dim = self.variable, self.member_dim
         if dim is not None and dim in variable.dims:
-            members = VariableMembers.of(
-                self.name, self._sizes, members_of(variable, dim), variable.attrs
-            )
-            members = replace(members, dropped=self.dropped)
+            arrays, dropped = members_of(variable, dim), self.dropped
         else:
-            members = VariableMembers.of(self.name, self._sizes, [variable.values], variable.attrs)
+            arrays, dropped = [variable.values], ()
+        members = VariableMembers.of(self.name, self._sizes, arrays, variable.attrs, dropped)
         return members.with_undeclared_fills(self.fills) if self.may_hide_fills else members
 
     @cached_property

@@ -68,16 +68,21 @@ class VariableMembers:
     sizes: dict[str, int]
     members: list[Array]
     attrs: dict[str, Any]  # those that decode it
-    dropped: tuple[int, ...] = ()  # members that have failed, and may hold anything
+    dropped: tuple[int, ...]  # members that have failed, and may hold anything
     fills: UndeclaredFills | None = None
     dry: Mask | None = None  # where the model has no value, whatever is stored
 
     @classmethod
     def of(
-        cls, name: str, sizes: dict[str, int], members: Sequence[Array], attrs: dict[Any, Any]
+        cls,
+        name: str,
+        sizes: dict[str, int],
+        members: Sequence[Array],
+        attrs: dict[Any, Any],
+        dropped: tuple[int, ...],
     ) -> "VariableMembers":
         coding = {key: _typed(value) for key, value in attrs.items() if key in CODING}
-        return cls(name, sizes, list(members), coding)
+        return cls(name, sizes, list(members), coding, dropped)
 
     def with_undeclared_fills(self, known: tuple[float, ...]) -> "VariableMembers":
         """Return it with them masked, unless a valid range says which values are data."""
