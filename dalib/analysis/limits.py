@@ -20,13 +20,11 @@ def finite_ends(ends: Sequence[float]) -> Ends:
 
 @dataclass(frozen=True)
 class PhysicalLimits:
+    """An end is None where there is none, since a plan is stored as JSON."""
+
     ends: Ends
     inner: Ends  # the nearest values that are still within them once they are stored
     source: str
-
-    @classmethod
-    def of(cls, ends: Sequence[float], inner: Sequence[float], source: str) -> "PhysicalLimits":
-        return cls(finite_ends(ends), finite_ends(inner), source)
 
     @property
     def range(self) -> tuple[float, float]:

@@ -20,7 +20,7 @@ USUAL_FILLS = (
     *(sign * nines for sign in (-1, 1) for nines in (99.9, 99.99, 999.9, 999.99, 9999.9, 99999.9)),
     *(-99, -888, -8888, -888888, -32768, -32767, 32767, 65535, -2147483647, -2147483648, 2147483647),
 )  # fmt: skip
-HUGE = 1e19  # and so is any number of this size
+HUGE = 1e19  # a number of this size is also suspect
 
 
 class UnusableMembers(InputError):

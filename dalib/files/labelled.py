@@ -39,16 +39,18 @@ def as_csv(frame: Any) -> bytes:
 def _unpacked_limits(variable: Any) -> dict[str, Any]:
     """xarray unpacks the values, and leaves their valid range in the stored numbers."""
     scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
+    if variable.dtype.kind != "f" or (scale, offset) == (1, 0) or scale < 0:
+        return {}
     limits = {}
-    for key in variable.attrs.keys() & _VALIDITY if variable.dtype.kind == "f" else ():
-        stored = np.asarray(variable.attrs[key])
-        if stored.dtype.kind in "iu" and (scale, offset) != (1, 0) and scale > 0:
+    for key in variable.attrs.keys() & _VALIDITY:
+        if (stored := np.asarray(variable.attrs[key])).dtype.kind in "iu":
             if variable.encoding.get("_Unsigned") == "true":
                 stored = stored.view(f"u{stored.itemsize}")
-            limits[key] = stored.astype(variable.dtype)
-            limits[key] *= scale  # in place, so that it is rounded as the values were
-            limits[key] += offset
-    return {key: limit[()] for key, limit in limits.items()}
+            physical = stored.astype(variable.dtype)
+            physical *= scale  # in place, so that it is rounded as the values were
+            physical += offset
+            limits[key] = physical[()]
+    return limits
 
 
 def as_dataset(value: Any) -> Any:

@@ -20,7 +20,7 @@ from dalib.formats.raw import RawFile, attr, decoded, is_packed, valid_limits
 from dalib.grids.conventions import PLAIN, explain
 from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
-from dalib.grids.limits import limits_of
+from dalib.grids.limits import LimitSources
 from dalib.grids.members import FileMembers, MemberNames, VariableMembers
 from dalib.grids.operators import OPERATORS
 from dalib.grids.reading.cf import data_names, find_member_dim
@@ -65,13 +65,18 @@ class ReadOptions:
     keeps_packing: bool = False
 
 
+def _relabelled(variable: xr.Variable, attrs: Mapping[str, Any]) -> xr.Variable:
+    copy, given = variable.copy(deep=False), variable.attrs | dict(attrs)
+    copy.attrs = {key: value for key, value in given.items() if value is not None}
+    return copy
+
+
 def _with_attributes(file: ModelFile, attributes: Mapping[str, Mapping[str, Any]]) -> None:
     for name, attrs in attributes.items():
         if not file.has(name):
             detail = f"attributes: {unknown_name('variable', name, file.variables)}"
             raise InputError(detail, field="attributes", code="unknown_name")
-        given = file.variables[name].attrs | dict(attrs)
-        file.variables[name].attrs = {key: v for key, v in given.items() if v is not None}
+        file.variables[name].attrs = _relabelled(file.variables[name], attrs).attrs
         if "coordinates" in attrs:
             file.positions.pop(name, None)
 
@@ -169,7 +174,7 @@ class GriddedEnsemble:
         mentioned = {f.name for f in fields if any(map(f.answers_to, reading.mentioned))}
         discrete = self._discrete([field.name for field in fields], varying, mentioned)
         if reading.keeps_constants:  # they keep their place, and count as missing
-            self.file.mask(0.0, discrete)
+            self.file.masks |= dict.fromkeys(discrete, self.file.term(0.0))
         else:
             fields, varying = [f for f in fields if f.name not in discrete], varying - discrete
         if varying and not (self._is_one_file or reading.keeps_constants):
@@ -199,7 +204,8 @@ class GriddedEnsemble:
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey(self.file_members, fills_with(self.fill_value))
+        standard_names = [field.standard_name for field in self.fields]
+        return Survey(self.file_members, standard_names, fills_with(self.fill_value))
 
     def check_members(self) -> None:
         """Add notices of members that have failed, are repeated, or are of another time."""
@@ -229,10 +235,15 @@ class GriddedEnsemble:
         if not reading.has_limits:
             return None
         bounds = reading.bounds.get(name) if isinstance(reading.bounds, dict) else reading.bounds
-        # Files that differ in their encoding were decoded when they were joined.
-        stored = several if len(several := encodings(self._files, name)) > 1 else [variable]
-        extent, keeps_packing = self.survey.extents[name], reading.keeps_packing
-        return limits_of(name, variable, stored, extent, bounds, keeps_packing, self._notices)
+        stored = [variable]
+        if len(several := encodings(self._files, name)) > 1:  # joining has then decoded it
+            stored = [
+                _relabelled(copy, (reading.attributes or {}).get(name, {})) for copy in several
+            ]
+        sources = LimitSources(
+            name, variable, stored, self.survey.extents[name], reading.keeps_packing
+        )
+        return sources.limits(bounds, self._notices)
 
     def _state_variable(self, field: Field) -> StateVariable:
         stored = self.joined.raw.variables[field.name]

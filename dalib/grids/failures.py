@@ -7,9 +7,9 @@ from dalib.ensembles.prior import is_fill, looks_like_fill
 from dalib.grids.members import VariableMembers
 
 _FEWEST = 8  # points, from which a share of them means something
-_FAR = 30  # times the range of the sound members over the whole field
-_ABSURD, _ABSURD_RATIO = 1e5, 1e3  # the least size, and factor, where that range is no guide
-_FROM_ZERO = 6  # standard deviations
+_FAR = 30  # times the size of the sound members, or their range over the whole field
+_ABSURD, _ABSURD_RATIO = 1e5, 1e3  # the least size, and factor, where those are no guide
+_FROM_ZERO, _ENOUGH = 6, 10  # standard deviations, if there are so many members; more with fewer
 
 
 def _lacks_much(is_known: Mask) -> Mask:
@@ -21,26 +21,36 @@ def _lacks_much(is_known: Mask) -> Mask:
 
 
 def _is_unwritten(sample: Floats) -> Mask:
-    """A member may well have no rain or ice. Zero must lie far from what all others hold."""
+    """A member may well be at rest. Zero must lie far from what all others hold."""
     is_zero = ~(np.abs(sample) > 0).any(axis=1)
     others = sample[~is_zero]
     others = others[:, np.isfinite(others).all(axis=0) & others.any(axis=0)]
     if not is_zero.any() or len(others) < 2 or others.shape[1] < 2 or not others.all():
         return np.zeros(len(sample), np.bool_)
-    is_far = np.abs(others.mean(axis=0)) > _FROM_ZERO * others.std(axis=0, ddof=1)
+    least_gap = _FROM_ZERO * max(_ENOUGH / len(others), 1) * others.std(axis=0, ddof=1)
+    is_far = np.abs(others.mean(axis=0)) > least_gap
     return is_zero & (is_far.mean() > 0.5)
+
+
+def _reach(sound: Floats) -> float:
+    """Return how far beyond the values of these members another's may lie."""
+    lows, highs = np.fmin.reduce(sound, 1), np.fmax.reduce(sound, 1)
+    least, most = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    size = max(abs(least), abs(most))
+    # Of rain or a tracer, one member may have many times as much as all others.
+    is_patchy = abs(least) <= most / 20
+    is_skewed = least > 0 and most > 2 * np.fmin.reduce(highs)
+    says_little = len(sound) < 2 or sound.shape[1] < _FEWEST or not (highs > lows).any()
+    if is_patchy or is_skewed or says_little:
+        return max(_ABSURD_RATIO * size, _ABSURD)
+    is_narrow = most - least < size / 20  # as a temperature in K
+    return max(_FAR * (most - least), size / 2) if is_narrow else _FAR * size
 
 
 def _mostly_beyond(sample: Floats, sound: Floats) -> Mask:
     """Return the members that have most of their values far beyond all those of `sound`."""
     sound = np.where(looks_like_fill(sound), np.nan, sound)
-    least, most = np.fmin.reduce(sound, None), np.fmax.reduce(sound, None)
-    size = max(abs(least), abs(most))
-    reach = max(_FAR * (most - least), size / 2)
-    is_patchy = -most / 100 <= least <= most / 100  # as rain, of which one member may have far more
-    is_uniform = not (np.fmax.reduce(sound, 1) > np.fmin.reduce(sound, 1)).any()
-    if is_patchy or is_uniform or len(sound) < 2 or sound.shape[1] < _FEWEST:
-        reach = max(_ABSURD_RATIO * size, _ABSURD)
+    least, most, reach = np.fmin.reduce(sound, None), np.fmax.reduce(sound, None), _reach(sound)
     is_beyond = (sample < least - reach) | (sample > most + reach)
     return is_beyond.sum(axis=1) > (~np.isnan(sample)).sum(axis=1) / 2
 
@@ -58,7 +68,9 @@ def _has_blown_up(sample: Floats) -> Mask:
     return is_suspect & _mostly_beyond(sample, sample[~is_suspect])
 
 
-def failures(variable: VariableMembers, sample: Floats, fills: tuple[float, ...]) -> dict[int, str]:
+def failures(
+    variable: VariableMembers, sample: Floats, fills: tuple[float, ...], may_vanish: bool
+) -> dict[int, str]:
     """Return what is wrong with each member that has failed. `sample` is finite or NaN."""
     is_known = ~np.isnan(sample)
     if not is_known.any():
@@ -70,7 +82,8 @@ def failures(variable: VariableMembers, sample: Floats, fills: tuple[float, ...]
             found[member] = "has no values of"
     for member in np.flatnonzero(_lacks_much(is_known)).tolist():
         found.setdefault(member, "lacks over a third of")
-    for test, fault in ((_is_unwritten, "has only zeros in"), (_has_blown_up, "has blown up in")):
+    tests = [] if may_vanish else [(_is_unwritten, "has only zeros in")]
+    for test, fault in (*tests, (_has_blown_up, "has blown up in")):
         left = np.setdiff1d(np.flatnonzero(is_known.any(axis=1)), list(found))
         with np.errstate(over="ignore", invalid="ignore"):
             found |= dict.fromkeys(left[test(sample[left])].tolist(), fault)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dalib.analysis.limits import PhysicalLimits
+from dalib.analysis.limits import PhysicalLimits, finite_ends
 from dalib.anamorphosis.transforms import Bounds, rounded_towards
 from dalib.core.errors import quoted
 from dalib.core.types import Floats
@@ -16,6 +16,7 @@ from dalib.grids.standard_names import physical_range
 
 _LOWER, _UPPER = 0, 1
 _ENDS = (-np.inf, np.inf)
+_TIGHTEST = (max, min)
 _QUANTILES = 64
 _MOST_FILLS = 3  # that may lie side by side at the end of a range
 _NOISE = 1e-10  # what a model leaves around zero where it has none of something
@@ -86,50 +87,56 @@ def _storable(limit: float, side: int, variable: xr.Variable) -> float:
     return float(stored * scale + offset)
 
 
-def _of_files(stored: Sequence[xr.Variable], side: int, keeps_packing: bool) -> float:
-    """Each file must be able to hold the analysis, unless all are unpacked and lose their range."""
-    ends = sorted((_valid_range(variable)[side] for variable in stored), reverse=side == _UPPER)
-    return ends[0] if all(map(is_packed, stored)) and not keeps_packing else ends[-1]
+@dataclass(frozen=True)
+class LimitSources:
+    """All that says how far one variable may go. A side is _LOWER or _UPPER."""
 
+    name: str
+    variable: xr.Variable  # as it was understood
+    stored: Sequence[xr.Variable]  # once for each way in which its files encode it
+    extent: Extent
+    keeps_packing: bool
 
-def limits_of(
-    name: str,
-    variable: xr.Variable,
-    stored: Sequence[xr.Variable],
-    extent: Extent,
-    bounds: Bounds | None,
-    keeps_packing: bool,
-    notices: dict[str, str],
-) -> PhysicalLimits | None:
-    """Return the limits on those sides that the user's `bounds` leave open.
+    @property
+    def _written(self) -> list[xr.Variable]:
+        """The encodings that the analysis will have. One that is unpacked loses its valid range."""
+        return [each for each in self.stored if self.keeps_packing or not is_packed(each)]
 
-    `variable` is as it was understood, and `stored` has it once for each way that files encode it.
-    """
-    given = _ENDS if bounds is None else bounds.range
-    if bounds is not None and given == _ENDS:
-        return None
-    standard_name, units = attr(variable, "standard_name"), attr(variable, "units")
-    is_difference = "difference" in attr(variable, "units_metadata")
-    named = (None, None) if is_difference else physical_range(standard_name, units)
-    ends, sources = list(_ENDS), []
-    for side in (side for side in (_LOWER, _UPPER) if np.isinf(given[side])):
-        by_source = {"valid_range": _of_files(stored, side, keeps_packing)}
-        if (limit := named[side]) is not None and extent.defies(limit, side):
+    def _of_valid_range(self, side: int) -> float:
+        """Every file that keeps its range must be able to hold the analysis."""
+        ends = [_valid_range(each)[side] for each in self.stored]
+        return _TIGHTEST[side](ends) if self._written else _TIGHTEST[1 - side](ends)
+
+    def _of_standard_name(self, side: int, notices: dict[str, str]) -> float:
+        standard_name, units = attr(self.variable, "standard_name"), attr(self.variable, "units")
+        limit = physical_range(standard_name, units)[side]
+        if limit is None or "difference" in attr(self.variable, "units_metadata"):
+            return _ENDS[side]
+        if self.extent.defies(limit, side):
             notices["limits_ignored"] = (
-                f"{quoted(name)} lies far beyond {limit:g}, the limit of {quoted(standard_name)} in "
-                f"{quoted(units)}, so it was not held to that. Check its units, or set bounds."
+                f"{quoted(self.name)} lies far beyond {limit:g}, the limit of {quoted(standard_name)} "
+                f"in {quoted(units)}, so it was not held to that. Check its units, or set bounds."
             )
-        elif limit is not None:
-            by_source["standard_name"] = limit
-        source = (min if side else max)(by_source, key=by_source.__getitem__)
-        if np.isfinite(by_source[source]):
-            ends[side] = by_source[source]
-            sources.append(source)
-    inner = list(ends)
-    for side in (side for side in (_LOWER, _UPPER) if np.isfinite(ends[side])):
-        written = [v for v in stored if keeps_packing or not is_packed(v)]
-        storable = [ends[side], *(_storable(ends[side], side, v) for v in written)]
-        inner[side] = min(storable) if side else max(storable)
-    if not sources or max(inner[_LOWER], given[_LOWER]) >= min(inner[_UPPER], given[_UPPER]):
-        return None
-    return PhysicalLimits.of(ends, inner, " and ".join(dict.fromkeys(sources)))
+            return _ENDS[side]
+        return limit
+
+    def limits(self, bounds: Bounds | None, notices: dict[str, str]) -> PhysicalLimits | None:
+        """Return those of the sides that the user's `bounds` leave open. Empty bounds ask for none."""
+        given = _ENDS if bounds is None else bounds.range
+        if bounds is not None and given == _ENDS:
+            return None
+        ends, inner, sources = list(_ENDS), list(_ENDS), []
+        for side in np.flatnonzero(np.isinf(given)).tolist():
+            by_source = {
+                "valid_range": self._of_valid_range(side),
+                "standard_name": self._of_standard_name(side, notices),
+            }
+            source = _TIGHTEST[side](by_source, key=by_source.__getitem__)
+            if np.isfinite(end := by_source[source]):
+                storable = (_storable(end, side, each) for each in self._written)
+                ends[side], inner[side] = end, _TIGHTEST[side]([end, *storable])
+                sources.append(source)
+        if not sources or max(inner[_LOWER], given[_LOWER]) >= min(inner[_UPPER], given[_UPPER]):
+            return None
+        source = " and ".join(dict.fromkeys(sources))
+        return PhysicalLimits(finite_ends(ends), finite_ends(inner), source)

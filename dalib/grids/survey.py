@@ -13,6 +13,7 @@ from dalib.ensembles.prior import is_fill
 from dalib.grids.failures import failures
 from dalib.grids.limits import Extent
 from dalib.grids.members import FileMembers, VariableMembers
+from dalib.grids.standard_names import may_vanish
 
 Groups = list[list[int]]  # of two or more members that no value so far tells apart
 
@@ -43,23 +44,29 @@ def _still_alike(groups: Groups, variables: Iterable[VariableMembers]) -> Groups
     return groups
 
 
+def _is_blank(variables: Iterable[VariableMembers], member: int) -> bool:
+    spans = (span for variable in variables for span in variable.of_member(member))
+    return not any((np.abs(span) > 0).any() for span in spans)
+
+
 class Survey:
     """`failed` says what is wrong with each member that has failed; the others are by variable."""
 
-    def __init__(self, members: FileMembers, fills: tuple[float, ...]) -> None:
+    def __init__(
+        self, members: FileMembers, standard_names: list[str], fills: tuple[float, ...]
+    ) -> None:
         self._members, self._count = members, members.shape[0]
         self.failed: dict[int, str] = {}
         self.extents: dict[str, Extent] = {}
         self.fills: dict[str, float] = {}  # an undeclared one that was met
         self._alike = [list(range(self._count))]
-        self._is_blank = np.ones(self._count, np.bool_)  # nothing but zeros
-        for variable in members.variables:
+        for variable, standard_name in zip(members.variables, standard_names, strict=True):
             sample = variable.sample()
             sample[is_fill(sample, fills) | np.isinf(sample)] = np.nan
-            self._add(variable, sample, fills)
+            failed = failures(variable, sample, fills, may_vanish(standard_name))
+            self._add(variable, sample, failed)
 
-    def _add(self, variable: VariableMembers, sample: Floats, fills: tuple[float, ...]) -> None:
-        failed = failures(variable, sample, fills)
+    def _add(self, variable: VariableMembers, sample: Floats, failed: dict[int, str]) -> None:
         for member, fault in failed.items():
             self.failed.setdefault(member, f"{fault} {quoted(variable.name)}")
         sound = np.delete(sample, list(failed), axis=0)
@@ -67,7 +74,6 @@ class Survey:
         if variable.fills and variable.fills.met is not None:
             self.fills[variable.name] = variable.fills.met
         self._alike = _split(self._alike, lambda member: _digest(sample[member]))
-        self._is_blank &= ~(np.abs(sample) > 0).any(axis=1)
 
     def failure(self) -> str:
         """Say which members have failed, and how the first has."""
@@ -84,9 +90,7 @@ class Survey:
         """
         names, variables = self._members.names, self._members.variables
         sound = [member for member in range(self._count) if member not in self.failed]
-        groups = [
-            [member for member in group if member not in self.failed] for group in self._alike
-        ]
+        groups = [sorted(set(group) - self.failed.keys()) for group in self._alike]
         groups = [group for group in groups if len(group) > 1]
         if not in_part and groups != [sound]:
             return None
@@ -98,7 +102,7 @@ class Survey:
                 "observation can change them. Perturb them, or set inflation.additive."
             )
         # Members without rain are alike by nature, and those of one number may be so by chance.
-        groups = [group for group in groups if not self._is_blank[group[0]]]
+        groups = [group for group in groups if not _is_blank(variables, group[0])]
         if not (groups and in_part and sum(variable.size for variable in variables) > 1):
             return None
         if not (groups := _still_alike(groups, carried)):

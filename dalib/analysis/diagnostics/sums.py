@@ -179,9 +179,8 @@ def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed:
         state[i, :-2] = *_of_state(ensemble, analysed, truth, idle, group), *beyond
     for i, span in problem.ensemble.spans(ensemble.block):
         variable = problem.ensemble.variables[i]
-        if variable.may_be_positive and (
-            variable.limits is None or variable.limits.ends[0] is None
-        ):
+        has_floor = variable.limits is not None and variable.limits.ends[0] is not None
+        if variable.may_be_positive and not has_floor:
             state[i, -2:] = _negatives(ensemble, analysed, span, groups[i])
     lone = [int(groups[i].argmax()) for i in range(len(variables.names)) if state[i, 0] == 1]
     return Sums(

@@ -118,6 +118,9 @@ def differing_times(
     file: ModelFile, coordinates: Sequence[str], raws: Sequence[RawFile], names: MemberNames
 ) -> str | None:
     """Say which members are not of the others' time. `coordinates` are the variables' own times."""
+    dim = file.member_dim
+    if file.has(dim) and is_clock(dim, file.variables[dim], dim):
+        return None  # member_dim itself says that each time is a member
     for reading in (*_read(file, _clocks(file, coordinates)), *_of_cice(raws, names.counts)):
         if len(times := reading.times.copy()) == 1:
             continue
