@@ -69,6 +69,7 @@ def test_a_packed_variable_is_unpacked_into_a_new_file_and_all_else_stays(tmp_pa
 def test_real_headers_come_back(data, tmp_path, members):
     files = sorted(data.glob(f"real/{members}"))
     request = {"background": files, "observations": [0.0], "obs_index": [300], "obs_std": 1e4}
+    request["allow"] = ["member_times_differ"] if "month" in members else []
     run_locally("analysis", request).write_members(new := [tmp_path / path.name for path in files])
     assert list(map(header, new)) == list(map(header, files))
     assert "wrf" not in members or text_attribute(new[0], "MMINLU") == "USGS"

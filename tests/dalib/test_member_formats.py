@@ -155,7 +155,7 @@ def test_grib_with_hybrid_levels_land_a_constant_and_a_field_that_was_flat(tmp_p
 def test_lagged_grib_members_share_a_valid_time(tmp_path):
     starts = [{"dataDate": 20240102, "dataTime": hour * 100, "step": 12 - hour} for hour in (0, 6)]
     parts = [
-        run(n, 280 + n + i, shortName="t", level=850, **start)
+        run(n, 279.5 + n + 2 * i, shortName="t", level=850, **start)
         for i, start in enumerate(starts)
         for n in (0, 1)
     ]
@@ -304,7 +304,7 @@ def test_members_times_must_be_the_same_or_of_other_years():
 
     table = {"lon": 20, "lat": 45, "time": "2020-01-02"}
     assert "member_times_differ" in warning_codes(
-        equivalents(lagged([0, 366]), table)[1].diagnostics
+        equivalents(lagged([0, 366]), table, allow=["member_times_differ"])[1].diagnostics
     )
     with pytest.raises(dalib.InputError, match="overlap, but are not the same"):
         equivalents(lagged([0, 1]), table)

@@ -142,7 +142,8 @@ def test_a_fill_value_in_one_member_and_a_valid_range(tmp_path):
     dataset.t[2, 0, 3, 0] = np.nan  # beside Zürich
     dataset.t.encoding = {"_FillValue": 1e20}
     dataset.ps.attrs["valid_range"] = [900.0, 1030.0]
-    arrays, document, output, _ = analysed(tmp_path, dataset, STATIONS.replace("1011.25", "1040"))
+    table = STATIONS.replace("1011.25", "1040")
+    arrays, document, output, _ = analysed(tmp_path, dataset, table, '{"bounds": null}')
     assert_allclose(output.t[:, 0, 3, 0], dataset.t[:, 0, 3, 0])
     assert arrays["obs_status"].tolist() == [5, 0, 0, 0, 0]
     assert {"partly_missing_background", "beyond_valid_range"} <= warning_codes(
