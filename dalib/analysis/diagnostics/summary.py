@@ -194,12 +194,11 @@ def _limits(system: System, problem: Problem, total: Sums) -> dict[str, Any]:
     counts, limits = total.state[:, STATE_SUMS.index("beyond_limits")], {}
     bounds = {each.variable or 0: each.bounds for each in system.bounded}
     for i, variable in enumerate(problem.ensemble.variables or [StateVariable("state")]):
-        about = variable.limits.described() if variable.limits else {"lower": None, "upper": None}
+        about: dict[str, Any] = {"lower": None, "upper": None}
+        about |= variable.limits.described() if variable.limits else {}
         if i in bounds and np.isfinite(bounds[i].range).any():
             about |= bounds[i].model_dump(include={"lower", "upper"}, exclude_none=True)
-            about["source"] = (
-                f"bounds and {variable.limits.source}" if variable.limits else "bounds"
-            )
+            about["source"] = f"bounds and {about['source']}" if variable.limits else "bounds"
         if "source" in about and total.state[i, STATE_SUMS.index("values")]:
             limits[variable.name] = about | {"n_clipped": int(counts[i])}
     return limits
