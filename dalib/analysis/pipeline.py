@@ -212,6 +212,8 @@ class Pipeline:
             arrays, diagnostics, reasons = summarise(self.system, problem, decision, total)
         options, ended = problem.options.model_dump(mode="json"), time.perf_counter()
         options["variable_names"] = list(self.system.variables.names)
+        if options["bounds"] is None and any(v.limits for v in problem.ensemble.variables):
+            del options["bounds"]  # sent again, a null would switch those limits off
         if (local := problem.options.localization) is not None and local.radius is not None:
             has_coords = problem.ensemble.coords is not None
             options["localization"]["geometry"] = geometry_name(local, has_coords)

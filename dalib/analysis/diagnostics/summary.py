@@ -270,6 +270,8 @@ def summarise(
     arrays |= {"obs_dfs": shares} | _extras(system, problem, decision, total, residual)
     received, arrays = _of_all(problem, arrays)
     everyone = received.status
+    for name in ("innovation", "residual"):  # of a fill value they mean nothing
+        arrays[name] = np.where(everyone == ObsStatus.MISSING, np.nan, arrays[name])
 
     diagnostics = figures(np.ones(len(status), np.bool_), list(range(len(total.state))))
     diagnostics |= {

@@ -9,14 +9,18 @@ from dalib.analysis.system import System
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
 from dalib.core.types import Array, Floats, Mask
+from dalib.ensembles.prior import looks_like_fill
+from dalib.observations.checks.base import GROSS
 from dalib.observations.table import ObsStatus
 
-_COMMON_FILLS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, -999.99, -888888.0, -32767.0, -32768.0)
 _LOCALIZE = "Set localization.radius (--radius) to about the distance over which errors are alike"
 _SET_ASIDE = {
-    ObsStatus.MISSING: ("missing_observations", "have no value"),
+    ObsStatus.MISSING: ("missing_observations", "have no value, or a fill value,"),
     ObsStatus.OUTLIER: ("outliers_rejected", "lie beyond qc.outlier_threshold"),
-    ObsStatus.OUTSIDE_DOMAIN: ("observations_outside_domain", "reach no value of the state"),
+    ObsStatus.OUTSIDE_DOMAIN: (
+        "observations_outside_domain",
+        "lie outside the model's domain or levels",
+    ),
     ObsStatus.BACKGROUND_MISSING: (
         "background_missing_at_observations",
         "lie where the background is missing",
@@ -41,28 +45,33 @@ def _about_status(status: Array) -> dict[str, str]:
     return warnings
 
 
-def _about_values(problem: Problem, partly_missing: int, undeclared_fills: int) -> dict[str, str]:
+def _about_values(partly_missing: int, undeclared_fills: int) -> dict[str, str]:
     warnings = {}
     if partly_missing:
         warnings["partly_missing_background"] = (
             f"{partly_missing} values are missing in some members and not in others. "
             "They are returned unchanged."
         )
-    suspects = np.isin(problem.observations.value.astype(np.float32), np.float32(_COMMON_FILLS))  # type: ignore[arg-type]
     if undeclared_fills:
         warnings["undeclared_fill_value"] = (
             f"{undeclared_fills} values of the background hold 1e20 or 9.97e36 in some "
             "member. These are standard fill values, and were taken as missing."
         )
-    if suspects.any():
-        first = int(np.argmax(suspects))
-        first = first if problem.rows is None else int(problem.rows[first])
-        warnings["suspected_fill_value"] = (
-            f"{suspects.sum()} observations look like fill values, the first being "
-            f"{problem.observations.value[suspects][0]:g} at position {first}. They were "
-            "taken as numbers. If they mean 'missing', set fill_value."
-        )
     return warnings
+
+
+def _about_fills(problem: Problem, is_gross: Mask) -> dict[str, str]:
+    """Of observations that were used although they lie far off, as those of plain arrays are."""
+    rows = np.flatnonzero(is_gross)
+    if not len(rows := rows[looks_like_fill(problem.observations.value[rows])]):
+        return {}
+    position = rows[0] if problem.rows is None else problem.rows[rows[0]]
+    message = (
+        f"{len(rows)} observations look like fill values, the first being "
+        f"{problem.observations.value[rows[0]]:g} at position {position}. They were taken as numbers. "
+        "If they mean 'missing', set fill_value."
+    )
+    return {"suspected_fill_value": message}
 
 
 def _about_members(problem: Problem, partly_missing: int) -> dict[str, str]:
@@ -112,7 +121,7 @@ def _about_fit(d: Floats, background: Floats, error: Floats) -> dict[str, str]:
         )
     surprise = np.abs(d) / np.sqrt(background + error)
     typical = float(np.sqrt((surprise**2).mean()))
-    if typical > 5 or surprise.max() > 10:
+    if typical > 5 or surprise.max() > GROSS:
         warnings["large_innovations"] = (
             f"Innovations are typically {typical:.3g} times their expected size, and at most "
             f"{surprise.max():.3g} times. Check the units and positions of the observations; if "
@@ -205,9 +214,11 @@ def find_warnings(
     partly_missing = total.counts["partly_missing"] + expected.partly_missing
     warnings = _about_status(status)
     warnings |= _about_members(problem, partly_missing)
-    warnings |= _about_values(problem, partly_missing, total.counts["undeclared_fills"])
+    warnings |= _about_values(partly_missing, total.counts["undeclared_fills"])
     if used.any():
         error = system.observing.error.variance[used]
+        allowed = GROSS * np.sqrt(expected.variance + system.observing.error.variance)
+        warnings |= _about_fills(problem, used & (np.abs(expected.d) > allowed))
         warnings |= _about_reach(system, total)
         warnings |= _about_fit(expected.d[used], expected.variance[used], error)
         if dfs is not None and system.covariance.ensemble_share:

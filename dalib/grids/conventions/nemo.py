@@ -2,13 +2,15 @@
 
 import re
 
+import numpy as np
+
 from dalib.formats.raw import attr, base_name
 from dalib.grids.conventions.base import dry_where_zero, mask_levels
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.model_file import ModelFile
 
 _ON_POINT = {"u": r"u[nbo]|uoce|vozocrtx|u_ice|ss?u_m", "v": r"v[nbo]|voce|vomecrty|v_ice|ss?v_m"}
-_TURNED = "points along the grid, which turns away from east in the north."
+_TURNED = "points along the grid. That turns away from east, which a current meter observes."
 _LEVELS = ("deptht", "depthu", "depthv", "depthw", "nav_lev")
 # What is never 0 in the sea in all members, by name or standard name, the surest first.
 _TRACERS = (
@@ -24,6 +26,15 @@ def _point(file: ModelFile, name: str) -> str:
         if re.fullmatch(pattern, name) or f"depth{point}" in file.variables[name].dims:
             return point
     return "t"
+
+
+def _is_turned(file: ModelFile) -> bool:
+    """Whether any of the grid's rows leaves its parallel. A latitude of 0 or -1 may be skipped land."""
+    if not (name := file.first("gphit", "nav_lat", "nav_lat_grid_U", "nav_lat_grid_V")):
+        return True
+    lat = file.values(name).values
+    lat = np.where(np.isin(lat, (0, -1)), np.nan, lat)
+    return bool((np.fmax.reduce(lat, -1) - np.fmin.reduce(lat, -1) > 1e-3).any())
 
 
 def _tracer(file: ModelFile, names: list[str], dim: str) -> str:
@@ -58,7 +69,7 @@ def explain(file: ModelFile) -> None:
         if point != "t" and names and not is_output and not file.has(f"glam{point}"):
             remark = f"{', '.join(names)}: placed at nav_lon and nav_lat for want of grid."
             file.remarks.append(remark)
-        for name in names if point != "t" else ():
+        for name in names if point != "t" and _is_turned(file) else ():
             file.mark(name, caution=_TURNED)
     for suffix in ("_grid_T", "_grid_U", "_grid_V", "_grid_W", ""):
         file.place(f"nav_lon{suffix}", f"nav_lat{suffix}")
