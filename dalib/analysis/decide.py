@@ -13,7 +13,8 @@ from dalib.analysis.problem import CyclingState
 from dalib.analysis.system import System
 from dalib.anamorphosis.matching import gaussian_equivalents
 from dalib.anamorphosis.transforms import bounds_table
-from dalib.core.types import ALL, Array, Floats, Mask
+from dalib.core.errors import NumericalError, quoted
+from dalib.core.types import ALL, Array, Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble, blend
 from dalib.filters.base import ProbedUpdate, Update
 from dalib.filters.enkf import PerturbedObservations
@@ -104,11 +105,6 @@ def learn(
 _NOT_LEARNT = (
     "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
 )
-_UNSETTLED = (
-    "The observations of a transformed variable could not be fitted together, so the analysis is "
-    "approximate. They contradict each other or the ensemble: check their errors, localize, or set "
-    "qc.outlier_threshold."
-)
 
 
 @dataclass(slots=True)
@@ -174,6 +170,20 @@ def _innovations(system: System, seen: Departures, in_use: InUse) -> Innovations
     return obs
 
 
+def _unsettled(system: System, rows: Ints, values: Floats) -> NumericalError:
+    variables, example = system.variables, f"{values[0]:.6g}"
+    if variables.obs is not None and (label := variables.obs[rows[0]]) >= 0:
+        example += f" of {quoted(variables.names[label])}"
+    return NumericalError(
+        f"Under anamorphosis, the analysis does not settle at {len(rows)} of the observations, such "
+        f"as the value {example}. For their errors, they contradict each other or the ensemble. "
+        "Check those errors, or set qc.outlier_threshold. An 'empirical' map of few members is "
+        "jagged: give it a climate, or use 'log' or 'logit'. The method 'lnetf' needs no settling.",
+        field="anamorphosis",
+        code="anamorphosis_unsettled",
+    )
+
+
 def _transform(
     background: Background, observed: ObservedEnsemble, decision: Decision, in_use: InUse
 ) -> None:
@@ -187,9 +197,9 @@ def _transform(
     factor = np.broadcast_to(departures.observed_factor(background, adaptive), len(in_use.used))
     real = replace(decision.obs, Y=transformed.Y * factor[rows] ** 0.5)
     among = background.system.domains.among_observations(in_use, real.Y)
-    decision.obs, settled = gaussian_equivalents(anamorphosis, real, transformed.mean, among)
-    if not settled:
-        decision.warnings["anamorphosis_unsettled"] = _UNSETTLED
+    decision.obs, unsettled = gaussian_equivalents(anamorphosis, real, transformed.mean, among)
+    if unsettled.any():
+        raise _unsettled(background.system, rows[unsettled], real.values[unsettled])
 
 
 def _prepared(system: System, in_use: InUse, obs: Innovations, rng: np.random.Generator) -> Update:
