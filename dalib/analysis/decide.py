@@ -11,12 +11,12 @@ from dalib.analysis.dfs import sums_by_block
 from dalib.analysis.observe import Background, ObservedEnsemble
 from dalib.analysis.problem import CyclingState
 from dalib.analysis.system import System
-from dalib.anamorphosis.matching import gaussian_equivalents
+from dalib.anamorphosis.matching import gaussian_equivalents, run_away
 from dalib.anamorphosis.transforms import bounds_table
 from dalib.core.errors import NumericalError, quoted
 from dalib.core.types import ALL, Array, Floats, Ints, Mask
-from dalib.ensembles.prior import PriorEnsemble, blend
-from dalib.filters.base import ProbedUpdate, Update
+from dalib.ensembles.prior import PriorEnsemble, blend, variance_of
+from dalib.filters.base import BlockProblem, ProbedUpdate, Update
 from dalib.filters.enkf import PerturbedObservations
 from dalib.inflation.by_variable import AppliedInflation
 from dalib.inflation.options import Adaptive, evidence
@@ -105,6 +105,15 @@ def learn(
 _NOT_LEARNT = (
     "The method's gain does not depend on the ensemble, so inflation.adaptive learns nothing."
 )
+_CONTRADICTORY = (
+    "For their errors, they contradict each other or the ensemble. Check those errors, or lower "
+    "qc.outlier_threshold. An 'empirical' map of few members is jagged: give it a climate, or use "
+    "'log' or 'logit'."
+)
+_OVERSHOT = (
+    "They are so accurate that this method, which tapers covariances, ends far further from them "
+    "than the background is. Use 'letkf', or check their errors."
+)
 
 
 @dataclass(slots=True)
@@ -170,18 +179,22 @@ def _innovations(system: System, seen: Departures, in_use: InUse) -> Innovations
     return obs
 
 
-def _unsettled(system: System, rows: Ints, values: Floats) -> NumericalError:
+def _unsettled(system: System, rows: Ints, values: Floats, cause: str) -> NumericalError:
     variables, example = system.variables, f"{values[0]:.6g}"
     if variables.obs is not None and (label := variables.obs[rows[0]]) >= 0:
         example += f" of {quoted(variables.names[label])}"
-    return NumericalError(
-        f"Under anamorphosis, the analysis does not settle at {len(rows)} of the observations, such "
-        f"as the value {example}. For their errors, they contradict each other or the ensemble. "
-        "Check those errors, or set qc.outlier_threshold. An 'empirical' map of few members is "
-        "jagged: give it a climate, or use 'log' or 'logit'. The method 'lnetf' needs no settling.",
-        field="anamorphosis",
-        code="anamorphosis_unsettled",
-    )
+    where = f"at {len(rows)} of the observations, such as the value {example}"
+    detail = f"Under anamorphosis, the analysis does not settle {where}. {cause}"
+    return NumericalError(detail, field="anamorphosis", code="anamorphosis_unsettled")
+
+
+def _increment(system: System, obs: Innovations, among: Local) -> Floats:
+    """The method's own increment (p,) of the mean at the observations."""
+    rng, variance = np.random.default_rng(0), variance_of(obs.Y, None)
+    prior = PriorEnsemble(obs.Y.copy(), obs.values - obs.d, variance, None)
+    update = system.options.method.prepare(obs, lambda: among, rng)
+    update.update(BlockProblem(prior, obs, among, rng))
+    return prior.X.mean(axis=0)
 
 
 def _transform(
@@ -196,10 +209,16 @@ def _transform(
     transformed = ObservedEnsemble.of(anamorphosis.forward(observed.members[:, rows]), background)
     factor = np.broadcast_to(departures.observed_factor(background, adaptive), len(in_use.used))
     real = replace(decision.obs, Y=transformed.Y * factor[rows] ** 0.5)
-    among = background.system.domains.among_observations(in_use, real.Y)
-    decision.obs, unsettled = gaussian_equivalents(anamorphosis, real, transformed.mean, among)
+    system, mean = background.system, transformed.mean
+    among = system.domains.among_observations(in_use, real.Y)
+    decision.obs, unsettled = gaussian_equivalents(anamorphosis, real, mean, among)
     if unsettled.any():
-        raise _unsettled(background.system, rows[unsettled], real.values[unsettled])
+        raise _unsettled(system, rows[unsettled], real.values[unsettled], _CONTRADICTORY)
+    # They were fitted under a tapered R. A tapered covariance can make something else of them.
+    if system.needs.among_observations and isinstance(among, Local):
+        analysed = mean + _increment(system, decision.obs, among)
+        if (missed := run_away(anamorphosis, real, mean, analysed)).any():
+            raise _unsettled(system, rows[missed], real.values[missed], _OVERSHOT)
 
 
 def _prepared(system: System, in_use: InUse, obs: Innovations, rng: np.random.Generator) -> Update:

@@ -31,6 +31,7 @@ _FRACTIONS = (1.0, 0.2)
 # value on a corner of an empirical map goes on trembling.
 _TOLERANCES = np.geomspace(0.01, 0.2, 120)
 _ROUNDING = 1e-6  # of the prior's spread
+_MISSED = 25  # a squared miss, in units of the error
 
 
 def _posterior(
@@ -97,6 +98,24 @@ def _reconciled(
     return np.bincount(group, share * obs.values)[group]
 
 
+def _misfits(anamorphosis: Anamorphosis, obs: Innovations, values: Floats, state: Floats) -> Floats:
+    """The squared misses (p,) of a transformed state at the observations, in units of the errors."""
+    anamorphosis.inverse(real := state[None].copy())
+    return np.square(obs.error.whiten(values - real))[0]
+
+
+def _far_worse(misfits: Floats, other_sum: float) -> Mask:
+    """The observations that are missed, if all together are missed by far more than another sum."""
+    is_worse = not misfits.sum() < 4 * other_sum + _MISSED * len(misfits)
+    return is_worse & ~(misfits < _MISSED)
+
+
+def run_away(anamorphosis: Anamorphosis, obs: Innovations, before: Floats, after: Floats) -> Mask:
+    """The real observations that a transformed mean has left far behind on its way to `after`."""
+    of_prior, misfits = (_misfits(anamorphosis, obs, obs.values, z) for z in (before, after))
+    return _far_worse(misfits, of_prior.sum())
+
+
 @dataclass(frozen=True)
 class _Marginals:
     """An analysis at the observations, all (p,). Means count from the prior's."""
@@ -152,7 +171,7 @@ class _Propagation:
             self._transformed[columns] = np.isfinite(self._prior_precision[columns])
         # Each observation's posterior mean from its cavity, and its pull and precision there.
         self._centre, self._pull, self._precision = np.zeros((3, len(mean)))
-        self._least_misfit = np.inf
+        self._least_misfit = _misfits(anamorphosis, obs, self._values, mean).sum()
 
     def _fit(self, chosen: Mask, cavities: _Marginals, fraction: float) -> None:
         shifts = cavities.mean - fraction * cavities.pull / cavities.cavity_precision
@@ -186,10 +205,6 @@ class _Propagation:
         cavity = np.maximum(1 / variance - fraction * contributed, self._prior_precision)
         return _Marginals(mean, variance**0.5, contributed * (matched.d - mean), cavity)
 
-    def _misfits(self, analysis: _Marginals) -> Floats:
-        self._anamorphosis.inverse(analysed := (self._mean + analysis.mean)[None])
-        return np.square(self._obs.error.whiten(self._values - analysed))[0]
-
     def run(self, fraction: float) -> tuple[Innovations, Mask]:
         """Start from the prior. Return the Gaussian observations, and those that did not settle."""
         prior_spread, zeros = self._prior_precision**-0.5, np.zeros(len(self._mean))
@@ -202,13 +217,14 @@ class _Propagation:
             if (moving := ~np.isfinite(matched.d * matched.error.std)).any():
                 break
             analysis = self._analysed(matched, fraction)
-            misfits = self._misfits(analysis)
+            misfits = _misfits(
+                self._anamorphosis, self._obs, self._values, self._mean + analysis.mean
+            )
             self._least_misfit = min(self._least_misfit, misfits.sum())
             allowed = tolerance * np.maximum(analysis.spread, _ROUNDING * prior_spread)
             moving = self._transformed & ~(analysis.distance(assumed) <= allowed)
             if not moving.any():
-                is_false_minimum = not misfits.sum() < 4 * self._least_misfit + 25 * len(misfits)
-                return matched, is_false_minimum & ~(misfits < 25)
+                return matched, _far_worse(misfits, self._least_misfit)  # in a false minimum
             share = damping.share_of(analysis.mean - assumed.mean)
             assumed = assumed.towards(analysis, np.where(moving, share, 0))
             self._fit(moving, assumed, fraction)
