@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from dalib.core.errors import UnsupportedError
+from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.types import Floats
 from dalib.filters import base
 from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, Setup, Update
@@ -39,16 +39,15 @@ def _steps(rows: Floats) -> Steps:
     return Steps(*(np.array(part, order="C") for part in (rows[2:].T, *rows[:2])))
 
 
-def _locally(X: Floats, steps: Steps, table: Floats, domains: Local) -> MethodReport:
-    domains.by_lists(serial_state, X, steps, table)
-    surprise = np.abs(steps.d / np.sqrt(steps.s)).max()
-    if surprise < _CONTRADICTION:
-        return MethodReport()
-    message = (
-        f"Observations contradict each other or the background by {surprise:.1g} standard "
-        "deviations, so rounding affects a serial analysis. Check their errors, or use 'letkf'."
-    )
-    return MethodReport(warnings={"lost_precision": message})
+def _refuse_lost_precision(steps: Steps) -> None:
+    if (surprise := np.abs(steps.d / np.sqrt(steps.s)).max()) >= _CONTRADICTION:
+        raise NumericalError(
+            f"Observations contradict each other or the background by {surprise:.1g} standard "
+            "deviations, so rounding would spoil a serial analysis. Check their errors, or use "
+            "'etkf' or 'letkf'.",
+            field="method",
+            code="lost_precision",
+        )
 
 
 class Serial(base.Rotating):
@@ -94,7 +93,8 @@ class _Adjustment(base.ProbedUpdate):
             _globally(X, block.obs, block.domains)
             return MethodReport()
         domains = self.method.as_local(block.domains, X.shape[1], p)
-        return _locally(X, _steps(block.nearby(self.steps)), self.method.table(k), domains)
+        domains.by_lists(serial_state, X, _steps(block.nearby(self.steps)), self.method.table(k))
+        return MethodReport()
 
     def _gains(self, X: Floats, steps: Floats, domains: Domains) -> Any:
         """(m, p), sparse: how each step's whitened innovation moves each column of X."""
@@ -131,6 +131,7 @@ class EAKF(Serial):
         (S, d), (k, p) = obs.whitened, obs.Y.shape
         lists = csr_lists(self.as_local(domains, p, p).weights)
         steps = serial_steps(np.array(S.T, order="C"), d, self.table(k), lists)
+        _refuse_lost_precision(steps)
         return _Adjustment(self, np.vstack([steps.d, steps.s, steps.y.T]))
 
 

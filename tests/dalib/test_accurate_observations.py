@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import dalib
 from dalib.core.options import name_of
 from dalib.filters import METHODS
-from tests.support.cases import warning_codes
 
 EVERYWHERE = {"radius": 99, "taper": "boxcar"}
 OPTIONS = {
@@ -87,10 +86,11 @@ def test_repeated_exact_observations_leave_the_rest_of_the_state_right(name):
     assert_allclose(result.analysis_mean, mean, atol=1e-6)
 
 
-def test_a_local_serial_filter_says_when_rounding_has_won():
+def test_a_local_serial_filter_fails_when_rounding_has_won():
     background = np.random.default_rng(1).standard_normal((12, 5))
-    result = analysed("eakf", True, background, [1, 2], obs_index=[0, 0], obs_std=1e-15)
-    assert "lost_precision" in warning_codes(result.diagnostics)
+    with pytest.raises(dalib.NumericalError, match="'letkf'") as raised:
+        analysed("eakf", True, background, [1, 2], obs_index=[0, 0], obs_std=1e-15)
+    assert raised.value.code == "lost_precision"
 
 
 @pytest.mark.parametrize(
