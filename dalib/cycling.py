@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
+from operator import itemgetter
 from typing import IO, Any
 
 import numpy as np
@@ -21,20 +22,34 @@ from dalib.formats.tables.csv import write_csv
 Cycle = Mapping[str, Any]
 Row = dict[str, Any]
 
+# The columns of the fit to evaluate-only observations, by those of the fit to the ones in use.
+EVALUATED = {
+    "n_obs_used": "n_obs_evaluated",
+    "innovation_mean": "evaluated_innovation_mean",
+    "innovation_rms": "evaluated_innovation_rms",
+    "residual_rms": "evaluated_residual_rms",
+    "expected_rms": "evaluated_expected_rms",
+    "chi2_per_obs": "evaluated_chi2_per_obs",
+}
 # `observed_spread` is the background's at the observations, as inflated. With `obs_std` it gives
 # `expected_rms`, which `innovation_rms` should equal.
 FIGURES = (
     "n_obs", "n_obs_used", "innovation_mean", "innovation_rms", "residual_rms", "expected_rms",
     "observed_spread", "obs_std", "chi2_per_obs", "background_mean", "analysis_mean",
     "background_spread", "analysis_spread", "background_rmse", "analysis_rmse", "inflation",
+    *EVALUATED.values(),
 )  # fmt: skip
 COLUMNS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to", *FIGURES)
 
 
+def _expected(spread: float | None, error: float | None) -> float | None:
+    return None if spread is None or error is None else math.hypot(spread, error)
+
+
 def _row(cycle: Cycle, name: str, figures: Mapping[str, Any]) -> Row:
-    row = {key: figures.get(key) for key in COLUMNS}
-    if row["observed_spread"] is not None and row["obs_std"] is not None:
-        row["expected_rms"] = math.hypot(row["observed_spread"], row["obs_std"])
+    row, evaluated = {key: figures.get(key) for key in COLUMNS}, figures.get("evaluated", {})
+    row["expected_rms"] = _expected(row["observed_spread"], row["obs_std"])
+    row |= {column: evaluated.get(key) for key, column in EVALUATED.items()}
     return row | {"time": cycle["time"], "job": cycle["job"], "variable": name}
 
 
@@ -60,15 +75,26 @@ def by_variable(cycle: Cycle) -> list[Row]:
     return [_row(cycle, name, figures | inflation) for name, figures in by_name.items()]
 
 
+def _layers(outcome: Mapping[str, Any]) -> list[Row]:
+    """A variable's layers. Those in use and the evaluate-only ones share one where its ends agree."""
+    where, layers = itemgetter("coordinate", "from", "to"), {}
+    for layer in outcome["levels"]:
+        spreads = {"observed_spread": layer["background_spread"], "background_spread": None}
+        layers[where(layer)] = layer | spreads
+    for layer in outcome.get("evaluated_levels", ()):
+        expected = {"expected_rms": _expected(layer["background_spread"], layer["obs_std"])}
+        layers.setdefault(where(layer), {"n_obs_used": 0})["evaluated"] = layer | expected
+    names = "coordinate", "level_from", "level_to"
+    return [layers[key] | dict(zip(names, key, strict=True)) for key in sorted(layers)]
+
+
 def by_level(cycle: Cycle) -> list[Row]:
     """A cycle's row for each layer of each observed variable."""
-    rows = []
-    for name, outcome in cycle["diagnostics"].get("observations", {}).items():
-        for layer in outcome["levels"]:
-            about = {"level_from": layer["from"], "level_to": layer["to"]}
-            spreads = {"observed_spread": layer["background_spread"], "background_spread": None}
-            rows.append(_row(cycle, name, layer | about | spreads | {"units": outcome["units"]}))
-    return rows
+    return [
+        _row(cycle, name, layer | {"units": outcome["units"]})
+        for name, outcome in cycle["diagnostics"].get("observations", {}).items()
+        for layer in _layers(outcome)
+    ]
 
 
 def _column(rows: Iterable[Row], name: str) -> Floats:
@@ -76,11 +102,12 @@ def _column(rows: Iterable[Row], name: str) -> Floats:
     return np.array([row[name] for row in rows], np.float64)
 
 
-def time_series(cycles: Iterable[Cycle], figure: str) -> dict[str, list[Row]]:
-    """The rows of each variable that have a figure, in order of time."""
+def time_series(cycles: Iterable[Cycle], *figures: str) -> dict[str, list[Row]]:
+    """The rows of each variable that have any of some figures, in order of time."""
     by_name: dict[str, list[Row]] = {}
-    for row in (row for cycle in cycles for row in by_variable(cycle) if row[figure] is not None):
-        by_name.setdefault(row["variable"], []).append(row)
+    for row in (row for cycle in cycles for row in by_variable(cycle)):
+        if any(row[figure] is not None for figure in figures):
+            by_name.setdefault(row["variable"], []).append(row)
     return by_name
 
 

@@ -109,13 +109,18 @@ class History:
 
     def whole(self, last: int | None = None) -> dict[str, Any]:
         """Return the summary with all the cycles, or with the last few."""
-        cycles, unfinished = [], []
+        cycles, unfinished, failed = [], [], {}
         for claim, outcome in self._claims(None):
             if outcome is None:
                 unfinished.append({"time": claim.time, "job": claim.job})
             elif "diagnostics" in outcome:
                 cycles.append(_shown(claim, outcome))
+            elif not last or len(cycles) < last:
+                about = {"time": claim.time, "job": claim.job, "error": outcome.get("error")}
+                failed.setdefault(claim.time, about)
             if last and len(cycles) >= max(last, REMEMBERED):
                 break
+        made_good = {cycle["time"] for cycle in cycles + unfinished}
         shown = {"cycles": cycles[:last][::-1], "unfinished": unfinished[::-1]}
+        shown["failed"] = [failed[moment] for moment in sorted(failed.keys() - made_good)]
         return self.summary(cycles[::-1]) | shown

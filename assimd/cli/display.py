@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 _MOST_COLUMNS = 6  # variables side by side; more get a row each
+_EVALUATED = ("n_obs", "innovation_mean", "innovation_rms", "residual_rms", "chi2_per_obs")
 
 
 class _Console(Console):
@@ -76,6 +77,14 @@ def _print_records(title: str, records: Mapping[str, Any], names: Sequence[str])
     print_table([title, *names], ([key, *map(row.get, names)] for key, row in records.items()))
 
 
+def _print_evaluated(diagnostics: Mapping[str, Any]) -> None:
+    variables = diagnostics.get("variables", {}).items()
+    fits = {name: row["evaluated"] for name, row in variables if "evaluated" in row}
+    fits = fits or {"all": diagnostics["evaluated"]}
+    counted = {name: fit | {"n_obs": fit["n_obs_used"]} for name, fit in fits.items()}
+    _print_records("withheld", counted, _EVALUATED)
+
+
 def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
     """Print them by variable where there are several, since their units differ."""
     print_warnings(diagnostics["warnings"])
@@ -98,3 +107,10 @@ def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
     else:
         rows = ([name, *(column[name] for column in columns.values())] for name in names)
         print_table(["", *columns], rows)
+    if "evaluated" in diagnostics:
+        print()
+        _print_evaluated(diagnostics)
+    limits = diagnostics.get("limits", {}).items()
+    if clipped := {name: row for name, row in limits if row["n_clipped"]}:
+        print()
+        _print_records("limited", clipped, ["lower", "upper", "source", "n_clipped"])

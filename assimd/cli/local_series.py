@@ -11,12 +11,14 @@ from typing import Any
 
 from assimd import InvalidRequest, NotFound
 from assimd.cli.serve import open_directory
+from dalib.core.errors import DalibError
 from dalib.core.result import Record
 from dalib.files.inputs import CYCLING_STATE, Inputs
 from dalib.files.options import RequestOptions
 from dalib.files.results import LocalAnalysis
 from dalib.plots.names import series_plots
 from workers.cycles import History, cycle_named
+from workers.faults import Fault
 from workers.store.bundle import Bundle
 from workers.store.directory import DataDirectory, Scratch, new_id
 from workers.store.series import Claim, StoredSeries
@@ -103,4 +105,10 @@ def as_cycle(inputs: Inputs, data_dir: Path | None) -> Iterator[Callable[[LocalA
             while history.awaited(claim.time):
                 time.sleep(0.2)
             history.hand_over(claim.time, inputs)
-            yield partial(_conclude, history, claim)
+            try:
+                yield partial(_conclude, history, claim)
+            except DalibError as error:
+                problem = Fault(422, error.code, error.detail).document()  # as a job would end
+                with scratch.draft() as draft:
+                    claim.end(Bundle(draft), None, problem)
+                raise

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
 from assimd import Client, InvalidRequest
 from assimd.cli import options
-from assimd.cli.display import print_json, print_table, print_warnings
+from assimd.cli.display import print_json, print_table, print_warnings, printable
 from assimd.cli.options import flag, group
 from assimd.cli.running import kept_series, publishing
 from assimd.job import table_format
+from dalib.files.options import Refusal
 from dalib.files.saving import Outputs
 
 if TYPE_CHECKING:
@@ -48,27 +50,47 @@ def _client(url: str | None, local: bool, data_dir: Path | None) -> Iterator["Cl
 
 def _print_rows(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
     """Print a table without the columns that are empty throughout."""
-    shown = [name for name in columns if any(row[name] not in (None, "") for row in rows)]
+    shown = [name for name in columns if any(row.get(name) not in (None, "") for row in rows)]
     if rows:
         times = ([row["time"].removesuffix(":00"), *map(row.get, shown)] for row in rows)
         print_table(["time", *(columns[name] for name in shown)], times)
         print()
 
 
-def _print(series: dict[str, Any], levels: bool) -> None:
-    from dalib.cycling import by_level, by_variable
+def _with_trouble(rows: list[dict[str, Any]], series: dict[str, Any]) -> list[dict[str, Any]]:
+    """Add a row for each failed cycle, and mark those that went on despite a refusal's cause."""
+    trouble = {}
+    for cycle in series["cycles"]:
+        codes = (warning["code"] for warning in cycle["diagnostics"]["warnings"])
+        trouble[cycle["time"]] = ", ".join(code for code in codes if code in get_args(Refusal))
+    marked = [row | {"trouble": trouble[row["time"]]} for row in rows]
+    failed = [{"time": cycle["time"], "trouble": "failed"} for cycle in series["failed"]]
+    return sorted(marked + failed, key=itemgetter("time"))
 
+
+def _print(series: dict[str, Any], levels: bool) -> None:
+    from dalib.cycling import EVALUATED, by_level, by_variable
+
+    withheld = {
+        EVALUATED[name]: header for name, header in (_FIT | {"n_obs_used": "withheld"}).items()
+    }
     rows = [row for cycle in series["cycles"] for row in by_variable(cycle)]
     observed = {row["variable"] for row in rows if row["n_obs"]}
     fitted = [row for row in rows if row["variable"] in observed or not observed]
-    _print_rows(fitted, {"variable": "variable", **_FIT, "inflation": "inflation"})
+    where, more = {"variable": "variable"}, {"inflation": "inflation", "trouble": "trouble"}
+    _print_rows(_with_trouble(fitted, series), where | _FIT | more)
+    _print_rows([row for row in rows if row["n_obs_evaluated"]], where | withheld)
     if levels:
         layers = [row for cycle in series["cycles"] for row in by_level(cycle)]
-        where = {"variable": "variable", "coordinate": "in", "level_from": "from", "level_to": "to"}
-        _print_rows(layers, where | _FIT)
+        where |= {"coordinate": "in", "level_from": "from", "level_to": "to"}
+        _print_rows([row for row in layers if row["n_obs_used"]], where | _FIT)
+        _print_rows([row for row in layers if row["n_obs_evaluated"]], where | withheld)
     estimated = [row for row in rows if row["analysis_mean"] is not None]
     columns = {"variable": "parameter", "analysis_mean": "mean", "analysis_spread": "spread"}
     _print_rows(estimated, columns)
+    for cycle in series["failed"]:
+        cause = " {code}: {detail}".format(**cycle["error"]) if cycle["error"] else ""
+        print(printable(f"The cycle at {cycle['time']} has no result.{cause}"))
     for cycle in series["unfinished"]:
         print(f"The cycle at {cycle['time']} has not finished.")
     print_warnings(series["warnings"])
@@ -101,6 +123,7 @@ def list_series(
     rows = []
     for series in listed:
         codes = sorted({warning["code"] for warning in series["warnings"]})
+        codes += [f"failed at {series['failed_time']}"] if series["failed_time"] else []
         rows.append([series["name"], series["last_time"], ", ".join(codes)])
     print_table(["name", "last cycle", "warnings"], rows)
 

@@ -36,6 +36,13 @@ class Fit(_Described):
     """Mean of innovation^2 / (the variance that the method expects of it). Should be near 1."""
 
 
+class EvaluatedFit(Fit):
+    """The same for observations that were only compared. `n_obs_used` counts those."""
+
+    expected_rms: NotRequired[float | None]
+    """What the inflated spread and the errors together expect of `innovation_rms`."""
+
+
 class Desroziers(_Described):
     """Mean variances in observation space, as the innovations imply them and as they were assumed."""
 
@@ -57,7 +64,7 @@ class Summary(Fit):
     """Root of the mean ensemble variance, before inflation."""
     analysis_spread: float | None
     desroziers: Desroziers
-    evaluated: NotRequired[Fit]
+    evaluated: NotRequired[EvaluatedFit]
     """The fit to the evaluate-only observations."""
     background_rmse: NotRequired[float | None]
     """Of the mean against `truth`, unweighted."""
@@ -101,6 +108,8 @@ class Fate(_Described):
     set_aside: int
     levels: list[Layer]
     """The fit of those in use, by level or between round levels."""
+    evaluated_levels: NotRequired[list[Layer]]
+    """The same for the evaluate-only ones."""
 
 
 class Parameter(_Described):

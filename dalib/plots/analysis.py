@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dalib.core.result import Record
-from dalib.core.types import Array, Floats, Ints
+from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.formats.times import texts_of
 from dalib.observations.table import ObsStatus
 from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, dated, floats, short, with_units
@@ -14,25 +14,33 @@ from dalib.plots.scene import TITLES, At, Scene, wrapped
 
 _MOST = 4000  # points of a trace
 _COUNT = Axis("observations", from_zero=True)
+_COUNT_WITHHELD = Axis("withheld observations", from_zero=True)
+
+
+def _histograms(record: Record, chosen: Mask) -> list[Trace]:
+    before, after = (record.arrays[name][chosen] for name in ("innovation", "residual"))
+    top = np.nanmax(np.abs(np.concatenate([before, after])), initial=0) or 1
+    edges = np.linspace(-top, top, int(np.clip(len(before) ** 0.5, 5, 20)) * 2 + 2)
+    prior, posterior = (floats(np.histogram(values, edges)[0]) for values in (before, after))
+    return [
+        Trace("bars", "observed less background", edges, prior),
+        Trace("steps", "observed less analysis", edges, posterior, 1),
+    ]
 
 
 def innovations(record: Record) -> Chart:
+    """A panel for each of the most observed variables, and another for its withheld observations."""
     scene, panels = Scene(record), []
-    compared = np.isin(scene.status, (ObsStatus.USED, ObsStatus.EVALUATE_ONLY))
-    counts = np.bincount(scene.obs_variable[compared] + 1)
-    for position in sorted(np.argsort(-counts)[: min(np.count_nonzero(counts), 6)] - 1) or [-1]:
-        chosen = compared & (scene.obs_variable == position)
-        before, after = (record.arrays[name][chosen] for name in ("innovation", "residual"))
-        top = np.nanmax(np.abs(np.concatenate([before, after])), initial=0) or 1
-        edges = np.linspace(-top, top, int(np.clip(len(before) ** 0.5, 5, 20)) * 2 + 2)
-        prior, posterior = (floats(np.histogram(values, edges)[0]) for values in (before, after))
-        traces = [
-            Trace("bars", "observed less background", edges, prior),
-            Trace("steps", "observed less analysis", edges, posterior, 1),
-        ]
-        variable = scene.variables[position]
-        label = with_units(variable.name, variable.units) if position >= 0 else "difference"
-        panels.append(Panel(Axis(label), _COUNT, traces))
+    for status, y in ((ObsStatus.USED, _COUNT), (ObsStatus.EVALUATE_ONLY, _COUNT_WITHHELD)):
+        counts = np.bincount(scene.obs_variable[scene.status == status] + 1)
+        for position in sorted(np.argsort(-counts)[: min(np.count_nonzero(counts), 6)] - 1):
+            chosen = (scene.status == status) & (scene.obs_variable == position)
+            variable = scene.variables[position]
+            label = with_units(variable.name, variable.units) if position >= 0 else "difference"
+            panels.append(Panel(Axis(label), y, _histograms(record, chosen)))
+    if not panels:
+        nothing = np.zeros(len(scene.status), np.bool_)
+        panels = [Panel(Axis("difference"), _COUNT, _histograms(record, nothing))]
     return Chart("Departures from the observations", panels, 2)
 
 
@@ -46,14 +54,11 @@ def rank_histogram(record: Record) -> Chart:
     return Chart("Rank histogram", [Panel(Axis("rank among the members"), _COUNT, traces)])
 
 
-def profile(record: Record, name: str, coordinate: str) -> Chart:
-    outcome = record.document["diagnostics"]["observations"][name]
-    layers = [layer for layer in outcome["levels"] if layer["coordinate"] == coordinate]
-
+def _profile_panels(layers: list[dict[str, Any]], units: str, which: str) -> list[Panel]:
     def of(key: str) -> Floats:
         return floats([layer[key] for layer in layers])
 
-    level, y = (of("from") + of("to")) / 2, Axis.vertical(coordinate)
+    level, y = (of("from") + of("to")) / 2, Axis.vertical(layers[0]["coordinate"])
     ends = np.array([level.min(), level.max()])
     bias = [
         Trace("line", "observed less background", of("innovation_mean"), level),
@@ -67,11 +72,19 @@ def profile(record: Record, name: str, coordinate: str) -> Chart:
         Trace("dashes", "expected of spread and error", expected, level),
     ]
     counts = [Trace("line", "", of("n_obs_used"), level, INK)]
-    panels = [
-        Panel(Axis(with_units("bias", outcome["units"])), y, bias),
-        Panel(Axis(with_units("RMS", outcome["units"]), from_zero=True), y, sizes),
-        Panel(Axis("observations used", from_zero=True), y, counts),
+    return [
+        Panel(Axis(with_units(f"bias of those {which}", units)), y, bias),
+        Panel(Axis(with_units(f"RMS of those {which}", units), from_zero=True), y, sizes),
+        Panel(Axis(f"observations {which}", from_zero=True), y, counts),
     ]
+
+
+def profile(record: Record, name: str, coordinate: str) -> Chart:
+    """A row of panels for the observations in use, and another for the withheld ones."""
+    outcome, panels = record.document["diagnostics"]["observations"][name], []
+    for key, which in (("levels", "used"), ("evaluated_levels", "withheld")):
+        if layers := [layer for layer in outcome.get(key, ()) if layer["coordinate"] == coordinate]:
+            panels += _profile_panels(layers, outcome["units"], which)
     return Chart(f"Observations of {short(name, 30)} by level", panels, 3)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from dalib.core.types import Floats
 
 INK = -1  # the colour of the text
+WITHHELD = 3  # that of evaluate-only observations
 
 _SAMPLE = 200_000
 _WET = r"humid|precip|rain|moisture|vapou?r|mixing_ratio|runoff|discharge|\bq[a-z]*\b.*kg|\brh\b"

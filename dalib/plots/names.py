@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 _MOST = 40  # plots of one family
 _MOST_VARIABLES = 30
 _PANELS = 5
-_BY_VARIABLE = {  # plots of a series, and the figure that a variable must have
-    "sawtooth": "innovation_rms",
-    "spread": "innovation_rms",
-    "counts": "n_obs",
-    "parameters": "analysis_mean",
+_BY_VARIABLE = {  # plots of a series, and the figures of which a variable must have one
+    "sawtooth": ("innovation_rms", "evaluated_innovation_rms"),
+    "spread": ("innovation_rms", "evaluated_innovation_rms"),
+    "counts": ("n_obs",),
+    "parameters": ("analysis_mean",),
 }
 _OPTIONAL = {  # plots of a twin experiment, and the key that some run must have
     "largest_weights": "largest_weight_histogram",
@@ -75,9 +75,9 @@ def analysis_charts(record: Record) -> dict[str, Plot]:
     for position, name in enumerate(list(diagnostics.get("parameters", ()))[:_MOST_VARIABLES]):
         _add(plots, f"distribution-{slug(name)}", position, Plot("analysis:distribution", (name,)))
     outcomes = diagnostics.get("observations", {}).items()
-    layers = Counter(
-        (name, layer["coordinate"]) for name, outcome in outcomes for layer in outcome["levels"]
-    )
+    layers = Counter[tuple[str, str]]()  # the larger of the two counts
+    for (name, outcome), which in product(outcomes, ("levels", "evaluated_levels")):
+        layers |= Counter((name, layer["coordinate"]) for layer in outcome.get(which, ()))
     for position, key in enumerate([key for key, count in layers.items() if count > 1][:_MOST]):
         _add(plots, f"profile-{slug(key[0])}", position, Plot("analysis:profile", key))
     return plots
@@ -180,13 +180,13 @@ def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
     from dalib.cycling import by_level, time_series
 
     cycles, plots = document["cycles"], {}
-    for kind, figure in _BY_VARIABLE.items():
-        by_name = time_series(cycles, figure)
+    for kind, figures in _BY_VARIABLE.items():
+        by_name = time_series(cycles, *figures)
         names = list(by_name)
         if kind == "counts":
-            names = [name for name in names if column(by_name[name], figure).any()]
+            names = [name for name in names if column(by_name[name], "n_obs").any()]
         for page, start in enumerate(range(0, len(names), _PANELS), 1):
-            plot = Plot("series:by_variable", (kind, figure, names[start : start + _PANELS]))
+            plot = Plot("series:by_variable", (kind, figures, names[start : start + _PANELS]))
             plots[kind if page == 1 else f"{kind}-{page}"] = plot
     if any("inflation" in cycle["diagnostics"] for cycle in cycles):
         plots["inflation"] = Plot("series:inflation")

@@ -8,7 +8,18 @@ import numpy as np
 from dalib.core.result import Record
 from dalib.cycling import Row, by_level, time_series
 from dalib.plots import chart
-from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, column, dated, short, with_units
+from dalib.plots.chart import (
+    INK,
+    WITHHELD,
+    Axis,
+    Chart,
+    Panel,
+    Trace,
+    column,
+    dated,
+    short,
+    with_units,
+)
 
 _TITLES = {
     "sawtooth": "errors before and after each analysis",
@@ -43,10 +54,15 @@ def _titled(record: Record, title: str, panels: list[Panel]) -> Chart:
 
 def _traces(kind: str, series: _Cycles) -> list[Trace]:
     if kind == "sawtooth":
+        before, after = "evaluated_innovation_rms", "evaluated_residual_rms"
         return [
             series.teeth("RMS against the observations", "innovation_rms", "residual_rms", 0),
             series.teeth("RMSE against the truth", "background_rmse", "analysis_rmse", 1),
             series.line("mean innovation", "innovation_mean", 2),
+            series.teeth("RMS against withheld observations", before, after, WITHHELD),
+            series.line(
+                "mean innovation, withheld", "evaluated_innovation_mean", WITHHELD, "dashes"
+            ),
             Trace("dashes", "", series.x[[0, -1]], np.zeros(2), INK),
         ]
     if kind == "spread":
@@ -54,17 +70,23 @@ def _traces(kind: str, series: _Cycles) -> list[Trace]:
             series.line("RMS of the innovations", "innovation_rms", 0),
             series.line("expected from spread and error", "expected_rms", 1, "dashes"),
             series.line("spread at the observations", "observed_spread", 2),
+            series.line("RMS of the innovations, withheld", "evaluated_innovation_rms", WITHHELD),
+            series.line("expected, withheld", "evaluated_expected_rms", WITHHELD, "dashes"),
         ]
     if kind == "counts":
-        return [series.line("used", "n_obs_used", 0), series.line("read", "n_obs", 1, "dashes")]
+        return [
+            series.line("used", "n_obs_used", 0),
+            series.line("withheld", "n_obs_evaluated", WITHHELD),
+            series.line("read", "n_obs", 1, "dashes"),
+        ]
     mean = series.line("analysis mean", "analysis_mean", 0)
     width = 2 * column(series.rows, "analysis_spread")
     return [Trace("band", "two spreads", series.x, mean.y - width, 0, mean.y + width), mean]
 
 
-def by_variable(record: Record, kind: str, figure: str, names: Sequence[str]) -> Chart:
-    """A panel for each of the variables `names`, over the cycles in which it has `figure`."""
-    by_name, panels = time_series(record.document["cycles"], figure), []
+def by_variable(record: Record, kind: str, figures: Sequence[str], names: Sequence[str]) -> Chart:
+    """A panel for each of the variables `names`, over the cycles that have any of `figures`."""
+    by_name, panels = time_series(record.document["cycles"], *figures), []
     for name in names:
         series = _Cycles(record, by_name[name])
         traces = [trace for trace in _traces(kind, series) if np.isfinite(trace.y).any()]
@@ -84,16 +106,24 @@ def inflation(record: Record) -> Chart:
     return _titled(record, "adaptive inflation", [panel])
 
 
+def _level_panels(series: _Cycles, prefix: str, label: str) -> list[Panel]:
+    rows, panels = series.rows, []
+    level = (column(rows, "level_from") + column(rows, "level_to")) / 2
+    for what, scale_of in (("RMS", chart.from_zero), ("mean", chart.about_zero)):
+        values = column(rows, f"{prefix}innovation_{what.lower()}")
+        scale = scale_of(values, with_units(f"{what} {label}", rows[-1]["units"]))
+        coloured: Any = {"values": values, "scale": scale}
+        cells = Trace("cells", "", series.x, level, leads_to=series.jobs, **coloured)
+        panels.append(Panel(series.axis, Axis.vertical(rows[-1]["coordinate"]), [cells]))
+    return panels
+
+
 def levels(record: Record, name: str, coordinate: str) -> Chart:
     """Each cycle's innovations, level by level."""
     rows = [row for cycle in record.document["cycles"] for row in by_level(cycle)]
     rows = [row for row in rows if (row["variable"], row["coordinate"]) == (name, coordinate)]
-    series, y, panels = _Cycles(record, rows), Axis.vertical(coordinate), []
-    level = (column(rows, "level_from") + column(rows, "level_to")) / 2
-    for what, scale_of in (("RMS", chart.from_zero), ("mean", chart.about_zero)):
-        values = column(rows, f"innovation_{what.lower()}")
-        scale = scale_of(values, with_units(f"{what} innovation", rows[-1]["units"]))
-        coloured: Any = {"values": values, "scale": scale}
-        cells = Trace("cells", "", series.x, level, leads_to=series.jobs, **coloured)
-        panels.append(Panel(series.axis, y, [cells]))
+    panels = []
+    for prefix, label in (("", "innovation"), ("evaluated_", "innovation, withheld")):
+        if fitted := [row for row in rows if row[f"{prefix}innovation_rms"] is not None]:
+            panels += _level_panels(_Cycles(record, fitted), prefix, label)
     return _titled(record, f"{short(name, 30)} by level", panels)

@@ -49,11 +49,21 @@ class Cycle(UnfinishedCycle):
     diagnostics: Diagnostics
 
 
+class CycleError(BaseModel):
+    code: str
+    detail: str
+
+
+class FailedCycle(UnfinishedCycle):
+    error: CycleError | None = Field(description="Null where it is not known, as after a kill.")
+
+
 class SeriesView(SeriesSummary):
     model_config = {"title": "Series"}
 
     cycles: list[Cycle] = Field(description="In order of time.")
     unfinished: list[UnfinishedCycle]
+    failed: list[FailedCycle] = Field(description="The times that were tried and have no result.")
 
 
 class OwnerQuery(QueryOptions):

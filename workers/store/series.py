@@ -2,7 +2,7 @@
 
     series/<id>/document.json       its owner and name
     series/<id>/<n>/document.json   the n-th claim: an analysis that was begun for some time
-    series/<id>/<n>/outcome/        how that ended: its diagnostics, and its cycling state
+    series/<id>/<n>/outcome/        how that ended: its diagnostics and cycling state, or its error
 
 Each folder enters by a rename that only one process can win, and then stays as it is. So there is no
 lock, and a listing that is old hides nothing. Of the claims on a time, the last that succeeded is its
@@ -98,15 +98,23 @@ class Claim:
         if (job and not job.is_over()) or _is_locked(self.folder / _LOCK):
             return None
         with scratch.draft() as draft:
-            self.end(Bundle(draft), _taken_from(job, Bundle(draft)) if job else None)
+            result = _taken_from(job, Bundle(draft)) if job else None
+            self.end(Bundle(draft), result, (job.outcome() or {}).get("error") if job else None)
         return self.outcome()
 
-    def end(self, draft: Bundle, result: Mapping[str, Any] | None) -> None:
+    def end(
+        self,
+        draft: Bundle,
+        result: Mapping[str, Any] | None,
+        error: Mapping[str, Any] | None = None,
+    ) -> None:
         """Publish the outcome. `draft` holds the cycling state of the result."""
         outcome: dict[str, Any] = {"finished_at": time.time()}
         if result is not None:
             outcome |= {"diagnostics": result["diagnostics"], "carried": draft.names()}
             outcome["seed"] = result["provenance"]["seed"]
+        elif error is not None:
+            outcome["error"] = {"code": error["code"], "detail": error["detail"]}
         with suppress(FileNotFoundError):  # the series was deleted
             self.series.directory.publish(draft.write(outcome).folder, self._result.folder)
         claims = self.series.claims_on(self.time)

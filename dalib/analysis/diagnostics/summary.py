@@ -81,20 +81,33 @@ def _unknown(observations: Observations) -> dict[str, Any]:
     return outcomes
 
 
-def by_variable(observations: Observations, used: Ints, fit: dict[str, Floats]) -> dict[str, Any]:
-    """`fit` has the innovation, residual, spread, std and dfs of the rows that were `used`."""
-    variable, level = observations.variable[used], observations.location["level"][used]
-    kind, outcomes = observations.level_kind[used], {}
-    for position in np.flatnonzero(np.bincount(observations.variable + 1)[1:]):
-        status, levels = observations.status[observations.variable == position], []
-        has_level = (variable == position) & ~np.isnan(level)
-        for code in np.unique(kind[has_level]):
-            here = has_level & (kind == code)
-            some = {name: values[here] for name, values in fit.items()}
-            levels += _by_level(LEVEL_KINDS[code], level[here], some)
+def _levels_of(
+    observations: Observations, position: int, fit: dict[str, Array]
+) -> list[dict[str, Any]]:
+    """Return the layers of one variable, for each kind of level that it has."""
+    rows, layers = fit["row"], []
+    level, kind = observations.location["level"][rows], observations.level_kind[rows]
+    has_level = (observations.variable[rows] == position) & ~np.isnan(level)
+    for code in np.unique(kind[has_level]):
+        here = has_level & (kind == code)
+        some = {name: values[here] for name, values in fit.items()}
+        layers += _by_level(LEVEL_KINDS[code], level[here], some)
+    return layers
+
+
+def by_variable(
+    observations: Observations, used: dict[str, Array], withheld: dict[str, Array]
+) -> dict[str, Any]:
+    """Both dicts have the row, innovation, residual, spread, std and dfs of some observations."""
+    variable, outcomes = observations.variable[used["row"]], {}
+    for position in np.flatnonzero(np.bincount(observations.variable + 1)[1:]).tolist():
+        status = observations.status[observations.variable == position]
         about = {"units": observations.units[position], "read": len(status)}
-        about["dfs"] = fit["dfs"][variable == position].sum()
-        outcomes[observations.names[position]] = about | counts_of(status) | {"levels": levels}
+        about |= {"dfs": used["dfs"][variable == position].sum()} | counts_of(status)
+        about["levels"] = _levels_of(observations, position, used)
+        if layers := _levels_of(observations, position, withheld):
+            about["evaluated_levels"] = layers
+        outcomes[observations.names[position]] = about
     return outcomes | _unknown(observations)
 
 
@@ -121,6 +134,12 @@ class _ObservationFigures:
             "residual_rms": rms(self.residual[pooled]),
             "chi2_per_obs": mean_of(surprise),
         }
+
+    def _evaluated(self, withheld: Mask) -> dict[str, Any]:
+        is_comparable = self._in_one_unit(withheld) and not self.system.observing.is_lognormal
+        pooled = withheld & is_comparable
+        variance = self.expected.variance[pooled] + self.system.network.error.variance[pooled]
+        return {**self._fit(withheld), "expected_rms": rms(np.sqrt(variance))}
 
     def _desroziers(self, used: Mask) -> Desroziers:
         used = used & (not self.system.observing.is_lognormal)
@@ -159,7 +178,7 @@ class _ObservationFigures:
             **self._fit(used),
             "desroziers": self._desroziers(used),
         }
-        return figures | ({"evaluated": self._fit(withheld)} if withheld.any() else {})
+        return figures | ({"evaluated": self._evaluated(withheld)} if withheld.any() else {})
 
 
 def _state_figures(system: System, state: Floats, rows: list[int], scored: bool) -> dict[str, Any]:
@@ -273,6 +292,11 @@ def summarise(
     for name in ("innovation", "residual"):  # of a fill value they mean nothing
         arrays[name] = np.where(everyone == ObsStatus.MISSING, np.nan, arrays[name])
 
+    def fit_of(outcome: ObsStatus) -> dict[str, Array]:
+        chosen = np.flatnonzero(status == outcome)
+        rows = chosen if problem.rows is None else problem.rows[chosen]
+        return obs.of_each(chosen) | {"row": rows, "dfs": shares[chosen]}
+
     diagnostics = figures(np.ones(len(status), np.bool_), list(range(len(total.state))))
     diagnostics |= {
         "dfs": dfs,
@@ -304,9 +328,8 @@ def summarise(
     if problem.ensemble.dropped:
         diagnostics["failed_members"] = problem.ensemble.dropped
     if received.has_variables:
-        used = np.flatnonzero(status == ObsStatus.USED)
-        rows, fit = used if problem.rows is None else problem.rows[used], obs.of_each(used)
-        diagnostics["observations"] = by_variable(received, rows, fit | {"dfs": shares[used]})
+        used, withheld = fit_of(ObsStatus.USED), fit_of(ObsStatus.EVALUATE_ONLY)
+        diagnostics["observations"] = by_variable(received, used, withheld)
         for name in diagnostics["observations"].keys() & diagnostics.get("variables", {}).keys():
             diagnostics["variables"][name]["n_obs"] = diagnostics["observations"][name]["read"]
     return arrays, cast(Diagnostics, plain(diagnostics)), received.reasons

@@ -17,6 +17,8 @@ const READINGS = [
   ["Observation error variance", "In the units squared: as stated, then as the innovations imply (Desroziers). They should agree.", "desroziers.assumed_obs_variance", "desroziers.obs_variance"],
   ["Implied / stated error variance", "The same as a ratio, which has no units. Near 1 is right.", "desroziers.obs_variance_ratio"],
   ["Misfit to withheld observations", "An independent check. It should fall.", "evaluated.innovation_rms", "evaluated.residual_rms"],
+  ["χ² per withheld observation", "Near 1 is right here too.", "evaluated.chi2_per_obs"],
+  ["Mean withheld innovation", "Far from 0, the background or those observations are biased.", "evaluated.innovation_mean"],
 ];
 const SOLVER_COUNTS = ["n_kernel", "n_decomposed"];
 const MOST_COLUMNS = 4;
@@ -29,7 +31,7 @@ const CHARTS = {
 
 function diagnosticsCard(diagnostics, units) {
   const all = Object.entries(diagnostics.variables ?? { Value: diagnostics }).sort(([, a], [, b]) => b.n_obs_used - a.n_obs_used);
-  const columns = all.filter(([, figures], i) => figures.n_obs_used || i < MOST_COLUMNS);
+  const columns = all.filter(([, figures], i) => figures.n_obs_used || figures.evaluated || i < MOST_COLUMNS);
   const headed = (name) => (units.get(name) ? `${name} (${units.get(name)})` : name);
   const rows = READINGS.flatMap(([title, reading, ...paths]) => {
     const values = columns.map(([, column]) => paths.map((path) => path.split(".").reduce((owner, step) => owner?.[step], column)));

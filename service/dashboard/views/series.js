@@ -44,9 +44,10 @@ export function seriesTile(series, showsOwner) {
 function cyclesTable({ cycles, unfinished }, isWhole) {
   const link = ({ time, job }) => (job ? h("a", { href: `#/jobs/${job}`, class: "figure" }, utc(time)) : utc(time));
   const cells = (cycle) => {
-    const { n_obs, n_obs_used, chi2_per_obs, inflation, warnings: notices } = cycle.diagnostics;
+    const { n_obs, n_obs_used, chi2_per_obs, evaluated, inflation, warnings: notices } = cycle.diagnostics;
     const codes = notices.map(({ code }) => code.replaceAll("_", " ")).join(", ");
-    return [link(cycle), h("span", { class: "figure" }, figure(n_obs_used), " of ", figure(n_obs)), figure(chi2_per_obs), figure(inflation?.mean), codes];
+    const chi2 = evaluated ? h("span", { class: "figure" }, figure(chi2_per_obs), " (withheld: ", figure(evaluated.chi2_per_obs), ")") : figure(chi2_per_obs);
+    return [link(cycle), h("span", { class: "figure" }, figure(n_obs_used), " of ", figure(n_obs)), chi2, figure(inflation?.mean), codes];
   };
   const waiting = unfinished.map((cycle) => [link(cycle), badge("running", "under way"), "", "", ""]).reverse();
   return table(["Cycle and its map", "Observations used", "χ² per observation", "Inflation", "Warnings"], [...waiting, ...cycles.slice(isWhole ? 0 : -LISTED).map(cells).reverse()]);
