@@ -109,7 +109,7 @@ class History:
 
     def whole(self, last: int | None = None) -> dict[str, Any]:
         """Return the summary with all the cycles, or with the last few."""
-        cycles, unfinished, failed = [], [], {}
+        cycles, unfinished, failed = [], [], dict[str, dict[str, Any]]()
         for claim, outcome in self._claims(None):
             if outcome is None:
                 unfinished.append({"time": claim.time, "job": claim.job})

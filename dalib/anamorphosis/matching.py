@@ -95,7 +95,7 @@ def _reconciled(
         traits += [geometry.stretch] if len(geometry.stretch) else []
     group, weight = _labels(np.column_stack(traits)), 1 / obs.error.variance
     share = weight / np.bincount(group, weight)[group]
-    return np.bincount(group, share * obs.values)[group]
+    return np.asarray(np.bincount(group, share * obs.values), np.float64)[group]
 
 
 def _misfits(anamorphosis: Anamorphosis, obs: Innovations, values: Floats, state: Floats) -> Floats:

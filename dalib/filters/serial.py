@@ -39,8 +39,12 @@ def _steps(rows: Floats) -> Steps:
     return Steps(*(np.array(part, order="C") for part in (rows[2:].T, *rows[:2])))
 
 
-def _refuse_lost_precision(steps: Steps) -> None:
-    if (surprise := np.abs(steps.d / np.sqrt(steps.s)).max()) >= _CONTRADICTION:
+def _refuse_lost_precision(X: Floats, steps: Steps, table: Floats, domains: Local) -> None:
+    """Rounding moves a value by the largest surprise times the spread that the steps leave it."""
+    if not (surprise := np.abs(steps.d / np.sqrt(steps.s)).max()) >= _CONTRADICTION:
+        return
+    domains.by_lists(serial_state, left := X.copy(), steps._replace(d=0 * steps.d), table)
+    if (surprise * left.std(axis=0) > _CONTRADICTION * X.std(axis=0)).any():
         raise NumericalError(
             f"Observations contradict each other or the background by {surprise:.1g} standard "
             "deviations, so rounding would spoil a serial analysis. Check their errors, or use "
@@ -93,7 +97,9 @@ class _Adjustment(base.ProbedUpdate):
             _globally(X, block.obs, block.domains)
             return MethodReport()
         domains = self.method.as_local(block.domains, X.shape[1], p)
-        domains.by_lists(serial_state, X, _steps(block.nearby(self.steps)), self.method.table(k))
+        steps, table = _steps(block.nearby(self.steps)), self.method.table(k)
+        _refuse_lost_precision(X, steps, table, domains)
+        domains.by_lists(serial_state, X, steps, table)
         return MethodReport()
 
     def _gains(self, X: Floats, steps: Floats, domains: Domains) -> Any:
@@ -131,7 +137,6 @@ class EAKF(Serial):
         (S, d), (k, p) = obs.whitened, obs.Y.shape
         lists = csr_lists(self.as_local(domains, p, p).weights)
         steps = serial_steps(np.array(S.T, order="C"), d, self.table(k), lists)
-        _refuse_lost_precision(steps)
         return _Adjustment(self, np.vstack([steps.d, steps.s, steps.y.T]))
 
 

@@ -72,9 +72,10 @@ def _profile_panels(layers: list[dict[str, Any]], units: str, which: str) -> lis
         Trace("dashes", "expected of spread and error", expected, level),
     ]
     counts = [Trace("line", "", of("n_obs_used"), level, INK)]
+    of_which = "" if which == "used" else f", {which}"
     return [
-        Panel(Axis(with_units(f"bias of those {which}", units)), y, bias),
-        Panel(Axis(with_units(f"RMS of those {which}", units), from_zero=True), y, sizes),
+        Panel(Axis(with_units(f"bias{of_which}", units)), y, bias),
+        Panel(Axis(with_units(f"RMS{of_which}", units), from_zero=True), y, sizes),
         Panel(Axis(f"observations {which}", from_zero=True), y, counts),
     ]
 
