@@ -101,7 +101,8 @@ def _reconciled(
 def _misfits(anamorphosis: Anamorphosis, obs: Innovations, values: Floats, state: Floats) -> Floats:
     """The squared misses (p,) of a transformed state at the observations, in units of the errors."""
     anamorphosis.inverse(real := state[None].copy())
-    return np.square(obs.error.whiten(values - real))[0]
+    std = np.maximum(obs.error.std, 1e-9 * np.abs(values))  # rounding is no miss
+    return np.square((values - real[0]) / std)
 
 
 def _far_worse(misfits: Floats, other_sum: float) -> Mask:

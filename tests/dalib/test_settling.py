@@ -92,6 +92,14 @@ def test_so_do_correlated_values_that_cannot_fit_them(transform, fault, std, loc
     assert_allclose(found.std(axis=0, ddof=1), spread, rtol=0.15)
 
 
+@pytest.mark.parametrize("std", [1e-10, 1e-30])
+def test_exact_observations_beside_ordinary_ones_are_met(std):
+    x = np.exp(0.6 * smooth_fields(21, 12, 1.5))
+    request = {"obs_index": [*range(12), 0], "obs_std": [std] * 12 + [0.2]}
+    found = analysed(x[1:], [*x[0], x[0, 0] + 0.3], "log", **request)
+    assert_allclose(found.mean(axis=0), x[0], rtol=1e-8)
+
+
 def smooth_fields(count, size, length):
     kernel = np.exp(-(((np.arange(size)[:, None] - np.arange(size)) / length) ** 2))
     kernel /= np.linalg.norm(kernel, axis=0)
