@@ -14,7 +14,6 @@ from assimd.cli.display import print_json, print_table, print_warnings, printabl
 from assimd.cli.options import flag, group
 from assimd.cli.running import kept_series, publishing
 from assimd.job import table_format
-from dalib.files.options import Refusal
 from dalib.files.saving import Outputs
 
 if TYPE_CHECKING:
@@ -59,6 +58,8 @@ def _print_rows(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
 
 def _with_trouble(rows: list[dict[str, Any]], series: dict[str, Any]) -> list[dict[str, Any]]:
     """Add a row for each failed cycle, and mark those that went on despite a refusal's cause."""
+    from dalib.files.options import Refusal
+
     trouble = {}
     for cycle in series["cycles"]:
         codes = (warning["code"] for warning in cycle["diagnostics"]["warnings"])
@@ -71,9 +72,8 @@ def _with_trouble(rows: list[dict[str, Any]], series: dict[str, Any]) -> list[di
 def _print(series: dict[str, Any], levels: bool) -> None:
     from dalib.cycling import EVALUATED, by_level, by_variable
 
-    withheld = {
-        EVALUATED[name]: header for name, header in (_FIT | {"n_obs_used": "withheld"}).items()
-    }
+    withheld = {EVALUATED[name]: header for name, header in _FIT.items()}
+    withheld["n_obs_evaluated"] = "withheld"
     rows = [row for cycle in series["cycles"] for row in by_variable(cycle)]
     observed = {row["variable"] for row in rows if row["n_obs"]}
     fitted = [row for row in rows if row["variable"] in observed or not observed]
