@@ -34,7 +34,7 @@ class StaticMembers:
 
     def __init__(self, given: Static, observing: ObservationModel, threads: int) -> None:
         self._given, self._observing, self._threads = given, observing, threads
-        self._source = Ensemble(given.members, given.layout)
+        self._source = Ensemble(given.members, given.layout, given.fill_value)
         self.count = given.layout.members
 
     def read(self, block: Block) -> PriorEnsemble:
@@ -46,9 +46,22 @@ class StaticMembers:
 
     def _read(self, block: Block) -> PriorEnsemble:
         try:
-            return split(self._source.read(block), self._given.fill_value, None, self._threads)
+            prior = split(self._source.read(block), self._given.fill_value, None, self._threads)
         except InputError as error:
             raise error.renamed("background", "static_ensemble") from None
+        if prior.partly_missing and self._failed:
+            raise InputError(
+                f"Member {self._failed[0]} of static_ensemble, counting from 0, has no value at "
+                "all, so no value would have a static covariance. Leave it out.",
+                field="static_ensemble",
+            )
+        return prior
+
+    @cached_property
+    def _failed(self) -> list[int]:
+        """The members that have no value at all."""
+        members = (self._source.read(WHOLE, slice(i, i + 1)) for i in range(self.count))
+        return [i for i, values in enumerate(members) if self._source.is_missing(values).all()]
 
     @cached_property
     def observed(self) -> Floats:

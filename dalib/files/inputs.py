@@ -39,7 +39,10 @@ from dalib.formats.sniffing import checksum_of, format_of
 
 CYCLING_STATE = (*OF_INFLATION, "log_weights")
 _NAMES = {"inflation_factor": "adaptive inflation", "log_weights": "particle weights"}
-_SAME_SEED = "The last cycle had the same seed, so its random draws are repeated. Leave seed out."
+
+
+def _number(time: str) -> int:
+    return int("".join(filter(str.isdigit, time)))
 
 
 @dataclass(frozen=True)
@@ -66,22 +69,30 @@ class SeriesCycle:
         matters = {"inflation_factor": True, "inflation_std": False, "log_weights": is_weighted}
         return [n for n in left if wanted[n]], [n for n in left if matters[n] and not wanted[n]]
 
+    def _seed(self, options: RequestOptions) -> int:
+        """The time stands for an absent seed, and enters one that would repeat the last cycle's draws."""
+        if options.seed is None:
+            return _number(self.time)
+        method, adds_noise = options.method, options.inflation.has("additive")
+        draws = method.kalman == "sampling" or method.needs.rotation or adds_noise
+        as_before = options.seed, options.seed ^ _number(self.previous or "0")
+        is_fixed = (draws or "weights" in method.features) and self.seed in as_before
+        return options.seed ^ _number(self.time) if is_fixed else options.seed
+
     @contextmanager
     def joined(self, reader: ArrayReader, notices: list[Notice]) -> Iterator[None]:
-        """Add what is carried to a request. Its seed follows from the time, unless it has one."""
+        """Add what is carried to a request, and settle its seed."""
         options = reader.options
+        assert isinstance(options, RequestOptions)
         taken, lost = self._taken(reader)
         for name in lost:
             what = f"the {_NAMES[name]} of the cycle at {self.previous}"
             message = f"These options have no use for {what}."
+            if name == "log_weights":  # without them the members are another distribution
+                advice = "Run one more cycle of a particle filter, with method.resample_below 1."
+                options.refuse({"carried_state_unused": f"{message} {advice}"})
             notices.append({"code": "carried_state_unused", "message": message})
-        method, adds_noise = options.method, options.inflation.has("additive")
-        draws = method.kalman == "sampling" or method.needs.rotation or adds_noise
-        if draws and options.seed is not None and options.seed == self.seed:
-            notices.append({"code": "same_seed", "message": _SAME_SEED})
-        digits = "".join(filter(str.isdigit, self.time))
-        seed = int(digits) if options.seed is None else options.seed
-        reader.options = options.model_copy(update={"seed": seed})
+        reader.options = options.model_copy(update={"seed": self._seed(options)})
         reader.arrays |= {name: self.carried[name] for name in taken}
         try:
             yield

@@ -27,6 +27,7 @@ Refusal = Literal[
     "observed_as_stored",
     "radius_in_grid_units",
     "vertical_radius_units",
+    "carried_state_unused",
     "already_assimilated",
     "mostly_rejected",
     "no_observations",

@@ -25,7 +25,7 @@ function parsed(text, name) {
   try {
     return JSON.parse(text);
   } catch {
-    if (/^[a-z_]\w*$/i.test(text)) return text;
+    if (/^[a-z_]\w*$/i.test(text) || /^[\d.]+ *[a-z%°]/i.test(text)) return text;  // a name, or a number with units
     throw new Error(`${name} must be a number, a name or JSON, but it is ${text}`);
   }
 }

@@ -179,3 +179,10 @@ def test_data_arrays_count_as_plain_arrays_only_if_their_axes_agree():
     )
     with pytest.raises(dalib.InputError, match="static_ensemble"):
         dalib.analyse(**given, static_ensemble=static.isel(y=slice(None, None, -1)))
+
+
+def test_a_static_member_with_no_value_is_refused():
+    given = case()
+    given["static_ensemble"][3] = np.nan
+    with pytest.raises(dalib.InputError, match="Member 3 of static_ensemble"):
+        dalib.analyse(**given)

@@ -165,7 +165,7 @@ def test_what_does_not_fit_the_last_cycle(client):
     anew = client.analyse(**request(2, 5, **FIELD), inflation_factor=1, **at("unfit", 2))
     assert_array_equal(anew.analysis, by_hand([2], size=5, **FIELD).analysis)
     plain = client.analyse(**request(2, method="enkf", seed=1), **at("unfit", 2))
-    assert {"carried_state_unused", "same_seed"} <= set(warning_codes(plain.diagnostics))
+    assert "carried_state_unused" in warning_codes(plain.diagnostics)
     for wrong in (
         {"series": "../a"},
         {"series": ""},

@@ -8,9 +8,9 @@ const COMMON = {
   "localization.radius": { label: "Localization radius", description: "In km on the globe. Empty for a global analysis." },
   "localization.geometry": { label: "Geometry", enum: ["grid", "cartesian", "sphere"], description: "NetCDF coordinates settle it." },
   "inflation.prior": { label: "Inflation", default: 1, description: "A factor on the background covariance." },
-  obs_std: { label: "Observation error", description: "A standard deviation, where the files give none." },
+  obs_std: { label: "Observation error", description: "A standard deviation, such as 0.5 or 1 hPa. It counts before the files' own." },
   obs_error: { label: "Error distribution", enum: ["gaussian", "huber", "gaussian_flat", "lognormal"], default: "gaussian" },
-  "qc.outlier_threshold": { label: "Outlier threshold", description: "In standard deviations of the innovation." },
+  "qc.outlier_threshold": { label: "Outlier threshold", description: "In standard deviations of the innovation. By default 10 for files and tables." },
 };
 
 function roleOf(file) {
