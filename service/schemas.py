@@ -179,6 +179,8 @@ def complete_openapi(document: dict[str, Any]) -> dict[str, Any]:
         request, result = _request_schema(kind, schemas), _schema_of(kind.result, schemas)
         for name, text in kind.arrays.items():
             request["properties"][name] = {"description": text, "anyOf": _ARRAY_OR_REFERENCE}
+        if "obs_std_units" in request.get("properties", ()):
+            request["properties"]["obs_std"]["anyOf"] = [*_ARRAY_OR_REFERENCE, {"type": "string"}]
         if kind.required:
             request["required"] = [*request.get("required", []), *kind.required]
         for name, text in kind.result_arrays.items():

@@ -26,6 +26,6 @@ def test_a_fixed_seed_draws_anew_in_each_cycle(client):
 def test_unequal_weights_are_not_dropped(client):
     request, method = {"R": 1, "series": "weighted"}, {"name": "bootstrap_pf", "resample_below": 0}
     client.analyse(MEMBERS, [1.5], method=method, analysis_time="2026-03-01T00:00", **request)
-    with pytest.raises(InvalidRequest, match="particle weights.*--allow carried_state_unused"):
+    with pytest.raises(InvalidRequest, match=r"particle weights.*--allow carried_state_unused"):
         client.analyse(MEMBERS, [1.5], analysis_time="2026-03-02T00:00", **request)
     client.series("weighted").delete()
