@@ -16,6 +16,7 @@ import netCDF4
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.observations import UNCHECKED
 from benchmarks.ocean_files import SHAPE, VARIABLES, write_ocean
 from benchmarks.timing import Line, medians, ratio, seconds
 from benchmarks.yardstick import yardstick
@@ -117,6 +118,13 @@ def _plain_copy(folder: Path) -> Callable[[], None]:
     return read_and_write
 
 
+def _checks(ocean: Path) -> Iterator[Line]:
+    unchecked = _analysis(ocean, "--spec", json.dumps(UNCHECKED))
+    yield ratio(
+        "ocean: with the checks / without", *medians(_analysis(ocean), unchecked), at_most=1.1
+    )
+
+
 def _methods(ocean: Path) -> Iterator[Line]:
     letkf, denkf = _analysis(ocean, "--method", "letkf"), _analysis(ocean, "--method", "denkf")
     strided = _analysis(ocean, "--method", "denkf", "--set", "localization.stride=3")
@@ -189,6 +197,7 @@ def measure() -> Iterator[Line]:
         write_ocean(ocean, SHAPE)
         write_ocean(tiny, (4, 4), members=3)
         yield from _methods(ocean)
+        yield from _checks(ocean)
         yield from _start(tiny)
         yield from _cores(ocean, tiny)
         yield from _flushing(ocean)

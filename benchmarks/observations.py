@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.timing import Line, memory, ratio, reset_peak, seconds
+from benchmarks.timing import Line, medians, memory, ratio, reset_peak, seconds
 from dalib.analysis.pipeline import Plan
 from dalib.core.limits import Limits
+from dalib.core.options import merged
 from dalib.files.inputs import gather
 from dalib.files.results import Metadata
 from dalib.files.run import run_analysis
@@ -22,6 +24,12 @@ from dalib.files.saving import Destination
 
 FEW, SOME, MANY = 5_000, 500_000, 5_000_000
 NAME = "sea_surface_temperature"
+UNCHECKED = {
+    "qc": {"outlier_threshold": None},
+    "time_window": None,
+    "bounds": None,
+    "table": {"skip_checks": ["flags", "level", "station_height", "duplicates", "fills"]},
+}
 
 
 def _write_background(path: Path) -> None:
@@ -59,17 +67,16 @@ class _Planned(Destination):
         return True
 
 
-def _prepare(folder: Path, name: str) -> None:
+def _prepare(folder: Path, name: str, is_checked: bool = True) -> None:
     request = {
         "background": folder / "background.nc",
         "observations": folder / name,
         "localization": {"radius": 500},
-        "time_window": [3, 3],
         "qc": {"superobs": {"distance": 100}},
     }
+    request = request if is_checked else merged(request, UNCHECKED)
     run_analysis(gather(request, Limits()), planned := _Planned(), Limits(), 1)
-    merged = planned.values
-    assert abs(merged.mean() - 290.15) < 0.1 and len(merged) < 50_000
+    assert abs(planned.values.mean() - 290.15) < 0.1 and len(planned.values) < 50_000
 
 
 def _cost(folder: Path, name: str, count: int) -> tuple[float, int]:
@@ -92,3 +99,5 @@ def measure() -> Iterator[Line]:
             title = f"{name}: 5,000,000 / 500,000 observations"
             yield ratio(title, median(times[::2]), median(times[1::2]), at_most=12)
             yield Line(f"{name}: peak bytes for each of 5,000,000", max(peaks) / MANY, at_most=400)
+            runs = (partial(_prepare, folder, f"{SOME}.{name}", on) for on in (True, False))
+            yield ratio(f"{name}: with the checks / without", *medians(*runs), at_most=1.1)

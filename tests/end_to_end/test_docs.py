@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from typing import get_args
 
 import pytest
 
@@ -11,6 +12,7 @@ from benchmarks.results import pages
 from dalib.core.options import name_of
 from dalib.experiments.presets import presets
 from dalib.experiments.running import STUDIES, study_of
+from dalib.files.options import Refusal
 from dalib.filters import METHODS
 from dalib.models import BUILT_IN
 from tests.support.command import assimd
@@ -24,6 +26,7 @@ from workers.settings import Settings
     [
         ("methods.md", [f"| `{name_of(method)}` |" for method in METHODS]),
         ("server.md", [f"`{name.upper()}`" for name in Settings.model_fields]),
+        ("checks.md", [f"| `{code}` |" for code in get_args(Refusal)]),
         ("experiments.md", [f"`{name}`" for name in [*STUDIES, *map(name_of, BUILT_IN)]]),
     ],
 )
