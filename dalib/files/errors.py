@@ -54,7 +54,12 @@ def errors_of(
         detail = "table.errors cannot be given beside a correlated R."
         raise UnsupportedError(detail, field="table.errors")
     takes_it, scales = observations.is_open & ~has_error, np.ones(max(len(batches), 1))
-    if has_error.any() and not takes_it.any():
+    # Where table.errors leaves a variable out, the next cycle's tables may have it.
+    if (
+        has_error.any()
+        and not takes_it.any()
+        and len(options.table.errors) >= len(observations.names)
+    ):
         detail = f"table.errors gives all observations their errors, and so does {name}. Give one."
         raise InputError(detail, field=name)
     for number in np.flatnonzero(

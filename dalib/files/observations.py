@@ -21,6 +21,7 @@ from dalib.formats.tables.table import (
 )
 from dalib.grids.field import Field
 from dalib.grids.matching.errors import check_error_names
+from dalib.grids.matching.surface import has_profiles
 from dalib.grids.matching.variables import chosen_measures, names_for
 
 
@@ -102,7 +103,7 @@ class ObservationFiles:
         has_levels = any(f.level_axes and any(map(f.answers_to, names)) for f in fields)
         if wide.defaults.is_typed and "level" in table and "level" not in self._options.columns:
             is_pressure = level_kind_of(table.headers[table.roles["level"]]) == "pressure"
-            if is_pressure and not has_levels:
+            if is_pressure and not has_levels and not has_profiles(table):
                 del table.roles["level"]  # beside a surface variable, one more that was measured
         return table
 

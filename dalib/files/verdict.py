@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
+from itertools import product
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def _likely_units(
     """Return the units of the observed values and of the background under which they fit best."""
     fits, middle = {}, np.median(background)
     for family in _MISTAKEN:
-        for source, target in permutations(family, 2):
+        for source, target in product(family, repeat=2):
             usual = family[target]
             is_usual = usual is not None and usual[0] <= middle <= usual[1]
             if _could_be(target, units) and (spelt(units) or is_usual):
@@ -80,13 +80,21 @@ class Verdict:
 
     def _about_units(self, variable: int) -> str:
         outcomes, (rows, innovation, std) = self.outcomes, self._gross
-        some = np.flatnonzero(outcomes.variable[rows] == variable)[:_SAMPLE]
+        some = np.flatnonzero(outcomes.variable[rows] == variable)
+        number = outcomes.batch[rows[some[0]]]
+        some = some[outcomes.batch[rows[some]] == number][:_SAMPLE]
         observed, units = outcomes.value[rows[some]], (*outcomes.units, "")[variable]
-        batch = self.batches[outcomes.batch[rows[some[0]]]] if self.batches else None
         background, std = observed - innovation[some], std[some]
         if self.is_lognormal:  # then those two are of logarithms
             background = observed / np.exp(innovation[some])
             std = std * background
+        advice = "Convert the observations."
+        if self.batches and (batch := self.batches[number]).field.name:
+            scale, offset = conversion(batch.units, units) or (1, 0)
+            observed = (observed - offset) / scale  # as they came
+            advice = f"Give {batch.table} its units in the header's brackets, or with table.units."
+            if not spelt(units):
+                advice += " Give the background its own with the option attributes."
         figures = f"They are about {np.median(observed):.5g}, and the background {np.median(background):.5g}."
         if not (likely := _likely_units(observed, background, std, units)):
             return (
@@ -94,8 +102,7 @@ class Verdict:
             )
         return (
             f"{figures} They would fit if they were in {likely[0]} and the background in {likely[1]}. "
-            f"State the units{' of ' + batch.table if batch else ''} in a header such as "
-            f"'value ({likely[0]})' or with table.units, and the background's with attributes."
+            f"{advice}"
         )
 
     def _mostly_rejected(self) -> Iterator[str]:

@@ -150,8 +150,9 @@ class Observations:
             if role in ("level", "time") or _is_constant(column):
                 continue
             if role in ("lon", "lat"):
-                column = np.rint(_PER_DEGREE * column)
-                column[column < 0] += 360 * _PER_DEGREE
+                column, turn = np.rint(_PER_DEGREE * column), 360 * _PER_DEGREE
+                column[column < 0] += turn
+                column[column == turn] = 0
             yield column.astype(np.float32) if role in ("x", "y") else column
 
     def reject(

@@ -312,3 +312,41 @@ def test_none_of_a_million_calibrated_observations_is_rejected():
     result = dalib.analyse(background, pd.DataFrame(table), localization={"radius": 50})
     assert not result.obs_status.any()
     assert_allclose(result.analysis_mean.t2m, states[0], atol=0.6)
+
+
+def test_misstated_units_are_refused_with_the_values_as_they_came():
+    message = refusal("mostly_rejected", SCREEN, stations([286, 287], "value (degC)"))
+    assert "about 286.5" in message and "if they were in K and" in message
+
+
+@pytest.mark.parametrize(
+    ("observations", "where"), [(stations([100_200]), {}), ([100_200], {"obs_index": [0]})]
+)
+def test_an_errors_units_need_something_to_be_converted_to(observations, where):
+    unstated = uniform(REGION, spread=100, sp=(1e5,))
+    with pytest.raises(dalib.InputError, match="Nothing states the units of 'sp'"):
+        dalib.analyse(unstated, observations, obs_std="1 hPa", **where)
+
+
+def test_obs_std_may_be_for_a_variable_that_this_cycle_lacks():
+    background = uniform(REGION, t2m=(285, "K"), d2m=(280, "K"))
+    table = stations([286], variable="t2m")
+    result = dalib.analyse(background, table, obs_std=2, table={"errors": {"t2m": 3}})
+    assert float(result.analysis.t2m.mean()) == kalman_mean([286], 3)
+
+
+def test_longitudes_0_and_360_are_one_place():
+    table = stations([286, 286], lat=0, lon=[0, 360])
+    assert dalib.analyse(uniform(t2m=(285, "K")), table).obs_status.tolist() == [0, 7]
+
+
+@pytest.mark.parametrize("header", ["flag", "Quality", "quality_flag", "value_qc", "QC code"])
+def test_flags_are_found_under_their_usual_names(header):
+    table = stations([286, 290], **{header: ["good", "bad"]})
+    refusal("qc_not_applied", SCREEN, table)
+    assert analysed_mean(dalib.analyse(SCREEN, table, table={"max_qc": 0})) == kalman_mean([286])
+
+
+def test_flags_may_be_true_and_false():
+    table = stations([286, 290], qc=[True, False])
+    assert analysed_mean(dalib.analyse(SCREEN, table, table={"min_qc": 1})) == kalman_mean([286])

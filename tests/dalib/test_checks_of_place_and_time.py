@@ -237,3 +237,73 @@ def test_a_radius_in_metres_that_looks_like_km_is_refused():
     refusal("radius_in_grid_units", plane, table, obs_std=1, localization={"radius": 300})
     local = {"radius": 3e5, "geometry": "cartesian"}
     assert (dalib.analyse(plane, table, obs_std=1, localization=local).increment.t2m != 0).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "columns"),
+    [
+        ("t850", {}),
+        ("t850", {"pressure (hPa)": 850, "variable": "air_temperature"}),
+        ("t", {"pressure (hPa)": 850}),
+    ],
+)
+def test_a_sondes_station_height_plays_no_part_aloft(name, columns):
+    aloft = with_ground(uniform(REGION, **{name: (275, "K", "air_temperature")}), 300)
+    result = dalib.analyse(aloft, stations([276, 276], elevation=[0, 900], **columns))
+    assert result.obs_status.tolist() == [0, 0] and result.innovation == pytest.approx([1, 1])
+
+
+def test_a_high_stations_own_pressure_does_not_put_it_aloft():
+    own = {"pressure (hPa)": [835, 1000]}
+    assert not dalib.analyse(
+        SCREEN, stations([286, 286], elevation=[1600, 0], **own)
+    ).obs_status.any()
+    reduced = uniform(REGION, spread=100, msl=(1e5, "Pa"))
+    assert not dalib.analyse(reduced, stations([1e5, 1e5], **own)).obs_status.any()
+
+
+@pytest.mark.parametrize(
+    ("background", "levels"),
+    [(SCREEN, {"level": 850}), (SST, {"z": -200}), (SST, {"pres": [1, 1000]})],
+)
+def test_a_level_that_may_be_far_from_the_surface_is_refused(background, levels):
+    message = refusal("level_ignored", background, stations([283, 282], **levels))
+    assert "lies at the surface" in message
+
+
+def test_any_length_in_the_sea_is_a_depth_and_two_depths_are_no_repeat():
+    profile = stations([286, 286, 280], **HERE, **{"z (m)": [-1, -5, -200]})
+    assert dalib.analyse(SST, profile).obs_status.tolist() == [0, 0, 3]
+
+
+@pytest.mark.parametrize(
+    ("background", "columns", "status"),
+    [
+        (SCREEN, HERE | {"pressure (hPa)": [1005, 925, 700]}, [0, 3, 3]),
+        (SCREEN, {"pressure (hPa)": [1005, 700, 300]}, [0, 3, 3]),
+        (SST, {"pressure (dbar)": [1, 50, 1000]}, [0, 3, 3]),
+        (SCREEN, {"pressure (hPa)": [1005, 825, 9999]}, [0, 0, 0]),
+        (SCREEN, HERE | {"pressure (hPa)": [1005, 1001, "?"]}, [0, 0, 0]),
+    ],
+)
+def test_a_wide_tables_pressure_is_a_level_in_a_sounding_and_not_at_stations(
+    background, columns, status
+):
+    table = stations([286, 283, 280], *background.data_vars, **columns)
+    assert dalib.analyse(background, table).obs_status.tolist() == status
+
+
+@pytest.mark.parametrize(
+    ("name", "ground", "units"),
+    [("topo", 800, "m"), ("HGT_M", 800, "m"), ("elevation", 800, "m"), ("PHIS", 7845.32, "m2/s2")],
+)
+def test_the_ground_is_found_under_its_usual_names(name, ground, units):
+    background = with_ground(SCREEN, ground, name, units=units)
+    result = dalib.analyse(background, stations([286.95], elevation=500))
+    assert result.innovation == pytest.approx([0], abs=1e-6)
+
+
+def test_a_height_that_cannot_be_read_is_a_bad_record_where_it_is_needed():
+    table = stations([286] * 3, elevation=["800", "1200 ft", "800"])
+    assert dalib.analyse(GROUNDS["by name"], table).obs_status.tolist() == [0, 8, 0]
+    assert not dalib.analyse(SCREEN, table).obs_status.any()

@@ -115,7 +115,7 @@ _SYNONYMS: dict[Role, str] = {
     "units": "unit",
     "obs_index": "stateindex",
     "evaluate_only": "evaluate passive monitoronly",
-    "qc": "qcflag",
+    "qc": "qcflag qcflags qccode valueqc obsqc flag quality qualityflag qualitycode qualitycontrol",
     "station": "stationid stn stid site siteid siteno gauge gaugeid gage gageid icao wmoid featureid id",
     "station_height": "stationelevation stationaltitude stnelev stnheight elevation elev",
 }

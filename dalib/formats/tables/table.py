@@ -154,6 +154,10 @@ class Table:
     def __contains__(self, role: Role) -> bool:
         return role in self.roles
 
+    def lenient(self) -> "Table":
+        """Return a copy, in which a cell that cannot be read makes no record of this one bad."""
+        return replace(self, faults=Faults(), _numbers={})
+
     def where(self, row: int) -> str:
         return f"{self.name}, {self.defaults.row_word} {self.lines[row]}"
 
@@ -296,7 +300,7 @@ Cells = Callable[[Some], Column]  # of some records: a large file's are made onl
 _COMPANIONS: dict[Role, str] = {
     "error_std": "errorstd|std|sd|stddev|sigma",
     "error_variance": "errorvariance|variance",
-    "qc": "qc|qcflag",
+    "qc": "qc|qcflag|flag|quality|qualityflag",
 }
 
 

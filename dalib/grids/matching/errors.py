@@ -26,11 +26,16 @@ def error_scale(units: str, field: Field, of_values: str, is_relative: bool, opt
     A field that states no units has those `of_values`, in which its observations came.
     """
     target = "1" if is_relative else field.units if spelt(field.units) else of_values
-    if (known := conversion(units, target, is_salinity(field))) is not None:
+    name = quoted(field.name or "state")
+    if not spelt(target):
+        cause = f"Nothing states the units of {name}. Give it some with attributes, or send a bare number."
+    elif known := conversion(units, target, is_salinity(field)):
         return known[0]
-    other = f"{quoted(field.name)} is in {quoted(target)}. Give each its own with table.errors."
-    detail = f"{option} is in {quoted(units)}. {_RELATIVE if is_relative else other}"
-    raise InputError(detail, field=option)
+    elif is_relative:
+        cause = _RELATIVE
+    else:
+        cause = f"{name} is in {quoted(target)}. Give each variable its own with table.errors."
+    raise InputError(f"{option} is in {quoted(units)}. {cause}", field=option)
 
 
 def in_either_units(option: str, batch: Batch) -> str:

@@ -8,6 +8,7 @@ from dalib.formats.tables.table import Table
 
 _GOOD = ("", "good", "ok", "pass", "passed", "valid", "accepted")
 _BAD = ("bad", "fail", "failed", "invalid", "rejected", "suspect", "doubtful", "questionable")
+_TRUTH = {"false": 0.0, "true": 1.0}
 
 
 def _as_number(flag: str) -> float | None:
@@ -26,7 +27,7 @@ def _beyond(table: Table, least: float | None, most: float | None) -> Mask:
     """Return the rows whose flag is a number outside that range, or a word that says it is bad."""
 
     def verdict(flag: str) -> int:
-        if (number := _as_number(flag)) is None:
+        if (number := _TRUTH.get(flag.lower(), _as_number(flag))) is None:
             return 0 if _says_nothing(flag) else 1 if flag.lower() in _BAD else -1
         return (least is not None and number < least) or (most is not None and number > most)
 
@@ -58,6 +59,6 @@ def read_flags(table: Table, is_open: Mask, notices: dict[str, str]) -> tuple[Ma
                 f"{table.name} has the qc flags {quoted(shown, 100)}, the first at "
                 f"{table.where(int(np.argmax(is_unclear)))}, and nothing says which are bad. Set "
                 "table.max_qc to the largest good one, or table.min_qc to the least. With either, the "
-                "words good and bad are understood."
+                "words good and bad are understood. If it holds no flags, rename the column."
             )
     return flagged & is_open, withheld

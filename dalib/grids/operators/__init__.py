@@ -74,10 +74,11 @@ def _check_locations(field: Field, rows: Ints, interpolator: Interpolator) -> No
         raise InputError(detail, field="observations")
     levels = observations.location["level"][rows]
     if "level" not in field.coordinates and np.fmax.reduce(levels) > np.fmin.reduce(levels):
-        notices["level_ignored"] = (
+        notices.setdefault(
+            "level_ignored",
             f"{quoted(field.name)} has no vertical coordinate, but its observations lie on several "
             "levels, which are all compared with it. Send those of one level, or say what the levels "
-            "measure, as in 'height (m)'."
+            "measure, as in 'height (m)'.",
         )
 
 

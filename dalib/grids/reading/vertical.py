@@ -113,7 +113,10 @@ _GROUND_NAMES: dict[str, LevelKind] = {
     "sea_floor_depth_below_sea_surface": "depth",
 }
 _ZERO = StoredVariable.of(0)
-_OROGRAPHY = re.compile(r"oro(g|graphy)?|hsurf|hgt|terrain(_height)?|surface_(height|elevation)")
+_OROGRAPHY = re.compile(
+    r"oro(g|graphy)?|topo(graphy)?|hsurf|hgt(_m)?|ter|terrain(_height)?|zs|elevation"
+    r"|surface_(altitude|height|elevation)"
+)
 _EITHER = (
     "The levels {} could be heights above the ground or altitudes. Give them the standard_name "
     "height or altitude with the option attributes."
@@ -122,7 +125,10 @@ _EITHER = (
 
 def _ground_name(candidates: Candidates, name: str) -> str:
     """Return the standard name of a variable with no levels, or that which it evidently should have."""
-    standard = attr(candidates.file.variables[name], "standard_name")
+    variable = candidates.file.variables[name]
+    standard, units = attr(variable, "standard_name"), attr(variable, "units")
+    if not standard and base_name(name).lower() in ("z", "phis") and units:
+        standard = "geopotential" if conversion(units, "m2 s-2") == (1, 0) else ""
     if standard == "geopotential" and not candidates.ranked(name, "level"):
         return "surface_geopotential" if candidates.is_constant(name) else standard
     is_orography = standard in ("", "unknown") and _OROGRAPHY.fullmatch(base_name(name).lower())

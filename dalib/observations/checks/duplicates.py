@@ -61,6 +61,8 @@ class Duplicates(Check):
         coarser = np.maximum(rounding[batch[1:]], rounding[batch[:-1]])
         error = np.minimum(std[1:], std[:-1])
         slack = np.clip(coarser, _LEAST_SLACK * error, _MOST_SLACK * error)
-        difference, height = np.diff(observations.value[rows]), observations.above_ground[rows]
-        is_equal = (difference == 0) & ~(np.abs(np.diff(height)) > 0)
+        difference = np.diff(observations.value[rows])
+        is_equal = difference == 0
+        for height in (observations.above_ground, observations.off_surface):
+            is_equal &= ~(np.abs(np.diff(height[rows])) > 0)  # NaN is no difference
         return np.where(np.diff(batch) == 0, is_equal, difference < slack)
