@@ -11,7 +11,7 @@ from dalib.analysis.problem import Ensemble
 from dalib.core.arrays import read_array
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.limits import Limits
-from dalib.core.options import united
+from dalib.core.options import stated, united, with_error_units
 from dalib.files.inputs import Inputs, Source, gather, given_twice
 from dalib.files.labelled import ON_GRID
 from dalib.files.observations import ObservationFiles
@@ -86,7 +86,7 @@ def _packed_spec(raw: RawFile, limits: Limits) -> dict[str, Any]:
     text = raw.attrs.get("spec", "{}")
     if "spec" in raw.variables:
         text = "".join(texts(raw.variables["spec"]))
-    return read_object(str(text).encode(), "spec", limits)
+    return with_error_units(stated(read_object(str(text).encode(), "spec", limits)))
 
 
 def _add_whole(contents: Contents, inputs: Inputs, name: str, raw: RawFile, limits: Limits) -> None:

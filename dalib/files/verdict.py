@@ -26,6 +26,7 @@ _MISTAKEN: list[dict[str, tuple[float, float] | None]] = [
     dict.fromkeys(("m3/s", "ft3/s", "l/s")),
 ]
 _SAMPLE = 1000  # innovations on which units are tried
+_FITTING, _FAR_BETTER = 3, 30  # standard deviations; and a factor by which the misfit falls
 _COMPARED = (ObsStatus.USED, ObsStatus.OUTLIER, ObsStatus.THINNED)
 _ADVICE = {
     ObsStatus.OUTSIDE_DOMAIN: "Check that latitude and longitude are not swapped, and the levels' units.",
@@ -52,7 +53,8 @@ def _likely_units(
                     np.abs(observed * scale + offset - background) / std
                 )
     best = min(fits, key=fits.__getitem__, default=None)
-    return best if best and fits[best] < GROSS else None
+    as_they_are = np.median(np.abs(observed - background) / std)
+    return best if best and fits[best] < max(_FITTING, as_they_are / _FAR_BETTER) else None
 
 
 @dataclass(frozen=True)

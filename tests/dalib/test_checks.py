@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
@@ -350,3 +351,22 @@ def test_flags_are_found_under_their_usual_names(header):
 def test_flags_may_be_true_and_false():
     table = stations([286, 290], qc=[True, False])
     assert analysed_mean(dalib.analyse(SCREEN, table, table={"min_qc": 1})) == kalman_mean([286])
+
+
+def test_units_are_named_only_if_they_explain_the_misfit():
+    far = refusal("mostly_rejected", PRESSURE, stations([1013.5], error_std=1))
+    assert "in hPa and the background in Pa" in far
+    gale = refusal("mostly_rejected", uniform(REGION, wind=(5, "m/s")), stations([50]))
+    assert "would fit" not in gale
+
+
+def test_repeats_are_found_among_stations_above_each_other():
+    table = stations([286] * 4, lat=41, lon=101, elevation=[0, 200, 0, 200])
+    background = SCREEN.assign(orog=(("lat", "lon"), np.full((3, 3), 100.0), {"units": "m"}))
+    assert dalib.analyse(background, table).obs_status.tolist() == [0, 0, 7, 7]
+
+
+def test_a_netcdf_that_is_a_whole_request_takes_nulls_and_an_error_as_text(tmp_path):
+    arrays = {"background": (("k", "n"), [[-1.0], [0], [1]]), "observations": ("p", [5.0])}
+    xr.Dataset(arrays, attrs={"spec": '{"obs_std": "2", "R": null}'}).to_netcdf(tmp_path / "r.nc")
+    assert dalib.analyse(None, data=tmp_path / "r.nc").analysis_mean == pytest.approx([1])

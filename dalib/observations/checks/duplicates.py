@@ -41,7 +41,8 @@ class Duplicates(Check):
         keys = hashes_of(len(value), _alike(observations, evidence, len(rounding) == 1))
         if not len(rows := rows[_sharing(keys[rows])]):
             return
-        rows = rows[np.lexsort((value[rows], keys[rows]))]
+        heights = observations.above_ground[rows], observations.off_surface[rows]
+        rows = rows[np.lexsort((*heights, value[rows], keys[rows]))]
         is_repeat = (np.diff(keys[rows]) == 0) & self._agree(observations, rounding, rows)
         report = np.cumsum(np.append(False, ~is_repeat))
         rows = rows[np.lexsort((rows, observations.error.variance[rows], report))]
