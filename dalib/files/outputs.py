@@ -53,7 +53,7 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
     """Return the analysed variables as a file stores them that holds these members."""
     layout, analysis = record.document["layout"], record.arrays["analysis"]
     keeps = record.document["provenance"]["options"].get("keep_packing", False)
-    changes = {}
+    limits, changes = record.document["diagnostics"].get("limits", {}), {}
     for name, members in by_variable(layout, flat_members(analysis, rows)):
         stored = raw.variables[name]
         if layout["member_dim"] not in stored.dims:
@@ -66,6 +66,8 @@ def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variab
             members = members[0]
         values = np.asarray(members.transpose(*stored.dims).values)
         changes[name] = restored(stored, values, name, keeps)
+        if name in limits:  # for GRIB, whose writer rounds the values once more
+            changes[name].encoding["limits"] = limits[name]["lower"], limits[name]["upper"]
     return changes
 
 

@@ -13,6 +13,7 @@ from dalib.core.limits import Limits
 from dalib.files.inputs import gather
 from dalib.files.run import run_analysis
 from dalib.files.saving import Destination
+from dalib.formats.codes import eccodes
 from dalib.grids.standard_names import physical_range
 from tests.support.command import assimd
 from tests.support.ensembles import (
@@ -93,6 +94,7 @@ OPTIONS = [
     *({"method": name} for name in ("etkf", "enkf", "eakf", "rhf", "lnetf", "bootstrap_pf")),
     {"method": {"name": "etkf", "rotate": True}},
     {"method": {"name": "3dvar", "B": 1, "ensemble_weight": 0.9}},
+    {"inflation": {"posterior": 1.5, "rtpp": 0.5}},
     {"localization": {"radius": 200}, "inflation": {"prior": 1.3, "rtps": 0.5}},
 ]
 
@@ -104,6 +106,13 @@ def test_limits_suit_every_method_and_change_nothing_within_them(options):
     result, free = both(values=0.5 + noise() / 100, **options)
     for name in ("analysis", "analysis_mean", "analysis_spread"):
         xr.testing.assert_identical(result.arrays[name], free.arrays[name])
+
+
+def test_limits_hold_after_recentring():
+    centre = ensemble(t=T, c=0.02 + 0 * FRACTION).isel(member=0)
+    members = dalib.analyse(ensemble(t=T, c=(FRACTION, ICE)), WARM, centre=centre).analysis.c
+    assert members.min() == 0
+    assert_allclose(members.mean("member"), 0.02)
 
 
 def test_an_undershoot_is_accepted_and_stays_where_no_observation_reached():
@@ -172,6 +181,43 @@ def test_files_with_packings_of_their_own_each_hold_the_analysis(tmp_path):
     dalib.analyse(paths := written(tmp_path, members), WARM, in_place=True)
     values = read(paths, "c")
     assert -1e-7 < values.min() < 0.003 and 0.997 < values.max() < 1 + 1e-7
+
+
+def ice_as_grib(path, values, edition, packing):
+    message = eccodes.codes_grib_new_from_samples(f"regular_ll_sfc_grib{edition}")
+    keys = {"paramId": 31, "Nj": 6, "Ni": 7, "jScansPositively": 1, "bitsPerValue": 12}
+    for word, axis, first, last in (("latitude", "j", 40, 41.25), ("longitude", "i", 10, 11.5)):
+        keys[f"{word}OfFirstGridPointInDegrees"] = first
+        keys[f"{word}OfLastGridPointInDegrees"] = last
+        keys[f"{axis}DirectionIncrementInDegrees"] = 0.25
+    for key, value in keys.items():
+        eccodes.codes_set(message, key, value)
+    eccodes.codes_set_values(message, values.ravel())
+    eccodes.codes_set(message, "packingType", packing)
+    path.write_bytes(eccodes.codes_get_message(message))
+    eccodes.codes_release(message)
+    return path
+
+
+def grib_values(path):
+    message = eccodes.codes_new_from_message(path.read_bytes())
+    values = eccodes.codes_get_values(message)
+    eccodes.codes_release(message)
+    return values
+
+
+@pytest.mark.parametrize(
+    ("edition", "packing"), [(1, "grid_simple"), (2, "grid_simple"), (2, "grid_ccsds")]
+)
+def test_the_packing_of_grib_rounds_no_value_past_a_limit(tmp_path, edition, packing):
+    ice = np.clip(np.linspace(0.5, 0.9, 7) + 0.07 * noise(), 0.41, 0.999)
+    paths = [ice_as_grib(tmp_path / f"{i}.grib", m, edition, packing) for i, m in enumerate(ice)]
+    request = {"observations": station(0.8, 0.07, "siconc"), "bounds": {"siconc": {"lower": 0.4}}}
+    result = dalib.analyse(paths, **request)
+    dalib.analyse(paths, **request, in_place=True)
+    values = np.array([grib_values(path) for path in paths])
+    assert values.min() >= 0.4 and values.max() <= 1 == np.max(result.analysis)
+    assert_allclose(values.ravel(), np.ravel(result.analysis), atol=3e-4)
 
 
 def test_a_dataset_that_xarray_has_unpacked_keeps_its_range(tmp_path):

@@ -51,6 +51,20 @@ class Message:
         eccodes.codes_set_values(self._handle, np.where(np.isnan(values), _MISSING, values))
         return eccodes.codes_get_message(self._handle)
 
+    def within(self, values: Floats, lower: float | None, upper: float | None) -> bytes:
+        """As `with_values`, but what the packing would round past a limit is set just inside it."""
+        content = self.with_values(values)
+        for limit, inwards in ((lower, 1), (upper, -1)):
+            if limit is None:
+                continue
+            inside, margin = inwards * (values - limit), 0.0
+            while ((inside >= 0) & (inwards * ((packed := self.values()) - limit) < 0)).any():
+                margin = 2 * max(margin, np.nanmax(np.abs(packed - values)))
+                is_near = (inside >= 0) & (inside < margin)
+                values = np.where(is_near, limit + inwards * margin, values)
+                content = self.with_values(values)
+        return content
+
 
 @contextmanager
 def _opened(content: bytes) -> Iterator[Message]:
@@ -336,7 +350,7 @@ def rewrite(
         for index, position in np.ndenumerate(slots):
             values = variable.values[index]
             if not np.array_equal(values, raw.variables[key].values[index], equal_nan=True):
-                fields[position] = values
+                fields[position] = values, variable.encoding.get("limits", (None, None))
             mapped.release(values)
             mapped.release(raw.variables[key].values)
     with source.open("rb") as old, target.open("wb") as new:
@@ -344,9 +358,10 @@ def rewrite(
             new.write(old.read(span.start - old.tell()))
             content = old.read(span.stop - span.start)
             if position in fields:
+                values, limits = fields[position]
                 with _opened(content) as message:
-                    content = message.with_values(fields[position].reshape(-1))
-                mapped.release(fields[position])
+                    content = message.within(values.reshape(-1), *limits)
+                mapped.release(values)
             new.write(content)
         new.write(old.read())
 
