@@ -33,12 +33,18 @@ def _is_alone(columns: Array) -> Mask:
     return is_far & (is_suspect.sum(axis=0) == 1) & (is_other.sum(axis=0) > 1)
 
 
+def _is_shared(columns: Array) -> Mask:
+    """Return the columns in which all members that have a value hold the very same."""
+    return np.fmin.reduce(columns, axis=0) == np.fmax.reduce(columns, axis=0)
+
+
 @dataclass(frozen=True)
 class UndeclaredFills:
     """The usual fill values, as one variable's own values judge them."""
 
     certain: tuple[float, ...]  # far from all its values
-    possible: tuple[float, ...]  # among its values, so that the other members must tell
+    if_alone: tuple[float, ...]  # among its values, but a slip where the other members are far off
+    if_shared: tuple[float, ...]  # apart from its values, and land where all members hold it
     huge: bool  # whether any number beyond HUGE is one
     known: tuple[float, ...]  # those that the analysis itself takes as missing
     met: float | None  # one that the sample had
@@ -52,15 +58,19 @@ class UndeclaredFills:
             return None
         least, most, size = others.min(), others.max(), np.abs(_USUAL)
         # 99999 Pa is a pressure even in a narrow ensemble, and -999 m no thickness in a wide one.
-        margin = np.clip(most - least, size / 10, size / 2)
-        is_far = (least - margin > _USUAL) | (most + margin < _USUAL)
+        gap = np.maximum(least - _USUAL, _USUAL - most)
+        is_far = gap > np.clip(most - least, size / 10, size / 2)
         with np.errstate(over="ignore"):
             single = sample.astype(np.float32)
-        possible = [f for f in _USUAL[~is_far].tolist() if np.count_nonzero(single == f) <= _RARE]
+        # A cap, such as a visibility of 9999 m, is often reached by some members and not by others.
+        unshared = single[:, ~_is_shared(single)]
+        is_rare = ~is_far & [np.count_nonzero(unshared == fill) <= _RARE for fill in _USUAL]
+        is_apart = is_rare & (gap > size / 10) & (unshared.size > 0)
         huge = max(-least, most) < HUGE / 1e4 and not _has_huge_data(sample)
-        met = sample[np.isin(single, _USUAL[is_far]) | (huge & (np.abs(sample) >= HUGE))]
-        first = float(met[0]) if met.size else None
-        return cls(tuple(_USUAL[is_far].tolist()), tuple(possible), bool(huge), known, first)
+        is_land = np.isin(single, _USUAL[is_apart]) & _is_shared(single)
+        met = sample[np.isin(single, _USUAL[is_far]) | is_land | (huge & (np.abs(sample) >= HUGE))]
+        certain, alone, shared = (tuple(_USUAL[of].tolist()) for of in (is_far, is_rare, is_apart))
+        return cls(certain, alone, shared, bool(huge), known, float(met[0]) if met.size else None)
 
     def among(self, values: Array, positions: Ints, read: Callable[[Ints], Array]) -> Mask:
         """Return where values are fills. `read` gives all members at some of their `positions`."""
@@ -71,7 +81,7 @@ class UndeclaredFills:
         with np.errstate(over="ignore"):
             least, most = (np.float32(end.reduce(values, None)) for end in (np.fmin, np.fmax))
             certain = [fill for fill in self.certain if least <= fill <= most]
-            possible = [fill for fill in self.possible if least <= fill <= most]
+            possible = [fill for fill in self.if_alone if least <= fill <= most]
             has_huge = self.huge and max(-least, most) >= HUGE
             if not (certain or possible or has_huge):
                 return found
@@ -84,6 +94,8 @@ class UndeclaredFills:
             if (is_suspect := single == fill).any():
                 at = np.broadcast_to(positions, values.shape)[is_suspect]
                 columns, which = np.unique(at, return_inverse=True)
-                found[is_suspect] = _is_alone(read(columns))[which]
+                held = read(columns)
+                is_land = _is_shared(held) & (fill in self.if_shared)
+                found[is_suspect] = (is_land | _is_alone(held))[which]
         found[found] = ~is_fill(values[found], self.known)
         return found

@@ -50,6 +50,25 @@ def test_one_fill_in_one_member_leaves_its_point_alone(slope, fill):
     assert_array_equal(result.analysis.t[:, 31, 2], values[:, 31, 2])
 
 
+@pytest.mark.parametrize("land", [np.s_[:, 4:30], np.s_[2, 4]], ids=["a continent", "an island"])
+@pytest.mark.parametrize(("fill", "least"), [(-999, -700), (-99.9, -60)])
+def test_land_is_found_in_a_variable_that_comes_near_its_fill(fill, least, land):
+    sound = np.linspace(least, -least / 2, 200) + noise(shape=(150, 200))
+    values = sound.copy()
+    values[:, *land] = fill
+    y = sound[:, 2, 3].mean() + 1
+    result = dalib.analyse(ensemble(t=values), station(y, column=3.4))
+    right = kalman_mean(sound, sound[:, 2, 3], y)
+    right[land] = np.nan
+    assert_allclose(result.analysis_mean.t, right)
+
+
+def test_a_cap_that_equals_a_fill_stays_data():
+    visibility = np.where(noise() + np.arange(7) > 3, 9999, 4500 + 2000 * noise(1))
+    result = dalib.analyse(ensemble(t=T, v=visibility), station())
+    assert_allclose(result.analysis_mean.v, kalman_mean(visibility, T[:, 2, 3]))
+
+
 def test_a_small_lake_in_undeclared_land():
     sound = 285 + noise(shape=(150, 200))
     values = np.full(sound.shape, -9999.0)
@@ -124,6 +143,12 @@ def test_masks_categories_and_counters_come_back_as_they_came(tmp_path):
     for name, (values, _) in DISCRETE.items():
         assert_array_equal(read(paths, name), values, name)
     assert read(paths, "drag").mean() == pytest.approx(kalman_mean(STEPS, T[:, 2, 3]))
+
+
+def test_a_quantity_in_whole_numbers_is_analysed_however_it_is_described():
+    depth = np.rint(50 + 5 * noise()), {"units": "m", "long_name": "depth at the last time step"}
+    result = dalib.analyse(ensemble(t=T, h=depth), station())
+    assert_allclose(result.analysis_mean.h, kalman_mean(depth[0], T[:, 2, 3]))
 
 
 def test_a_mask_that_is_named_is_analysed():

@@ -44,8 +44,10 @@ def _is_map(variable: VariableMembers) -> bool:
     return variable.size >= _FEWEST and bool(varies.any())
 
 
-def _is_named_so(name: str, variable: xr.Variable) -> bool:
-    about = (attr(variable, key) for key in ("long_name", "description", "units"))
+def _is_named_so(name: str, variable: xr.Variable, is_unitless: bool) -> bool:
+    """What has units may be described in any words, as a temperature "at the last step"."""
+    keys = ("long_name", "description") if is_unitless else ("units",)
+    about = (attr(variable, key) for key in keys)
     return bool(_WORDS.search(" ".join((base_name(name), *about)).lower()))
 
 
@@ -61,7 +63,7 @@ def undeclared_discrete(file: ModelFile, names: list[str], wanted: set[str]) -> 
         if attr(variable, "standard_name") not in ("", "unknown"):
             continue
         is_unitless = spelt(attr(variable, "units")) in ("", "1")
-        if _is_named_so(name, variable) and _is_whole(members):
+        if _is_named_so(name, variable, is_unitless) and _is_whole(members):
             named.add(name)
         elif is_unitless and _is_whole(members) and _is_map(members):
             maps.add(name)
