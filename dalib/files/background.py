@@ -202,12 +202,15 @@ def for_analysis(
     leaves = _leaves(options.model_dump(mode="json", include=naming))
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
     local = options.localization
+    needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
+    is_in_km = needs_positions and local is not None and local.geometry in (None, "sphere")
     return replace(
         _with_checks(reading_of(contents, options), options),
         one_will_do=options.method.needs.members == 1,
         mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
         keeps_constants=_counts_on_layout(contents, options, observations),
-        needs_positions=bool(local and local.radius) and "state_coords" not in contents.arrays,
+        needs_positions=needs_positions,
+        trusts_degrees=is_in_km and (observations.has_index or not observations),
         global_variables=local.global_variables if local else (),
     )
 

@@ -25,6 +25,7 @@ Refusal = Literal[
     "vertical_assumed",
     "level_ignored",
     "observed_as_stored",
+    "coordinate_units",
     "radius_in_grid_units",
     "vertical_radius_units",
     "carried_state_unused",

@@ -18,6 +18,7 @@ from dalib.core.types import Floats, Mask
 from dalib.ensembles.prior import fills_with
 from dalib.formats.raw import RawFile, attr, decoded, is_packed, valid_limits
 from dalib.grids.conventions import PLAIN, explain
+from dalib.grids.failures import Nature
 from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
 from dalib.grids.limits import LimitSources
@@ -42,6 +43,12 @@ def _dry(file: ModelFile, field: Field) -> Mask | None:
     return dry
 
 
+def _has_round_angles(field: Field) -> bool:
+    """A grid in degrees often has, and one in radians hardly ever."""
+    angles = (field.coordinates[role].values for role in field.coordinates.keys() & {"lon", "lat"})
+    return not any((np.abs(a - a.round(3)) > 1e-6).any() for a in angles)
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """How a request wants its files understood."""
@@ -56,6 +63,7 @@ class ReadOptions:
     mentioned: Collection[str] = ()  # the names in its tables and options, which may be variables
     keeps_constants: bool = False  # because it counts on every variable's place in the state
     needs_positions: bool = False
+    trusts_degrees: bool = False  # its radius is in km, and no observed position bears them out
     global_variables: Collection[str] = ()
     drops_failed: bool = False
     dropped: tuple[int, ...] = ()  # the members that an earlier reading found to have failed
@@ -142,6 +150,12 @@ class GriddedEnsemble:
                     f"The model restarts from {quoted(state)}, which was not analysed, and not from "
                     f"{quoted(field.name)}."
                 )
+        doubt = notices.get("coordinates_assumed")
+        if doubt and reading.trusts_degrees and not all(map(_has_round_angles, self.fields)):
+            notices["coordinate_units"] = (
+                f"{doubt} If they are radians, the radius reaches 57 times too far. Give their units "
+                "with the option attributes."
+            )
         wanted = set(map(str.lower, reading.mentioned))
         self.derived: list[Field] = []
         for operator in OPERATORS:
@@ -204,8 +218,8 @@ class GriddedEnsemble:
 
     @cached_property
     def survey(self) -> Survey:
-        standard_names = [field.standard_name for field in self.fields]
-        return Survey(self.file_members, standard_names, fills_with(self.fill_value))
+        natures = [Nature.of(f.name, f.standard_name, f.units) for f in self.fields]
+        return Survey(self.file_members, natures, fills_with(self.fill_value))
 
     def check_members(self) -> None:
         """Add notices of members that have failed, are repeated, or are of another time."""

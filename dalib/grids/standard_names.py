@@ -41,7 +41,6 @@ _TEMPERATURES = (
 )
 _SIGNED = re.compile(r"tendency|anomaly|change|difference|increment|_rate_of_|minus_|integral_")
 _LOGARITHMIC = re.compile(r"\b([Ll]og|ln|lg|dB)")
-_TRANSIENT = re.compile(r"(\b|_)(ice|snow|rain|precipitation|cloud|graupel|hail|fog|flood)")
 _DISCRETE = re.compile(
     r"\w+_(binary_mask|flag|type|classification)|(\w+ +)?(status_flag|number_of_\w*observations)"
     r"|predominant_precipitation_type_at_surface|model_level_number\w*|realization|region"
@@ -63,11 +62,6 @@ def physical_range(name: str, units: str) -> tuple[float | None, float | None]:
         from_one = conversion("1", units)  # CF lets a number without dimension state no units
         return 0.0, from_one[0] if from_one else None
     return 0.0 if _is_among(name, _AMOUNTS) else None, None
-
-
-def may_vanish(name: str) -> bool:
-    """Return whether a sound member may have none of it anywhere."""
-    return bool(_TRANSIENT.search(name))
 
 
 def is_discrete(name: str) -> bool:

@@ -10,10 +10,9 @@ import xxhash
 from dalib.core.errors import quoted
 from dalib.core.types import Array, Floats, Ints
 from dalib.ensembles.prior import is_fill
-from dalib.grids.failures import failures
+from dalib.grids.failures import Nature, failures
 from dalib.grids.limits import Extent
 from dalib.grids.members import FileMembers, VariableMembers
-from dalib.grids.standard_names import may_vanish
 
 Groups = list[list[int]]  # of two or more members that no value so far tells apart
 
@@ -53,18 +52,17 @@ class Survey:
     """`failed` says what is wrong with each member that has failed; the others are by variable."""
 
     def __init__(
-        self, members: FileMembers, standard_names: list[str], fills: tuple[float, ...]
+        self, members: FileMembers, natures: list[Nature], fills: tuple[float, ...]
     ) -> None:
         self._members, self._count = members, members.shape[0]
         self.failed: dict[int, str] = {}
         self.extents: dict[str, Extent] = {}
         self.fills: dict[str, float] = {}  # an undeclared one that was met
         self._alike = [list(range(self._count))]
-        for variable, standard_name in zip(members.variables, standard_names, strict=True):
+        for variable, nature in zip(members.variables, natures, strict=True):
             sample = variable.sample()
             sample[is_fill(sample, fills) | np.isinf(sample)] = np.nan
-            failed = failures(variable, sample, fills, may_vanish(standard_name))
-            self._add(variable, sample, failed)
+            self._add(variable, sample, failures(variable, sample, fills, nature))
 
     def _add(self, variable: VariableMembers, sample: Floats, failed: dict[int, str]) -> None:
         for member, fault in failed.items():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from tests.support.command import assimd, contents
 from tests.support.ensembles import (
+    GRID,
     K,
     ensemble,
     kalman_mean,
@@ -132,6 +133,8 @@ FAILURES = {
     "infinite": np.inf,
     "mostly NaN": np.where(MOST, np.nan, T[0]),
     "blown up": np.where(MOST, 1e4 * noise(1)[0], T[0]),
+    "zeros in a part": np.where(MOST, T[0], 0),
+    "blown up in a part": np.where(MOST, T[0], 1e6 * noise(1)[0]),
     "overflowing": 1e30 * noise(1)[0],
 }
 
@@ -190,6 +193,54 @@ def test_sound_members_may_be_dry_patchy_or_at_rest():
     result = dalib.analyse(ensemble(t=T, **others), station())
     assert_allclose(result.analysis_mean.t, RIGHT)
     dalib.analyse(ensemble(rain=rain), station(1, variable="rain"))
+
+
+def by_member(*factors):
+    return np.reshape(factors, (-1, 1, 1))
+
+
+PATTERN = noise(7)[0] - noise(7)[0].mean()
+RANKS = np.arange(PATTERN.size).reshape(PATTERN.shape)
+SOUND = {
+    "drag": by_member(1, 1.01, 2.5) * (1 + PATTERN / 100),
+    "flux": by_member(1, 1.5, 400) * PATTERN,
+    "aice": by_member(0.9, 0, 0.91, 0.9) + by_member(1, 0, 1, 2) * PATTERN / 100,
+    "top": np.where(by_member(0, 5, 6, 7, 25) > RANKS, np.nan, 5000 + 100 * noise(3)[:5]),
+    "steps": by_member(-1.0, 0, 1) + 0 * PATTERN,
+    "at_rest": by_member(0.0, 10, 11) + 0 * PATTERN,
+    "whole": by_member(1.0, 3) + RANKS,
+}
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_a_few_sound_members_may_differ_widely(name):
+    values = SOUND[name]
+    y = values[:, 5, 3].mean() + 0.1
+    result = dalib.analyse(ensemble(**{name: values}), station(y, variable=name, row=5))
+    assert_allclose(result.analysis_mean[name], kalman_mean(values, values[:, 5, 3], y))
+
+
+def test_one_of_three_members_in_other_units_has_failed():
+    values = T[:3] - by_member(0, 273.15, 0)
+    assert refusal(ensemble(t=(values, {"units": "K"})), station())[0] == "members_failed"
+
+
+def test_a_radius_in_km_needs_to_know_degrees_from_radians():
+    request = {"obs_std": 1, "obs_index": [17], "localization": {"radius": 60}}
+    degrees = ensemble()
+    radians = degrees.assign_coords({key: np.radians(degrees[key].values) for key in GRID})
+    code, detail = refusal(radians, [286], **request)
+    assert code == "coordinate_units" and "attributes" in detail
+    stated = {key: {"units": "radians"} for key in GRID}
+    right = dalib.analyse(degrees, [286], **request).analysis.t
+    assert_allclose(dalib.analyse(radians, [286], **request, attributes=stated).analysis.t, right)
+
+    dalib.analyse(radians, [286], obs_std=1, obs_index=[17])
+    dalib.analyse(
+        degrees.assign_coords(lat=np.arange(6) / 4, lon=np.arange(7) / 4), [286], **request
+    )
+    sevenths = degrees.assign_coords(lat=np.arange(6) / 7, lon=np.arange(7) / 7)
+    dalib.analyse(sevenths, station().assign(lat=0.3, lon=0.3), localization={"radius": 60})
 
 
 @pytest.mark.parametrize("way", ["twice", "copy", "link", "one file"])
