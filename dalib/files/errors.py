@@ -55,11 +55,8 @@ def errors_of(
         raise UnsupportedError(detail, field="table.errors")
     takes_it, scales = observations.is_open & ~has_error, np.ones(max(len(batches), 1))
     # Where table.errors leaves a variable out, the next cycle's tables may have it.
-    if (
-        has_error.any()
-        and not takes_it.any()
-        and len(options.table.errors) >= len(observations.names)
-    ):
+    names_all = len(options.table.errors) >= len(observations.names)
+    if names_all and has_error.any() and not takes_it.any():
         detail = f"table.errors gives all observations their errors, and so does {name}. Give one."
         raise InputError(detail, field=name)
     for number in np.flatnonzero(

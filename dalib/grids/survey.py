@@ -90,7 +90,8 @@ class Survey:
         sound = [member for member in range(self._count) if member not in self.failed]
         groups = [sorted(set(group) - self.failed.keys()) for group in self._alike]
         groups = [group for group in groups if len(group) > 1]
-        if not in_part and groups != [sound]:
+        is_empty = not any(extent.quantiles.size for extent in self.extents.values())
+        if is_empty or (not in_part and groups != [sound]):
             return None
         groups = _still_alike(groups, variables)
         if groups == [sound]:

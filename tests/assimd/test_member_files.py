@@ -69,6 +69,7 @@ def test_a_packed_variable_is_unpacked_into_a_new_file_and_all_else_stays(tmp_pa
 def test_real_headers_come_back(data, tmp_path, members):
     files = sorted(data.glob(f"real/{members}"))
     request = {"background": files, "observations": [0.0], "obs_index": [300], "obs_std": 1e4}
+    request["qc"] = {"outlier_threshold": None}
     request["allow"] = ["member_times_differ"] if "month" in members else []
     run_locally("analysis", request).write_members(new := [tmp_path / path.name for path in files])
     assert list(map(header, new)) == list(map(header, files))
@@ -223,6 +224,6 @@ def test_packing_is_kept_in_place_and_a_value_beyond_it_changes_nothing(server, 
 
     (tmp_path / "buoy.csv").write_text(BUOY.replace("283", "400"))
     before = contents(tmp_path)
-    done = assimd(*command, cwd=tmp_path)
+    done = assimd(*command, "--set", "qc.outlier_threshold=null", cwd=tmp_path)
     assert (done.returncode, "do not fit its packing as int16" in done.stderr) == (2, True)
     assert contents(tmp_path) == before

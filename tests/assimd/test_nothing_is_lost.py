@@ -153,6 +153,7 @@ def test_an_output_that_fails_takes_the_others_with_it(tmp_path):
     files = ensemble(tmp_path, "packed hdf5")
     (tmp_path / "buoy.csv").write_text("variable,lat,lon,value,error_std\nt,1,11,320,0.1\n")
     flags = "--feedback", "f.csv", "-o", "new/deep/{name}", "--in-place"
+    flags += "--set", "qc.outlier_threshold=null"
     assert "packing" in refused(tmp_path, "analyse", *files, "buoy.csv", *flags)
 
 

@@ -124,8 +124,8 @@ def test_what_assimilates_nothing_is_neither_refused_nor_remembered(tmp_path):
     files = ensemble(tmp_path)
     harmless = (
         ["--method", "free_run"],
-        ["--set", 'table.evaluate_only=["t"]'],
-        ["--outlier-threshold", 0.01],
+        ["--set", 'table.evaluate_only=["t"]', "--allow", "no_observations"],
+        ["--outlier-threshold", 0.01, "--allow", "no_observations"],
     )
     for flags in (*harmless, [], *harmless[:2]):
         assert analyse(tmp_path, files, "buoy.csv", *flags).returncode == 0

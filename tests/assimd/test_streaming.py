@@ -173,7 +173,9 @@ def test_members_of_several_float_types_keep_the_widest(tmp_path, streamed):
     paths, members = write(tmp_path, ocean(), STORAGE["classic"]), ocean()
     first = members.isel(member=0)
     first.assign(height=first.height.astype(np.float32)).to_netcdf(paths[0], **STORAGE["classic"])
-    result = dalib.analyse(paths, [np.nan], obs_index=[0], R=1, variables=["height"])
+    result = dalib.analyse(
+        paths, [np.nan], obs_index=[0], R=1, variables=["height"], allow=["no_observations"]
+    )
     assert_array_equal(result.analysis[1:], members.height[1:])
 
 

@@ -253,6 +253,8 @@ def test_flags_are_read_as_the_request_says(flags, limit, status):
         (SCREEN, stations(GOOD).rename(columns={"lat": "lon", "lon": "lat"}), "swapped"),
         (SCREEN, stations(GOOD, lon=45), "swapped"),
         (SCREEN, stations([]), "no rows"),
+        (SCREEN.where(False), stations(GOOD), "background is missing"),
+        (SCREEN, stations(GOOD, evaluate_only=1), "only compared"),
         (SCREEN, stations([np.nan, -999]), "missing"),
     ],
 )

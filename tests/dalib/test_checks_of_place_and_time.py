@@ -219,6 +219,11 @@ def test_heights_play_no_part_at_sea_level_or_where_the_ground_is_not_known():
     assert result.innovation == 1 and "ground_unknown" in warning_codes(result.diagnostics)
 
 
+def test_the_floor_of_the_sea_is_no_ground_for_a_ship():
+    at_sea = with_ground(SCREEN, -4000, "topo")
+    assert dalib.analyse(at_sea, stations([286], elevation=12)).innovation == 1
+
+
 def test_an_elevation_may_be_what_is_measured():
     lake = uniform(REGION, elevation=(372, "m"))
     assert analysed_mean(dalib.analyse(lake, stations([374], "elevation"))) == pytest.approx(373)

@@ -39,7 +39,11 @@ def scene_of(lon, lat, stations=None, **options):
     background = xr.Dataset({"t": (("member", *dims), members, {"units": "K"})}, coordinates)
     stations = stations or {"lon": [lon.flat[7]], "lat": [lat.flat[7]], "value": [281.0]}
     table = pd.DataFrame(stations | {"variable": "t", "error_std": 1.0})
-    request = {"background": background, "observations": table} | options
+    request = {
+        "background": background,
+        "observations": table,
+        "qc": {"outlier_threshold": None},
+    } | options
     return Scene(run_locally("analysis", request).record)
 
 

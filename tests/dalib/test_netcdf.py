@@ -143,7 +143,8 @@ def test_a_fill_value_in_one_member_and_a_valid_range(tmp_path):
     dataset.t.encoding = {"_FillValue": 1e20}
     dataset.ps.attrs["valid_range"] = [900.0, 1030.0]
     table = STATIONS.replace("1011.25", "1040")
-    arrays, document, output, _ = analysed(tmp_path, dataset, table, '{"bounds": null}')
+    unchecked = '{"bounds": null, "qc": {"outlier_threshold": null}}'
+    arrays, document, output, _ = analysed(tmp_path, dataset, table, unchecked)
     assert_allclose(output.t[:, 0, 3, 0], dataset.t[:, 0, 3, 0])
     assert arrays["obs_status"].tolist() == [5, 0, 0, 0, 0]
     assert {"partly_missing_background", "beyond_valid_range"} <= warning_codes(

@@ -147,7 +147,10 @@ def test_a_table_with_times_and_no_rows_leaves_the_background():
     dataset, station = field_and_drag()
     dataset = dataset.assign_coords(time=np.datetime64("2026-01-01"))
     result = dalib.analyse(
-        dataset, station.assign(time="2026-01-01")[:0], localization={"radius": 150}
+        dataset,
+        station.assign(time="2026-01-01")[:0],
+        localization={"radius": 150},
+        allow=["no_observations"],
     )
     assert "no_observations" in codes(result) and result.analysis_mean["drag"] == 2
 
@@ -174,7 +177,8 @@ def test_a_parameter_in_a_real_model_s_files(data, tmp_path, name):
             file.createVariable("drag", "f8")[...] = number**2
     assert "global_variables" in codes(dalib.analyse(**request))["not_analysed"]
     request["localization"] |= {"global_variables": ["drag"], "vertical_radius": 300}
-    local, everywhere = dalib.analyse(**request), dalib.analyse(**request | {"localization": None})
+    local = dalib.analyse(**request, allow=["vertical_radius_units"])
+    everywhere = dalib.analyse(**request | {"localization": None})
     assert local.diagnostics["parameters"]["drag"] == pytest.approx(
         everywhere.diagnostics["parameters"]["drag"]
     )

@@ -95,7 +95,7 @@ def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server
     members[MARKUP].attrs["units"] = "<b>K</b>"
     table = pd.read_csv(StringIO(STATIONS)).query("variable == 't'")
     table = table.assign(
-        variable=MARKUP, station=MARKUP + table.station, value=[271, 279, 250, 999]
+        variable=MARKUP, station=MARKUP + table.station, value=[271, 279, 250, 900]
     )
     request = {"background": members, "observations": table, "qc": {"outlier_threshold": 9}}
     page = visit(server, submitted(server, request))

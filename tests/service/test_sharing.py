@@ -123,13 +123,15 @@ def test_keys_are_hashed_listed_revoked_without_a_restart_and_never_logged(lab):
         assert "leaver" in assimd("keys", "list", "--data-dir", lab.data_dir).stdout
         assert assimd("keys", "revoke", "leaver", "--data-dir", lab.data_dir).returncode == 0
         assert http.get("/v1/jobs").json()["code"] == "invalid_key"
+    request_id = response.headers["x-request-id"]
+    eventually(
+        lambda: lab.log.read_text().count(request_id) > 1
+    )  # the worker may log after the answer
     assert key not in (lab.data_dir / "keys.json").read_text() + lab.log.read_text()
     entries = [
         json.loads(line) for line in lab.log.read_text().splitlines() if line.startswith("{")
     ]
-    about = [
-        entry for entry in entries if entry.get("request_id") == response.headers["x-request-id"]
-    ]
+    about = [entry for entry in entries if entry.get("request_id") == request_id]
     assert {(entry["source"], entry["job_id"]) for entry in about} == {
         (source, response.headers["location"][-24:]) for source in ("assimd.http", "assimd.worker")
     }

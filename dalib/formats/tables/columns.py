@@ -40,7 +40,7 @@ class TableOptions(Options):
     """
 
     sheet: str | None = None
-    """Of a workbook. By default the one that looks most like a table of observations."""
+    """The one sheet of a workbook to read. By default all that hold observations are."""
 
     evaluate_only: tuple[str, ...] = ()
     """Variables of the background whose observations are compared and not assimilated."""

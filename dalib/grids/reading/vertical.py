@@ -132,7 +132,10 @@ def _ground_name(candidates: Candidates, name: str) -> str:
     if standard == "geopotential" and not candidates.ranked(name, "level"):
         return "surface_geopotential" if candidates.is_constant(name) else standard
     is_orography = standard in ("", "unknown") and _OROGRAPHY.fullmatch(base_name(name).lower())
-    return "surface_altitude" if is_orography and candidates.is_constant(name) else standard
+    if not (is_orography and candidates.is_constant(name)):
+        return standard
+    has_sea_floor = (decoded(candidates.file.first_member(name), name) < -500).any()
+    return standard if has_sea_floor else "surface_altitude"
 
 
 def _find_ground(candidates: Candidates, names: Iterable[str]) -> Ground:
