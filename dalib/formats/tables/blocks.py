@@ -61,8 +61,9 @@ class Block:
         return any(has_number(cells) and self.fits(cells) for cells in rows)
 
     def is_headed_by(self, cells: list[str]) -> bool:
-        plain = map(str.strip, cells, repeat("\ufeff #"))
-        return 0 < len(self.headers) <= len(cells) and all(map(eq, plain, self.headers))
+        if not 0 < len(self.headers) <= len(cells) or self.headers[0] not in cells[0]:
+            return False
+        return all(map(eq, map(str.strip, cells, repeat("\ufeff #")), self.headers))
 
     def pop(self, row: int = -1) -> list[str]:
         del self.lines[row]
