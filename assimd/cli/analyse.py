@@ -174,6 +174,12 @@ def _over_wholes(
     return files, request
 
 
+def _number_or_text(typed: str | None) -> float | str | None:
+    with suppress(ValueError):
+        return None if typed is None else float(typed)
+    return typed
+
+
 def _show(result: dict[str, Any]) -> None:
     print_diagnostics(result["diagnostics"])
     for path in result["provenance"].get("written", ()):
@@ -253,7 +259,7 @@ def analyse(
         "localization.radius": radius,
         "localization.vertical_radius": vertical_radius,
         "inflation.prior": inflation,
-        "obs_std": obs_std,
+        "obs_std": _number_or_text(obs_std),
         "qc.outlier_threshold": outlier_threshold,
         "member_dim": member_dim,
         "variables": variables and variables.split(","),

@@ -337,3 +337,30 @@ def test_a_lab_adds_a_convention_through_an_entry_point(tmp_path, monkeypatch):
     done = assimd_process("analyse", "l.nc", "b.csv", "--local", "-o", "out.npz", cwd=tmp_path)
     assert "'broken' was not loaded" in done.stderr
     assert np.load(tmp_path / "out.npz")["innovation"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"), [("T", "air_temperature"), ("t", "air_temperature"), ("U", "eastward_wind")]
+)
+def test_wrf_s_stored_variables_are_observed_only_where_they_are_mapped(name, advice):
+    table = STATION | {"variable": name, "pressure (hPa)": 850}
+    with pytest.raises(dalib.InputError, match=advice) as refused:
+        equivalents(wrf(1), table)
+    assert refused.value.code == "observed_as_stored"
+    assert equivalents(wrf(1), table, table={"variables": {name: name.upper()}})[1].obs_status == 0
+
+
+@pytest.mark.parametrize(
+    "level", [{"pressure (hPa)": 850}, {"pressure (Pa)": 85000}, {"altitude": 1500}]
+)
+def test_a_vertical_radius_does_not_take_its_units_from_the_table(level):
+    table, local = (
+        STATION | {"variable": "air_temperature"} | level,
+        {"radius": 90, "vertical_radius": 300},
+    )
+    with pytest.raises(dalib.InputError, match="vertical_units") as refused:
+        equivalents(wrf(1), table, localization=local)
+    assert refused.value.code == "vertical_radius_units"
+    stated = {"vertical_coordinate": "pressure", "vertical_units": "hPa"}
+    result = equivalents(wrf(1), table, localization=local, **stated)[1]
+    assert "pressure, in hPa" in result.provenance["coordinates"]["localization"]["vertical_radius"]

@@ -234,3 +234,22 @@ def test_a_salinity_as_a_fraction_is_a_thousandth_and_a_humidity_is_no_salinity(
     assert conversion("psu", "kg/kg") == conversion("1", "msu", of_salinity=True) == (1e-3, 0)
     assert conversion("g/kg", "1") == (1e-3, 0)
     assert conversion("psu", "m") is None
+
+
+@pytest.mark.parametrize("modes", [{}, {"data_mode": ("row", list("RDD"))}], ids=["none", "stated"])
+def test_a_copy_of_argo_in_small_letters_gives_each_value_once(run, modes):
+    celsius = {"units": "degree_Celsius", "standard_name": "sea_water_temperature"}
+    copy = {
+        "platform_number": ("row", ["1"] * 3),
+        "latitude": ("row", [10.0, 20, 30]),
+        "longitude": ("row", [10.0, 20, 30]),
+        "time": ("row", [NOW] * 3),
+        "pres": ("row", [5.0, 50, 500], {"units": "decibar"}),
+        "temp": ("row", [11.0, 12, 13], celsius),
+        "temp_qc": ("row", list("111")),
+        "temp_adjusted": ("row", [np.nan, 12.5, 13.5], celsius),
+        "temp_adjusted_qc": ("row", list(" 14")),
+    }
+    result = run(xr.Dataset(copy | modes), SEA[["t"]], obs_std=1)
+    assert statuses(result) == [0, 0, 8]
+    assert_allclose(observed(result, 10)[:2], [11, 12.5])

@@ -288,3 +288,52 @@ def test_darts_surface_coordinate_is_the_stations_height(tmp_path):
 def test_darts_kinds_of_the_sea_have_their_units(run, kind, value, field):
     sea = uniform({"depth": ("depth", [0.0, 900], {"units": "m"}), **GLOBE}, v=field)
     assert_allclose(run(obs_seq(kind, [(value, [0], 100, 3)]), sea).arrays["innovation"], 1)
+
+
+def test_max_qc_applies_beside_darts_own_flags(run):
+    records = [(291, pair, 0, -1) for pair in [(0, 0), (0, 7), (0, 1), (15, 4), (2, 0), (15, 0)]]
+    text = obs_seq("LAND_SFC_TEMPERATURE", records, ("NCEP QC index", "DART quality control"))
+    assert statuses(run(text, SCREEN, table={"max_qc": 1})) == [0, 8, 4, 8, 4, 4]
+    assert statuses(run(text, SCREEN, table={"max_qc": 20})) == [0, 8, 4, 8, 0, 0]
+
+
+def over_ground(altitude):
+    return SCREEN.assign(orog=(("lat", "lon"), np.full((3, 4), float(altitude)), {"units": "m"}))
+
+
+def test_each_feed_s_stations_are_compared_at_their_own_height(tmp_path, run):
+    heights, background = [700.0, 1000, 1200, 100], over_ground(1000)
+    of_ioda = {"ObsValue": {T2: [290] * 4}, "MetaData": {"stationElevation": heights}}
+    of_madis = {"temperature": ([290] * 4, "kelvin"), "elevation": (heights, "meter")}
+    results = [
+        analyse(background, ioda(tmp_path / "a.nc", **of_ioda), obs_std=1),
+        analyse(
+            background, madis(tmp_path / "b.nc", {"temperature": "VVVV"}, **of_madis), obs_std=1
+        ),
+        run(obs_seq("LAND_SFC_TEMPERATURE", [(290, [0], z, -1) for z in heights]), background),
+    ]
+    for result in results:
+        assert statuses(result) == [0, 0, 0, 9]
+        assert_allclose(result.innovation[:3], [-1.95, 0, 1.3], atol=1e-9)
+
+
+def test_stations_far_below_the_models_ground_are_set_aside(data):
+    path, request = data / "real/obs/dwd.bufr", {"obs_std": 1, **ANY_TIME}
+    with pytest.raises(InputError, match="from the model's ground") as refused:
+        analyse(over_ground(4000), path, **request)
+    assert refused.value.code == "no_observations"
+    rows = rows_of(path).query("variable == 'air_temperature'")
+    result = analyse(over_ground(300), path, **request)
+    is_near = (np.abs(rows.station_height - 300) <= 500).to_numpy()
+    is_repeat = rows.duplicated(["lat", "lon", "value"]).to_numpy()
+    assert (len(rows), is_repeat.sum()) == (497, 2)
+    assert statuses(result) == np.select([~is_near, is_repeat], [9, 7], 0).tolist()
+    is_near = is_near & ~is_repeat
+    moved = rows.value - (290 - 0.0065 * (rows.station_height - 300))
+    assert_allclose(result.innovation[is_near], moved[is_near])
+
+
+def test_winds_by_height_do_not_spoil_a_file_for_a_background_on_pressures(data):
+    path = data / "real/obs/temp_small.bufr"
+    result = analyse(ALOFT, path, obs_std=5, **ANY_TIME)
+    assert result.diagnostics["observations"]["t"]["used"] > 100

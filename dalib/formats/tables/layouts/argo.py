@@ -1,6 +1,10 @@
-"""Argo's profile files, by the Argo user's manual: core, biogeochemical (B) and synthetic."""
+"""Argo's profile files, by the Argo user's manual: core, biogeochemical (B) and synthetic.
+
+Those who pass the profiles on keep Argo's names, in either case, and may leave its modes out.
+"""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -17,7 +21,7 @@ _OF_CTD = ("TEMP", "PSAL", "CNDC")
 _ADJUSTED_MODES = ("A", "D")  # in real time, and in delayed mode
 _POSITIONS = {"LATITUDE", "LONGITUDE"}
 _TIMES = {"JULD", "TIME"}  # argopy's lists of points have the second
-_ABOUT_A_PARAMETER = re.compile("_ADJUSTED|_dPRES|_QC|_ERROR")
+_ABOUT_A_PARAMETER = re.compile("_ADJUSTED|_DPRES|_QC|_ERROR")
 _STANDARD_NAMES = {  # which files before version 3 lack
     "TEMP": "sea_water_temperature",
     "PSAL": "sea_water_salinity",
@@ -35,17 +39,23 @@ def _has_levels(raw: RawFile) -> bool:
     return names >= {"PRES", *_POSITIONS} and bool(names & _TIMES)
 
 
+def _in_capitals(raw: RawFile) -> RawFile:
+    return replace(raw, variables={key.upper(): v for key, v in raw.variables.items()})
+
+
 def recognises(raw: RawFile) -> bool:
-    names = raw.variables.keys()
+    names = (raw := _in_capitals(raw)).variables.keys()
     has_modes = "PARAMETER_DATA_MODE" in names or "DATA_MODE" in names
-    is_of_float = "JULD" in names or "PLATFORM_NUMBER" in names
-    return "argo" in _data_type(raw).lower() or (_has_levels(raw) and has_modes and is_of_float)
+    is_of_float = has_modes and ("JULD" in names or "PLATFORM_NUMBER" in names)
+    is_adjusted = any(f"{name}_ADJUSTED" in names for name in names)
+    return "argo" in _data_type(raw).lower() or (_has_levels(raw) and (is_of_float or is_adjusted))
 
 
 def _letters(raw: RawFile, key: str) -> xr.Variable:
     """Flags or modes as text, also where xarray has saved them as strings or numbers."""
     stored = raw.variables.get(key, xr.Variable((), ""))
-    stored = stored.squeeze([dim for dim in stored.dims if str(dim).lower() == "string1"])
+    of_text = (dim for dim in stored.dims if re.search("(?i)string|strlen", str(dim)))
+    stored = stored.squeeze([dim for dim in of_text if stored.sizes[dim] == 1])
     return xr.Variable(stored.dims, stored.values.astype("U1"))
 
 
@@ -61,7 +71,11 @@ def _is_adjusted(raw: RawFile, key: str) -> xr.Variable:
     """For each profile, whether the parameter's adjusted values are the ones to use."""
     if "PARAMETER_DATA_MODE" not in raw.variables:
         mode = f"{key}_DATA_MODE" if f"{key}_DATA_MODE" in raw.variables else "DATA_MODE"
-        return _is_among(_letters(raw, mode), _ADJUSTED_MODES)
+        if mode in raw.variables:
+            return _is_among(_letters(raw, mode), _ADJUSTED_MODES)
+        better = raw.variables[f"{key}_ADJUSTED"]
+        is_given = xr.Variable(better.dims, ~np.isnan(decoded(better, key)))
+        return is_given.any(better.dims[1:])
     # Each profile lists its parameters in an order of its own.
     adjusted = _is_among(_letters(raw, "PARAMETER_DATA_MODE"), _ADJUSTED_MODES)
     listed = [text.strip(" \0") == key for text in texts(raw.variables["STATION_PARAMETERS"])]
@@ -91,7 +105,7 @@ def _refuse_other_kinds(raw: RawFile, name: str) -> None:
 
 
 def read(raw: RawFile, name: str, context: Context) -> list[Records]:
-    _refuse_other_kinds(raw, name)
+    _refuse_other_kinds(raw := _in_capitals(raw), name)
     variables = raw.variables
     time = min(_TIMES & variables.keys())
     located = {key: variables[key] for key in ("LATITUDE", "LONGITUDE", time)}
