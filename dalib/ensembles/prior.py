@@ -75,7 +75,7 @@ def is_fill(values: Array, fills: tuple[float, ...]) -> Mask:
 
 def looks_like_fill(values: Array) -> Mask:
     """Where values are one of USUAL_FILLS in single precision, or HUGE and more in size."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         single = values.astype(np.float32)
     return np.isin(single, np.array(USUAL_FILLS, np.float32)) | (np.abs(single) >= HUGE)
 

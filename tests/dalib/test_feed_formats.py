@@ -159,6 +159,7 @@ def test_fuzzed_feeds_are_analysed_or_refused(run, data, name):
     )
     background = sea if name.endswith(".nc") else forecast()[["t"]]
     options = {"obs_std": 1} if name.startswith("obs/") else {}
+    options["allow"] = ["mostly_rejected", "no_observations"]  # they are of other days
     fuzz(run, (data / "real" / name).read_bytes(), 120, background, **options)
 
 

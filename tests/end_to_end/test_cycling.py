@@ -112,7 +112,10 @@ def test_a_local_cycle_waits_for_the_one_before_and_is_not_made_twice(tmp_path):
 
     shutil.copy(folder / f"obs_{FIRST}.csv", folder / "obs_2026-03-02.csv")
     again = *analysis(folder, "2026-03-02"), "--allow", "already_assimilated"
-    assert "but this cycle is of 2026-03-02" in assimd(*again, cwd=folder).stderr
+    refused = assimd(*again, cwd=folder)
+    assert refused.returncode == 2 and "but the analysis is of 2026-03-02" in refused.stderr
+    late = "--allow", "background_time_differs", "--set", "time_window=null"
+    assert assimd(*again, *late, cwd=folder).returncode == 0
     shown = assimd(
         "series", "show", "ocean", "--local", "-o", "all.csv", "--plots", "plots", cwd=folder
     )

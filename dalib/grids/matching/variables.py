@@ -222,6 +222,7 @@ class Batch:
 
 def _rounding(values: Floats) -> float:
     """Return half of the last digit that any of the values has, or 0 if that cannot be told."""
+    values = values[np.abs(values) < 1e19]  # which leaves out the largest fills
     for digits in range(_MOST_DIGITS + 1) if len(values) >= _FEWEST_VALUES else ():
         if np.allclose(np.round(values, digits), values, rtol=2e-7, atol=0):
             return 0.5 * 10.0**-digits
