@@ -2,7 +2,6 @@
 
 import json
 import socket
-import tracemalloc
 from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
@@ -13,6 +12,7 @@ import pytest
 
 from dalib import DalibError
 from tests.support.cases import SMALLEST
+from tests.support.memory import least_peak
 from tests.support.server import Server, all_gone, eventually, npy, npz
 from workers import intake
 from workers.faults import Fault
@@ -53,18 +53,11 @@ def admitted(folder, kind, request, quota=None):
 
 @pytest.mark.parametrize(("kind", "body"), DECLARED, ids=[kind for kind, _ in DECLARED])
 def test_nothing_is_allocated_by_a_declared_size(tmp_path, kind, body):
-    """The least of three: imports, or a regrown table of interned strings, add megabytes to one."""
+    def admit(turn):
+        with suppress(DalibError):
+            admitted(tmp_path / str(turn), kind, body)
 
-    def peak(folder):
-        tracemalloc.start()
-        try:
-            with suppress(DalibError):
-                admitted(tmp_path / folder, kind, body)
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    assert min(map(peak, "abc")) < 1_000_000
+    assert least_peak(admit) < 1_000_000
 
 
 def test_a_long_sweep_is_only_counted(tmp_path, monkeypatch):
@@ -215,14 +208,14 @@ def test_a_form_of_many_members_is_split_with_little_memory(tmp_path):
     parts = [("background", (f"m{i}.nc", member)) for i in range(1100)]
     form = httpx.Request("POST", "/", files=parts)
     (body := tmp_path / "body").write_bytes(form.read())
-    (draft := tmp_path / "draft").mkdir()
     content_type, directory = form.headers["content-type"], DataDirectory.open(tmp_path / "data")
     envelope = intake.Envelope("analysis", body, content_type, None, LOCAL_USER, directory)
-    tracemalloc.start()
-    try:
-        files = intake.unpack(envelope, draft, Quota(Settings(), 0)).files
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert [(draft / file["stored"]).read_bytes() for file in files] == [member] * 1100
-    assert peak < body.stat().st_size / 2
+    stored = {}
+
+    def split(turn):
+        (draft := tmp_path / f"draft{turn}").mkdir()
+        stored[draft] = intake.unpack(envelope, draft, Quota(Settings(), 0)).files
+
+    assert least_peak(split) < body.stat().st_size / 2
+    for draft, files in stored.items():
+        assert [(draft / file["stored"]).read_bytes() for file in files] == [member] * 1100
