@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dalib.analysis.blocks import ONE_BLOCK, WHOLE, Block, Blocks
-from dalib.analysis.problem import BlockReader, Ensemble, Limited, Problem
+from dalib.analysis.problem import BlockReader, Ensemble, Limited, Problem, Tied
 from dalib.analysis.system import System
 from dalib.anamorphosis.transforms import Anamorphosis, Bounded, covariates
 from dalib.core.errors import InputError
@@ -27,6 +27,7 @@ class EnsembleBlock:
     bounded: Bounded = ()
     halo: "EnsembleBlock | None" = None  # for a method that needs one
     limited: Limited = ()
+    tied: Tied = ()
 
     def filled(self, members: Array, value: float) -> Floats:
         """Members of this block, with a harmless value where the background is missing."""
@@ -81,7 +82,7 @@ class Background:
 
     def read_to_update(self, block: Block) -> EnsembleBlock:
         ensemble = self.read(block)
-        ensemble.limited = self._source.limited(block)
+        ensemble.limited, ensemble.tied = self._source.limited(block), self._source.tied(block)
         if len(columns := self.system.domains.halo(block)):
             ensemble.halo = self.read(Block(columns, ALL))
         return ensemble

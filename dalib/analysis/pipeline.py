@@ -20,7 +20,7 @@ from dalib.analysis.diagnostics.summary import summarise
 from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
 from dalib.analysis.observe import Background, observe
 from dalib.analysis.options import AnalysisOptions
-from dalib.analysis.problem import CyclingState, FlatMembers, Problem
+from dalib.analysis.problem import CyclingState, Ensemble, FlatMembers, Problem
 from dalib.analysis.selection import check_selection, select
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed, update
@@ -61,11 +61,23 @@ def _by_place(horizontal: Floats, count: int) -> Blocks:
     return Blocks(starts, None if in_order else np.argsort(block, kind="stable"))
 
 
-def _split(system: System, count: int) -> Blocks:
-    """Return about `count` blocks of equal size."""
-    local, points = system.options.localization, system.network.positions.state
+def _extents(ensemble: Ensemble, points: Floats | Points | None) -> Ints:
+    """Return each variable's shape as (outer, places, inner). Tied values share their place."""
     if isinstance(points, Points):
         extents = points.extents()
+    else:
+        assert ensemble.labels is not None
+        extents = np.array([(1, size, 1) for size in np.bincount(ensemble.labels)])
+    for tie in ensemble.ties:
+        extents[ensemble.positions(tie)] = tie.extent
+    return extents
+
+
+def _split(system: System, ensemble: Ensemble, count: int) -> Blocks:
+    """Return about `count` blocks of equal size."""
+    local, points = system.options.localization, system.network.positions.state
+    if isinstance(points, Points) or ensemble.ties:
+        extents = _extents(ensemble, points)
         places = int(extents[:, 1].max())
         return Blocks(_evenly(places, min(count, places)), extents=extents)
     if points is None or local is None or local.radius is None:
@@ -98,7 +110,7 @@ def choose_blocks(system: System, problem: Problem, block_values: int, to_memory
     count = min(-(-members * layout.size // block_values), layout.size // narrowest)
     if count < 2 or not system.can_split or layout.axis:
         return ONE_BLOCK
-    if len(blocks := _split(system, count)) == 1:
+    if len(blocks := _split(system, problem.ensemble, count)) == 1:
         return ONE_BLOCK
     if system.analyses_obs_ensemble:
         return replace(blocks, owning_block=_owning_blocks(system, blocks, p))

@@ -10,6 +10,7 @@ import numpy as np
 from dalib.analysis.blocks import Block
 from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.options import AnalysisOptions
+from dalib.analysis.ties import Tie
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout, Members, Points
@@ -27,6 +28,8 @@ _FIRST, _MOST = 64, 1 << 16  # columns that are read at once, in the search for 
 
 Limited = Sequence[tuple[int, slice, PhysicalLimits]]
 """Each variable's position and columns, with its limits."""
+Tied = Sequence[tuple[Tie, dict[int, slice]]]
+"""Each tie, with the columns of its variables by their positions."""
 
 
 class BlockReader(Protocol):
@@ -35,6 +38,9 @@ class BlockReader(Protocol):
 
     def limited(self, block: Block) -> Limited:
         """Return the block's variables that have physical limits by default."""
+
+    def tied(self, block: Block) -> Tied:
+        """Return the ties among the block's values."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,9 @@ class FlatMembers:
         return self.members
 
     def limited(self, block: Block) -> Limited:
+        return ()
+
+    def tied(self, block: Block) -> Tied:
         return ()
 
 
@@ -76,6 +85,7 @@ class Ensemble:
     failed: tuple[int, ...] = ()  # the members that hold no values, as far as that is known
     drops_failed: bool = False
     found_failed: tuple[int, ...] = ()  # by the reader of its files. They join `failed` later.
+    ties: tuple[Tie, ...] = ()
 
     @property
     def is_in_files(self) -> bool:
@@ -131,6 +141,14 @@ class Ensemble:
             return ()
         spans = self.spans(block)
         return [(i, span, limits) for i, span in spans if (limits := self.variables[i].limits)]
+
+    def positions(self, tie: Tie) -> list[int]:
+        return list(map([variable.name for variable in self.variables].index, tie.names))
+
+    def tied(self, block: Block) -> Tied:
+        spans = dict(self.spans(block)) if self.ties else {}
+        in_block = (tie for tie in self.ties if self.positions(tie)[0] in spans)
+        return [(tie, {i: spans[i] for i in self.positions(tie)}) for tie in in_block]
 
     def is_missing(self, values: Array) -> Mask:
         return np.isnan(values) | is_fill(values, fills_with(self.fill_value))

@@ -53,6 +53,11 @@ class Analysed:
     def weights(self) -> Floats:
         return weights.from_logs(self.report.log_weights, len(self.members))
 
+    def replace(self, columns: Ints, members: Floats) -> None:
+        """Give some columns other members, and the mean and the variance of those."""
+        self.members[:, columns] = members
+        self.mean[columns], self.variance[columns] = weights.moments(members, self.weights)
+
 
 @dataclass(slots=True)
 class _Outcome:
@@ -101,6 +106,7 @@ def update(
         _recentre(analysed, centre)
         unobserved = None if unobserved is None else unobserved & np.isnan(centre)
     steps.constrain(analysed, unobserved)
+    steps.keep_ties(analysed)
     steps.keep_physical(analysed)
     steps.restore(analysed, missing)
     return analysed
@@ -249,6 +255,23 @@ class _Steps:
             raise overflow()
         self.restore(analysed, unobserved)
 
+    def keep_ties(self, analysed: Analysed) -> None:
+        """Make tied values suit each other again, at the places where the analysis has changed any."""
+        ensemble, m = self._ensemble, self._ensemble.prior.size
+        if not ensemble.tied:
+            return
+        both = [ensemble.filled(x[:, :m], 0.0) for x in (analysed.members, ensemble.members)]
+        for tie, spans in ensemble.tied:
+            analysis, background = ([tie.by_place(x[:, s]) for s in spans.values()] for x in both)
+            is_changed = np.not_equal(analysis, background).any(axis=(0, 1, 3)).reshape(-1, 1)
+            restored = tie.restored(analysis, background)
+            for (variable, span), old, new in zip(spans.items(), analysis, restored, strict=True):
+                new = tie.as_block(np.where(is_changed, new, old))
+                is_moved = new != tie.as_block(old)
+                analysed.n_beyond[variable] += int(np.count_nonzero(is_moved))
+                moved = np.flatnonzero(is_moved.any(axis=0))
+                analysed.replace(span.start + moved, new[:, moved])
+
     def keep_physical(self, analysed: Analysed) -> None:
         """Bring members back within their default limits. No other column changes by a bit."""
         ensemble, missing = self._ensemble, self._ensemble.prior.missing
@@ -262,8 +285,7 @@ class _Steps:
                 analysed.members[:, columns] = members
                 analysed.n_beyond[variable] += count
                 is_moved = (members != background).any(axis=0)
-                moments = weights.moments(members[:, is_moved], analysed.weights)
-                analysed.mean[columns[is_moved]], analysed.variance[columns[is_moved]] = moments
+                analysed.replace(columns[is_moved], members[:, is_moved])
 
 
 @dataclass(slots=True)

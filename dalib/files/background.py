@@ -171,7 +171,19 @@ def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
     if variables is None and (only := contents.files["background"][0][0].array):
         variables = (only,)
     grid = next(iter(grids), None)
-    return ReadOptions(options.member_dim, variables, options.convention, options.attributes, grid)
+    described = options.convention, options.attributes, grid, options.select
+    return ReadOptions(options.member_dim, variables, *described)
+
+
+def _column_depth(options: RequestOptions) -> Literal["analysed", "mean", "background"]:
+    """Return what the analysis can say of a sum of layers: see `LayerThickness`."""
+    inflation, local = options.inflation, options.localization
+    if (local is not None and local.is_vertical) or options.anamorphosis or options.bounds:
+        return "background"
+    has_field = inflation.adaptive is not None and inflation.adaptive.kind == "field"
+    has_floor = any(own.min_spread for own in inflation.variables.values())
+    widens_each = has_field or has_floor or inflation.has("rtps", "additive")
+    return "mean" if widens_each else "analysed"
 
 
 def _may_be_alike(options: RequestOptions) -> Literal["none", "some", "all"]:
@@ -192,6 +204,7 @@ def _with_checks(reading: ReadOptions, options: RequestOptions) -> ReadOptions:
         has_limits=not options.is_off("bounds"),
         bounds=options.bounds,
         keeps_packing=options.keep_packing,
+        column_depth=_column_depth(options),
     )
 
 

@@ -16,7 +16,6 @@ Refusal = Literal[
     "members_repeated",
     "member_times_differ",
     "background_time_differs",
-    "not_the_state",
     "other_tables",
     "times_not_checked",
     "qc_not_applied",
@@ -42,7 +41,10 @@ class FileOptions(Options):
     """The dimension along which the members lie, where its name does not show it."""
 
     variables: tuple[str, ...] | None = None
-    """The variables to analyse. By default the real-valued ones that differ between members."""
+    """The variables to analyse. By default the model's state, or else all that differ between members."""
+
+    select: dict[str, int] | None = None
+    """By dimension, the index from 0 of the slice that H reads: `{"two": 1}`. All slices are analysed."""
 
     convention: str | None = None
     """Such as `wrf`, or `cf` for none. By default it is recognised from the files."""
@@ -99,7 +101,7 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
     vertical = options.localization is not None and options.localization.is_vertical
     vertical |= any(rule.vertical_distance for rule in options.qc.spacings)
     files, table = gridded or tabled, "a table of observations"
-    of_members = ("member_dim", "variables", "convention", "attributes", "keep_packing")
+    of_members = ("member_dim", "variables", "select", "convention", "attributes", "keep_packing")
     of_levels = (gridded and (vertical or not tabled), f"{_FILES}, and {_VERTICAL} or obs_coords")
     needs = {
         **dict.fromkeys(of_members, (gridded, _FILES)),

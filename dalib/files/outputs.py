@@ -1,9 +1,8 @@
 """An analysis as files: the background's own with new values or increments, or one for all."""
 
 import json
-import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise, starmap
@@ -14,61 +13,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dalib.analysis.writers import flat_members
-from dalib.core.errors import UnsupportedError
 from dalib.core.machine import of_files
 from dalib.core.result import FIELDS, Record
 from dalib.core.types import Array
-from dalib.files.background import Contents, MemberFile, reading_of
+from dalib.files.background import Contents, MemberFile
+from dalib.files.changes import Changes, by_variable
 from dalib.files.history import with_history
-from dalib.files.options import FileOptions
 from dalib.files.publishing.disk import remove
 from dalib.formats.members import member_format, netcdf
 from dalib.formats.members.archive import add_member, increment_names, safe_names
-from dalib.formats.raw import RawFile, decoded, restored
-from dalib.grids.ensemble import understood
+from dalib.formats.raw import RawFile, decoded
 from dalib.grids.reading.cf import data_names, listed
-from dalib.grids.reading.joining import Joined, join
 
 _KEPT = ("units", "coordinates", "grid_mapping", "mesh", "location", "stagger")  # by increments
-
-
-def background_files(record: Record, contents: Contents | None, what: str) -> list[MemberFile]:
-    if contents is None or "layout" not in record.document:
-        detail = f"{what} needs a background in NetCDF, GRIB or Zarr."
-        raise UnsupportedError(detail, field="format")
-    return contents.files["background"]
-
-
-def by_variable(layout: Mapping[str, Any], flat: Array) -> Iterator[tuple[str, xr.Variable]]:
-    """Yield each variable with its name, from members (k, n) or from one state (n,)."""
-    lead = [layout["member_dim"]] * (flat.ndim - 1)
-    for variable in layout["variables"]:
-        shape, start = variable["shape"], variable["start"]
-        values = flat[..., start : start + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
-        yield variable["name"], xr.Variable([*lead, *variable["dims"]], values)
-
-
-def changes_to(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variable]:
-    """Return the analysed variables as a file stores them that holds these members."""
-    layout, analysis = record.document["layout"], record.arrays["analysis"]
-    keeps = record.document["provenance"]["options"].get("keep_packing", False)
-    limits, changes = record.document["diagnostics"].get("limits", {}), {}
-    for name, members in by_variable(layout, flat_members(analysis, rows)):
-        stored = raw.variables[name]
-        if layout["member_dim"] not in stored.dims:
-            if not all(member.equals(members[0]) for member in members[1:]):
-                raise UnsupportedError(
-                    f"The members now differ in {name!r}, which a file holds once for several of "
-                    "them. Leave it out with the option variables.",
-                    field="variables",
-                )
-            members = members[0]
-        values = np.asarray(members.transpose(*stored.dims).values)
-        changes[name] = restored(stored, values, name, keeps)
-        if name in limits:  # for GRIB, whose writer rounds the values once more
-            changes[name].encoding["limits"] = limits[name]["lower"], limits[name]["upper"]
-    return changes
 
 
 def background_at(record: Record, contents: Contents | None, column: int) -> Array:
@@ -77,62 +34,57 @@ def background_at(record: Record, contents: Contents | None, column: int) -> Arr
     *_, variable = (variable for variable in layout["variables"] if variable["start"] <= column)
     position = np.unravel_index(column - variable["start"], variable["shape"])
     name, index = variable["name"], dict(zip(variable["dims"], position, strict=True))
-    for _, raw in background_files(record, contents, "This"):
+    for _, raw in Changes(record, contents, "This").files:
         values = decoded(raw.variables[name].isel(index, missing_dims="ignore"), name)
         by_file.append(np.broadcast_to(values, raw.sizes.get(layout["member_dim"], 1)))
     return np.concatenate(by_file)
 
 
-def _write_analysis(record: Record, file: MemberFile, rows: slice, target: Path) -> None:
+def _write_analysis(changes: Changes, file: MemberFile, members: range, target: Path) -> None:
     source, raw = file
-    changes = changes_to(raw, record, rows)
-    attrs = with_history(raw.with_variables(changes), record.document)
-    member_format(source.format).rewrite(source.content, raw, changes, attrs, target)
+    new = changes.encoded(raw, changes.values(raw, members))
+    attrs = with_history(raw.with_variables(new), changes.record.document)
+    member_format(source.format).rewrite(source.content, raw, new, attrs, target)
 
 
-def _increments(raw: RawFile, record: Record, rows: slice) -> dict[str, xr.Variable]:
-    layout, increments = record.document["layout"], {}
-    dim = layout["member_dim"]
-    for name, analysed in by_variable(layout, flat_members(record.arrays["analysis"], rows)):
-        stored = raw.variables[name]
-        before = xr.Variable(stored.dims, decoded(stored, name))
-        is_single = dim not in stored.dims and analysed.sizes[dim] == 1
-        change = (analysed[0] if is_single else analysed) - before
-        change = change.transpose(..., *stored.dims).astype(before.dtype)
-        attrs = {key: stored.attrs[key] for key in _KEPT if key in stored.attrs}
-        attrs["long_name"] = f"analysis less background of {name}"
-        increments[name] = xr.Variable(change.dims, np.nan_to_num(change.values), attrs)
-    return increments
+def _increment(name: str, new: xr.Variable, stored: xr.Variable) -> xr.Variable:
+    before = decoded(stored, name)
+    attrs = {key: stored.attrs[key] for key in _KEPT if key in stored.attrs}
+    attrs["long_name"] = f"analysis less background of {name}"
+    return xr.Variable(
+        stored.dims, np.nan_to_num((new.values - before).astype(before.dtype)), attrs
+    )
 
 
-def _write_increments(record: Record, file: MemberFile, rows: slice, target: Path) -> None:
+def _write_increments(changes: Changes, file: MemberFile, members: range, target: Path) -> None:
     """Write them with the file's coordinates, and none of the variables that were not analysed."""
     source, raw = file
     terms = {key for name in raw.variables for key in listed(raw.variables, name, "formula_terms")}
     others = set(data_names(raw.variables)) - terms
     variables = {name: variable for name, variable in raw.variables.items() if name not in others}
-    increments = replace(raw, variables=variables | _increments(raw, record, rows))
+    for name, new in changes.values(raw, members).items():
+        variables[name] = _increment(name, new, raw.variables[name])
+    increments = replace(raw, variables=variables)
     increments.attrs = raw.attrs | {"title": "Increments: analysis less background"}
     increments.encoding = raw.encoding if source.format == "netcdf" else {}
     netcdf.write(increments, target)
 
 
-def _writers(
-    record: Record, files: Sequence[MemberFile], increments: bool
-) -> list[Callable[[Path], None]]:
+def _writers(changes: Changes, increments: bool) -> list[Callable[[Path], None]]:
     """Return for each file what writes its members, or their increments, to a path."""
-    counts = (raw.sizes.get(record.document["layout"]["member_dim"], 1) for _, raw in files)
-    rows = starmap(slice, pairwise(accumulate(counts, initial=0)))
+    counts = (raw.sizes.get(changes.layout["member_dim"], 1) for _, raw in changes.files)
+    members = starmap(range, pairwise(accumulate(counts, initial=0)))
     write = _write_increments if increments else _write_analysis
-    return [partial(write, record, *pair) for pair in zip(files, rows, strict=True)]
+    return [partial(write, changes, *pair) for pair in zip(changes.files, members, strict=True)]
 
 
 def write_members(
     record: Record, contents: Contents | None, targets: Sequence[Path], increments: bool = False
 ) -> None:
     """Write one target for each of the background's files: its members, or their increments."""
-    files = background_files(record, contents, "Writing a file for each member")
-    jobs = list(zip(_writers(record, files, increments), targets, strict=True))
+    changes = Changes(record, contents, "Writing a file for each member")
+    files = changes.files
+    jobs = list(zip(_writers(changes, increments), targets, strict=True))
     # NetCDF's writers suit threads. Increments are left out, as each is held in memory.
     if not increments and all(source.format == "netcdf" for source, _ in files):
         of_files(lambda job: job[0](job[1]), jobs)
@@ -148,11 +100,12 @@ def write_archive(
 ) -> None:
     """Write those files as a zip archive."""
     result_format = "increments" if increments else "members"
-    files = background_files(record, contents, f"The format {result_format}")
+    changes = Changes(record, contents, f"The format {result_format}")
+    files = changes.files
     names = safe_names(source.name for source, _ in files)
     if increments:
         names = increment_names(record.document["layout"]["files"])
-    writers = _writers(record, files, increments)
+    writers = _writers(changes, increments)
     with (
         TemporaryDirectory(dir=target.parent, prefix=f".{target.name}") as scratch,
         zipfile.ZipFile(target, "w") as archive,
@@ -191,12 +144,6 @@ def _plain(record: Record) -> RawFile:
     return RawFile(variables, _described(record))
 
 
-def _joined(record: Record, files: list[MemberFile]) -> Joined:
-    layout = record.document["layout"]
-    names = tuple(variable["name"] for variable in layout["variables"])
-    return join([(source.name, raw) for source, raw in files], layout["member_dim"], names)
-
-
 def _write_new(raw: RawFile, record: Record, target: Path) -> None:
     data_model = raw.encoding.get("format", "NETCDF4")
     encoding = raw.encoding | {"format": _ROOMIER.get(data_model, data_model)}
@@ -209,27 +156,27 @@ def write_netcdf(record: Record, contents: Contents | None, target: Path) -> Non
     if contents is None or "layout" not in record.document:
         netcdf.write(_plain(record), target)
         return
-    files = contents.files["background"]
-    (source, first), joined = files[0], _joined(record, files)
-    raw, lead = joined.raw, {joined.member_dim: sum(joined.counts)}
+    changes = Changes(record, contents, "")
+    (source, first), joined = changes.files[0], changes.joined
+    raw, count = joined.raw, sum(joined.counts)
     if raw is first and source.format == "netcdf":
-        changes = changes_to(raw, record, slice(None))
-        attrs = with_history(raw.with_variables(changes), record.document) | _described(record)
-        netcdf.rewrite(source.content, raw, changes, attrs, target)
+        new = changes.encoded(raw, changes.values(raw, range(count)))
+        attrs = with_history(raw.with_variables(new), record.document) | _described(record)
+        netcdf.rewrite(source.content, raw, new, attrs, target)
         return
-    for name in (variable["name"] for variable in record.document["layout"]["variables"]):
+    analysed = (variable["name"] for variable in changes.layout["variables"])
+    for name in (*analysed, *changes.layout.get("recomputed", ())):
         if joined.member_dim not in (constant := raw.variables[name]).dims:
-            raw = raw.with_variables({name: constant.set_dims(lead | dict(constant.sizes))})
-    _write_new(raw.with_variables(changes_to(raw, record, slice(None))), record, target)
+            sizes = {joined.member_dim: count, **constant.sizes}
+            raw = raw.with_variables({name: constant.set_dims(sizes)})
+    new = changes.encoded(raw, changes.values(raw, range(count)))
+    _write_new(raw.with_variables(new), record, target)
 
 
 def write_summary(record: Record, contents: Contents | None, target: Path) -> None:
     """Write the mean, spread and increment, with the coordinates as they were understood."""
-    joined = _joined(record, background_files(record, contents, "A summary"))
-    assert contents is not None
-    options = record.document["provenance"]["options"]
-    given = {key: options[key] for key in FileOptions.model_fields if key in options}
-    file, _ = understood(joined, reading_of(contents, FileOptions.parse(given)))
+    changes = Changes(record, contents, "A summary")
+    joined, file = changes.joined, changes.model_file
     known = {name: v for name, v in file.variables.items() if joined.member_dim not in v.dims}
     needed = {key for name in known for key in listed(file.variables, name, "formula_terms")}
     unneeded = set(data_names(file.variables)) - needed
@@ -243,7 +190,8 @@ def write_summary(record: Record, contents: Contents | None, target: Path) -> No
             attrs |= {"long_name": f"{words} of {name}", "_FillValue": np.nan}
             if present := [key for key in dict.fromkeys(listing) if key in variables]:
                 attrs["coordinates"] = " ".join(f"/{key}" if "/" in key else key for key in present)
-            variables[f"{name}_{suffix}"] = xr.Variable(values.dims, values.values, attrs)
+            dims = [dim for dim in file.variables[name].dims if dim != joined.member_dim]
+            variables[f"{name}_{suffix}"] = xr.Variable(dims, values.values, attrs)
     _write_new(replace(joined.raw, variables=variables, encoding={}), record, target)
 
 

@@ -342,10 +342,15 @@ class FileReader(ArrayReader):
 
 
 def _layout(ensemble: GriddedEnsemble, sources: Sequence[Source]) -> dict[str, Any]:
-    shown, names = ("name", "dims", "shape", "start", "units"), safe_names(s.name for s in sources)
+    names, variables = safe_names(source.name for source in sources), []
+    for field in ensemble.fields:
+        about = {"name": field.name, "dims": ensemble.stored_dims(field.name)}
+        variables.append(about | {key: getattr(field, key) for key in ("shape", "start", "units")})
     return {
         "member_dim": ensemble.member_dim,
-        "variables": [{key: getattr(field, key) for key in shown} for field in ensemble.fields],
+        "variables": variables,
+        "idle": sorted(ensemble.idle),
+        "recomputed": [each.name for each in ensemble.recomputations],
         "files": [
             {"name": name, "format": source.format, "members": count}
             for name, source, count in zip(names, sources, ensemble.joined.counts, strict=True)

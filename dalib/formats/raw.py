@@ -153,6 +153,14 @@ _DEFAULT_FILLS |= {"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, RuntimeError, OverflowError, AttributeError)
 
 
+@dataclass(frozen=True)
+class Component:
+    """One kind of file among a member's, such as its ice's: the variables, and the global attributes."""
+
+    names: set[str]
+    attrs: dict[str, Any]
+
+
 @dataclass
 class RawFile:
     """A file's variables, not unpacked, masked or converted. One in a group is `group/name`."""
@@ -161,6 +169,7 @@ class RawFile:
     attrs: dict[str, Any] = field(default_factory=dict)
     groups: dict[str, dict[str, Any]] = field(default_factory=dict)  # their attributes
     encoding: dict[str, Any] = field(default_factory=dict)  # what only its format's writer needs
+    components: tuple[Component, ...] = ()  # where it stands for several kinds of file
 
     @property
     def sizes(self) -> dict[str, int]:

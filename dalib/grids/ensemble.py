@@ -1,5 +1,6 @@
 """The members' files as one ensemble, whose variables are read where they lie."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import xarray as xr
 
 from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.problem import Ensemble, StateVariable
+from dalib.analysis.ties import LayerThickness, Tie
 from dalib.anamorphosis.transforms import AnyBounds
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.layout import Layout, positions_of
@@ -30,7 +32,8 @@ from dalib.grids.reading.describing import Describer, derive_all, name_ecmwf_var
 from dalib.grids.reading.discrete import is_declared_discrete, undeclared_discrete
 from dalib.grids.reading.horizontal import explain_meshes
 from dalib.grids.reading.joining import Joined, Named, encodings, join, not_one_grid, with_grid
-from dalib.grids.reading.model_file import ModelFile
+from dalib.grids.reading.model_file import GridFile, ModelFile
+from dalib.grids.reading.restart import Recomputation
 from dalib.grids.survey import Survey
 
 
@@ -58,6 +61,7 @@ class ReadOptions:
     convention: str | None = None
     attributes: Mapping[str, Mapping[str, Any]] | None = None
     grid: Named | None = None
+    select: Mapping[str, int] | None = None
     fill_value: float | None = None
     one_will_do: bool = True  # member
     mentioned: Collection[str] = ()  # the names in its tables and options, which may be variables
@@ -71,6 +75,7 @@ class ReadOptions:
     has_limits: bool = True  # those that variables have by default
     bounds: AnyBounds | None = None  # the user's, which count first
     keeps_packing: bool = False
+    column_depth: Literal["analysed", "mean", "background"] = "analysed"  # see `LayerThickness`
 
 
 def _relabelled(variable: xr.Variable, attrs: Mapping[str, Any]) -> xr.Variable:
@@ -89,17 +94,43 @@ def _with_attributes(file: ModelFile, attributes: Mapping[str, Mapping[str, Any]
             file.positions.pop(name, None)
 
 
+def _check_selection(file: ModelFile, select: Mapping[str, int]) -> None:
+    for dim, index in select.items():
+        if not file.on(dim) or dim == file.member_dim:
+            dims = [other for other in file.sizes if other != file.member_dim and file.on(other)]
+            detail = f"select: {unknown_name('dimension', dim, dims)}"
+            raise InputError(detail, field="select", code="unknown_name")
+        if not -(size := file.sizes[dim]) <= index < size:
+            detail = (
+                f"select has {index} for {quoted(dim)}, whose indices run from 0 to {size - 1}."
+            )
+            raise InputError(detail, field="select")
+        file.selected[dim] = index % size
+
+
 def understood(joined: Joined, reading: ReadOptions) -> tuple[ModelFile, str]:
     """Return the file and its convention's name. The user's attributes have the last word."""
-    raw = joined.raw.with_variables(joined.times)
+    raw = members = joined.raw.with_variables(joined.times)
+    misfit = None
     if reading.grid is not None:
-        raw = with_grid(raw, reading.grid, joined.member_dim)
+        try:
+            raw = with_grid(members, reading.grid, joined.member_dim)
+        except InputError as error:  # unless a convention knows how it fits
+            misfit = error
     file = ModelFile(raw, joined.member_dim, fills_with(reading.fill_value), reading.dropped)
-    _with_attributes(file, reading.attributes or {})
-    explain_meshes(file)
-    convention = explain(file, reading.convention)
-    name_ecmwf_variables(file)
+    if reading.grid is not None:
+        file.grid = GridFile(reading.grid[1], frozenset(raw.variables.keys() - members.variables))
+    file.selected |= reading.select or {}
     _with_attributes(file, {k: v for k, v in (reading.attributes or {}).items() if file.has(k)})
+    given = set(file.variables)
+    explain_meshes(file)
+    convention = explain(file, reading.convention, members.components)
+    if misfit and not file.grid.is_taken:
+        raise misfit
+    _check_selection(file, reading.select or {})
+    name_ecmwf_variables(file)
+    last = {k: v for k, v in (reading.attributes or {}).items() if file.has(k) or k not in given}
+    _with_attributes(file, last)
     return file, convention
 
 
@@ -137,19 +168,14 @@ class GriddedEnsemble:
 
         derive_all(self.describer, self._data)
         self.fields: list[Field] = []
-        for field in self._chosen(reading, notices):
+        self.idle: set[str] = set()  # those that only keep their place in the state
+        for field in self._with_companions(self._chosen(reading, notices)):
             start = self.fields[-1].columns.stop if self.fields else 0
             self.fields.append(replace(field, start=start))
         if not self.fields:
             detail = f"No real-valued variable of {quoted(name)} is to be analysed along"
             raise InputError(f"{detail} {quoted(self.member_dim)}.", field="variables")
-        for field in self.fields:
-            state = attr(self.file.variables[field.name], "restarts_from")
-            if state and all(other.name != state for other in self.fields):
-                notices["not_the_state"] = (
-                    f"The model restarts from {quoted(state)}, which was not analysed, and not from "
-                    f"{quoted(field.name)}."
-                )
+        self.file.masks |= dict.fromkeys(self.idle, self.file.term(0.0))
         doubt = notices.get("coordinates_assumed")
         if doubt and reading.trusts_degrees and not all(map(_has_round_angles, self.fields)):
             notices["coordinate_units"] = (
@@ -162,9 +188,39 @@ class GriddedEnsemble:
             self.derived += operator.variables(self.fields, self.describer, wanted)
 
     @property
+    def analysed(self) -> list[str]:
+        return [field.name for field in self.fields if field.name not in self.idle]
+
+    @property
+    def recomputations(self) -> list[Recomputation]:
+        stored = self.joined.raw.variables
+        return self.file.restart.recomputations(self.analysed, stored, self.file.variables)
+
+    @property
     def carried(self) -> list[str]:
         """The real-valued variables that are returned as they came."""
-        return sorted(set(self._data) - {field.name for field in self.fields})
+        changed = {*self.analysed, *(each.name for each in self.recomputations)}
+        return sorted(set(self._data) - changed)
+
+    def _with_companions(self, fields: list[Field]) -> list[Field]:
+        """Add the variables without which the model would lose the analysis of these."""
+        names, added = [field.name for field in fields if field.name not in self.idle], []
+        for name in names:  # which grows
+            tied = (
+                other for tie in self.file.restart.ties if name in tie.names for other in tie.names
+            )
+            for other in (*attr(self.file.variables[name], "restarts_from").split(), *tied):
+                if other in self._data and other not in names:
+                    names.append(other)
+                    added.append(other)
+        if added and self._reading.variables is not None:
+            self._notices["variables_added"] = (
+                f"The model cannot restart from the analysis without {quoted(added, 200)}, so these "
+                "were analysed too."
+            )
+        self.idle -= set(added)
+        placed = {field.name for field in fields}
+        return fields + [self.describer.field(name) for name in added if name not in placed]
 
     def _discrete(self, names: list[str], varying: set[str], mentioned: set[str]) -> set[str]:
         """Return the masks, categories and counters. A file's only variable is none by guess."""
@@ -186,11 +242,13 @@ class GriddedEnsemble:
         fields = [self.describer.field(key) for key in self._data if key in possible]
         varying = {f.name for f in fields if not self.describer.candidates.is_constant(f.name)}
         mentioned = {f.name for f in fields if any(map(f.answers_to, reading.mentioned))}
-        discrete = self._discrete([field.name for field in fields], varying, mentioned)
+        left = self.file.restart.carried - mentioned
+        names = [field.name for field in fields if field.name not in left]
+        left |= self._discrete(names, varying - left - self.file.restart.state, mentioned)
         if reading.keeps_constants:  # they keep their place, and count as missing
-            self.file.masks |= dict.fromkeys(discrete, self.file.term(0.0))
+            self.idle = left & {field.name for field in fields}
         else:
-            fields, varying = [f for f in fields if f.name not in discrete], varying - discrete
+            fields, varying = [f for f in fields if f.name not in left], varying - left
         if varying and not (self._is_one_file or reading.keeps_constants):
             fields = [f for f in fields if f.name in varying or f.name in mentioned]
         located = {f.name for f in fields if f.horizontal or "horizontal" in f.problems}
@@ -198,9 +256,9 @@ class GriddedEnsemble:
             return fields
         # Some models keep counters and profiles beside their state. Elsewhere these may be parameters.
         named = set(reading.global_variables)
-        if self.convention != PLAIN and (left := sorted(varying - located - named)):
+        if self.convention != PLAIN and (bare := sorted(varying - located - named)):
             notices["not_analysed"] = (
-                f"{quoted(left, 200)} have no position, and were returned as they came. "
+                f"{quoted(bare, 200)} have no position, and were returned as they came. "
                 "List parameters in localization.global_variables."
             )
             varying &= named
@@ -254,10 +312,31 @@ class GriddedEnsemble:
             stored = [
                 _relabelled(copy, (reading.attributes or {}).get(name, {})) for copy in several
             ]
-        sources = LimitSources(
-            name, variable, stored, self.survey.extents[name], reading.keeps_packing
+        extent, of_model = (
+            self.survey.extents[name],
+            self.file.restart.limits.get(name, (None, None)),
         )
+        sources = LimitSources(name, variable, stored, extent, reading.keeps_packing, of_model)
         return sources.limits(bounds, self._notices)
+
+    def _ties(self, eps: float) -> tuple[Tie, ...]:
+        fields, ties = {f.name: f for f in self.fields if f.name not in self.idle}, []
+        for tie in self.file.restart.ties:
+            first = fields.get(tie.names[0])
+            if first is None or tie.dim not in first.dims or not self.limits(first.name):
+                continue
+            names = tuple(n for n in tie.names if n in fields and fields[n].dims == first.dims)
+            axis, shape = first.dims.index(tie.dim), first.shape
+            extents = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+            if isinstance(tie, LayerThickness):
+                tie = replace(tie, depth=self._reading.column_depth)
+            ties.append(replace(tie, names=names, shape=extents, eps=eps))
+        return tuple(ties)
+
+    def stored_dims(self, name: str) -> tuple[str, ...]:
+        """Return one member's dimensions as the files name them, whatever a convention does."""
+        dims = self.joined.raw.variables[name].dims
+        return tuple(str(dim) for dim in dims if dim != self.member_dim)
 
     def _state_variable(self, field: Field) -> StateVariable:
         stored = self.joined.raw.variables[field.name]
@@ -287,6 +366,7 @@ class GriddedEnsemble:
             labels,
             stored_as=np.dtype(f"f{narrowest}"),
             found_failed=tuple(sorted({*self.survey.failed, *self._reading.dropped})),
+            ties=self._ties(float(np.finfo(f"f{narrowest}").eps)),
         )
 
     def one_state(self, role: str, name: str, raw: RawFile) -> Floats:
@@ -296,17 +376,17 @@ class GriddedEnsemble:
         if not shared:
             raise InputError(f"{quoted(name)} has none of the background's variables.", field=role)
         for field in shared:
-            variable = raw.variables[field.name]
-            single = [d for d, size in variable.sizes.items() if d not in field.dims and size == 1]
+            variable, dims = raw.variables[field.name], self.stored_dims(field.name)
+            single = [d for d, size in variable.sizes.items() if d not in dims and size == 1]
             variable = variable.squeeze(single)
-            sizes = dict(zip(field.dims, field.shape, strict=True))
-            axes = [d for d in field.dims if d in raw.variables and d in stored and sizes[d] > 1]
+            sizes = dict(zip(dims, field.shape, strict=True))
+            axes = [d for d in dims if d in raw.variables and d in stored and sizes[d] > 1]
             numeric = (d for d in axes if raw.variables[d].dtype.kind in "fiu")
             pairs = ((decoded(raw.variables[d], d), decoded(stored[d], d)) for d in numeric)
             if dict(variable.sizes) != sizes or not all(np.allclose(*pair) for pair in pairs):
                 detail = f"{quoted(field.name)} in {quoted(name)} is not on the background's grid."
                 raise InputError(detail, field=role)
-            state[field.columns] = decoded(variable.transpose(*field.dims), field.name).reshape(-1)
+            state[field.columns] = decoded(variable.transpose(*dims), field.name).reshape(-1)
         return state
 
 
@@ -321,7 +401,9 @@ def understanding(ensemble: GriddedEnsemble, interpolation: Interpolation) -> di
         "convention": ensemble.convention,
         "members": ensemble.members,
         "variables": variables,
+        "recomputed": {each.name: list(each.sources) for each in ensemble.recomputations},
         "carried": ensemble.carried,
+        "selected": ensemble.file.selected,
         "derivable": {name: how.source for name, how in ensemble.file.derived.items()},
         "remarks": ensemble.file.remarks,
     }

@@ -49,6 +49,7 @@ class StoredVariable(Quantity):
     fills: tuple[float, ...] = ()  # beside those that its attributes declare
     may_hide_fills: bool = False  # such as -999, which only its values can show
     dropped: tuple[int, ...] = ()  # members that have failed, and so count as missing
+    selected: Mapping[str, int] = field(default_factory=dict)  # the slices that `at` reads
 
     @classmethod
     def of(cls, values: Any, *dims: str) -> "StoredVariable":
@@ -56,7 +57,8 @@ class StoredVariable(Quantity):
 
     @property
     def dims(self) -> frozenset[str]:
-        return frozenset(str(dim) for dim, size in self.variable.sizes.items() if size > 1)
+        long = frozenset(str(dim) for dim, size in self.variable.sizes.items() if size > 1)
+        return long.difference(self.selected)
 
     def _physical(self, member: int, stored: Array, positions: Ints) -> Floats:
         dims = [str(axis) for axis in range(stored.ndim)]
@@ -92,13 +94,14 @@ class StoredVariable(Quantity):
             is_known = ~np.isnan(values)
             total, count = total + np.where(is_known, values, 0), count + is_known
         mean = total / np.where(count, count, np.nan)
-        return StoredVariable(self.name, xr.Variable(self._sizes, mean))
+        return StoredVariable(self.name, xr.Variable(self._sizes, mean), selected=self.selected)
 
     def at(self, index: Index) -> Floats:
         has_members = self.member_dim in self.dims
         if has_members and self.member_dim not in index:
             return self._mean.at(index)
         position: Any = 0
+        index = {**index, **self.selected}
         for dim, size in self._sizes.items():
             position = position * size + (index[dim] if size > 1 else 0)
         member = index[str(self.member_dim)] if has_members else 0
@@ -152,6 +155,25 @@ class Shifted(Quantity):
         lower = np.clip(np.floor(level), 0, max(self.size - 2, 0)).astype(np.int64)
         one, other = (self.quantity.at({**index, self.source: lower + step}) for step in (0, 1))
         return one + (level - lower) * (other - one)
+
+    def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
+        return replace(self, quantity=self.quantity.with_terms(change))
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(Quantity):
+    """The sum of a quantity along a dimension."""
+
+    quantity: Quantity
+    dim: str
+    size: int
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return self.quantity.dims - {self.dim}
+
+    def at(self, index: Index) -> Floats:
+        return np.asarray(sum(self.quantity.at({**index, self.dim: i}) for i in range(self.size)))
 
     def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
         return replace(self, quantity=self.quantity.with_terms(change))
@@ -262,6 +284,9 @@ class Field:
     problems: dict[str, str] = field(default_factory=dict)  # or why it was not, and what would help
     gauges: Gauges | None = None
     ground: Mapping[str, Quantity] = field(default_factory=dict)  # see `reading.vertical.Ground`
+    selected: Mapping[str, int] = field(
+        default_factory=dict
+    )  # by dimension, the slice that H reads
     # A derived variable is no part of the state. Its parts are interpolated, and then combined.
     parts: tuple["Field", ...] = ()
     combine: Callable[..., Floats] | None = None
@@ -273,6 +298,12 @@ class Field:
     @property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.size)
+
+    @property
+    def selection_start(self) -> int:
+        """The position in the flattened field at which the selected slices begin."""
+        index = [self.selected.get(dim, 0) for dim in self.dims]
+        return int(np.ravel_multi_index(index, self.shape)) if self.selected else 0
 
     @property
     def horizontal(self) -> tuple[str, ...]:

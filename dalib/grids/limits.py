@@ -1,4 +1,4 @@
-"""A variable's physical limits: from its valid range and its standard name, as its files hold them."""
+"""A variable's physical limits: from its valid range, its model and its standard name."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from dalib.analysis.limits import PhysicalLimits, finite_ends
+from dalib.analysis.limits import Ends, PhysicalLimits, finite_ends
 from dalib.anamorphosis.transforms import Bounds, rounded_towards
 from dalib.core.errors import quoted
 from dalib.core.types import Floats
@@ -96,6 +96,7 @@ class LimitSources:
     stored: Sequence[xr.Variable]  # once for each way in which its files encode it
     extent: Extent
     keeps_packing: bool
+    of_model: Ends  # as its convention has them
 
     @property
     def _written(self) -> list[xr.Variable]:
@@ -127,10 +128,11 @@ class LimitSources:
             return None
         ends, inner, sources = list(_ENDS), list(_ENDS), []
         for side in np.flatnonzero(np.isinf(given)).tolist():
-            by_source = {
-                "valid_range": self._of_valid_range(side),
-                "standard_name": self._of_standard_name(side, notices),
-            }
+            by_source = {"valid_range": self._of_valid_range(side)}
+            if (of_model := self.of_model[side]) is not None:
+                by_source["convention"] = float(of_model)
+            else:
+                by_source["standard_name"] = self._of_standard_name(side, notices)
             source = _TIGHTEST[side](by_source, key=by_source.__getitem__)
             if np.isfinite(end := by_source[source]):
                 storable = (_storable(end, side, each) for each in self._written)

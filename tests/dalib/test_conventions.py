@@ -108,10 +108,11 @@ def test_wrf_4_has_a_moist_potential_temperature_as_its_state():
     dataset = wrf(1)
     dataset["THM"] = (dataset["T"] + 300) * (1 + 461.6 / 287 * dataset.QVAPOR) - 300
     sounding = STATION | {"variable": "air_temperature", "pressure (hPa)": 850}
-    options = {"variables": ["T", "U"], "allow": ["not_the_state"]}
+    options = {"variables": ["T", "U"]}
     found, result = equivalents(dataset.assign(T=dataset["T"] * 0), sounding, **options)
     assert found == pytest.approx(equivalents(wrf(1), sounding)[0])
-    assert "not_the_state" in warning_codes(result.diagnostics)
+    assert "variables_added" in warning_codes(result.diagnostics)
+    assert "THM" in result.diagnostics["variables"]
 
 
 def test_derived_observations_give_the_same_in_blocks(tmp_path, monkeypatch):

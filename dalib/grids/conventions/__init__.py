@@ -1,51 +1,23 @@
 """The conventions of models whose files do not say all in CF's terms."""
 
 import functools
-import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import entry_points
+from typing import Any
 
 from dalib.core.errors import InputError, unknown_name
-from dalib.formats.raw import attr
+from dalib.formats.raw import Component
 from dalib.grids.conventions.base import Convention
 from dalib.grids.reading.model_file import ModelFile
 
 PLAIN = "cf"
-_OF_NEMO = re.compile(r"nav_lon(_grid_[TUVW])?|glamt")
-
-
-def _has_dim(file: ModelFile, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, dim) for dim in file.sizes)
-
-
-def _is_wrf(file: ModelFile) -> bool:
-    is_marked = bool(file.attrs.keys() & {"MAP_PROJ", "WEST-EAST_GRID_DIMENSION"})
-    return _has_dim(file, "west_east.*") and (is_marked or bool(file.first("XLAT", "XLAT_M")))
-
-
-def _is_cam(file: ModelFile) -> bool:
-    is_described = any("A_var" in variable.attrs for variable in file.variables.values())
-    return is_described or file.has("hyam", "hybm", "PS")
-
-
-def _is_dart(file: ModelFile) -> bool:
-    on_circle = file.has("location") and attr(file.variables["location"], "short_name") == "loc1d"
-    return on_circle or file.has("MemberMetadata")
-
-
-# How each model's files are recognised. The module of that name has its `explain`.
-BUILT_IN: dict[str, Callable[[ModelFile], bool]] = {
-    "wrf": _is_wrf,
-    "mpas": lambda file: file.has("lonCell", "latCell") or _has_dim(file, "nCells|nEdges"),
-    "roms": lambda file: _has_dim(file, "xi_rho|xi_u|eta_v"),
-    "cam": _is_cam,
-    "nemo": lambda file: any(map(_OF_NEMO.fullmatch, file.variables)),
-    "mom6": lambda file: _has_dim(file, "(x|lon)[hq]") and _has_dim(file, "(y|lat)[hq]"),
-    "fesom": lambda file: "FESOM_model" in file.attrs or "nod2" in file.sizes,
-    "dart": _is_dart,
-}
+# Each is a module here with `recognises` and `explain`. They are asked in this order.
+BUILT_IN = (
+    "wrf", "mpas", "roms", "clm", "cam", "nemo", "mom6", "fesom", "veros", "fv3", "cice", "mitgcm",
+    "dart",
+)  # fmt: skip
 
 
 @functools.cache
@@ -62,18 +34,54 @@ def _plug_ins() -> dict[str, Convention]:
     return loaded
 
 
-def explain(file: ModelFile, named: str | None) -> str:
+def _conventions() -> dict[str, Any]:
+    """Return all by name. A lab's come first, so that it can refine one of those built in."""
+    others = (name for name in BUILT_IN if name not in _plug_ins())
+    return _plug_ins() | {name: import_module(f"{__name__}.{name}") for name in others}
+
+
+def _recognised(file: ModelFile) -> str:
+    return next((name for name, each in _conventions().items() if each.recognises(file)), PLAIN)
+
+
+def _apply(name: str, file: ModelFile, of_model: set[str]) -> None:
+    """Explain a file. The convention answers for the variables `of_model`."""
+    if name != PLAIN:
+        _conventions()[name].explain(file)
+    if file.restart.state & of_model:
+        file.restart.carried |= of_model - file.restart.state
+
+
+def _by_model(file: ModelFile, components: Sequence[Component]) -> dict[str, Component]:
+    """Join the kinds of file that one convention recognises, such as a model's core and its tracers."""
+    models: dict[str, Component] = {}
+    for component in components:
+        names = component.names & file.variables.keys()
+        model = _recognised(file.only(names, component.attrs))
+        known = models.get(model, Component(set(), {}))
+        models[model] = Component(known.names | names, component.attrs | known.attrs)
+    return models
+
+
+def explain(file: ModelFile, named: str | None, components: Sequence[Component] = ()) -> str:
     """Apply the convention that is named, or the first that recognises the file. Returns its name.
 
-    A lab's come first, so that it can refine one of those built in.
+    Where a member's files are of several models, each convention sees all but the other models'.
     """
-    known = {name: convention.recognises for name, convention in _plug_ins().items()}
-    tests = known | {name: test for name, test in BUILT_IN.items() if name not in known}
-    if named is None:
-        named = next((name for name, recognises in tests.items() if recognises(file)), PLAIN)
-    if named not in (PLAIN, *tests):
-        detail = f"convention: {unknown_name('convention', named, [PLAIN, *tests])}"
+    if named not in (None, PLAIN, *_conventions()):
+        detail = f"convention: {unknown_name('convention', named, [PLAIN, *_conventions()])}"
         raise InputError(detail, field="convention", code="unknown_name")
-    if named != PLAIN:
-        (_plug_ins().get(named) or import_module(f"{__name__}.{named}")).explain(file)
-    return named
+    models = _by_model(file, components) if named is None else {}
+    models.pop(PLAIN, None)
+    if not models:
+        _apply(named := named or _recognised(file), file, file.variables.keys() - file.grid.added)
+        return named
+    for name, model in models.items():
+        foreign = set().union(*(other.names for other in models.values())) - model.names
+        seen = [key for key in file.variables if key not in foreign]
+        _apply(name, view := file.only(seen, file.attrs | model.attrs), model.names)
+        for key in (set(seen) - view.variables.keys()) if len(models) == 1 else ():
+            del file.variables[key]
+        file.variables |= view.variables
+        file.sizes |= view.sizes
+    return " and ".join(models)

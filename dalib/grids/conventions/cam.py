@@ -6,6 +6,11 @@ from dalib.grids.reading.model_file import ModelFile
 _REFERENCE = 1e5  # Pa, in every version
 
 
+def recognises(file: ModelFile) -> bool:
+    is_described = any("A_var" in variable.attrs for variable in file.variables.values())
+    return is_described or file.has("hyam", "hybm", "PS")
+
+
 def _hybrid(file: ModelFile, level: str, a: str, b: str) -> None:
     variable = file.variables[level]
     usual = {"A_var": a, "B_var": b, "P0_var": "P0", "PS_var": "PS"}

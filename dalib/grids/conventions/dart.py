@@ -6,8 +6,16 @@ from dalib.formats.raw import attr
 from dalib.grids.reading.model_file import ModelFile
 
 
+def _is_on_circle(file: ModelFile) -> bool:
+    return file.has("location") and attr(file.variables["location"], "short_name") == "loc1d"
+
+
+def recognises(file: ModelFile) -> bool:
+    return _is_on_circle(file) or file.has("MemberMetadata")
+
+
 def explain(file: ModelFile) -> None:
-    if file.has("location") and attr(file.variables["location"], "short_name") == "loc1d":
+    if _is_on_circle(file):
         file.mark("location", axis="X", period=1)
         file.mark("state", aliases="RAW_STATE_VARIABLE")
     if file.has("time") and attr(file.variables["time"], "units") == "days":

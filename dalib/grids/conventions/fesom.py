@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from dalib.grids.conventions.base import dry_where_zero, wet_above
+from dalib.grids.conventions.sea import dry_where_zero, wet_above
 from dalib.grids.reading.horizontal import add_centres
 from dalib.grids.reading.model_file import ModelFile
+
+
+def recognises(file: ModelFile) -> bool:
+    return "FESOM_model" in file.attrs or "nod2" in file.sizes
 
 
 def explain(file: ModelFile) -> None:

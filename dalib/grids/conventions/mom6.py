@@ -3,11 +3,15 @@
 import numpy as np
 
 from dalib.formats.raw import attr
-from dalib.grids.conventions.base import stacked_depths
+from dalib.grids.conventions.sea import stacked_depths
 from dalib.grids.reading.model_file import ModelFile
 
 _AXES = {"xh": "yh", "xq": "yq", "lonh": "lath", "lonq": "latq"}
 _CAP = 65.0  # degrees north, where the usual tripolar grids leave the parallels
+
+
+def recognises(file: ModelFile) -> bool:
+    return file.has_dim("(x|lon)[hq]") and file.has_dim("(y|lat)[hq]")
 
 
 def _refuse_nominal(file: ModelFile) -> None:

@@ -3,11 +3,15 @@
 import numpy as np
 
 from dalib.formats.raw import attr
-from dalib.grids.conventions.base import stacked_depths, wet_above
+from dalib.grids.conventions.sea import stacked_depths, wet_above
 from dalib.grids.field import Quantity
 from dalib.grids.reading.model_file import ModelFile
 
 _LAYERS, _INTERFACES = "nVertLevels", "nVertLevelsP1"
+
+
+def recognises(file: ModelFile) -> bool:
+    return file.has("lonCell", "latCell") or file.has_dim("nCells|nEdges")
 
 
 def _positions(file: ModelFile) -> None:

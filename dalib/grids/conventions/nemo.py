@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from dalib.formats.raw import attr, base_name
-from dalib.grids.conventions.base import dry_where_zero, mask_levels
+from dalib.grids.conventions.sea import dry_where_zero, mask_levels
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.model_file import ModelFile
 
@@ -18,6 +18,10 @@ _TRACERS = (
     r"t[nb]|toce\w*|(big)?thetao\w*|votemper|tos|sst(_m)?|sosstsst|sea_(water|surface)_(\w+_)?temperature",
     r"ssh[nb]?|zos|sossheig|sea_surface_height\w*|(mole|mass)_concentration_of_\w+_in_sea_water",
 )
+
+
+def recognises(file: ModelFile) -> bool:
+    return any(re.fullmatch(r"nav_lon(_grid_[TUVW])?|glamt", name) for name in file.variables)
 
 
 def _point(file: ModelFile, name: str) -> str:

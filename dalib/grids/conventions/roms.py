@@ -6,6 +6,10 @@ from dalib.formats.raw import attr
 from dalib.grids.reading.model_file import ModelFile
 
 
+def recognises(file: ModelFile) -> bool:
+    return file.has_dim("xi_rho|xi_u|eta_v")
+
+
 def _constant(file: ModelFile, name: str, *dims: str) -> bool:
     """Whether it is there, as a variable or else as a global attribute."""
     if not file.has(name) and name in file.attrs:

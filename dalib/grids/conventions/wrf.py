@@ -14,6 +14,11 @@ _LAYERS, _INTERFACES, _METGRID = "bottom_top", "bottom_top_stag", "num_metgrid_l
 _LAMBERT, _POLAR, _MERCATOR, _LAT_LON = 1, 2, 3, 6
 
 
+def recognises(file: ModelFile) -> bool:
+    is_marked = bool(file.attrs.keys() & {"MAP_PROJ", "WEST-EAST_GRID_DIMENSION"})
+    return file.has_dim("west_east.*") and (is_marked or bool(file.first("XLAT", "XLAT_M")))
+
+
 def _present(file: ModelFile, name: str) -> str:
     """A restart file has two time levels of some variables, and the second is the present."""
     return file.first(name, f"{name}_2")

@@ -166,6 +166,10 @@ class Locator:
 
     def columns(self, field: Field, location: Location) -> Stencil:
         """Positions in the flattened field, on its first level."""
+        stencil = self._across_and_in_time(field, location)
+        return Stencil(stencil.index + field.selection_start, stencil.weight)
+
+    def _across_and_in_time(self, field: Field, location: Location) -> Stencil:
         if not (axes := field.axes_of("time")):
             return self._horizontal(field, location)
         hours = field.coordinates["time"].values.ravel()

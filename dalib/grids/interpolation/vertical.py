@@ -94,16 +94,17 @@ def check_coordinates(field: Field) -> None:
         raise InputError(f"{quoted(field.name)} has no position: {problem}", field="background")
     across = horizontal_axes(field) or ([field.gauges.axis] if field.gauges else [])
     covered = [*across, *field.level_axes, *field.axes_of("time")]
-    for axis, length in enumerate(field.shape):
-        if length > 1 and covered.count(axis) != 1:
+    for axis, (dim, length) in enumerate(zip(field.dims, field.shape, strict=True)):
+        varies = length > 1 if field.values is None else dim in field.values.dims
+        if varies and covered.count(axis) != 1:
             advice = field.problems.get("vertical") or (
                 "it needs exactly one coordinate that is horizontal, vertical or time. Send a file "
-                "that has it as grid, or say what a variable is with the option attributes. Or give "
-                "obs_index, H or obs_ensemble."
+                "that has it as grid, or say what a variable is with the option attributes. If it "
+                "counts time levels or categories, say with the option select which one is observed."
             )
             raise InputError(
                 f"Observations of {quoted(field.name)} cannot be placed along its dimension "
-                f"{quoted(field.dims[axis])}: {advice}",
+                f"{quoted(dim)}: {advice}",
                 field="background",
             )
 

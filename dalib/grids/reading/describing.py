@@ -55,8 +55,8 @@ class Describer:
 
     def _time(self, name: str) -> tuple[xr.Variable | None, str]:
         """A time coordinate in hours, with the calendar as its units, and a note."""
-        variable, dim = self.file.variables[name], self.file.member_dim
-        axis, numbers = TimeAxis.of(variable.attrs), self.candidates.numbers(name)
+        variable, dim = self.file.sliced(self.file.variables[name]), self.file.member_dim
+        axis, numbers = TimeAxis.of(variable.attrs), self.file.sliced(self.candidates.numbers(name))
         assert axis is not None
         try:
             hours = axis.to_hours(decoded(variable, name).astype(np.float64))
@@ -97,6 +97,14 @@ class Describer:
         file, variable = self.file, self.file.variables[name]
         dims = tuple(str(dim) for dim in variable.dims if dim != file.member_dim)
         horizontal = self._horizontals.of(name)
+        selected = {dim: file.selected[dim] for dim in dims if dim in file.selected}
+        if across := selected.keys() & set(horizontal.dims) - self.candidates.time_dims:
+            detail = (
+                f"select names {quoted(min(across))}, along which {quoted(name)} lies on its grid."
+            )
+            raise InputError(
+                f"{detail} Observations are placed there by their position.", field="select"
+            )
         levels = self._verticals.of(name, horizontal.dims)
         if horizontal.doubt:
             self._notices["coordinates_assumed"] = horizontal.doubt
@@ -116,7 +124,7 @@ class Describer:
             dims,
             tuple(variable.sizes[dim] for dim in dims),
             0,  # the ensemble gives it its start
-            {role: _coordinate(v, dims) for role, v in axes.items() if v is not None},
+            {role: _coordinate(file.sliced(v), dims) for role, v in axes.items() if v is not None},
             attr(variable, "units"),
             attr(variable, "standard_name"),
             values,
@@ -130,6 +138,7 @@ class Describer:
             {direction: text for direction, text in problems.items() if text},
             self._gauges(dims),
             self._verticals.ground,
+            selected,
         )
 
     def derived(self, name: str) -> Field:

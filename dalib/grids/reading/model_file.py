@@ -1,8 +1,9 @@
 """An ensemble's variables, and the means by which a convention says what they are."""
 
+import copy
 import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats, Ints
 from dalib.formats.raw import RawFile, decoded, dims_of, texts
 from dalib.formats.times import HOURS, hours_of
-from dalib.grids.field import Formula, LevelScale, Quantity, Shifted, StoredVariable
+from dalib.grids.field import Formula, LevelScale, Quantity, Shifted, StoredVariable, Summed
 from dalib.grids.members import VariableMembers
+from dalib.grids.reading.restart import Restart
 from dalib.observations.table import LevelKind
 
 Term = Quantity | str | float  # a str is the name of a variable
@@ -29,6 +31,13 @@ class Derivation:
     source: str
 
 
+@dataclass
+class GridFile:
+    raw: RawFile | None = None
+    added: frozenset[str] = frozenset()  # its variables that stand among the members' own
+    is_taken: bool = False  # by a convention that fits it to the members itself
+
+
 def _total(*parts: Floats) -> Floats:
     return np.sum(parts, axis=0)
 
@@ -36,10 +45,10 @@ def _total(*parts: Floats) -> Floats:
 class ModelFile:
     """An ensemble's file as a `Convention` sees it.
 
-    What is said here changes how the file is understood, and never what is written. `variables` are
-    xarray Variables as they are stored, with `member_dim` on those that differ between members. A
-    method that is given the name of an absent variable does nothing, unless it returns a value. A
-    `term` is the name of a variable, a number, or the result of `formula` or `between`.
+    What is said here changes how the file is understood, and only `restart` what is written.
+    `variables` are xarray Variables as they are stored, with `member_dim` on those that differ between
+    members. A method that is given the name of an absent variable does nothing, unless it returns a
+    value. A `term` is the name of a variable, a number, or the result of `formula`, `between` or `total`.
     """
 
     def __init__(
@@ -55,13 +64,38 @@ class ModelFile:
         self.problems: dict[tuple[str, str], str] = {}
         self.remarks: list[str] = []  # what a convention took for granted, for the result
         self.step_counters: list[str] = []  # which tell the time where nothing else does
+        self.selected: dict[str, int] = {}
+        self.areas: dict[str, Quantity] = {}
+        self.restart = Restart()
+        self.grid = GridFile()
         self.dropped = dropped  # the members that have failed and are left out
         self._stored: dict[str, StoredVariable] = {}
         self._fills = fills
 
+    def only(self, names: Iterable[str], attrs: dict[str, Any]) -> "ModelFile":
+        """Return a view of some variables. All else that is said of it is said of this file."""
+        view = copy.copy(self)
+        view.variables, view.attrs = {name: self.variables[name] for name in names}, attrs
+        view.sizes = RawFile(view.variables).sizes
+        return view
+
+    def take_grid(self) -> RawFile | None:
+        """Return the grid file as it is stored, for a convention that fits it to the members itself.
+
+        Its variables then do not stand among `variables`, as they otherwise do.
+        """
+        for name in self.grid.added:
+            self.variables.pop(name, None)
+        self.grid.is_taken = True
+        return self.grid.raw
+
     def has(self, *names: str) -> bool:
         """Whether all these variables are there."""
         return all(name in self.variables for name in names)
+
+    def has_dim(self, pattern: str) -> bool:
+        """Whether the name of any dimension matches this regular expression."""
+        return any(re.fullmatch(pattern, dim) for dim in self.sizes)
 
     def first(self, *names: str) -> str:
         """The first of these variables that is there, or ""."""
@@ -92,13 +126,34 @@ class ModelFile:
         """Add a variable that follows from others, with these attributes."""
         variable = values if isinstance(values, xr.Variable) else xr.Variable((), values)
         self.variables[name] = xr.Variable(variable.dims, variable.values, attrs)
+        self.sizes |= {str(dim): size for dim, size in variable.sizes.items()}
         self._stored.pop(name, None)
+
+    def rename_dims(self, name: str, dims: Sequence[str]) -> None:
+        """Name all of a variable's dimensions but that of the members. Do so before all else."""
+        if (variable := self.variables.get(name)) is not None:
+            new = iter(dims)
+            variable.dims = tuple(
+                dim if dim == self.member_dim else next(new) for dim in variable.dims
+            )
+            self.sizes |= {str(dim): size for dim, size in variable.sizes.items()}
+
+    def select(self, dim: str, index: int) -> None:
+        """Let H and the levels read one slice along `dim`, such as the current time level.
+
+        All slices are analysed. The first call counts, and the option `select` comes before all.
+        """
+        self.selected.setdefault(dim, index)
+
+    def sliced(self, variable: xr.Variable) -> xr.Variable:
+        """Return a variable without the dimensions along which a slice is selected."""
+        return variable.isel(self.selected, missing_dims="ignore") if self.selected else variable
 
     def mark(self, name: str, **attrs: Any) -> None:
         """Set CF attributes, or one of three more.
 
         `aliases` are other names for it, `caution` is told to whoever observes it, and
-        `restarts_from` names the variable that must be analysed with it.
+        `restarts_from` names the variables that are analysed whenever it is.
         """
         if name in self.variables:
             self.variables[name].attrs |= attrs
@@ -163,7 +218,8 @@ class ModelFile:
         variable = self.variables[name]
         is_axis = variable.dims == (name,) or bool(variable.attrs.keys() & {"axis", "positive"})
         is_data = variable.ndim > 1 or not is_axis
-        stored = StoredVariable(name, variable, self.member_dim, self._fills, is_data, self.dropped)
+        masking = self._fills, is_data, self.dropped
+        stored = StoredVariable(name, variable, self.member_dim, *masking, self.selected)
         return self._stored.setdefault(name, stored)
 
     def members(self, name: str) -> VariableMembers:
@@ -183,6 +239,14 @@ class ModelFile:
         offset = 0.5 if size > self.sizes[target] else -0.5
         return Shifted(self.term(term), source, size, target, offset)
 
+    def total(self, term: Term, dim: str) -> Quantity:
+        """Make a term of another's sum along `dim`, as over the categories of sea ice."""
+
+        def whole(stored: StoredVariable) -> Quantity:
+            return replace(stored, selected={d: i for d, i in self.selected.items() if d != dim})
+
+        return Summed(self.term(term).with_terms(whole), dim, self.sizes[dim])
+
     def levels(
         self, dim: str, kind: LevelKind, term: Term, source: str, floor: Term | None = None
     ) -> None:
@@ -197,6 +261,11 @@ class ModelFile:
         """Where `wet` is 0, these variables are neither read nor changed. The first call counts."""
         for name in names:
             self.masks.setdefault(name, self.term(wet))
+
+    def weigh(self, area: Term, names: Iterable[str]) -> None:
+        """Give the cells' areas, in any units and 0 in a halo, for budgets. The first call counts."""
+        for name in names:
+            self.areas.setdefault(name, self.term(area))
 
     def derive(
         self,

@@ -222,7 +222,9 @@ class Verticals:
     def __init__(self, candidates: Candidates) -> None:
         self._candidates, self._file = candidates, candidates.file
         across = candidates.dims_of("lon", "lat", "x", "y")
-        self._flat_dims = across | candidates.time_dims | {self._file.member_dim}
+        self._flat_dims = (
+            across | candidates.time_dims | {self._file.member_dim, *self._file.selected}
+        )
         self._parametric: dict[str, DimScale | str] = {}  # or why it cannot be read
         self._in_fields: dict[str, list[DimScale]] = {}
         stated = (key for key, v in self._file.variables.items() if "formula_terms" in v.attrs)
@@ -274,11 +276,14 @@ class Verticals:
             key
             for _, key in candidates.ranked(name, "level")
             if len(candidates.numbers(key).dims) <= 1
+            and file.selected.keys().isdisjoint(candidates.numbers(key).dims)
             and (candidates.lists(name, key) or set(across).isdisjoint(file.term(key).dims))
         ]
         formulas = [key for key in self._with_formulas if candidates.may_belong(name, key)]
         formulas += [key for key in axes if key not in formulas and _looks_parametric(file, key)]
-        possible: list[DimScale] = [entry for entry in file.scales if entry[0] in dims]
+        possible: list[DimScale] = [
+            s for s in file.scales if s[0] in set(dims) - file.selected.keys()
+        ]
         problems = [file.problems.get((name, "vertical"), "")]
         for outcome in map(self._of_formula, formulas):
             if isinstance(outcome, str):
