@@ -2,7 +2,7 @@
 
 import sys
 import zipfile
-from collections.abc import Collection
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
@@ -19,6 +19,7 @@ from assimd.cli.running import Files, Order
 from dalib import InputError
 from dalib.core.limits import Limits
 from dalib.core.options import assigned, merged, united
+from dalib.files.folders import by_folder
 from dalib.files.patterns import shell_order_mended
 from dalib.files.publishing.journal import mend_all
 from dalib.files.saving import ALREADY_DONE
@@ -26,7 +27,7 @@ from dalib.formats.members import MEMBER_FORMATS, classic
 from dalib.formats.sniffing import format_of
 
 _ROLES = {"npz": "data", "json": "data", "table": "observations"}
-_BY_MEMBER = {"obs_ensemble", "obs_perturbations", "weights", "log_weights"}
+_BY_MEMBER = {"obs_ensemble", "obs_perturbations", "weights", "log_weights", "member_of"}
 
 Shapes = dict[str, tuple[int, ...]]  # by variable
 
@@ -81,8 +82,12 @@ def _netcdf_role(path: Path, first: Shapes | None, is_last_hope: bool) -> str:
 def _in_order(files: Files, typed: list[bool], given: set[str]) -> Files:
     """Sort the members of a wildcard by their numbers. `typed` marks the files given a role."""
     members = [i for i, (role, _) in enumerate(files) if role == "background" and not typed[i]]
-    order = shell_order_mended([files[i][1] for i in members])
-    if order != sorted(order) and (arrays := sorted(given & _BY_MEMBER)):
+    paths = [files[i][1] for i in members]
+    groups = by_folder(paths) if paths else ()
+    by_member = shell_order_mended([paths[group[0]] for group in groups])
+    is_in_order = by_member == sorted(by_member)
+    order = list(range(len(paths))) if is_in_order else [i for g in by_member for i in groups[g]]
+    if not is_in_order and (arrays := sorted(given & _BY_MEMBER)):
         raise InvalidRequest(
             f"The members are in a shell's order, with 10 before 2, and the rows of {arrays[0]} may "
             "be in either. List the members by their numbers, or each as background=FILE."
@@ -91,10 +96,22 @@ def _in_order(files: Files, typed: list[bool], given: set[str]) -> Files:
     return [moved.get(i, file) for i, file in enumerate(files)]
 
 
-def with_roles(named: list[tuple[str | None, Path]], options: Collection[str]) -> Files:
+def _of_members(paths: list[Path], member_of: Any) -> list[bool]:
+    """Return which files surely belong to members, though they may be unlike the first.
+
+    Those are as many as `member_of` numbers, or else those whose name is in the first folder and another.
+    """
+    if isinstance(member_of, list):
+        return [position < len(member_of) for position in range(len(paths))]
+    in_first = {path.name for path in paths if path.parent == paths[0].parent}
+    shared = in_first & {path.name for path in paths if path.parent != paths[0].parent}
+    return [len(shared) > 1 and path.name in shared for path in paths]
+
+
+def with_roles(named: list[tuple[str | None, Path]], options: Mapping[str, Any]) -> Files:
     """Give each file its role. A NetCDF file that is unlike the first member holds observations.
 
-    `options` are the names of what the request has beside these files.
+    `options` are what the request has beside these files.
     """
     formats = {i: format_of(path) for i, (role, path) in enumerate(named) if role is None}
     by_format = _ROLES | dict.fromkeys(MEMBER_FORMATS, "background")
@@ -104,7 +121,9 @@ def with_roles(named: list[tuple[str | None, Path]], options: Collection[str]) -
     def is_observed() -> bool:
         return bool({"observations", "data"} & {*roles, *options})
 
-    if later := [i for i in members[1:] if formats.get(i) == "netcdf"]:
+    are_sure = _of_members([named[i][1] for i in members], options.get("member_of"))
+    unsure = [i for i, is_sure in zip(members[1:], are_sure[1:], strict=True) if not is_sure]
+    if later := [i for i in unsure if formats.get(i) == "netcdf"]:
         first = named[members[0]][1]
         shapes = _shapes(first) if format_of(first) == "netcdf" else None
         for i in later:
@@ -149,7 +168,7 @@ def _disagree(request: dict[str, Any], packed: dict[str, Any]) -> bool:
 
 
 def _arrays_in(path: Path) -> dict[str, Any]:
-    from dalib.files.background import read_contents
+    from dalib.files.contents import read_contents
     from dalib.files.inputs import gather
 
     limits = Limits.of_this_process()
@@ -272,7 +291,7 @@ def analyse(
     named = options.named_files(files) + ([("truth", truth)] if truth else [])
     named += [("static_ensemble", path) for path in options.matching(static)]
     print_warnings({"message": message} for message in mend_all([path for _, path in named]))
-    sent = with_roles(named, [*given, *changes])
+    sent = with_roles(named, given | changes)
     spec_files = [path for role, path in sent if role == "data"]
     if spec and (path := options.file_of_spec(spec)):
         spec_files.append(path)

@@ -31,6 +31,11 @@ def _lines(report: dict[str, Any]) -> list[str]:
         if limits := about.get("limits"):
             sides = [f"{side} {limits[side]:g}" for side in _SIDES if limits[side] is not None]
             ends.append(f"limits of {name}: {', '.join(sides)}, from its {limits['source']}")
+    ends += [f"observed along {dim}: index {index}" for dim, index in report["selected"].items()]
+    ends += ["", f"analysed: {', '.join(report['variables'])}"]
+    ends += [
+        f"recomputed: {name}, from {', '.join(of)}" for name, of in report["recomputed"].items()
+    ]
     ends += [f"carried through: {', '.join(report['carried'])}"] if report["carried"] else []
     ends += [f"note: {remark}" for remark in report["remarks"]]
     return lines + ([""] if ends else []) + ends

@@ -1,139 +1,31 @@
-"""What a request's NetCDF, GRIB and Zarr files hold, and how the members among them are read."""
+"""How a request's options have its members read."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from dalib.analysis.arrays import ARRAYS
 from dalib.analysis.problem import Ensemble
-from dalib.core.arrays import read_array
-from dalib.core.errors import InputError, quoted, unknown_name
+from dalib.core.errors import InputError, quoted
 from dalib.core.limits import Limits
-from dalib.core.options import stated, united, with_error_units
-from dalib.files.inputs import Inputs, Source, gather, given_twice
-from dalib.files.labelled import ON_GRID
+from dalib.files.contents import Contents, read_contents
+from dalib.files.inputs import gather
 from dalib.files.observations import ObservationFiles
 from dalib.files.options import FileOptions, RequestOptions
-from dalib.files.publishing.disk import state_of
 from dalib.filters.baselines import Baseline
-from dalib.formats.json import read_object
-from dalib.formats.members import MEMBER_FORMATS, member_format
-from dalib.formats.raw import RawFile, as_stored, decoded, texts
 from dalib.formats.units import conversion
 from dalib.grids.ensemble import GriddedEnsemble, ReadOptions, understanding
 from dalib.grids.field import Coordinate, Field, thinned
-from dalib.grids.reading.cf import is_realization
 from dalib.grids.reading.joining import Named
 from dalib.localization.geometry import Localization
 
-MemberFile = tuple[Source, RawFile]
 _ROLE = "static_ensemble"
-_BYTES_PER_ARRAY = 1000  # a generous count, since each member is also read in a loop of its own
 # These say nothing of where a variable lies in the flat state.
 _WITHOUT_LAYOUT = {
     "observations", "R", "obs_std", "obs_coords", "obs_time", "obs_radius", "obs_ensemble", "evaluate_only",
     "weights", "log_weights", "obs_perturbations",
 }  # fmt: skip
-
-
-@dataclass
-class Contents:
-    arrays: dict[str, Any]
-    spec: dict[str, Any]
-    files: dict[str, list[MemberFile]] = field(default_factory=dict)  # by role
-    states: list[tuple[Source, Any]] = field(default_factory=list)  # of the files left on disk
-
-    def refuse_changed(self) -> None:
-        """Raise if a file has changed. Values are read as they are needed, and must all be of one moment."""
-        for source, state in self.states:
-            if not source.content.exists() or state_of(source.content) != state:
-                detail = f"{quoted(source.name)} changed during the analysis."
-                raise InputError(detail, field=source.field, code="file_changed")
-
-    def named(self, role: str) -> list[Named]:
-        return [(source.name, raw) for source, raw in self.files.get(role, [])]
-
-    def add_array(self, name: str, values: Any) -> None:
-        if name in self.arrays:
-            raise given_twice(name)
-        self.arrays[name] = values
-
-
-def _is_labelled(source: Source, raw: RawFile, spec: dict[str, Any]) -> bool:
-    """Whether a file's dimensions and coordinates count, and not only one variable's numbers."""
-    wanted = source.array or source.field
-    described = spec.keys() & {"member_dim", "table"}
-    is_one_array = wanted in raw.variables and len(raw.data_names) == 1 and not described
-    if source.field in (*ON_GRID, "data"):
-        return not (is_one_array and wanted == source.field and len(raw.variables) == 1)
-    is_table = source.field == "observations" and not (is_one_array or source.array)
-    return is_table or source.field == "grid"
-
-
-def _one_array(source: Source, raw: RawFile) -> Any:
-    names, wanted = list(raw.variables), source.array or source.field
-    if len(raw.data_names) == 1 and not source.array:
-        (wanted,) = raw.data_names
-    if wanted not in names:
-        detail = f"{source.field}: {unknown_name('variable', wanted, names)}"
-        raise InputError(detail, field=source.field)
-    return decoded(raw.variables[wanted], wanted)
-
-
-def _packed_spec(raw: RawFile, limits: Limits) -> dict[str, Any]:
-    text = raw.attrs.get("spec", "{}")
-    if "spec" in raw.variables:
-        text = "".join(texts(raw.variables["spec"]))
-    return with_error_units(stated(read_object(str(text).encode(), "spec", limits)))
-
-
-def _add_whole(contents: Contents, inputs: Inputs, name: str, raw: RawFile, limits: Limits) -> None:
-    """Add a request's arrays, which go by their names, and the options in `spec`."""
-    packed = {} if inputs.ignores_packed_spec else _packed_spec(raw, limits)
-    if inputs.seed_drawn and packed.get("seed") is not None:
-        contents.spec.pop("seed", None)
-    contents.spec = united(contents.spec, packed, ("the request", quoted(name)))
-    for key in [key for key in contents.spec if key in ARRAYS]:
-        contents.add_array(key, read_array(key, contents.spec.pop(key)))
-    for key in raw.data_names:
-        if key in ARRAYS:
-            contents.add_array(key, decoded(raw.variables[key], key))
-        elif key != "spec":
-            detail = f"{quoted(name)}: {unknown_name('array', key, ARRAYS)}"
-            raise InputError(detail, code="unknown_name")
-
-
-def _check_members(source: Source, raw: RawFile, member_dim: Any, limits: Limits) -> None:
-    """Refuse so many members that their arrays alone, one for each variable, would fill the memory."""
-    dims = [d for d in raw.sizes if d == member_dim or is_realization(d, raw.variables.get(d))]
-    count = max((raw.sizes[dim] for dim in dims), default=1)
-    size = count * len(raw.data_names) * _BYTES_PER_ARRAY
-    limits.check_memory(size, f"The {count:,} members of {quoted(source.name)}")
-
-
-def read_contents(inputs: Inputs, limits: Limits) -> Contents:
-    contents = Contents(dict(inputs.arrays), dict(inputs.spec))
-    for source in inputs.sources:
-        if source.format not in MEMBER_FORMATS:
-            continue
-        if source.path is None:
-            raw = as_stored(source.content, source.name)
-        else:
-            if on_disk := source.field in ("background", "static_ensemble", "data"):
-                contents.states.append((source, state_of(source.path)))
-            raw = member_format(source.format).read(source.path, source.name, limits, on_disk)
-        if source.field == "data" and "background" in raw.variables:
-            _add_whole(contents, inputs, source.name, raw, limits)
-        elif _is_labelled(source, raw, contents.spec):
-            role = "background" if source.field == "data" else source.field
-            if role in ("background", _ROLE):
-                _check_members(source, raw, contents.spec.get("member_dim"), limits)
-            contents.files.setdefault(role, []).append((source, raw))
-        else:
-            contents.add_array(source.field, _one_array(source, raw))
-    return contents
 
 
 def _leaves(value: Any) -> Iterator[Any]:
@@ -164,13 +56,10 @@ def _counts_on_layout(
 
 
 def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
-    grids = contents.named("grid")
-    if len(grids) > 1:
-        raise given_twice("grid")
     variables = options.variables
     if variables is None and (only := contents.files["background"][0][0].array):
         variables = (only,)
-    grid = next(iter(grids), None)
+    grid = next(iter(contents.named("grid")), None)
     described = options.convention, options.attributes, grid, options.select
     return ReadOptions(options.member_dim, variables, *described)
 
@@ -322,7 +211,7 @@ def describe(request: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
     if "background" not in contents.files:
         raise InputError("Only NetCDF, GRIB and Zarr files with coordinates can be inspected.")
     reading = _with_checks(reading_of(contents, options), options)
-    ensemble = read_members(contents.named("background"), reading, notices)
+    ensemble = read_members(contents.members(options.member_of, notices), reading, notices)
     report = understanding(ensemble, options.interpolation)
     for variable in ensemble.fields:
         shape = dict(zip(variable.dims, variable.shape, strict=True))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from dalib.analysis.writers import flat_members
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
 from dalib.core.types import Array
-from dalib.files.background import Contents, reading_of
+from dalib.files.background import reading_of
+from dalib.files.contents import Contents
+from dalib.files.folders import by_number, each_alone, firsts_of
 from dalib.files.options import FileOptions
 from dalib.formats.raw import RawFile, restored
 from dalib.grids.ensemble import understood
@@ -57,13 +60,21 @@ class Changes:
             raise UnsupportedError(detail, field="format")
         self.record, self.contents, self.layout = record, contents, record.document["layout"]
         self.files = contents.files["background"]
+        listed = self.layout.get("files")  # which version 0.1 did not keep
+        count = len(self.files)
+        self.groups = by_number(firsts_of(listed), count) if listed else each_alone(count)
+        self.wholes = contents.wholes("background", self.groups)
+        counts = (whole.raw.sizes.get(self.layout["member_dim"], 1) for whole in self.wholes)
+        self._members = list(starmap(range, pairwise(accumulate(counts, initial=0))))
         self._options = record.document["provenance"]["options"]
         self._failed = tuple(record.document["diagnostics"].get("failed_members", ()))
 
     @cached_property
     def joined(self) -> Joined:
         names = tuple(variable["name"] for variable in self.layout["variables"])
-        return join(self.contents.named("background"), self.layout["member_dim"], names)
+        return join(
+            [(whole.name, whole.raw) for whole in self.wholes], self.layout["member_dim"], names
+        )
 
     @cached_property
     def model_file(self) -> ModelFile:
@@ -95,6 +106,13 @@ class Changes:
         new = dict(by_variable(self.layout, flat))
         new |= self._recomputed(new, members) if self.layout.get("recomputed") else {}
         return {name: _as_held(name, values, raw.variables[name]) for name, values in new.items()}
+
+    def by_file(self, group: int) -> Iterator[tuple[int, Variables]]:
+        """Yield the position and the new physical values of each file of a group."""
+        whole = self.wholes[group]
+        values = self.values(whole.raw, self._members[group])
+        for within, position in enumerate(self.groups[group]):
+            yield position, whole.part(within, values)
 
     def encoded(self, raw: RawFile, values: Variables) -> Variables:
         """Return those as the file stores them."""

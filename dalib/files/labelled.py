@@ -10,7 +10,8 @@ from dalib.core.result import FIELDS
 
 STATES = ("truth", "centre")  # the arrays that are one state on the background's grid
 MEMBERS = ("background", "data")  # the roles of the files that an analysis gives new values
-ON_GRID = ("background", "static_ensemble", *STATES)
+ENSEMBLES = ("background", "static_ensemble")
+ON_GRID = (*ENSEMBLES, *STATES)
 _NAMED_BY_TEXT = (*ON_GRID, "observations", "grid", "data")  # a str is a file's name
 _UNNAMED = "state"
 _VALIDITY = {"valid_range", "valid_min", "valid_max"}

@@ -40,6 +40,9 @@ class FileOptions(Options):
     member_dim: str | None = None
     """The dimension along which the members lie, where its name does not show it."""
 
+    member_of: tuple[int, ...] | None = None
+    """For each file of the background, the number of its member, where their folders do not tell."""
+
     variables: tuple[str, ...] | None = None
     """The variables to analyse. By default the model's state, or else all that differ between members."""
 
@@ -101,7 +104,15 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
     vertical = options.localization is not None and options.localization.is_vertical
     vertical |= any(rule.vertical_distance for rule in options.qc.spacings)
     files, table = gridded or tabled, "a table of observations"
-    of_members = ("member_dim", "variables", "select", "convention", "attributes", "keep_packing")
+    of_members = (
+        "member_dim",
+        "member_of",
+        "variables",
+        "select",
+        "convention",
+        "attributes",
+        "keep_packing",
+    )
     of_levels = (gridded and (vertical or not tabled), f"{_FILES}, and {_VERTICAL} or obs_coords")
     needs = {
         **dict.fromkeys(of_members, (gridded, _FILES)),

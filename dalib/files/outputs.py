@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, pairwise, starmap
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,13 +16,14 @@ import xarray as xr
 from dalib.core.machine import of_files
 from dalib.core.result import FIELDS, Record
 from dalib.core.types import Array
-from dalib.files.background import Contents, MemberFile
-from dalib.files.changes import Changes, by_variable
+from dalib.files.changes import Changes, Variables, by_variable
+from dalib.files.contents import Contents, MemberFile
 from dalib.files.history import with_history
 from dalib.files.publishing.disk import remove
 from dalib.formats.members import member_format, netcdf
 from dalib.formats.members.archive import add_member, increment_names, safe_names
 from dalib.formats.raw import RawFile, decoded
+from dalib.grids.reading.assembling import without_groups
 from dalib.grids.reading.cf import data_names, listed
 
 _KEPT = ("units", "coordinates", "grid_mapping", "mesh", "location", "stagger")  # by increments
@@ -34,16 +35,16 @@ def background_at(record: Record, contents: Contents | None, column: int) -> Arr
     *_, variable = (variable for variable in layout["variables"] if variable["start"] <= column)
     position = np.unravel_index(column - variable["start"], variable["shape"])
     name, index = variable["name"], dict(zip(variable["dims"], position, strict=True))
-    for _, raw in Changes(record, contents, "This").files:
+    for raw in (whole.raw for whole in Changes(record, contents, "This").wholes):
         values = decoded(raw.variables[name].isel(index, missing_dims="ignore"), name)
         by_file.append(np.broadcast_to(values, raw.sizes.get(layout["member_dim"], 1)))
     return np.concatenate(by_file)
 
 
-def _write_analysis(changes: Changes, file: MemberFile, members: range, target: Path) -> None:
+def _write_analysis(changes: Changes, file: MemberFile, values: Variables, target: Path) -> None:
     source, raw = file
-    new = changes.encoded(raw, changes.values(raw, members))
-    attrs = with_history(raw.with_variables(new), changes.record.document)
+    new = changes.encoded(raw, values)
+    attrs = with_history(raw.with_variables(new), changes.record.document) if new else {}
     member_format(source.format).rewrite(source.content, raw, new, attrs, target)
 
 
@@ -56,13 +57,13 @@ def _increment(name: str, new: xr.Variable, stored: xr.Variable) -> xr.Variable:
     )
 
 
-def _write_increments(changes: Changes, file: MemberFile, members: range, target: Path) -> None:
+def _write_increments(changes: Changes, file: MemberFile, values: Variables, target: Path) -> None:
     """Write them with the file's coordinates, and none of the variables that were not analysed."""
     source, raw = file
     terms = {key for name in raw.variables for key in listed(raw.variables, name, "formula_terms")}
     others = set(data_names(raw.variables)) - terms
     variables = {name: variable for name, variable in raw.variables.items() if name not in others}
-    for name, new in changes.values(raw, members).items():
+    for name, new in values.items():
         variables[name] = _increment(name, new, raw.variables[name])
     increments = replace(raw, variables=variables)
     increments.attrs = raw.attrs | {"title": "Increments: analysis less background"}
@@ -70,29 +71,25 @@ def _write_increments(changes: Changes, file: MemberFile, members: range, target
     netcdf.write(increments, target)
 
 
-def _writers(changes: Changes, increments: bool) -> list[Callable[[Path], None]]:
-    """Return for each file what writes its members, or their increments, to a path."""
-    counts = (raw.sizes.get(changes.layout["member_dim"], 1) for _, raw in changes.files)
-    members = starmap(range, pairwise(accumulate(counts, initial=0)))
-    write = _write_increments if increments else _write_analysis
-    return [partial(write, changes, *pair) for pair in zip(changes.files, members, strict=True)]
-
-
 def write_members(
     record: Record, contents: Contents | None, targets: Sequence[Path], increments: bool = False
 ) -> None:
     """Write one target for each of the background's files: its members, or their increments."""
     changes = Changes(record, contents, "Writing a file for each member")
-    files = changes.files
-    jobs = list(zip(_writers(changes, increments), targets, strict=True))
+    write = _write_increments if increments else _write_analysis
+
+    def write_group(group: int) -> None:
+        for position, values in changes.by_file(group):
+            write(changes, changes.files[position], values, targets[position])
+
+    groups = range(len(changes.groups))
     # NetCDF's writers suit threads. Increments are left out, as each is held in memory.
-    if not increments and all(source.format == "netcdf" for source, _ in files):
-        of_files(lambda job: job[0](job[1]), jobs)
+    if not increments and all(source.format == "netcdf" for source, _ in changes.files):
+        of_files(write_group, groups)
     else:
-        for write_to, target in jobs:
-            write_to(target)
-    if contents is not None:
-        contents.refuse_changed()
+        for group in groups:
+            write_group(group)
+    changes.contents.refuse_changed()
 
 
 def write_archive(
@@ -105,14 +102,17 @@ def write_archive(
     names = safe_names(source.name for source, _ in files)
     if increments:
         names = increment_names(record.document["layout"]["files"])
-    writers = _writers(changes, increments)
+    write = _write_increments if increments else _write_analysis
     with (
         TemporaryDirectory(dir=target.parent, prefix=f".{target.name}") as scratch,
         zipfile.ZipFile(target, "w") as archive,
     ):
-        for (source, _), write_to, name in zip(files, writers, names, strict=True):
-            write_to(path := Path(scratch, "member"))
-            add_member(archive, path, name, source.format == "zarr" and zipfile.is_zipfile(path))
+        for position, values in chain.from_iterable(
+            map(changes.by_file, range(len(changes.groups)))
+        ):
+            write(changes, file := files[position], values, path := Path(scratch, "member"))
+            is_store = file[0].format == "zarr" and zipfile.is_zipfile(path)
+            add_member(archive, path, names[position], is_store)
             remove(path)
 
 
@@ -145,6 +145,7 @@ def _plain(record: Record) -> RawFile:
 
 
 def _write_new(raw: RawFile, record: Record, target: Path) -> None:
+    raw = without_groups(raw) if len(raw.components) > 1 else raw
     data_model = raw.encoding.get("format", "NETCDF4")
     encoding = raw.encoding | {"format": _ROOMIER.get(data_model, data_model)}
     attrs = raw.attrs | with_history(raw, record.document) | _described(record)

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby, repeat
+from itertools import groupby
+from operator import add
 from pathlib import Path
 
 from dalib.core.errors import InputError
@@ -83,14 +84,18 @@ class Pattern:
 
         return Path(_FIELD.sub(value, str(self.path)))
 
-    def targets(self, sources: Sequence[Path], counts: Sequence[int]) -> list[Path]:
-        """Return one for each file, or with {member} one for each of the members that the files hold."""
-        if "member" in self.fields:
-            sources = list(chain.from_iterable(map(repeat, sources, counts)))
-        targets = [self._filled(source, i, len(sources)) for i, source in enumerate(sources, 1)]
+    def targets(
+        self, sources: Sequence[Path], counts: Sequence[int], firsts: Sequence[int]
+    ) -> list[Path]:
+        """Return one for each file, or with {member} one for each of its members, from `firsts` on."""
+        total, targets = max(map(add, firsts, counts)), []
+        for source, count, first in zip(sources, counts, firsts, strict=True):
+            members = range(first + 1, first + 1 + (count if "member" in self.fields else 1))
+            targets += [self._filled(source, member, total) for member in members]
         if len(set(targets)) < len(targets):
             advice = "Add {folder}, {name} or {member}."
-            raise InputError(f"{str(self.path)!r} gives several members one name. {advice}")
+            what = "members" if len(set(firsts)) == len(firsts) else "files"
+            raise InputError(f"{str(self.path)!r} gives several {what} one name. {advice}")
         return targets
 
     def check(self, formats: Sequence[str]) -> None:
@@ -112,4 +117,4 @@ class Pattern:
             return []
         self.check([format_of(source) for source in sources])
         sources = [source.absolute() for source in sources]
-        return self.targets(sources, [1] * len(sources))
+        return self.targets(sources, [1] * len(sources), range(len(sources)))

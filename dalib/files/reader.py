@@ -1,9 +1,8 @@
 """A request with files: its members as an `Ensemble`, its tables as `Observations`, and their H."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -20,14 +19,14 @@ from dalib.core.types import Mask
 from dalib.files.background import (
     for_analysis,
     plain_field,
-    read_contents,
     read_members,
     with_static,
 )
+from dalib.files.contents import Contents, read_contents
 from dalib.files.coordinates import Coordinates, view_of
 from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
-from dalib.files.inputs import Inputs, Source, given_twice
+from dalib.files.inputs import Inputs, given_twice
 from dalib.files.labelled import ON_GRID, STATES
 from dalib.files.observations import ObservationFiles, columns_of
 from dalib.files.options import RequestOptions, refuse_unused
@@ -109,10 +108,11 @@ class FileReader(ArrayReader):
             self.options.refuse(self.notices)
 
     def ensemble(self) -> Ensemble:
-        if not (files := self.contents.named("background")):
+        if "background" not in self.contents.files:
             ensemble = super().ensemble()
             self.fields = [plain_field(ensemble, self.options.localization)]
             return ensemble
+        files = self.contents.members(self.options.member_of, self.notices)
         options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
         if static := self.contents.named("static_ensemble"):
             self.gridded, members = with_static(files, static, options, self.notices)
@@ -122,8 +122,6 @@ class FileReader(ArrayReader):
         self.fields = self.gridded.fields + self.gridded.derived
         for role in STATES:
             for name, raw in self.contents.named(role):
-                if role in beside:
-                    raise given_twice(role)
                 beside[role] = self.gridded.one_state(role, name, raw)
         for role in beside.keys() & self.arrays:
             raise given_twice(role)
@@ -328,7 +326,7 @@ class FileReader(ArrayReader):
         document["provenance"]["coordinates"] = coordinates | {"localization": self._in_words}
         files = self.contents.files["background"]
         sources, members = zip(*files, strict=True)
-        document["layout"] = _layout(ensemble, sources)
+        document["layout"] = _layout(ensemble, self.contents)
         held = of_files(
             lambda file: hashes_in(file[0].assimilated) or assimilated_in(file[1]), files
         )
@@ -341,18 +339,24 @@ class FileReader(ArrayReader):
             )
 
 
-def _layout(ensemble: GriddedEnsemble, sources: Sequence[Source]) -> dict[str, Any]:
-    names, variables = safe_names(source.name for source in sources), []
+def _layout(ensemble: GriddedEnsemble, contents: Contents) -> dict[str, Any]:
+    """Files with the same `first` hold parts of the same members, from that one on."""
+    variables = []
     for field in ensemble.fields:
         about = {"name": field.name, "dims": ensemble.stored_dims(field.name)}
         variables.append(about | {key: getattr(field, key) for key in ("shape", "start", "units")})
+    sources = [source for source, _ in contents.files["background"]]
+    names, counts = safe_names(source.name for source in sources), ensemble.joined.counts
+    files: list[dict[str, Any]] = [
+        {"name": n, "format": s.format} for n, s in zip(names, sources, strict=True)
+    ]
+    for group, count, stop in zip(contents.groups, counts, accumulate(counts), strict=True):
+        for position in group:
+            files[position] |= {"members": count, "first": stop - count}
     return {
         "member_dim": ensemble.member_dim,
         "variables": variables,
         "idle": sorted(ensemble.idle),
         "recomputed": [each.name for each in ensemble.recomputations],
-        "files": [
-            {"name": name, "format": source.format, "members": count}
-            for name, source, count in zip(names, sources, ensemble.joined.counts, strict=True)
-        ],
+        "files": files,
     }

@@ -13,7 +13,7 @@ from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
 
 if TYPE_CHECKING:  # xarray and matplotlib are slow to load, and plain arrays need neither
-    from dalib.files.background import Contents
+    from dalib.files.contents import Contents
     from dalib.plots.names import Plot
 
 _MOST_HASHES = 48  # where several analyses follow each other with no forecast between

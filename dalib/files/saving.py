@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dalib.core.errors import InputError
+from dalib.files.folders import firsts_of
 from dalib.files.patterns import Pattern, names_members, result_format_of, shell_order_mended
 from dalib.files.publishing.disk import keep_as_private
 from dalib.files.publishing.publisher import Publication
@@ -128,7 +129,7 @@ class Outputs(Destination):
             return Pattern(path).foreseen(self.members)
         if _is_pattern_of_increments(path, result_format):
             sources = [member.absolute() for member in self.members]
-            return Pattern(path).targets(sources, [1] * len(sources))
+            return Pattern(path).targets(sources, [1] * len(sources), range(len(sources)))
         result_format_of(path)
         if not path.parent.is_dir():
             raise InputError(f"The folder {str(path.parent)!r} does not exist.")
@@ -179,12 +180,11 @@ class Outputs(Destination):
     def _targets(self, pattern: Pattern, files: Sequence[dict[str, Any]]) -> list[Path]:
         """Return them in the order of the job's members. Another client may have put 10 before 2."""
         sources = [path.absolute() for path in self.members] or [Path(f["name"]) for f in files]
-        counts = [file["members"] for file in files]
-        if self.members or set(counts) != {1}:
-            return pattern.targets(sources, counts)
-        order = shell_order_mended(sources)
-        targets = pattern.targets([sources[i] for i in order], counts)
-        return [target for _, target in sorted(zip(order, targets, strict=True))]
+        counts, firsts = [file["members"] for file in files], firsts_of(files)
+        if not self.members and firsts == list(range(sum(counts))):
+            order = shell_order_mended(sources)
+            firsts = sorted(firsts, key=order.__getitem__)
+        return pattern.targets(sources, counts, firsts)
 
     def _draft_increments(self, result: Savable, pattern: Pattern) -> list[Path]:
         if not (files := result.summary().get("layout", {}).get("files")):
@@ -203,7 +203,7 @@ class Outputs(Destination):
         with TemporaryDirectory() as scratch:
             result.save(whole := Path(scratch, "whole.nc"))
             count = _read_back(whole, "netcdf").sizes[dim]
-            drafts = self.publication.drafts(pattern.targets([whole], [count]))
+            drafts = self.publication.drafts(pattern.targets([whole], [count], [0]))
             _split(whole, "netcdf", dim, drafts)
         return drafts
 
@@ -217,6 +217,10 @@ class Outputs(Destination):
 
         is_split = "member" in pattern.fields and set(counts) != {1}
         is_converted = pattern.format == "netcdf" and set(formats) != {"netcdf"}
+        if is_converted and len(set(firsts_of(files))) < len(files):
+            raise InputError(
+                "A member of several files comes back in their own formats: use {name}."
+            )
         if not (is_split or is_converted):
             result.write_members(drafts)
             return drafts

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # Positions along each dimension, which broadcast; among the members one, or none for their mean.
 Index = Mapping[str, Any]
+SUBDOMAIN = "subdomain"  # the dimension along which a member's tiles are stacked
 
 
 class Quantity:
@@ -174,6 +175,30 @@ class Summed(Quantity):
 
     def at(self, index: Index) -> Floats:
         return np.asarray(sum(self.quantity.at({**index, self.dim: i}) for i in range(self.size)))
+
+    def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
+        return replace(self, quantity=self.quantity.with_terms(change))
+
+
+@dataclass(frozen=True, eq=False)
+class Accumulated(Quantity):
+    """The sum of a quantity along a dimension, from its start up to and with each index."""
+
+    quantity: Quantity
+    dim: str
+
+    @property
+    def dims(self) -> frozenset[str]:
+        return self.quantity.dims
+
+    def at(self, index: Index) -> Floats:
+        levels = np.asarray(index[self.dim])
+        total: Any = 0
+        sums: Any = 0
+        for level in range(levels.max(initial=0) + 1):
+            total = total + self.quantity.at({**index, self.dim: level})
+            sums = np.where(levels == level, total, sums)
+        return sums
 
     def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
         return replace(self, quantity=self.quantity.with_terms(change))

@@ -25,7 +25,7 @@ from workers.store.bundle import Bundle, load_array
 from workers.store.jobs import StoredJob
 
 if TYPE_CHECKING:
-    from dalib.files.background import Contents
+    from dalib.files.contents import Contents
 
 
 def save_columns(columns: Mapping[str, Column], folder: Path) -> None:
@@ -93,7 +93,7 @@ def inputs_of(job: StoredJob, sources: list[Source]) -> Inputs:
 
 
 def contents_of(job: StoredJob, sources: list[Source], settings: Settings) -> "Contents":
-    from dalib.files.background import read_contents  # this keeps xarray out of the gateway
+    from dalib.files.contents import read_contents  # this keeps xarray out of the gateway
 
     return read_contents(inputs_of(job, sources), settings)
 

@@ -108,6 +108,19 @@ def triangulated(points: Floats) -> Ints:
     return known[first][triangles[longest <= _HOLE * step]]
 
 
+def tiled(points: Floats, shape: tuple[int, ...]) -> list[Ints]:
+    """The cells within each of a stack of grids, and the triangles that join their edges."""
+    by_tile = points.reshape(shape[0], -1, points.shape[1])
+    within = [
+        [cells + tile * len(own) for cells in curvilinear(own, shape[1:])]
+        for tile, own in enumerate(by_tile)
+    ]
+    is_known = np.isfinite(points.sum(axis=1)).reshape(shape)
+    is_inner = scipy.ndimage.binary_erosion(is_known, np.ones((1, 5, 5))).reshape(-1, 1)
+    across = triangulated(np.where(is_inner, np.nan, points))
+    return [*map(np.concatenate, zip(*within, strict=True)), across]
+
+
 _POLAR = 60.0  # degrees of latitude, beyond which longitude and latitude make a poor plane
 _AT_ONCE = 1 << 15  # points
 

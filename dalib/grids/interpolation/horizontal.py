@@ -9,8 +9,8 @@ import scipy
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
-from dalib.grids.field import Field
-from dalib.grids.interpolation.cells import Cells, curvilinear, embedded, triangulated
+from dalib.grids.field import SUBDOMAIN, Field
+from dalib.grids.interpolation.cells import Cells, curvilinear, embedded, tiled, triangulated
 from dalib.observations import interpolation
 from dalib.observations.interpolation import SLACK, Stencil
 
@@ -46,6 +46,12 @@ def horizontal_axes(field: Field) -> list[int]:
     return sorted({axis for of_role in _axes_of(field, field.horizontal) for axis in of_role})
 
 
+def _has_rows(field: Field) -> bool:
+    """Whether its points form one grid, which a stack of meshes does not."""
+    dims = [field.dims[axis] for axis in horizontal_axes(field)]
+    return len(dims) == 2 and SUBDOMAIN not in dims
+
+
 def interpolation_of(field: Field, chosen: Interpolation) -> str:
     """Name the horizontal interpolation of a field, for the user."""
     axes = _axes_of(field, _roles(field))
@@ -55,7 +61,9 @@ def interpolation_of(field: Field, chosen: Interpolation) -> str:
         return "nearest point"
     if _is_rectilinear(axes):
         return "bilinear" if len(axes) == 2 else "linear"
-    if len(horizontal_axes(field)) == 2:
+    if len(horizontal_axes(field)) == 3:
+        return "bilinear within the cell, and linear between tiles"
+    if _has_rows(field):
         return "bilinear within the cell"
     whose = "Delaunay's" if field.mesh.triangles is None else "the mesh's"
     return f"linear within {whose} triangles"
@@ -81,9 +89,11 @@ def _along_axes(field: Field, roles: Roles, nodes: list[Floats], at: list[Floats
 
 def _cells_of(field: Field, nodes: Floats, shape: tuple[int, ...], on_sphere: bool) -> list[Cells]:
     points, triangles = embedded(nodes, on_sphere), field.mesh.triangles
-    if len(shape) == 2:
+    if len(shape) == 3:
+        meshes = tiled(points, shape)
+    elif _has_rows(field):
         meshes = curvilinear(points, shape)
-    elif triangles is not None:
+    elif triangles is not None and len(shape) == 1:
         meshes = [triangles[np.isfinite(points.sum(axis=1))[triangles].all(axis=1)]]
     else:
         meshes = [triangulated(points)]

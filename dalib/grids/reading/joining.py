@@ -18,6 +18,10 @@ from dalib.grids.reading.clocks import is_clock
 
 Named = tuple[str, RawFile]
 _NEW_DIM = "member"
+SEVERAL_FILES = (
+    "If a member is several files, put each member's in a folder of its own under the same names, "
+    "or give each file its member's number with the option member_of."
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Joined:
 
 def not_one_grid(name: str, between: str) -> InputError:
     detail = f"{quoted(name)} differs between {between}, but all members must be on one grid."
-    return InputError(detail, field="background")
+    return InputError(f"{detail} {SEVERAL_FILES}", field="background")
 
 
 def _encoding(variable: xr.Variable) -> list[str]:
@@ -43,7 +47,7 @@ def encodings(files: list[Named], name: str) -> list[xr.Variable]:
     return list({tuple(_encoding(copy)): copy for copy in copies}.values())
 
 
-def _same(one: xr.Variable, other: xr.Variable) -> bool:
+def are_same(one: xr.Variable, other: xr.Variable) -> bool:
     if _encoding(one) == _encoding(other):
         return one.dims == other.dims and are_equal(one.values, other.values)
     is_numeric = {one.dtype.kind, other.dtype.kind} <= set("fiu")
@@ -99,7 +103,7 @@ def _in_all(files: list[Named], wanted: tuple[str, ...] | None) -> list[str]:
             if wanted is None or odd in wanted:
                 raise InputError(
                     f"Of {quoted(first_name)} and {quoted(name)}, only one has {quoted(odd)}. To "
-                    "analyse others all the same, name them with the option variables.",
+                    f"analyse others all the same, name them with the option variables. {SEVERAL_FILES}",
                     field="background",
                 )
     return [key for key in first.variables if all(key in raw.variables for _, raw in files)]
@@ -115,7 +119,7 @@ def _check_alike(key: str, files: list[Named], dim: str) -> None:
     is_axis &= not (is_time or is_clock(key, first, dim))
     for name, raw in files[1:]:
         copy, between = raw.variables[key], f"{quoted(first_name)} and {quoted(name)}"
-        if extent(copy) != extent(first) or (is_axis and not _same(copy, first)):
+        if extent(copy) != extent(first) or (is_axis and not are_same(copy, first)):
             raise not_one_grid(key, between)
         units = attr(first, "units"), attr(copy, "units")
         if not is_time and conversion(*units) != (1, 0):
@@ -136,7 +140,7 @@ def join(files: list[Named], named: str | None, wanted: tuple[str, ...] | None) 
         hours = _in_hours(copies)
         has_members = key == dim or any(dim in copy.dims for copy in copies)
         compared = hours or copies
-        differs = has_members or not all(_same(copy, compared[0]) for copy in compared[1:])
+        differs = has_members or not all(are_same(copy, compared[0]) for copy in compared[1:])
         if hours and differs:
             times[key] = _stacked(key, hours, dim, counts)
             if len({attr(copy, "units") for copy in copies}) > 1:

@@ -13,7 +13,15 @@ from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats, Ints
 from dalib.formats.raw import RawFile, decoded, dims_of, texts
 from dalib.formats.times import HOURS, hours_of
-from dalib.grids.field import Formula, LevelScale, Quantity, Shifted, StoredVariable, Summed
+from dalib.grids.field import (
+    Accumulated,
+    Formula,
+    LevelScale,
+    Quantity,
+    Shifted,
+    StoredVariable,
+    Summed,
+)
 from dalib.grids.members import VariableMembers
 from dalib.grids.reading.restart import Restart
 from dalib.observations.table import LevelKind
@@ -246,6 +254,10 @@ class ModelFile:
             return replace(stored, selected={d: i for d, i in self.selected.items() if d != dim})
 
         return Summed(self.term(term).with_terms(whole), dim, self.sizes[dim])
+
+    def accumulated(self, term: Term, dim: str) -> Quantity:
+        """Make a term of another's running sum along `dim`, as of the layers down to each one's base."""
+        return Accumulated(self.term(term), dim)
 
     def levels(
         self, dim: str, kind: LevelKind, term: Term, source: str, floor: Term | None = None
