@@ -15,7 +15,7 @@ import numpy as np
 from assimd.connection import Connection
 from assimd.encoding import decode_result, encoded, result_buffer
 from assimd.errors import AssimdError, from_problem
-from assimd.job import Job, Series
+from assimd.job import Job, Series, download
 from dalib import Analysis, DalibError, Experiment, Result
 from dalib.core.options import stated
 from dalib.notebook import request_of
@@ -145,7 +145,9 @@ class Client:
         with result_buffer() as file:
             response = self._post(route, request, file, wait=_FIRST_WAIT, format="npz")
             if response.status_code == 200:
-                return decode_result(file, request.get("background"))
+                job = self.job(response.headers["Location"].rpartition("/")[2])
+                as_netcdf = partial(download, job, "netcdf")
+                return decode_result(file, request.get("background"), as_netcdf)
         with cancelled_on_interrupt(self._job_of(response, request)) as job:
             return job.result()
 

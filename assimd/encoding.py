@@ -1,11 +1,11 @@
 """A request's Python objects as an HTTP body, and a result's npz as Python objects."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from io import BufferedReader, BytesIO, FileIO
 from pathlib import Path
-from tempfile import SpooledTemporaryFile, TemporaryFile
+from tempfile import NamedTemporaryFile, SpooledTemporaryFile, TemporaryFile
 from typing import IO, Any
 
 import numpy as np
@@ -150,8 +150,21 @@ def result_buffer() -> IO[bytes]:
     return SpooledTemporaryFile(max_size=_IN_MEMORY)
 
 
-def decode_result(file: IO[bytes], background: Any) -> Any:
-    """Read an npz result. With an xarray background, the fields of an analysis take its form."""
+def _variables_of(as_netcdf: Callable[[IO[bytes]], None], names: list[str]) -> dict[str, Any]:
+    import xarray as xr
+
+    with NamedTemporaryFile() as file:
+        as_netcdf(file)
+        file.flush()
+        with xr.open_dataset(file.name, decode_times=False, decode_timedelta=False) as dataset:
+            return {name: dataset.variables[name].load() for name in names}
+
+
+def decode_result(file: IO[bytes], background: Any, as_netcdf: Callable[[IO[bytes]], None]) -> Any:
+    """Read an npz result. With an xarray background, the fields of an analysis take its form.
+
+    `as_netcdf` downloads the result in that format, which also has what a convention recomputes.
+    """
     file.seek(0)
     with np.load(file) as archive, undisturbed():
         arrays = dict(archive)
@@ -162,5 +175,7 @@ def decode_result(file: IO[bytes], background: Any) -> Any:
     if "analysis" not in arrays and "written" not in document["provenance"]:
         return Result(arrays, document["diagnostics"], document["provenance"])
     if is_from(background, "xarray") and "layout" in document:
-        arrays |= labelled.labelled(arrays, document["layout"], background)
+        names = document["layout"].get("recomputed")
+        recomputed = _variables_of(as_netcdf, names) if names else {}
+        arrays |= labelled.labelled(arrays, document["layout"], background, recomputed)
     return Analysis(arrays, document["diagnostics"], document["provenance"])

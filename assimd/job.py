@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import quote
@@ -132,7 +133,7 @@ class Job(_Handle):
         self.wait(timeout)
         with result_buffer() as file:
             download(self, "npz", file)
-            return decode_result(file, self._background)
+            return decode_result(file, self._background, partial(download, self, "netcdf"))
 
     def summary(self) -> dict[str, Any]:
         """Wait, and return the result without its arrays."""

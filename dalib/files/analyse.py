@@ -12,10 +12,12 @@ from dalib.core.errors import InputError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import available_cores
 from dalib.core.result import FIELDS, Analysis
+from dalib.files.folders import firsts_of
 from dalib.files.inputs import KEYWORDS, gather, holds_sources
 from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled
 from dalib.files.options import FileOptions
 from dalib.files.publishing.journal import mend_all
+from dalib.files.results import LocalAnalysis
 from dalib.files.run import run_analysis
 from dalib.files.saving import ALREADY_DONE, Destination, InMemory, Outputs
 from dalib.localization.geometry import Localization
@@ -77,17 +79,23 @@ def _like_array(arrays: Mapping[str, Any], background: Any, member_axis: int) ->
     return fields | {"analysis": background.copy(data=arrays["analysis"])}
 
 
-def _like_dataset(
-    arrays: dict[str, Any], background: Any, layout: dict[str, Any]
-) -> dict[str, Any]:
-    if isinstance(background, list | tuple) and all(is_from(m, "xarray") for m in background):
-        import xarray as xr
+def _like_dataset(result: LocalAnalysis, background: Any) -> dict[str, Any]:
+    """Return the arrays in the form of the background, if each member is one xarray object."""
+    layout = result.record.document["layout"]
+    is_in_parts = len(set(firsts_of(layout["files"]))) < len(layout["files"])
+    if is_in_parts or not all(is_from(member, "xarray") for member in _listed(background)):
+        return {}
+    import xarray as xr
 
+    from dalib.files.changes import Changes
+
+    if isinstance(background, list | tuple):
         dim = layout["member_dim"]
         background = xr.concat(
             background, dim, coords="different", compat="equals", join="override"
         )
-    return labelled(arrays, layout, background) if is_from(background, "xarray") else {}
+    recomputed = layout["recomputed"] and Changes(result.record, result.contents, "").recomputed()
+    return labelled(dict(result.record.arrays), layout, background, recomputed or {})
 
 
 def _listed(value: Any) -> Sequence[Any]:
@@ -194,7 +202,7 @@ def analyse(
     if writes:
         del arrays["analysis"]
     elif "layout" in document:
-        arrays |= _like_dataset(arrays, background, document["layout"])
+        arrays |= _like_dataset(result, background)
     elif is_array:
         member_axis = document["provenance"]["options"]["member_axis"]
         arrays |= _like_array(arrays, background, member_axis)

@@ -100,6 +100,11 @@ class Changes:
             recomputed[name] = xr.Variable(dims, np.stack([s.after(name).values for s in states]))
         return recomputed
 
+    def recomputed(self) -> Variables:
+        """Return the recomputed variables of all members."""
+        flat = flat_members(self.record.arrays["analysis"], slice(None))
+        return self._recomputed(dict(by_variable(self.layout, flat)), range(len(flat)))
+
     def values(self, raw: RawFile, members: range) -> Variables:
         """Return the new physical values of a file that holds these members. NaN changes nothing."""
         flat = flat_members(self.record.arrays["analysis"], slice(members.start, members.stop))

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -63,8 +64,13 @@ def as_dataset(value: Any) -> Any:
     return plain
 
 
-def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) -> dict[str, Any]:
-    """The analysis and its FIELDS in the form of an xarray background."""
+def labelled(
+    arrays: dict[str, Any], layout: dict[str, Any], background: Any, recomputed: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The analysis and its FIELDS in the form of an xarray background.
+
+    `recomputed` has the variables that a model's convention has follow from the analysis.
+    """
     dim, variables = layout["member_dim"], layout["variables"]
     whole = background if is_dataset(background) else as_dataset(background)
     analysed = whole[[variable["name"] for variable in variables]]
@@ -85,6 +91,10 @@ def labelled(arrays: dict[str, Any], layout: dict[str, Any], background: Any) ->
                 values = np.where(np.isnan(values), in_order.values, values).astype(values.dtype)
             in_order = in_order.copy(data=values)
             result[variable["name"]] = in_order.transpose(*like.dims)
+        for key, new in recomputed.items() if name == "analysis" else ():
+            like = result[key].variable
+            new = new.transpose(*like.dims) if dim in like.dims else new
+            result[key] = new.dims, new.values.astype(like.dtype), like.attrs
         if not is_dataset(background):
             result = result[background.name or _UNNAMED].rename(background.name)
         results[name] = result

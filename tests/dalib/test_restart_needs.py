@@ -195,3 +195,8 @@ def test_one_file_of_all_members_has_what_was_recomputed(tmp_path, analysed):
     _, after, _ = analysed()
     dalib.analyse([tmp_path / f"m{number}.nc" for number in range(K)], BUOY, out=tmp_path / "a.nc")
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "a.nc"), after)
+
+
+def test_a_dataset_comes_back_with_what_was_recomputed(analysed):
+    before, after, _ = analysed()
+    xr.testing.assert_allclose(dalib.analyse(before, BUOY).analysis, after)

@@ -3,114 +3,60 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
 from tests.support.command import assimd, contents
-
-K, LAT, LON = 5, np.arange(40.0, 48), np.arange(10.0, 22)
-# The first lies between the files, wherever they are cut.
-BUOYS = pd.DataFrame({"lat": [43.5, 41.2], "lon": [15.5, 19.3], "value": [286.5, 284.0]})
-BUOYS = BUOYS.assign(variable="temp", error_std=0.3)
-LOCAL = {"localization": {"radius": 400}}
-WEST, EAST, SOUTH, NORTH = slice(0, 6), slice(6, None), slice(0, 4), slice(4, None)
-CUTS = {
-    "halves": [{"lon": WEST}, {"lon": EAST}],
-    "quarters": [{"lon": x, "lat": y} for x in (EAST, WEST) for y in (NORTH, SOUTH)],
-    "uneven": [
-        {"lon": slice(0, 3)},
-        {"lon": slice(3, None), "lat": SOUTH},
-        {"lon": slice(3, None), "lat": NORTH},
-    ],
-    "halos": [{"lon": slice(0, 8)}, {"lon": slice(4, None)}],
-}
-
-
-def member(number):
-    a, b, c = np.random.default_rng(number).normal(size=3)
-    temp = 285 + a + 0.1 * b * (LON - 15) + 0.1 * c * (LAT[:, None] - 43)
-    coords = {
-        "lat": ("lat", LAT, {"units": "degrees_north"}),
-        "lon": ("lon", LON, {"units": "degrees_east"}),
-        "time": ((), 0.0, {"units": "hours since 2026-01-01"}),
-    }
-    variables = {
-        "temp": (("lat", "lon"), temp, {"units": "K"}),
-        "ice": (("lat", "lon"), 290 - temp),
-    }
-    return xr.Dataset(variables, coords)
-
-
-def curvilinear(dataset):
-    lon, lat = np.meshgrid(dataset.lon, dataset.lat)
-    plain = dataset.drop_vars(["lon", "lat"]).rename(lon="x", lat="y")
-    return plain.assign_coords(
-        nav_lon=(("y", "x"), lon, dataset.lon.attrs), nav_lat=(("y", "x"), lat, dataset.lat.attrs)
-    )
-
-
-def saved(folder, parts_of, name="mem{member}/part{part}.nc", count=K):
-    paths = []
-    for number in range(count):
-        for part, dataset in enumerate(parts_of(member(number))):
-            paths.append(path := folder / name.format(member=number + 1, part=part + 1))
-            path.parent.mkdir(exist_ok=True)
-            dataset.to_netcdf(path)
-    return paths
-
-
-def cut(how, change=lambda dataset: dataset):
-    return lambda dataset: [change(dataset.isel(piece)) for piece in CUTS[how]]
-
-
-@pytest.fixture(scope="module")
-def right():
-    whole = xr.concat([member(number) for number in range(K)], "member")
-    return dalib.analyse(whole, BUOYS, **LOCAL).analysis
-
-
-def assert_holds(paths, right, parts_of, **tolerance):
-    parts = [part for number in range(K) for part in parts_of(right.isel(member=number))]
-    for path, part in zip(paths, parts, strict=True):
-        written = xr.load_dataset(path)
-        for name in part.data_vars:
-            assert_allclose(written[name], part[name], **tolerance or {"rtol": 1e-12})
+from tests.support.parts import (
+    BUOYS,
+    CUTS,
+    EAST,
+    LAT,
+    LOCAL,
+    LON,
+    WEST,
+    K,
+    assert_holds,
+    curvilinear,
+    cut,
+    member,
+    ocean_and_ice,
+    of_whole,
+    saved,
+)
 
 
 @pytest.mark.parametrize("how", CUTS)
 @pytest.mark.parametrize("stays_on_disk", [False, True])
-def test_a_decomposed_domain_is_analysed_as_the_whole(
-    tmp_path, right, how, stays_on_disk, monkeypatch
-):
+def test_a_decomposed_domain_is_analysed_as_the_whole(tmp_path, how, stays_on_disk, monkeypatch):
     if stays_on_disk:
         monkeypatch.setattr("dalib.core.mapped.LARGE", 16)
         monkeypatch.setattr("dalib.analysis.pipeline._FILE_BLOCK_VALUES", 200)
     paths = saved(tmp_path, cut(how))
     result = dalib.analyse(paths, BUOYS, in_place=True, **LOCAL)
     assert result.provenance["coordinates"]["members"] == K
-    assert_holds(paths, right, cut(how))
+    assert_holds(paths, cut(how))
 
 
-def test_latitudes_may_run_southwards(tmp_path, right):
+def test_latitudes_may_run_southwards(tmp_path):
     parts_of = cut("quarters", lambda dataset: dataset.isel(lat=slice(None, None, -1)))
     dalib.analyse(paths := saved(tmp_path, parts_of), BUOYS, in_place=True, **LOCAL)
-    assert_holds(paths, right, parts_of)
+    assert_holds(paths, parts_of)
 
 
-def test_a_stale_halo_is_not_read(tmp_path, right):
+def test_a_stale_halo_is_not_read(tmp_path):
     def parts_of(dataset):
         west, east = (part.copy(deep=True) for part in cut("halos")(dataset))
         west["temp"][:, -2:] = east["temp"][:, :2] = 280
         return west, east
 
     dalib.analyse(paths := saved(tmp_path, parts_of), BUOYS, in_place=True, **LOCAL)
-    assert_allclose(xr.load_dataset(paths[0]).temp[:, :6], right.temp[0, :, :6], rtol=1e-12)
+    assert_allclose(xr.load_dataset(paths[0]).temp[:, :6], of_whole().temp[0, :, :6], rtol=1e-12)
 
 
-def test_nemo_says_where_its_subdomains_lie(tmp_path, right):
+def test_nemo_says_where_its_subdomains_lie(tmp_path):
     def parts_of(dataset):
         for piece in CUTS["quarters"]:
             first = [piece["lon"].start + 1, piece["lat"].start + 1]
@@ -118,7 +64,7 @@ def test_nemo_says_where_its_subdomains_lie(tmp_path, right):
             yield curvilinear(dataset.isel(piece)).assign_attrs(attrs)
 
     dalib.analyse(paths := saved(tmp_path, parts_of), BUOYS, in_place=True, **LOCAL)
-    assert_holds(paths, right, parts_of, rtol=1e-9)
+    assert_holds(paths, parts_of, rtol=1e-9)
 
 
 def as_mesh(dataset):
@@ -127,10 +73,10 @@ def as_mesh(dataset):
 
 @pytest.mark.parametrize("form", [curvilinear, as_mesh])
 @pytest.mark.parametrize("how", ["quarters", "uneven"])
-def test_h_and_localization_cross_the_edges_of_tiles(tmp_path, right, how, form):
+def test_h_and_localization_cross_the_edges_of_tiles(tmp_path, how, form):
     """The fields are linear, so that a triangle between the tiles gives what a cell does."""
     dalib.analyse(paths := saved(tmp_path, cut(how, form)), BUOYS, in_place=True, **LOCAL)
-    assert_holds(paths, right, cut(how, form), atol=1e-9, rtol=0)
+    assert_holds(paths, cut(how, form), atol=1e-9, rtol=0)
 
 
 def test_no_observation_is_interpolated_across_a_subdomain_that_was_left_out(tmp_path):
@@ -138,13 +84,9 @@ def test_no_observation_is_interpolated_across_a_subdomain_that_was_left_out(tmp
     assert_array_equal(dalib.analyse(paths, BUOYS, **LOCAL).obs_status, [3, 0])
 
 
-def ocean_and_ice(dataset):
-    return dataset[["temp"]], dataset[["ice"]].isel(lon=slice(None, None, 2))
-
-
-def test_an_ocean_and_its_ice_may_have_other_grids_under_the_same_names(tmp_path, right):
+def test_an_ocean_and_its_ice_may_have_other_grids_under_the_same_names(tmp_path):
     dalib.analyse(paths := saved(tmp_path, ocean_and_ice), BUOYS, in_place=True, **LOCAL)
-    assert_holds(paths, right, ocean_and_ice)
+    assert_holds(paths, ocean_and_ice)
 
 
 def test_a_name_with_two_meanings_must_be_told_apart(tmp_path):
@@ -155,7 +97,7 @@ def test_a_name_with_two_meanings_must_be_told_apart(tmp_path):
     assert np.abs(result.innovation).max() < 3
 
 
-def test_member_of_groups_the_files_of_one_folder_in_any_order(tmp_path, right):
+def test_member_of_groups_the_files_of_one_folder_in_any_order(tmp_path):
     paths = saved(tmp_path, cut("halves"), "m{member}_{part}.nc")
     with pytest.raises(dalib.InputError, match="member_of"):
         dalib.analyse(paths, BUOYS)
@@ -165,16 +107,16 @@ def test_member_of_groups_the_files_of_one_folder_in_any_order(tmp_path, right):
         [paths[i] for i in order], BUOYS, member_of=(10 * (order // 2)).tolist(), out=out, **LOCAL
     )
     written = [tmp_path / f"out/{i // 2 + 1}/{path.name}" for i, path in enumerate(paths)]
-    assert_holds(written, right, cut("halves"))
+    assert_holds(written, cut("halves"))
 
 
-def test_files_that_each_hold_all_members_are_split_by_member(tmp_path, right):
+def test_files_that_each_hold_all_members_are_split_by_member(tmp_path):
     whole = xr.concat([member(number) for number in range(K)], "member")
     for name in ("temp", "ice"):
         whole[[name]].to_netcdf(tmp_path / f"{name}.nc")
     paths = [tmp_path / "temp.nc", tmp_path / "ice.nc"]
     dalib.analyse(paths, BUOYS, member_of=[1, 1], out=tmp_path / "{member}/{name}", **LOCAL)
-    assert_allclose(xr.load_dataset(tmp_path / "3/ice.nc").ice, right.ice[2], rtol=1e-12)
+    assert_allclose(xr.load_dataset(tmp_path / "3/ice.nc").ice, of_whole().ice[2], rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import dalib
 from assimd import Client
+from tests.support import parts
 from tests.support.command import assimd, contents
 from tests.support.members import ensemble
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
@@ -246,3 +247,17 @@ def test_members_that_were_analysed_in_place_or_are_being_written_are_refused(po
     assert problem["code"] == "already_assimilated"
     with (root / "m1.nc").open("r+b"):
         assert post({"path": f"{root}/m*.nc"}).json()["code"] == "file_in_use"
+
+
+@pytest.mark.parametrize("how", ["--by-path", "--in-place"])
+def test_members_of_several_files_come_back_each_in_its_own(lab, key, root, how):
+    def parts_of(dataset):
+        ocean, ice = parts.ocean_and_ice(dataset)
+        return *parts.cut("halos")(ocean), ice
+
+    paths = parts.saved(root, parts_of)
+    parts.BUOYS.to_csv(root / "buoys.csv", index=False)
+    arguments = *paths, root / "buoys.csv", "--radius", "400", how, "--json", "--url", lab.url
+    done = assimd("analyse", *arguments, api_key=key)
+    assert done.returncode == 0, done.stderr
+    parts.assert_holds(json.loads(done.stdout)["provenance"].get("written", paths), parts_of)

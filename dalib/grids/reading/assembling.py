@@ -156,14 +156,12 @@ class Assembler:
         for label, chosen in by_kind.items():
             own = [files[i] for i in chosen]
             if len(own) == 1 and (len(tiles) < 2 or tile_numbers(own) == [None]):
-                domains[label], found = (
-                    own[0][1],
-                    [dict[str, Index].fromkeys(own[0][1].variables, ())],
-                )
+                domains[label] = own[0][1]
+                indices[chosen[0]] = dict.fromkeys(domains[label].variables, ())
             else:
                 domain = Domain(own, tiles, self._are_grouped_by_user)
-                domains[label], found = domain.raw, domain.indices
-            indices |= zip(chosen, found, strict=True)
+                domains[label] = domain.raw
+                indices |= zip(chosen, domain.indices, strict=True)
         raw, renames = _merged(domains)
         names = {i: renames[label] for label, chosen in by_kind.items() for i in chosen}
         places = [

@@ -218,9 +218,10 @@ class ModelFile:
             return term
         if not isinstance(term, str):
             return StoredVariable.of(term)
-        return self._stored_variable(term)
+        return self.stored(term)
 
-    def _stored_variable(self, name: str) -> StoredVariable:
+    def stored(self, name: str) -> StoredVariable:
+        """Make a quantity of a variable."""
         if name not in self.variables:
             raise InputError(f"The background has no variable {quoted(name)}.", field="background")
         variable = self.variables[name]
@@ -232,7 +233,7 @@ class ModelFile:
 
     def members(self, name: str) -> VariableMembers:
         """A variable of all members, to be read at some points."""
-        return self._stored_variable(name).members
+        return self.stored(name).members
 
     def formula(self, function: Callable[..., Any], *terms: Term) -> Quantity:
         """Make a term of a function of arrays, which is called for each member where it is needed.

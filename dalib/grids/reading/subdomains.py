@@ -8,13 +8,14 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dalib.core import mapped
+from dalib.core.arrays import checksums
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array, Ints
 from dalib.formats.raw import PACKING, RawFile, attr, decoded, unpacked
@@ -83,46 +84,53 @@ class _Arrangement:
     halos: dict[str, int]  # the cells at a file's edge that its neighbour has in its interior
 
 
+def _axes(raws: list[RawFile], dim: str) -> list[xr.Variable]:
+    """Return each file's coordinate of a dimension, if all have one that may tell where they lie."""
+    axes = [raw.variables[dim] for raw in raws if dim in raw.variables]
+    are_numbers = all(axis.ndim == 1 and axis.size and axis.dtype.kind in "fiu" for axis in axes)
+    return axes if len(axes) == len(raws) and are_numbers and not _is_time(dim, axes[0]) else []
+
+
+def _halos(first: Ints, length: Ints, layers: Ints | None) -> Ints | None:
+    """Return the halo's width along each of d dimensions, or None if one file hides another.
+
+    `first` and `length` are (d, files).
+    """
+    first, stop = first[:, :, None], (first + length)[:, :, None]
+    shared = np.minimum(stop, stop.swapaxes(1, 2)) - np.maximum(first, first.swapaxes(1, 2))
+    meet = (shared > 0).all(axis=0) & ~np.eye(first.shape[1], dtype=np.bool_)
+    meet &= True if layers is None else layers == layers[:, None]
+    is_within = shared == length[:, :, None]
+    if (meet & is_within.all(axis=0)).any():
+        return None
+    are_neighbours = meet & ~is_within & ~is_within.swapaxes(1, 2)
+    least = np.min(shared, axis=(1, 2), where=are_neighbours, initial=shared.max(initial=0))
+    return least // 2 * are_neighbours.any(axis=(1, 2))
+
+
 def _side_by_side(raws: list[RawFile], layers: Ints | None) -> _Arrangement | None:
-    """Return it if the files, or those of each layer, fit into one grid and none hides another."""
-    stated, lengths = list(map(_stated_starts, raws)), [raw.sizes for raw in raws]
-    starts, sizes = dict[str, Ints](), dict[str, int]()
-    for dim in dict.fromkeys(dim for of_file in lengths for dim in of_file):
-        own = np.array([of_file.get(dim, 0) for of_file in lengths])
-        axes = [raw.variables[dim] for raw in raws if dim in raw.variables]
-        is_axis = len(axes) == len(raws) and all(
-            a.ndim == 1 and a.dtype.kind in "fiu" for a in axes
-        )
-        is_axis = is_axis and own.all() and not _is_time(dim, axes[0])
-        if all(dim in of_file and of_file[dim][0] >= 0 for of_file in stated):
-            starts[dim] = np.array([of_file[dim][0] for of_file in stated])
-        elif is_axis and not all(are_same(axis, axes[0]) for axis in axes):
+    """Return it if the files, or those of each layer, fit into one grid."""
+    stated, sizes_of_files = list(map(_stated_starts, raws)), [raw.sizes for raw in raws]
+    starts, lengths, sizes = dict[str, Ints](), dict[str, Ints](), dict[str, int]()
+    for dim in dict.fromkeys(chain.from_iterable(sizes_of_files)):
+        lengths[dim], axes = np.array([own.get(dim, 0) for own in sizes_of_files]), _axes(raws, dim)
+        if all(dim in own and own[dim][0] >= 0 for own in stated):
+            starts[dim] = np.array([own[dim][0] for own in stated])
+        elif not all(are_same(axis, axes[0]) for axis in axes):
             if (on_axis := _starts_on_axis(axes)) is None:
                 return None
             starts[dim] = on_axis
-        elif len(set(own) - {0}) > 1:
+        elif len(set(lengths[dim]) - {0}) > 1:
             return None
-        sizes[dim] = max(int((starts.get(dim, 0) + own).max()), stated[0].get(dim, (0, 0))[1])
-    first = np.array([*starts.values()]).reshape(len(starts), len(raws))
-    length = np.array([[of_file[dim] for of_file in lengths] for dim in starts]).reshape(
-        first.shape
-    )
-    stop = first + length
-    shared = np.minimum(stop[:, :, None], stop[:, None]) - np.maximum(
-        first[:, :, None], first[:, None]
-    )
-    meet = (shared > 0).all(axis=0) & ~np.eye(len(raws), dtype=np.bool_)
-    meet &= True if layers is None else layers == layers[:, None]
-    is_whole = shared == length[:, :, None]
+        end = int((starts.get(dim, 0) + lengths[dim]).max())
+        sizes[dim] = max(end, stated[0].get(dim, (0, 0))[1])
+    first = np.array(list(starts.values()), np.int64).reshape(-1, len(raws))
+    length = np.array([lengths[dim] for dim in starts], np.int64).reshape(first.shape)
     is_sparse = math.prod(sizes[dim] for dim in starts) > _SPARSEST * length.prod(axis=0).sum()
-    if (meet & is_whole.all(axis=0)).any() or is_sparse:
+    if is_sparse or (halos := _halos(first, length, layers)) is None:
         return None
-    # Files that begin and end apart share only their halos.
-    overlaps = np.where(meet & ~is_whole & ~is_whole.swapaxes(1, 2), shared, 1 << 30).min(
-        axis=(1, 2)
-    )
-    halos = {dim: int(n) // 2 for dim, n in zip(starts, overlaps, strict=True) if 1 < n < 1 << 30}
-    return _Arrangement(starts, sizes, layers, halos)
+    wide = {dim: width for dim, width in zip(starts, halos.tolist(), strict=True) if width}
+    return _Arrangement(starts, sizes, layers, wide)
 
 
 def _positions(raw: RawFile) -> list[str]:
@@ -135,12 +143,13 @@ class SamePlace(InputError):
 
 
 def _refuse_same_place(files: list[Named], are_grouped_by_user: bool) -> None:
-    for (name, one), (other_name, other) in combinations(files, 2):
-        positions = [key for key in _positions(one) if key in other.variables]
-        is_same = all(are_same(one.variables[key], other.variables[key]) for key in positions)
-        if is_same and one.sizes == other.sizes and (positions or not are_grouped_by_user):
+    seen: dict[str, int] = {}
+    for number, (name, raw) in enumerate(files):
+        positions = checksums({key: raw.variables[key].values for key in _positions(raw)})
+        first = seen.setdefault(repr([positions, raw.sizes]), number)
+        if first != number and (positions or not are_grouped_by_user):
             raise SamePlace(
-                f"{quoted(name)} and {quoted(other_name)} hold the same variables, and nothing shows "
+                f"{quoted(files[first][0])} and {quoted(name)} hold the same variables, and nothing shows "
                 "that they lie in different places, as the parts of one state do."
             )
 
