@@ -14,7 +14,7 @@ _ALIASES = {
         "kPa": "kpa",
         "dbar": "db dbar decibar decibars",
         "inHg": "inhg inchesofmercury",
-        "m": "m meter meters metre metres gpm masl amsl",
+        "m": "m meter meters metre metres gpm masl amsl mmsl",
         "cm": "cm",
         "km": "km",
         "nautical_mile": "nmi",
@@ -27,16 +27,26 @@ _ALIASES = {
         "mile/hour": "mph",
         "m3/s": "cms cumecs",
         "ft3/s": "cfs",
-        "1": "(0-1) 0-1 fraction dimensionless unitless nondimensional",
+        "1": "(0-1) 0-1 fraction 0-1fraction dimensionless unitless unitles nondimensional",
         "percent": "% percent pct",
         "degree": "° º deg degs degree degrees degt degreetrue degreestrue decimaldegrees dd",
         "radian": "rad radian radians",
         "psu": "psu pss pss-78 pss78 pss1978 practicalsalinityunit practicalsalinityunits",
         "g/kg": "g/kg gkg-1 ‰ permil permille ppth partsperthousand gramssaltperkilogramseawater",
-        "kg/kg": "msu",
-        "": "- none n/a na unknown text",
+        "kg/kg": "kg/kg kgkg-1 msu",
+        "": "- none n/a na unknown text ???",
     }.items()
     for spelling in spellings.split()
+}
+# The notations of MPAS's and WRF's registries, in the order in which they are replaced.
+_NOTATIONS = {
+    r"\^?\{([-+]?\d+)\}": r"^\1",  # m s^{-1}
+    r"\{([^{}]+)\}(?=\^)": r"(\1)",  # {kg kg^{-1}}^2
+    r"[{}]|-dryair": "",
+    r"(?<=[a-z])\((-?\d)\)": r"^\1",  # m(3) kg(-1)
+    r"\^\\circ *": "deg",
+    r"^(nb|#)(?=[ /])|^(?=/)": "1",  # a number, where UDUNITS reads nb as nanobarn
+    r"^PSU(?= .*\^)": "g/kg",
 }
 _OF_POSITION = re.compile(r"(°|deg(ree)?s?)([nesw]|north|east|south|west|latitude|longitude)")
 _OF_SALINITY = ("psu", "1", "ppt")  # which for a salinity all mean g/kg
@@ -51,7 +61,9 @@ def _plain(units: str) -> str:
 @functools.lru_cache(1024)
 def spelt(units: str) -> str:
     """Units as UDUNITS should be given them, or "" for none."""
-    units = re.sub("[{}]", "", units.strip()[:100])  # as in m s^{-1}
+    units = units.strip()[:100]
+    for notation, replacement in _NOTATIONS.items():
+        units = re.sub(notation, replacement, units)
     if _OF_POSITION.fullmatch(plain := _plain(units)):
         return "degree"
     if units in ("Mm", "MB", "dB", "MPa"):  # which differ from an alias only by case
