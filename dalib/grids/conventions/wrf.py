@@ -1,56 +1,38 @@
 """WRF's input, output and restart files, and those of its metgrid."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dalib.formats.moisture import VAPOUR_FACTOR
-from dalib.grids.field import Quantity
-from dalib.grids.reading.describing import derive_winds
-from dalib.grids.reading.model_file import AT_SURFACE, ModelFile
+from dalib.grids.conventions import air
+from dalib.grids.reading.model_file import ModelFile
+from dalib.grids.reading.restart import AnalysedMember
+from dalib.grids.wrf_projection import explain_cells, explain_winds
 
 _GRAVITY, _BASE_THETA = 9.81, 300.0  # as WRF has them
 _LAYERS, _INTERFACES, _METGRID = "bottom_top", "bottom_top_stag", "num_metgrid_levels"
-_LAMBERT, _POLAR, _MERCATOR, _LAT_LON = 1, 2, 3, 6
+_DYNAMICS = ("U", "V", "W", "PH", "MU", "T", "THM")
+# A restart reads P and AL (start_em.F). WRFDA and DART also update the rest, which H reads.
+_DIAGNOSED = ("P", "AL", "PSFC", "T2", "TH2", "Q2", "U10", "V10")
+# The arrays moist, scalar and tracer go by their names in the Registry, and chem by its units.
+_TRACERS = (
+    r"QN?(VAPOR|CLOUD|RAIN|ICE\d?|SNOW|GRAUP(EL)?|HAIL)|QN(DROP|CCN|WFA|IFA|BCA)|QRIMEF|CWM"
+    r"|QV(GRAUPEL|HAIL)|Q(IR|IB|VOLI|AOLI)\d?|ff\di\d\d|tr17_\d|tracer_\d+|smoke"
+)
 
 
 def recognises(file: ModelFile) -> bool:
     is_marked = bool(file.attrs.keys() & {"MAP_PROJ", "WEST-EAST_GRID_DIMENSION"})
-    return file.has_dim("west_east.*") and (is_marked or bool(file.first("XLAT", "XLAT_M")))
+    return file.has_dim("west_east.*") and (
+        is_marked or bool(file.first("XLAT", "XLAT_M", "Times"))
+    )
 
 
 def _present(file: ModelFile, name: str) -> str:
     """A restart file has two time levels of some variables, and the second is the present."""
     return file.first(name, f"{name}_2")
-
-
-def _cone(attrs: dict[str, Any]) -> float | None:
-    """How far the grid turns for each degree of longitude; None where that does not describe it."""
-    projection = attrs.get("MAP_PROJ")
-    if projection == _MERCATOR or (projection == _LAT_LON and attrs.get("POLE_LAT", 90) == 90):
-        return 0.0
-    if projection not in (_LAMBERT, _POLAR) or not attrs.keys() >= {"TRUELAT1", "STAND_LON"}:
-        return None
-    parallels = attrs["TRUELAT1"], attrs.get("TRUELAT2", attrs["TRUELAT1"])
-    one, two = np.radians(np.abs(parallels, dtype=float))
-    cone = 1.0 if projection == _POLAR else np.sin(one)
-    if projection == _LAMBERT and abs(one - two) > np.radians(0.1):
-        stretch = np.tan(np.pi / 4 - one / 2) / np.tan(np.pi / 4 - two / 2)
-        cone = np.log(np.cos(one) / np.cos(two)) / np.log(stretch)
-    return float(np.copysign(cone, attrs["TRUELAT1"]))
-
-
-def _angle(file: ModelFile) -> Quantity | None:
-    """The angle from east to the grid's x axis, anticlockwise."""
-    if file.has("SINALPHA", "COSALPHA"):
-        return file.formula(np.arctan2, "SINALPHA", "COSALPHA")
-    cone, lon = _cone(file.attrs), file.first("XLONG", "XLONG_M")
-    if cone is None or lon not in file.positions:
-        return None
-    middle = float(file.attrs.get("STAND_LON", 0))
-    file.add("angle", -cone * np.pi / 180 * ((file.values(lon) - middle + 180) % 360 - 180))
-    file.positions["angle"] = file.positions[lon]
-    return file.term("angle")
 
 
 def _levels(file: ModelFile) -> None:
@@ -76,45 +58,58 @@ def _levels(file: ModelFile) -> None:
         file.levels(_METGRID, "pressure", "PRES", "PRES")
 
 
+def _theta(stored: Any, vapour: Any = 0) -> Any:
+    return (stored + _BASE_THETA) / (1 + VAPOUR_FACTOR * vapour)
+
+
+def _at_same_temperature(moist: str, member: AnalysedMember) -> Any:
+    before, vapour = member.before(moist), member.before("QVAPOR")
+    return before + VAPOUR_FACTOR * _theta(before, vapour) * (member.after("QVAPOR") - vapour)
+
+
 def _thermodynamics(file: ModelFile) -> None:
     """Since version 4 the state is THM, and T is only written out."""
     dry, moist = _present(file, "T"), _present(file, "THM")
-    for name in filter(None, (dry, moist)):
-        caution = "is a potential temperature less 300 K. A thermometer observes air_temperature."
-        file.mark(name, caution=caution)
-    if dry and moist:
-        file.mark(dry, restarts_from=moist)
-    theta, is_moist = None, file.attrs.get("USE_THETA_M", 1) == 1
-    if moist and is_moist and file.has("QVAPOR"):
-        theta = file.formula(
-            lambda t, r: (t + _BASE_THETA) / (1 + VAPOUR_FACTOR * r), moist, "QVAPOR"
-        )
-    elif stored := (not is_moist and moist) or dry:
-        theta = file.formula(lambda t: t + _BASE_THETA, stored)
-    if theta:
-        file.derive("air_potential_temperature", "K", moist or dry, {moist or dry: theta})
+    caution = "is a potential temperature less 300 K. A thermometer observes air_temperature."
+    file.mark(dry, caution=caution, restarts_from=moist)
+    file.mark(moist, caution=caution)
+    sources = [moist or dry]
+    if moist and file.attrs.get("USE_THETA_M", 1) == 1:
+        sources = [moist, "QVAPOR"] if file.has("QVAPOR") else [dry]
+        file.restart.recompute(moist, partial(_at_same_temperature, moist), "QVAPOR")
+    if file.has(*sources):
+        file.restart.follow(dry, _theta, *sources)
+        theta = file.formula(_theta, *sources)
+        file.derive("air_potential_temperature", "K", sources[0], {sources[0]: theta})
     for name in ("QVAPOR", "Q2"):
         file.mark(name, standard_name="humidity_mixing_ratio", units="kg kg-1")
 
 
+def _state(file: ModelFile) -> None:
+    tracers = air.matching(file, _TRACERS)
+    tracers += air.in_units(file, _LAYERS, lambda units: units.endswith(("ppmv", "kg-dryair")))
+    file.restart.limit(*tracers, "Q2", "RH", "SPECHUMD")
+    air.limit_physics(file)
+    is_written_out = file.has(_present(file, "THM"), "QVAPOR")
+    dynamics = [_present(file, name) for name in _DYNAMICS if name != "T" or not is_written_out]
+    for name in _DYNAMICS:
+        file.mark(f"{name}_1", restarts_from=f"{name}_2")
+        file.restart.follow(f"{name}_1", np.positive, f"{name}_2")
+    if not file.has("XLAT_M") and not file.on(_METGRID):  # all of metgrid's fields are real's input
+        air.declare_state(file, [*dynamics, *_DIAGNOSED, *tracers], "west_east|south_north")
+
+
 def explain(file: ModelFile) -> None:
-    for suffix in ("", "_M", "_U", "_V", "_C"):
-        file.place(f"XLONG{suffix}", f"XLAT{suffix}")
+    explain_cells(file)
     if file.has("Times"):
         file.mark("XTIME", units="minutes")
         file.times("Times")
     file.name_all(PSFC="surface_air_pressure", HGT="surface_altitude", HGT_M="surface_altitude")
-    file.name_all(T2="air_temperature")
-    file.name_all(TT="air_temperature", GHT="geopotential_height", RH="relative_humidity")
+    file.name_all(T2="air_temperature", TT="air_temperature")
+    file.name_all(GHT="geopotential_height", RH="relative_humidity")
     file.mark("HGT_M", units="m")
     _levels(file)
     _thermodynamics(file)
-    u, v = (_present(file, name) or file.first(name * 2) for name in "UV")
-    angle = _angle(file)
-    for along, across, suffix in ((u, v, ""), ("U10", "V10", AT_SURFACE)):
-        if angle and file.has(along, across):
-            derive_winds(file, {along: along, across: across}, angle, angle, suffix)
-    if _cone(file.attrs) != 0:
-        for name in (u, v, "U10", "V10"):
-            caution = "points along the grid. A vane observes eastward_wind and northward_wind."
-            file.mark(name, caution=caution)
+    explain_winds(file, *(_present(file, name) or file.first(name * 2) for name in "UV"))
+    air.explain_soil(file, "soil_layers_stag", "ZS", "PSFC", "HGT")
+    _state(file)
