@@ -1,14 +1,25 @@
 """CAM and its forerunners, whose hybrid levels are described by `A_var` and the like, or not at all."""
 
+import xarray as xr
+
+from dalib.core.errors import InputError
 from dalib.formats.raw import attr
+from dalib.formats.units import spelt
+from dalib.grids.conventions import air
 from dalib.grids.reading.model_file import ModelFile
 
 _REFERENCE = 1e5  # Pa, in every version
+_DYNAMICS = ("T", "U", "V", "US", "VS", "Q")
+_DIAGNOSED = ("Z3", "PSL", "TREFHT", "QREFHT")  # which only history files have, and H reads
+_CONSTITUENTS = r"Q|CLD(LIQ|ICE)|NUM(LIQ|ICE|RAI|SNO|GRA)|(RAIN|SNOW|GRAU)QM|\w+_a\d"
+_MIXING_RATIOS = ("kg/kg", "1/kg", "mol/mol")  # the units of all others
+_REMEMBERED = r"\w+WAT"  # the water of the last step, as the cloud scheme keeps it
 
 
 def recognises(file: ModelFile) -> bool:
     is_described = any("A_var" in variable.attrs for variable in file.variables.values())
-    return is_described or file.has("hyam", "hybm", "PS")
+    is_staggered = "US" in file.on("slat") or "VS" in file.on("slon")
+    return is_described or is_staggered or file.has("hyam", "hybm", "PS")
 
 
 def _hybrid(file: ModelFile, level: str, a: str, b: str) -> None:
@@ -23,7 +34,7 @@ def _hybrid(file: ModelFile, level: str, a: str, b: str) -> None:
     file.mark(ps, standard_name="surface_air_pressure")
 
 
-def explain(file: ModelFile) -> None:
+def _levels(file: ModelFile) -> None:
     described = (name for name, variable in file.variables.items() if "A_var" in variable.attrs)
     levels = dict.fromkeys(described, ("hyam", "hybm"))
     for a, b in (("hyam", "hybm"), ("hyai", "hybi")):
@@ -35,6 +46,45 @@ def explain(file: ModelFile) -> None:
         stated = attr(file.variables[level], "formula_terms")
         if not stated or ("P0" in stated and not file.has("P0")):
             _hybrid(file, level, a, b)
+
+
+def _winds(file: ModelFile) -> None:
+    """The finite-volume core reads only US and VS, which lie on the cells' faces."""
+    if file.has("lat", "lon") and file.on("slat") and not file.has("slat"):
+        lat = file.values("lat").values
+        file.add("slat", xr.Variable("slat", (lat[:-1] + lat[1:]) / 2))
+    if file.has("lat", "lon") and file.on("slon") and not file.has("slon"):
+        lon = file.values("lon").values
+        file.add("slon", xr.Variable("slon", lon - (lon[1] - lon[0]) / 2))
+    file.place("lon", "slat")
+    file.place("slon", "lat")
+    for name, standard_name in (("U", "eastward_wind"), ("V", "northward_wind")):
+        file.mark(file.first(name, f"{name}S"), standard_name=standard_name, aliases=name)
+        file.mark(name, restarts_from=f"{name}S")
+
+
+def _state(file: ModelFile) -> None:
+    constituents = air.matching(file, _CONSTITUENTS)
+    constituents += air.in_units(file, "lev", lambda units: spelt(units) in _MIXING_RATIOS)
+    file.restart.limit(*constituents, "QREFHT")
+    if file.first(*_DYNAMICS):  # for other models have hybrid levels and PS too
+        advected = set(constituents).difference(air.matching(file, _REMEMBERED))
+        air.declare_state(file, [*_DYNAMICS, "PS", *_DIAGNOSED, *advected], "s?lat|s?lon|ncol")
+    for weights, dim in (("gw", "lat"), ("w_stag", "slat"), ("area", "ncol"), ("area_d", "ncol_d")):
+        if file.has(weights):
+            file.weigh(weights, file.on(dim))
+
+
+def explain(file: ModelFile) -> None:
+    if file.has("PT", "DELP") or file.has("dpQ"):  # restart_dynamics.F90 of either core
+        raise InputError(
+            "The members are CAM's restart files, from which it would not take up an analysis. Have "
+            "it write initial files, with inithist = 'ENDOFRUN', and start it from those.",
+            field="background",
+        )
+    _levels(file)
     file.place("lon_d", "lat_d")  # the spectral elements' own grid
-    file.name_all(T="air_temperature", Q="specific_humidity", U="eastward_wind", V="northward_wind")
+    file.name_all(T="air_temperature", Q="specific_humidity")
     file.name_all(Z3="geopotential_height", PHIS="surface_geopotential")
+    _winds(file)
+    _state(file)
