@@ -1,5 +1,7 @@
 """The geometry of MPAS's mesh, whose positions are in radians and often do not say so."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -20,21 +22,22 @@ def _in_degrees(file: ModelFile, lat: str) -> bool:
     return is_stated or bool(np.abs(file.values(lat).values).max() > 1.571)
 
 
-def _add_edges(file: ModelFile) -> None:
-    """Put each edge halfway between its cells."""
-    factor = np.pi / 180 if _in_degrees(file, "latCell") else 1
-    lon, lat, cells = map(file.values, ("lonCell", "latCell", "cellsOnEdge"))
-    parts = np.exp(1j * factor * lon) * np.cos(factor * lat), np.sin(factor * lat)
-    in_equator, along_axis = (beside_edges(part, cells).sum(cells.dims[-1]) for part in parts)
-    file.add("lonEdge", np.arctan2(in_equator.imag, in_equator.real))
-    file.add("latEdge", np.arctan2(along_axis, abs(in_equator)))
+def _halfway(lon: Any, lat: Any, cells: Any) -> tuple[Any, Any]:
+    """Return the longitude and latitude of the points between each edge's cells, in radians."""
+    vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    x, y, z = (beside_edges(part, cells).sum(cells.dims[-1]) for part in vector)
+    return np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
 
 
 def explain_mesh(file: ModelFile) -> None:
     """Locate the variables on the sphere or in the plane, and weigh the cells."""
     is_plane = str(file.attrs.get("on_a_sphere", "YES")).strip() == "NO"
     if not is_plane and file.has("lonCell", "latCell", "cellsOnEdge") and not file.has("lonEdge"):
-        _add_edges(file)
+        factor = np.pi / 180 if _in_degrees(file, "latCell") else 1
+        east, north = factor * file.values("lonCell"), factor * file.values("latCell")
+        east, north = _halfway(east, north, file.values("cellsOnEdge"))
+        file.add("lonEdge", east)
+        file.add("latEdge", north)
     for element in ("Cell", "Edge", "Vertex"):
         lon, lat = f"lon{element}", f"lat{element}"
         if is_plane:

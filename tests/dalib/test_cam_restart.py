@@ -88,6 +88,15 @@ def test_the_finite_volume_core_can_start_from_the_analysis(tmp_path):
     assert all(after[name].sel(lat=90).std("lon").max() < 1e-9 for name in ("T", "PS"))
 
 
+def test_staggered_winds_are_localized_by_their_pressure(tmp_path):
+    row = SONDE | {"variable": "eastward_wind", "pressure (hPa)": 600, "value": 5.0}
+    options = {"localization": LOCAL | {"vertical_radius": 300}, "vertical_units": "hPa"}
+    before, after, _ = analysed(tmp_path, ensemble(), row, **options)
+    for name in ("US", "VS"):
+        is_changed = (after[name] != before[name]).values.any(axis=(0, 1, 3, 4))
+        assert is_changed.tolist() == [False, True, False]
+
+
 def test_a_named_wind_on_the_cells_reaches_the_staggered_one(tmp_path):
     members = [m.assign(U=(m["T"] - 250).assign_attrs(units="m/s")) for m in ensemble()]
     row = SONDE | {"variable": "eastward_wind", "value": 11.0}

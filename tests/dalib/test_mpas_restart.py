@@ -171,6 +171,19 @@ def test_the_mesh_may_be_in_a_grid_file_and_the_members_in_one_file(tmp_path):
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "a.nc"), whole)
 
 
+def test_soil_is_observed_by_its_depth(tmp_path):
+    soil = (*SOLID[:2], "nSoilLevels")
+    members = [
+        atmosphere(d).assign(
+            dzs=(soil, np.tile([0.1, 0.3], (1, N, 1))),
+            tslb=(soil, np.tile([280 + d, 284], (1, N, 1)), {"units": "K"}),
+        )
+        for d in DEPARTURES
+    ]
+    row = HERE | {"variable": "soil_temperature", "depth": 0.1, "value": 282.0, "error_std": 1}
+    assert analysed(tmp_path, members, row)[2].innovation == pytest.approx(1)
+
+
 def test_a_file_of_diagnostics_is_analysed_whole(tmp_path):
     members = [
         mesh().assign(t2m=field(SOLID[:2], 290 + d, "K"), mslp=field(SOLID[:2], 1e5 + d, "Pa"))

@@ -1,5 +1,6 @@
 """CAM and its forerunners, whose hybrid levels are described by `A_var` and the like, or not at all."""
 
+import numpy as np
 import xarray as xr
 
 from dalib.core.errors import InputError
@@ -10,7 +11,7 @@ from dalib.grids.reading.model_file import ModelFile
 
 _REFERENCE = 1e5  # Pa, in every version
 _DYNAMICS = ("T", "U", "V", "US", "VS", "Q")
-_DIAGNOSED = ("Z3", "PSL", "TREFHT", "QREFHT")  # which only history files have, and H reads
+_DIAGNOSED = ("Z3", "PSL", "TREFHT", "QREFHT")  # which only history files have
 _CONSTITUENTS = r"Q|CLD(LIQ|ICE)|NUM(LIQ|ICE|RAI|SNO|GRA)|(RAIN|SNOW|GRAU)QM|\w+_a\d"
 _MIXING_RATIOS = ("kg/kg", "1/kg", "mol/mol")  # the units of all others
 _REMEMBERED = r"\w+WAT"  # the water of the last step, as the cloud scheme keeps it
@@ -50,12 +51,12 @@ def _levels(file: ModelFile) -> None:
 
 def _winds(file: ModelFile) -> None:
     """The finite-volume core reads only US and VS, which lie on the cells' faces."""
-    if file.has("lat", "lon") and file.on("slat") and not file.has("slat"):
-        lat = file.values("lat").values
-        file.add("slat", xr.Variable("slat", (lat[:-1] + lat[1:]) / 2))
-    if file.has("lat", "lon") and file.on("slon") and not file.has("slon"):
-        lon = file.values("lon").values
-        file.add("slon", xr.Variable("slon", lon - (lon[1] - lon[0]) / 2))
+    if file.has("lat", "lon") and file.has_dim("slat|slon"):
+        lat, lon = file.values("lat").values, file.values("lon").values
+        faces = {"slat": (lat[:-1] + lat[1:]) / 2, "slon": lon - np.ptp(lon[:2]) / 2}
+        for dim, values in faces.items():
+            if not file.has(dim) and values.shape == (file.sizes.get(dim),):
+                file.add(dim, xr.Variable(dim, values))
     file.place("lon", "slat")
     file.place("slon", "lat")
     for name, standard_name in (("U", "eastward_wind"), ("V", "northward_wind")):

@@ -14,7 +14,7 @@ from dalib.grids.wrf_projection import explain_cells, explain_winds
 _GRAVITY, _BASE_THETA = 9.81, 300.0  # as WRF has them
 _LAYERS, _INTERFACES, _METGRID = "bottom_top", "bottom_top_stag", "num_metgrid_levels"
 _DYNAMICS = ("U", "V", "W", "PH", "MU", "T", "THM")
-# A restart reads P and AL (start_em.F). WRFDA and DART also update the rest, which H reads.
+# A restart does not recompute P and AL (start_em.F). WRFDA updates the rest too (xatowrf).
 _DIAGNOSED = ("P", "AL", "PSFC", "T2", "TH2", "Q2", "U10", "V10")
 # The arrays moist, scalar and tracer go by their names in the Registry, and chem by its units.
 _TRACERS = (
@@ -25,9 +25,8 @@ _TRACERS = (
 
 def recognises(file: ModelFile) -> bool:
     is_marked = bool(file.attrs.keys() & {"MAP_PROJ", "WEST-EAST_GRID_DIMENSION"})
-    return file.has_dim("west_east.*") and (
-        is_marked or bool(file.first("XLAT", "XLAT_M", "Times"))
-    )
+    is_marked |= bool(file.first("XLAT", "XLAT_M", "Times"))
+    return is_marked and file.has_dim("west_east.*")
 
 
 def _present(file: ModelFile, name: str) -> str:
