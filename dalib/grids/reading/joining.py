@@ -10,7 +10,17 @@ import xarray as xr
 from dalib.core import mapped
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array
-from dalib.formats.raw import CODING, RawFile, Stack, are_equal, attr, decoded, members_of, unpacked
+from dalib.formats.raw import (
+    CODING,
+    RawFile,
+    Stack,
+    are_equal,
+    attr,
+    decoded,
+    dims_of,
+    members_of,
+    unpacked,
+)
 from dalib.formats.times import HOURS, TimeAxis
 from dalib.formats.units import conversion
 from dalib.grids.reading.cf import find_member_dim, is_realization
@@ -171,8 +181,20 @@ def _matching_dims(members: RawFile, grid: RawFile, member_dim: str) -> dict[str
     return matched
 
 
+def _undated_dims(members: RawFile, member_dim: str) -> set[tuple[str, ...]]:
+    """The dimensions, each alone, along which no variable of the members could tell the time."""
+    undated: set[tuple[str, ...]] = {(dim,) for dim in members.sizes if dim != member_dim}
+    for key, v in members.variables.items():
+        if TimeAxis.of(v.attrs) or is_clock(key, v, member_dim) or v.dtype.kind in "SUO":
+            undated.discard(tuple(dim for dim in dims_of(v) if dim != member_dim))
+    return undated
+
+
 def with_grid(members: RawFile, grid: Named, member_dim: str) -> RawFile:
-    """Add the grid file's variables that the members lack."""
+    """Add the grid file's variables that the members lack.
+
+    Its times count only for the members' own records. A single one may be of any snapshot.
+    """
     name, raw = grid
     sizes = members.sizes
     for dim, size in raw.sizes.items():
@@ -181,11 +203,11 @@ def with_grid(members: RawFile, grid: Named, member_dim: str) -> RawFile:
         elif sizes.get(dim, size) != size:
             detail = f"{quoted(dim)} has length {size} in the grid file {quoted(name)}"
             raise InputError(f"{detail}, and {sizes[dim]} in the members.", field="grid")
-    renamed = _matching_dims(members, raw, member_dim)
+    renamed, undated = _matching_dims(members, raw, member_dim), _undated_dims(members, member_dim)
     added = {
         key: xr.Variable([renamed.get(str(dim), dim) for dim in v.dims], v.values, v.attrs)
         for key, v in raw.variables.items()
-        if key not in members.variables and not TimeAxis.of(v.attrs)
+        if key not in members.variables and (v.dims in undated or not TimeAxis.of(v.attrs))
     }
     if not any(dim in sizes for variable in added.values() for dim in variable.dims):
         raise InputError(
