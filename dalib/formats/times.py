@@ -1,6 +1,7 @@
 """Times in a CF calendar."""
 
 import functools
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from dalib.core.types import Floats
 
 HOURS = "hours since 1970-01-01"
 _PER_SECOND = {"nanoseconds": 1e9, "microseconds": 1e6, "milliseconds": 1e3}
+# CDO's and ICON's absolute times, such as 19790131.75 in "day as %Y%m%d.%f".
+_AS_DIGITS = re.compile(r"\s*\w+ as %Y(?P<month>%m(?P<day>%d)?)?(\.%f)?\s*", re.IGNORECASE)
 _LONGEST = 8766e5  # hours, 100,000 years: beyond this a number is no time
 
 
@@ -46,6 +49,27 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
         return float(cftime.date2num(date, HOURS, calendar))
 
 
+def _period(digits: int, has_month: bool, has_day: bool, calendar: str) -> tuple[float, float]:
+    """The start and the length in hours of the day, month or year that these digits name."""
+    if has_day:
+        return _midnight(digits // 10000, digits // 100 % 100, digits % 100, calendar), 24
+    year, month = divmod(digits, 100) if has_month else (digits, 1)
+    following = (year, month + 1) if has_month and month < 12 else (year + 1, 1)
+    start = _midnight(year, month, 1, calendar)
+    return start, _midnight(*following, 1, calendar) - start
+
+
+def _of_digits(values: Floats, has_month: bool, has_day: bool, calendar: str) -> Floats:
+    """Hours since 1970, to the second, of dates that are numbers. What is no date gives NaN."""
+    whole, codes = np.unique(np.floor(values), return_inverse=True)
+    periods = np.full((len(whole), 2), np.nan)
+    for i, digits in enumerate(whole):
+        with suppress(ValueError, OverflowError):
+            periods[i] = _period(int(digits), has_month, has_day, calendar)
+    start, length = periods[codes.ravel()].T.reshape(2, *values.shape)
+    return start + np.rint(3600 * length * np.modf(values)[0]) / 3600
+
+
 def _is_gregorian(calendar: str, hours: Floats) -> bool:
     """The standard calendar is the Julian before October 1582."""
     is_standard = calendar.lower() in ("standard", "gregorian") and not (hours < -3.39e6).any()
@@ -60,9 +84,12 @@ class TimeAxis:
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> "TimeAxis | None":
         units = str(attrs.get("units", ""))
-        return cls(units, str(attrs.get("calendar", "standard"))) if " since " in units else None
+        is_time = " since " in units or _AS_DIGITS.fullmatch(units)
+        return cls(units, str(attrs.get("calendar", "standard"))) if is_time else None
 
     def _as_hours(self, values: Floats) -> Floats:
+        if form := _AS_DIGITS.fullmatch(self.units):
+            return _of_digits(values, bool(form["month"]), bool(form["day"]), self.calendar)
         step, _, epoch = self.units.partition(" since ")
         epoch, per_second = epoch.strip("() "), _PER_SECOND.get(step.strip())  # MADIS has brackets
         try:
