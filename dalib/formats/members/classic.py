@@ -67,15 +67,15 @@ class _Walk:
         self.number(4)  # the list's tag
         return range(self.count())
 
-    def attributes(self) -> dict[str, slice]:
-        """Walk over a list of attributes. Returns the bytes that each takes up."""
-        spans = {}
+    def attributes(self) -> tuple[slice, dict[str, slice]]:
+        """Walk over a list of attributes. Returns the bytes that it takes up, and that each does."""
+        first, spans = self.at, {}
         for _ in self.items():
             start, name = self.at, self.name()
             size = padded(_TYPES[self.number(4)].itemsize * self.number())
             self._file.seek(self._advance(size), os.SEEK_CUR)
             spans[name] = slice(start, self.at)
-        return spans
+        return slice(first, self.at), spans
 
 
 @dataclass(frozen=True)
@@ -102,18 +102,19 @@ class Header:
         self.records = walk.number()
         dims = [(walk.name(), walk.number()) for _ in walk.items()]
         self.dimensions = [name for name, _ in dims]
-        start, self.attributes = walk.at, walk.attributes()  # the global ones
-        self.attribute_list = slice(start, walk.at)
+        self.attributes = {"": walk.attributes()}  # the global ones, and then each variable's
         self.variables: dict[str, Extent] = {}
         for _ in walk.items():
             name = walk.name()
             shape = [dims[walk.number()][1] for _ in range(walk.count())]
-            walk.attributes()
+            self.attributes[name] = walk.attributes()
             dtype = _TYPES[walk.number(4)]
             walk.number()  # its size, which overflows for a large variable
             stated_at, offset = walk.at, walk.number(walk.offset_bytes)
-            if name in self.variables:
-                raise ValueError("two variables have one name")
+            if name in self.variables or not name:
+                raise ValueError(
+                    "two variables have one name" if name else "a variable has no name"
+                )
             fixed = tuple(filter(None, shape))
             self.variables[name] = Extent(fixed, shape[:1] == [0], dtype, offset, stated_at)
         self.size = walk.at
@@ -168,29 +169,51 @@ def arrays_of(path: Path) -> dict[str, Array]:
     return {name: view for name, view in views.items() if mapped.is_large(view)}
 
 
-_ATTRIBUTES, _CHARACTERS = 12, 2  # the list's tag, and the type
+_ATTRIBUTES = 12  # the list's tag
+_CODES = {dtype: code for code, dtype in _TYPES.items()}
+Edits = Mapping[str, Mapping[str, Any]]  # by variable, the attributes to set; None removes one
 
 
-def _text(data: bytes, header: Header) -> bytes:
-    return len(data).to_bytes(header.count_bytes) + data.ljust(padded(len(data)), b"\0")
+def _counted(values: Array, header: Header) -> bytes:
+    data = values.tobytes()
+    return values.size.to_bytes(header.count_bytes) + data.ljust(padded(len(data)), b"\0")
 
 
-def _new_header(header: Header, old: bytes, attrs: Mapping[str, str]) -> tuple[bytes, int] | None:
-    """The header with these attributes, and how far the values move. None if offsets overflow."""
-    entries = {name: old[span] for name, span in header.attributes.items()}
-    for name, text in attrs.items():
-        value = _CHARACTERS.to_bytes(4) + _text(text.encode(errors="surrogateescape"), header)
-        entries[name] = _text(name.encode(), header) + value
-    listed = _ATTRIBUTES.to_bytes(4) + len(entries).to_bytes(header.count_bytes)
-    listed += b"".join(entries.values())
-    growth = len(listed) - len(old[header.attribute_list])
+def _as_array(value: Any) -> Array:
+    if isinstance(value, str):
+        return np.frombuffer(value.encode(errors="surrogateescape"), "S1")
+    return np.asarray(value, np.asarray(value).dtype.newbyteorder(">"))
+
+
+def _listed(header: Header, entries: dict[str, bytes], edit: Mapping[str, Any]) -> bytes:
+    """A list of attributes: these entries, with some set or removed."""
+    for key, value in edit.items():
+        if value is None:
+            del entries[key]
+        else:
+            values = _as_array(value)
+            typed = _CODES[values.dtype].to_bytes(4) + _counted(values, header)
+            entries[key] = _counted(_as_array(key), header) + typed
+    tag = _ATTRIBUTES if entries else 0
+    return tag.to_bytes(4) + len(entries).to_bytes(header.count_bytes) + b"".join(entries.values())
+
+
+def _new_header(header: Header, old: bytes, edits: Edits) -> tuple[bytes, int] | None:
+    """The header with these edits, and how far the values move. None if offsets overflow."""
+    lists = []
+    for owner, (whole, spans) in header.attributes.items():
+        if edit := edits.get(owner):
+            entries = {key: old[span] for key, span in spans.items()}
+            lists.append((whole, _listed(header, entries, edit)))
+    growth = sum(len(listed) - len(old[whole]) for whole, listed in lists)
     shift = max(len(old) + growth - min(extent.offset for extent in header.variables.values()), 0)
     new, size = bytearray(old), header.offset_bytes
     for extent in header.variables.values():
         if extent.offset + shift >= 1 << (8 * size - 1):
             return None
         new[extent.stated_at : extent.stated_at + size] = (extent.offset + shift).to_bytes(size)
-    new[header.attribute_list] = listed
+    for whole, listed in reversed(lists):
+        new[whole] = listed
     return bytes(new), shift
 
 
@@ -201,16 +224,16 @@ def _copy_up_to(source: IO[bytes], stop: int, target: IO[bytes]) -> None:
 
 
 def rewrite(
-    source: Path, changes: Mapping[str, "xr.Variable"], attrs: Mapping[str, str], target: Path
+    source: Path, changes: Mapping[str, "xr.Variable"], edits: Edits, attrs: Any, target: Path
 ) -> bool:
-    """Copy a file with other values. Returns False, and writes nothing, if they do not fit."""
+    """Copy a file with other values and attributes. If they do not fit, it only returns False."""
     header = Header.of(source)
     parts = []
     for name, variable in changes.items():
         dtype = header.variables[name].dtype
         parts += [(at, dtype, part) for at, part in header.contiguous_parts(name, variable.values)]
     with source.open("rb") as old:
-        if (changed := _new_header(header, old.read(header.size), attrs)) is None:
+        if (changed := _new_header(header, old.read(header.size), {"": attrs, **edits})) is None:
             return False
         new_header, shift = changed
         first = min(extent.offset for extent in header.variables.values())

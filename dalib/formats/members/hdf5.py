@@ -188,6 +188,15 @@ def _set_text(item: Any, key: str, text: str | list[str]) -> None:
         item.attrs[key] = np.bytes_(data) if len(data) < _MOST_FIXED else data
 
 
+def _edit(dataset: h5py.Dataset, key: str, value: Any) -> None:
+    if value is None:
+        del dataset.attrs[key]
+    elif isinstance(value, str):
+        _set_text(dataset, key, value)
+    else:
+        dataset.attrs[key] = value
+
+
 def _unpacked(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset:
     """A dataset of floats in the place of a packed one, stored and described as that was."""
     old = file[name]
@@ -210,9 +219,17 @@ def _unpacked(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset
 
 
 def rewrite(
-    source: Path, changes: dict[str, xr.Variable], unpacked: set[str], attrs: Any, target: Path
+    source: Path,
+    changes: dict[str, xr.Variable],
+    unpacked: set[str],
+    edits: dict[str, Any],
+    attrs: Any,
+    target: Path,
 ) -> None:
-    """Copy a file with new values and text attributes. The `unpacked` datasets change their type."""
+    """Copy a file with new values and text attributes. The `unpacked` datasets change their type.
+
+    `edits` has, by dataset, the attributes to set, or with None to remove.
+    """
     shutil.copyfile(source, target)
     with h5py.File(target, "r+", locking=False) as file:
         for key, text in attrs.items():
@@ -220,3 +237,5 @@ def rewrite(
         for name, variable in changes.items():
             dataset = _unpacked(file, name, variable) if name in unpacked else file[name]
             put(dataset, variable, dataset.chunks)
+            for key, value in edits.get(name, {}).items():
+                _edit(dataset, key, value)

@@ -5,6 +5,7 @@ Plain HDF5 begins with the same bytes as NetCDF-4, so it comes here too and is h
 
 import errno
 import math
+import re
 import shutil
 import threading
 from collections.abc import Iterator, Mapping
@@ -22,11 +23,13 @@ from dalib.core.errors import quoted
 from dalib.core.limits import Limits
 from dalib.core.types import Array
 from dalib.formats.members import classic
-from dalib.formats.raw import RawFile, in_order, is_packed, put, reading
+from dalib.formats.raw import RawFile, in_order, is_packed, member_of, put, reading, redescription
 
 _WIDER: dict[Any, type] = {np.dtype(bool): np.int8, np.dtype("f2"): np.float32}  # NetCDF lacks them
 _LOCK = threading.Lock()  # libnetcdf is not safe for threads
 _READ_AHEAD = 1 << 20  # the bytes beyond a header that it may ask for
+# The libraries round what is written to a variable that had one of these when its file was opened.
+_ROUNDING = re.compile(r"least_significant_digit|_Quantize\w+")
 _Strings = dict[str, set[str]]  # by variable or group, the attributes that are NC_STRING
 
 
@@ -237,25 +240,39 @@ def write(raw: RawFile, target: Path) -> None:
 def rewrite(
     source: Path, raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], target: Path
 ) -> None:
-    """A copy is overwritten, so all else stays as it was. Only unpacking needs a new NetCDF file."""
+    """A copy is overwritten, so all else stays as it was.
+
+    A new NetCDF file is needed only to unpack a variable, or to keep it from being rounded.
+    """
     unpacked = {k for k, v in changes.items() if is_packed(raw.variables[k]) and not is_packed(v)}
+    edits = {k: edit for k, v in changes.items() if (edit := redescription(raw.variables[k], v))}
     if raw.encoding.get("needs_h5py"):
         from dalib.formats.members import hdf5
 
         with _writing(target):
-            hdf5.rewrite(source, changes, unpacked, attrs, target)
-    elif unpacked:
+            hdf5.rewrite(source, changes, unpacked, edits, attrs, target)
+        return
+    is_plain = classic.is_classic(source) and not unpacked
+    if is_plain and classic.rewrite(source, changes, edits, attrs, target):
+        return
+    if unpacked or any(_ROUNDING.fullmatch(key) for v in changes.values() for key in v.attrs):
         write(replace(raw.with_variables(changes), attrs=raw.attrs | attrs), target)
-    elif not (classic.is_classic(source) and classic.rewrite(source, changes, attrs, target)):
-        shutil.copyfile(source, target)
-        with _writing(target), netCDF4.Dataset(target.absolute(), "r+") as file:
-            _set_attributes(file, attrs, raw.encoding["strings"].get("", set()))
-            file.set_auto_maskandscale(False)
-            for name, variable in changes.items():
-                put(file[name], variable, _chunks_of(file[name]))
+        return
+    shutil.copyfile(source, target)
+    with _writing(target), netCDF4.Dataset(target.absolute(), "r+") as file:
+        strings = raw.encoding["strings"]
+        _set_attributes(file, attrs, strings.get("", set()))
+        file.set_auto_maskandscale(False)
+        for name, variable in changes.items():
+            for key, value in edits.get(name, {}).items():
+                if value is None:
+                    file[name].delncattr(key)
+                else:
+                    _set_attributes(file[name], {key: value}, strings.get(name, set()))
+            put(file[name], variable, _chunks_of(file[name]))
 
 
 def write_member(
     source: Path, raw: RawFile, dim: str, index: int, attrs: dict[str, Any], target: Path
 ) -> None:
-    write(replace(raw.at(dim, index), attrs=raw.attrs | attrs), target)
+    write(replace(member_of(raw, dim, index), attrs=raw.attrs | attrs), target)

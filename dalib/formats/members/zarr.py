@@ -26,7 +26,16 @@ from dalib.core.limits import CHUNK_BYTES, Limits
 from dalib.core.machine import no_warnings
 from dalib.core.types import Array
 from dalib.formats.members.archive import entries_of, files_of, root_in
-from dalib.formats.raw import RawFile, base_name, in_order, is_packed, put, reading
+from dalib.formats.raw import (
+    RawFile,
+    base_name,
+    in_order,
+    is_packed,
+    member_of,
+    put,
+    reading,
+    redescription,
+)
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.
 _CODECS = frozenset(
@@ -210,6 +219,11 @@ def rewrite(
             else:
                 stored: Any = root[key]
                 put(stored, variable, stored.shards or stored.chunks)
+                for name, value in redescription(raw.variables[key], variable).items():
+                    if value is None:
+                        del stored.attrs[name]
+                    else:
+                        stored.attrs[name] = value
 
 
 def write_member(
@@ -217,6 +231,6 @@ def write_member(
 ) -> None:
     with _copy(source, target) as root:
         root.attrs.update(attrs)
-        for key, variable in raw.at(dim, index).variables.items():
+        for key, variable in member_of(raw, dim, index).variables.items():
             if dim in (dims := raw.variables[key].dims):
                 _recreate(root, key, variable, [i for i, other in enumerate(dims) if other != dim])
