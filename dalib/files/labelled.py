@@ -71,6 +71,8 @@ def labelled(
 
     `recomputed` has the variables that a model's convention has follow from the analysis.
     """
+    from dalib.formats.raw import described
+
     dim, variables = layout["member_dim"], layout["variables"]
     whole = background if is_dataset(background) else as_dataset(background)
     analysed = whole[[variable["name"] for variable in variables]]
@@ -89,7 +91,8 @@ def labelled(
             in_order = like.transpose(*order)
             if name == "analysis":  # what a model's mask hides stays as it came
                 values = np.where(np.isnan(values), in_order.values, values).astype(values.dtype)
-            in_order = in_order.copy(data=values)
+            old, in_order = in_order.variable, in_order.copy(data=values)
+            in_order.attrs = described(old, in_order.variable).attrs
             result[variable["name"]] = in_order.transpose(*like.dims)
         for key, new in recomputed.items() if name == "analysis" else ():
             like = result[key].variable
