@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dalib.analysis.problem import TURNED
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.tables.columns import Role, TableOptions, split_units
@@ -52,7 +53,8 @@ def _answering(names: Sequence[str], fields: Sequence[Field]) -> list[int]:
     for name in names:
         exact = [i for i, field in enumerate(fields) if field.name == name and not field.parts]
         if answering := exact or [i for i, field in enumerate(fields) if field.answers_to(name)]:
-            return answering
+            turned = {f.name: i for i, f in enumerate(fields) if not _ALONG_GRID.search(name)}
+            return sorted({turned.get(fields[i].name + TURNED, i) for i in answering})
     return []
 
 

@@ -9,6 +9,7 @@ from dalib.core.types import Array, Ints, Mask
 from dalib.grids.field import Field
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
+from dalib.grids.operators.turned import turned_components
 from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE
 from dalib.observations.interpolation import Stencil
@@ -42,8 +43,8 @@ class Derived(GridOperator):
     def variables(
         self, stored: Sequence[Field], describer: Describer, wanted: set[str]
     ) -> list[Field]:
-        names = describer.file.derived
-        return [describer.derived(n) for n in names if n.removesuffix(AT_SURFACE).lower() in wanted]
+        names = (n for n in describer.file.derived if n.removesuffix(AT_SURFACE).lower() in wanted)
+        return [*map(describer.derived, names), *turned_components(stored, describer, wanted)]
 
     def takes(self, field: Field, observations: Observations) -> bool:
         return field.combine is not None

@@ -234,7 +234,7 @@ def name_ecmwf_variables(file: ModelFile) -> None:
             file.mark(name, standard_name=standard)
 
 
-def _angle(field: Field) -> Quantity | None:
+def grid_angle(field: Field) -> Quantity | None:
     """The angle from east to the way in which x grows, anticlockwise."""
     if field.horizontal != ("lon", "lat") or not (axes := field.coordinates["lon"].axes):
         return None
@@ -287,7 +287,7 @@ class _Deriver:
     def winds(self) -> None:
         if {"x_wind", "y_wind"} <= self._known.keys() and self._lacks("eastward_wind"):
             u, v = self._known["x_wind"], self._known["y_wind"]
-            if (at_u := _angle(u[0])) and (at_v := _angle(v[0])):
+            if (at_u := grid_angle(u[0])) and (at_v := grid_angle(v[0])):
                 components: Any = {u[0].name: u[1], v[0].name: v[1]}
                 derive_winds(self._file, components, at_u, at_v, self._suffix)
         for pair in (("eastward_wind", "northward_wind"), ("x_wind", "y_wind")):
