@@ -110,6 +110,7 @@ class LimitSources:
 
     def _of_standard_name(self, side: int, notices: dict[str, str]) -> float:
         standard_name, units = attr(self.variable, "standard_name"), attr(self.variable, "units")
+        standard_name = standard_name or attr(self.variable, "limits_of")
         limit = physical_range(standard_name, units)[side]
         if limit is None or "difference" in attr(self.variable, "units_metadata"):
             return _ENDS[side]

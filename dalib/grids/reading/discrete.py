@@ -16,7 +16,7 @@ from dalib.grids.reading.model_file import ModelFile
 _FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
 _WORDS = re.compile(
     r"(mask|flags?|count(er|s)?|steps?|iter(ations?)?|index|idx|type?|categor(y|ies)|class|seed|cycles?"
-    r"|land_?use)(?![a-z])|\bnumber of\b|^(n|nt|it|kt|nn?_\w+|num_\w+)\b"
+    r"|land_?use)(?![a-z])|\b(number of|code table)\b|^(n|nt|it|kt|nn?_\w+|num_\w+)\b"
 )
 _FEWEST = 8  # points that make a map, and not a list of parameters
 
