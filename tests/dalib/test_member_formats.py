@@ -411,7 +411,7 @@ def two_fields():
         ),
         (holding(lambda: message(1) + message(2)[:-9]), "unreadable_file", "message 2 has no end"),
         (holding(lambda: message(1) * 2), "unreadable_file", "twice"),
-        (holding(two_fields), "unreadable_file", "several fields"),
+        (holding(two_fields), "unreadable_file", "twice"),
         (
             holding(lambda: run(0, 1, level=1) + run(1, 1, level=1) + run(1, 1, level=2)),
             "unreadable_file",
