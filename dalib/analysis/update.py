@@ -282,9 +282,8 @@ class _Steps:
                 columns = beyond[start : start + _AT_ONCE]
                 members, background = analysed.members[:, columns], ensemble.members[:, columns]
                 members, count = limits.brought_back(members, background, analysed.weights)
-                analysed.members[:, columns] = members
                 analysed.n_beyond[variable] += count
-                is_moved = (members != background).any(axis=0)
+                is_moved = (members != analysed.members[:, columns]).any(axis=0)
                 analysed.replace(columns[is_moved], members[:, is_moved])
 
 
