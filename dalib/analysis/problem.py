@@ -13,7 +13,7 @@ from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.ties import Tie
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
-from dalib.core.layout import Layout, Members, Points
+from dalib.core.layout import Layout, Members, Points, Weights
 from dalib.core.mapped import mapping_of, take_each
 from dalib.core.types import ALL, Array, Floats, Ints, Mask
 from dalib.ensembles.prior import fills_with, is_fill
@@ -87,6 +87,7 @@ class Ensemble:
     drops_failed: bool = False
     found_failed: tuple[int, ...] = ()  # by the reader of its files. They join `failed` later.
     ties: tuple[Tie, ...] = ()
+    areas: dict[str, Weights] = field(default_factory=dict)  # of the variables that have a budget
 
     @property
     def is_in_files(self) -> bool:

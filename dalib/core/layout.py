@@ -93,6 +93,25 @@ class Points:
         return np.array(extents, np.int64)
 
 
+Factor = tuple[tuple[int, ...], Floats]
+"""Some axes of a variable, and an array that has just those."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What each value of one variable weighs: the product of some factors, or 1 with none."""
+
+    start: int  # of the variable, in the flat state
+    shape: tuple[int, ...]
+    factors: list[Factor]
+
+    def at(self, positions: Ints) -> Floats:
+        within, shape, weights = positions - self.start, self.shape, np.ones(len(positions))
+        for axes, values in self.factors:
+            weights *= values[tuple(within // math.prod(shape[a + 1 :]) % shape[a] for a in axes)]
+        return weights
+
+
 @dataclass(frozen=True)
 class Layout:
     given: tuple[int, ...]  # the shape of the background

@@ -164,6 +164,8 @@ class Diagnostics(Summary):
     inflation: NotRequired[LearntInflation]
     limits: NotRequired[dict[str, VariableLimits]]
     """By variable, for those that have any."""
+    budgets: NotRequired[dict[str, float]]
+    """By analysed variable of a background in files: the area-weighted mean increment, in its units."""
     failed_members: NotRequired[list[int]]
     """Those that were dropped."""
     warnings: list[Notice]

@@ -223,6 +223,16 @@ def _limits(system: System, problem: Problem, total: Sums) -> dict[str, Any]:
     return limits
 
 
+def _budgets(problem: Problem, total: Sums) -> dict[str, float]:
+    """Return the area-weighted mean increments. A variable that is all masked has gained nothing."""
+    pairs = zip(problem.ensemble.variables, total.budgets, strict=True)
+    return {
+        variable.name: increment / area if area else 0.0
+        for variable, (increment, area) in pairs
+        if variable.name in problem.ensemble.areas
+    }
+
+
 def _extras(
     system: System, problem: Problem, decision: Decision, total: Sums, residual: Floats
 ) -> dict[str, Array]:
@@ -325,6 +335,8 @@ def summarise(
         diagnostics["inflation"] = {"mean": factor.mean(), "min": factor.min(), "max": factor.max()}
     if (limits := _limits(system, problem, total)) or problem.ensemble.is_in_files:
         diagnostics["limits"] = limits
+    if problem.ensemble.areas:
+        diagnostics["budgets"] = _budgets(problem, total)
     if problem.ensemble.dropped:
         diagnostics["failed_members"] = problem.ensemble.dropped
     if received.has_variables:

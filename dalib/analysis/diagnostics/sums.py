@@ -13,6 +13,7 @@ from dalib.analysis.observe import EnsembleBlock, PartialSum, observe_analysis
 from dalib.analysis.problem import Problem
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed
+from dalib.core.layout import Weights
 from dalib.core.types import ALL, Floats, Ints, Mask
 from dalib.ensembles.weights import crps_over
 from dalib.filters.base import MethodReport
@@ -85,11 +86,13 @@ _SPREAD = ("values", "background_variance", "analysis_variance", "unreached")
 _SCORES = ("scored", "background_square", "analysis_square", "background_crps", "analysis_crps")
 _RANGES = ("beyond_valid_range", "beyond_limits", "negative_before", "negative_after")
 STATE_SUMS = (*_SPREAD, *_SCORES, *_RANGES)
+_AT_ONCE = 1 << 15  # columns that are weighed
 
 
 @dataclass
 class Sums:
     state: Floats  # (variables, STATE_SUMS)
+    budgets: Floats  # (variables, 2): the increments times their areas, and those areas
     counts: dict[str, int]
     report: MethodReport
     observed: PartialSum  # from `observe_analysis`
@@ -156,6 +159,21 @@ def _negatives(ensemble: EnsembleBlock, analysed: Analysed, span: slice, chosen:
     return [int(np.count_nonzero(is_negative & chosen[span])) for is_negative in (before, after)]
 
 
+def _budget(ensemble: EnsembleBlock, analysed: Analysed, span: slice, weights: Weights) -> Floats:
+    """Add up the increments times their areas, and the areas, of one variable's unmasked values."""
+    prior, columns, sums = ensemble.prior, ensemble.block.columns, np.zeros(2)
+    for start in range(span.start, span.stop, _AT_ONCE):
+        some = slice(start, min(start + _AT_ONCE, span.stop))
+        if isinstance(columns, slice):
+            areas = weights.at(np.arange(some.start, some.stop) + (columns.start or 0))
+        else:
+            areas = weights.at(columns[some])
+        if prior.missing is not None:
+            areas[prior.missing[some]] = 0
+        sums += (areas * (analysed.mean[some] - prior.mean[some])).sum(), areas.sum()
+    return sums
+
+
 def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed: Analysed) -> Sums:
     prior, columns, variables = ensemble.prior, ensemble.block.columns, system.variables
     groups = [np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing]
@@ -173,7 +191,7 @@ def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed:
     idle = np.zeros(0, np.int64)
     if analysed.unreached is not None:
         idle = np.flatnonzero(analysed.unreached & (prior.variance > 0))
-    state = np.zeros((len(groups), len(STATE_SUMS)))
+    state, budgets = np.zeros((len(groups), len(STATE_SUMS))), np.zeros((len(groups), 2))
     for i, group in enumerate(groups):
         beyond = _beyond_valid_range(problem, i, analysed.members, group), analysed.n_beyond[i]
         state[i, :-2] = *_of_state(ensemble, analysed, truth, idle, group), *beyond
@@ -182,9 +200,12 @@ def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed:
         has_floor = variable.limits is not None and variable.limits.ends[0] is not None
         if variable.may_be_positive and not has_floor:
             state[i, -2:] = _negatives(ensemble, analysed, span, groups[i])
+        if weights := problem.ensemble.areas.get(variable.name):
+            budgets[i] = _budget(ensemble, analysed, span, weights)
     lone = [int(groups[i].argmax()) for i in range(len(variables.names)) if state[i, 0] == 1]
     return Sums(
         state,
+        budgets,
         counts,
         analysed.report,
         observe_analysis(system, ensemble, analysed.mean, analysed.members),
@@ -200,6 +221,7 @@ def add_up(decision: Decision, blocks: Iterable[Sums]) -> Sums:
     def both(one: Sums, other: Sums) -> Sums:
         return Sums(
             one.state + other.state,
+            one.budgets + other.budgets,
             {name: count + other.counts[name] for name, count in one.counts.items()},
             one.report.merged(other.report),
             one.observed.plus(other.observed, len(decision.status)),
