@@ -35,6 +35,7 @@ from dalib.grids.reading.joining import Joined, Named, encodings, join, not_one_
 from dalib.grids.reading.model_file import GridFile, ModelFile
 from dalib.grids.reading.restart import Recomputation
 from dalib.grids.survey import Survey
+from dalib.grids.weights import budget_weights
 
 
 def _dry(file: ModelFile, field: Field) -> Mask | None:
@@ -367,6 +368,7 @@ class GriddedEnsemble:
             stored_as=np.dtype(f"f{narrowest}"),
             found_failed=tuple(sorted({*self.survey.failed, *self._reading.dropped})),
             ties=self._ties(float(np.finfo(f"f{narrowest}").eps)),
+            areas=budget_weights(self.file, [f for f in self.fields if f.name not in self.idle]),
         )
 
     def one_state(self, role: str, name: str, raw: RawFile) -> Floats:
