@@ -4,7 +4,7 @@ A cycle is a dict with `time`, `job` and `diagnostics`.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 from operator import itemgetter
@@ -32,14 +32,15 @@ EVALUATED = {
     "chi2_per_obs": "evaluated_chi2_per_obs",
 }
 # `observed_spread` is the background's at the observations, as inflated. With `obs_std` it gives
-# `expected_rms`, which `innovation_rms` should equal.
+# `expected_rms`, which `innovation_rms` should equal. `budget` is the area-weighted mean increment.
 FIGURES = (
     "n_obs", "n_obs_used", "innovation_mean", "innovation_rms", "residual_rms", "expected_rms",
     "observed_spread", "obs_std", "chi2_per_obs", "background_mean", "analysis_mean",
     "background_spread", "analysis_spread", "background_rmse", "analysis_rmse", "inflation",
-    *EVALUATED.values(),
+    *EVALUATED.values(), "budget",
 )  # fmt: skip
-COLUMNS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to", *FIGURES)
+_LABELS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to")
+COLUMNS = (*_LABELS, *FIGURES, "budget_sum")
 
 
 def _expected(spread: float | None, error: float | None) -> float | None:
@@ -71,6 +72,8 @@ def by_variable(cycle: Cycle) -> list[Row]:
     }
     for name, figures in diagnostics.get("parameters", {}).items():
         by_name[name] = by_name.get(name, {}) | figures
+    for name, budget in diagnostics.get("budgets", {}).items():
+        by_name[name] = by_name.get(name, {}) | {"budget": budget}
     inflation = {"inflation": diagnostics.get("inflation", {}).get("mean")}
     return [_row(cycle, name, figures | inflation) for name, figures in by_name.items()]
 
@@ -97,6 +100,15 @@ def by_level(cycle: Cycle) -> list[Row]:
     ]
 
 
+def _with_sums(rows: Iterable[Row]) -> Iterator[Row]:
+    """Give each row that has a budget the sum of its variable's budgets up to it."""
+    sums: dict[str, float] = {}
+    for row in rows:
+        if row["budget"] is not None:
+            row["budget_sum"] = sums[row["variable"]] = sums.get(row["variable"], 0) + row["budget"]
+        yield row
+
+
 def _column(rows: Iterable[Row], name: str) -> Floats:
     """One figure of each row, with NaN where a row has none."""
     return np.array([row[name] for row in rows], np.float64)
@@ -105,16 +117,21 @@ def _column(rows: Iterable[Row], name: str) -> Floats:
 def time_series(cycles: Iterable[Cycle], *figures: str) -> dict[str, list[Row]]:
     """The rows of each variable that have any of some figures, in order of time."""
     by_name: dict[str, list[Row]] = {}
-    for row in (row for cycle in cycles for row in by_variable(cycle)):
+    for row in _with_sums(row for cycle in cycles for row in by_variable(cycle)):
         if any(row[figure] is not None for figure in figures):
             by_name.setdefault(row["variable"], []).append(row)
     return by_name
 
 
+def budget_sums(cycles: Iterable[Cycle]) -> dict[str, float]:
+    """The sum of each variable's budgets, over those cycles that have any."""
+    return {name: rows[-1]["budget_sum"] for name, rows in time_series(cycles, "budget").items()}
+
+
 def write_table(cycles: Iterable[Cycle], file: IO[bytes]) -> None:
     """Write the rows of all cycles as CSV."""
     rows = (row for cycle in cycles for row in (*by_variable(cycle), *by_level(cycle)))
-    write_csv(file, COLUMNS, (list(row.values()) for row in rows))
+    write_csv(file, COLUMNS, (list(row.values()) for row in _with_sums(rows)))
 
 
 def cycle_time(text: str | None) -> str:
@@ -133,10 +150,11 @@ def cycle_time(text: str | None) -> str:
         raise InputError(detail, field="analysis_time") from None
 
 
-CODES = ("drifting", "lasting_bias", "observations_stopped")
+CODES = ("drifting", "lasting_bias", "observations_stopped", "one_sided_budget")
 REMEMBERED = 60  # cycles
 _DRIFT_CYCLES, _BIAS_CYCLES = 3, (20, 10, 5)
 _CHANCE = 2e-4  # of a false alarm of bias in one cycle
+_BUDGET_CYCLES = 20  # as many independent signs agree twice in a million times
 
 
 def _named(variable: str) -> str:
@@ -177,6 +195,22 @@ def _bias(variable: str, rows: Sequence[Row]) -> str | None:
     return None
 
 
+def _one_sided(variable: str, rows: Sequence[Row]) -> str | None:
+    """The budgets keep one sign, add up to a tenth of the spread, and do not fade as in a spin-up."""
+    recent = [row for row in rows if row["budget"]][-_BUDGET_CYCLES:]
+    if len(recent) < _BUDGET_CYCLES or recent[-1]["analysis_mean"] is not None:  # a parameter
+        return None
+    budgets, spread = _column(recent, "budget"), _column(recent, "background_spread").mean()
+    earlier, later = map(np.sum, np.split(np.abs(budgets), 2))
+    if np.ptp(np.sign(budgets)) or not earlier + later > 0.1 * spread or later < 0.7 * earlier:
+        return None
+    return (
+        f"The last {len(recent)} analyses that changed {quoted(variable)} have all "
+        f"{'raised' if budgets[0] > 0 else 'lowered'} its mean, by {earlier + later:.3g} in all. "
+        "Either they make up for a bias of the model, or they cause a drift."
+    )
+
+
 def _arrived(cycle: Cycle) -> set[str]:
     diagnostics = cycle["diagnostics"]
     outcomes = diagnostics.get("observations") or {
@@ -202,7 +236,11 @@ def warnings_of(cycles: Sequence[Cycle]) -> list[Notice]:
     cycles = cycles[-REMEMBERED:]
     warnings = [Notice(code="observations_stopped", message=text) for text in _stopped(cycles)]
     lately = {cycle["time"] for cycle in cycles[-max(_BIAS_CYCLES) :]}
-    tests = ("drifting", "chi2_per_obs", _drift), ("lasting_bias", "innovation_mean", _bias)
+    tests = (
+        ("drifting", "chi2_per_obs", _drift),
+        ("lasting_bias", "innovation_mean", _bias),
+        ("one_sided_budget", "budget", _one_sided),
+    )
     for code, figure, test in tests:
         for variable, rows in time_series(cycles, figure).items():
             if rows[-1]["time"] in lately and (message := test(variable, rows)):

@@ -10,7 +10,7 @@ from typing import Any
 from dalib import InputError
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
-from dalib.cycling import REMEMBERED, cycle_time, warnings_of
+from dalib.cycling import REMEMBERED, budget_sums, cycle_time, warnings_of
 from dalib.files.inputs import Inputs, SeriesCycle
 from dalib.files.options import FileOptions
 from workers.store.directory import Scratch
@@ -121,6 +121,7 @@ class History:
             if last and len(cycles) >= max(last, REMEMBERED):
                 break
         made_good = {cycle["time"] for cycle in cycles + unfinished}
-        shown = {"cycles": cycles[:last][::-1], "unfinished": unfinished[::-1]}
+        shown: dict[str, Any] = {"cycles": cycles[:last][::-1], "unfinished": unfinished[::-1]}
         shown["failed"] = [failed[moment] for moment in sorted(failed.keys() - made_good)]
+        shown["budget_sums"] = budget_sums(shown["cycles"])
         return self.summary(cycles[::-1]) | shown

@@ -98,6 +98,8 @@ def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
         print()
     variables = diagnostics.get("variables", {}).items()
     columns = {key: row for key, row in variables if row["n_obs"] or key not in parameters}
+    if budgets := diagnostics.get("budgets"):
+        columns = {key: {**row, "budget": budgets.get(key)} for key, row in columns.items()}
     columns = columns or {"": diagnostics}
     first = next(iter(columns.values()))
     names = [name for name, value in first.items() if not isinstance(value, dict | list)]

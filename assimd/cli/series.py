@@ -31,6 +31,7 @@ _FIT = {
     "residual_rms": "after",
     "expected_rms": "expected",
 }
+_SIDE_BY_SIDE = 5  # variables, in a table of budgets
 
 
 @contextmanager
@@ -69,6 +70,19 @@ def _with_trouble(rows: list[dict[str, Any]], series: dict[str, Any]) -> list[di
     return sorted(marked + failed, key=itemgetter("time"))
 
 
+def _print_budgets(series: dict[str, Any]) -> None:
+    """Print a row for each cycle that has budgets, and one for their sums."""
+    sums, rows = series.get("budget_sums", {}), {}  # an older server sends none
+    for cycle in series["cycles"]:
+        if budgets := cycle["diagnostics"].get("budgets"):
+            rows[cycle["time"].removesuffix(":00")] = budgets
+    rows["sum"] = sums
+    for start in range(0, len(sums), _SIDE_BY_SIDE):
+        names = list(sums)[start : start + _SIDE_BY_SIDE]
+        print_table(["budgets", *names], ([key, *map(row.get, names)] for key, row in rows.items()))
+        print()
+
+
 def _print(series: dict[str, Any], levels: bool) -> None:
     from dalib.cycling import EVALUATED, by_level, by_variable
 
@@ -88,6 +102,7 @@ def _print(series: dict[str, Any], levels: bool) -> None:
     estimated = [row for row in rows if row["analysis_mean"] is not None]
     columns = {"variable": "parameter", "analysis_mean": "mean", "analysis_spread": "spread"}
     _print_rows(estimated, columns)
+    _print_budgets(series)
     for cycle in series["failed"]:
         cause = " {code}: {detail}".format(**cycle["error"]) if cycle["error"] else ""
         print(printable(f"The cycle at {cycle['time']} has no result.{cause}"))
@@ -143,7 +158,7 @@ def show(
     data_dir: options.DataDir = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show each cycle's fit to the observations, inflation and parameters."""
+    """Show each cycle's fit to the observations, inflation, parameters and budgets."""
     tables, plot_files = output or [], options.plot_files(plots, plot_format)
     named = [(path, table_format(path)) for path in tables]
     files = Outputs(named, plot_files, also_read=kept_series(data_dir) if local or data_dir else [])

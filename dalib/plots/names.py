@@ -23,6 +23,7 @@ _BY_VARIABLE = {  # plots of a series, and the figures of which a variable must 
     "spread": ("innovation_rms", "evaluated_innovation_rms"),
     "counts": ("n_obs",),
     "parameters": ("analysis_mean",),
+    "budgets": ("budget",),
 }
 _OPTIONAL = {  # plots of a twin experiment, and the key that some run must have
     "largest_weights": "largest_weight_histogram",

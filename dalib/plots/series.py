@@ -26,6 +26,7 @@ _TITLES = {
     "spread": "spread against error",
     "counts": "observations",
     "parameters": "parameters",
+    "budgets": "area-weighted mean increments",
 }
 
 
@@ -78,6 +79,12 @@ def _traces(kind: str, series: _Cycles) -> list[Trace]:
             series.line("used", "n_obs_used", 0),
             series.line("withheld", "n_obs_evaluated", WITHHELD),
             series.line("read", "n_obs", 1, "dashes"),
+        ]
+    if kind == "budgets":
+        return [
+            series.line("of each cycle", "budget", 0),
+            series.line("sum over the cycles", "budget_sum", 1),
+            Trace("dashes", "", series.x[[0, -1]], np.zeros(2), INK),
         ]
     mean = series.line("analysis mean", "analysis_mean", 0)
     width = 2 * column(series.rows, "analysis_spread")
