@@ -31,7 +31,7 @@ class SeriesSummary(BaseModel):
     failed_time: str | None = Field(description="The time of a later cycle that has no result.")
     recent_chi2: list[float | None] = Field(description="`chi2_per_obs` of its last 30 cycles.")
     warnings: list[Notice] = Field(
-        description="`drifting`, `lasting_bias` and `observations_stopped`."
+        description="`drifting`, `lasting_bias`, `observations_stopped` and `one_sided_budget`."
     )
 
 
@@ -64,6 +64,9 @@ class SeriesView(SeriesSummary):
     cycles: list[Cycle] = Field(description="In order of time.")
     unfinished: list[UnfinishedCycle]
     failed: list[FailedCycle] = Field(description="The times that were tried and have no result.")
+    budget_sums: dict[str, float] = Field(
+        description="By variable, the sum of `diagnostics.budgets` over `cycles`."
+    )
 
 
 class OwnerQuery(QueryOptions):

@@ -12,6 +12,7 @@ const CHARTS = {
   counts: ["Observations", "A gap between read and used is what the checks set aside."],
   inflation: ["Inflation", "It should settle."],
   parameters: ["Parameters", "They should settle, and keep some spread."],
+  budgets: ["Budgets", "A sum that keeps growing is what the analyses add to the model, or take from it."],
   levels: ["By level", "A lasting colour in the mean is a bias on that level."],
 };
 const LISTED = 12;
