@@ -7,6 +7,13 @@ import re
 
 from dalib.formats.units import conversion, spelt
 
+IN_SITU = "sea_water_temperature"
+POTENTIAL = "sea_water_potential_temperature"
+CONSERVATIVE = "sea_water_conservative_temperature"
+PRACTICAL = "sea_water_practical_salinity"
+ABSOLUTE = "sea_water_absolute_salinity"
+SALINITY = "sea_water_salinity"  # which instruments and older models use for the practical one
+
 _SNOW_OR_RAIN = r"(convective_|stratiform_|large_scale_|solid_)?(precipitation|rainfall|snowfall)"
 _FRACTIONS = (
     r"(\w+_)?area_fraction(_in_atmosphere_layer|_viewable_from_above)?",

@@ -99,7 +99,7 @@ class Observations:
     batch: Array  # rows share a number if they have one table, variable and units
     off_surface: Floats  # m, for a variable that the background has only at the surface
     above_ground: Floats  # m: the station's height less that of the model's ground
-    correction: Floats  # what that height adds to the model's equivalent
+    correction: Floats  # what that height, or a conversion, adds to the model's equivalent
     reasons: list[Reason] = field(default_factory=list)
 
     names: tuple[str, ...] = ()  # of the variables that can be observed
