@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,17 +15,26 @@ from dalib.formats.tables.columns import Role, TableOptions, split_units
 from dalib.formats.tables.table import Categorical, Measure, Table, Wide
 from dalib.formats.units import conversion, spelt
 from dalib.grids.field import Field, sole_field
+from dalib.grids.standard_names import (
+    ABSOLUTE,
+    CONSERVATIVE,
+    IN_SITU,
+    POTENTIAL,
+    PRACTICAL,
+    SALINITY,
+)
 from dalib.observations.table import UNKNOWN
 
-_OF_SEA = ("sea_surface_temperature", "sea_water_potential_temperature", "sea_water_temperature")
-_OF_SALT = ("sea_water_salinity", "sea_water_practical_salinity")
-_STAND_INS = {
+_OF_SEA = ("sea_surface_temperature", POTENTIAL, IN_SITU)
+_OF_SALT = (SALINITY, PRACTICAL)
+_SYNONYMS: dict[str, tuple[str, ...]] = dict.fromkeys(_OF_SALT, _OF_SALT)
+_STAND_INS = {  # which count only where nothing has the name itself
     "sea_surface_temperature": _OF_SEA,
     "sea_surface_foundation_temperature": _OF_SEA,
     "sea_surface_subskin_temperature": _OF_SEA,
     "sea_surface_salinity": _OF_SALT,
-    **dict.fromkeys(_OF_SALT, _OF_SALT),
 }
+_OF_WATER = {IN_SITU, POTENTIAL, CONSERVATIVE, ABSOLUTE, *_OF_SALT}
 _ALONG_GRID = re.compile(r"(^|_)[xy]_(wind|velocity)$")  # standard names
 _FEWEST_VALUES, _MOST_DIGITS = 5, 4  # for a table to show how it was rounded
 
@@ -45,11 +54,14 @@ def names_for(label: str, meanings: Sequence[str], options: TableOptions) -> lis
         return []
     bare = re.split(r"[(\[\uff08\uff3b]", label)[0].strip() if split_units(label)[1] else label
     names = [mapped] if mapped else [*meanings, label, bare]
+    names = [other for name in names for other in (name, *_SYNONYMS.get(name, ()))]
     stand_ins = [other for name in names for other in _STAND_INS.get(name, ())]
     return list(dict.fromkeys(names + stand_ins))
 
 
 def _answering(names: Sequence[str], fields: Sequence[Field]) -> list[int]:
+    # A derived variable's alias is the name of its source, which only options may use for it.
+    fields = [replace(field, aliases=()) if field.parts else field for field in fields]
     for name in names:
         exact = [i for i, field in enumerate(fields) if field.name == name and not field.parts]
         if answering := exact or [i for i, field in enumerate(fields) if field.answers_to(name)]:
@@ -144,6 +156,23 @@ class MatchedTable:
                 yield rows, unit, field, converting
 
 
+def _doubt(field: Field, names: Sequence[str], meanings: Sequence[str]) -> str:
+    """Say why a field may not be what a table's variable means, or return ""."""
+    meant = [name for name in meanings if name in _OF_WATER]
+    own_names = meanings if meant else names  # by which it is asked for as stored
+    if not field.parts and field.name.lower() in map(str.lower, own_names):
+        return ""
+    if doubt := field.notes.get("doubt"):
+        return doubt
+    alike = {other for name in meant for other in _SYNONYMS.get(name, (name,))}
+    if meant and field.standard_name in _OF_WATER - alike:
+        return (
+            f"it is {meant[0]}, and {quoted(field.name)} is {field.standard_name}, from which that "
+            "cannot be computed here. If it lacks units, give them with the option attributes."
+        )
+    return ""
+
+
 def _by_label(
     table: Table, fields: Sequence[Field], present: Mask
 ) -> Iterator[tuple[Mask, list[int], list[str], bool]]:
@@ -162,7 +191,12 @@ def _by_label(
             cause = choice if answering else unknown_name("variable", names[0], known)
             need = f"it is not one analysed variable. {cause} Map it, or set it aside, with table.variables."
             raise table.error(rows, "variable", need)
-        yield rows, answering, [*names, *meanings], bool(_mapped(label, table.options))
+        mapped = _mapped(label, table.options)
+        for field in (fields[i] for i in answering if (rows & present).any()):
+            if doubt := _doubt(field, names, () if mapped else meanings):
+                advice = "To compare it with a variable as stored, map it with table.variables."
+                raise table.error(rows, "variable", f"{doubt} {advice}")
+        yield rows, answering, [*names, *meanings], bool(mapped)
 
 
 def _note_as_stored(matched: MatchedTable, rows: Mask) -> None:

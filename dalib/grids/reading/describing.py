@@ -110,6 +110,7 @@ class Describer:
             self._notices["coordinates_assumed"] = horizontal.doubt
         axes: dict[str, xr.Variable | None] = {**horizontal.nodes, "level": levels.labels}
         notes = {"horizontal": horizontal.note, "vertical": levels.note, "time": "none"}
+        notes |= {"doubt": doubt} if (doubt := attr(variable, "doubt")) else {}
         for key in self.time_of(name):
             if key not in self._times:
                 self._times[key] = self._time(key)
@@ -186,8 +187,6 @@ _UNITS = {
     "geopotential": "m2 s-2",
     "geopotential_height": "m",
     "surface_air_pressure": "Pa",
-    "sea_water_temperature": "K",
-    "sea_water_potential_temperature": "K",
     **dict.fromkeys(("eastward_wind", "northward_wind", "x_wind", "y_wind", "wind_speed"), "m s-1"),
 }
 _ECMWF_NAMES = {
@@ -199,14 +198,6 @@ _ECMWF_NAMES = {
     "msl": "air_pressure_at_mean_sea_level",
     "sst": "sea_surface_temperature",
 }
-
-
-def _in_situ(theta: Any, depth: Any) -> Any:
-    """The temperature of standard sea water. Other salinities change it by 0.01 K at 4000 m."""
-    import gsw
-
-    pressure = gsw.p_from_z(-np.maximum(depth, 0), 45)
-    return gsw.pt_from_t(35.165, theta - 273.15, 0, pressure) + 273.15
 
 
 def _temperature(theta: Any, pressure: Any) -> Any:
@@ -223,7 +214,6 @@ _RECIPES: list[tuple[str, str, Callable[..., Any]]] = [
     ("relative_humidity", "specific_humidity air_temperature pressure", relative_of_specific),
     ("geopotential_height", "geopotential", lambda z: z / GRAVITY),
     ("geopotential_height", "air_temperature altitude", lambda _, z: z),
-    ("sea_water_temperature", "sea_water_potential_temperature depth", _in_situ),
 ]
 
 
