@@ -10,6 +10,7 @@ from dalib.grids.field import Field
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
 from dalib.grids.operators.turned import turned_components
+from dalib.grids.operators.sea_water import SeaWater
 from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE
 from dalib.observations.interpolation import Stencil
@@ -57,7 +58,7 @@ class Derived(GridOperator):
         return Equivalents(field, rows, parts[0].stencil.where(inside), values)
 
 
-OPERATORS: list[GridOperator] = [GridPoint(), Derived(), Interpolated()]
+OPERATORS: list[GridOperator] = [GridPoint(), Derived(), SeaWater(), Interpolated()]
 
 _AT_ONCE = 1 << 17  # observations
 
