@@ -3,7 +3,8 @@
 import numpy as np
 
 from dalib.formats.raw import attr
-from dalib.grids.conventions.sea import stacked_depths
+from dalib.grids.conventions.sea import follow_alike, name_water
+from dalib.grids.reading.layers import DENSITY, is_mass, stacked_depths
 from dalib.grids.reading.model_file import ModelFile
 
 _AXES = {"xh": "yh", "xq": "yq", "lonh": "lath", "lonq": "latq"}
@@ -27,6 +28,30 @@ def _refuse_nominal(file: ModelFile) -> None:
             file.refuse("horizontal", [n for n in on_grid if n not in file.positions], reason)
 
 
+def _layers(file: ModelFile, thickness: str, dim: str) -> None:
+    stacked_depths(file, thickness, dim)
+    if file.has(floor := f"floor from {thickness}"):
+        file.mask(file.formula(np.isfinite, floor), file.on(*file.term(floor).dims))
+    # A negative thickness is fatal (regridding_main, MOM_regridding.F90).
+    file.restart.tie_layers(thickness, dim)
+
+
+def _restart(file: ModelFile, dim: str) -> None:
+    """The state is what set_restart_fields (MOM.F90) requires.
+
+    The others follow it as in initialize_dyn_split_RK2 (MOM_dynamics_split_RK2.F90).
+    """
+    file.restart.analyse("Temp", "Salt", "h", "u", "v")
+    for name in ("u", "v", "h"):
+        follow_alike(file, name, f"{name}2")
+    file.restart.limit("h2")
+    if "h" in file.on(dim):
+        per_metre = DENSITY if is_mass(file, "h") else 1
+        file.restart.follow("sfc", lambda h: h.sum(dim), "h")
+        file.restart.follow("p_bot", lambda h: h.sum(dim), "h")  # which is in the units of h
+        file.restart.follow("ave_ssh", lambda h: h.sum(dim) / per_metre, "h")
+
+
 def explain(file: ModelFile) -> None:
     for suffix in ("", "_u", "_v", "_c", "u", "v", "b"):
         file.place(f"geolon{suffix}", f"geolat{suffix}")
@@ -34,9 +59,14 @@ def explain(file: ModelFile) -> None:
             file.mask(wet, file.on(*map(str, file.variables[wet].dims)))
     _refuse_nominal(file)
     file.name_all(deptho="sea_floor_depth_below_geoid", D="sea_floor_depth_below_geoid")
+    if area := file.first("areacello", "area_t", "Ah"):
+        file.weigh(area, file.on(*file.term(area).dims))
+    # A restart is labelled alike with USE_CONTEMP_ABSSAL, which is off by default.
+    name_water(file, file.first("Temp", "temp"), file.first("Salt", "salt"), is_teos10=False)
+    name_water(file, "contemp", "abssalt", is_teos10=True)
     thickness = file.first("h", "thkcello")
-    for dim in ("zl", "Layer"):
-        if thickness and dim in file.variables[thickness].dims:
-            stacked_depths(file, thickness, dim)
-            floor = file.term(f"floor from {thickness}")
-            file.mask(file.formula(np.isfinite, floor), file.on(*floor.dims - {file.member_dim}))
+    dim = "Layer" if thickness in file.on("Layer") else "zl"
+    if thickness in file.on(dim):
+        _layers(file, thickness, dim)
+    if file.has_dim("Layer") or file.first("Temp", "Salt"):
+        _restart(file, dim)

@@ -5,11 +5,15 @@ import re
 import numpy as np
 
 from dalib.formats.raw import attr, base_name
-from dalib.grids.conventions.sea import dry_where_zero, mask_levels
+from dalib.grids.conventions.nemo_restart import explain_restart
+from dalib.grids.conventions.sea import dry_where_zero, mask_levels, name_water
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.model_file import ModelFile
 
-_ON_POINT = {"u": r"u[nbo]|uoce|vozocrtx|u_ice|ss?u_m", "v": r"v[nbo]|voce|vomecrty|v_ice|ss?v_m"}
+_ON_POINT = {
+    "u": r"u[nbo]|uu_n|uoce|vozocrtx|u_ice|ss?u_m",
+    "v": r"v[nbo]|vv_n|voce|vomecrty|v_ice|ss?v_m",
+}
 _TURNED = "points along the grid. That turns away from east, which a current meter observes."
 _LEVELS = ("deptht", "depthu", "depthv", "depthw", "nav_lev")
 # What is never 0 in the sea in all members, by name or standard name, the surest first.
@@ -21,7 +25,8 @@ _TRACERS = (
 
 
 def recognises(file: ModelFile) -> bool:
-    return any(re.fullmatch(r"nav_lon(_grid_[TUVW])?|glamt", name) for name in file.variables)
+    is_placed = any(re.fullmatch(r"nav_lon(_grid_[TUVW])?|glamt", name) for name in file.variables)
+    return is_placed or file.has_dim("nav_lev|numcat") or file.has("tn", "tb")
 
 
 def _point(file: ModelFile, name: str) -> str:
@@ -35,7 +40,7 @@ def _point(file: ModelFile, name: str) -> str:
 def _is_turned(file: ModelFile) -> bool:
     """Whether any of the grid's rows leaves its parallel. A latitude of 0 or -1 may be skipped land."""
     if not (name := file.first("gphit", "nav_lat", "nav_lat_grid_U", "nav_lat_grid_V")):
-        return True
+        return False
     lat = file.values(name).values
     lat = np.where(np.isin(lat, (0, -1)), np.nan, lat)
     return bool((np.fmax.reduce(lat, -1) - np.fmin.reduce(lat, -1) > 1e-3).any())
@@ -53,6 +58,16 @@ def _tracer(file: ModelFile, names: list[str], dim: str) -> str:
     return min(ranked)[-1] if ranked else ""
 
 
+def _name_water(file: ModelFile) -> None:
+    """NEMO has no default equation of state. Some restarts have `neos`, which is -1 for TEOS-10."""
+    is_teos10 = bool((file.values("neos") == -1).all()) if file.has("neos") else None
+    temperature = file.first(
+        "tn", "bigthetao", "thetao_con", "toce_con", "thetao", "toce", "votemper"
+    )
+    salinity = file.first("sn", "so_abs", "soce_abs", "so", "soce", "vosaline")
+    name_water(file, temperature, salinity, is_teos10)
+
+
 def explain(file: ModelFile) -> None:
     for name in _LEVELS:
         if file.has(name) and attr(file.variables[name], "units") in ("", "model_levels"):
@@ -66,6 +81,9 @@ def explain(file: ModelFile) -> None:
     for point in "tuv":
         names = [name for name in points if points[name] == point]
         file.place(f"glam{point}", f"gphi{point}", names)
+        if file.has(*(widths := (f"e1{point}", f"e2{point}"))):
+            area = file.formula(np.multiply, *widths)
+            file.weigh(area, set(names).intersection(file.on(*area.dims)))
         if file.has(f"{point}mask"):
             mask_levels(file, f"{point}mask", dim, names)
         elif point == "t":
@@ -77,3 +95,5 @@ def explain(file: ModelFile) -> None:
             file.mark(name, caution=_TURNED)
     for suffix in ("_grid_T", "_grid_U", "_grid_V", "_grid_W", ""):
         file.place(f"nav_lon{suffix}", f"nav_lat{suffix}")
+    explain_restart(file)
+    _name_water(file)
