@@ -38,6 +38,7 @@ class Recomputation:
     name: str
     sources: tuple[str, ...]
     function: Callable[[AnalysedMember], xr.Variable]
+    even_if_analysed: bool = False
 
 
 class Restart:
@@ -80,6 +81,12 @@ class Restart:
         """
         self._recomputations.append(Recomputation(name, sources, function))
 
+    def mend(
+        self, name: str, function: Callable[[AnalysedMember], xr.Variable], *sources: str
+    ) -> None:
+        """Recompute a variable even if it is analysed, since the model would refuse its analysis."""
+        self._recomputations.append(Recomputation(name, sources, function, even_if_analysed=True))
+
     def follow(self, name: str, function: Callable[..., xr.Variable], *sources: str) -> None:
         """Recompute a variable by adding to it the change in `function` of the `sources`.
 
@@ -100,7 +107,8 @@ class Restart:
         changed, due = set(analysed), []
         for each in self._recomputations:
             is_possible = each.name in stored and all(name in known for name in each.sources)
-            if is_possible and each.name not in changed and changed.intersection(each.sources):
+            is_free = each.even_if_analysed or each.name not in changed
+            if is_possible and is_free and changed.intersection(each.sources):
                 changed.add(each.name)
                 due.append(each)
         return due
