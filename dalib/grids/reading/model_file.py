@@ -72,6 +72,7 @@ class ModelFile:
         self.problems: dict[tuple[str, str], str] = {}
         self.remarks: list[str] = []  # what a convention took for granted, for the result
         self.step_counters: list[str] = []  # which tell the time where nothing else does
+        self.time_attrs: list[str] = []  # the global attributes that tell a member's time
         self.selected: dict[str, int] = {}
         self.areas: dict[str, Quantity] = {}
         self.restart = Restart()
