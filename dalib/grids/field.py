@@ -312,6 +312,7 @@ class Field:
     selected: Mapping[str, int] = field(
         default_factory=dict
     )  # by dimension, the slice that H reads
+    shares: Mapping[str, Quantity | None] = field(default_factory=dict)  # see `ModelFile.share`
     # A derived variable is no part of the state. Its parts are interpolated, and then combined.
     parts: tuple["Field", ...] = ()
     combine: Callable[..., Floats] | None = None

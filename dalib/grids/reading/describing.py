@@ -140,6 +140,7 @@ class Describer:
             self._gauges(dims),
             self._verticals.ground,
             selected,
+            {dim: weight for dim, weight in file.shares.items() if dim in horizontal.dims},
         )
 
     def derived(self, name: str) -> Field:

@@ -75,6 +75,7 @@ class ModelFile:
         self.time_attrs: list[str] = []  # the global attributes that tell a member's time
         self.selected: dict[str, int] = {}
         self.areas: dict[str, Quantity] = {}
+        self.shares: dict[str, Quantity | None] = {}
         self.restart = Restart()
         self.grid = GridFile()
         self.dropped = dropped  # the members that have failed and are left out
@@ -280,6 +281,10 @@ class ModelFile:
         """Give the cells' areas, in any units and 0 in a halo, for budgets. The first call counts."""
         for name in names:
             self.areas.setdefault(name, self.term(area))
+
+    def share(self, dim: str, weight: Term | None) -> None:
+        """Let H average the points along `dim` that have one position. None is an unknown weight."""
+        self.shares[dim] = None if weight is None else self.term(weight)
 
     def derive(
         self,
