@@ -26,8 +26,12 @@ def _main(fields: Sequence[Field]) -> Field:
             + max(field.problems.get("vertical", "") for field in fields),
             field="localization.vertical_radius",
         )
-    with_scales = [field for field in known if field.level_axes and field.scales]
-    return max(with_scales or known, key=lambda field: field.coordinates["level"].values.size)
+    layered = [field for field in known if field.level_axes]
+    with_scales = [field for field in layered if field.scales]
+    aloft = [field for field in layered if not (field.vertical and field.vertical.is_at_surface)]
+    return max(
+        with_scales or aloft or known, key=lambda field: field.coordinates["level"].values.size
+    )
 
 
 class VerticalCoordinate:
@@ -119,7 +123,7 @@ class VerticalCoordinate:
         """A field's levels in Pa or m."""
         vertical, scale = field.vertical, field.scales.get(self.kind)
         is_aloft = vertical is not None and vertical.scales and not vertical.is_at_surface
-        is_surface = not (field.level_axes or is_aloft)
+        is_surface = not (field.level_axes or is_aloft) or bool(vertical and vertical.is_at_surface)
         if is_surface and not field.horizontal:  # a parameter
             return _ANYWHERE
         if is_surface and not (vertical and vertical.kind == self.kind):
@@ -134,7 +138,9 @@ class VerticalCoordinate:
     def _model_levels(self, field: Field) -> tuple[Floats, float]:
         """A field's own levels, and their factor to `units`, which is NaN for another kind."""
         level, main = field.coordinates.get("level"), self._main.coordinates["level"]
-        if level is None or bool(level.units) != bool(main.units):
+        is_ground = field.level_axes and field.vertical and field.vertical.is_at_surface
+        is_apart = is_ground and field.dims[field.level_axes[0]] not in self._main.dims
+        if level is None or is_apart or bool(level.units) != bool(main.units):
             return np.zeros(()), np.nan
         return level.values, (conversion(level.units, self.units) or (np.nan,))[0]
 

@@ -41,6 +41,12 @@ class StatedLevels:
 
 
 def _offered(field: Field) -> str:
+    if field.vertical and field.vertical.is_numbered and not field.scales:
+        return (
+            f"the levels of {quoted(field.name)} are only numbered. Give their numbers in a column "
+            f"'level', or send as grid a coordinate {quoted(field.vertical.dim)} that has units and a "
+            "standard_name, such as depth. The option attributes can give those to one that is there."
+        )
     units = field.coordinates["level"].units
     native = "its own levels, " + (f"in {quoted(units)}" if units else "which have no units")
     kinds = list[str](field.scales) or [native]
