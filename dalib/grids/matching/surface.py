@@ -54,7 +54,7 @@ def _is_screen_temperature(field: Field) -> bool:
 def _has_one_level(field: Field) -> bool:
     """Whether it lies at the surface, or does not say where."""
     if field.vertical:
-        return field.vertical.is_at_surface
+        return field.vertical.is_at_surface and not field.level_axes
     return "level" not in field.coordinates and not _is(field, _ALOFT)
 
 
