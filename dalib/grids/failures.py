@@ -18,6 +18,7 @@ _FROM_ZERO, _ENOUGH = 6, 10  # standard deviations, if there are so many members
 _NO_CHANCE = 4  # members, which are not all alike in size by chance
 _TRANSIENT = re.compile(
     r"(\b|_)([a-z]?(ice|snow|rain|cloud)|sea-?ice|precip|graupel|hail|fog|flood|si(c|thick|vol))"
+    r"|sno"
 )
 
 
@@ -122,4 +123,5 @@ def failures(
             found |= dict.fromkeys(left[is_unwritten].tolist(), "has zeros in place of")
             left = left[~is_unwritten]
         has_blown_up = _has_blown_up(sample[left], nature.may_scale)
+        has_blown_up &= (np.abs(sample[left]) > 0).any(axis=1) | (not nature.may_vanish)
     return found | dict.fromkeys(left[has_blown_up].tolist(), "has blown up in")

@@ -95,6 +95,8 @@ class Survey:
             return None
         groups = _still_alike(groups, variables)
         if groups == [sound]:
+            if _is_blank(variables, sound[0]) and _still_alike(groups, carried) != groups:
+                return None  # as in a summer in which no member has any ice
             shown = quoted([variable.name for variable in variables], 200)
             return (
                 f"All members, {names.listed(sound)}, are alike in {shown}. With no spread, no "
