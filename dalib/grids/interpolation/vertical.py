@@ -12,6 +12,7 @@ from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.formats.units import is_sea_pressure
 from dalib.grids.field import Field, Index, Quantity
 from dalib.grids.interpolation.horizontal import horizontal_axes
+from dalib.grids.interpolation.subgrid import over_cells
 from dalib.observations import interpolation
 from dalib.observations.checks.table import NEAR_SURFACE
 from dalib.observations.interpolation import SLACK, Stencil
@@ -93,6 +94,7 @@ def check_coordinates(field: Field) -> None:
     if problem := field.problems.get("horizontal"):
         raise InputError(f"{quoted(field.name)} has no position: {problem}", field="background")
     across = horizontal_axes(field) or ([field.gauges.axis] if field.gauges else [])
+    across = sorted({*across, *map(field.dims.index, field.shares)})
     covered = [*across, *field.level_axes, *field.axes_of("time")]
     for axis, (dim, length) in enumerate(zip(field.dims, field.shape, strict=True)):
         varies = length > 1 if field.values is None else dim in field.values.dims
@@ -100,11 +102,13 @@ def check_coordinates(field: Field) -> None:
             advice = field.problems.get("vertical") or (
                 "it needs exactly one coordinate that is horizontal, vertical or time. Send a file "
                 "that has it as grid, or say what a variable is with the option attributes. If it "
-                "counts time levels or categories, say with the option select which one is observed."
+                "counts time levels, categories or tiles, say with the option select which one is "
+                f'observed, as in {{"{dim}": 0}} for the first.'
             )
+            caution = f" {quoted(field.name)} {field.caution}" if field.caution else ""
             raise InputError(
                 f"Observations of {quoted(field.name)} cannot be placed along its dimension "
-                f"{quoted(dim)}: {advice}",
+                f"{quoted(dim)}: {advice}{caution}",
                 field="background",
             )
 
@@ -250,6 +254,7 @@ class Sampler:
     def sample(self, columns: Stencil, at: Floats, by_member: bool) -> tuple[Stencil, Array | None]:
         """Return the stencil on the mean's levels, and if `by_member`, each member's values (k, p)."""
         stencils, observed, at = [], [], self._scaled(at)
+        columns = over_cells(self._field, columns)
         values_each = columns.index.shape[1] * (self._count if self._follows_terrain else 2)
         size = max(_AT_ONCE // values_each, 1)
         for rows in (slice(start, start + size) for start in range(0, len(at), size)):

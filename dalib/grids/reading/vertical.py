@@ -39,6 +39,11 @@ _BY_NAME: dict[str, LevelKind] = {
     r"height": "height",
     r"depth\w*": "depth",
 }
+# The names of dimensions that plainly count layers: of soil or snow, and of anything.
+_OF_GROUND = re.compile(
+    r"(n|l|num_)?(soil|snow)s?(_?(layer|lyr|lev|level)s?(_stag)?)?|n?lev(soi|grnd|sno|lak|dcmp)"
+)
+_OF_LAYERS = re.compile(r"(?!.*time)(\w+_)?n?(vert|ice)?(layer|lyr|lev|level)s?|n?z|depth")
 
 
 @dataclass(frozen=True)
@@ -213,7 +218,7 @@ def _note(vertical: Vertical, axis: str | None, labels: xr.Variable) -> str:
     if axis is not None:
         what = "level numbers" if vertical.is_numbered else units_in_words(labels)
         notes.insert(0, f"{quoted(axis)}, {what}")
-    return "; ".join(notes)
+    return "; ".join(notes) or f"{quoted(vertical.dim)}, level numbers from 1"
 
 
 class Verticals:
@@ -268,6 +273,12 @@ class Verticals:
             if is_meant and varies and len(dims) == 1 and dims[0] in its_dims and not is_label:
                 yield from self._of_field(key)
 
+    def _layers(self, name: str, across: tuple[str, ...]) -> str | None:
+        """Return a variable's one dimension whose name shows that it counts layers."""
+        words = {dim: base_name(dim).lower() for dim in self._level_dims(name) if dim not in across}
+        dims = [d for d, w in words.items() if _OF_GROUND.fullmatch(w) or _OF_LAYERS.fullmatch(w)]
+        return dims[0] if len(dims) == 1 else None
+
     def of(self, name: str, across: tuple[str, ...]) -> Levels:
         """The levels of a variable whose horizontal dimensions are `across`."""
         file, candidates = self._file, self._candidates
@@ -279,6 +290,9 @@ class Verticals:
             and file.selected.keys().isdisjoint(candidates.numbers(key).dims)
             and (candidates.lists(name, key) or set(across).isdisjoint(file.term(key).dims))
         ]
+        layers = self._layers(name, across)
+        if layers and layers not in axes and file.has(layers):
+            axes += [layers] if file.variables[layers].dtype.kind in "fiu" else []
         formulas = [key for key in self._with_formulas if candidates.may_belong(name, key)]
         formulas += [key for key in axes if key not in formulas and _looks_parametric(file, key)]
         possible: list[DimScale] = [
@@ -299,16 +313,21 @@ class Verticals:
                 meanings[key] = meaning
                 dim = str(labels.dims[0]) if labels.size > 1 else None
                 possible += _scales(dim, key, StoredVariable("", labels), meaning)
-        if not axes and not possible:
-            return Levels(problem=max(problems))
         axis, problem = axes[0] if axes else None, max(problems)
-        return self._levels(axis, possible, meanings.get(axis or ""), problem)
+        dim = next((dim for dim, _, _ in possible if dim), None if problem else layers)
+        if not (axes or possible or dim):
+            return Levels(problem=problem)
+        return self._levels(axis, dim, possible, meanings.get(axis or ""), problem)
 
     def _levels(
-        self, axis: str | None, possible: list[DimScale], meaning: LevelMeaning | None, problem: str
+        self,
+        axis: str | None,
+        dim: str | None,
+        possible: list[DimScale],
+        meaning: LevelMeaning | None,
+        problem: str,
     ) -> Levels:
         file, labels = self._file, None if axis is None else self._candidates.numbers(axis)
-        dim = next((dim for dim, _, _ in possible if dim), None)
         if labels is not None and labels.size > 1:
             dim = str(labels.dims[0])
         elif dim is not None:
@@ -328,5 +347,6 @@ class Verticals:
         scales = _with_ground(file, scales, self.ground)
         is_numbered = not measured and (axis is None or _only_counts(file.variables[axis], labels))
         is_at_surface = is_near and measured in ("height", "depth")
+        is_at_surface |= not scales and bool(dim and _OF_GROUND.fullmatch(base_name(dim).lower()))
         vertical = Vertical(dim, scales, measured, factor, is_numbered, is_at_surface)
         return Levels(vertical, labels, _note(vertical, axis, labels), problem)
