@@ -9,6 +9,8 @@ from dalib.core.types import Array, Floats
 
 _VANISHED = 1e-9  # of its column's depth: what is left of a layer that the analysis has emptied
 _ROUNDING = 1e-12
+_NO_AREA = 1e-11  # CICE's `puny`, up to which a category counts as empty
+_BEYOND = 2  # the factor by which a thickness may leave the range of the members
 
 
 @dataclass(frozen=True)
@@ -71,21 +73,39 @@ class LayerThickness(Tie):
         return [np.where(is_off | (h < least).any(axis=2, keepdims=True), fitted, h)]
 
 
+def _thickness_range(area: Floats, volume: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the most among the members that have the category, or else NaN."""
+    thickness = np.maximum(volume, 0) / np.where(area > _NO_AREA, area, np.nan)
+    return np.fmin.reduce(thickness), np.fmax.reduce(thickness)
+
+
 @dataclass(frozen=True)
 class AreaFractions(Tie):
-    """The first variable has the areas of categories, and the others their volumes per unit area.
+    """The variables are the areas of categories, the ice's volumes per unit area, and other volumes.
 
-    No area is negative, their sum is at most 1, and each volume follows its area.
+    No area is negative, and together they keep the analysed concentration, within 0 and 1. Each volume
+    follows its area, so that the analysed thickness stays. That is a ratio of two linear updates,
+    which grows without bound as the area vanishes. So it is held near the range of the members, and
+    within that range where less than half of their mean area is left.
     """
+
+    def _areas(self, analysed: Floats, before: Floats) -> Floats:
+        area = np.where(analysed > _NO_AREA, analysed, 0)
+        total, rounding = area.sum(axis=2, keepdims=True), self.shape[1] * self.eps
+        wanted = np.clip(analysed.sum(axis=2, keepdims=True), 0, 1 - rounding)  # also once stored
+        is_kept = (area == before).all(axis=2, keepdims=True) & (total <= 1 + rounding)
+        area *= np.where(is_kept | (total == 0), 1, wanted / total)
+        return np.where(area > _NO_AREA, area, 0)
 
     def restored(self, analysis: list[Floats], background: list[Floats]) -> list[Floats]:
         (analysed, *volumes), (area_before, *volumes_before) = analysis, background
-        area = np.maximum(analysed, 0)
-        total = area.sum(axis=2, keepdims=True)
-        area /= np.where(total > 1, total * (1 + self.shape[1] * self.eps), 1)  # also once rounded
-        restored = [area]
+        area, restored = self._areas(analysed, area_before), []
+        slack = np.where(analysed > area_before.mean(axis=0) / 2, _BEYOND, 1)
         for volume, before in zip(volumes, volumes_before, strict=True):
-            usual = np.nan_to_num(before.sum(axis=0) / area_before.sum(axis=0))
-            kept = np.where(area == analysed, volume, volume * area / analysed)
-            restored.append(np.where(area > 0, np.where(volume > 0, kept, usual * area), 0))
-        return restored
+            least, most = _thickness_range(area_before, before)
+            thickness = volume / analysed
+            held = np.fmin(np.fmax(thickness, np.nan_to_num(least) / slack), most * slack)
+            is_kept = (area == analysed) & (np.abs(held - thickness) <= _ROUNDING * held)
+            restored.append(np.where(is_kept, volume, held * area))
+        has_ice = (area > 0) & (restored[0] > 0 if restored else True)
+        return [np.where(has_ice, values, 0) for values in (area, *restored)]
