@@ -107,11 +107,13 @@ def _clocks(file: ModelFile, coordinates: Sequence[str]) -> Sequence[str]:
     return coordinates or dated or counted or clocks + file.step_counters
 
 
-def _of_cice(raws: Sequence[RawFile], counts: Sequence[int]) -> Iterator[_Reading]:
-    """CICE's restart files have their time, in seconds, among the global attributes."""
-    times = [raw.attrs.get("time") if "istep1" in raw.attrs else None for raw in raws]
-    if all(isinstance(time, float | np.number) for time in times):
-        yield _counted("time", np.repeat(np.array(times, np.float64), counts)[:, None])
+def _of_attrs(
+    keys: Sequence[str], raws: Sequence[RawFile], counts: Sequence[int]
+) -> Iterator[_Reading]:
+    for key in keys:
+        times = [raw.attrs.get(key) for raw in raws]
+        if all(isinstance(time, int | float | np.number) for time in times):
+            yield _counted(key, np.repeat(np.array(times, np.float64), counts)[:, None])
 
 
 def differing_times(
@@ -121,7 +123,8 @@ def differing_times(
     dim = file.member_dim
     if file.has(dim) and is_clock(dim, file.variables[dim], dim):
         return None  # member_dim itself says that each time is a member
-    for reading in (*_read(file, _clocks(file, coordinates)), *_of_cice(raws, names.counts)):
+    in_attrs = _of_attrs(file.time_attrs, raws, names.counts)
+    for reading in (*_read(file, _clocks(file, coordinates)), *in_attrs):
         if len(times := reading.times.copy()) == 1:
             continue
         times[list(file.dropped)] = np.nan
