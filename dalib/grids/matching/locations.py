@@ -43,7 +43,8 @@ class StatedLevels:
 def _offered(field: Field) -> str:
     if field.vertical and field.vertical.is_numbered and not field.scales:
         return (
-            f"the levels of {quoted(field.name)} are only numbered. Give their numbers in a column "
+            f"the background's levels are another kind of coordinate: those of {quoted(field.name)} "
+            "are only numbered. Give their numbers in a column "
             f"'level', or send as grid a coordinate {quoted(field.vertical.dim)} that has units and a "
             "standard_name, such as depth. The option attributes can give those to one that is there."
         )
