@@ -168,6 +168,7 @@ class Summed(Quantity):
     quantity: Quantity
     dim: str
     size: int
+    of: str = ""  # the quantity's name, if it is a variable as it is stored
 
     @property
     def dims(self) -> frozenset[str]:

@@ -1,18 +1,20 @@
 """The observation operators of a model's grid. The first in the list that takes a row serves it."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array, Ints, Mask
-from dalib.grids.field import Field
+from dalib.grids.field import Field, Summed
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
 from dalib.grids.operators.turned import turned_components
 from dalib.grids.operators.sea_water import SeaWater
 from dalib.grids.reading.describing import Describer
-from dalib.grids.reading.model_file import AT_SURFACE
+from dalib.grids.reading.model_file import AT_SURFACE, add_parts
 from dalib.observations.interpolation import Stencil
 from dalib.observations.table import Observations
 
@@ -38,6 +40,30 @@ class Interpolated(GridOperator):
         return interpolator.interpolate(field, rows)
 
 
+def _as_total(field: Field, starts: dict[str, int]) -> Field:
+    """Let the plain sum of an analysed variable read that variable's place in the state."""
+    total, is_plain = field.values, len(field.parts) == 1 and field.combine is add_parts
+    if is_plain and isinstance(total, Summed) and total.of == field.parts[0].name in starts:
+        return replace(field, start=starts[total.of], combine=None)
+    return field
+
+
+class Total(GridOperator):
+    """H is linear: it interpolates each term of a sum along a dimension, such as the ice's categories."""
+
+    def takes(self, field: Field, observations: Observations) -> bool:
+        return isinstance(field.values, Summed) and field.combine is None
+
+    def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
+        total = field.values
+        assert isinstance(total, Summed)
+        first = interpolator.interpolate(field, rows)
+        stride = math.prod(field.shape[field.dims.index(total.dim) + 1 :])
+        steps = stride * (np.arange(total.size) - field.selected.get(total.dim, 0))
+        along = Stencil(np.tile(steps, (len(rows), 1)), np.ones((len(rows), total.size)))
+        return replace(first, stencil=first.stencil.times(along), terms=total.size)
+
+
 class Derived(GridOperator):
     """H interpolates the variable's parts in each member, and then combines them."""
 
@@ -45,7 +71,9 @@ class Derived(GridOperator):
         self, stored: Sequence[Field], describer: Describer, wanted: set[str]
     ) -> list[Field]:
         names = (n for n in describer.file.derived if n.removesuffix(AT_SURFACE).lower() in wanted)
-        return [*map(describer.derived, names), *turned_components(stored, describer, wanted)]
+        starts = {field.name: field.start for field in stored}
+        derived = [_as_total(describer.derived(name), starts) for name in names]
+        return [*derived, *turned_components(stored, describer, wanted)]
 
     def takes(self, field: Field, observations: Observations) -> bool:
         return field.combine is not None
@@ -58,7 +86,7 @@ class Derived(GridOperator):
         return Equivalents(field, rows, parts[0].stencil.where(inside), values)
 
 
-OPERATORS: list[GridOperator] = [GridPoint(), Derived(), SeaWater(), Interpolated()]
+OPERATORS: list[GridOperator] = [GridPoint(), Total(), Derived(), SeaWater(), Interpolated()]
 
 _AT_ONCE = 1 << 17  # observations
 

@@ -26,6 +26,7 @@ class Equivalents:
     rows: Ints
     stencil: Stencil  # positions in the field, or in the first part of a derived one
     by_member: Floats | None = None  # (k, r)
+    terms: int = 1  # of a sum, which the stencil's weights then add up to
 
     def of(self, values: Floats) -> Floats:
         """Return, at the observations, values that broadcast to the field's shape; NaN outside."""
@@ -36,7 +37,8 @@ class Equivalents:
         return self._weighted(self.field.here(quantity).at(self.field.index_of(self.stencil.index)))
 
     def _weighted(self, values: Floats) -> Floats:
-        return np.where(self.stencil.inside, weighted(self.stencil.weight, values), np.nan)
+        mean = weighted(self.stencil.weight, values) / self.terms
+        return np.where(self.stencil.inside, mean, np.nan)
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class GridFile:
     is_taken: bool = False  # by a convention that fits it to the members itself
 
 
-def _total(*parts: Floats) -> Floats:
+def add_parts(*parts: Floats) -> Floats:
     return np.sum(parts, axis=0)
 
 
@@ -251,12 +251,18 @@ class ModelFile:
         return Shifted(self.term(term), source, size, target, offset)
 
     def total(self, term: Term, dim: str) -> Quantity:
-        """Make a term of another's sum along `dim`, as over the categories of sea ice."""
+        """Make a term of another's sum along `dim`, as over the categories of sea ice.
+
+        The sum of a variable has the mask that it has so far, and H of that sum is linear.
+        """
 
         def whole(stored: StoredVariable) -> Quantity:
             return replace(stored, selected={d: i for d, i in self.selected.items() if d != dim})
 
-        return Summed(self.term(term).with_terms(whole), dim, self.sizes[dim])
+        name = term if isinstance(term, str) else ""
+        if name in self.masks:
+            term = self.formula(lambda v, wet: np.where(wet > 0, v, np.nan), name, self.masks[name])
+        return Summed(self.term(term).with_terms(whole), dim, self.sizes[dim], name)
 
     def accumulated(self, term: Term, dim: str) -> Quantity:
         """Make a term of another's running sum along `dim`, as of the layers down to each one's base."""
@@ -292,7 +298,7 @@ class ModelFile:
         units: str,
         source: str,
         parts: dict[str, Term],
-        combine: Callable[..., Floats] = _total,
+        combine: Callable[..., Floats] = add_parts,
     ) -> None:
         """Define a variable that can be observed, and is not stored.
 
