@@ -37,9 +37,7 @@ def derive_ice(file: ModelFile, area: str, ice: str, snow: str, dim: str) -> Non
     """
 
     def total(name: str) -> Quantity:
-        summed = file.total(name, dim) if dim in file.variables[name].dims else file.term(name)
-        wet = file.masks.get(name, 1.0)
-        return file.formula(lambda value, wet: np.where(wet > 0, value, np.nan), summed, wet)
+        return file.total(name, dim) if dim in file.variables[name].dims else file.term(name)
 
     if not _is_stored(file, CONCENTRATION) and file.has(area):
         for name in CONCENTRATION:
