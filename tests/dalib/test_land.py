@@ -142,7 +142,8 @@ def test_an_observed_snow_depth_scales_each_pack_as_a_whole(analysed, value):
     prior = depth[:, 0]  # of all columns
     shrinking = 0.02 / np.sqrt(prior.var(ddof=1) + 0.02**2)
     free = kalman_mean(prior, value, 0.02) + shrinking * (prior - prior.mean())
-    assert_allclose(after.SNOW_DEPTH[:, 0], np.clip(free, prior / 10, prior * 10))
+    limited = np.maximum(free, 0) * free.mean() / np.maximum(free, 0).mean()  # keeps the mean
+    assert_allclose(after.SNOW_DEPTH[:, 0], np.clip(limited, prior / 10, prior * 10))
     assert np.sign((after.SNOW_DEPTH - depth).sum()) == np.sign(value - prior.mean())
     assert_allclose(after.H2OSOI_ICE[..., :SLOTS], 200 * after.DZSNO)
     assert_array_equal(after.frac_sno, before.frac_sno)

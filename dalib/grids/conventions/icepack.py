@@ -75,11 +75,12 @@ def _mended(
     area, old, now = member.before("aicen"), member.before(holder), member.after(holder)
     is_changed = (now != old) | (member.after("aicen") != area)
     was_there = (area > _NO_AREA) & (old > _NO_SNOW * area)
-    new = tracer.new
-    if callable(new):
+    if callable(tracer.new):
         layers = [int(key[4:]) for key in file.variables if re.fullmatch(r"[sq]ice\d{3}", key)]
         depth = (int(name[4:]) - 0.5) / max(layers) if name[1:4] == "ice" else 0
-        new = new(_top(file, member, dim), depth)
+        new = tracer.new(_top(file, member, dim), depth)
+    else:
+        new = tracer.new
     before, after = member.before(name), member.after(name)
     kept = before.where((after == before) | (now <= 0), after.clip(*tracer.limits))
     kept = kept.where(~(is_changed & (now > 0) & ~was_there), new)
