@@ -18,6 +18,7 @@ from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import MethodReport
 from dalib.kernels.blending import apply_blends
+from dalib.localization.channel import nearest_images
 from dalib.localization.geometry import Geometry, Localization, Positions
 from dalib.localization.index import Partition
 from dalib.localization.locating import geometry_name
@@ -121,6 +122,8 @@ def _too_wide(geometry: Geometry, corners: Floats) -> Mask:
     is_wide = np.zeros(len(corners), np.bool_)
     for bit in range(len(numbers).bit_length() - 1):
         others = corners[:, numbers ^ 1 << bit]
+        if geometry.channel:
+            others = nearest_images(others, corners, geometry.channel)
         gaps = np.where(np.isnan(corners) & np.isnan(others), 0, np.abs(corners - others))
         gaps = np.minimum(gaps, metric.period - gaps) * stretch / metric.reach
         is_wide |= ~(np.linalg.norm(gaps, axis=2) <= 0.5).all(axis=1)

@@ -105,7 +105,9 @@ class Coordinates:
             words["vertical_radius"] = self._vertical.describe()
         observations.coords = np.column_stack(observed)
         points = Points([field.shape for field in self._stored], state, len(roles))
-        changes = {"geometry": geometry, "period": local.period or first.mesh.period}
+        period = None if in_plane else first.mesh.period
+        of_file = (period, None) if period and len(roles) == 2 else period  # only x wraps
+        changes = {"geometry": geometry, "period": local.period or of_file}
         return None if geometry == "grid" else points, local.model_copy(update=changes), words
 
     def for_thinning(self) -> None:

@@ -14,6 +14,7 @@ from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import EDGE, TAPERS, Metric, tapered
 from dalib.kernels.tree import on_sphere
+from dalib.localization.channel import images_of, middle_of
 
 Length = Annotated[float, Field(gt=0)]
 Taper = Literal["gaspari_cohn", "boxcar", "linear", "gaussian", "gaspari_cohn_squared"]
@@ -41,7 +42,10 @@ class Localization(Options):
     """By default `cartesian` when `state_coords` is given, and otherwise `grid`."""
 
     period: tuple[Length | None, ...] | Length | None = None
-    """For each axis, the distance after which it wraps, or null. One number serves all axes."""
+    """For each axis, the distance after which it wraps, or null. One number serves all axes.
+
+    On the sphere it is the length of a channel that wraps, in degrees of longitude.
+    """
 
     vertical_radius: Length | None = None
     """A second taper over the last coordinate, in its units."""
@@ -102,6 +106,17 @@ class Localization(Options):
         return float(3 / members**0.5)
 
     @property
+    def zonal_period(self) -> float | None:
+        """The period of the first axis, which on the sphere is the longitude."""
+        return next(iter(self.period), None) if isinstance(self.period, tuple) else self.period
+
+    @property
+    def channel(self) -> float:
+        """The period of the longitude where that is less than the sphere's own, and otherwise 0."""
+        period = self.zonal_period or 360
+        return period if self.geometry == "sphere" and period < 360 else 0.0
+
+    @property
     def is_vertical(self) -> bool:
         others = (radii.vertical_radius for radii in (self.by_observation or {}).values())
         return bool(self.vertical_radius) or any(others)
@@ -140,6 +155,7 @@ class Positions:
     variables: Variables = field(default_factory=Variables)
     obs_radius: Floats | None = None  # (p,), NaN for the usual one
     global_rows: Ints | None = None  # the rows of `state` that are NaN throughout
+    _middles: dict[float, float] = field(default_factory=dict)  # by period; copies share it
 
     def global_variables(self, local: Localization | None) -> list[int]:
         names = local.global_variables if local else ()
@@ -155,6 +171,17 @@ class Positions:
         if self.variables.state is not None:
             is_global |= np.isin(self.variables.state[columns], named)
         return is_global
+
+    def middle(self, period: float) -> float:
+        """The longitude halfway along the channel that the state lies in."""
+        if period not in self._middles:
+            if isinstance(self.state, Points):
+                located = (axes[0].ravel() for axes in self.state.coordinates if axes[0].ndim)
+                longitudes = np.concatenate([np.zeros(0), *located])
+            else:
+                longitudes = np.zeros(0) if self.state is None else self.state[:, 0]
+            self._middles[period] = middle_of(longitudes, period)
+        return self._middles[period]
 
     @property
     def lacks_heights(self) -> bool:
@@ -183,6 +210,7 @@ class Geometry:
     # With global values, `allowed` has a second half for their kinds. It holds zeros, since they
     # are updated apart, and their points mean nothing.
     has_globals: bool = False
+    channel: float = 0.0  # as `Localization.channel`
 
     def of_state(self, columns: Some) -> "Geometry":
         return replace(self, state=self.state[columns], state_kind=self.state_kind[columns])
@@ -199,6 +227,12 @@ class Geometry:
             own_kind=self.own_kind[kept],
             stretch=self.stretch[kept] if len(self.stretch) else self.stretch,
         )
+
+    def with_images(self) -> "Geometry":
+        """A channel on the plain sphere, with each observation followed by its image."""
+        twice = self.of_observations(np.arange(2 * len(self.obs)) // 2)
+        twice.obs[1::2] = images_of(self.obs, self.channel)
+        return replace(twice, channel=0.0)
 
     def among_observations(self, lacks_heights: bool) -> "Geometry":
         """The observations in the place of the state."""
@@ -261,6 +295,10 @@ class Geometry:
 
     def gaps(self) -> Floats:
         """How far each observation is from the box around the state, in radii along the worst axis."""
+        if self.channel:
+            plain = replace(self, channel=0.0)
+            images = replace(plain, obs=images_of(self.obs, self.channel))
+            return np.minimum(plain.gaps(), images.gaps())
         worst, metric = np.zeros(len(self.obs)), self.metric
         for axis, obs in enumerate(self.obs.T):  # NumPy is slow along rows this short
             low, high = self.state[:, axis].min(), self.state[:, axis].max()  # NaN: anywhere
@@ -290,6 +328,10 @@ class Geometry:
             "boxcar": False,
         }
         half_way_round = metric.angle > np.pi or (2 * metric.reach > metric.period).any()
+        if self.channel:  # which is shortest where it is nearest to a pole
+            rings = (np.hypot(*points.T[:2]).min(initial=1) for points in (self.state, self.obs))
+            half = np.arcsin(min(rings) * np.sin(np.radians(min(self.channel, 180)) / 2))
+            half_way_round |= metric.angle > half
         apart_or_together = (self.allowed.sum(axis=1) == 1).all()
         return bool(
             positive[TAPERS[metric.taper]]

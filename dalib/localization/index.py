@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dalib.kernels.grouping import by_label
 from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import BLOCK, Metric, Neighbours, Sources
 from dalib.kernels.tree import Tree, bounding_boxes, halve_spans, label_equal_rows
+from dalib.localization.channel import without_images
 from dalib.localization.geometry import Geometry
 
 _DOMAINS_PER_TASK = 16 * BLOCK
@@ -106,7 +108,7 @@ class Neighbourhoods:
 
     @cached_property
     def sources(self) -> Sources:
-        geometry = self.geometry
+        geometry = self.geometry.with_images() if self.geometry.channel else self.geometry
         order = _ordered(geometry.obs, self.metric)
         stretch = np.ascontiguousarray(geometry.stretch)
         least = bounding_boxes(stretch, order)[0] if len(stretch) else stretch
@@ -116,15 +118,32 @@ class Neighbourhoods:
         weights = geometry.age_weights, geometry.obs_kind, geometry.allowed
         return Sources(geometry.obs, *weights, stretch, location, tree)
 
+    def _search(self, first: int, stop: int, metric: Metric, *marks: Mask) -> Neighbours:
+        where = self.partition.points, self.partition.kind, first, stop
+        return Neighbours(first, *neighbours.search(*where, self.sources, metric, *marks))
+
+    def _in_channel(self, first: int, stop: int) -> Neighbours:
+        """The kernel takes images for observations, so its marks and its max_obs would be wrong."""
+        unused = np.empty_like(self.reached), np.zeros(len(self.sources.points), np.bool_)
+        near = self._search(first, stop, self.metric._replace(max_obs=0), *unused)
+        domains, most = self.domains_of(near), self.metric.max_obs
+        points = self.partition.points[domains]
+        near = without_images(near, points, self.geometry.obs, self.geometry.channel)
+        groups = [near.weight[a:b] for a, b in pairwise(near.start)]
+        self.in_range[near.obs] = True
+        self.reached[domains] = np.ravel([weight.any(axis=0) for weight in groups])[: len(domains)]
+        for weight in groups if most else ():
+            np.put_along_axis(weight, np.argsort(-weight, axis=0, kind="stable")[most:], 0, axis=0)
+        return near
+
     def between(self, first: int, stop: int) -> Iterator[Neighbours]:
-        partition = self.partition
         while first < stop:
             near = self._kept.get(first)
             if near is None:
-                where = partition.points, partition.kind, first, stop
-                marks = self.reached, self.in_range
-                lists = neighbours.search(*where, self.sources, self.metric, *marks)
-                near = Neighbours(first, *lists)
+                if self.geometry.channel:
+                    near = self._in_channel(first, stop)
+                else:
+                    near = self._search(first, stop, self.metric, self.reached, self.in_range)
                 if len(near.obs) < self._quota:
                     self._quota -= len(near.obs)
                     obs, weight = near.obs.copy(), near.weight.copy()

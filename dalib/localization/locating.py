@@ -11,6 +11,7 @@ from dalib.core.layout import Points, positions_of
 from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.kernels.neighbours import TAPERS, Metric
 from dalib.kernels.tree import on_sphere
+from dalib.localization.channel import into_channel
 from dalib.localization.geometry import EARTH_RADIUS, Geometry, Localization, Positions, Variables
 
 
@@ -93,12 +94,27 @@ def _horizontal_axes(options: Localization, name: str, axes: int) -> int:
     return 2 if name == "sphere" else axes - vertical
 
 
+def _check_channel(options: Localization) -> None:
+    others = options.period[1:] if isinstance(options.period, tuple) else ()
+    if (options.zonal_period or 0) > 360 or any(others) or len(others) > 2:
+        raise InputError(
+            "On the sphere only the longitude wraps: localization.period is one number, or [period, "
+            "null], in degrees and at most 360.",
+            field="localization.period",
+        )
+
+
+def _in_channel(points: Floats, middle: float, period: float) -> Floats:
+    """Longitudes become those of the images in the channel, counted from its middle."""
+    return np.column_stack([into_channel(points[:, 0], middle, period) - middle, points[:, 1:]])
+
+
 def _periods(options: Localization, name: str, flat: int) -> Floats:
-    if options.period is None or options.radius is None:
-        return np.full(3 if name == "sphere" else flat, np.inf)
     if name == "sphere":
-        detail = "localization.period has no meaning on the sphere, which wraps by itself."
-        raise UnsupportedError(detail, field="localization.period")
+        _check_channel(options)
+        return np.full(3, np.inf)
+    if options.period is None or options.radius is None:
+        return np.full(flat, np.inf)
     period = options.period if isinstance(options.period, tuple) else (options.period,) * flat
     if options.is_vertical and period[flat:] == (None,):
         period = period[:flat]
@@ -249,6 +265,8 @@ def locate(options: Localization, positions: Positions, p: int, columns: Some = 
         if positions.obs_time is None:
             raise InputError("localization.time_radius needs obs_time.", field="obs_time")
         age = np.nan_to_num(np.abs(positions.obs_time)) / options.time_radius
+    if channel := options.channel:
+        state, obs = (_in_channel(at, positions.middle(channel), channel) for at in (state, obs))
     state = _embed(state, "state_coords", flat, period, sphere, vertical)
     state = state if repeats is None else state.take(repeats, axis=0)
     kind, obs_kind, own_kind, allowed = _kinds(options, positions.variables, columns, len(state), p)
@@ -256,4 +274,13 @@ def locate(options: Localization, positions: Positions, p: int, columns: Some = 
         kind, allowed = kind + allowed.shape[1] * is_global, np.hstack([allowed, 0 * allowed])
     obs = _embed(obs, "obs_coords", flat, period, sphere, vertical)
     kinds, stretches = (kind, obs_kind, own_kind, allowed), (stretch[1:], stretch[0])
-    return Geometry(metric, state, obs, age, *kinds, *stretches, has_globals=is_global is not None)
+    return Geometry(
+        metric,
+        state,
+        obs,
+        age,
+        *kinds,
+        *stretches,
+        has_globals=is_global is not None,
+        channel=channel,
+    )

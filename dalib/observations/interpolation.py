@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from dalib.core.errors import InputError
 from dalib.core.types import Floats, Ints, Mask, Some
+from dalib.localization.channel import beside, in_one_piece, middle_of
 from dalib.localization.geometry import Localization, Positions
 from dalib.observations import interpolation
 from dalib.observations.operators import Matrix, Operator, Picks
@@ -118,6 +119,16 @@ def periodic(axis: Floats, at: Floats, period: float, slack: float | None = None
     return Stencil(np.where(stencil.index == len(axis), first, stencil.index), stencil.weight)
 
 
+def along_channel(axis: Floats, at: Floats, period: float) -> Stencil:
+    """Along an axis that wraps. Of one that is longer than the period, the halos are not read."""
+    nodes = np.unique(axis)
+    length = period - SLACK * (np.abs(nodes).max() + period)
+    first = nodes[np.count_nonzero(nodes >= nodes[0] + length) // 2]
+    inner = np.flatnonzero((axis >= first) & (axis < first + length))
+    stencil = periodic(axis[inner], at, period)
+    return Stencil(inner[stencil.index], stencil.weight)
+
+
 def _gaps(longitudes: Floats) -> tuple[Floats, Floats]:
     nodes = np.unique(longitudes % 360)
     return nodes, np.diff(nodes, append=nodes[0] + 360)
@@ -128,8 +139,11 @@ def circles_the_globe(longitudes: Floats) -> bool:
     return len(gaps) > 2 and bool(gaps[-1] < 1.5 * gaps[-2])
 
 
-def along_longitude(axis: Floats, at: Floats) -> Stencil:
-    """In any convention for either, and across the seam where the axis circles the globe."""
+def along_longitude(axis: Floats, at: Floats, period: float | None = None) -> Stencil:
+    """In any convention for either, and across the seam of a channel or of the globe."""
+    if period:
+        at = beside(at, middle_of(axis, period))
+        return along_channel(in_one_piece(axis, period), at, period)
     nodes, gaps = _gaps(axis)
     west, slack = nodes[(np.argmax(gaps) + 1) % len(nodes)], 360 * SLACK
     axis, at = (axis % 360 - west) % 360, (at - west + slack) % 360 - slack
@@ -197,7 +211,7 @@ def _on_grid(nodes: list[Floats], at: Floats, local: Localization | None) -> Ste
         if len(values) == 1:
             wanted = np.where(np.isnan(wanted), values[0], wanted)
         if on_sphere and axis == 0:
-            along = interpolation.along_longitude(values, wanted)
+            along = interpolation.along_longitude(values, wanted, period)
         elif on_sphere and axis == 1:
             is_global = interpolation.circles_the_globe(nodes[0])
             along = interpolation.along_latitude(values, wanted, is_global)

@@ -11,6 +11,8 @@ from dalib.core.errors import InputError, quoted
 from dalib.core.types import Floats
 from dalib.grids.field import SUBDOMAIN, Field
 from dalib.grids.interpolation.cells import Cells, curvilinear, embedded, tiled, triangulated
+from dalib.localization.channel import into_channel, middle_of
+from dalib.localization.geometry import Localization
 from dalib.observations import interpolation
 from dalib.observations.interpolation import SLACK, Stencil
 
@@ -69,8 +71,10 @@ def interpolation_of(field: Field, chosen: Interpolation) -> str:
     return f"linear within {whose} triangles"
 
 
-def _along_axes(field: Field, roles: Roles, nodes: list[Floats], at: list[Floats]) -> list[Stencil]:
-    projection, period = field.mesh.projection, field.mesh.period
+def _along_axes(
+    field: Field, roles: Roles, nodes: list[Floats], at: list[Floats], period: float | None
+) -> list[Stencil]:
+    projection = field.mesh.projection
     is_rotated = projection is not None and projection.is_angular
     if projection is not None and is_rotated:  # in degrees, also where the file has radians
         nodes = list(map(np.multiply, nodes, projection.factors))
@@ -78,12 +82,12 @@ def _along_axes(field: Field, roles: Roles, nodes: list[Floats], at: list[Floats
     if roles == _EARTH or is_rotated:
         is_global = interpolation.circles_the_globe(nodes[0])
         return [
-            interpolation.along_longitude(nodes[0], at[0]),
+            interpolation.along_longitude(nodes[0], at[0], period),
             interpolation.along_latitude(nodes[1], at[1], is_global),
         ]
     stencils = [interpolation.linear(*pair) for pair in zip(nodes, at, strict=True)]
     if period:
-        stencils[0] = interpolation.periodic(nodes[0] % period, at[0], period)
+        stencils[0] = interpolation.along_channel(nodes[0], at[0], period)
     return stencils
 
 
@@ -103,8 +107,14 @@ def _cells_of(field: Field, nodes: Floats, shape: tuple[int, ...], on_sphere: bo
 class Locator:
     """It finds observations on grids, and keeps each grid's cells for all the variables on it."""
 
-    def __init__(self, interpolation: Interpolation, notices: dict[str, str]) -> None:
+    def __init__(
+        self,
+        interpolation: Interpolation,
+        notices: dict[str, str],
+        local: Localization | None = None,
+    ) -> None:
         self.interpolation, self.notices = interpolation, notices
+        self._period = local.zonal_period if local and local.geometry in (None, "sphere") else None
         self._cells: dict[tuple[object, ...], list[Cells]] = {}
         self._trees: dict[int, scipy.spatial.cKDTree] = {}  # of the nodes of those
 
@@ -128,17 +138,27 @@ class Locator:
             stencil = stencil.with_rows(rows[hit], Stencil.of_points(known[node[hit]]))
         return stencil
 
+    def _period_of(self, field: Field, roles: Roles) -> float | None:
+        """The period of the first role. For a longitude, the request's counts before the file's."""
+        if roles == _EARTH:
+            return self._period or field.mesh.period
+        return field.mesh.period if roles == field.horizontal else None
+
     def _at_one_time(self, field: Field, roles: Roles, at: list[Floats], time: int) -> Stencil:
         axes, grids = _axes_of(field, roles), [field.coordinates[role].values for role in roles]
         for axis in field.axes_of("time"):
             grids = [values.take([min(time, values.shape[axis] - 1)], axis) for values in grids]
+        period = self._period_of(field, roles)
         if _is_rectilinear(axes):
             stencil = Stencil.of_points(np.zeros(len(at[0]), np.int64))
             nodes = [values.reshape(-1) for values in grids]
-            for part, of_role in zip(_along_axes(field, roles, nodes, at), axes, strict=True):
+            parts = _along_axes(field, roles, nodes, at, period)
+            for part, of_role in zip(parts, axes, strict=True):
                 part = part.nearest() if self.interpolation == "nearest" else part
                 stencil = stencil.times(flattened(part, field, of_role))
             return stencil
+        if period and roles == _EARTH:
+            at = [into_channel(at[0], middle_of(grids[0], period), period), at[1]]
         every = sorted({axis for of_role in axes for axis in of_role})
         points = np.stack(np.broadcast_arrays(*grids), axis=-1).reshape(-1, len(roles))
         if len(roles) < 2:

@@ -1,6 +1,7 @@
 """A variable's horizontal coordinates."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -97,6 +98,16 @@ def _in_degrees(lon: xr.Variable, lat: xr.Variable, shown: str) -> tuple[list[Fl
     return [east, np.clip(north, -90, 90)], doubt
 
 
+def _period_of(name: str, variable: xr.Variable) -> tuple[float | None, str]:
+    """The attribute `period` of a coordinate that wraps, and that in words."""
+    if "period" not in variable.attrs:
+        return None, ""
+    with suppress(TypeError, ValueError):
+        if 0 < (period := float(variable.attrs["period"])) < np.inf:
+            return period, f", which wraps after {period:g}"
+    raise InputError(f"the period of {quoted(name)} is no positive number. {_ADVICE}")
+
+
 class Horizontals:
     """It finds each variable's horizontal grid. Variables on one grid share it."""
 
@@ -170,10 +181,9 @@ class Horizontals:
             alone = {role: numbers(key) for role, key in (("lon", lon), ("lat", lat)) if key}
             return Horizontal(alone)
         first = variables[x or y]
-        period = float(first.attrs["period"]) if "period" in first.attrs else None
+        period, wraps = _period_of(x or y, first)
         is_projected = bool(mapping) or attr(first, "standard_name") in PROJECTED
-        note = f"{plane}, {units_in_words(first)}"
-        note += f", which wraps after {period:g}" if period else ""
+        note = f"{plane}, {units_in_words(first)}{wraps}"
         triangles = self._triangles(nodes["x" if x else "y"])
         return Horizontal(nodes, Mesh(names, None, triangles, period, is_projected), note)
 
@@ -188,8 +198,10 @@ class Horizontals:
         nodes = {"lon": xr.Variable(east.dims, thinned(lons), {"units": "degrees"})}
         nodes["lat"] = xr.Variable(north.dims, thinned(lats), {"units": "degrees"})
         units = "radians" if attr(east, "units").lower().startswith("rad") else "degrees"
-        mesh = Mesh(names, triangles=self._triangles(east))
-        return Horizontal(plane | nodes, mesh, f"{shown}, in {units}", doubt=doubt)
+        period, wraps = _period_of(lon, self._file.variables[lon])
+        period = float(np.degrees(period)) if period and units == "radians" else period
+        mesh = Mesh(names, triangles=self._triangles(east), period=period)
+        return Horizontal(plane | nodes, mesh, f"{shown}, in {units}{wraps}", doubt=doubt)
 
     def _points(self, grid: Horizontal) -> tuple[dict[str, int], Floats]:
         """A grid's dimensions and points (n, d). One that moves is taken where it is at first."""

@@ -12,6 +12,7 @@ import numpy as np
 from dalib.core.errors import InputError, UnsupportedError, unknown_name
 from dalib.core.types import Array, Floats, Ints
 from dalib.kernels.grouping import find_leaders
+from dalib.localization.channel import beside, rolled_up
 from dalib.localization.geometry import EARTH_RADIUS, unit_vectors
 from dalib.localization.locating import observed_points
 from dalib.observations.checks.base import Check, Evidence, QualityControl, Spacing, Stage, Superobs
@@ -65,6 +66,13 @@ def by_accuracy(observations: Observations, evidence: Evidence, rows: Ints) -> I
     return rows[np.argsort(keys[rows])]
 
 
+def _on_sphere(longitude: Floats, latitude: Floats, evidence: Evidence) -> Floats:
+    local, positions = evidence.localization, evidence.positions
+    if local is None or positions is None or not local.channel:
+        return unit_vectors(longitude, latitude)
+    return rolled_up(beside(longitude, positions.middle(local.channel)), latitude, local.channel)
+
+
 def _leaders(observations: Observations, evidence: Evidence, spacing: Spacing, rows: Ints) -> Ints:
     """Return the leader of each of `rows`, in which earlier ones are preferred."""
     where = _locations(observations, evidence, spacing)
@@ -82,7 +90,11 @@ def _leaders(observations: Observations, evidence: Evidence, spacing: Spacing, r
     for start in range(0, len(rows), _AT_ONCE):
         some = rows[start : start + _AT_ONCE]
         across = [column[some] for column in where.across]
-        horizontal = unit_vectors(*across) if where.on_sphere else np.column_stack(across)
+        horizontal = (
+            _on_sphere(across[0], across[1], evidence)
+            if where.on_sphere
+            else np.column_stack(across)
+        )
         parts = [horizontal / distance, *(column[some, None] / step for column, step in scaled)]
         points[start : start + len(some)] = np.nan_to_num(np.hstack(parts), nan=_FAR)
     return rows[find_leaders(points, kinds, flat)]
