@@ -13,6 +13,7 @@ from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats, Ints
 from dalib.kernels.grouping import by_label
+from dalib.localization.channel import beside
 from dalib.localization.geometry import angles_of, unit_vectors
 from dalib.localization.locating import observed_points
 from dalib.observations.checks import screen
@@ -65,6 +66,12 @@ class Means:
             return Picks(H.index[self.rows]) if isinstance(H, Picks) else Matrix(H.H[self.rows])
         return Matrix(self.weights @ (H.sparse(size) if isinstance(H, Picks) else H.H))
 
+    def beside_leaders(self, points: Floats, middle: float, period: float) -> Floats:
+        """Move the points of a channel to the images that are nearest to their group's leader."""
+        longitudes = beside(points[:, 0], middle)
+        of_leaders = (self.weights > 0).T @ longitudes[self.rows]
+        return np.column_stack([beside(longitudes, of_leaders, period), points[:, 1:]])
+
     def of_points(self, points: Floats, on_sphere: bool) -> Floats:
         mean = self.of_values(points)
         if on_sphere and self.weights is not None:
@@ -82,6 +89,10 @@ def _combined(problem: Problem, means: Means) -> Problem:
         coords = coords if positions.obs_index is None else observed_points(positions)
         if coords is not None:
             on_sphere = local is not None and local.geometry == "sphere"
+            if local is not None and local.channel:
+                coords = means.beside_leaders(
+                    coords, positions.middle(local.channel), local.channel
+                )
             observations.coords = means.of_points(coords, on_sphere)
         if received.hours is not None:
             observations.hours = means.of_values(received.hours)
