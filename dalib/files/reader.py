@@ -78,7 +78,7 @@ class FileReader(ArrayReader):
         self.fields: list[Field] = []  # those of the state, and then the derived ones
         self._hashes: ObservationHashes | None = None  # where the members are to gain a history
         self._in_words: dict[str, str] | None = None  # the coordinates of localization
-        self._locator = Locator(self.options.interpolation, self.notices)
+        self._locator = Locator(self.options.interpolation, self.notices, self.options.localization)
         self._refuse_unused()
         if self._is_labelled and "outlier_threshold" not in self.options.qc.model_fields_set:
             qc = self.options.qc.model_copy(update={"outlier_threshold": GROSS})
