@@ -234,7 +234,7 @@ class GriddedEnsemble:
     def _chosen(self, reading: ReadOptions, notices: dict[str, str]) -> list[Field]:
         dim, stored = self.member_dim, self.joined.raw.variables
         with_members = (key for key, v in stored.items() if dim in v.dims or not self._is_one_file)
-        possible = [key for key in with_members if key != dim]
+        possible = [key for key in with_members if key != dim and self.file.has(key)]
         if reading.variables is not None:
             for key in set(reading.variables) - set(possible):
                 detail = unknown_name("variable with members", key, possible)
