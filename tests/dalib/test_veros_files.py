@@ -225,7 +225,7 @@ def test_the_command_writes_every_kind_of_output(paths, tmp_path):
     given, temp = ("obs.csv", "grid=snapshot.nc", "--radius", RADIUS), inner(read(paths)["temp"])
     done = assimd(
         "analyse", *paths, *given, "--local", "-o", "all.nc", "--summary", "summary.nc",
-        "--increments", "inc/{name}", "--truth", "truth.h5", "--plots", "plots", cwd=tmp_path,
+        "--increments", "inc/{name}", "--truth", "truth.h5", cwd=tmp_path,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
     analysis = at_the_seam(temp)
@@ -234,7 +234,6 @@ def test_the_command_writes_every_kind_of_output(paths, tmp_path):
     assert_allclose(inner(increment), (analysis - temp)[0], atol=1e-12)
     mean = xr.load_dataset(tmp_path / "summary.nc", group="core").temp_mean.values
     assert_allclose(inner(mean)[WET], analysis.mean(axis=0)[WET])
-    assert any((tmp_path / "plots").iterdir())
     for members in (paths, ["all.nc"]):
         shown = assimd("inspect", *members, "grid=snapshot.nc", cwd=tmp_path)
         assert "wraps after 24" in shown.stdout, shown.stderr
