@@ -19,7 +19,7 @@ DZ, DEGREE = np.array([100.0, 200, 50, 50]), 111177.0
 DEPTH = np.full((12, 7), 400.0)
 DEPTH[4:6, 4:], DEPTH[8] = 0, 300  # a peninsula and a ridge
 WET = DEPTH[..., None] > -ZT
-WET_U, WET_V = WET & np.roll(WET, -1, 0), WET & np.roll(WET, -1, 1) & (YT < YT[-1])[:, None]
+WET_U, WET_V = WET & np.roll(WET, -1, 0), WET & np.roll(WET, -1, 1) & (np.arange(7) < 6)[:, None]
 WIDTH_T, WIDTH_V = (2 * DEGREE * np.cos(np.radians(lat)) for lat in (YT, YT + 1))
 STATE = {"temp", "salt", "rho", "u", "v"}
 

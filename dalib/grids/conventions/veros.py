@@ -46,11 +46,12 @@ def _period(grid: Variables) -> float:
     """The sum of the cells' widths, in the units of x. Each cell ends at its xu."""
     east = decoded(grid.get("xu", grid["xt"])).astype(np.float64)
     widths = decoded(grid["dxt"]).astype(np.float64) if "dxt" in grid else np.ones(len(east))
-    period = float((east[-1] - east[0]) * widths.sum() / widths[1:].sum())
+    period = round(float((east[-1] - east[0]) * widths.sum() / widths[1:].sum()), 9)
     return min(period, 360) if attr(grid["xt"], "units").startswith("deg") else period
 
 
 def _name_dims(file: ModelFile) -> None:
+    """Name those of the model's fields, which have three time levels on their last axis."""
     for name in list(file.variables):
         short, shape = base_name(name), file.first_member(name).shape
         dims = [dim if re.fullmatch(of, short) else f"{dim[0]}t" for dim, of in _STAGGERED.items()]
@@ -151,7 +152,8 @@ def _explain_restart(file: ModelFile, snapshot: RawFile) -> None:
 
 def explain(file: ModelFile) -> None:
     for name, attrs in _MEANINGS.items():
-        file.mark(file.first(f"core/{name}", name), **attrs)
+        if key := file.first(f"core/{name}", name):
+            file.mark(key, **attrs | file.variables[key].attrs)
     if any(name.startswith("core/") for name in file.variables):
         _explain_restart(file, file.take_grid() or RawFile({}))
         return
