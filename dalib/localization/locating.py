@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -274,13 +275,5 @@ def locate(options: Localization, positions: Positions, p: int, columns: Some = 
         kind, allowed = kind + allowed.shape[1] * is_global, np.hstack([allowed, 0 * allowed])
     obs = _embed(obs, "obs_coords", flat, period, sphere, vertical)
     kinds, stretches = (kind, obs_kind, own_kind, allowed), (stretch[1:], stretch[0])
-    return Geometry(
-        metric,
-        state,
-        obs,
-        age,
-        *kinds,
-        *stretches,
-        has_globals=is_global is not None,
-        channel=channel,
-    )
+    more: dict[str, Any] = {"has_globals": is_global is not None, "channel": channel}
+    return Geometry(metric, state, obs, age, *kinds, *stretches, **more)

@@ -190,3 +190,12 @@ def test_files_wrap_too(said_by, west):
     weights = gaspari_cohn(distances(points, at, 50), 900)
     expected = local_analysis(X.reshape(K, -1), np.ones(2), Y, 0.25, weights)
     assert_allclose(result.analysis["q"].values.reshape(K, -1), expected, atol=1e-10)
+
+
+def test_a_curvilinear_grid_reads_the_image_that_lies_in_it():
+    lon, lat = points_of().T.reshape(2, len(LAT), COLUMNS)
+    coords = {"lon": (("j", "i"), lon), "lat": (("j", "i"), lat + 0.01 * lon)}
+    background = xr.Dataset({"q": (("member", "j", "i"), members())}, coords)
+    table = pd.DataFrame({"lon": [3, 63], "lat": -53.97, "value": [1.0, 2.0], "error_std": 1.0})
+    result = dalib.analyse(background, table, localization={"radius": 900, "period": 60})
+    assert_allclose(result.innovation, np.array([1, 2]) - members()[:, 2, 1].mean(), atol=1e-6)

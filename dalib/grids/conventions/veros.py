@@ -62,7 +62,8 @@ def _name_dims(file: ModelFile) -> None:
 
 
 def _select_current(file: ModelFile) -> None:
-    taus = {tau.item() for tau in file.each_member("core/tau")} if file.has("core/tau") else set()
+    stored = file.each_member("core/tau") if file.has("core/tau") else ()
+    taus = {tau.values.item() for tau in stored}
     if len(taus) > 1:
         detail = f"The members' current time levels differ: core/tau is {sorted(map(int, taus))}."
         raise InputError(f"{detail} Run each for the same number of steps.", field="background")

@@ -66,8 +66,8 @@ def by_accuracy(observations: Observations, evidence: Evidence, rows: Ints) -> I
     return rows[np.argsort(keys[rows])]
 
 
-def _on_sphere(longitude: Floats, latitude: Floats, evidence: Evidence) -> Floats:
-    local, positions = evidence.localization, evidence.positions
+def _on_sphere(across: list[Floats], evidence: Evidence) -> Floats:
+    (longitude, latitude), local, positions = across, evidence.localization, evidence.positions
     if local is None or positions is None or not local.channel:
         return unit_vectors(longitude, latitude)
     return rolled_up(beside(longitude, positions.middle(local.channel)), latitude, local.channel)
@@ -90,11 +90,7 @@ def _leaders(observations: Observations, evidence: Evidence, spacing: Spacing, r
     for start in range(0, len(rows), _AT_ONCE):
         some = rows[start : start + _AT_ONCE]
         across = [column[some] for column in where.across]
-        horizontal = (
-            _on_sphere(across[0], across[1], evidence)
-            if where.on_sphere
-            else np.column_stack(across)
-        )
+        horizontal = _on_sphere(across, evidence) if where.on_sphere else np.column_stack(across)
         parts = [horizontal / distance, *(column[some, None] / step for column, step in scaled)]
         points[start : start + len(some)] = np.nan_to_num(np.hstack(parts), nan=_FAR)
     return rows[find_leaders(points, kinds, flat)]
