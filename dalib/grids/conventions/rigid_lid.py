@@ -36,5 +36,5 @@ def keep_continuity(
         return less(member, w, outflow.cumsum(axis=2) / area[..., None, None])
 
     for name in sides:
-        file.restart.recompute(name, partial(baroclinic, name), name)
+        file.restart.mend(name, partial(baroclinic, name), name)
     file.restart.recompute(w, vertical, *sides)

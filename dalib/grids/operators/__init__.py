@@ -11,8 +11,8 @@ from dalib.core.types import Array, Ints, Mask
 from dalib.grids.field import Field, Summed
 from dalib.grids.interpolation.vertical import check_coordinates
 from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
-from dalib.grids.operators.turned import turned_components
 from dalib.grids.operators.sea_water import SeaWater
+from dalib.grids.operators.turned import turned_components
 from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE, add_parts
 from dalib.observations.interpolation import Stencil

@@ -28,4 +28,4 @@ def copy_halos(file: ModelFile, name: str, dim: str, width: int) -> None:
     def wrapped(member: AnalysedMember) -> xr.Variable:
         return member.after(name).isel({dim: slice(width, -width)}).pad({dim: width}, "wrap")
 
-    file.restart.recompute(name, wrapped, name)
+    file.restart.mend(name, wrapped, name)
