@@ -1,5 +1,6 @@
 """`assimd inspect`."""
 
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -15,6 +16,17 @@ _SIDES = ("lower", "upper")
 _FILES = "One member or several, and grid=FILE if they need one."
 
 
+def _grouped(texts: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """Yield each text once, after all the names that have it."""
+    for text in dict.fromkeys(texts.values()):
+        yield ", ".join(name for name in texts if texts[name] == text), text
+
+
+def _in_words(limits: dict[str, Any]) -> str:
+    sides = [f"{side} {limits[side]:g}" for side in _SIDES if limits[side] is not None]
+    return f"{', '.join(sides)}, from its {limits['source']}"
+
+
 def _lines(report: dict[str, Any]) -> list[str]:
     """Variables that are understood alike stand together."""
     alike: dict[tuple[str, ...], list[str]] = {}
@@ -26,19 +38,17 @@ def _lines(report: dict[str, Any]) -> list[str]:
     for texts, names in alike.items():
         pairs = zip(("dimensions", *_DIRECTIONS), texts, strict=True)
         lines += ["", ", ".join(names), *(f"  {key:<15}{text or 'none'}" for key, text in pairs)]
-    ends = [f"can be observed: {name}, from {how}" for name, how in report["derivable"].items()]
-    for name, about in report["variables"].items():
-        if limits := about.get("limits"):
-            sides = [f"{side} {limits[side]:g}" for side in _SIDES if limits[side] is not None]
-            ends.append(f"limits of {name}: {', '.join(sides)}, from its {limits['source']}")
+    variables = report["variables"]
+    limits = {name: _in_words(v["limits"]) for name, v in variables.items() if "limits" in v}
+    sources = {name: ", ".join(of) or "its analysis" for name, of in report["recomputed"].items()}
+    ends = [f"can be observed: {names}, from {how}" for names, how in _grouped(report["derivable"])]
     ends += [f"observed along {dim}: index {index}" for dim, index in report["selected"].items()]
-    ends += ["", f"analysed: {', '.join(report['variables'])}"]
-    ends += [
-        f"recomputed: {name}, from {', '.join(of)}" for name, of in report["recomputed"].items()
-    ]
+    ends += [f"analysed: {', '.join(variables)}"]
+    ends += [f"limits of {names}: {text}" for names, text in _grouped(limits)]
+    ends += [f"recomputed: {names}, from {text}" for names, text in _grouped(sources)]
     ends += [f"carried through: {', '.join(report['carried'])}"] if report["carried"] else []
     ends += [f"note: {remark}" for remark in report["remarks"]]
-    return lines + ([""] if ends else []) + ends
+    return [*lines, "", *ends]
 
 
 def inspect(
@@ -48,7 +58,7 @@ def inspect(
     typed: options.Assignments = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show how the coordinates of each variable in a model's files are understood."""
+    """Show how a model's files are understood: coordinates, what is analysed, and its limits."""
     from dalib.files.background import describe
 
     named = options.named_files(files)

@@ -23,7 +23,6 @@ from dalib.observations.network import Network, Static
 from dalib.observations.operators import Operator, Picks
 from dalib.observations.table import Observations
 
-TURNED = " (turned)"  # after the name of a component along a grid, it names the true component
 _FIRST, _MOST = 64, 1 << 16  # columns that are read at once, in the search for failed members
 
 
@@ -237,15 +236,10 @@ def positions_of(
         rows = np.flatnonzero(np.isnan(state).all(axis=1))
         global_rows = rows if len(rows) else None
     is_labelled = ensemble.labels is not None and observations.has_variables
-    names = tuple(variable.name for variable in ensemble.variables)
-    observed = np.maximum(observations.variable, 0)
-    for position, name in enumerate(names):
-        if name.endswith(TURNED) and name.removesuffix(TURNED) in names:  # as the request calls it
-            observed[observed == position] = names.index(name.removesuffix(TURNED))
     variables = Variables(
-        names,
+        tuple(variable.name for variable in ensemble.variables),
         ensemble.labels,
-        observed if is_labelled else None,
+        np.maximum(observations.variable, 0) if is_labelled else None,
         tuple(variable.units for variable in ensemble.variables if ensemble.is_in_files),
     )
     return Positions(

@@ -61,10 +61,8 @@ class LayerThickness(Tie):
         (h,), (before,) = analysis, background
         analysed, depth = h.sum(axis=2, keepdims=True), before.sum(axis=2, keepdims=True)
         change = analysed - depth
-        wanted = (
-            depth + {"analysed": change, "mean": change.mean(axis=0), "background": 0}[self.depth]
-        )
-        wanted = np.where(wanted > 0, wanted, depth)
+        kept = {"analysed": change, "mean": change.mean(axis=0), "background": 0}[self.depth]
+        wanted = np.where(depth + kept > 0, depth + kept, depth)
         least = np.clip(before.min(axis=0), 0, _VANISHED * np.abs(wanted))
         above = np.maximum(h - least, 0)
         room, total = wanted - least.sum(axis=2, keepdims=True), above.sum(axis=2, keepdims=True)

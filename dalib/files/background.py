@@ -15,9 +15,10 @@ from dalib.files.observations import ObservationFiles
 from dalib.files.options import FileOptions, RequestOptions
 from dalib.filters.baselines import Baseline
 from dalib.formats.units import conversion
-from dalib.grids.ensemble import GriddedEnsemble, ReadOptions, understanding
+from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Coordinate, Field, thinned
 from dalib.grids.reading.joining import Named
+from dalib.grids.understanding import ReadOptions
 from dalib.localization.geometry import Localization
 
 _ROLE = "static_ensemble"
@@ -128,6 +129,31 @@ def read_members(
         ensemble = GriddedEnsemble(files, replace(reading, dropped=dropped), notices)
     ensemble.check_members()
     return ensemble
+
+
+def for_related(options: RequestOptions, ensemble: GriddedEnsemble) -> RequestOptions:
+    """Let what the options say of a variable hold for those that stand for it or must change with it."""
+    stand_ins = {field.name: field.stands_for for field in ensemble.derived if field.stands_for}
+
+    def widened(group: Any, *names: str) -> Any:
+        by_variable = (name for name in names if isinstance(getattr(group, name), dict))
+        changes = {name: dict(getattr(group, name)) for name in by_variable}
+        for rules in changes.values():
+            rules |= {new: rules[old] for new, old in stand_ins.items() if old in rules} | rules
+        return group.model_copy(update=changes) if stand_ins and changes else group
+
+    local = options.localization and widened(options.localization, "variables", "by_observation")
+    if local and local.variables:
+        updated = {key: ensemble.with_companions(names) for key, names in local.variables.items()}
+        local = local.model_copy(update={"variables": updated})
+    qc, inflation = (
+        widened(options.qc, "thinning", "superobs"),
+        widened(options.inflation, "variables"),
+    )
+    changes = {"localization": local, "qc": qc, "inflation": inflation}
+    return options.model_copy(
+        update={k: v for k, v in changes.items() if v is not getattr(options, k)}
+    )
 
 
 def _reading_for(files: list[Named], others: list[Named], reading: ReadOptions) -> ReadOptions:

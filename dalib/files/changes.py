@@ -18,11 +18,12 @@ from dalib.files.background import reading_of
 from dalib.files.contents import Contents
 from dalib.files.folders import by_number, each_alone, firsts_of
 from dalib.files.options import FileOptions
-from dalib.formats.raw import RawFile, restored
-from dalib.grids.ensemble import understood
+from dalib.formats.encoding import restored
+from dalib.formats.raw import RawFile
 from dalib.grids.reading.joining import Joined, join
 from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.restart import AnalysedMember
+from dalib.grids.understanding import understood
 
 Variables = dict[str, xr.Variable]
 
@@ -125,6 +126,8 @@ class Changes:
         limits = self.record.document["diagnostics"].get("limits", {})
         for name, variable in values.items():
             changes[name] = restored(raw.variables[name], np.asarray(variable.values), name, keeps)
+            if variable.encoding.get("is_piece"):  # FMS's sum is that of all tiles and subdomains
+                changes[name].attrs.pop("checksum", None)
             if name in limits:  # for GRIB, whose writer rounds the values once more
                 changes[name].encoding["limits"] = limits[name]["lower"], limits[name]["upper"]
         return changes

@@ -71,7 +71,7 @@ def labelled(
 
     `recomputed` has the variables that a model's convention has follow from the analysis.
     """
-    from dalib.formats.raw import described
+    from dalib.formats.descriptions import described
 
     dim, variables = layout["member_dim"], layout["variables"]
     whole = background if is_dataset(background) else as_dataset(background)
@@ -97,7 +97,9 @@ def labelled(
         for key, new in recomputed.items() if name == "analysis" else ():
             like = result[key].variable
             new = new.transpose(*like.dims) if dim in like.dims else new
-            result[key] = new.dims, new.values.astype(like.dtype), like.attrs
+            new = new.astype(like.dtype)
+            new.attrs = like.attrs
+            result[key] = described(like, new)
         if not is_dataset(background):
             result = result[background.name or _UNNAMED].rename(background.name)
         results[name] = result

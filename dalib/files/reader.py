@@ -18,6 +18,7 @@ from dalib.core.machine import of_files
 from dalib.core.types import Mask
 from dalib.files.background import (
     for_analysis,
+    for_related,
     plain_field,
     read_members,
     with_static,
@@ -120,6 +121,7 @@ class FileReader(ArrayReader):
         else:
             self.gridded = read_members(files, options, self.notices)
         self.fields = self.gridded.fields + self.gridded.derived
+        self.options = for_related(self.options, self.gridded)
         for role in STATES:
             for name, raw in self.contents.named(role):
                 beside[role] = self.gridded.one_state(role, name, raw)

@@ -1,10 +1,10 @@
 """The members' files as one ensemble, whose variables are read where they lie."""
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,14 +12,13 @@ import xarray as xr
 from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.problem import Ensemble, StateVariable
 from dalib.analysis.ties import LayerThickness, Tie
-from dalib.anamorphosis.transforms import AnyBounds
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.layout import Layout, positions_of
 from dalib.core.mapped import block_indices
 from dalib.core.types import Floats, Mask
 from dalib.ensembles.prior import fills_with
 from dalib.formats.raw import RawFile, attr, decoded, is_packed, valid_limits
-from dalib.grids.conventions import PLAIN, explain
+from dalib.grids.conventions import PLAIN
 from dalib.grids.failures import Nature
 from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
@@ -28,13 +27,13 @@ from dalib.grids.members import FileMembers, MemberNames, VariableMembers
 from dalib.grids.operators import OPERATORS
 from dalib.grids.reading.cf import data_names, find_member_dim
 from dalib.grids.reading.clocks import differing_times
-from dalib.grids.reading.describing import Describer, derive_all, name_ecmwf_variables
+from dalib.grids.reading.describing import Describer, derive_all
 from dalib.grids.reading.discrete import is_declared_discrete, undeclared_discrete
-from dalib.grids.reading.horizontal import explain_meshes
-from dalib.grids.reading.joining import Joined, Named, encodings, join, not_one_grid, with_grid
-from dalib.grids.reading.model_file import GridFile, ModelFile
+from dalib.grids.reading.joining import Named, encodings, join, not_one_grid
+from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.restart import Recomputation
 from dalib.grids.survey import Survey
+from dalib.grids.understanding import ReadOptions, relabelled, understood
 from dalib.grids.weights import budget_weights
 
 
@@ -51,88 +50,6 @@ def _has_round_angles(field: Field) -> bool:
     """A grid in degrees often has, and one in radians hardly ever."""
     angles = (field.coordinates[role].values for role in field.coordinates.keys() & {"lon", "lat"})
     return not any((np.abs(a - a.round(3)) > 1e-6).any() for a in angles)
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """How a request wants its files understood."""
-
-    member_dim: str | None = None
-    variables: tuple[str, ...] | None = None
-    convention: str | None = None
-    attributes: Mapping[str, Mapping[str, Any]] | None = None
-    grid: Named | None = None
-    select: Mapping[str, int] | None = None
-    fill_value: float | None = None
-    one_will_do: bool = True  # member
-    mentioned: Collection[str] = ()  # the names in its tables and options, which may be variables
-    keeps_constants: bool = False  # because it counts on every variable's place in the state
-    needs_positions: bool = False
-    trusts_degrees: bool = False  # its radius is in km, and no observed position bears them out
-    global_variables: Collection[str] = ()
-    drops_failed: bool = False
-    dropped: tuple[int, ...] = ()  # the members that an earlier reading found to have failed
-    may_be_alike: Literal["none", "some", "all"] = "none"  # of the members
-    has_limits: bool = True  # those that variables have by default
-    bounds: AnyBounds | None = None  # the user's, which count first
-    keeps_packing: bool = False
-    column_depth: Literal["analysed", "mean", "background"] = "analysed"  # see `LayerThickness`
-
-
-def _relabelled(variable: xr.Variable, attrs: Mapping[str, Any]) -> xr.Variable:
-    copy, given = variable.copy(deep=False), variable.attrs | dict(attrs)
-    copy.attrs = {key: value for key, value in given.items() if value is not None}
-    return copy
-
-
-def _with_attributes(file: ModelFile, attributes: Mapping[str, Mapping[str, Any]]) -> None:
-    for name, attrs in attributes.items():
-        if not file.has(name):
-            detail = f"attributes: {unknown_name('variable', name, file.variables)}"
-            raise InputError(detail, field="attributes", code="unknown_name")
-        file.variables[name].attrs = _relabelled(file.variables[name], attrs).attrs
-        if "coordinates" in attrs:
-            file.positions.pop(name, None)
-
-
-def _check_selection(file: ModelFile, select: Mapping[str, int]) -> None:
-    for dim, index in select.items():
-        if not file.on(dim) or dim == file.member_dim:
-            dims = [other for other in file.sizes if other != file.member_dim and file.on(other)]
-            detail = f"select: {unknown_name('dimension', dim, dims)}"
-            raise InputError(detail, field="select", code="unknown_name")
-        if not -(size := file.sizes[dim]) <= index < size:
-            detail = (
-                f"select has {index} for {quoted(dim)}, whose indices run from 0 to {size - 1}."
-            )
-            raise InputError(detail, field="select")
-        file.selected[dim] = index % size
-
-
-def understood(joined: Joined, reading: ReadOptions) -> tuple[ModelFile, str]:
-    """Return the file and its convention's name. The user's attributes have the last word."""
-    raw = members = joined.raw.with_variables(joined.times)
-    misfit = None
-    if reading.grid is not None:
-        try:
-            raw = with_grid(members, reading.grid, joined.member_dim)
-        except InputError as error:  # unless a convention knows how it fits
-            misfit = error
-    file = ModelFile(raw, joined.member_dim, fills_with(reading.fill_value), reading.dropped)
-    if reading.grid is not None:
-        file.grid = GridFile(reading.grid[1], frozenset(raw.variables.keys() - members.variables))
-    file.selected |= reading.select or {}
-    _with_attributes(file, {k: v for k, v in (reading.attributes or {}).items() if file.has(k)})
-    given = set(file.variables)
-    explain_meshes(file)
-    convention = explain(file, reading.convention, members.components)
-    if misfit and not file.grid.is_taken:
-        raise misfit
-    _check_selection(file, reading.select or {})
-    name_ecmwf_variables(file)
-    last = {k: v for k, v in (reading.attributes or {}).items() if file.has(k) or k not in given}
-    _with_attributes(file, last)
-    return file, convention
 
 
 def _valid_range(variable: xr.Variable | None) -> tuple[float | None, float | None]:
@@ -170,7 +87,7 @@ class GriddedEnsemble:
         derive_all(self.describer, self._data)
         self.fields: list[Field] = []
         self.idle: set[str] = set()  # those that only keep their place in the state
-        for field in self._with_companions(self._chosen(reading, notices)):
+        for field in self._completed(self._chosen(reading, notices)):
             start = self.fields[-1].columns.stop if self.fields else 0
             self.fields.append(replace(field, start=start))
         if not self.fields:
@@ -203,17 +120,19 @@ class GriddedEnsemble:
         changed = {*self.analysed, *(each.name for each in self.recomputations)}
         return sorted(set(self._data) - changed)
 
-    def _with_companions(self, fields: list[Field]) -> list[Field]:
+    def with_companions(self, given: Iterable[str]) -> tuple[str, ...]:
         """Add the variables without which the model would lose the analysis of these."""
-        names, added = [field.name for field in fields if field.name not in self.idle], []
+        names, variables = list(given), self.file.variables
         for name in names:  # which grows
-            tied = (
-                other for tie in self.file.restart.ties if name in tie.names for other in tie.names
-            )
-            for other in (*attr(self.file.variables[name], "restarts_from").split(), *tied):
-                if other in self._data and other not in names:
-                    names.append(other)
-                    added.append(other)
+            others = attr(variables[name], "restarts_from").split() if name in variables else []
+            for tie in self.file.restart.ties:
+                others += tie.names if name in tie.names else ()
+            names += [o for o in dict.fromkeys(others) if o in self._data and o not in names]
+        return tuple(names)
+
+    def _completed(self, fields: list[Field]) -> list[Field]:
+        names = [field.name for field in fields if field.name not in self.idle]
+        added = list(self.with_companions(names)[len(names) :])
         if added and self._reading.variables is not None:
             self._notices["variables_added"] = (
                 f"The model cannot restart from the analysis without {quoted(added, 200)}, so these "
@@ -311,7 +230,7 @@ class GriddedEnsemble:
         stored = [variable]
         if len(several := encodings(self._files, name)) > 1:  # joining has then decoded it
             stored = [
-                _relabelled(copy, (reading.attributes or {}).get(name, {})) for copy in several
+                relabelled(copy, (reading.attributes or {}).get(name, {})) for copy in several
             ]
         extent, of_model = (
             self.survey.extents[name],
@@ -399,11 +318,14 @@ def understanding(ensemble: GriddedEnsemble, interpolation: Interpolation) -> di
         problems = {key: f"not understood: {text}" for key, text in field.problems.items()}
         method = {"interpolation": interpolation_of(field, interpolation)}
         variables[field.name] = field.notes | problems | method
+    sources: dict[str, list[str]] = {}
+    for each in ensemble.recomputations:
+        sources.setdefault(each.name, []).extend(name for name in each.sources if name != each.name)
     return {
         "convention": ensemble.convention,
         "members": ensemble.members,
         "variables": variables,
-        "recomputed": {each.name: list(each.sources) for each in ensemble.recomputations},
+        "recomputed": sources,
         "carried": ensemble.carried,
         "selected": ensemble.file.selected,
         "derivable": {name: how.source for name, how in ensemble.file.derived.items()},

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # Positions along each dimension, which broadcast; among the members one, or none for their mean.
 Index = Mapping[str, Any]
+TURNED = " (turned)"  # after the name of a component along a grid, it names the true component
 SUBDOMAIN = "subdomain"  # the dimension along which a member's tiles are stacked
 
 
@@ -193,13 +194,12 @@ class Accumulated(Quantity):
         return self.quantity.dims
 
     def at(self, index: Index) -> Floats:
-        levels = np.asarray(index[self.dim])
-        total: Any = 0
-        sums: Any = 0
-        for level in range(levels.max(initial=0) + 1):
-            total = total + self.quantity.at({**index, self.dim: level})
-            sums = np.where(levels == level, total, sums)
-        return sums
+        level = np.asarray(index[self.dim])
+        above = [self.quantity.at({**index, self.dim: k}) for k in range(level.max(initial=0) + 1)]
+        sums = np.cumsum(np.stack(above, axis=-1), axis=-1)
+        shape = np.broadcast_shapes(level.shape, sums.shape[:-1])
+        sums, level = np.broadcast_to(sums, (*shape, len(above))), np.broadcast_to(level, shape)
+        return np.take_along_axis(sums, level[..., None], axis=-1)[..., 0]
 
     def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
         return replace(self, quantity=self.quantity.with_terms(change))
@@ -310,13 +310,12 @@ class Field:
     problems: dict[str, str] = field(default_factory=dict)  # or why it was not, and what would help
     gauges: Gauges | None = None
     ground: Mapping[str, Quantity] = field(default_factory=dict)  # see `reading.vertical.Ground`
-    selected: Mapping[str, int] = field(
-        default_factory=dict
-    )  # by dimension, the slice that H reads
+    selected: Mapping[str, int] = field(default_factory=dict)  # the slices that H reads
     shares: Mapping[str, Quantity | None] = field(default_factory=dict)  # see `ModelFile.share`
     # A derived variable is no part of the state. Its parts are interpolated, and then combined.
     parts: tuple["Field", ...] = ()
     combine: Callable[..., Floats] | None = None
+    stands_for: str = ""  # the stored variable that it only converts, whose options it takes
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ from dalib.core.layout import Factor, Weights
 from dalib.core.types import ALL, Floats
 from dalib.formats.raw import attr, decoded
 from dalib.grids import areas
-from dalib.grids.field import Coordinate, Field, Quantity
+from dalib.grids.field import SUBDOMAIN, Coordinate, Field, Quantity
 from dalib.grids.reading.cf import listed, resolved
 from dalib.grids.reading.model_file import ModelFile
 
@@ -79,7 +79,7 @@ class _Cells:
         dims, on_sphere = [field.dims[axis] for axis in axes], "lon" in nodes
         if (key := (field.mesh.names, field.mesh.projection, *dims)) not in self._known:
             x, y = map(np.squeeze, np.broadcast_arrays(*(each.values for each in nodes.values())))
-            if len(dims) == 1 or dims[:-1] == ["subdomain"]:
+            if len(dims) == 1 or dims[:-1] == [SUBDOMAIN]:
                 triangles = field.mesh.triangles if len(dims) == 1 else None
                 flat = areas.of_mesh(x.ravel(), y.ravel(), on_sphere, triangles)
                 self._known[key] = flat.reshape(x.shape)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
 from dalib.core import mapped
-from dalib.formats.raw import restored
+from dalib.formats.encoding import restored
 from tests.support.restarts import header, write_member
 
 BUOY = pd.DataFrame({"variable": ["t"], "lat": 1, "lon": 11, "value": 283, "error_std": 0.5})

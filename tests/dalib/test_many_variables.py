@@ -11,8 +11,9 @@ from numpy.testing import assert_array_equal
 
 from dalib.core import mapped
 from dalib.core.limits import Limits
+from dalib.formats.encoding import restored
 from dalib.formats.members import member_format
-from dalib.formats.raw import Stack, decoded, restored
+from dalib.formats.raw import Stack, decoded
 from dalib.formats.sniffing import format_of
 from dalib.grids.reading.joining import join
 

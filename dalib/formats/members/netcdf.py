@@ -22,8 +22,9 @@ from dalib.core import mapped
 from dalib.core.errors import quoted
 from dalib.core.limits import Limits
 from dalib.core.types import Array
+from dalib.formats.descriptions import member_of, redescription
 from dalib.formats.members import classic
-from dalib.formats.raw import RawFile, in_order, is_packed, member_of, put, reading, redescription
+from dalib.formats.raw import RawFile, in_order, is_packed, put, reading
 
 _WIDER: dict[Any, type] = {np.dtype(bool): np.int8, np.dtype("f2"): np.float32}  # NetCDF lacks them
 _LOCK = threading.Lock()  # libnetcdf is not safe for threads

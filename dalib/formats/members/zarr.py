@@ -25,16 +25,15 @@ from dalib.core.errors import quoted, unreadable
 from dalib.core.limits import CHUNK_BYTES, Limits
 from dalib.core.machine import no_warnings
 from dalib.core.types import Array
+from dalib.formats.descriptions import member_of, redescription
 from dalib.formats.members.archive import entries_of, files_of, root_in
 from dalib.formats.raw import (
     RawFile,
     base_name,
     in_order,
     is_packed,
-    member_of,
     put,
     reading,
-    redescription,
 )
 
 # Only codecs that turn bytes into values. Others that zarr knows, such as pickle, run code.

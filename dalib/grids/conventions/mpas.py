@@ -4,9 +4,10 @@ import numpy as np
 
 from dalib.formats.raw import attr
 from dalib.grids.conventions import air
-from dalib.grids.conventions.sea import stacked_depths, wet_above
-from dalib.grids.mpas_equations import OF_OCEAN, Equations, of_atmosphere
-from dalib.grids.mpas_mesh import INTERFACES, LAYERS, explain_mesh
+from dalib.grids.conventions.mpas_equations import OF_OCEAN, Equations, of_atmosphere
+from dalib.grids.conventions.mpas_mesh import INTERFACES, LAYERS, explain_mesh
+from dalib.grids.conventions.sea import wet_above
+from dalib.grids.reading.layers import stacked_depths
 from dalib.grids.reading.model_file import ModelFile
 
 _WINDS, _CURRENTS = "uReconstructZonal uReconstructMeridional", "velocityZonal velocityMeridional"

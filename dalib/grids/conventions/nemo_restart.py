@@ -6,6 +6,7 @@ from functools import partial
 import xarray as xr
 
 from dalib.formats.raw import attr
+from dalib.grids.conventions.ice import derive_ice
 from dalib.grids.conventions.sea import follow_alike, stretch_layers
 from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.restart import AnalysedMember
@@ -55,8 +56,7 @@ def _ice(file: ModelFile) -> None:
     for holder, pattern in _CONTENTS.items():
         for name in (name for name in file.variables if re.fullmatch(pattern, name)):
             file.restart.recompute(name, partial(_in_proportion, name, holder), holder)
-    total = file.total("a_i", _CATEGORIES)
-    file.derive("sea_ice_area_fraction", "1", "the sum of a_i", {"a_i": total})
+    derive_ice(file, "a_i", "v_i", "v_s", _CATEGORIES)
 
 
 def explain_restart(file: ModelFile) -> None:

@@ -8,7 +8,6 @@ import xarray as xr
 from dalib.core.errors import quoted
 from dalib.formats.raw import attr
 from dalib.grids.field import Quantity, StoredVariable
-from dalib.grids.reading.layers import stacked_depths as stacked_depths
 from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.restart import AnalysedMember
 from dalib.grids.standard_names import ABSOLUTE, CONSERVATIVE, POTENTIAL, PRACTICAL, SALINITY

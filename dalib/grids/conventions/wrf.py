@@ -7,9 +7,9 @@ import numpy as np
 
 from dalib.formats.moisture import VAPOUR_FACTOR
 from dalib.grids.conventions import air
+from dalib.grids.conventions.wrf_projection import explain_cells, explain_winds
 from dalib.grids.reading.model_file import ModelFile
 from dalib.grids.reading.restart import AnalysedMember
-from dalib.grids.wrf_projection import explain_cells, explain_winds
 
 _GRAVITY, _BASE_THETA = 9.81, 300.0  # as WRF has them
 _LAYERS, _INTERFACES, _METGRID = "bottom_top", "bottom_top_stag", "num_metgrid_levels"

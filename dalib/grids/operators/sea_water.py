@@ -145,7 +145,10 @@ class SeaWater(GridOperator):
         for field in (describer.derived(n) for n in names if n.removesuffix(AT_SURFACE) in wanted):
             # A start of -1 marks a part that is not in the state.
             parts = tuple(replace(part, start=starts.get(part.name, -1)) for part in field.parts)
-            fields.append(replace(field, parts=parts, aliases=(parts[0].name,), combine=None))
+            first = parts[0].name
+            fields.append(
+                replace(field, parts=parts, aliases=(first,), combine=None, stands_for=first)
+            )
         return fields
 
     def takes(self, field: Field, observations: Observations) -> bool:

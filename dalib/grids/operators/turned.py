@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dalib.analysis.problem import TURNED
 from dalib.formats.raw import attr
-from dalib.grids.field import Field
+from dalib.grids.field import TURNED, Field
 from dalib.grids.reading.describing import Describer, grid_angle
 from dalib.grids.reading.model_file import AT_SURFACE
 
@@ -38,6 +37,7 @@ def _turned(field: Field, describer: Describer, wanted: set[str]) -> Field | Non
         notes=field.notes | {"derived": f"{' and '.join(pair)}, turned to true north"},
         parts=tuple(parts),
         combine=np.add,
+        stands_for=field.name,
     )
 
 

@@ -37,7 +37,7 @@ class Whole:
                 if index:
                     is_changed = new[index] != decoded(self.raw.variables[name][index], name)
                     new = np.where(is_changed, new[index], decoded(stored, key))
-                part[key] = xr.Variable(stored.dims, new)
+                part[key] = xr.Variable(stored.dims, new, encoding={"is_piece": bool(index)})
         return part
 
     def differing_times(self) -> str | None:

@@ -190,16 +190,30 @@ def _undated_dims(members: RawFile, member_dim: str) -> set[tuple[str, ...]]:
     return undated
 
 
+def _is_of_records(raw: RawFile, dim: str) -> bool:
+    along = (v for v in raw.variables.values() if v.dims == (dim,))
+    return dim.lower() == "time" or any(TimeAxis.of(v.attrs) for v in along)
+
+
+def _is_steady(variable: xr.Variable, dim: str) -> bool:
+    records = members_of(variable, dim) if dim in variable.dims else ()
+    return all(are_equal(record, records[0]) for record in records[1:])
+
+
 def with_grid(members: RawFile, grid: Named, member_dim: str) -> RawFile:
     """Add the grid file's variables that the members lack.
 
-    Its times count only for the members' own records. A single one may be of any snapshot.
+    Its times count only for the members' own records. A single one may be of any snapshot. Of
+    other records, only what they all agree in is taken.
     """
     name, raw = grid
     sizes = members.sizes
     for dim, size in raw.sizes.items():
         if size == 1:
             raw = raw.at(dim, 0)
+        elif sizes.get(dim, size) != size and _is_of_records(raw, dim):
+            kept = {k: v for k, v in raw.variables.items() if _is_steady(v, dim)}
+            raw = replace(raw, variables=kept).at(dim, 0)
         elif sizes.get(dim, size) != size:
             detail = f"{quoted(dim)} has length {size} in the grid file {quoted(name)}"
             raise InputError(f"{detail}, and {sizes[dim]} in the members.", field="grid")

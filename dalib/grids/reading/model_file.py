@@ -160,10 +160,11 @@ class ModelFile:
         return variable.isel(self.selected, missing_dims="ignore") if self.selected else variable
 
     def mark(self, name: str, **attrs: Any) -> None:
-        """Set CF attributes, or one of three more.
+        """Set CF attributes, or one of four more.
 
-        `aliases` are other names for it, `caution` is told to whoever observes it, and
-        `restarts_from` names the variables that are analysed whenever it is.
+        `aliases` are other names for it, and `restarts_from` names the variables that are analysed
+        whenever it is. `caution` is told to whoever observes it as stored, and `doubt` to whoever
+        observes it by its meaning.
         """
         if name in self.variables:
             self.variables[name].attrs |= attrs

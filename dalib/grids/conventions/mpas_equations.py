@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.formats.moisture import VAPOUR_FACTOR
-from dalib.grids.mpas_mesh import INTERFACES, LAYERS, beside_edges
+from dalib.grids.conventions.mpas_mesh import INTERFACES, LAYERS, beside_edges
 
 _GAS_CONSTANT, _REFERENCE = 287.0, 1e5  # J/kg/K and Pa, with cp at 7/2 of the first
 
