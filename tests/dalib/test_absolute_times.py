@@ -83,3 +83,14 @@ def test_a_grid_file_of_another_date_does_not_date_the_members():
     assert found == pytest.approx(0)
     own = undated(3).assign(valid=grid_of(0, 6, 12).time.variable.to_base_variable())
     assert equivalents(own, TABLE, grid=grid_of(100, 106, 112))[0] == pytest.approx(15)
+
+
+def test_of_a_grid_file_with_other_records_only_what_they_agree_in_is_taken():
+    ground = ("time", "lat", "lon"), np.ones((2, 2, 2))
+    grid = grid_of(-9000, -8000).assign(
+        ground=ground, wet=(ground[0], [[[1, 1]] * 2, [[0, 0]] * 2])
+    )
+    found, result = equivalents(undated(1), TABLE, grid=grid, attributes={"ground": {"units": "m"}})
+    assert (found, result.obs_status) == (pytest.approx(0), 0)
+    with pytest.raises(dalib.InputError, match="wet"):
+        equivalents(undated(1), TABLE, grid=grid, attributes={"wet": {"units": "1"}})

@@ -194,7 +194,7 @@ def test_options_know_a_turned_wind_by_its_stored_name(tmp_path):
     options = {"localization": local, "table": {"errors": {"u10": 1}}}
     result = dalib.analyse(paths, table, **options, in_place=True)
     assert result.innovation == pytest.approx(1, abs=0.01)
-    assert result.diagnostics["variables"]["u10"]["n_obs"] == 1
+    assert result.diagnostics["variables"]["u10 (turned)"]["n_obs"] == 1
     _, v, t = (values for *_, values in fields_of(paths[1]))
     assert abs(v + 3).max() > 0.1 and (t == 280).all()
 

@@ -115,3 +115,16 @@ def test_a_salinity_that_is_not_analysed_is_passed_over_and_still_gives_the_temp
     background, float_ = sea(CONSERVATIVE, ABSOLUTE), argo(tmp_path, P, 13, 20)
     result = dalib.analyse(background, float_, obs_std=0.3, variables=["temp"], method="mlef")
     assert_allclose(result.innovation, [13 - readings(True)[0].mean()], atol=1e-6)
+
+
+def test_options_by_variable_reach_converted_observations_under_the_stored_name(tmp_path):
+    background, float_ = sea(), argo(tmp_path, P, 13, 20)
+    options = {"obs_std": 0.3, "table": {"variables": {"PSAL": None}}}
+    local = {
+        "radius": 900,
+        "variables": {"temp": ["temp"]},
+        "by_observation": {"temp": {"radius": 50}},
+    }
+    increment = dalib.analyse(background, float_, localization=local, **options).increment
+    assert_allclose(increment.salt, 0, atol=1e-12)
+    assert np.count_nonzero(increment.temp.isel(depth=0) > 1e-9) == 1

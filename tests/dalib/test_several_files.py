@@ -201,3 +201,16 @@ def test_the_command_finds_members_by_folder_and_writes_every_output(tmp_path):
     )
     assert_array_equal(xr.load_dataset(tmp_path / "all.nc").ice[9], after)
     assert xr.load_dataset(tmp_path / "summary.nc").ice_mean.shape == before.shape
+
+
+def test_no_piece_keeps_the_checksum_of_the_whole_domain(tmp_path):
+    """The west's own values give it, since the east is all zeros before the analysis."""
+
+    def parts_of(dataset):
+        dataset["ice"] = dataset.ice * (LON < 16)
+        total = int(dataset.ice.values.astype(float).view(np.uint64).sum())
+        dataset.ice.attrs["checksum"] = f"{total:16X}"
+        return cut("halves")(dataset)
+
+    dalib.analyse(paths := saved(tmp_path, parts_of), BUOYS, in_place=True, **LOCAL)
+    assert not any("checksum" in xr.load_dataset(path).ice.attrs for path in paths)

@@ -205,3 +205,9 @@ def test_real_output_keeps_its_rain_and_gets_no_negative_water(data, tmp_path):
     before, after = together(paths), together(tmp_path / path.name for path in paths)
     assert "U" in changed(before, after) and not {"RAINC", "RAINNC"} & changed(before, after)
     assert ((after.QVAPOR >= 0) & ((after.QRAIN >= 0) | (after.QRAIN == before.QRAIN))).all()
+
+
+def test_what_an_observation_may_update_includes_what_the_model_reads(tmp_path):
+    local = {"radius": 300, "variables": {"air_temperature": ["T"]}}
+    before, after, _ = analysed(tmp_path, ensemble(), SONDE, localization=local)
+    assert changed(before, after) == {"T", "THM"}
