@@ -232,10 +232,8 @@ class GriddedEnsemble:
             stored = [
                 relabelled(copy, (reading.attributes or {}).get(name, {})) for copy in several
             ]
-        extent, of_model = (
-            self.survey.extents[name],
-            self.file.restart.limits.get(name, (None, None)),
-        )
+        extent = self.survey.extents[name]
+        of_model = self.file.restart.limits.get(name, (None, None))
         sources = LimitSources(name, variable, stored, extent, reading.keeps_packing, of_model)
         return sources.limits(bounds, self._notices)
 

@@ -1,7 +1,6 @@
 """A state of many middling variables, or of many files, stays on disk."""
 
 import os
-import tracemalloc
 
 import h5py
 import numpy as np
@@ -16,6 +15,7 @@ from dalib.formats.members import member_format
 from dalib.formats.raw import Stack, decoded
 from dalib.formats.sniffing import format_of
 from dalib.grids.reading.joining import join
+from tests.support.memory import least_traced
 
 NAMES, SHAPE = [f"v{i}" for i in range(8)], (100, 300)
 
@@ -50,16 +50,13 @@ def test_middling_variables_are_read_and_joined_without_being_held(tmp_path, sto
         values = np.full(SHAPE, float(number))
         SAVING[storage](xr.Dataset(dict.fromkeys(NAMES, (("y", "x"), values))), path)
     reader = member_format(format_of(paths[0]))
-    reader.read(paths[0], "", Limits())  # which loads its libraries
-    tracemalloc.start()
-    try:
+
+    def joined(_):
         files = [(path.name, reader.read(path, path.name, Limits(), True)) for path in paths]
-        joined = join(files, None, None)
-        held, _ = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert held < len(paths) * len(NAMES) * values.nbytes / 8
-    assert_array_equal(decoded(joined.raw.variables["v7"])[:, 99, 299], [0, 1, 2])
+        return files, join(files, None, None)
+
+    assert least_traced(joined).held < len(paths) * len(NAMES) * values.nbytes / 8
+    assert_array_equal(decoded(joined(0)[1].raw.variables["v7"])[:, 99, 299], [0, 1, 2])
 
 
 def test_an_analysis_on_disk_stays_there_when_its_masked_values_are_put_back():

@@ -444,3 +444,13 @@ def test_mitgcm_s_air_has_pressures_and_kelvins_whatever_its_labels(tmp_path):
     before, after, result = restarted(tmp_path, member, rows)
     assert_allclose(result.innovation, [1, 247 - 300 * 0.5 ** (2 / 7)])
     assert_same_increment(before, after, "Eta", "EtaH")
+
+
+def test_mitgcm_s_budget_weighs_by_the_model_s_own_areas(tmp_path):
+    grid = mitgcm_grid()
+    grid["rAc"] = grid.rAc * np.arange(1, len(LON) + 1)
+    probe = table("Temp", 13.0, depth=500)
+    before, after, result = restarted(tmp_path, mitgcm, probe, grid=grid, localization=LOCAL)
+    rise = (after.Eta - before.Eta).mean("member").values[0]
+    right = np.average(rise, weights=grid.rAc.values * WET[0, 0])
+    assert result.diagnostics["budgets"]["Eta"] == pytest.approx(right)

@@ -200,3 +200,12 @@ def test_one_file_of_all_members_has_what_was_recomputed(tmp_path, analysed):
 def test_a_dataset_comes_back_with_what_was_recomputed(analysed):
     before, after, _ = analysed()
     xr.testing.assert_allclose(dalib.analyse(before, BUOY).analysis, after)
+
+
+def test_what_cannot_be_recomputed_is_named_and_nothing_is_written(tmp_path):
+    paths = [tmp_path / f"m{number}.nc" for number in range(K)]
+    for number, path in enumerate(paths):
+        member(number).assign(heat=("depth", [1.0, 2])).to_netcdf(path)
+    with pytest.raises(dalib.InputError, match="'heat' cannot be recomputed"):
+        dalib.analyse(paths, BUOY, out=tmp_path / "new_{name}")
+    assert sorted(tmp_path.iterdir()) == sorted(paths)

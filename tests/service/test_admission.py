@@ -12,7 +12,7 @@ import pytest
 
 from dalib import DalibError
 from tests.support.cases import SMALLEST
-from tests.support.memory import least_peak
+from tests.support.memory import least_traced
 from tests.support.server import Server, all_gone, eventually, npy, npz
 from workers import intake
 from workers.faults import Fault
@@ -57,7 +57,7 @@ def test_nothing_is_allocated_by_a_declared_size(tmp_path, kind, body):
         with suppress(DalibError):
             admitted(tmp_path / str(turn), kind, body)
 
-    assert least_peak(admit) < 1_000_000
+    assert least_traced(admit).peak < 1_000_000
 
 
 def test_a_long_sweep_is_only_counted(tmp_path, monkeypatch):
@@ -216,6 +216,6 @@ def test_a_form_of_many_members_is_split_with_little_memory(tmp_path):
         (draft := tmp_path / f"draft{turn}").mkdir()
         stored[draft] = intake.unpack(envelope, draft, Quota(Settings(), 0)).files
 
-    assert least_peak(split) < body.stat().st_size / 2
+    assert least_traced(split).peak < body.stat().st_size / 2
     for draft, files in stored.items():
         assert [(draft / file["stored"]).read_bytes() for file in files] == [member] * 1100

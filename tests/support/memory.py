@@ -1,20 +1,26 @@
 """How much memory Python allocates during a call."""
 
 import tracemalloc
+from typing import NamedTuple
 
 
-def least_peak(call):
-    """Return the least peak of `call(0)`, `call(1)` and `call(2)`, in bytes.
+class Traced(NamedTuple):
+    held: int  # bytes, while the call's result is alive
+    peak: int
+
+
+def least_traced(call):
+    """Return the least figures of `call(0)`, `call(1)` and `call(2)`.
 
     Any one of them may also pay for an import, or for Python's regrown table of interned strings.
     """
 
-    def peak(turn):
+    def traced(turn):
         tracemalloc.start()
         try:
-            call(turn)
-            return tracemalloc.get_traced_memory()[1]
+            _result = call(turn)
+            return tracemalloc.get_traced_memory()
         finally:
             tracemalloc.stop()
 
-    return min(map(peak, range(3)))
+    return Traced(*map(min, *map(traced, range(3))))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dalib.analysis.limits import Ends
 from dalib.analysis.ties import AreaFractions, LayerThickness, Tie
+from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array
 from dalib.formats.raw import decoded
 
@@ -117,8 +118,16 @@ class Restart:
         """Add the recomputed variables to `member.new`, within their limits where they change."""
         for each in due:
             before = member.before(each.name)
-            with np.errstate(all="ignore"):
-                values = each.function(member).set_dims(before.sizes).values
+            try:
+                with np.errstate(all="ignore"):
+                    values = each.function(member).set_dims(before.sizes).values
+            except ValueError as error:  # as xarray's for dimensions that do not match
+                raise InputError(
+                    f"{quoted(each.name)} cannot be recomputed from {quoted(list(each.sources), 200)}, "
+                    "since their dimensions are not the model's. Set convention to 'cf' to analyse "
+                    "all variables as they are.",
+                    field="background",
+                ) from error
             limited = np.clip(values, *self.limits.get(each.name, (None, None)))
             is_changed = np.isfinite(values) & (values != before.values)
             member.new[each.name] = np.where(is_changed, limited, before.values)
