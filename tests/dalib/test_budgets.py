@@ -24,7 +24,7 @@ from tests.support.grids import (
     vectors,
 )
 from tests.support.jobs import stored_analysis
-from tests.support.memory import least_peak
+from tests.support.memory import least_traced
 from workers.settings import Settings
 from workers.store.directory import DataDirectory
 from workers.store.users import LOCAL_USER, Roots
@@ -338,7 +338,7 @@ def test_variables_share_the_areas_of_their_grid(monkeypatch):
 
 def test_a_large_grid_takes_little_more_memory_than_its_areas():
     lon, lat = unrotated(*np.indices((600, 1000))[::-1] / 20, 0, 30)
-    assert least_peak(lambda _: areas.of_curvilinear(lon, lat, True)) < 2 * lon.nbytes
+    assert least_traced(lambda _: areas.of_curvilinear(lon, lat, True)).peak < 2 * lon.nbytes
 
 
 def test_a_failed_member_does_not_count():
