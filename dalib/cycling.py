@@ -18,6 +18,7 @@ from dalib.core.report import Notice
 from dalib.core.types import Floats
 from dalib.formats.tables.cells import Unclear, read_times
 from dalib.formats.tables.csv import write_csv
+from dalib.localization.geometry import RADII
 
 Cycle = Mapping[str, Any]
 Row = dict[str, Any]
@@ -40,7 +41,8 @@ FIGURES = (
     *EVALUATED.values(), "budget",
 )  # fmt: skip
 _LABELS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to")
-COLUMNS = (*_LABELS, *FIGURES, "budget_sum")
+TUNED = (*RADII, "obs_error_scale")  # of an observed variable. The radii are there only if chosen.
+COLUMNS = (*_LABELS, *FIGURES, "budget_sum", *TUNED)
 
 
 def _expected(spread: float | None, error: float | None) -> float | None:
@@ -60,6 +62,12 @@ def _assumed(figures: Mapping[str, Any]) -> dict[str, float | None]:
     return {name: variance and variance**0.5 for name, variance in variances.items()}
 
 
+def _tuned(diagnostics: Mapping[str, Any], name: str) -> dict[str, float | None]:
+    choice, scales = diagnostics.get("localization", {}), diagnostics.get("obs_error_scale", {})
+    radii = choice.get("by_observation", {}).get(name, choice) if "chosen_by" in choice else {}
+    return {key: radii.get(key) for key in RADII} | {"obs_error_scale": scales.get(name or "state")}
+
+
 def by_variable(cycle: Cycle) -> list[Row]:
     """A cycle's row for each variable. Unless observations name theirs, "" is the whole state."""
     diagnostics = cycle["diagnostics"]
@@ -70,6 +78,8 @@ def by_variable(cycle: Cycle) -> list[Row]:
         name: figures | _assumed(figures) | {"units": outcomes.get(name, {}).get("units")}
         for name, figures in variables.items()
     }
+    for name in (name for name, figures in variables.items() if figures["n_obs"]):
+        by_name[name] |= _tuned(diagnostics, name)
     for name, figures in diagnostics.get("parameters", {}).items():
         by_name[name] = by_name.get(name, {}) | figures
     for name, budget in diagnostics.get("budgets", {}).items():

@@ -73,7 +73,8 @@ class History:
         cycle = SeriesCycle(name, moment)
         for claim, outcome in self._claims(moment):
             if outcome and "diagnostics" in outcome:
-                cycle = SeriesCycle(name, moment, claim.time, claim.carried(), outcome["seed"])
+                ended = claim.carried(), outcome["seed"], outcome["diagnostics"]
+                cycle = SeriesCycle(name, moment, claim.time, *ended)
                 break
             missed.add(claim.time)
         if missed := missed - {cycle.previous}:

@@ -231,9 +231,16 @@ def analyse(
     feedback: options.Feedback = None,
     increments: options.Increments = None,
     static: options.Static = None,
-    method: Annotated[str | None, flag("A method's name. By default etkf.")] = None,
-    radius: Annotated[float | None, flag("Localization radius; km on the sphere.")] = None,
-    vertical_radius: Annotated[float | None, flag("A radius in the units of the levels.")] = None,
+    method: Annotated[
+        str | None, flag("A method's name. By default etkf, localized for files.")
+    ] = None,
+    radius: Annotated[
+        str | None,
+        flag("Localization radius, in km on the sphere; or auto, the default for files."),
+    ] = None,
+    vertical_radius: Annotated[
+        str | None, flag("A radius in the units of the levels, or auto.")
+    ] = None,
     inflation: Annotated[float | None, flag("Factor on the background covariance.")] = None,
     obs_std: Annotated[
         str | None, flag("The error of all observations, before their own: 0.5, or '1 hPa'.")
@@ -265,7 +272,7 @@ def analyse(
     no_wait: options.NoWait = False,
     as_json: options.AsJson = False,
     series: Annotated[
-        str | None, flag("Take inflation and weights from this series, and add a cycle to it.")
+        str | None, flag("Take over what this series has learnt, and add a cycle to it.")
     ] = None,
     time: Annotated[str | None, flag("The analysis time, such as 2024-03-01T06:00.")] = None,
     data_dir: Annotated[
@@ -275,8 +282,8 @@ def analyse(
     """Analyse an ensemble with observations, and print the diagnostics."""
     flags = {
         "method": method,
-        "localization.radius": radius,
-        "localization.vertical_radius": vertical_radius,
+        "localization.radius": _number_or_text(radius),
+        "localization.vertical_radius": _number_or_text(vertical_radius),
         "inflation.prior": inflation,
         "obs_std": _number_or_text(obs_std),
         "qc.outlier_threshold": outlier_threshold,

@@ -85,6 +85,22 @@ def _print_evaluated(diagnostics: Mapping[str, Any]) -> None:
     _print_records("withheld", counted, _EVALUATED)
 
 
+def _print_tuned(diagnostics: Mapping[str, Any]) -> None:
+    """Print the radii that were chosen, and the factors on R that were learnt."""
+    if "chosen_by" in (choice := diagnostics.get("localization", {})):
+        by_variable = {"all": choice} | choice.get("by_observation", {})
+        is_vertical = any(radii["vertical_radius"] for radii in by_variable.values())
+        names = ["radius", *["vertical_radius"] * is_vertical]
+        rows = (
+            [key, *(radii[name] or "none" for name in names)] for key, radii in by_variable.items()
+        )
+        print()
+        print_table(["chosen for", *names], rows)
+    if scales := diagnostics.get("obs_error_scale"):
+        print()
+        print_table(["learnt for", "factor on R"], scales.items())
+
+
 def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
     """Print them by variable where there are several, since their units differ."""
     print_warnings(diagnostics["warnings"])
@@ -112,6 +128,7 @@ def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:
     if "evaluated" in diagnostics:
         print()
         _print_evaluated(diagnostics)
+    _print_tuned(diagnostics)
     limits = diagnostics.get("limits", {}).items()
     if clipped := {name: row for name, row in limits if row["n_clipped"]}:
         print()

@@ -11,9 +11,10 @@ from typing import Any
 
 from assimd import InvalidRequest, NotFound
 from assimd.cli.serve import open_directory
+from dalib.analysis.problem import CYCLING_STATE
 from dalib.core.errors import DalibError
 from dalib.core.result import Record
-from dalib.files.inputs import CYCLING_STATE, Inputs
+from dalib.files.inputs import Inputs
 from dalib.files.options import RequestOptions
 from dalib.files.results import LocalAnalysis
 from dalib.plots.names import series_plots

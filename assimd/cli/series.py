@@ -31,6 +31,12 @@ _FIT = {
     "residual_rms": "after",
     "expected_rms": "expected",
 }
+_TUNED = {
+    "inflation": "inflation",
+    "radius": "radius",
+    "vertical_radius": "vertical",
+    "obs_error_scale": "R times",
+}
 _SIDE_BY_SIDE = 5  # variables, in a table of budgets
 
 
@@ -91,7 +97,7 @@ def _print(series: dict[str, Any], levels: bool) -> None:
     rows = [row for cycle in series["cycles"] for row in by_variable(cycle)]
     observed = {row["variable"] for row in rows if row["n_obs"]}
     fitted = [row for row in rows if row["variable"] in observed or not observed]
-    where, more = {"variable": "variable"}, {"inflation": "inflation", "trouble": "trouble"}
+    where, more = {"variable": "variable"}, _TUNED | {"trouble": "trouble"}
     _print_rows(_with_trouble(fitted, series), where | _FIT | more)
     _print_rows([row for row in rows if row["n_obs_evaluated"]], where | withheld)
     if levels:

@@ -93,8 +93,11 @@ class ArrayReader:
 
     _layout: Layout  # of the background
 
-    def __init__(self, arrays: dict[str, Any], options: AnalysisOptions) -> None:
-        self.arrays, self.options = arrays, options
+    def __init__(
+        self, arrays: dict[str, Any], options: AnalysisOptions, is_labelled: bool = False
+    ) -> None:
+        self.arrays, self.options = arrays, options.with_radius(is_labelled)
+        self.learnt = CyclingState()  # the radii and the errors' factors, from a series
         self.notices: dict[str, str] = {}  # warnings by code
 
     def refuse_warned(self) -> None:
@@ -166,12 +169,17 @@ class ArrayReader:
         if static := self._static:
             observed = self._by_member("static_obs_ensemble", static.layout, len(observations))
             static = replace(static, observed=observed)
+        scales = self.learnt.error_scales if self.options.obs_error_scale else None
+        if scales is not None:
+            variables = positions_of(ensemble, observations).variables
+            observations.error = scales.applied(observations.error, variables)
+        factor, std = map(self._of_inflation, OF_INFLATION)
         return Problem(
             self.options.model_copy(update={"seed": seed}),
             ensemble,
             observations,
             operator,
-            CyclingState(self._log_weights(), *map(self._of_inflation, OF_INFLATION)),
+            CyclingState(self._log_weights(), factor, std, self.learnt.localization, scales),
             static,
             self._state("truth"),
             self._state("centre"),

@@ -37,15 +37,16 @@ _NAME = "inflation.adaptive"
 def first_state(adaptive: Adaptive | None, size: int, last: CyclingState) -> CyclingState:
     """The inflation that came from the `last` cycle, damped and in its full shape."""
     if adaptive is None:
-        return CyclingState()
+        return replace(last, log_weights=None, inflation_factor=None, inflation_std=None)
     shape = (size,) if adaptive.kind == "field" else ()
     factor = np.full(shape, 1.0 if last.inflation_factor is None else last.inflation_factor)
     if adaptive.damping != 1:
         factor = np.asarray(1 + adaptive.damping * (factor - 1))
     if not adaptive.is_serial:
-        return CyclingState(None, factor)
+        return replace(last, log_weights=None, inflation_factor=factor, inflation_std=None)
     std = np.full(shape, adaptive.std if last.inflation_std is None else last.inflation_std)
-    return CyclingState(None, np.asarray(np.clip(factor, adaptive.lower, adaptive.upper)), std)
+    factor = np.asarray(np.clip(factor, adaptive.lower, adaptive.upper))
+    return replace(last, log_weights=None, inflation_factor=factor, inflation_std=std)
 
 
 def _at_once(
@@ -83,8 +84,8 @@ def learn(
     d, ratio, rule = d / np.sqrt(other), variance / other, adaptive.rule(len(seen.Y))
     terms = np.column_stack([(1 + ratio) * distribution.surprise(d, ratio), ratio])
     if adaptive.kind == "scalar":
-        scalars = learn_one(rule, terms, float(factor), float(before.inflation_std))
-        return CyclingState(None, *map(np.array, scalars))
+        mean, std = learn_one(rule, terms, float(factor), float(before.inflation_std))
+        return replace(before, inflation_factor=np.array(mean), inflation_std=np.array(std))
     S = seen.Y[:, used] * np.sqrt(system.covariance.ensemble_share / other)
     among = as_local(system.domains.among_observations(in_use, S), len(d), len(d), _NAME)
     steps = serial_steps(np.array(S.T, order="C"), d, NO_CORRECTION, csr_lists(among.weights))
@@ -99,7 +100,7 @@ def learn(
             domains = as_local(domains, X.shape[1], len(nearby.d), _NAME)
             domains.by_lists(learn_domains, rule, terms[rows], X, nearby, of_block)
             state[:, columns] = of_block
-    return CyclingState(None, *state)
+    return replace(before, inflation_factor=state[0], inflation_std=state[1])
 
 
 _NOT_LEARNT = (
@@ -133,7 +134,7 @@ class Decision:
     members_Y: Floats | None = None  # H X, where a static ensemble analyses each member alone
 
 
-def _screen(
+def screen_innovations(
     background: Background, observations: Observations, observed: ObservedEnsemble, seen: Departures
 ) -> None:
     """Run the checks on the innovations."""
@@ -247,9 +248,11 @@ def decide(
     noise_seed = int(rng.integers(2**52)) if "additive" in system.features else None
     inflation = AppliedInflation(cycling_state.inflation_factor, noise_seed)
     seen = departures.under_inflation(background, observed, values, inflation)
-    _screen(background, observations, observed, seen)
+    screen_innovations(background, observations, observed, seen)
     in_use = system.observing.in_use(status := observations.status)
-    if inflation.adaptive_factor is not None and in_use.count:
+    scales = cycling_state.error_scales
+    waits = scales is not None and scales.are_new(system.variables, in_use.used)
+    if inflation.adaptive_factor is not None and in_use.count and not waits:
         cycling_state = learn(background, seen, in_use, cycling_state, inflation)
         if cycling_state.inflation_std is None:  # the other schemes' factor is for the next cycle
             inflation = replace(inflation, adaptive_factor=cycling_state.inflation_factor)

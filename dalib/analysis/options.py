@@ -1,14 +1,15 @@
 """The options of an analysis."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from dalib.anamorphosis.transforms import AnyAnamorphosis, AnyBounds
+from dalib.core.errors import InputError
 from dalib.core.options import Options
 from dalib.filters import AnyMethod
 from dalib.filters.etkf import ETKF
-from dalib.inflation.options import Inflation
+from dalib.inflation.options import SELF_TUNING, Inflation
 from dalib.localization.geometry import Localization
 from dalib.observations.checks.base import QualityControl
 from dalib.observations.options import AnyErrorDistribution, AnyNonlinearOperator, Gaussian
@@ -24,10 +25,15 @@ class FilterOptions(Options):
     """A name, or an object with the name and that method's options."""
 
     inflation: Inflation = Inflation()
+
     localization: Localization | None = None
+    """By default the radius is `auto` for `letkf`, and for files where no method is named. Null is none."""
 
     obs_error: AnyErrorDistribution = Gaussian()
     """The distribution of the observation errors."""
+
+    obs_error_scale: Literal["auto"] | None = None
+    """In a series, learn a factor on R for each observed variable."""
 
     obs_operator: AnyNonlinearOperator | None = None
     """A function of each value that obs_index or H gives, which makes H nonlinear."""
@@ -39,6 +45,30 @@ class FilterOptions(Options):
 
     bounds: AnyBounds | None = None
     """For the whole state, or an object with those of each variable that has any."""
+
+    @property
+    def chooses_radii(self) -> bool:
+        return self.localization is not None and bool(self.localization.automatic)
+
+    def with_radius(self, is_labelled: bool = False) -> Self:
+        """Return these options with the radius `auto` where one is needed and none is given."""
+        local = self.localization
+        if local is None and self.method.needs.localization and not self.is_off("localization"):
+            local = Localization()
+        if local is None or not local.lacks_measure:
+            return self
+        if not (is_labelled or local.automatic or self.method.needs.localization):
+            detail = "localization.radius is required: a number or 'auto'. Or give correlation_threshold."
+            raise InputError(detail, field="localization.radius", code="invalid_option")
+        return self.model_copy(update={"localization": local.model_copy(update={"radius": "auto"})})
+
+    def with_inflation(self) -> Self:
+        """Return these options with the inflation of a cycle that tunes itself, unless they name any."""
+        method = self.method
+        can_learn = "adaptive_inflation" in method.features and method.covariance.ensemble_share
+        if "inflation" in self.model_fields_set or not can_learn:
+            return self
+        return self.model_copy(update={"inflation": SELF_TUNING})
 
 
 class AnalysisOptions(FilterOptions):

@@ -23,6 +23,8 @@ from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.problem import CyclingState, Ensemble, FlatMembers, Problem
 from dalib.analysis.selection import check_selection, select
 from dalib.analysis.system import System
+from dalib.analysis.tuning.choice import as_chosen
+from dalib.analysis.tuning.radius import choose_radii, with_first_factor
 from dalib.analysis.update import Analysed, update
 from dalib.analysis.writers import ArrayWriter, MemberWriter
 from dalib.core.arrays import separate
@@ -128,7 +130,8 @@ def _computing(problem: Problem) -> Iterator[None]:
 
 
 def _system(problem: Problem, threads: int) -> System:
-    return System(problem.options, problem.network, threads, precision=problem.ensemble.precision)
+    options = as_chosen(problem.options, problem.network.positions, problem.radii)
+    return System(options, problem.network, threads, precision=problem.ensemble.precision)
 
 
 @dataclass(frozen=True)
@@ -274,6 +277,22 @@ class Request:
             return self
         return Request(problem, _system(problem, self.system.threads).checked())
 
+    def tuned(self, block_values: int, limits: Limits | None = None) -> "Request":
+        """Return it with the radii that it leaves to `auto` chosen."""
+        problem, state = self.problem, self.problem.cycling_state
+        if not problem.options.chooses_radii:
+            return self
+        ensemble, blocks = problem.ensemble, self.pipeline(block_values, limits).blocks
+        background = Background(
+            self.system.unlocalized, ensemble, blocks, state.log_weights, ensemble.fill_value
+        )
+        state = with_first_factor(state, problem.options, ensemble.count)
+        with _computing(problem):
+            applied, observations = problem.operator.applied, problem.observations
+            radii = choose_radii(problem.options, background, applied, observations, state)
+        problem = replace(problem, radii=radii, cycling_state=state)
+        return Request(problem, _system(problem, self.system.threads))
+
     def blocks(self, block_values: int, to_memory: bool = False) -> Blocks:
         with _computing(self.problem):
             return choose_blocks(self.system, self.problem, block_values, to_memory)
@@ -293,7 +312,8 @@ class Request:
 
     def run(self, block_values: int = BLOCK_VALUES) -> Analysis:
         """Analyse in memory, as one step of a calibration does."""
-        pipeline, writer = self.pipeline(block_values), ArrayWriter(self.problem.layout)
+        pipeline = self.tuned(block_values).pipeline(block_values)
+        writer = ArrayWriter(self.problem.layout)
         decision = pipeline.plan().decision
         record = pipeline.report(decision, pipeline.update_all(decision, writer), writer)
         return Analysis(dict(record.arrays), **record.document)

@@ -11,10 +11,12 @@ from dalib.analysis.blocks import Block
 from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.ties import Tie
+from dalib.analysis.tuning.errors import ErrorScales
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout, Members, Points, Weights
 from dalib.core.mapped import mapping_of, take_each
+from dalib.core.report import RadiusChoice
 from dalib.core.types import ALL, Array, Floats, Ints, Mask
 from dalib.ensembles.prior import fills_with, is_fill
 from dalib.ensembles.weights import normalised
@@ -207,6 +209,7 @@ class Ensemble:
 
 
 OF_INFLATION = ("inflation_factor", "inflation_std")
+CYCLING_STATE = ("log_weights", *OF_INFLATION)  # the arrays of `CyclingState`
 
 
 @dataclass(frozen=True)
@@ -216,6 +219,8 @@ class CyclingState:
     log_weights: Floats | None = None  # (k,); None where all are equal
     inflation_factor: Floats | None = None  # () or (n,)
     inflation_std: Floats | None = None  # () or (n,)
+    localization: RadiusChoice | None = None  # where radii are `auto`
+    error_scales: ErrorScales | None = None  # under `obs_error_scale`
 
 
 @dataclass(frozen=True)
@@ -271,6 +276,7 @@ class Problem:
     # Where some were rejected or merged beforehand: all that came, and which of them went on.
     received: Observations | None = None
     rows: Ints | None = None
+    radii: RadiusChoice | None = None  # once those that are `auto` have been chosen
 
     @property
     def layout(self) -> Layout:

@@ -18,6 +18,7 @@ from dalib.core.layout import Points
 from dalib.core.types import ALL, Floats, Mask
 from dalib.ensembles.prior import PriorEnsemble, split, variance_of
 from dalib.filters.base import Setup, check_features
+from dalib.filters.baselines import Baseline
 from dalib.inflation.by_variable import ByVariable
 from dalib.inflation.options import Inflation
 from dalib.localization.index import out_of_reach
@@ -194,6 +195,16 @@ def _check_inflation(options: FilterOptions, features: set[str]) -> None:
         raise InputError("inflation.adaptive.lower is above upper.", field="inflation.adaptive")
 
 
+def _check_error_scale(options: FilterOptions, features: set[str]) -> None:
+    causes = {
+        "lognormal errors": "lognormal" in features,
+        f"the method {options.method.name!r}": isinstance(options.method, Baseline),
+    }
+    for cause in (cause for cause, holds in causes.items() if holds and options.obs_error_scale):
+        detail = f"obs_error_scale cannot be learnt with {cause}."
+        raise UnsupportedError(detail, field="obs_error_scale")
+
+
 def _check_localization(options: FilterOptions, network: Network, features: set[str]) -> None:
     local, method, positions = options.localization, options.method, network.positions
     if positions.obs_radius is not None and (local is None or local.radius is None):
@@ -227,6 +238,7 @@ def _check_combination(system: "System") -> None:
             field = "obs_error" if "robust_errors" in pair else "inflation"
             raise UnsupportedError(reason, field=field)
     _check_inflation(options, features)
+    _check_error_scale(options, features)
     _check_localization(options, network, features)
     if options.obs_operator is not None and network.operator is None:
         detail = "obs_operator follows obs_index or a matrix H."
@@ -281,6 +293,11 @@ class System:
     @cached_property
     def uninflated(self) -> "System":
         options = self.options.model_copy(update={"inflation": Inflation()})
+        return System(options, self.network, self.threads, self.in_experiment, self.precision)
+
+    @property
+    def unlocalized(self) -> "System":
+        options = self.options.model_copy(update={"localization": None})
         return System(options, self.network, self.threads, self.in_experiment, self.precision)
 
     @cached_property

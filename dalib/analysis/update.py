@@ -16,7 +16,7 @@ from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.ensembles import weights
 from dalib.ensembles.prior import PriorEnsemble, blend, join, overflow
 from dalib.filters.base import Constraints, MethodReport
-from dalib.inflation.by_variable import relax, scale_to_floor, stretched
+from dalib.inflation.by_variable import relax, scale_to_cap, scale_to_floor, stretched
 from dalib.solvers.draws import rotated
 
 _AT_ONCE = 1 << 13  # columns that are brought back within their limits
@@ -73,6 +73,8 @@ def update(
     before = prior.X.copy() if system.inflation.relaxes else None
     outcome = steps.solve(prior)
     analysed = steps.joined(prior, before, outcome)
+    if system.options.inflation.capped:
+        steps.cap(analysed, prior.variance)
 
     unobserved = steps.unobserved(outcome.unreached)
     if system.needs.rotation:
@@ -176,6 +178,16 @@ class _Steps:
             scale = 1.0
         mean, variance = join(prior, scale, report.log_weights, self._system.threads)
         return Analysed(prior.X, mean, variance, report, outcome.unreached, outcome.dfs)
+
+    def cap(self, analysed: Analysed, before: Floats) -> None:
+        """Take back the inflation that has left values with more variance than they had `before` it."""
+        m, adaptive = len(before), self._decision.inflation.adaptive_factor
+        factor = self._system.inflation.factor(adaptive, self._ensemble.block.columns)
+        scale = scale_to_cap(analysed.variance[:m], before, factor * self._setting("posterior"))
+        members, mean, is_capped = analysed.members[:, :m], analysed.mean[:m], scale < 1
+        for member in members:  # one at a time, which takes no copy of the block
+            np.copyto(member, mean + scale * (member - mean), where=is_capped)
+        analysed.variance[:m] *= scale**2
 
     def unobserved(self, unreached: Mask | None) -> Mask | None:
         """The columns that are to come back as they came."""

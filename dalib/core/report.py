@@ -1,6 +1,6 @@
 """The keys of `diagnostics` and `provenance`. A figure that has no value is None."""
 
-from typing import Any, NotRequired
+from typing import Any, Literal, NotRequired
 
 from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict
@@ -143,6 +143,32 @@ class VariableLimits(_Described):
     """The members' values that were beyond it, and were brought back."""
 
 
+class RadiiUsed(_Described):
+    """In the units of the options of these names. Null is no limit."""
+
+    radius: float | None
+    vertical_radius: float | None
+
+
+class Candidate(RadiiUsed):
+    """Radii that were tried."""
+
+    score: float
+    """The RMS error of the analysis over that of the background, with each member in turn as the truth."""
+
+
+class RadiusChoice(RadiiUsed):
+    """The radii as they were used, and how those left to `auto` were chosen."""
+
+    by_observation: NotRequired[dict[str, RadiiUsed]]
+    """For the observed variables that have their own."""
+    chosen_by: NotRequired[Literal["members", "correlations", "series"]]
+    """By the scores; by the correlations' length, with few members; or kept, with no observations."""
+    tried: list[Candidate]
+    tried_by_observation: NotRequired[dict[str, list[Candidate]]]
+    """For one observed variable, beside the best radii of the others."""
+
+
 class Diagnostics(Summary):
     """What an analysis reports about itself."""
 
@@ -162,6 +188,11 @@ class Diagnostics(Summary):
     parameters: NotRequired[dict[str, Parameter]]
     """In the order of the columns of `parameters_before` and `parameters_after`."""
     inflation: NotRequired[LearntInflation]
+    localization: NotRequired[RadiusChoice]
+    obs_error_scale: NotRequired[dict[str, float]]
+    """By observed variable, or as `state`: the factor on R that the next cycle will use."""
+    obs_error_cycles: NotRequired[dict[str, int]]
+    """How many cycles each of those factors was learnt from."""
     limits: NotRequired[dict[str, VariableLimits]]
     """By variable, for those that have any."""
     budgets: NotRequired[dict[str, float]]

@@ -45,6 +45,9 @@ def row_of(run: Run) -> dict[str, Any]:
     row |= {name: value for name, value in run.items() if not isinstance(value, dict | list)}
     for name, estimate in run.get("parameters", {}).items():
         row |= {f"{name} {figure}": estimate[figure] for figure in ("mean", "rmse", "spread")}
+    for name, figure in run.get("method_figures", {}).items():
+        if name.startswith(("radius", "vertical_radius", "obs_error_scale")):  # left to `auto`
+            row[name] = figure["mean"]
     if len(names := run.get("variables", [])) <= 100:
         scores = zip(names, run.get("rmse_by_variable", []), strict=True)
         row |= {f"rmse {name}": value for name, value in scores}

@@ -72,7 +72,7 @@ def _column_depth(options: RequestOptions) -> Literal["analysed", "mean", "backg
         return "background"
     has_field = inflation.adaptive is not None and inflation.adaptive.kind == "field"
     has_floor = any(own.min_spread for own in inflation.variables.values())
-    widens_each = has_field or has_floor or inflation.has("rtps", "additive")
+    widens_each = has_field or has_floor or inflation.capped or inflation.has("rtps", "additive")
     return "mean" if widens_each else "analysed"
 
 
@@ -106,14 +106,16 @@ def for_analysis(
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
     local = options.localization
     needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
-    is_in_km = needs_positions and local is not None and local.geometry in (None, "sphere")
+    is_in_km = bool(local and local.states("radius") and local.geometry in (None, "sphere"))
     return replace(
         _with_checks(reading_of(contents, options), options),
         one_will_do=options.method.needs.members == 1,
         mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
         keeps_constants=_counts_on_layout(contents, options, observations),
         needs_positions=needs_positions,
-        trusts_degrees=is_in_km and (observations.has_index or not observations),
+        trusts_degrees=needs_positions
+        and is_in_km
+        and (observations.has_index or not observations),
         global_variables=local.global_variables if local else (),
     )
 

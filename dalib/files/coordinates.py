@@ -78,7 +78,7 @@ class Coordinates:
             return "km on the sphere"
         units = first.coordinates[role].units or f"the units of {role}"
         is_unclear = self.localization.geometry is None and conversion(units, "km") != (1, 0)
-        if first.mesh.lacks_projection and is_unclear:
+        if first.mesh.lacks_projection and is_unclear and self.localization.states("radius"):
             self.notices["radius_in_grid_units"] = (
                 f"The file does not say where its grid lies on the Earth, so the radius counts in "
                 f"{units}, not in km. Send a grid_mapping, or set localization.geometry to 'cartesian' "
@@ -103,6 +103,9 @@ class Coordinates:
             state = [[*across, levels] for across, levels in zip(state, of_state, strict=True)]
             observed.append(of_observations)
             words["vertical_radius"] = self._vertical.describe()
+            distances = (spacing.vertical_distance for spacing in self.options.qc.spacings)
+            if not (local.states("vertical_radius") or any(distances)):  # no number can be misread
+                self.notices.pop("vertical_radius_units", None)
         observations.coords = np.column_stack(observed)
         points = Points([field.shape for field in self._stored], state, len(roles))
         period = None if in_plane else first.mesh.period

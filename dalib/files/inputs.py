@@ -10,7 +10,8 @@ import numpy as np
 import xxhash
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader
-from dalib.analysis.problem import OF_INFLATION
+from dalib.analysis.problem import CyclingState
+from dalib.analysis.tuning.errors import ErrorScales
 from dalib.core.arrays import checksums, read_array, refuse_unknown
 from dalib.core.errors import InputError, quoted, unknown_name, unreadable
 from dalib.core.limits import Limits
@@ -36,9 +37,13 @@ from dalib.formats.json import read_json, read_object
 from dalib.formats.members import MEMBER_FORMATS
 from dalib.formats.members.archive import distinct_names, safe_names
 from dalib.formats.sniffing import checksum_of, format_of
+from dalib.inflation.options import SELF_TUNING
 
-CYCLING_STATE = (*OF_INFLATION, "log_weights")
-_NAMES = {"inflation_factor": "adaptive inflation", "log_weights": "particle weights"}
+_NAMES = {
+    "inflation_factor": "adaptive inflation",
+    "log_weights": "particle weights",
+    "obs_error_scale": "learnt factors on R",
+}
 
 
 def _number(time: str) -> int:
@@ -52,10 +57,19 @@ class SeriesCycle:
     previous: str | None = None  # the time of the cycle that the rest is from
     carried: Mapping[str, Array] = field(default_factory=dict)
     seed: int | None = None
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)  # which say what it has learnt
+
+    def _learnt(self) -> CyclingState:
+        scales = (self.diagnostics.get(f"obs_error_{key}", {}) for key in ("scale", "cycles"))
+        radii = self.diagnostics.get("localization")
+        return CyclingState(localization=radii, error_scales=ErrorScales(*scales))
 
     def _taken(self, reader: ArrayReader) -> tuple[list[str], list[str]]:
         """Return the arrays that the request wants and does not bring, and those that it would lose."""
         options, adaptive = reader.options, reader.options.inflation.adaptive
+        is_field = np.size(self.carried.get("inflation_factor", 1)) > 1
+        if is_field and options.inflation == SELF_TUNING:  # which is one factor
+            adaptive = None
         wanted = {
             "inflation_factor": adaptive is not None,
             "inflation_std": adaptive is not None and adaptive.is_serial,
@@ -85,6 +99,8 @@ class SeriesCycle:
         options = reader.options
         assert isinstance(options, RequestOptions)
         taken, lost = self._taken(reader)
+        if self.diagnostics.get("obs_error_scale") and not options.obs_error_scale:
+            lost.append("obs_error_scale")
         for name in lost:
             what = f"the {_NAMES[name]} of the cycle at {self.previous}"
             message = f"These options have no use for {what}."
@@ -94,6 +110,7 @@ class SeriesCycle:
             notices.append({"code": "carried_state_unused", "message": message})
         reader.options = options.model_copy(update={"seed": self._seed(options)})
         reader.arrays |= {name: self.carried[name] for name in taken}
+        reader.learnt = self._learnt()
         try:
             yield
         except InputError as error:

@@ -122,7 +122,8 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
         "analysis_time": (files or options.series is not None, f"a series, {_FILES} or {table}"),
         "vertical_scale": (files and vertical, f"files and {_VERTICAL}"),
         "table": (tabled, table),
+        "obs_error_scale": (options.series is not None, "a series, which carries what is learnt"),
     }
     for name, (met, what) in needs.items():
-        if not met and getattr(options, name) != FileOptions.model_fields[name].default:
+        if not met and getattr(options, name) != RequestOptions.model_fields[name].default:
             raise UnsupportedError(f"{name} applies only to a request with {what}.", field=name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader, with_missing
 from dalib.analysis.observe import observed_members
-from dalib.analysis.problem import Ensemble, ObservationOperator, Problem
+from dalib.analysis.problem import Ensemble, ObservationOperator, Problem, positions_of
 from dalib.analysis.system import needs_linear_H
 from dalib.core.arrays import separate
 from dalib.core.errors import InputError, UnsupportedError, quoted
@@ -37,7 +37,7 @@ from dalib.filters.baselines import FreeRun
 from dalib.formats.members.archive import safe_names
 from dalib.formats.tables.table import Context
 from dalib.grids.ensemble import GriddedEnsemble, understanding
-from dalib.grids.field import Field, variables_of
+from dalib.grids.field import Field, has_more_places, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.clock import WINDOW, Clock
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
@@ -45,13 +45,19 @@ from dalib.grids.matching.tables import Matcher
 from dalib.grids.matching.variables import Batch
 from dalib.grids.operators import find_equivalents
 from dalib.grids.operators.base import Equivalents, Interpolator
+from dalib.localization.geometry import UNLIMITED, Localization
+from dalib.localization.locating import locate
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import GROSS, Evidence, Stage
 from dalib.observations.interpolation import as_matrix
-from dalib.observations.operators import OPERATORS, Matrix
+from dalib.observations.operators import OPERATORS, Matrix, Operator
 from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatenate
 
 _COLUMNS = ("observations", "obs_coords", "obs_time", "obs_variable", "evaluate_only")
+_NOT_LOCALIZED = (
+    "No radius could be chosen, so the analysis is global, and with few members it may be worse than "
+    "the background. Set localization to null if that is meant."
+)
 _SAID_BY_FILES = ("member_axis", "variable_names", "state_variable", "background")
 
 
@@ -63,7 +69,12 @@ class FileReader(ArrayReader):
 
     def __init__(self, inputs: Inputs, limits: Limits) -> None:
         self.contents = contents = read_contents(inputs, limits)
-        super().__init__(*separate(contents.arrays | contents.spec, ARRAYS, RequestOptions))
+        arrays, options = separate(contents.arrays | contents.spec, ARRAYS, RequestOptions)
+        has_grid = "background" in contents.files
+        options = options.with_inflation() if has_grid and options.series else options
+        super().__init__(arrays, options, has_grid)
+        is_named = options.model_fields_set & {"method", "localization"} or "state_coords" in arrays
+        self._localizes_by_default = has_grid and not is_named
         gridded = contents.files.pop("observations", [])
         context = Context(self.options.table, limits, self.notices)
         self._tables = ObservationFiles(inputs.sources, gridded, context, self.options.fill_value)
@@ -115,12 +126,14 @@ class FileReader(ArrayReader):
             return ensemble
         files = self.contents.members(self.options.member_of, self.notices)
         options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
+        options = replace(options, localizes_by_default=self._localizes_by_default)
         if static := self.contents.named("static_ensemble"):
             self.gridded, members = with_static(files, static, options, self.notices)
             beside["static_ensemble"] = members.file_members
         else:
             self.gridded = read_members(files, options, self.notices)
         self.fields = self.gridded.fields + self.gridded.derived
+        self._localizes_by_default &= has_more_places(self.gridded.fields, self.gridded.members)
         self.options = for_related(self.options, self.gridded)
         for role in STATES:
             for name, raw in self.contents.named(role):
@@ -290,6 +303,26 @@ class FileReader(ArrayReader):
         self.options = self.options.model_copy(update={"localization": local})
         return ensemble
 
+    def _localized_by_default(
+        self, ensemble: Ensemble, coordinates: Coordinates, H: Operator | None
+    ) -> Ensemble:
+        """Choose a radius, unless some position is not known. The analysis is then global."""
+        options, observations, given = self.options, coordinates.observations, dict(self.notices)
+        self.options = options.model_copy(update={"localization": Localization(radius="auto")})
+        self.notices.pop("not_localized", None)
+        try:
+            localized = self._localized(ensemble, replace(coordinates, options=self.options))
+            local = self.options.localization
+            assert local is not None
+            positions = positions_of(localized, observations, H)
+            locate(local.with_radii({"radius": UNLIMITED}), positions, len(observations), slice(0))
+        except InputError as error:
+            self.options, self._in_words, observations.coords = options, None, None
+            self.notices.clear()
+            self.notices |= given | {"not_localized": f"{_NOT_LOCALIZED} {error.detail}"}
+            return ensemble
+        return localized
+
     def problem(
         self, ensemble: Ensemble, observations: Observations, operator: ObservationOperator
     ) -> Problem:
@@ -298,7 +331,10 @@ class FileReader(ArrayReader):
             coordinates = Coordinates(
                 self.options, self.fields, observations, equivalents, self.notices
             )
-            ensemble = self._localized(ensemble, coordinates)
+            if self._localizes_by_default:
+                ensemble = self._localized_by_default(ensemble, coordinates, operator.linear)
+            else:
+                ensemble = self._localized(ensemble, coordinates)
             if self.options.qc.spacings and self._is_located:
                 coordinates.for_thinning()
         self._observations = observations

@@ -36,8 +36,9 @@ def run_analysis(
             request = Request.of(reader.problem(ensemble, observations, operator), threads)
     reader.refuse_warned()
 
-    # Observe and decide: thin or merge, apply H, check the innovations, learn the inflation.
-    pipeline = request.selected().pipeline(block_values, limits, destination.is_in_memory)
+    # Observe and decide: thin or merge, choose the radii, check the innovations, learn the inflation.
+    request = request.selected().tuned(block_values, limits)
+    pipeline = request.pipeline(block_values, limits, destination.is_in_memory)
     plan = pipeline.plan()
     reader.judge(plan.outcomes)
     reader.refuse_warned()
@@ -61,7 +62,7 @@ def _reading(inputs: Inputs, limits: Limits) -> Iterator[tuple[ArrayReader, Meta
     metadata = Metadata({"warnings": list(inputs.notices), "provenance": provenance}, inputs.arrays)
     reader: ArrayReader
     if not inputs.sources:
-        has_more = bool(inputs.spec.keys() & FileOptions.model_fields.keys())
+        has_more = bool(inputs.spec.keys() & {*FileOptions.model_fields, "obs_error_scale"})
         described = RequestOptions if has_more else AnalysisOptions
         reader = ArrayReader(*separate(inputs.arrays | inputs.spec, ARRAYS, described))
         if isinstance(reader.options, RequestOptions):

@@ -224,7 +224,7 @@ def check_features(method: Method, features: set[str]) -> None:
     refuse_features(method, features)
     if method.needs.localization and "localization" not in features:
         raise UnsupportedError(
-            f'The method {method.name!r} needs localization, such as {{"radius": 5}}. '
+            f'The method {method.name!r} needs localization, such as {{"radius": "auto"}}. '
             "For a global analysis use 'etkf'.",
             field="localization",
         )

@@ -160,6 +160,12 @@ def stretched(members: Floats, scale: Floats, weights: Floats) -> Floats:
     return members + (scale - 1) * (members - weights @ members)
 
 
+def scale_to_cap(after: Floats, before: Floats, factor: Floats | float) -> Floats:
+    """The `scale` that brings variances back to those `before`, as far as a `factor` has raised them."""
+    ratio = np.divide(before, after, out=np.ones_like(after), where=after > before)
+    return np.sqrt(np.maximum(ratio, np.minimum(1 / factor, 1)))
+
+
 def scale_to_floor(
     members: Floats, floor: Floats, weights: Floats, inverse: Callable[[Floats], Floats] | None
 ) -> Floats:

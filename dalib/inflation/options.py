@@ -145,6 +145,9 @@ class Inflation(Options):
     adaptive: Annotated[Adaptive | None, _SWITCH] = None
     """true, "scalar", "field", or an object."""
 
+    capped: bool = False
+    """The factors only give back spread that the analysis took: no value ends wider than it came."""
+
     unobserved: Literal["inflate", "keep"] = "inflate"
     """Whether points that no observation reaches are inflated too, or returned as they came."""
 
@@ -155,3 +158,7 @@ class Inflation(Options):
         """Whether one of these is in use, for any variable."""
         levels = self, *self.variables.values()
         return any(getattr(level, setting) for level in levels for setting in settings)
+
+
+# One factor serves the whole state. Uncapped, it would widen what no observation narrows, without end.
+SELF_TUNING = Inflation(adaptive=Adaptive(), capped=True, unobserved="keep")

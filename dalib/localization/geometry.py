@@ -1,7 +1,7 @@
 """The `localization` option, and where the state and the observations lie under it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
 
@@ -19,6 +19,8 @@ from dalib.localization.channel import images_of, middle_of
 Length = Annotated[float, Field(gt=0)]
 Taper = Literal["gaspari_cohn", "boxcar", "linear", "gaussian", "gaspari_cohn_squared"]
 EARTH_RADIUS = 6371.0  # km
+UNLIMITED = 1e30  # a radius under which every weight is 1
+RADII = ("radius", "vertical_radius")
 _OF_DISTANCE = ("geometry", "period", "vertical_radius", "max_obs", "stride", "by_observation")
 
 
@@ -32,8 +34,11 @@ class Radii(Options):
 class Localization(Options):
     """Let each state value be analysed from the observations near it."""
 
-    radius: Length | None = None
-    """Where the weight reaches zero: index units, the units of the coordinates, or km on the sphere."""
+    radius: Length | Literal["auto"] | None = None
+    """Where the weight reaches zero: index units, the units of the coordinates, or km on the sphere.
+
+    `auto` chooses it from the ensemble and the observing network.
+    """
 
     taper: Taper = "gaspari_cohn"
     """The weight by distance. It multiplies the inverse of R. `boxcar` includes the radius itself."""
@@ -47,8 +52,8 @@ class Localization(Options):
     On the sphere it is the length of a channel that wraps, in degrees of longitude.
     """
 
-    vertical_radius: Length | None = None
-    """A second taper over the last coordinate, in its units."""
+    vertical_radius: Length | Literal["auto"] | None = None
+    """A second taper over the last coordinate, in its units; or `auto`."""
 
     time_radius: Length | None = None
     """A further taper over `obs_time`, in its units."""
@@ -76,15 +81,40 @@ class Localization(Options):
 
     @model_validator(mode="after")
     def _has_a_measure(self) -> Self:
-        if self.radius is not None:
+        if self.radius is not None or self.correlation_threshold is None:
             return self
-        if self.correlation_threshold is None:
-            detail = "localization.radius is required, or else correlation_threshold."
-            raise InputError(detail, field="localization.radius", code="invalid_option")
         for name in _OF_DISTANCE if self.time_radius else (*_OF_DISTANCE, "taper"):
             if getattr(self, name) != type(self).model_fields[name].default:
                 detail = f"localization.{name} needs localization.radius."
                 raise UnsupportedError(detail, field=f"localization.{name}")
+        return self
+
+    @property
+    def lacks_measure(self) -> bool:
+        return self.radius is None and self.correlation_threshold is None
+
+    @property
+    def automatic(self) -> list[str]:
+        """The names of the radii that are yet to be chosen."""
+        return [name for name in RADII if getattr(self, name) == "auto"]
+
+    def states(self, name: str) -> bool:
+        """Whether a number is given for one of the RADII, so that its units matter."""
+        levels = self, *(self.by_observation or {}).values()
+        return any(getattr(level, name) not in (None, "auto") for level in levels)
+
+    def with_radii(self, radii: Mapping[str, float], variable: str | None = None) -> Self:
+        """These options with other radii: the general ones, or those of one observed variable."""
+        if variable is None:
+            return self.model_copy(update=radii)
+        own = dict(self.by_observation or {})
+        own[variable] = own.get(variable, Radii()).model_copy(update=radii)
+        return self.model_copy(update={"by_observation": own})
+
+    def with_given_radii(self) -> Self:
+        """These options, checked for a request that chooses no radius."""
+        if self.lacks_measure or self.automatic:
+            raise ValueError("needs a number as its radius: only an analysis can choose one")
         return self
 
     def by_distance_alone(self) -> Self:
@@ -92,7 +122,7 @@ class Localization(Options):
         for name in ("stride", "global_variables", "correlation_threshold"):
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"{name} applies only to an analysis")
-        return self
+        return self.with_given_radii()
 
     def threshold_for(self, members: int) -> float:
         if self.correlation_threshold != "auto":

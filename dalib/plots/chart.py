@@ -35,6 +35,7 @@ class Axis:
     from_zero: bool = False
     is_dated: bool = False  # its values are ISO texts
     ticks: Sequence[tuple[float, str]] | None = None
+    is_log: bool = False
 
     @classmethod
     def vertical(cls, coordinate: str) -> "Axis":

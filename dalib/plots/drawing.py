@@ -140,6 +140,9 @@ def set_axis(axis: Any, wanted: Axis) -> None:
         axis.set_major_formatter(ConciseDateFormatter(locator))
     if wanted.ticks is not None:
         axis.set_ticks([tick[0] for tick in wanted.ticks], [tick[1] for tick in wanted.ticks])
+    if wanted.is_log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        plain_log_axis(axis)
     if wanted.from_zero:
         axis.axes.set(**{f"{axis.axis_name}lim": (0, 1.05 * axis.get_view_interval()[1])})
     if wanted.is_reversed:

@@ -9,6 +9,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dalib.core.result import Record
+from dalib.localization.geometry import RADII
 from dalib.plots.chart import Chart, column
 from dalib.plots.scene import MOST_LEVELS, TITLES, Scene, Variable
 
@@ -73,6 +74,8 @@ def analysis_charts(record: Record) -> dict[str, Plot]:
     """The plots of an analysis other than those of its fields."""
     diagnostics = record.document["diagnostics"]
     plots = {name: Plot(f"analysis:{name}") for name in ("innovations", "rank_histogram")}
+    if len(diagnostics.get("localization", {}).get("tried", ())) > 1:
+        plots["radius"] = Plot("tuning:scores")
     for position, name in enumerate(list(diagnostics.get("parameters", ()))[:_MOST_VARIABLES]):
         _add(plots, f"distribution-{slug(name)}", position, Plot("analysis:distribution", (name,)))
     outcomes = diagnostics.get("observations", {}).items()
@@ -191,6 +194,10 @@ def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
             plots[kind if page == 1 else f"{kind}-{page}"] = plot
     if any("inflation" in cycle["diagnostics"] for cycle in cycles):
         plots["inflation"] = Plot("series:inflation")
+    if radii := [name for name in RADII if time_series(cycles, name)]:
+        plots["radius"] = Plot("tuning:radii", (radii,))
+    if time_series(cycles, "obs_error_scale"):
+        plots["obs_error_scale"] = Plot("tuning:error_scales")
     layered = ((row["variable"], row["coordinate"]) for cycle in cycles for row in by_level(cycle))
     for position, key in enumerate(dict.fromkeys(layered)):
         _add(plots, f"levels-{slug(key[0])}", position, Plot("series:levels", key))

@@ -30,7 +30,7 @@ _TITLES = {
 }
 
 
-class _Cycles:
+class Cycles:
     """Rows along the time axis of all cycles."""
 
     def __init__(self, record: Record, rows: Sequence[Row]) -> None:
@@ -49,11 +49,11 @@ class _Cycles:
         return Trace("line", name, self.x.repeat(2), values, colour, leads_to=jobs)
 
 
-def _titled(record: Record, title: str, panels: list[Panel]) -> Chart:
+def titled(record: Record, title: str, panels: list[Panel]) -> Chart:
     return Chart(f"{short(record.document['name'], 30)}: {title}", panels)
 
 
-def _traces(kind: str, series: _Cycles) -> list[Trace]:
+def _traces(kind: str, series: Cycles) -> list[Trace]:
     if kind == "sawtooth":
         before, after = "evaluated_innovation_rms", "evaluated_residual_rms"
         return [
@@ -95,25 +95,25 @@ def by_variable(record: Record, kind: str, figures: Sequence[str], names: Sequen
     """A panel for each of the variables `names`, over the cycles that have any of `figures`."""
     by_name, panels = time_series(record.document["cycles"], *figures), []
     for name in names:
-        series = _Cycles(record, by_name[name])
+        series = Cycles(record, by_name[name])
         traces = [trace for trace in _traces(kind, series) if np.isfinite(trace.y).any()]
         units = "count" if kind == "counts" else series.rows[-1]["units"]
         y = Axis(with_units(name or "state", units), from_zero=kind in ("spread", "counts"))
         panels.append(Panel(series.axis, y, traces))
-    return _titled(record, _TITLES[kind], panels)
+    return titled(record, _TITLES[kind], panels)
 
 
 def inflation(record: Record) -> Chart:
     cycles = (cycle for cycle in record.document["cycles"] if "inflation" in cycle["diagnostics"])
-    series = _Cycles(record, [cycle | cycle["diagnostics"]["inflation"] for cycle in cycles])
+    series = Cycles(record, [cycle | cycle["diagnostics"]["inflation"] for cycle in cycles])
     traces = [series.line("mean", "mean", 0)]
     if ((low := column(series.rows, "min")) < (high := column(series.rows, "max"))).any():
         traces.insert(0, Trace("band", "range over the state", series.x, low, 0, high))
     panel = Panel(series.axis, Axis("factor on the covariance"), traces)
-    return _titled(record, "adaptive inflation", [panel])
+    return titled(record, "adaptive inflation", [panel])
 
 
-def _level_panels(series: _Cycles, prefix: str, label: str) -> list[Panel]:
+def _level_panels(series: Cycles, prefix: str, label: str) -> list[Panel]:
     rows, panels = series.rows, []
     level = (column(rows, "level_from") + column(rows, "level_to")) / 2
     for what, scale_of in (("RMS", chart.from_zero), ("mean", chart.about_zero)):
@@ -132,5 +132,5 @@ def levels(record: Record, name: str, coordinate: str) -> Chart:
     panels = []
     for prefix, label in (("", "innovation"), ("evaluated_", "innovation, withheld")):
         if fitted := [row for row in rows if row[f"{prefix}innovation_rms"] is not None]:
-            panels += _level_panels(_Cycles(record, fitted), prefix, label)
-    return _titled(record, f"{short(name, 30)} by level", panels)
+            panels += _level_panels(Cycles(record, fitted), prefix, label)
+    return titled(record, f"{short(name, 30)} by level", panels)

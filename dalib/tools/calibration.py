@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from dalib.analysis.arrays import draw_seed
 from dalib.analysis.options import Seed
@@ -79,7 +79,9 @@ class CalibrationOptions(Options):
     seed: Seed | None = None
     bounds: AnyBounds | None = None
     anamorphosis: AnyAnamorphosis | None = None
-    localization: Localization | None = None
+    localization: Annotated[Localization, AfterValidator(Localization.with_given_radii)] | None = (
+        None
+    )
     variable_names: tuple[str, ...] = ()
 
     failed_members: Literal["redraw", "drop"] = "redraw"

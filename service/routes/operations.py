@@ -14,7 +14,7 @@ from prometheus_client.utils import floatToGoString
 from pydantic import BaseModel, Field
 
 from dalib import __version__
-from dalib.cycling import CODES, FIGURES, REMEMBERED, by_variable, warnings_of
+from dalib.cycling import CODES, FIGURES, REMEMBERED, TUNED, by_variable, warnings_of
 from service.gateway import ThisCall
 from service.problems import problems
 from workers.cycles import History
@@ -79,7 +79,7 @@ class Metrics:
         def family(name: str, meaning: str, *labels: str) -> Gauge:
             return Gauge(f"assimd_series_{name}", meaning, labels=["owner", "series", *labels])
 
-        figures = {name: family(name, "At the latest cycle.", "variable") for name in FIGURES}
+        figures = {n: family(n, "At the latest cycle.", "variable") for n in (*FIGURES, *TUNED)}
         warnings = family("warnings", "The warnings that stand at the latest cycle.", "code")
         ended = family("last_cycle_timestamp_seconds", "When the latest cycle was finished.")
         for series in self._ledger.series.all():
@@ -88,7 +88,7 @@ class Metrics:
             if cycles := History(series, self._ledger.scratch).cycles(REMEMBERED):
                 names = [series.owner, series.record["name"]]
                 for row in by_variable(cycles[-1]):
-                    for name in (name for name in FIGURES if row[name] is not None):
+                    for name in (name for name in figures if row[name] is not None):
                         figures[name].add_metric([*names, row["variable"]], row[name])
                 codes = [warning["code"] for warning in warnings_of(cycles)]
                 for code in CODES:

@@ -8,7 +8,7 @@ from dalib import InputError, UnsupportedError
 from dalib.experiments.presets import claim, figure, with_tables
 from dalib.experiments.twin.ensemble import Targeter
 from dalib.experiments.twin.options import Run
-from dalib.experiments.twin.starting import build_system
+from dalib.experiments.twin.starting import build_filter
 from tests.support.experiments import run
 
 
@@ -73,7 +73,9 @@ def test_each_repeat_misstates_the_climate_within_the_share():
     method = {"name": "vlkf", "climate_mean": 2, "climate_variance": 10}
     parsed = Run.parse({"model": "lorenz96", "method": method, "climate_error": 0.1})
     given = parsed, parsed.model, 1
-    methods = [build_system(*given, np.random.default_rng(i)).options.method for i in range(100)]
+    methods = [
+        build_filter(*given, np.random.default_rng(i)).system.options.method for i in range(100)
+    ]
     factors = np.array([(m.climate_mean / 2, m.climate_variance / 10) for m in methods])
     assert_allclose([factors.min(axis=0), factors.max(axis=0)], [[0.9] * 2, [1.1] * 2], atol=0.01)
     assert abs(np.corrcoef(factors.T)[0, 1]) < 0.3
@@ -81,7 +83,7 @@ def test_each_repeat_misstates_the_climate_within_the_share():
 
 def _targeter(model, **targeting):
     parsed = Run.parse({"model": model, "observations": {"targeting": targeting}})
-    system = build_system(parsed, parsed.model, 1, np.random.default_rng(0))
+    system = build_filter(parsed, parsed.model, 1, np.random.default_rng(0)).system
     return parsed.model, Targeter(parsed, system, parsed.model)
 
 

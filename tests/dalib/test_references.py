@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import dalib
 from dalib.experiments.twin.ensemble import EnsembleAssimilation
 from dalib.experiments.twin.options import Run
-from dalib.experiments.twin.starting import build_system
+from dalib.experiments.twin.starting import build_filter
 from dalib.localization.geometry import Positions
 from dalib.models import read_model
 from dalib.solvers.sampling_error import correction_table
@@ -122,7 +122,7 @@ def test_pdafs_incremental_update(load):
     setting = {"model": model, "observations": observing, "incremental_update": {"steps": 5}}
     run = Run.parse(options | setting)
     members = model.start(model.step(case["background"].reshape(4, -1), -9))
-    assimilation = EnsembleAssimilation(run, members, build_system(run, model, 1, rng), [rng, rng])
+    assimilation = EnsembleAssimilation(run, members, build_filter(run, model, 1, rng), [rng, rng])
     first = assimilation.cycle([case["observations"]])
     assert_allclose(first.members.reshape(4, 18, 36), case["lestkf"], atol=1e-10)
     assimilation.restore(assimilation.saved())

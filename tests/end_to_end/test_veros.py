@@ -68,9 +68,8 @@ def test_veros_cycles_on_the_default_analysis(tmp_path, cycles):
     for time in pd.date_range("2026-03-01", periods=cycles, freq=f"{DAYS}D"):
         observed(truth, snapshot, rng).to_csv(tmp_path / "obs.csv", index=False)
         done = assimd(
-            "analyse", *members, "obs.csv", "grid=acc.snapshot.nc", "--radius", 2000,
-            "--set", "inflation.rtps=0.8", "--series", "acc", "--time", time.isoformat(),
-            "--local", "--in-place", cwd=tmp_path,
+            "analyse", *members, "obs.csv", "grid=acc.snapshot.nc",
+            "--series", "acc", "--time", time.isoformat(), "--local", "--in-place", cwd=tmp_path,
         )  # fmt: skip
         assert done.returncode == 0, done.stderr
         with h5py.File(members[0]) as file:

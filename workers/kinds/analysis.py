@@ -238,7 +238,8 @@ class AnalysisKind(Kind):
             submission.small = submission.size + submission.size_elsewhere <= _SMALL
             given = submission.bundle.names() + [file["field"] for file in submission.files]
             if "data" not in given:
-                check_features(options.method, {"localization"} if options.localization else set())
+                is_local = options.with_radius(is_labelled=True).localization is not None
+                check_features(options.method, {"localization"} if is_local else set())
                 for name in set(self.required) - set(given):
                     raise InputError(f"{name} is required.", field=name)
             return

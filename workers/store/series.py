@@ -23,8 +23,8 @@ from typing import Any, Self
 
 import orjson
 
+from dalib.analysis.problem import CYCLING_STATE
 from dalib.core.types import Array
-from dalib.files.inputs import CYCLING_STATE
 from workers.faults import Fault, storage_away
 from workers.store.bundle import Bundle, link_file, load_array
 from workers.store.directory import DataDirectory, Scratch, is_there

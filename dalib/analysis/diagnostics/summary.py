@@ -16,6 +16,7 @@ from dalib.analysis.diagnostics.warnings import find_warnings
 from dalib.analysis.observe import observed_analysis
 from dalib.analysis.problem import OF_INFLATION, Problem, StateVariable
 from dalib.analysis.system import System
+from dalib.analysis.tuning.choice import as_report
 from dalib.core.options import plain
 from dalib.core.report import Desroziers, Diagnostics, Fit
 from dalib.core.types import Array, Floats, Ints, Mask
@@ -333,6 +334,11 @@ def summarise(
             arrays[f"parameters_{when}"] = problem.ensemble.with_dropped(members, np.nan)
     if (factor := decision.cycling_state.inflation_factor) is not None:
         diagnostics["inflation"] = {"mean": factor.mean(), "min": factor.min(), "max": factor.max()}
+    diagnostics["localization"] = problem.radii or as_report(system.options.localization, {})
+    if (scales := decision.cycling_state.error_scales) is not None:
+        innovation = np.where(in_use.used, expected.innovation, np.nan)
+        scales = scales.learnt(innovation, residual, system.network, system.options.obs_error)
+        diagnostics |= {"obs_error_scale": scales.factors, "obs_error_cycles": scales.cycles}
     if (limits := _limits(system, problem, total)) or problem.ensemble.is_in_files:
         diagnostics["limits"] = limits
     if problem.ensemble.areas:

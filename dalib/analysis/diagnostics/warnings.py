@@ -6,6 +6,7 @@ from dalib.analysis.decide import Decision
 from dalib.analysis.diagnostics.sums import NAMED, STATE_SUMS, Sums
 from dalib.analysis.problem import Problem
 from dalib.analysis.system import System
+from dalib.analysis.tuning.radius import FEWEST_MEMBERS
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
 from dalib.core.types import Array, Floats, Mask
@@ -13,7 +14,7 @@ from dalib.ensembles.prior import looks_like_fill
 from dalib.observations.checks.base import GROSS
 from dalib.observations.table import ObsStatus
 
-_LOCALIZE = "Set localization.radius (--radius) to about the distance over which errors are alike"
+_LOCALIZE = "Set localization.radius to 'auto' (--radius auto)"
 _SET_ASIDE = {
     ObsStatus.MISSING: ("missing_observations", "have no value, or a fill value,"),
     ObsStatus.OUTLIER: ("outliers_rejected", "lie beyond qc.outlier_threshold"),
@@ -158,6 +159,17 @@ def _about_collapse(
     return {"ensemble_collapsed": message}
 
 
+def _about_radii(problem: Problem) -> dict[str, str]:
+    if problem.radii is None or problem.radii.get("chosen_by") != "correlations":
+        return {}
+    message = (
+        f"To choose a radius by trial takes {FEWEST_MEMBERS} members that differ, and this ensemble has "
+        "too few. So it follows from the length of their correlations, which is a rougher guide. "
+        "Use more members, or give localization.radius."
+    )
+    return {"radius_from_correlations": message}
+
+
 def _about_analysis(system: System, total: Sums) -> dict[str, str]:
     warnings = {}
     if clipped := total.counts["clipped"]:
@@ -227,6 +239,7 @@ def find_warnings(
                 misses = -np.log1p(-misses / problem.observations.value[used])
             k = problem.ensemble.count
             warnings |= _about_collapse(system, k, total, used, misses / np.sqrt(error), dfs)
-    warnings |= _about_analysis(system, total) | decision.warnings | total.report.warnings
+    warnings |= _about_radii(problem) | _about_analysis(system, total)
+    warnings |= decision.warnings | total.report.warnings
     warnings |= problem.warnings | _about_valid_ranges(problem, total) | _about_signs(system, total)
     return [{"code": code, "message": message} for code, message in warnings.items()]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import numpy as np
 from dalib.analysis.blocks import WHOLE
 from dalib.analysis.decide import Decision
 from dalib.analysis.pipeline import cycle
-from dalib.analysis.problem import CyclingState
+from dalib.analysis.problem import CYCLING_STATE, CyclingState
 from dalib.analysis.system import System
 from dalib.core.arrays import all_finite
 from dalib.core.types import Array, Floats, Ints
-from dalib.ensembles.weights import moments
+from dalib.ensembles.weights import from_logs, moments
 from dalib.experiments.twin.observing import only
 from dalib.experiments.twin.options import Run
 from dalib.experiments.twin.scheme import Assimilation, Estimate
+from dalib.experiments.twin.tuning import TunedFilter
 from dalib.models.base import Model, ModelRun
 from dalib.tools.impacts import impacts_of, projections
 from dalib.tools.targeting import choose, weights_of
@@ -26,17 +27,17 @@ from dalib.tools.targeting import choose, weights_of
 class Targeter:
     """Chooses the observations that are made in each cycle."""
 
-    def __init__(self, run: Run, system: System, model: Model) -> None:
+    def __init__(self, run: Run, tuned: TunedFilter, model: Model) -> None:
         targeting = run.observations.targeting
         assert targeting is not None
-        self._targeting, self._system, self._model = targeting, system, model
+        self._targeting, self._tuned, self._model = targeting, tuned, model
+        self._weights_at = lru_cache(1)(self._weights)
         self._index = run.network.index
         self._steps, self._count = run.cycle_steps, targeting.vectors or targeting.count
         self.bred: Floats | None = None
 
-    @cached_property
-    def _weights(self) -> Any:
-        geometry = self._system.geometry.whole
+    def _weights(self, system: System) -> Any:
+        geometry = system.geometry.whole
         return geometry and weights_of(geometry, self._targeting.count)
 
     def _grown(self, state: Floats, vectors: Floats, steps: int) -> Floats:
@@ -64,25 +65,25 @@ class Targeter:
     def chosen(self, members: Floats, observed: Floats, rng: np.random.Generator) -> Ints:
         """Choose among the stations, from the background (k, n) and H of it (k, p)."""
         strategy, count = self._targeting.strategy, self._targeting.count
-        variance = self._system.network.error.variance
+        variance = self._tuned.system.network.error.variance
         if strategy == "random":
             return rng.permutation(len(variance))[:count]
         if strategy == "variance":
             X, Y = (a - a.mean(axis=0) for a in (members, observed))
-            return choose(X, Y, variance, count, self._weights)[0]
+            return choose(X, Y, variance, count, self._weights_at(self._tuned.system))[0]
         vectors = self._singular_vectors(members) if self.bred is None else self.bred
         return np.argsort(-np.square(vectors[:, self._index]).sum(axis=0) / variance)[:count]
 
 
 class EnsembleAssimilation(Assimilation):
     def __init__(
-        self, run: Run, members: ModelRun, system: System, rngs: Sequence[np.random.Generator]
+        self, run: Run, members: ModelRun, tuned: TunedFilter, rngs: Sequence[np.random.Generator]
     ) -> None:
         """`rngs` has the streams of the model's noise and of the filter."""
-        self._run, self._members, self._system = run, members, system
+        self._run, self._members, self._tuned = run, members, tuned
         self._forcing, self._rng = rngs
         is_targeted = run.observations.targeting is not None
-        self._targeter = Targeter(run, system, members.model) if is_targeted else None
+        self._targeter = Targeter(run, tuned, members.model) if is_targeted else None
         self._draws_noise, self._state = "Q" in type(run.method).model_fields, CyclingState()
         self._earlier: list[Floats] = []  # a smoother's last analyses, the oldest first
         self._part: Floats | None = None  # of the last increments, under an incremental update
@@ -128,15 +129,20 @@ class EnsembleAssimilation(Assimilation):
     def cycle(self, observations: Sequence[Floats]) -> Estimate:
         (values, observed), run, members = self._forecast(observations), self._run, self._members
         prior = members.states
+        system, state = self._tuned.for_cycle(prior, values, observed, self._state)
         analysed, background, decision, earlier = cycle(
-            self._system, prior, values, self._rng, observed, self._state, self._earlier
+            system, prior, values, self._rng, observed, state, self._earlier
         )
+        if run.obs_error_scale:
+            before = from_logs(state.log_weights, len(prior)) @ self._observe()
+            after = analysed.weights @ run.assumed_operator(analysed.members[:, run.network.index])
+            self._tuned.learn(decision.status, values, before, after)
         self._state, log_weights = decision.cycling_state, analysed.report.log_weights
         if log_weights is not None:
             self._state = replace(self._state, log_weights=log_weights)
         self._earlier = [*earlier, analysed.members]
         smoothed = self._earlier.pop(0) if len(self._earlier) > run.lag else None
-        impacts = partial(self._impacts, decision, prior, analysed.members) if run.impacts else None
+        impacts = partial(self._impacts, system, decision, prior, analysed.members)
         if run.incremental_update:
             self._part = (analysed.members - prior) / run.incremental_update.steps
         else:
@@ -150,11 +156,14 @@ class EnsembleAssimilation(Assimilation):
         if self._state.inflation_factor is not None:
             figures["inflation_factor"] = float(self._state.inflation_factor.mean())
         ensemble = analysed.mean, analysed.variance, analysed.members, log_weights
-        return Estimate(background, *ensemble, figures, smoothed if run.lag else None, impacts)
+        optional = smoothed if run.lag else None, impacts if run.impacts else None
+        return Estimate(background, *ensemble, figures | self._tuned.figures(), *optional)
 
-    def _impacts(self, decision: Decision, prior: Floats, members: Floats, truth: Floats) -> Floats:
+    def _impacts(
+        self, system: System, decision: Decision, prior: Floats, members: Floats, truth: Floats
+    ) -> Floats:
         """Each station's impact on a forecast's error, and last that error's real change."""
-        run, model, system = self._run, self._members.model, self._system
+        run, model = self._run, self._members.model
         assert run.impacts is not None
         lead, in_use = run.impacts.lead or run.cycle_steps, system.observing.in_use(decision.status)
         earlier, forecast = model.step(prior, lead).mean(axis=0), model.step(members, lead)
@@ -168,7 +177,8 @@ class EnsembleAssimilation(Assimilation):
         return np.append(impact, weighted[0] @ errors[0] - weighted[1] @ errors[1])
 
     def saved(self) -> dict[str, Array]:
-        optional = vars(self._state) | {
+        optional = {name: getattr(self._state, name) for name in CYCLING_STATE} | {
+            "tuning": self._tuned.saved(),
             "earlier": np.array(self._earlier) if self._earlier else None,
             "part": self._part,
             "bred": self._targeter.bred if self._targeter else None,
@@ -181,4 +191,7 @@ class EnsembleAssimilation(Assimilation):
         if self._targeter:
             self._targeter.bred = saved.get("bred")
         self._earlier = list(saved.get("earlier", ()))
-        self._state = CyclingState(**{name: saved.get(name) for name in vars(self._state)})
+        arrays: dict[str, Any] = {name: saved.get(name) for name in CYCLING_STATE}
+        self._state = CyclingState(**arrays)
+        if "tuning" in saved:
+            self._tuned.restore(saved["tuning"])

@@ -163,6 +163,13 @@ class Filter(Filtering):
 class Run(Setting, Filtering):
     """One filter at one point of the sweep, with nothing left to look up."""
 
+    def with_defaults(self) -> Self:
+        """This run with any radius that it lacks left to `auto`. It then also learns its inflation."""
+        if isinstance(self.method, Scheme):
+            return self
+        run = self.with_radius()
+        return run.with_inflation() if run.chooses_radii else run
+
     def in_cycles(self) -> Self:
         """This run with `scored_time` turned into `burn_in` and `cycles`."""
         if self.scored_time is None:

@@ -17,6 +17,7 @@ from dalib.experiments.twin.observing import Targeting
 from dalib.experiments.twin.options import Estimated, Run
 from dalib.experiments.twin.scheme import Assimilation, Scheme, SchemeInputs
 from dalib.experiments.twin.smoothers import IEnKS
+from dalib.experiments.twin.tuning import TunedFilter
 from dalib.filters.base import Method, refuse_features
 from dalib.inflation.options import Inflation, OwnInflation
 from dalib.localization.geometry import Localization, Positions, Variables
@@ -163,8 +164,10 @@ def _misinformed(method: Method, share: float, rng: np.random.Generator) -> Meth
     return method.model_copy(update=wrong)
 
 
-def build_system(run: Run, model: Model, threads: int, rng: np.random.Generator | None) -> System:
-    """The system for one window. With no `rng` no climate is measured: it is only fit to be checked."""
+def build_filter(
+    run: Run, model: Model, threads: int, rng: np.random.Generator | None
+) -> TunedFilter:
+    """The filter for one window. With no `rng` no climate is measured: it is only fit to be checked."""
     stations, measured, inflation = run.network.index, rng is not None, run.inflation
     method, times = run.method, 1 if run.window.use == "ignore" else run.window.times
     assert isinstance(method, Method)
@@ -197,8 +200,7 @@ def build_system(run: Run, model: Model, threads: int, rng: np.random.Generator 
         refuse_features(method, {"nonlinear_H"})
     H, R = Picks(index) if times == 1 else None, Covariance(np.tile(run.assumed_variances, times))
     network = Network(H, R, positions, static=static)
-    system = System(FilterOptions.model_construct(**options), network, threads, in_experiment=True)
-    return system.checked()
+    return TunedFilter(FilterOptions.model_construct(**options), network, threads)
 
 
 def _refuse_unusable(run: Run, factors: Sequence[str], unusable: dict[str, bool]) -> None:
@@ -262,7 +264,7 @@ def _check_impacts(run: Run, model: Model, system: System) -> None:
         "estimate": bool(run.estimate),
         "a window": "obs_ensemble" in system.features,
         "a nonlinear H, anamorphosis or other than Gaussian errors": not is_kalman,
-        "inflation after the update": is_widened,
+        "inflation after the update": is_widened or system.options.inflation.capped,
         "localization by correlation": local and local.correlation_threshold is not None,
     }
     for cause in (cause for cause, holds in causes.items() if holds):
@@ -313,7 +315,7 @@ def check_run(run: Run) -> None:
         _check_scheme(run, run.method, model)
     else:
         model = with_estimated(model, run.estimate)
-        system = build_system(run, model, 1, None)
+        system = build_filter(run, model, 1, None).system
         if run.observations.targeting:
             _check_targeting(run.observations.targeting, model)
         if run.impacts:
@@ -336,8 +338,8 @@ def start(
     """Begin to cycle. `rngs` are the streams of a repeat."""
     members, scheme = _first_members(run, model, truth, rngs[2]), run.method
     if not isinstance(scheme, Scheme):
-        system = build_system(run, model, threads, rngs[4])
-        return EnsembleAssimilation(run, model.start(members), system, rngs[3:5])
+        tuned = build_filter(run, model, threads, rngs[4])
+        return EnsembleAssimilation(run, model.start(members), tuned, rngs[3:5])
     std = np.sqrt(model.climate().variance) if run.initial_std == "climate" else run.initial_std
     inputs = SchemeInputs(
         model,

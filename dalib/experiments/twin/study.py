@@ -19,11 +19,13 @@ from dalib.experiments.twin.options import Filter, Run, Setting, Sweep
 from dalib.experiments.twin.scheme import Scheme
 from dalib.experiments.twin.scores import OptionalScorer, Scorer, summarise_run
 from dalib.experiments.twin.starting import check_run, forecast_model, start, with_estimated
+from dalib.experiments.twin.tuning import CHOOSES_EVERY
 from dalib.solvers.gain import LARGEST_DENSE
 
 STREAMS = 6  # of random numbers: truth, errors, first ensemble, model noise, filter, forecasts
 _BLOWN_UP = 1000  # an error of so many times the climate's spread
 _CYCLE_COST = 2e4  # what a cycle costs however small the model, in steps of one value
+_CHOICE_COST = 2e6  # of a radius, likewise
 
 
 def _restore(parts: Mapping[str, Any], rngs: Sequence[np.random.Generator], saved: Unit) -> None:
@@ -100,6 +102,8 @@ def _cost(run: Run) -> Cost:
     settled = values if run.initial_std == "climate" else model.state_size
     forecasts = (values * steps + model.spin_up / model.dt * settled) * model.step_cost
     analyses = run.cycles * (_CYCLE_COST + 50 * values)
+    if run.chooses_radii:
+        analyses += run.cycles * _CHOICE_COST / CHOOSES_EVERY
     held = (run.window.times + run.lag) * values + len(run.periods) * model.state_size
     vectors, lead = _targeting_runs(run)
     forecasts += run.cycles * vectors * lead * model.state_size * model.step_cost
@@ -171,7 +175,7 @@ class Twin(Setting, Study):
         changes = {key: value for key, value in given.items() if value is not None}
         try:
             setting = merged(_given(self, include=set(Setting.model_fields)), changes)
-            run = Run.parse(assigned(setting, point)).in_cycles()
+            run = Run.parse(assigned(setting, point)).in_cycles().with_defaults()
         except InputError as error:
             raise error.about(f"In the run {quoted(label, 120)}") from None
         return {"label": label, "filter": name, "point": point}, run

@@ -25,6 +25,7 @@ const MOST_COLUMNS = 4;
 const CHARTS = {
   innovations: "The analysis should lie closer to the observations than the background, and both should centre on zero.",
   rank_histogram: "Flat is right. A U means too little spread, a dome too much, and a slope a bias.",
+  radius: "Each member in turn was taken as the truth. The radius with the least error is the best for this ensemble and network.",
   distribution: "The members should narrow, but not to nothing.",
   profile: "The bias should be small beside the RMS, and the RMS before the analysis near that expected of spread and error.",
 };
@@ -47,6 +48,16 @@ function diagnosticsCard(diagnostics, units) {
     all.length > columns.length && folded(`${all.length - columns.length} more variables, which were not observed`, table(["Variable", "Spread before", "After"], all.slice(columns.length).map(([name, figures]) => [headed(name), figure(figures.background_spread), figure(figures.analysis_spread)]))),
     ofMethod.length > 0 && hint("From the method: ", ofMethod.map(([name, value], i) => [i ? ", " : "", `${name.replaceAll("_", " ")} `, figure(value)]), "."),
   );
+}
+
+function tuningCard({ localization: choice, obs_error_scale: scales = {} }) {
+  const isChosen = Boolean(choice?.chosen_by);
+  const names = [...new Set([...Object.keys((isChosen && choice.by_observation) || {}), ...Object.keys(scales)])];
+  const [hasScales, isVertical] = [Object.keys(scales).length > 0, isChosen && [choice, ...Object.values(choice.by_observation ?? {})].some((radii) => radii.vertical_radius)];
+  const kept = (cells) => cells.filter((_, i) => [true, isChosen, isVertical, hasScales][i]);
+  const cells = (name, radii = choice) => kept([name, figure(radii?.radius ?? "none"), figure(radii?.vertical_radius ?? "none"), figure(scales[name])]);
+  const rows = [...(isChosen ? [cells(names.length ? "others" : "all")] : []), ...names.map((name) => cells(name, choice?.by_observation?.[name]))];
+  return rows.length > 0 && card("What was chosen", table(kept(["Observed variable", "Radius", "Vertical radius", "Factor on R"]), rows));
 }
 
 function outcomesCard({ observations, obs_counts, n_obs }) {
@@ -74,8 +85,9 @@ export async function analysisResult(job, { diagnostics }) {
     parametersCard(diagnostics),
     halves(cards("distribution")),
     diagnosticsCard(diagnostics, new Map(variables.map(({ name, units }) => [name, units]))),
+    tuningCard(diagnostics),
     outcomesCard(diagnostics),
-    cards("profile"),
+    cards("profile", "radius"),
     halves(cards("innovations", "rank_histogram")),
   ];
 }

@@ -57,7 +57,7 @@ export async function jobView({ signal, id }) {
     if (status === job.status) return hasEnded(job);
     const action = cancelOrDelete(job, errors, () => hasEnded(job) && (location.hash = "#/jobs"));
     const result = job.status === "succeeded" && (await get(`v1/jobs/${job.id}/result?arrays=`));
-    fill(head, h("div", {}, h("div", { class: "row ends" }, row(h("h1", {}, titleOf(job)), badge(job.status)), action), timesOf(job)), requestSummary(job, asked, result.provenance));
+    fill(head, h("div", {}, h("div", { class: "row ends" }, row(h("h1", {}, titleOf(job)), badge(job.status)), action), timesOf(job)), requestSummary(job, asked, result));
     const without = () => [job.error ? failure(job.error.detail) : hint("This job was cancelled, so it has no result."), againCard(job, asked)];
     fill(body, result ? await resultOf(job, result, errors) : hasEnded(job) ? without() : card(null, share, bar));
     status = job.status;

@@ -5,7 +5,7 @@ import { snippets } from "../snippets.js";
 
 const ROLES = [["data", "a whole request"], "background", "observations", "static_ensemble", "truth", "centre", "R", "obs_std", "obs_index", "H", "obs_ensemble", "state_coords", "obs_coords", "weights"];
 const COMMON = {
-  "localization.radius": { label: "Localization radius", description: "In km on the globe. Empty for a global analysis." },
+  "localization.radius": { label: "Localization radius", description: "In km on the globe, or auto. That is the default for gridded files, unless a global method is named." },
   "localization.geometry": { label: "Geometry", enum: ["grid", "cartesian", "sphere"], description: "NetCDF coordinates settle it." },
   "inflation.prior": { label: "Inflation", default: 1, description: "A factor on the background covariance." },
   obs_std: { label: "Observation error", description: "A standard deviation, such as 0.5 or 1 hPa. It counts before the files' own." },

@@ -14,7 +14,7 @@ const SETTING = {
 };
 const FILTER = {
   "inflation.prior": { label: "Inflation", default: 1, description: "Or a list to sweep, as [1.02, 1.1]." },
-  "localization.radius": { label: "Localization radius", description: "Or a list. Empty for none." },
+  "localization.radius": { label: "Localization radius", description: "A number, a list, or auto. Empty is auto for letkf, and none for others." },
 };
 const SHORTENING = ["cycles", "repeats", "draws", "pairs"];
 

@@ -13,16 +13,16 @@ const parsed = (text) => JSON.parse(text, (_, value, context) => (Math.abs(value
 export const requestOf = async (job) => parsed(await (await request(`v1/jobs/${job.id}/request`)).text());
 
 /** The provenance of a result also has the defaults, and the options that were inside a file. */
-export function requestSummary(job, asked, provenance) {
+export function requestSummary(job, asked, { provenance, diagnostics }) {
   const options = { ...asked.request, ...provenance?.options };
   const methods = new Set([options, ...(Array.isArray(options.filters) ? options.filters : [])].map((row) => nameOf(row?.method)).filter(Boolean));
-  const { radius, geometry } = options.localization ?? {};
+  const { radius, geometry } = { ...options.localization, ...diagnostics?.localization };
   const isOnEarth = geometry === "sphere" || provenance?.coordinates?.localization?.radius?.startsWith("km");
   const listed = (names) => (names.length > 3 ? `${names[0]} … ${names.at(-1)} (${names.length} files)` : names.join(", "));
   const facts = [
     ["Preset", job.preset],
     ["Model", nameOf(options.model)],
-    ["Method", (methods.size || job.kind !== "analysis" ? "" : "the default") + [...methods].join(", ") + (methods.size && typeof radius === "number" ? `, radius ${radius}${isOnEarth ? " km" : ""}` : "")],
+    ["Method", (methods.size || job.kind !== "analysis" ? "" : "the default") + [...methods].join(", ") + (methods.size && typeof radius === "number" ? `, radius ${radius}${isOnEarth ? " km" : ""}${options.localization?.radius === "auto" ? " (auto)" : ""}` : "")],
     ["Series", job.series && [seriesLink(job.series, job.owner), `, ${utc(job.cycle_time)}`]],
     ...Object.entries(asked.files).map(([role, names]) => [role, listed(names)]),
     ...Object.entries(asked.arrays).filter(([name]) => ["background", "observations"].includes(name)).map(([name, shape]) => [name, `an array of ${shape.join(" × ") || 1}`]),

@@ -11,6 +11,8 @@ const CHARTS = {
   spread: ["Spread against error", "The innovations should be as large as expected. Larger ones call for more inflation."],
   counts: ["Observations", "A gap between read and used is what the checks set aside."],
   inflation: ["Inflation", "It should settle."],
+  radius: ["Radius", "It is chosen anew in each cycle, and smoothed. It should settle."],
+  obs_error_scale: ["Observation errors", "The learnt factor on R. Far from 1, the stated errors are wrong."],
   parameters: ["Parameters", "They should settle, and keep some spread."],
   budgets: ["Budgets", "A sum that keeps growing is what the analyses add to the model, or take from it."],
   levels: ["By level", "A lasting colour in the mean is a bias on that level."],

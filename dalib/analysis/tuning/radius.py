@@ -1,0 +1,251 @@
+"""The choice of the radii that a request leaves to `auto`, and how a series carries it on."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from dalib.analysis import departures
+from dalib.analysis.decide import first_state, screen_innovations
+from dalib.analysis.localizing import BlockGeometry
+from dalib.analysis.observe import Background, observe
+from dalib.analysis.options import FilterOptions
+from dalib.analysis.problem import CyclingState
+from dalib.analysis.tuning.choice import as_report, radii_in, with_radii
+from dalib.analysis.tuning.correlation import for_network, radius_of_correlations
+from dalib.analysis.tuning.sample import Places, Sample, spacing_of
+from dalib.analysis.tuning.score import Trials, independent_members
+from dalib.analysis.tuning.search import Candidates, Radii, Radius, Search
+from dalib.core.report import RadiusChoice
+from dalib.core.types import Floats, Ints
+from dalib.ensembles.prior import blend, variance_of
+from dalib.inflation.by_variable import AppliedInflation
+from dalib.localization.geometry import EARTH_RADIUS, UNLIMITED
+from dalib.observations.network import Innovations
+from dalib.observations.table import Observations
+
+FEWEST_MEMBERS = 6
+_PLACES, _TRIALS = 400, 16_000  # at most: places, and places times members
+_VALUES = 8  # for each place: of the observed variables together, and as many of the others
+_MOST_APART = 8  # observed variables that may get radii of their own
+_SMOOTHING, _LARGEST_STEP = 0.2, 1.25  # of a series, in one cycle
+# Cycled, the best radius is longer than for one analysis: by 1.6 on Lorenz-96, by little in an ocean.
+_CYCLED = 4 / 3
+_NARROW = 4  # times the ensemble's variance: what the innovations show of a collapsed one
+
+
+class _Chooser:
+    """`background` belongs to a global system, since H and the checks need no radius."""
+
+    def __init__(
+        self,
+        options: FilterOptions,
+        background: Background,
+        obs_ensemble: Floats | None,
+        observations: Observations,
+        last: CyclingState,
+    ) -> None:
+        self._options, self._background, system = options, background, background.system
+        assert options.localization is not None
+        self._local, self._system = options.localization, system
+        unlimited = self._local.with_radii(dict.fromkeys(self._local.automatic, UNLIMITED))
+        self._geometry = BlockGeometry(unlimited, system.network, is_flat=False)
+
+        factor = first_state(options.inflation.adaptive, system.size, last).inflation_factor
+        self._inflation = AppliedInflation(factor, 0 if "additive" in system.features else None)
+        observed = observe(background, obs_ensemble)
+        seen = departures.under_inflation(background, observed, observations.value, self._inflation)
+        table = replace(observations, status=observations.status.copy(), reasons=[])
+        screen_innovations(background, table, observed, seen)
+        in_use = system.observing.in_use(table.status)
+        self.used, Y = in_use.used, seen.Y
+        if static := system.covariance.static:
+            Y = self._blended(Y, static.observed)
+        d, Y = seen.d[self.used], Y.compress(self.used, axis=1)
+        self._obs = Innovations(d, d, Y, in_use.error)
+        self._signal = variance_of(Y, None) / in_use.error.variance
+
+    def _blended(self, own: Floats, static: Floats) -> Floats:
+        covariance = self._system.covariance
+        return blend(own, static, covariance.ensemble_share, covariance.static_share)[0]
+
+    def _read(self, columns: Ints) -> Floats:
+        """The perturbations that the method takes its gain from, at some ascending columns."""
+        parts = []
+        for ensemble in self._background.blocks_of(columns):
+            X = self._background.inflated(ensemble, self._inflation)
+            if static := self._system.covariance.static:
+                X = self._blended(X, ensemble.filled(static.read(ensemble.block).X, 0.0))
+            if ensemble.block.is_whole:
+                return X[:, columns]
+            parts.append(X)
+        return np.hstack(parts)
+
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self._geometry)
+
+    @cached_property
+    def _observed_points(self) -> Floats:
+        return self._geometry.of_observations.obs[self.used]
+
+    @cached_property
+    def _across(self) -> Candidates:
+        places = self._places
+        spacing = spacing_of(places.tree, places.across(self._observed_points))
+        if not self._options.method.needs.rows_of_H:
+            return Candidates.of(spacing, places.extent)
+        # A taper that reaches more than half way round leaves no covariance.
+        metric = self._geometry.of_observations.metric
+        period = 2 * np.pi * EARTH_RADIUS if metric.angle else float(metric.period.min())
+        return Candidates.of(spacing, min(places.extent, period / 4))
+
+    def _upward(self) -> Candidates:
+        levels, observed = (
+            self._geometry.heights(self._sample.columns),
+            self._observed_points[:, -1],
+        )
+        levels, observed = (np.unique(h[~np.isnan(h)])[:, None] for h in (levels, observed))
+        if len(levels) < 2:
+            return Candidates.of(0.0, 0.0)
+        spacing = spacing_of(scipy.spatial.KDTree(levels), observed if len(observed) else levels)
+        return Candidates.of(spacing, float(np.ptp(levels)))
+
+    @cached_property
+    def candidates(self) -> dict[str, Candidates]:
+        names = self._local.automatic
+        return {name: self._across if name == "radius" else self._upward() for name in names}
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """The observed variables count as much in the score as all others together."""
+        variables = self._system.variables
+        is_observed = np.zeros(max(len(variables.names), 1), np.bool_)
+        is_observed[[] if variables.obs is None else variables.obs[self.used]] = True
+        return 1 / np.bincount(is_observed)[1 * is_observed]
+
+    @cached_property
+    def _sample(self) -> Sample:
+        places, count = self._places, max(min(_PLACES, _TRIALS // len(self._obs.Y)), 32)
+        shares = places.shares(places.across(self._observed_points), self._across.least)
+        # Under a vertical radius each value has an analysis of its own.
+        values = count * (1 if self._local.is_vertical else _VALUES) * self._shares
+        return Sample.of(
+            places, places.drawn(count, shares), self._geometry, np.maximum(values, 32)
+        )
+
+    def _trials(self) -> Trials | None:
+        """None if the members are too few."""
+        if len(self._obs.Y) < FEWEST_MEMBERS or not len(self._sample.columns):
+            return None
+        X, obs = self._read(self._sample.columns), self._obs
+        if not (kept := independent_members(X)).all():
+            X, Y = (rows[kept] - rows[kept].mean(axis=0) for rows in (X, obs.Y))
+            obs = replace(obs, Y=Y)
+        if len(X) < FEWEST_MEMBERS or not X.any():
+            return None
+        positions, threads = self._geometry.positions, self._system.threads
+        return Trials(self._sample, X, obs, self.used, positions, self._shares, threads)
+
+    def _apart(self) -> list[Radius]:
+        """The radii that single observed variables may have, those with the most signal first."""
+        variables, method = self._system.variables, self._options.method
+        if variables.obs is None or method.needs.rows_of_H:  # which tapers a covariance
+            return []
+        signal = np.bincount(variables.obs[self.used], np.minimum(self._signal, 1))
+        names = [variables.names[i] for i in np.argsort(-signal, kind="stable") if signal[i]]
+        given = self._local.by_observation or {}
+        return [
+            (option, name)
+            for name in names[: _MOST_APART * (len(names) > 1)]
+            for option in self._local.automatic
+            if getattr(given.get(name), option, None) is None
+            and (option == "radius" or not method.covariance.modulation)
+        ]
+
+    def _by_correlation(self, name: str) -> float:
+        places, candidates = self._places, self.candidates[name]
+        radius = radius_of_correlations(name, places, self._geometry, candidates.least, self._read)
+        if name == "radius":
+            radius = for_network(radius, places.across(self._observed_points), len(self._obs.Y))
+        return candidates.moved(radius, 0)
+
+    def choose(self, last: Radii) -> tuple[Radii, list[tuple[Radii, float]]]:
+        """Return the best radii, and all that were scored. The search begins at the `last` ones."""
+        if (trials := self._trials()) is None:
+            return {(name, None): self._by_correlation(name) for name in self.candidates}, []
+        positions, start = self._geometry.positions, dict[Radius, float]()
+        for name, candidates in self.candidates.items():
+            usual = candidates.least if name == "radius" else UNLIMITED
+            start[name, None] = candidates.moved(last.get((name, None), usual), 0)
+
+        def score_of(radii: Radii) -> float:
+            return trials.score(with_radii(self._options, positions, radii).localization)
+
+        search = Search(score_of, self.candidates, start)
+        search.descend_all()
+        none = dict.fromkeys(start, UNLIMITED)
+        if with_radii(self._options, positions, none).localization is None:  # which is cheap to try
+            search.offer(none)
+        search.set_apart(self._apart())
+        return search.best, search.tried
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether the innovations are far larger than the spread allows, and beyond chance."""
+        surprise = self._obs.d**2 / self._obs.error.variance
+        is_narrow = surprise.mean() - 1 > _NARROW * self._signal.mean()
+        return bool(
+            is_narrow and np.mean(surprise / (1 + self._signal)) > 1 + (8 / len(surprise)) ** 0.5
+        )
+
+
+def _smoothed(last: float, best: float, candidates: Candidates, may_grow: bool) -> float:
+    if last >= candidates.largest and best == UNLIMITED:
+        return UNLIMITED
+    last = min(max(last, candidates.least), candidates.largest)
+    step = (min(_CYCLED * best, 2 * candidates.largest) / last) ** _SMOOTHING
+    radius = last * min(max(step, 1 / _LARGEST_STEP), _LARGEST_STEP if may_grow else 1)
+    return UNLIMITED if radius >= candidates.largest else float(f"{radius:.3g}")
+
+
+def with_first_factor(state: CyclingState, options: FilterOptions, members: int) -> CyclingState:
+    """Begin the adaptive inflation at what so few members need. From 1 it can take a thousand cycles."""
+    if (adaptive := options.inflation.adaptive) is None or state.inflation_factor is not None:
+        return state
+    factor = np.clip(1 + 0.5 / members, adaptive.lower, adaptive.upper)
+    return replace(state, inflation_factor=np.asarray(factor))
+
+
+def choose_radii(
+    options: FilterOptions,
+    background: Background,
+    obs_ensemble: Floats | None,
+    observations: Observations,
+    state: CyclingState,
+) -> RadiusChoice:
+    """Return the radii to use. Those of a series move only part of the way to this cycle's best.
+
+    The members of a collapsed ensemble predict each other well, however far the truth is from all
+    of them. They ask for a longer radius, which would collapse them further, and are not heard.
+    """
+    chooser = _Chooser(options, background, obs_ensemble, observations, state)
+    local = options.localization
+    assert local is not None
+    last = radii_in(state.localization, local, background.system.variables.names)
+    if not chooser.used.any():
+        return as_report(local, last, [], "series" if last else None)
+    best, tried = chooser.choose(last)
+    radii = dict(best)
+    for which in [*best, *last]:
+        general, candidates = (which[0], None), chooser.candidates[which[0]]
+        if general in last:
+            ends = last.get(which, last[general]), best.get(which, best[general])
+            radii[which] = _smoothed(*ends, candidates, not chooser.has_collapsed)
+    # A variable whose radius has come back to the general one no longer has its own.
+    for which in radii.keys() - best.keys():
+        if abs(math.log(radii[which] / radii[which[0], None])) < math.log(_LARGEST_STEP):
+            del radii[which]
+    return as_report(local, radii, tried, "members" if tried else "correlations")
