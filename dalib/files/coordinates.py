@@ -1,5 +1,6 @@
 """Where the variables and observations of a request's files lie: for localization, and for plots."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,21 @@ from dalib.observations.table import MODEL_LEVEL, Observations
 _DOWNWARD = ("pressure", "depth")
 _PROBES = 20  # columns, of which some may be land
 _SHOWN = ("name", "dims", "shape", "start", "units", "standard_name")
+
+
+def default_localization(
+    fields: Sequence[Field], members: int, notices: dict[str, str]
+) -> Localization | None:
+    """Return that of a request which names none, or None unless it has more positions than members."""
+    fields = [field for field in fields if not field.parts]
+    shapes = (
+        [field.coordinates[role].values.shape for role in field.horizontal] for field in fields
+    )
+    if all(math.prod(np.broadcast_shapes(*each)) <= members for each in shapes):
+        return None
+    unlocated = [field for field in fields if not field.horizontal]
+    localizing.note_as_global([field.name for field in unlocated if field.size > 1], notices)
+    return Localization(radius="auto", global_variables=tuple(field.name for field in unlocated))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from dalib.analysis.arrays import ARRAYS, ArrayReader, with_missing
 from dalib.analysis.observe import observed_members
 from dalib.analysis.problem import Ensemble, ObservationOperator, Problem, positions_of
 from dalib.analysis.system import needs_linear_H
+from dalib.analysis.tuning.choice import as_chosen
 from dalib.core.arrays import separate
 from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.limits import Limits
@@ -24,7 +25,7 @@ from dalib.files.background import (
     with_static,
 )
 from dalib.files.contents import Contents, read_contents
-from dalib.files.coordinates import Coordinates, view_of
+from dalib.files.coordinates import Coordinates, default_localization, view_of
 from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
 from dalib.files.inputs import Inputs, given_twice
@@ -37,7 +38,7 @@ from dalib.filters.baselines import FreeRun
 from dalib.formats.members.archive import safe_names
 from dalib.formats.tables.table import Context
 from dalib.grids.ensemble import GriddedEnsemble, understanding
-from dalib.grids.field import Field, has_more_places, variables_of
+from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.clock import WINDOW, Clock
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
@@ -45,7 +46,6 @@ from dalib.grids.matching.tables import Matcher
 from dalib.grids.matching.variables import Batch
 from dalib.grids.operators import find_equivalents
 from dalib.grids.operators.base import Equivalents, Interpolator
-from dalib.localization.geometry import UNLIMITED, Localization
 from dalib.localization.locating import locate
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import GROSS, Evidence, Stage
@@ -55,8 +55,8 @@ from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatena
 
 _COLUMNS = ("observations", "obs_coords", "obs_time", "obs_variable", "evaluate_only")
 _NOT_LOCALIZED = (
-    "No radius could be chosen, so the analysis is global, and with few members it may be worse than "
-    "the background. Set localization to null if that is meant."
+    "The analysis is global, and with few members it may be worse than the background. Set "
+    "localization to null if that is meant. No radius could be chosen:"
 )
 _SAID_BY_FILES = ("member_axis", "variable_names", "state_variable", "background")
 
@@ -126,14 +126,12 @@ class FileReader(ArrayReader):
             return ensemble
         files = self.contents.members(self.options.member_of, self.notices)
         options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
-        options = replace(options, localizes_by_default=self._localizes_by_default)
         if static := self.contents.named("static_ensemble"):
             self.gridded, members = with_static(files, static, options, self.notices)
             beside["static_ensemble"] = members.file_members
         else:
             self.gridded = read_members(files, options, self.notices)
         self.fields = self.gridded.fields + self.gridded.derived
-        self._localizes_by_default &= has_more_places(self.gridded.fields, self.gridded.members)
         self.options = for_related(self.options, self.gridded)
         for role in STATES:
             for name, raw in self.contents.named(role):
@@ -306,22 +304,24 @@ class FileReader(ArrayReader):
     def _localized_by_default(
         self, ensemble: Ensemble, coordinates: Coordinates, H: Operator | None
     ) -> Ensemble:
-        """Choose a radius, unless some position is not known. The analysis is then global."""
-        options, observations, given = self.options, coordinates.observations, dict(self.notices)
-        self.options = options.model_copy(update={"localization": Localization(radius="auto")})
-        self.notices.pop("not_localized", None)
+        """Leave the radius to `auto`, unless a position that it needs is not known."""
+        options, observations, notices = self.options, coordinates.observations, dict[str, str]()
+        if (local := default_localization(self.fields, ensemble.layout.members, notices)) is None:
+            return self._localized(ensemble, coordinates)
+        self.options = options.model_copy(update={"localization": local})
         try:
-            localized = self._localized(ensemble, replace(coordinates, options=self.options))
-            local = self.options.localization
-            assert local is not None
-            positions = positions_of(localized, observations, H)
-            locate(local.with_radii({"radius": UNLIMITED}), positions, len(observations), slice(0))
+            located = self._localized(ensemble, replace(coordinates, options=self.options))
+            positions = positions_of(located, observations, H)
+            found = as_chosen(self.options, positions, None).localization
+            assert found is not None
+            locate(found, positions, len(observations), slice(0))
         except InputError as error:
-            self.options, self._in_words, observations.coords = options, None, None
-            self.notices.clear()
-            self.notices |= given | {"not_localized": f"{_NOT_LOCALIZED} {error.detail}"}
-            return ensemble
-        return localized
+            self.options, self._in_words = options, None
+            self.notices["not_localized"] = f"{_NOT_LOCALIZED} {error.detail}"
+            return self._localized(ensemble, coordinates)
+        self.notices.pop("not_localized", None)
+        self.notices |= notices
+        return located
 
     def problem(
         self, ensemble: Ensemble, observations: Observations, operator: ObservationOperator

@@ -187,6 +187,12 @@ class Method(Options):
     `near` is in the limit of many members or under further conditions; `mean` is the mean alone.
     """
 
+    reach: ClassVar[float] = 1.0
+    """Its best radius over the ETKF's, which scores the candidates of `auto`.
+
+    A taper on the covariance cuts more than one on R (Greybush et al., 2011), and weights bear less.
+    """
+
     @property
     def needs(self) -> Needs:
         """What it asks of the passes, with these options."""

@@ -57,6 +57,8 @@ def _refuse_lost_precision(X: Floats, steps: Steps, table: Floats, domains: Loca
 class Serial(base.Rotating):
     """The observations first act on each other. Then each local domain follows them on its own."""
 
+    reach = 1.4
+
     sampling_error_correction: bool = False
     """Shrink each regression by how little this many members can know of it (Anderson, 2012)."""
 

@@ -61,6 +61,7 @@ class TaperedEnKF(EnKF):
 
     name: Literal["tapered_enkf"] = "tapered_enkf"  # type: ignore[assignment]
     citation = "Houtekamer and Mitchell (2001), as in Bocquet, Pires and Wu (2010), section 2d"
+    reach = 1.6
 
     perturbations: Literal["plain", "centred", "exact"] = "centred"
     """Plain draws; with mean zero; also with covariance R exactly."""

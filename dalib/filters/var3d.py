@@ -35,6 +35,7 @@ class Var3D(base.Method):
     citation = "Lorenc (1986), QJRMS 112; the hybrid as in Hamill and Snyder (2000)"
     features = base.LINEAR | {"localization"}
     kalman = "no"
+    reach = 1.6
 
     B: VectorOrTable | None = None
     """The static covariance: one variance, one for each value, or the matrix. It may be singular."""

@@ -20,7 +20,7 @@ from dalib.ensembles.prior import fills_with
 from dalib.formats.raw import RawFile, attr, decoded, is_packed, valid_limits
 from dalib.grids.conventions import PLAIN
 from dalib.grids.failures import Nature
-from dalib.grids.field import Field, has_more_places
+from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
 from dalib.grids.limits import LimitSources
 from dalib.grids.members import FileMembers, MemberNames, VariableMembers
@@ -172,8 +172,7 @@ class GriddedEnsemble:
         if varying and not (self._is_one_file or reading.keeps_constants):
             fields = [f for f in fields if f.name in varying or f.name in mentioned]
         located = {f.name for f in fields if f.horizontal or "horizontal" in f.problems}
-        by_default = reading.localizes_by_default and has_more_places(fields, self.members)
-        if not ((reading.needs_positions or by_default) and located):
+        if not (reading.needs_positions and located):
             return fields
         # Some models keep counters and profiles beside their state. Elsewhere these may be parameters.
         named = set(reading.global_variables)

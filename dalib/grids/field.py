@@ -377,11 +377,3 @@ def variables_of(observations: Observations, fields: Sequence[Field]) -> Array:
     """Each row's position in `fields`. If none names a variable, all are of the sole one."""
     sole = None if observations.has_variables else sole_field(fields)
     return observations.variable if sole is None else np.full(len(observations), sole)
-
-
-def has_more_places(fields: Sequence[Field], count: int) -> bool:
-    """Whether any of them has more than so many horizontal positions."""
-    shapes = (
-        [field.coordinates[role].values.shape for role in field.horizontal] for field in fields
-    )
-    return any(math.prod(np.broadcast_shapes(*each)) > count for each in shapes)

@@ -287,12 +287,16 @@ def without_position(
             bare[field.name] = dims
     if len(bare) == len(fields):
         return []
-    if listed := [name for name, dims in bare.items() if dims]:
+    note_as_global([name for name, dims in bare.items() if dims], notices)
+    return list(bare)
+
+
+def note_as_global(names: list[str], notices: dict[str, str]) -> None:
+    if names:
         notices["taken_as_global"] = (
-            f"{quoted(listed, 200)} have no horizontal coordinates, so every observation reached them. "
+            f"{quoted(names, 200)} have no horizontal coordinates, so every observation reached them. "
             "List them in localization.global_variables, or send their coordinates as grid."
         )
-    return list(bare)
 
 
 def state_points(

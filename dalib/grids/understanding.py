@@ -31,7 +31,6 @@ class ReadOptions:
     mentioned: Collection[str] = ()  # the names in its tables and options, which may be variables
     keeps_constants: bool = False  # because it counts on every variable's place in the state
     needs_positions: bool = False
-    localizes_by_default: bool = False  # and so needs them where there are more than members
     trusts_degrees: bool = False  # its radius is in km, and no observed position bears them out
     global_variables: Collection[str] = ()
     drops_failed: bool = False

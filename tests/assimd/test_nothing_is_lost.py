@@ -125,7 +125,7 @@ def test_observations_on_a_grid_need_their_role_only_on_that_of_the_members(tmp_
 def test_a_reader_that_leaves_early_is_no_failure(tmp_path, flags):
     files, (reading, writing) = ensemble(tmp_path), os.pipe()
     os.close(reading)
-    command = "analyse", *files, "buoy.csv", "--in-place", "--local", *flags
+    command = "analyse", *files, "buoy.csv", "--method", "etkf", "--in-place", "--local", *flags
     done = assimd_process(*command, cwd=tmp_path, stdout=writing)
     os.close(writing)
     assert (done.returncode, done.stderr, is_analysed_once(files)) == (0, "", True)

@@ -53,7 +53,10 @@ def test_the_same_request_changes_nothing_and_another_is_refused(server, tmp_pat
 
 
 def test_another_seed_in_a_series_is_refused_and_the_cycle_stays(tmp_path):
-    files, cycle = ensemble(tmp_path), ("--series", "s", "--time", "2026-03-01T06")
+    files, cycle = (
+        ensemble(tmp_path),
+        ("--series", "s", "--time", "2026-03-01T06", "--inflation", 1),
+    )
     assert analyse(tmp_path, files, "buoy.csv", *cycle).returncode == 0
     assert is_refused(analyse(tmp_path, files, "buoy.csv", *cycle, "--seed", 2))
     assert analyse(tmp_path, files, "buoy.csv", *cycle).returncode == 0
@@ -116,7 +119,7 @@ def test_a_model_that_keeps_the_history_gets_the_same_observations_again(tmp_pat
     for number, path in enumerate(files):
         with netCDF4.Dataset(path, "r+") as file:
             file["t"][0, 1, 1] = 280.5 + number
-    done = analyse(tmp_path, files, "buoy.csv")
+    done = analyse(tmp_path, files, "buoy.csv", "--method", "etkf")
     assert (done.returncode, done.stderr, is_analysed_once(files)) == (0, "", True)
 
 

@@ -80,7 +80,7 @@ def test_the_table_and_the_plot_have_the_drift(cycled):
     folder, _, moved = cycled
     series = json.loads(show(folder, "--json", "-o", "air.csv"))
     table = pd.read_csv(folder / "air.csv")
-    assert list(table.columns[-3:]) == ["evaluated_chi2_per_obs", "budget", "budget_sum"]
+    assert list(table.columns[-6:-3]) == ["evaluated_chi2_per_obs", "budget", "budget_sum"]
     assert_allclose(table.budget_sum.values.reshape(3, 2), moved, rtol=1e-8)
     assert_allclose(table.budget.values.reshape(3, 2).cumsum(axis=0), moved, rtol=1e-8)
     plot, record = series_plots(series)["budgets"], Record(series, {})

@@ -286,7 +286,7 @@ def test_memory_does_not_grow_with_the_cycles():
         ({"sweep": {"inflaton.prior": [1]}}, "Did you mean 'inflation'"),
         ({"sweep": {"method.alpha": [1]}}, "etkf, method.alpha=1"),
         ({"sweep": {"filters.3.inflation.prior": [1]}}, "not there"),
-        ({"filters": [{"method": "letkf"}]}, "needs localization"),
+        ({"filters": [{"method": "letkf", "localization": None}]}, "needs localization"),
         ({"filters": [{"method": "optimal_pf"}]}, "noise_variance"),
         (
             {"filters": [{"method": "ekf", "localization": {"radius": 3}}]},

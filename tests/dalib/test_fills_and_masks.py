@@ -99,7 +99,9 @@ def test_real_values_that_equal_a_fill_stay_data(value, field, members):
     H[0, 17:19] = 0.5 / unit
     results = [dalib.analyse(ensemble(t=values), [y / unit], obs_std=error / unit, H=H)]
     if unit == 1:
-        results.append(dalib.analyse(ensemble(t=values), station(y, error, column=3.5)))
+        results.append(
+            dalib.analyse(ensemble(t=values), station(y, error, column=3.5), method="etkf")
+        )
     for result in results:
         assert_allclose(result.analysis_mean.t, kalman_mean(values, observed, y, error))
 

@@ -148,7 +148,7 @@ def test_a_failed_member_is_refused_or_dropped(tmp_path, kind, failed):
     code, detail = refusal(paths, station())
     assert code == "members_failed" and f"'mem{failed}.nc'" in detail and "failed_members" in detail
 
-    result = dalib.analyse(paths, station(), failed_members="drop", in_place=True)
+    result = dalib.analyse(paths, station(), method="etkf", failed_members="drop", in_place=True)
     others, analysis = np.delete(T, failed, 0), read(paths, "t")
     assert_allclose(np.delete(analysis, failed, 0).mean(0), kalman_mean(others, others[:, 2, 3]))
     assert_array_equal(analysis[failed], values[failed])
@@ -190,7 +190,7 @@ def test_sound_members_may_be_dry_patchy_or_at_rest():
     ice = (0.9 + noise(6) / 100) * (np.arange(K) > 0)[:, None, None]
     others = {"rain": rain, "top": top, "wind": wind, "tracer": tracer}
     others["ice"] = ice, {"standard_name": "sea_ice_area_fraction"}
-    result = dalib.analyse(ensemble(t=T, **others), station())
+    result = dalib.analyse(ensemble(t=T, **others), station(), method="etkf")
     assert_allclose(result.analysis_mean.t, RIGHT)
     dalib.analyse(ensemble(rain=rain), station(1, variable="rain"))
 
@@ -216,7 +216,9 @@ SOUND = {
 def test_a_few_sound_members_may_differ_widely(name):
     values = SOUND[name]
     y = values[:, 5, 3].mean() + 0.1
-    result = dalib.analyse(ensemble(**{name: values}), station(y, variable=name, row=5))
+    result = dalib.analyse(
+        ensemble(**{name: values}), station(y, variable=name, row=5), method="etkf"
+    )
     assert_allclose(result.analysis_mean[name], kalman_mean(values, values[:, 5, 3], y))
 
 

@@ -83,8 +83,8 @@ def test_each_repeat_misstates_the_climate_within_the_share():
 
 def _targeter(model, **targeting):
     parsed = Run.parse({"model": model, "observations": {"targeting": targeting}})
-    system = build_filter(parsed, parsed.model, 1, np.random.default_rng(0)).system
-    return parsed.model, Targeter(parsed, system, parsed.model)
+    tuned = build_filter(parsed, parsed.model, 1, np.random.default_rng(0))
+    return parsed.model, Targeter(parsed, tuned, parsed.model)
 
 
 def test_singular_vectors_are_those_of_the_tangent_model():

@@ -87,7 +87,7 @@ def kalman_increment(values, observed, innovation=None):
 
 
 def test_h_reads_the_selected_slice_and_all_slices_are_analysed(analysed):
-    before, after, result = analysed()
+    before, after, result = analysed(method="etkf")
     observed = before.temp.sel(lat=42, lon=13).values[:, 1]
     assert result.innovation == pytest.approx(13 - observed.mean())
     assert_allclose((after.temp - before.temp).mean("member"), kalman_increment(observed, observed))

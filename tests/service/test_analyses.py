@@ -70,9 +70,11 @@ def test_dalib_gives_the_services_result_for_a_dataset_and_a_frame(server, data)
     assert own.diagnostics["warnings"] == []
 
 
-def test_era5_without_a_radius_is_said_to_have_collapsed(server, data):
+def test_a_global_analysis_of_era5_is_said_to_have_collapsed(server, data):
     with Client(server.url) as client:
-        result = client.analyse(data / "era5_background.nc", data / "era5_stations.csv")
+        result = client.analyse(
+            data / "era5_background.nc", data / "era5_stations.csv", method="etkf"
+        )
     (warning,) = result.diagnostics["warnings"]
     assert warning["code"] == "ensemble_collapsed"
     spreads = re.search(r"spread of 't' fell from (\S+) to (\S+),.*radius", warning["message"])
@@ -257,7 +259,7 @@ LOCAL = {"localization": {"radius": 1}}
         ({"localization": {"radius": float("nan")}}, "localization.radius"),
         ({"localization": {}}, "localization.radius is required"),
         ({"localization": {"raduis": 1}}, "Did you mean 'radius'"),
-        ({"method": "letkf"}, "needs localization"),
+        ({"method": "letkf", "localization": None}, "needs localization"),
         ({"method": "ETKF"}, "Did you mean 'etkf'"),
         ({"method": {"name": "etkf", "alpha": 1}}, "Unknown option 'alpha'"),
         ({"inflation": {"prior": True}}, "true or false"),

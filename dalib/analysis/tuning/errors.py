@@ -19,6 +19,9 @@ from dalib.observations.options import ErrorDistribution
 LIMITS = 0.01, 100.0
 _QUICK, _SLOWEST = 5, 0.05  # the cycles after which a step is half as long, and the least step
 _FEW = 10  # observations, with which a cycle counts as half of one
+_LARGEST = (
+    9  # of one observation: a gross error, or a place where the filter is lost, says little of R
+)
 _UNNAMED = "state"
 
 
@@ -54,6 +57,7 @@ class ErrorScales:
         # A robust distribution has allowed for gross errors, which say nothing of R.
         ratios = innovation * residual / network.error.variance
         ratios *= errors.weight(residual / network.error.std)
+        ratios = np.clip(ratios, -_LARGEST, _LARGEST)
         names, labels = _labels(network.positions.variables, len(ratios))
         factors = dict(self.factors)
         cycles, is_known = dict(self.cycles), np.isfinite(ratios)

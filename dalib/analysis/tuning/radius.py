@@ -170,7 +170,7 @@ class _Chooser:
         radius = radius_of_correlations(name, places, self._geometry, candidates.least, self._read)
         if name == "radius":
             radius = for_network(radius, places.across(self._observed_points), len(self._obs.Y))
-        return candidates.moved(radius, 0)
+        return candidates.moved(radius * self._options.method.reach, 0)
 
     def choose(self, last: Radii) -> tuple[Radii, list[tuple[Radii, float]]]:
         """Return the best radii, and all that were scored. The search begins at the `last` ones."""
@@ -182,6 +182,8 @@ class _Chooser:
             start[name, None] = candidates.moved(last.get((name, None), usual), 0)
 
         def score_of(radii: Radii) -> float:
+            reach = self._options.method.reach
+            radii = {which: r if r == UNLIMITED else r / reach for which, r in radii.items()}
             return trials.score(with_radii(self._options, positions, radii).localization)
 
         search = Search(score_of, self.candidates, start)

@@ -172,7 +172,7 @@ class Twin(Setting, Study):
         label = ", ".join([name, *(f"{path}={_shown(value)}" for path, value in point.items())])
 
         given = _given(row, exclude={"label", "sweep"})
-        changes = {key: value for key, value in given.items() if value is not None}
+        changes = {key: v for key, v in given.items() if v is not None or key == "localization"}
         try:
             setting = merged(_given(self, include=set(Setting.model_fields)), changes)
             run = Run.parse(assigned(setting, point)).in_cycles().with_defaults()

@@ -41,6 +41,7 @@ class Transforming(Rotating, Update):
     """A filter that weighs the members in each local domain, and transforms them to match."""
 
     kalman = "sampling"
+    reach = 0.5
     has_gain: ClassVar[bool] = False
 
     rotate: bool = True

@@ -115,6 +115,7 @@ class LocalMixture(Transforming):
 
     name: Literal["local_mixture"] = "local_mixture"
     citation = "After Bocquet, Pires and Wu (2010), Monthly Weather Review 138, sections 5c and 5d"
+    reach = 0.8
 
     bandwidth: float = Field(0.7, ge=0.01, le=1)
     """The kernels' spread over the ensemble's."""
