@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from dalib.core.errors import InputError, UnsupportedError, unknown_name
+from dalib.core.errors import InputError, UnsupportedError, quoted, unknown_name
 from dalib.core.layout import Points, positions_of
 from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask, Some
@@ -78,6 +78,13 @@ class Localization(Options):
 
     `auto` is 3 / sqrt(members). `radius` may then be left out.
     """
+
+    @field_validator(*RADII, mode="before")
+    @classmethod
+    def _is_no_other_word(cls, given: object) -> object:
+        if isinstance(given, str) and given.isalpha() and given != "auto":
+            raise ValueError(f"{quoted(given)} is neither a number nor 'auto'")
+        return given
 
     @model_validator(mode="after")
     def _has_a_measure(self) -> Self:

@@ -24,6 +24,10 @@ def with_radii(options: _Options, positions: Positions, radii: Radii) -> _Option
     """Return options with numbers in the place of `auto`. With no limit left, they are a global analysis."""
     assert options.localization is not None
     local, adaptive = _with(options.localization, radii), options.inflation.adaptive
+    own = (local.by_observation or {}).values()
+    is_flat = local.vertical_radius == UNLIMITED and not any(r.vertical_radius for r in own)
+    if is_flat and local.geometry == "sphere":  # the levels of a column can share one analysis
+        local = local.model_copy(update={"vertical_radius": None})
     selects = any(value is not None for name, value in local if name not in _OF_DISTANCE)
     tapers = any((getattr(local, name) or UNLIMITED) < UNLIMITED for name in RADII)
     needs_domains = options.method.needs.halo or (adaptive and adaptive.kind == "field")

@@ -73,6 +73,8 @@ def radius_of_correlations(
     last = 0.0, 1.0
     for octave in np.unique(octaves := np.rint(np.log2(distances))):
         point = distances[octaves == octave].mean(), correlations[octaves == octave].mean()
+        if len(X) == 2:  # whose correlations are 1 or -1, with a mean of 2 asin(the true one) / pi
+            point = point[0], np.sin(np.pi / 2 * point[1])
         if point[1] < _LEVEL:
             length = np.interp(_LEVEL, (point[1], last[1]), (point[0], last[0]))
             return float(_LENGTHS * length)

@@ -36,6 +36,17 @@ _CYCLED = 4 / 3
 _NARROW = 4  # times the ensemble's variance: what the innovations show of a collapsed one
 
 
+def _narrowness(squares: Floats, signal: Floats) -> float:
+    """The variance that the innovations show over a collapsed ensemble's, and otherwise 1.
+
+    Their `squares`, and the ensemble's variance `signal`, are in units of the errors' variance.
+    """
+    if not signal.any() or np.mean(squares / (1 + signal)) < 1 + (8 / len(signal)) ** 0.5:
+        return 1.0  # they are no larger than chance makes them
+    ratio = float((squares.mean() - 1) / signal.mean())
+    return ratio if ratio > _NARROW else 1.0
+
+
 class _Chooser:
     """`background` belongs to a global system, since H and the checks need no radius."""
 
@@ -64,8 +75,11 @@ class _Chooser:
         if static := system.covariance.static:
             Y = self._blended(Y, static.observed)
         d, Y = seen.d[self.used], Y.compress(self.used, axis=1)
-        self._obs = Innovations(d, d, Y, in_use.error)
         self._signal = variance_of(Y, None) / in_use.error.variance
+        self.narrowness = _narrowness(d**2 / in_use.error.variance, self._signal)
+        if options.inflation.adaptive is not None:  # which is about to make up for it
+            Y *= self.narrowness**0.5
+        self._obs = Innovations(d, d, Y, in_use.error)
 
     def _blended(self, own: Floats, static: Floats) -> Floats:
         covariance = self._system.covariance
@@ -194,15 +208,6 @@ class _Chooser:
         search.set_apart(self._apart())
         return search.best, search.tried
 
-    @property
-    def has_collapsed(self) -> bool:
-        """Whether the innovations are far larger than the spread allows, and beyond chance."""
-        surprise = self._obs.d**2 / self._obs.error.variance
-        is_narrow = surprise.mean() - 1 > _NARROW * self._signal.mean()
-        return bool(
-            is_narrow and np.mean(surprise / (1 + self._signal)) > 1 + (8 / len(surprise)) ** 0.5
-        )
-
 
 def _smoothed(last: float, best: float, candidates: Candidates, may_grow: bool) -> float:
     if last >= candidates.largest and best == UNLIMITED:
@@ -245,7 +250,7 @@ def choose_radii(
         general, candidates = (which[0], None), chooser.candidates[which[0]]
         if general in last:
             ends = last.get(which, last[general]), best.get(which, best[general])
-            radii[which] = _smoothed(*ends, candidates, not chooser.has_collapsed)
+            radii[which] = _smoothed(*ends, candidates, may_grow=chooser.narrowness == 1)
     # A variable whose radius has come back to the general one no longer has its own.
     for which in radii.keys() - best.keys():
         if abs(math.log(radii[which] / radii[which[0], None])) < math.log(_LARGEST_STEP):

@@ -91,6 +91,8 @@ class Places:
         for number, (firsts, columns_at) in enumerate(grids):
             some = np.arange(len(firsts))
             some = some[some * _GOLDEN % 1 < _MOST_PLACES / len(some)]
+            if isinstance(state, Points):  # in an array, global values lie at the others' places
+                some = np.delete(some, geometry.global_among(firsts[some]))
             self._columns_at.append(columns_at)
             listed.append(np.column_stack([np.full(len(some), number), some]))
             points.append(self.across(geometry.of(firsts[some]).state))

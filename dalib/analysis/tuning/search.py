@@ -11,7 +11,7 @@ Radii = Mapping[Radius, float]
 
 _DECADE = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)  # each is about a quarter more than the last
 _DOUBLING = 3  # steps
-_WORTH_A_STEP, _WORTH_ITS_OWN = 0.003, 0.01  # gains, as `_gain` measures them
+_ROUNDING, _WORTH_A_STEP, _WORTH_ITS_OWN = 1e-9, 0.003, 0.01  # gains, as `_gain` measures them
 
 
 def _gain(old: float, new: float) -> float:
@@ -62,7 +62,7 @@ class Search:
     def offer(self, radii: Radii) -> float:
         """Take these radii if they are better, and return the gain."""
         gain = _gain(self.score(self.best), self.score(radii))
-        if gain > 0:
+        if gain > _ROUNDING:
             self.best = dict(radii)
         return gain
 
@@ -70,13 +70,13 @@ class Search:
         """Change one radius while that pays: by doubling and halving, and then by single steps."""
         moved = self.candidates[which[0]].moved
         for steps in (_DOUBLING, -_DOUBLING, 1, -1):
-            radius = self.best[which]
+            radius, has_gained = self.best[which], False
             while radius != (radius := moved(radius, steps)):
-                gain = self.offer(radii := self.best | {which: radius})
-                # A short radius may reach none of the sample, and a long vertical one cut nothing off.
-                is_flat = self.score(radii) == 1 if steps > 0 else gain > 0
-                if gain < _WORTH_A_STEP and not is_flat:
+                gain = self.offer(self.best | {which: radius})
+                # It may begin on a plateau, where a radius reaches too little or cuts nothing off.
+                if gain < (_WORTH_A_STEP if has_gained else -_ROUNDING):
                     break
+                has_gained |= gain >= _WORTH_A_STEP
 
     def descend_all(self) -> None:
         """The best of one radius depends on the other, so the first has a second turn."""
