@@ -259,6 +259,11 @@ def decide(
             seen = departures.under_inflation(background, observed, values, inflation)
 
     covariance, obs = system.covariance, _innovations(system, seen, in_use)
+    if scales is not None and in_use.count:
+        among = system.domains.among_observations(in_use, obs.Y)
+        with_gain = _augmented(system, seen, obs, in_use.used)
+        scales = scales.learnt(with_gain, among, system.variables, in_use.used)
+        cycling_state = replace(cycling_state, error_scales=scales)
     decision = Decision(status, obs, inflation, cycling_state, {}, covariance.modes)
     if inflation.adaptive_factor is not None and not covariance.ensemble_share:
         decision.warnings["inflation_not_learnt"] = _NOT_LEARNT

@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from dalib.analysis.blocks import Block
+from dalib.analysis.error_scales import ErrorScales
 from dalib.analysis.limits import PhysicalLimits
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.ties import Tie
-from dalib.analysis.tuning.errors import ErrorScales
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout, Members, Points, Weights

@@ -18,7 +18,6 @@ from dalib.core.layout import Points
 from dalib.core.types import ALL, Floats, Mask
 from dalib.ensembles.prior import PriorEnsemble, split, variance_of
 from dalib.filters.base import Setup, check_features
-from dalib.filters.baselines import Baseline
 from dalib.inflation.by_variable import ByVariable
 from dalib.inflation.options import Inflation
 from dalib.localization.index import out_of_reach
@@ -196,9 +195,13 @@ def _check_inflation(options: FilterOptions, features: set[str]) -> None:
 
 
 def _check_error_scale(options: FilterOptions, features: set[str]) -> None:
+    method = options.method
+    takes_gain_from_members = (
+        "adaptive_inflation" in method.features and not method.covariance.added
+    )
     causes = {
         "lognormal errors": "lognormal" in features,
-        f"the method {options.method.name!r}": isinstance(options.method, Baseline),
+        f"the method {method.name!r}": not takes_gain_from_members,
     }
     for cause in (cause for cause, holds in causes.items() if holds and options.obs_error_scale):
         detail = f"obs_error_scale cannot be learnt with {cause}."

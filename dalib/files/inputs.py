@@ -10,8 +10,8 @@ import numpy as np
 import xxhash
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader
+from dalib.analysis.error_scales import ErrorScales
 from dalib.analysis.problem import CyclingState
-from dalib.analysis.tuning.errors import ErrorScales
 from dalib.core.arrays import checksums, read_array, refuse_unknown
 from dalib.core.errors import InputError, quoted, unknown_name, unreadable
 from dalib.core.limits import Limits

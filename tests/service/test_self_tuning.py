@@ -163,7 +163,10 @@ def test_the_table_the_plots_and_the_metrics_show_what_was_learnt(series, http):
     table = pd.read_csv(BytesIO(http.get(f"/v1/series/{name}", params={"format": "csv"}).content))
     of_a = table[table.variable == "a"]
     assert_allclose(of_a.obs_error_scale, [r.diagnostics["obs_error_scale"]["a"] for r in results])
-    assert_allclose(of_a.radius, list(map(radius, results)))
+    choices = [result.diagnostics["localization"] for result in results]
+    assert_allclose(
+        of_a.radius, [c.get("by_observation", {}).get("a", c)["radius"] for c in choices]
+    )
     charts = http.get(f"/v1/dashboard/series/{name}").json()
     assert_allclose(charts["radius"]["panels"][0]["traces"][0]["y"], of_a.radius)
     assert_allclose(charts["obs_error_scale"]["panels"][0]["traces"][0]["y"], of_a.obs_error_scale)
@@ -197,4 +200,4 @@ def test_a_series_with_no_server_learns_the_same(tmp_path, series):
     for key in ("localization", "obs_error_scale", "inflation"):
         assert own[key] == served.diagnostics[key]
     shown = assimd("series", "show", "s", "--local", cwd=tmp_path).stdout
-    assert "R times" in shown and f"{own['localization']['radius']:.4g}" in shown
+    assert "R times" in shown and f"{own['obs_error_scale']['a']:.4g}" in shown

@@ -336,8 +336,6 @@ def summarise(
         diagnostics["inflation"] = {"mean": factor.mean(), "min": factor.min(), "max": factor.max()}
     diagnostics["localization"] = problem.radii or as_report(system.options.localization, {})
     if (scales := decision.cycling_state.error_scales) is not None:
-        innovation = np.where(in_use.used, expected.innovation, np.nan)
-        scales = scales.learnt(innovation, residual, system.network, system.options.obs_error)
         diagnostics |= {"obs_error_scale": scales.factors, "obs_error_cycles": scales.cycles}
     if (limits := _limits(system, problem, total)) or problem.ensemble.is_in_files:
         diagnostics["limits"] = limits

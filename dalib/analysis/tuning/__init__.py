@@ -1,1 +1,1 @@
-"""What an analysis finds out for itself: the localization radii, and factors on the errors."""
+"""The choice of the localization radii, from the ensemble and the observing network."""

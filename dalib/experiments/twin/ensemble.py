@@ -14,7 +14,7 @@ from dalib.analysis.problem import CYCLING_STATE, CyclingState
 from dalib.analysis.system import System
 from dalib.core.arrays import all_finite
 from dalib.core.types import Array, Floats, Ints
-from dalib.ensembles.weights import from_logs, moments
+from dalib.ensembles.weights import moments
 from dalib.experiments.twin.observing import only
 from dalib.experiments.twin.options import Run
 from dalib.experiments.twin.scheme import Assimilation, Estimate
@@ -133,10 +133,7 @@ class EnsembleAssimilation(Assimilation):
         analysed, background, decision, earlier = cycle(
             system, prior, values, self._rng, observed, state, self._earlier
         )
-        if run.obs_error_scale:
-            before = from_logs(state.log_weights, len(prior)) @ self._observe()
-            after = analysed.weights @ run.assumed_operator(analysed.members[:, run.network.index])
-            self._tuned.learn(decision.status, values, before, after)
+        self._tuned.take(decision.cycling_state)
         self._state, log_weights = decision.cycling_state, analysed.report.log_weights
         if log_weights is not None:
             self._state = replace(self._state, log_weights=log_weights)

@@ -5,18 +5,18 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from dalib.analysis.error_scales import ErrorScales
 from dalib.analysis.observe import Background
 from dalib.analysis.options import FilterOptions
 from dalib.analysis.problem import CyclingState, FlatMembers
 from dalib.analysis.system import System
 from dalib.analysis.tuning.choice import as_chosen
-from dalib.analysis.tuning.errors import ErrorScales
 from dalib.analysis.tuning.radius import choose_radii, with_first_factor
 from dalib.core.report import RadiusChoice
 from dalib.core.types import Array, Floats
 from dalib.localization.geometry import RADII
 from dalib.observations.network import Network
-from dalib.observations.table import Observations, ObsStatus
+from dalib.observations.table import Observations
 
 # A choice costs as much as many cycles of a small model. So after the first, it is made only so often.
 _FIRST_CYCLES, CHOOSES_EVERY = 30, 5
@@ -59,18 +59,11 @@ class TunedFilter:
             self.system = self._system()
         return self.system, state
 
-    def learn(self, status: Array, values: Floats, background: Floats, analysis: Floats) -> None:
-        """Learn the errors' factors from H of both, at the last time of a window: no other is analysed."""
-        assert self._scales is not None
-        (innovation, residual), last = (
-            np.full((2, len(values)), np.nan),
-            slice(-len(analysis), None),
-        )
-        innovation[last], residual[last] = values[last] - background, values[last] - analysis
-        innovation[status != ObsStatus.USED] = np.nan
-        network, distribution = self.system.network, self._options.obs_error
-        self._scales = self._scales.learnt(innovation, residual, network, distribution)
-        self.system = self._system()
+    def take(self, state: CyclingState) -> None:
+        """Take over the factors on R that a cycle has learnt."""
+        if state.error_scales is not self._scales:
+            self._scales = state.error_scales
+            self.system = self._system()
 
     def figures(self) -> dict[str, float]:
         """What it has chosen and learnt. A radius with no limit is left out."""
