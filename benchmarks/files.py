@@ -72,10 +72,12 @@ class Together:
             list(pool.map(Process.__call__, self._both))
 
 
+def _files(folder: Path) -> list[str]:
+    return ["-m", "assimd", "analyse", *sorted(p.name for p in folder.glob("mem*.nc")), "obs.csv"]
+
+
 def _command(folder: Path, *flags: str, cores: int = 1) -> Process:
-    files = sorted(path.name for path in folder.glob("mem*.nc"))
-    command = "-m", "assimd", "analyse", *files, "obs.csv", "--radius", "110"
-    return Process(folder, *command, *flags, cores=cores)
+    return Process(folder, *_files(folder), "--radius", "110", *flags, cores=cores)
 
 
 def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
@@ -139,6 +141,18 @@ def _methods(ocean: Path) -> Iterator[Line]:
     yield Line("ocean: peak memory, GB", letkf.peak / 1e9, at_most=0.7)
 
 
+def _choosing(folder: Path, name: str, rounds: int = 5) -> Line:
+    """The default analysis, over that which is given the radius that it chose."""
+    Process(folder, *_files(folder), "--local", "--summary", "chosen.json")()
+    radius = json.loads((folder / "chosen.json").read_text())["diagnostics"]["localization"][
+        "radius"
+    ]
+    default = *_files(folder), "--local", "-o", "out/{name}"
+    given = Process(folder, *default, "--radius", str(radius))
+    times = medians(Process(folder, *default), given, rounds=rounds)
+    return ratio(f"{name}: the radius chosen / {radius:g} km given", *times, at_most=1.5)
+
+
 def _start(tiny: Path) -> Iterator[Line]:
     request = {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2}
     (tiny / "request.json").write_text(json.dumps(request))
@@ -185,6 +199,7 @@ def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
     times = medians(tenfold := _analysis(large), _analysis(ocean), rounds=3)
     yield ratio("ten times the area / ocean", *times, at_most=11)
     yield Line("ten times the area: peak memory, GB", tenfold.peak / 1e9, at_most=0.7)
+    yield _choosing(large, "ten times the area", rounds=3)
 
 
 def measure() -> Iterator[Line]:
@@ -198,6 +213,7 @@ def measure() -> Iterator[Line]:
         write_ocean(tiny, (4, 4), members=3)
         yield from _methods(ocean)
         yield from _checks(ocean)
+        yield _choosing(ocean, "ocean")
         yield from _start(tiny)
         yield from _cores(ocean, tiny)
         yield from _flushing(ocean)

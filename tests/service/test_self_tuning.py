@@ -42,7 +42,7 @@ def test_the_radius_follows_a_change_of_the_ensemble_in_small_steps(series):
     alone = [radius(dalib.analyse(**request, method="letkf")) for request in requests]
     assert radii[0] == alone[0] and min(alone[2:]) > 2 * radii[1]
     assert (np.abs(np.log(radii[1:] / radii[:-1])) < np.log(1.26)).all()
-    assert radii[-1] == pytest.approx(4 / 3 * np.median(alone[2:]), rel=0.25)
+    assert radii[-1] == pytest.approx(1.4 * np.median(alone[2:]), rel=0.25)
 
 
 @pytest.mark.parametrize("kind", ["narrow", "of few patterns"])

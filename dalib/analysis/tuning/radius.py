@@ -32,7 +32,7 @@ _VALUES = 8  # for each place: of the observed variables together, and as many o
 _MOST_APART = 8  # observed variables that may get radii of their own
 _SMOOTHING, _LARGEST_STEP = 0.2, 1.25  # of a series, in one cycle
 # Cycled, the best radius is longer than for one analysis: by 1.6 on Lorenz-96, by little in an ocean.
-_CYCLED = 4 / 3
+_CYCLED = 1.4
 _NARROW = 4  # times the ensemble's variance: what the innovations show of a collapsed one
 
 
