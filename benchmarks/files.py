@@ -32,6 +32,7 @@ class Process:
     def __init__(self, folder: Path, *arguments: str, cores: int = 1) -> None:
         self._folder, self._arguments, self.cores = folder, arguments, CORES[:cores]
         self._peaks: list[int] = []
+        self.printed = b""
 
     @property
     def peak(self) -> int:
@@ -45,14 +46,15 @@ class Process:
 
     def __call__(self) -> None:
         # A child of this process would count this one's memory as its own first peak.
-        launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
+        launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True)"
         launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
         output = subprocess.check_output(
             [sys.executable, "-S", "-c", launch, sys.executable, *self._arguments],
             cwd=self._folder,
             preexec_fn=lambda: os.sched_setaffinity(0, self.cores),
         )
-        self._peaks.append(1024 * int(output))
+        self.printed, _, peak = output.rstrip().rpartition(b"\n")
+        self._peaks.append(1024 * int(peak))
 
 
 class Together:
@@ -142,15 +144,14 @@ def _methods(ocean: Path) -> Iterator[Line]:
 
 
 def _choosing(folder: Path, name: str, rounds: int = 5) -> Line:
-    """The default analysis, over that which is given the radius that it chose."""
-    Process(folder, *_files(folder), "--local", "--summary", "chosen.json")()
-    radius = json.loads((folder / "chosen.json").read_text())["diagnostics"]["localization"][
-        "radius"
-    ]
-    default = *_files(folder), "--local", "-o", "out/{name}"
-    given = Process(folder, *default, "--radius", str(radius))
-    times = medians(Process(folder, *default), given, rounds=rounds)
-    return ratio(f"{name}: the radius chosen / {radius:g} km given", *times, at_most=1.5)
+    """The time that the default analysis takes to choose its radius, over the rest of its process."""
+    default, shares = Process(folder, *_files(folder), "--local", "-o", "out/{name}", "--json"), []
+    for _ in range(rounds):
+        whole = seconds(default)
+        tuning = json.loads(default.printed)["provenance"]["timings"]["tuning"]
+        shares.append((tuning / (whole - tuning), tuning, whole - tuning))
+    _, *times = sorted(shares)[rounds // 2]
+    return ratio(f"{name}: choosing the radius / the rest", *times, at_most=0.5)
 
 
 def _start(tiny: Path) -> Iterator[Line]:

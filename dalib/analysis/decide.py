@@ -36,17 +36,18 @@ _NAME = "inflation.adaptive"
 
 def first_state(adaptive: Adaptive | None, size: int, last: CyclingState) -> CyclingState:
     """The inflation that came from the `last` cycle, damped and in its full shape."""
+    state = CyclingState(error_scales=last.error_scales)
     if adaptive is None:
-        return replace(last, log_weights=None, inflation_factor=None, inflation_std=None)
+        return state
     shape = (size,) if adaptive.kind == "field" else ()
     factor = np.full(shape, 1.0 if last.inflation_factor is None else last.inflation_factor)
     if adaptive.damping != 1:
         factor = np.asarray(1 + adaptive.damping * (factor - 1))
     if not adaptive.is_serial:
-        return replace(last, log_weights=None, inflation_factor=factor, inflation_std=None)
+        return replace(state, inflation_factor=factor)
     std = np.full(shape, adaptive.std if last.inflation_std is None else last.inflation_std)
     factor = np.asarray(np.clip(factor, adaptive.lower, adaptive.upper))
-    return replace(last, log_weights=None, inflation_factor=factor, inflation_std=std)
+    return replace(state, inflation_factor=factor, inflation_std=std)
 
 
 def _at_once(

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from dalib.anamorphosis.transforms import AnyAnamorphosis, AnyBounds
 from dalib.core.errors import InputError
@@ -16,6 +16,9 @@ from dalib.observations.options import AnyErrorDistribution, AnyNonlinearOperato
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Hours = Annotated[float, Field(ge=0)]
+_NULL_IS_NONE = BeforeValidator(
+    lambda given: {} if given is None else given, json_schema_input_type=Inflation | None
+)
 
 
 class FilterOptions(Options):
@@ -24,7 +27,8 @@ class FilterOptions(Options):
     method: AnyMethod = ETKF()
     """A name, or an object with the name and that method's options."""
 
-    inflation: Inflation = Inflation()
+    inflation: Annotated[Inflation, _NULL_IS_NONE] = Inflation()
+    """By default none, and adaptive in a series of files. Null is none."""
 
     localization: Localization | None = None
     """By default the radius is `auto` for `letkf`, and for files where no method is named. Null is none."""

@@ -24,7 +24,8 @@ from dalib.analysis.problem import CyclingState, Ensemble, FlatMembers, Problem
 from dalib.analysis.selection import check_selection, select
 from dalib.analysis.system import System
 from dalib.analysis.tuning.choice import as_chosen
-from dalib.analysis.tuning.radius import choose_radii, with_first_factor
+from dalib.analysis.tuning.radius import choose_radii
+from dalib.analysis.tuning.series import with_first_factor
 from dalib.analysis.update import Analysed, update
 from dalib.analysis.writers import ArrayWriter, MemberWriter
 from dalib.core.arrays import separate
@@ -232,12 +233,13 @@ class Pipeline:
         if (local := problem.options.localization) is not None and local.radius is not None:
             has_coords = problem.ensemble.coords is not None
             options["localization"]["geometry"] = geometry_name(local, has_coords)
+        timings = {"analysis": updated - self._started, "diagnostics": ended - updated}
         provenance = {
             "options": options,
             "seed": problem.options.seed,
             "version": __version__,
             "checksums": {},
-            "timings": {"analysis": updated - self._started, "diagnostics": ended - updated},
+            "timings": problem.timings | timings,
         }
         document = {"diagnostics": diagnostics, "provenance": provenance}
         return Record(document, writer.arrays(arrays) if writer else arrays, reasons=reasons)
@@ -282,6 +284,7 @@ class Request:
         problem, state = self.problem, self.problem.cycling_state
         if not problem.options.chooses_radii:
             return self
+        started = time.perf_counter()
         ensemble, blocks = problem.ensemble, self.pipeline(block_values, limits).blocks
         background = Background(
             self.system.unlocalized, ensemble, blocks, state.log_weights, ensemble.fill_value
@@ -290,7 +293,8 @@ class Request:
         with _computing(problem):
             applied, observations = problem.operator.applied, problem.observations
             radii = choose_radii(problem.options, background, applied, observations, state)
-        problem = replace(problem, radii=radii, cycling_state=state)
+        timings = {"tuning": time.perf_counter() - started}
+        problem = replace(problem, radii=radii, cycling_state=state, timings=timings)
         return Request(problem, _system(problem, self.system.threads))
 
     def blocks(self, block_values: int, to_memory: bool = False) -> Blocks:

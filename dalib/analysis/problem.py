@@ -277,6 +277,9 @@ class Problem:
     received: Observations | None = None
     rows: Ints | None = None
     radii: RadiusChoice | None = None  # once those that are `auto` have been chosen
+    timings: dict[str, float] = field(
+        default_factory=dict
+    )  # seconds, of what came before the passes
 
     @property
     def layout(self) -> Layout:

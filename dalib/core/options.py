@@ -19,7 +19,7 @@ from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.machine import undisturbed
 
 # Null switches their defaults off. For any other of a request's keywords it stands for an absent one.
-NULLABLE = ("time_window", "bounds", "localization")
+NULLABLE = ("time_window", "bounds", "localization", "inflation")
 _FIRST_USE = threading.RLock()  # the building of a model is not safe for threads
 
 

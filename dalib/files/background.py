@@ -107,15 +107,14 @@ def for_analysis(
     local = options.localization
     needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
     is_in_km = bool(local and local.states("radius") and local.geometry in (None, "sphere"))
+    is_unconfirmed = observations.has_index or not observations
     return replace(
         _with_checks(reading_of(contents, options), options),
         one_will_do=options.method.needs.members == 1,
         mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
         keeps_constants=_counts_on_layout(contents, options, observations),
         needs_positions=needs_positions,
-        trusts_degrees=needs_positions
-        and is_in_km
-        and (observations.has_index or not observations),
+        trusts_degrees=needs_positions and is_in_km and is_unconfirmed,
         global_variables=local.global_variables if local else (),
     )
 

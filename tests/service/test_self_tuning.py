@@ -73,6 +73,16 @@ def test_a_cycle_with_no_observations_keeps_the_radius_and_a_rerun_gives_the_sam
         assert cycle(2, 2) == cycle(2, 2)
 
 
+def test_a_variable_keeps_its_own_radius_through_a_cycle_that_does_not_observe_it(series):
+    options = {"localization": {"variables": {"a": ["a"], "b": ["b"]}}}
+    requests = [labelled(seed, 16, 300, (48, 48), a=1, b=6) for seed in range(2)]
+    first = series(requests[0], **options).diagnostics["localization"]["by_observation"]
+    absent = next(iter(first))
+    table = requests[1]["observations"].query("variable != @absent")
+    later = series(requests[1], **options, observations=table).diagnostics["localization"]
+    assert later["by_observation"][absent] == first[absent]
+
+
 def test_a_series_of_files_learns_its_inflation_unless_it_names_one(series):
     def request(seed):
         given = labelled(seed)
@@ -83,6 +93,7 @@ def test_a_series_of_files_learns_its_inflation_unless_it_names_one(series):
     assert 1.05 < factors[0] < factors[1] < factors[2]
     named = series(request(3), inflation={"rtps": 0.5}).diagnostics
     assert "inflation" not in named and "carried_state_unused" in warning_codes(named)
+    assert "inflation" not in series(request(4), inflation=None).diagnostics
     assert "inflation" not in series(on_a_grid(0, 10, 2, 20, (8, 8))).diagnostics
     assert "inflation" not in dalib.analyse(**request(0)).diagnostics
 

@@ -1,6 +1,5 @@
-"""The choice of the radii that a request leaves to `auto`, and how a series carries it on."""
+"""The choice of the radii that a request leaves to `auto`."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from dalib.analysis.tuning.correlation import for_network, radius_of_correlation
 from dalib.analysis.tuning.sample import Places, Sample, spacing_of
 from dalib.analysis.tuning.score import Trials, independent_members
 from dalib.analysis.tuning.search import Candidates, Radii, Radius, Search
+from dalib.analysis.tuning.series import narrowness, smoothed
 from dalib.core.report import RadiusChoice
 from dalib.core.types import Floats, Ints
 from dalib.ensembles.prior import blend, variance_of
@@ -30,21 +30,6 @@ FEWEST_MEMBERS = 6
 _PLACES, _TRIALS = 400, 16_000  # at most: places, and places times members
 _VALUES = 8  # for each place: of the observed variables together, and as many of the others
 _MOST_APART = 8  # observed variables that may get radii of their own
-_SMOOTHING, _LARGEST_STEP = 0.2, 1.25  # of a series, in one cycle
-# Cycled, the best radius is longer than for one analysis: by 1.6 on Lorenz-96, by little in an ocean.
-_CYCLED = 1.4
-_NARROW = 4  # times the ensemble's variance: what the innovations show of a collapsed one
-
-
-def _narrowness(squares: Floats, signal: Floats) -> float:
-    """The variance that the innovations show over a collapsed ensemble's, and otherwise 1.
-
-    Their `squares`, and the ensemble's variance `signal`, are in units of the errors' variance.
-    """
-    if not signal.any() or np.mean(squares / (1 + signal)) < 1 + (8 / len(signal)) ** 0.5:
-        return 1.0  # they are no larger than chance makes them
-    ratio = float((squares.mean() - 1) / signal.mean())
-    return ratio if ratio > _NARROW else 1.0
 
 
 class _Chooser:
@@ -76,7 +61,7 @@ class _Chooser:
             Y = self._blended(Y, static.observed)
         d, Y = seen.d[self.used], Y.compress(self.used, axis=1)
         self._signal = variance_of(Y, None) / in_use.error.variance
-        self.narrowness = _narrowness(d**2 / in_use.error.variance, self._signal)
+        self.narrowness = narrowness(d**2 / in_use.error.variance, self._signal)
         if options.inflation.adaptive is not None:  # which is about to make up for it
             Y *= self.narrowness**0.5
         self._obs = Innovations(d, d, Y, in_use.error)
@@ -163,17 +148,24 @@ class _Chooser:
         positions, threads = self._geometry.positions, self._system.threads
         return Trials(self._sample, X, obs, self.used, positions, self._shares, threads)
 
-    def _apart(self) -> list[Radius]:
-        """The radii that single observed variables may have, those with the most signal first."""
-        variables, method = self._system.variables, self._options.method
-        if variables.obs is None or method.needs.rows_of_H:  # which tapers a covariance
+    @cached_property
+    def observed(self) -> list[str]:
+        """The names of the observed variables, those with the most signal first."""
+        variables = self._system.variables
+        if variables.obs is None:
             return []
         signal = np.bincount(variables.obs[self.used], np.minimum(self._signal, 1))
-        names = [variables.names[i] for i in np.argsort(-signal, kind="stable") if signal[i]]
+        return [variables.names[i] for i in np.argsort(-signal, kind="stable") if signal[i]]
+
+    def _apart(self) -> list[Radius]:
+        """The radii that single observed variables may have."""
+        method = self._options.method
+        if len(self.observed) < 2 or method.needs.rows_of_H:  # which tapers a covariance
+            return []
         given = self._local.by_observation or {}
         return [
             (option, name)
-            for name in names[: _MOST_APART * (len(names) > 1)]
+            for name in self.observed[:_MOST_APART]
             for option in self._local.automatic
             if getattr(given.get(name), option, None) is None
             and (option == "radius" or not method.covariance.modulation)
@@ -209,23 +201,6 @@ class _Chooser:
         return search.best, search.tried
 
 
-def _smoothed(last: float, best: float, candidates: Candidates, may_grow: bool) -> float:
-    if last >= candidates.largest and best == UNLIMITED:
-        return UNLIMITED
-    last = min(max(last, candidates.least), candidates.largest)
-    step = (min(_CYCLED * best, 2 * candidates.largest) / last) ** _SMOOTHING
-    radius = last * min(max(step, 1 / _LARGEST_STEP), _LARGEST_STEP if may_grow else 1)
-    return UNLIMITED if radius >= candidates.largest else float(f"{radius:.3g}")
-
-
-def with_first_factor(state: CyclingState, options: FilterOptions, members: int) -> CyclingState:
-    """Begin the adaptive inflation at what so few members need. From 1 it can take a thousand cycles."""
-    if (adaptive := options.inflation.adaptive) is None or state.inflation_factor is not None:
-        return state
-    factor = np.clip(1 + 0.5 / members, adaptive.lower, adaptive.upper)
-    return replace(state, inflation_factor=np.asarray(factor))
-
-
 def choose_radii(
     options: FilterOptions,
     background: Background,
@@ -233,11 +208,7 @@ def choose_radii(
     observations: Observations,
     state: CyclingState,
 ) -> RadiusChoice:
-    """Return the radii to use. Those of a series move only part of the way to this cycle's best.
-
-    The members of a collapsed ensemble predict each other well, however far the truth is from all
-    of them. They ask for a longer radius, which would collapse them further, and are not heard.
-    """
+    """Return the radii to use. In a series, `state` has the last ones, from which they move a little."""
     chooser = _Chooser(options, background, obs_ensemble, observations, state)
     local = options.localization
     assert local is not None
@@ -245,14 +216,5 @@ def choose_radii(
     if not chooser.used.any():
         return as_report(local, last, [], "series" if last else None)
     best, tried = chooser.choose(last)
-    radii = dict(best)
-    for which in [*best, *last]:
-        general, candidates = (which[0], None), chooser.candidates[which[0]]
-        if general in last:
-            ends = last.get(which, last[general]), best.get(which, best[general])
-            radii[which] = _smoothed(*ends, candidates, may_grow=chooser.narrowness == 1)
-    # A variable whose radius has come back to the general one no longer has its own.
-    for which in radii.keys() - best.keys():
-        if abs(math.log(radii[which] / radii[which[0], None])) < math.log(_LARGEST_STEP):
-            del radii[which]
+    radii = smoothed(last, best, chooser.candidates, chooser.observed, chooser.narrowness > 1)
     return as_report(local, radii, tried, "members" if tried else "correlations")

@@ -11,7 +11,8 @@ from dalib.analysis.options import FilterOptions
 from dalib.analysis.problem import CyclingState, FlatMembers
 from dalib.analysis.system import System
 from dalib.analysis.tuning.choice import as_chosen
-from dalib.analysis.tuning.radius import choose_radii, with_first_factor
+from dalib.analysis.tuning.radius import choose_radii
+from dalib.analysis.tuning.series import with_first_factor
 from dalib.core.report import RadiusChoice
 from dalib.core.types import Array, Floats
 from dalib.localization.geometry import RADII
