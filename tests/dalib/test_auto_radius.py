@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dalib
 from dalib.analysis import pipeline
 from dalib.filters import METHODS
-from tests.support import reference
+from tests.support import combinations, reference
 from tests.support.cases import warning_codes
 from tests.support.command import assimd
 from tests.support.fields import labelled, on_a_grid, smooth
@@ -332,3 +332,26 @@ def test_the_command_prints_the_radii(tmp_path):
             "analyse", "members.nc", "obs.csv", "--radius", "far", "--local", cwd=tmp_path
         ).stderr
     )
+
+
+@pytest.mark.parametrize("name", first_or_slow(LOCAL))
+def test_beside_any_other_feature_it_gives_the_analysis_of_the_radii_that_it_reports(name):
+    (method,) = (each for each in METHODS if each.parse({}).name == name)
+    compared = 0
+    for feature in combinations.offered(method):
+        features = combinations.completed({feature, "localization"}, method)
+        is_no_covariance = name == "tapered_enkf" and features & combinations.NO_COVARIANCE
+        if combinations.is_refused(features, method) or is_no_covariance:
+            continue
+        request = combinations.Case.draw(features, name, 14).request()
+        local = request["localization"]
+        left_open = {key: "auto" for key in ("radius", "vertical_radius") if key in local}
+        result = dalib.analyse(**request | {"localization": local | left_open})
+        found = result.diagnostics["localization"]
+        if found["radius"] is not None:
+            radii = {key: found[key] or 1e12 for key in left_open}
+            radii["by_observation"] = found.get("by_observation")
+            given = dalib.analyse(**request | {"localization": local | radii})
+            assert_allclose(result.analysis, given.analysis, rtol=1e-8, err_msg=feature)
+            compared += 1
+    assert compared

@@ -1,5 +1,7 @@
 """Twin experiments that leave the radius, the inflation and the errors to `auto`."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 
@@ -72,7 +74,7 @@ def test_methods_outside_the_pipeline_refuse_them():
 def test_a_run_goes_on_from_a_checkpoint_with_what_it_has_learnt():
     options = {"method": "letkf", "assumed_variance": 2, "obs_error_scale": "auto"}
     study, saved = study_of(SETTING | {"filters": [options], "cycles": 400}), []
-    whole = study.run_unit(0, Monitor(checkpoint=lambda state: saved.append(state())))
+    whole = study.run_unit(0, Monitor(checkpoint=lambda state: saved.append(deepcopy(state()))))
     assert 0 < saved[0]["cycle"] < 400
     resumed = study.run_unit(0, Monitor(resume=saved[0]))
     for name, values in whole.items():

@@ -16,6 +16,7 @@ from assimd import Client
 from tests.support.browser import QUIET
 from tests.support.cases import ENDLESS, SMALLEST
 from tests.support.command import assimd
+from tests.support.fields import labelled
 from tests.support.files import STATIONS, forecast
 from tests.support.server import Server
 from tests.support.showcase import cycle, river
@@ -172,6 +173,27 @@ def test_a_series_gains_a_cycle_while_it_is_watched(visit, server):
     page.close()
     with Client(server.url) as client:
         client.series("watched + 1").delete()
+
+
+@pytest.mark.slow
+def test_the_pages_show_what_a_series_has_chosen_and_learnt(visit, server):
+    with Client(server.url) as client:
+        for day in (1, 2, 3):
+            cycle_of = {"series": "tuned", "analysis_time": f"2026-03-0{day}"}
+            result = client.analyse(**labelled(day), **cycle_of, obs_error_scale="auto")
+        page = visit(server, "#/series/tuned")
+        for title in ("localization radius", "learnt observation errors"):
+            line = expect_figure(page, f"tuned: {title}").locator(".trace").first
+            expect(line.locator(".point")).to_have_count(3)
+        page.get_by_role("link", name="2026-03-03 00:00 UTC").click()
+        expect_figure(page, "Score against the radius")
+        radius = result.diagnostics["localization"]["radius"]
+        expect(page.get_by_text(f"radius {radius:g} km (auto)")).to_be_visible()
+        expect(page.locator("section").filter(has_text="What was chosen")).to_contain_text(
+            f"{radius:g}"
+        )
+        page.close()
+        client.series("tuned").delete()
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from assimd import Client, InvalidRequest
 from tests.support.cases import warning_codes
 from tests.support.command import assimd
 from tests.support.fields import labelled, on_a_grid
+from tests.support.server import Server
 
 TIMES = [time.isoformat() for time in pd.date_range("2026-03-01", periods=100, freq="6h")]
 
@@ -135,7 +136,7 @@ def misstated(seed):
 @pytest.mark.slow
 def test_each_variable_s_factor_on_R_is_learnt(series):
     for seed in range(100):
-        result = series(misstated(200 + seed), obs_error_scale="auto")
+        result = series(misstated(500 + seed), obs_error_scale="auto")
     print(result.diagnostics["obs_error_scale"])
     assert result.diagnostics["obs_error_scale"] == pytest.approx({"a": 4, "b": 0.25}, rel=0.25)
     assert result.diagnostics["obs_error_cycles"] == {"a": 100, "b": 100}
@@ -212,3 +213,22 @@ def test_a_series_with_no_server_learns_the_same(tmp_path, series):
         assert own[key] == served.diagnostics[key]
     shown = assimd("series", "show", "s", "--local", cwd=tmp_path).stdout
     assert "R times" in shown and f"{own['obs_error_scale']['a']:.4g}" in shown
+
+
+@pytest.mark.slow
+def test_tiles_on_several_workers_choose_and_learn_as_one_process_does(tmp_path, series):
+    requests = [misstated(seed) | {"obs_error_scale": "auto"} for seed in range(2)]
+    with (
+        Server(tmp_path, "--workers", "2", tile_values=4000) as server,
+        Client(server.url) as client,
+    ):
+        for request, time in zip(requests, TIMES, strict=False):
+            tiled, whole = (
+                client.analyse(**request, series="s", analysis_time=time),
+                series(request),
+            )
+    assert tiled.diagnostics["method"]["tiles"] > 2 and radius(tiled) == radius(whole)
+    assert tiled.diagnostics["obs_error_scale"] == pytest.approx(
+        whole.diagnostics["obs_error_scale"]
+    )
+    xr.testing.assert_allclose(tiled.analysis, whole.analysis, rtol=1e-8)
