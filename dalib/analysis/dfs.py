@@ -7,6 +7,7 @@ import numpy as np
 from dalib.analysis.blocks import Block
 from dalib.analysis.observe import EnsembleBlock, PartialSum
 from dalib.analysis.system import System
+from dalib.core.layout import GOLDEN
 from dalib.core.types import ALL, Floats, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import ProbedUpdate, Update
@@ -18,7 +19,6 @@ from dalib.solvers.influence import EXACT_UP_TO, DfsProblem, Updated, from_sprea
 
 # Each value that H reads costs two more analyses. So many are always taken, or this share of all.
 _ALWAYS_READ, _SHARE_READ = 8192, 1 / 16
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and follow no grid's period
 
 
 @dataclass
@@ -54,7 +54,7 @@ def block_share(
     H, positions = in_use.linear.sparse(system.size), block.positions(system.size)
     share, near = _share_read(system, H.nnz), np.arange(in_use.count)
     H = H.copy() if block.is_whole else some_columns(H, block.columns)
-    H.data = H.data * (positions[H.indices] * _GOLDEN % 1 < share) / share
+    H.data = H.data * (positions[H.indices] * GOLDEN % 1 < share) / share
     H.eliminate_zeros()
     if not H.nnz:
         return PartialSum(near[:0], np.zeros(0))

@@ -15,6 +15,7 @@ import numpy as np
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import UnsupportedError
+from dalib.core.layout import GOLDEN
 from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.neighbours import Neighbours
 from dalib.localization.geometry import Variables
@@ -28,7 +29,6 @@ _QUICK, _SLOWEST = 5, 0.05  # the cycles after which a step is half as long, and
 _FEW = 10  # observations, with which a cycle counts as half of one
 _SAMPLE, _OF_EACH = 2000, 50  # observations that are looked at: of all, and at least of a variable
 _LARGEST = 9  # usual products: a gross error, or a place where the filter is lost, says little of R
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _labels(variables: Variables, count: int) -> tuple[Sequence[str], Ints]:
@@ -105,7 +105,7 @@ class ErrorScales:
         names, labels = _labels(variables, len(used))
         counts = np.bincount(labels := labels[used])
         shares = max(_SAMPLE / np.count_nonzero(counts), _OF_EACH) / counts[labels]
-        rows = np.flatnonzero(np.arange(len(labels)) * _GOLDEN % 1 < shares)
+        rows = np.flatnonzero(np.arange(len(labels)) * GOLDEN % 1 < shares)
         excess, labels = _excess_at(rows, within_precision(obs), among), labels[rows]
         factors, cycles, is_known = dict(self.factors), dict(self.cycles), np.isfinite(excess)
         for label in np.unique(labels[is_known]):

@@ -11,6 +11,8 @@ import numpy as np
 from dalib.core.errors import InputError, NumericalError
 from dalib.core.types import ALL, Array, Floats, Ints, Some
 
+GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and follow no grid's period
+
 
 def positions_of(columns: Some, size: int) -> Ints:
     return np.arange(*columns.indices(size)) if isinstance(columns, slice) else columns

@@ -212,7 +212,7 @@ class Provenance(_Described):
     checksums: dict[str, str]
     """XXH3-128 of each input's type, shape and bytes."""
     timings: dict[str, float]
-    """Seconds."""
+    """Seconds. `tuning` is there if a radius was chosen."""
     coordinates: NotRequired[dict[str, Any]]
     """How those of each variable in a background's files were understood, and the interpolation."""
     series: NotRequired[dict[str, str | None]]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.core.errors import InputError, quoted
-from dalib.core.layout import Members, by_part, positions_of
+from dalib.core.layout import GOLDEN, Members, by_part, positions_of
 from dalib.core.mapped import take_each
 from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import looks_like_fill
@@ -20,7 +20,6 @@ from dalib.grids.fills import UndeclaredFills
 _AT_ONCE = 1 << 19  # values, which stay in the processor's cache while they are decoded
 _SAMPLE, _ENOUGH = 512, 16  # points of a sample, and those of them that should have values
 _MOST_SAMPLED = 1 << 19  # values of all members together
-_GOLDEN = (5**0.5 - 1) / 2
 _NAMED = 5  # members in one message
 
 
@@ -28,7 +27,7 @@ def _scattered(size: int, count: int) -> Ints:
     """Return positions that cover a field evenly, and do not fall in step with its rows."""
     if size <= count:
         return np.arange(size)
-    return np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(np.int64))
+    return np.unique((np.arange(count) * GOLDEN % 1 * size).astype(np.int64))
 
 
 def _typed(value: Any) -> Any:

@@ -49,7 +49,7 @@ class Modes:
 
     @classmethod
     def of(cls, heights: Iterable[Floats], local: Localization, kept: float) -> "Modes":
-        assert local.vertical_radius is not None
+        assert local.vertical_radius is not None and local.vertical_radius != "auto"
         levels, lacks_heights = _levels(heights, local.vertical_radius)
         taper = "gaspari_cohn" if local.taper == "boxcar" else local.taper  # which is no covariance
         gaps = np.abs(levels[:, None] - levels) / local.vertical_radius

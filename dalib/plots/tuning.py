@@ -15,13 +15,15 @@ _SCORE = Axis("error / the background's")
 
 
 def _score_panel(tried: Sequence[Row], name: str, used: Row, label: str) -> list[Panel]:
-    """The scores along one radius, at the best value of the other. None if it did not vary."""
-    (other,) = set(RADII) - {name}
-    best = min(tried, key=lambda row: row["score"])
-    rows = [row for row in tried if row[other] == best[other]]
-    radii, scores = column(rows, name), column(rows, "score")
-    if len(rows) < 2 and np.isnan(radii).all():
+    """The scores along one radius, at the best value of the other at which it was varied."""
+    (other,), lines = set(RADII) - {name}, dict[float | None, dict[float | None, Row]]()
+    for row in tried:
+        lines.setdefault(row[other], {})[row[name]] = row
+    varied = [list(line.values()) for line in lines.values() if len(line) > 1]
+    if not varied:
         return []
+    rows = min(varied, key=lambda line: column(line, "score").min())
+    radii, scores = column(rows, name), column(rows, "score")
     is_limited, traces = ~np.isnan(radii), []
     traces.append(Trace("line", "tried", radii[is_limited], scores[is_limited]))
     for score in scores[~is_limited]:

@@ -34,7 +34,7 @@ export function axisOf({ label, ticks, is_dated, is_log, is_reversed, from_zero 
   return {
     title: { text: plain(label), standoff: 6, font: { size: 12 } },
     type: is_dated ? "date" : is_log ? "log" : "linear",
-    minorloglabels: "complete",
+    ...(is_log && { dtick: "D2", minorloglabels: "complete" }),
     ...(ticks && { tickmode: "array", tickvals: ticks.map(([at]) => at), ticktext: ticks.map(([, text]) => plain(text)) }),
     autorange: is_reversed ? "reversed" : true,
     rangemode: from_zero ? "tozero" : "normal",

@@ -13,14 +13,13 @@ import numpy as np
 import scipy
 
 from dalib.analysis.localizing import BlockGeometry
-from dalib.core.layout import Points
+from dalib.core.layout import GOLDEN, Points
 from dalib.core.types import ALL, Floats, Ints, Mask
 from dalib.kernels.grouping import by_label, mix_into
 from dalib.kernels.tree import label_equal_rows
 from dalib.localization.geometry import EARTH_RADIUS
 
 _MOST_PLACES = 1 << 20  # that are looked at, of each grid
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and follow no grid's period
 
 _Grid = tuple[Ints, Callable[[int], Ints]]  # one column at each place, and all columns at a place
 
@@ -90,7 +89,7 @@ class Places:
         self._columns_at, listed, points = [], [], []
         for number, (firsts, columns_at) in enumerate(grids):
             some = np.arange(len(firsts))
-            some = some[some * _GOLDEN % 1 < _MOST_PLACES / len(some)]
+            some = some[some * GOLDEN % 1 < _MOST_PLACES / len(some)]
             if isinstance(state, Points):  # in an array, global values lie at the others' places
                 some = np.delete(some, geometry.global_among(firsts[some]))
             self._columns_at.append(columns_at)
@@ -143,5 +142,5 @@ class Sample:
         columns, weights = columns[order], np.repeat(drawn[1], list(map(len, at_places)))[order]
         variables = 0 * columns if labels is None else labels[columns].astype(np.int64)
         shares = most[variables] / np.bincount(variables)[variables]
-        kept = np.arange(len(columns)) * _GOLDEN % 1 < shares
+        kept = np.arange(len(columns)) * GOLDEN % 1 < shares
         return cls(columns[kept], weights[kept], variables[kept])
