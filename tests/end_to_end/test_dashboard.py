@@ -100,7 +100,9 @@ def test_a_map_is_zoomed_and_stepped_through_and_its_stations_open(visit, server
     )
     request = {"background": members, "observations": table, "qc": {"outlier_threshold": 9}}
     page = visit(server, submitted(server, request))
-    expect(page.get_by_role("definition").first).to_have_text("etkf")
+    expect(page.get_by_role("definition").first).to_have_text(
+        re.compile(r"etkf, radius \d+ km \(auto\)")
+    )
     page.get_by_label("Level", exact=True).select_option(label="850 hPa")
     figure = expect_figure(page, "850 hPa")
     assert "90°W" in ticks(figure)
