@@ -228,6 +228,7 @@ def test_tiles_on_several_workers_choose_and_learn_as_one_process_does(tmp_path,
                 series(request),
             )
     assert tiled.diagnostics["method"]["tiles"] > 2 and radius(tiled) == radius(whole)
+    assert tiled.provenance["timings"]["tuning"] > 0
     assert tiled.diagnostics["obs_error_scale"] == pytest.approx(
         whole.diagnostics["obs_error_scale"]
     )

@@ -131,7 +131,7 @@ class AnalysisSteps(Destination):
             total = add_up(plan.decision, map(read_record, parts))
             record = Pipeline.resumed(plan, self.task.threads).report(plan.decision, total)
             timings = {"analysis": time.time() - planned.document["planned_at"]}
-            record.document["provenance"]["timings"] = timings
+            record.document["provenance"]["timings"] = plan.problem.timings | timings
             record = replace(record, arrays={"analysis": tiles, **record.arrays})
             self.publish(Metadata(planned.document["metadata"]).result(record), fields.result)
 
