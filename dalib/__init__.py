@@ -12,6 +12,8 @@ from dalib.version import __version__
 
 if TYPE_CHECKING:
     from dalib.files.analyse import analyse
+    from dalib.files.observing import observe
+    from dalib.files.perturbing import perturb
     from dalib.filters.etkf import ETKF, LETKF
     from dalib.filters.nongaussian import NonGaussianETKF
     from dalib.grids.conventions.base import Convention
@@ -51,6 +53,8 @@ __all__ = [
     "experiment",
     "impacts",
     "invert",
+    "observe",
+    "perturb",
     "target",
 ]
 
@@ -72,6 +76,8 @@ _LAZY = {
     "experiment": "notebook",
     "impacts": "tools.impacts",
     "invert": "tools.inversion",
+    "observe": "files.observing",
+    "perturb": "files.perturbing",
     "target": "tools.targeting",
 }
 

@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 from assimd import AccessDenied, AssimdError, InvalidRequest, NotFound, Unavailable
-from assimd.cli import analyse, experiment, inspect, jobs, sample, series, serve
+from assimd.cli import (
+    analyse,
+    cycle,
+    experiment,
+    inspect,
+    jobs,
+    observe,
+    perturb,
+    sample,
+    series,
+    serve,
+)
 from assimd.cli.display import printable
 from assimd.cli.options import flag
 from dalib import DalibError, __version__
@@ -23,6 +34,9 @@ app.command()(serve.serve)
 app.command()(serve.worker)
 app.command()(analyse.analyse)
 app.command()(inspect.inspect)
+app.command()(perturb.perturb)
+app.command()(observe.observe)
+app.command()(cycle.cycle)
 app.command()(experiment.experiment)
 app.command()(sample.sample)
 app.add_typer(jobs.app, name="jobs")

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
+from dalib.analysis.bias import BiasModel
 from dalib.anamorphosis.transforms import AnyAnamorphosis, AnyBounds
 from dalib.core.errors import InputError
 from dalib.core.options import Options
@@ -86,6 +87,9 @@ class AnalysisOptions(FilterOptions):
 
     By default 3 and 3 for a table with times, and none for plain arrays. Null is none.
     """
+
+    bias: dict[str, BiasModel] | None = None
+    """By observed variable, the columns of the table that its bias depends on. A series carries it."""
 
     member_axis: int = 0
     """The axis of `background` along which the members lie."""

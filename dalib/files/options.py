@@ -121,7 +121,7 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
         **dict.fromkeys(("interpolation", "obs_std_units"), (files, f"{_FILES} or {table}")),
         "analysis_time": (files or options.series is not None, f"a series, {_FILES} or {table}"),
         "vertical_scale": (files and vertical, f"files and {_VERTICAL}"),
-        "table": (tabled, table),
+        **dict.fromkeys(("table", "bias"), (tabled, table)),
         "obs_error_scale": (options.series is not None, "a series, which carries what is learnt"),
     }
     for name, (met, what) in needs.items():

@@ -32,6 +32,7 @@ from dalib.files.inputs import Inputs, given_twice
 from dalib.files.labelled import ON_GRID, STATES
 from dalib.files.observations import ObservationFiles, columns_of
 from dalib.files.options import RequestOptions, refuse_unused
+from dalib.files.predictors import read_predictors
 from dalib.files.results import Metadata
 from dalib.files.verdict import Verdict
 from dalib.filters.baselines import FreeRun
@@ -41,6 +42,7 @@ from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.clock import WINDOW, Clock
+from dalib.grids.matching.columns import Columns
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
 from dalib.grids.matching.tables import Matcher
 from dalib.grids.matching.variables import Batch
@@ -181,6 +183,8 @@ class FileReader(ArrayReader):
         observations.names = tuple(field.name or "state" for field in self.fields)
         observations.units = tuple(field.units for field in self.fields)
         observations.value = with_missing(observations.value, "observations", options)
+        self._columns = Columns(tables, observations, self.notices)
+        read_predictors(self._columns, self.fields, options)
         observations.error = errors_of(
             observations, self._batches, self.arrays, options, self.notices
         )

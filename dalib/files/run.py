@@ -62,7 +62,7 @@ def _reading(inputs: Inputs, limits: Limits) -> Iterator[tuple[ArrayReader, Meta
     metadata = Metadata({"warnings": list(inputs.notices), "provenance": provenance}, inputs.arrays)
     reader: ArrayReader
     if not inputs.sources:
-        has_more = bool(inputs.spec.keys() & {*FileOptions.model_fields, "obs_error_scale"})
+        has_more = bool(inputs.spec.keys() & {*FileOptions.model_fields, "obs_error_scale", "bias"})
         described = RequestOptions if has_more else AnalysisOptions
         reader = ArrayReader(*separate(inputs.arrays | inputs.spec, ARRAYS, described))
         if isinstance(reader.options, RequestOptions):

@@ -181,7 +181,12 @@ class Table:
     def reject(self, bad: Mask, role: Role, need: str | Describe, is_gap: bool = False) -> None:
         """Mark records as bad because of their cell in a column. See `Faults.settle`."""
         if bad.any():
-            self.faults.add(bad, self._about(self.roles[role], need), is_gap)
+            self.reject_at(bad, self.roles[role], need, is_gap)
+
+    def reject_at(
+        self, bad: Mask, position: int, need: str | Describe, is_gap: bool = False
+    ) -> None:
+        self.faults.add(bad, self._about(position, need), is_gap)
 
     @cached_property
     def _decimal(self) -> str | None:

@@ -16,13 +16,13 @@ from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching import locations
 from dalib.grids.matching.clock import Clock
+from dalib.grids.matching.columns import reject_bad_records
 from dalib.grids.matching.errors import TableErrors
 from dalib.grids.matching.flags import read_flags
 from dalib.grids.matching.surface import Heights, SurfaceRows
 from dalib.grids.matching.variables import Batch, MatchedTable, converted_values, match
 from dalib.observations.table import MODEL_LEVEL, UNKNOWN, Observations, ObsStatus
 
-_DESCRIBED = 1000  # rows of each fault that get a reason of their own
 _SWAPPED = "The latitudes and longitudes of its table seem to be swapped."
 
 
@@ -113,20 +113,6 @@ class Matcher:
                 raise InputError(message, field="observations")
             add_warning(self.notices, "variables_set_aside", f"{message} They have status 9.")
 
-    def _reject_bad_records(self, table: Table, observations: Observations, present: Mask) -> None:
-        is_dismissed = (observations.status != 0) | observations.flagged
-        bad, warning = table.faults.settle(present & ~is_dismissed, is_dismissed)
-        if not warning:
-            return
-        add_warning(self.notices, "bad_records", warning)
-        reasons: dict[int, str] = {}
-        for fault in reversed(table.faults.listed):
-            rows = fault.rows[bad[fault.rows]].tolist()
-            if len(rows) > _DESCRIBED:
-                reasons |= dict.fromkeys(rows, f"It is bad as this is: {fault.describe(rows[0])}")
-            reasons |= {row: fault.describe(row) for row in rows[:_DESCRIBED]}
-        observations.reject(bad, ObsStatus.BAD_RECORD, "{}", reasons)
-
     def _reject_if_swapped(self, table: Table, observations: Observations) -> None:
         if locations.are_swapped(observations.location):
             observations.reject(observations.is_open, ObsStatus.BAD_RECORD, _SWAPPED)
@@ -167,7 +153,7 @@ class Matcher:
         self._check_errors(table, observations)
         observations.location["time"] = self.clock.hours(table, observations.is_open, self.notices)
         self._mark_fills(table, observations)
-        self._reject_bad_records(table, observations, matched.present)
+        reject_bad_records(table, observations, matched.present, self.notices)
         if self.locator is not None:
             surface.relate(observations, self.locator)
         return observations

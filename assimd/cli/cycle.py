@@ -1,0 +1,5 @@
+"""`assimd cycle`."""
+
+
+def cycle() -> None:
+    raise NotImplementedError

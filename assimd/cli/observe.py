@@ -1,0 +1,5 @@
+"""`assimd observe`."""
+
+
+def observe() -> None:
+    raise NotImplementedError

@@ -1,0 +1,5 @@
+"""`assimd perturb`."""
+
+
+def perturb() -> None:
+    raise NotImplementedError

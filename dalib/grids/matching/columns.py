@@ -1,0 +1,121 @@
+"""The tables' further columns, such as `footprint`, which only an operator or a bias has use for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dalib.core.errors import InputError, quoted
+from dalib.core.report import add_warning
+from dalib.core.types import Floats, Mask
+from dalib.formats.tables.columns import named_twice, split_units
+from dalib.formats.tables.table import Categorical, Table, as_labels, joined
+from dalib.formats.units import conversion
+from dalib.observations.table import Observations, ObsStatus
+
+_DESCRIBED = 1000  # rows of each fault that get a reason of their own
+
+
+def reject_bad_records(
+    table: Table, observations: Observations, present: Mask, notices: dict[str, str], start: int = 0
+) -> None:
+    """Settle a table's faults among its `present` rows, which begin at `start` in `observations`."""
+    here = slice(start, start + len(table))
+    is_dismissed = (observations.status[here] != 0) | observations.flagged[here]
+    bad, warning = table.faults.settle(present & ~is_dismissed, is_dismissed)
+    if not warning:
+        return
+    add_warning(notices, "bad_records", warning)
+    reasons: dict[int, str] = {}
+    for fault in reversed(table.faults.listed):
+        rows = fault.rows[bad[fault.rows]].tolist()
+        if len(rows) > _DESCRIBED:
+            like_first = f"It is bad as this is: {fault.describe(rows[0])}"
+            reasons |= dict.fromkeys((start + row for row in rows), like_first)
+        reasons |= {start + row: fault.describe(row) for row in rows[:_DESCRIBED]}
+    failed = np.zeros(len(observations), np.bool_)
+    failed[here] = bad
+    observations.reject(failed, ObsStatus.BAD_RECORD, "{}", reasons)
+
+
+def _position(table: Table, name: str) -> int | None:
+    """Find a header in any case and spelling, with or without its units."""
+    wanted = split_units(name)[0]
+    found = [i for i, header in enumerate(table.headers) if split_units(header)[0] == wanted]
+    if len(found) > 1:
+        raise named_twice(table.name, table.headers[found[0]])
+    return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """It reads a column of all tables, for the `rows` (p,) of their `observations` that need it.
+
+    A row whose cell is of no use becomes a bad record. `needed_by` is for the message about a table
+    that lacks the column. Without it, the column may be absent and its cells empty.
+    """
+
+    tables: Sequence[Table]
+    observations: Observations
+    notices: dict[str, str]
+    read: list[Floats] = field(default_factory=list)  # all so far, which tell rows from each other
+
+    def names(self, rows: Mask) -> set[str]:
+        """Return the headers of these rows' tables, as `split_units` spells them."""
+        tables = (table for table, here in self._tables() if rows[here].any())
+        return {split_units(header)[0] for table in tables for header in table.headers}
+
+    def _tables(self) -> Iterator[tuple[Table, slice]]:
+        start = 0
+        for table in self.tables:
+            yield table.lenient(), slice(start, start := start + len(table))
+
+    def _having(self, name: str, rows: Mask, needed_by: str) -> Iterator[tuple[Table, slice, int]]:
+        """Yield each table of the rows with the column's position, and then settle its faults."""
+        for table, here in self._tables():
+            if rows[here].any() and (position := _position(table, name)) is not None:
+                yield table, here, position
+                reject_bad_records(table, self.observations, rows[here], self.notices, here.start)
+            elif needed_by and (rows & self.observations.is_open)[here].any():
+                detail = f"{table.name} has no column {quoted(name)}, which {needed_by} needs."
+                raise InputError(detail, field="observations")
+
+    def numbers(
+        self,
+        name: str,
+        rows: Mask,
+        needed_by: str = "",
+        units: str = "",
+        within: tuple[float, float] = (-np.inf, np.inf),
+    ) -> Floats:
+        """Return a column (p,) with NaN in other rows. It is in `units`, if any are asked for."""
+        values = np.full(len(rows), np.nan)
+        for table, here, position in self._having(name, rows, needed_by):
+            numbers, stated = table.numbers_at(position), table.units_at(position)
+            for code, unit in enumerate(stated.names):
+                some = rows[here] & (stated.codes == code)
+                scale, offset = conversion(unit, units) or (np.nan, np.nan)
+                need = f"its units, {quoted(unit)}, cannot be converted to {quoted(units)}."
+                table.reject_at(some & np.isnan(scale), position, need)
+                values[here][some] = numbers[some] * scale + offset
+            need = f"it must lie between {within[0]:g} and {within[1]:g} {units}".rstrip()
+            is_beyond = (values[here] < within[0]) | (values[here] > within[1])
+            table.reject_at(is_beyond, position, f"{need}.")
+            if needed_by:
+                table.reject_at(np.isnan(numbers), position, f"{needed_by} needs it.", is_gap=True)
+        self.read.append(values)
+        return values
+
+    def labels(self, name: str, rows: Mask, needed_by: str = "") -> Categorical:
+        """Return a column (p,) as text, which is "" in the tables that none of the rows is of."""
+        parts = {here.start: Categorical.same("", len(table)) for table, here in self._tables()}
+        for table, here, position in self._having(name, rows, needed_by):
+            cells = as_labels(table.columns[position])
+            parts[here.start] = labels = Categorical(cells.codes, [n.strip() for n in cells.names])
+            if needed_by:
+                is_empty = ~labels.mapped(bool, bool)
+                table.reject_at(is_empty, position, f"{needed_by} needs it.", is_gap=True)
+        # Joining gives equal names one code.
+        labels = as_labels(joined([*parts.values(), Categorical.same("", 0)]))
+        self.read.append(labels.codes.astype(np.float64))
+        return labels
