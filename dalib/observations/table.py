@@ -27,6 +27,7 @@ _ABSENT = {
     "index": np.nan,
     "like_fill": False,
     "batch": np.int16(0),
+    "channel": np.int32(0),
     "off_surface": np.nan,
     "above_ground": np.nan,
     "correction": 0.0,
@@ -97,6 +98,7 @@ class Observations:
     # What the reader of a file has found out for the checks.
     like_fill: Mask  # as it came, the value is a usual fill
     batch: Array  # rows share a number if they have one table, variable and units
+    channel: Array  # and if they are of one channel of an instrument
     off_surface: Floats  # m, for a variable that the background has only at the surface
     above_ground: Floats  # m: the station's height less that of the model's ground
     correction: Floats  # what that height, or a conversion, adds to the model's equivalent

@@ -1,6 +1,6 @@
 """What a check on observations is, and the options of quality control."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Annotated, Any, ClassVar
@@ -89,6 +89,7 @@ class Evidence:
     time_window: tuple[float, float] | None = None
     hours: Floats | None = None  # after the analysis time
     rounding: Floats | None = None  # of each of the table's batches, if repeats are looked for
+    details: Sequence[Floats] = ()  # further columns in which a repeat agrees, such as an azimuth
     # From the stage INNOVATIONS on. The first two have no meaning in the rows that `Unusable`
     # rejects, and under lognormal errors they are of logarithms.
     innovation: Floats | None = None

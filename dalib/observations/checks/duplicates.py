@@ -20,7 +20,7 @@ def _sharing(keys: Ints) -> Ints:
 
 def _alike(observations: Observations, evidence: Evidence, is_one_batch: bool) -> Iterator[Array]:
     """Yield the columns in which a repeat agrees exactly."""
-    yield from (observations.variable, observations.evaluate_only)
+    yield from (observations.variable, observations.evaluate_only, *evidence.details)
     yield from observations.place()
     yield observations.location["level"].astype(np.float32)
     hours = observations.location["time"] if evidence.hours is None else evidence.hours

@@ -76,7 +76,7 @@ def _on_sphere(across: list[Floats], evidence: Evidence) -> Floats:
 def _leaders(observations: Observations, evidence: Evidence, spacing: Spacing, rows: Ints) -> Ints:
     """Return the leader of each of `rows`, in which earlier ones are preferred."""
     where = _locations(observations, evidence, spacing)
-    alike: list[Array | None] = [_variables(evidence)]
+    alike: list[Array | None] = [_variables(evidence), observations.channel]
     if not spacing.vertical_distance:
         alike += [where.level, where.level_kind]
     kinds = hashes_of(len(observations), alike)[rows]
