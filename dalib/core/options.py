@@ -28,13 +28,13 @@ def stated(request: Mapping[str, Any]) -> dict[str, Any]:
     return {name: v for name, v in request.items() if v is not None or name in NULLABLE}
 
 
-def number_and_units(given: float | str, name: str) -> tuple[float, str]:
+def number_and_units(given: float | str, name: str, example: str = "1.5 hPa") -> tuple[float, str]:
     """Split an error such as "1 hPa" into its number and its units, which may be none."""
     if not isinstance(given, str):
         return given, ""
     parts = re.fullmatch(r"(\d*\.?\d+(?:[eE][-+]?\d+)?)(?![.,\d])\s*(.*)", given.strip())
     if parts is None or not 0 < float(parts[1]) < np.inf:
-        need = "a positive number is needed, with or without units, as in '1.5 hPa'"
+        need = f"a positive number is needed, with or without units, as in {example!r}"
         raise InputError(f"{name} is {quoted(given)}, but {need}.", field=name)
     return float(parts[1]), parts[2]
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dalib.analysis.limits import Ends
 from dalib.analysis.writers import flat_members
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
@@ -49,6 +50,22 @@ def _as_held(name: str, members: xr.Variable, stored: xr.Variable) -> xr.Variabl
             )
         members = members[0]
     return members.transpose(*stored.dims)
+
+
+def encoded(
+    raw: RawFile, values: Variables, keep_packing: bool, limits: Mapping[str, Ends]
+) -> Variables:
+    """Return new physical values as a file stores them."""
+    changes = {}
+    for name, variable in values.items():
+        changes[name] = restored(
+            raw.variables[name], np.asarray(variable.values), name, keep_packing
+        )
+        if variable.encoding.get("is_piece"):  # FMS's sum is that of all tiles and subdomains
+            changes[name].attrs.pop("checksum", None)
+        if name in limits:  # for GRIB, whose writer rounds the values once more
+            changes[name].encoding["limits"] = limits[name]
+    return changes
 
 
 class Changes:
@@ -122,12 +139,6 @@ class Changes:
 
     def encoded(self, raw: RawFile, values: Variables) -> Variables:
         """Return those as the file stores them."""
-        keeps, changes = self._options.get("keep_packing", False), {}
         limits = self.record.document["diagnostics"].get("limits", {})
-        for name, variable in values.items():
-            changes[name] = restored(raw.variables[name], np.asarray(variable.values), name, keeps)
-            if variable.encoding.get("is_piece"):  # FMS's sum is that of all tiles and subdomains
-                changes[name].attrs.pop("checksum", None)
-            if name in limits:  # for GRIB, whose writer rounds the values once more
-                changes[name].encoding["limits"] = limits[name]["lower"], limits[name]["upper"]
-        return changes
+        ends = {name: (each["lower"], each["upper"]) for name, each in limits.items()}
+        return encoded(raw, values, self._options.get("keep_packing", False), ends)

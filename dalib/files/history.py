@@ -19,6 +19,7 @@ from dalib.observations.table import LOCATIONS, Observations
 from dalib.version import __version__
 
 _MARK = re.compile(r" of observations ([0-9a-f,]+) to values ([0-9a-f]{16})")
+_PERTURBED = re.compile(r": perturbed with seed .* with values ([0-9a-f]{16})")
 _HASH = re.compile(r"[0-9a-f]{12}")
 _PER_GROUP, _PER_ANALYSIS = 3, 12  # hashes
 
@@ -120,16 +121,32 @@ def repeated_member(
     return None
 
 
-def with_history(raw: RawFile, document: Mapping[str, Any]) -> dict[str, Any]:
-    """The attribute for a file that is to hold `raw`, which has the analysis of `document`."""
-    provenance = document["provenance"]
-    line = f"assimd {__version__}: {provenance['options']['method']['name']} analysis"
-    if hashes := provenance.get("assimilated"):
-        line += f" of observations {','.join(hashes)} to values {_values_checksum(raw)}"
-    before = raw.attrs.get("history", "")
+def _with_line(raw: RawFile, text: str) -> dict[str, Any]:
+    line, before = f"assimd {__version__}: {text}", raw.attrs.get("history", "")
     if isinstance(before, list):
         return {"history": [*before, line]}
     return {"history": f"{before}\n{line}" if str(before) else line}
+
+
+def with_history(raw: RawFile, document: Mapping[str, Any]) -> dict[str, Any]:
+    """The attribute for a file that is to hold `raw`, which has the analysis of `document`."""
+    provenance = document["provenance"]
+    line = f"{provenance['options']['method']['name']} analysis"
+    if hashes := provenance.get("assimilated"):
+        line += f" of observations {','.join(hashes)} to values {_values_checksum(raw)}"
+    return _with_line(raw, line)
+
+
+def with_perturbation(raw: RawFile, seed: int, member: str = "") -> dict[str, Any]:
+    """The attribute for a perturbed state. With `member`, `raw` is the file of just that one."""
+    mark = f", {member} with values {_values_checksum(raw)}" if member else ""
+    return _with_line(raw, f"perturbed with seed {seed}{mark}")
+
+
+def is_as_perturbed(raw: RawFile) -> bool:
+    """Whether a file still has the values that `perturb` gave it."""
+    marks = [values for line in _lines(raw)[-1:] for values in _PERTURBED.findall(line)]
+    return bool(marks) and _values_checksum(raw) in marks
 
 
 def history_of_part(part: RawFile) -> dict[str, Any]:

@@ -140,6 +140,12 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
     return RawFile(variables, encoding={"places": places, "slots": inventory.slots})
 
 
+def packing_step(path: Path, raw: RawFile, key: str) -> float:
+    """Return the median, over a variable's fields, of the difference between two packed values."""
+    places = [raw.encoding["places"][i] for i in raw.encoding["slots"][key].values.flat]
+    return float(np.median([message.step for message in each_opened(path, places)]))
+
+
 def _by_message(places: list[Place]) -> Iterator[tuple[slice, list[int]]]:
     """Each message, with the positions of its fields among the file's."""
     for span, positions in groupby(range(len(places)), lambda position: places[position].message):

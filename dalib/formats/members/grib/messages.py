@@ -50,6 +50,13 @@ class Message:
         values = self.array("values")
         return self._alternated(np.where(values == _MISSING, np.nan, values))
 
+    @property
+    def step(self) -> float:
+        """The difference between two packed values, or 0 where they are constant or floats."""
+        if not self.get("bitsPerValue") or "ieee" in self.get("packingType"):
+            return 0.0
+        return float(2.0 ** self.get("binaryScaleFactor") * 10.0 ** -self.get("decimalScaleFactor"))
+
     def _keep_resolution(self, values: Floats) -> None:
         """Complex packing states only the bits of its groups' minima, which ecCodes takes for all."""
         step = 2.0 ** self.get("binaryScaleFactor") * 10.0 ** -self.get("decimalScaleFactor")
