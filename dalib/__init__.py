@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dalib.filters.etkf import ETKF, LETKF
     from dalib.filters.nongaussian import NonGaussianETKF
     from dalib.grids.conventions.base import Convention
+    from dalib.grids.operator_options import Operator
     from dalib.inflation.options import Inflation
     from dalib.localization.geometry import Localization
     from dalib.models.base import Model
@@ -43,6 +44,7 @@ __all__ = [
     "NonGaussianETKF",
     "NumericalError",
     "ObsStatus",
+    "Operator",
     "QualityControl",
     "Result",
     "UnsupportedError",
@@ -69,6 +71,7 @@ _LAZY = {
     "Model": "models.base",
     "NonGaussianETKF": "filters.nongaussian",
     "ObsStatus": "observations.table",
+    "Operator": "grids.operator_options",
     "QualityControl": "observations.checks.base",
     "analyse": "files.analyse",
     "calibrate": "tools.calibration",

@@ -251,9 +251,7 @@ def analyse(
     member_dim: options.MemberDim = None,
     variables: Annotated[str | None, flag("The variables to analyse, with commas.")] = None,
     truth: Annotated[Path | None, flag("A file to score against.")] = None,
-    allow: Annotated[
-        list[str] | None, flag("Make this refusal a warning. Repeatable.", metavar="CODE")
-    ] = None,
+    allow: options.Allow = None,
     spec: options.Spec = None,
     typed: options.Assignments = None,
     seed: options.Seed = None,

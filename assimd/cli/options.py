@@ -34,6 +34,9 @@ Local = Annotated[bool, flag("Compute in this process, with no server.", "--loca
 Label = Annotated[str | None, flag("A name for the job.")]
 NoWait = Annotated[bool, flag("Print the job's id and return.", "--no-wait")]
 Seed = Annotated[int | None, flag("The same request and seed give the same result.")]
+Allow = Annotated[
+    list[str] | None, flag("Make this refusal a warning. Repeatable.", metavar="CODE")
+]
 Plots = Annotated[Path | None, flag("Save all plots in this folder.")]
 PlotFormat = Annotated[Literal["png", "svg", "pdf"] | None, flag("By default png.")]
 DataDir = Annotated[Path | None, flag("Where jobs and keys are kept. By default ./assimd-data.")]

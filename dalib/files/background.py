@@ -17,7 +17,9 @@ from dalib.filters.baselines import Baseline
 from dalib.formats.units import conversion
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Coordinate, Field, thinned
+from dalib.grids.operator_options import variables_read
 from dalib.grids.reading.joining import Named
+from dalib.grids.reading.model_file import AT_SURFACE
 from dalib.grids.understanding import ReadOptions
 from dalib.localization.geometry import Localization
 
@@ -61,7 +63,7 @@ def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
     if variables is None and (only := contents.files["background"][0][0].array):
         variables = (only,)
     grid = next(iter(contents.named("grid")), None)
-    described = options.convention, options.attributes, grid, options.select
+    described = options.convention, options.attributes, grid, options.select, options.operators
     return ReadOptions(options.member_dim, variables, *described)
 
 
@@ -104,6 +106,8 @@ def for_analysis(
     naming = {"table", "bounds", "anamorphosis", "localization", "qc"}
     leaves = _leaves(options.model_dump(mode="json", include=naming))
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
+    for operator in (options.operators or {}).values():
+        mentioned.update(name.removesuffix(AT_SURFACE) for name in variables_read(operator))
     local = options.localization
     needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
     is_in_km = bool(local and local.states("radius") and local.geometry in (None, "sphere"))
@@ -173,7 +177,7 @@ def _reading_for(files: list[Named], others: list[Named], reading: ReadOptions) 
 def _read(files: list[Named], reading: ReadOptions) -> GriddedEnsemble:
     """Its notices are dropped: that its members are of different times, say, is as it should be."""
     try:
-        return GriddedEnsemble(files, replace(reading, one_will_do=False), {})
+        return GriddedEnsemble(files, replace(reading, one_will_do=False, operators=None), {})
     except InputError as error:
         raise error.renamed("background", _ROLE).about(_ROLE) from None
 

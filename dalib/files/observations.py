@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dalib.core.errors import InputError, UnsupportedError, quoted
+from dalib.core.limits import Limits
 from dalib.files.inputs import Source
+from dalib.files.options import RequestOptions
 from dalib.formats.raw import RawFile
-from dalib.formats.tables.columns import level_kind_of
+from dalib.formats.tables.columns import level_kind_of, split_units
 from dalib.formats.tables.formats import read_file, read_frame, read_layout
 from dalib.formats.tables.table import (
     Column,
@@ -23,13 +26,47 @@ from dalib.grids.field import Field
 from dalib.grids.matching.errors import check_error_names
 from dalib.grids.matching.surface import has_profiles
 from dalib.grids.matching.variables import chosen_measures, names_for
+from dalib.grids.operator_options import Operator
+from dalib.grids.operators import kernel
+
+
+def _is_wanted(options: RequestOptions, header: str) -> bool:
+    """Return whether a request may have use for a further column of a feed."""
+    name, operators = split_units(header)[0], (options.operators or {}).values()
+    models = (options.bias or {}).values()
+    of_bias = (
+        split_units(column)[0]
+        for model in models
+        for column in (*np.ravel(model.by or ()), *model.predictors)
+    )
+    return (
+        name in ("footprint", "channel", "azimuth", "elevation", *of_bias)
+        or any(isinstance(operator, Operator) for operator in operators)
+        or (bool(operators) and kernel.COLUMN.fullmatch(name) is not None)
+    )
+
+
+def context_of(options: RequestOptions, limits: Limits, notices: dict[str, str]) -> Context:
+    """An operator's variable counts as mapped, so that its rows are no summary if it is called total."""
+    variables = {name: name for name in options.operators or ()} | options.table.variables
+    table = options.table.model_copy(update={"variables": variables})
+    return Context(table, limits, notices, partial(_is_wanted, options))
+
+
+def _with_column_of_values(records: Records) -> Records:
+    """Give a table one, unless table.values says that it has a column for each variable."""
+    if not (isinstance(records, Table) and records.is_wide) or records.options.values:
+        return records
+    values = np.ones(len(records))
+    return replace(records, headers=[*records.headers, "value"], columns=[*records.columns, values])
 
 
 class ObservationFiles:
     """A request's files of observations, which are read when it is made.
 
     `gridded` are those of the sources in NetCDF, GRIB or Zarr, which were opened already. Which
-    columns count depends on the background, and is settled by `tables`.
+    columns count depends on the background, and is settled by `tables`. The typed tables of a
+    network only say where to observe, so each of their rows is given a value.
     """
 
     def __init__(
@@ -38,8 +75,10 @@ class ObservationFiles:
         gridded: Sequence[tuple[Source, RawFile]],
         context: Context,
         fill_value: float | None,
+        is_network: bool = False,
     ) -> None:
         self._context, self._options, self._files = context, context.options, list[list[Records]]()
+        self._is_network = is_network
         fills = () if fill_value is None else (fill_value,)
         layouts = {id(source): raw for source, raw in gridded}
         for source in sources:
@@ -56,6 +95,7 @@ class ObservationFiles:
                 raise InputError(f"{name} has no observations.", field="observations")
             for records in of_file:
                 records.defaults = replace(records.defaults, fills=records.defaults.fills + fills)
+            of_file = list(map(_with_column_of_values, of_file)) if is_network else of_file
             of_file = [Wide.of(r) if isinstance(r, Table) and r.is_wide else r for r in of_file]
             self._files.append(list(filter(self._is_named, of_file)) or of_file)
         if self._files:
@@ -127,6 +167,9 @@ class ObservationFiles:
             if getattr(self._options, key) is not None:
                 detail = f"table.{key} is set, but {tables[0].name} has no column 'qc'."
                 raise InputError(detail, field=f"table.{key}")
+        for table in tables if self._is_network else ():
+            if table.defaults.is_typed:
+                table.columns[table.roles["value"]] = np.ones(len(table))
         self._files = [[table] for table in tables]
         return tables
 
@@ -137,7 +180,8 @@ def _nothing_matches(of_file: Sequence[Records], fields: Sequence[Field]) -> Inp
     return InputError(
         f"{of_file[0].name} has no column 'value', and none of {quoted(offered, 300)} is among the "
         f"background's variables, {quoted(known, 200)}. Name the column of values with "
-        "table.columns.value, or the variable of each column with table.values.",
+        "table.columns.value, or the variable of each column with table.values. What the background "
+        "does not hold, such as a radiance, needs the option operators.",
         field="table.values",
     )
 

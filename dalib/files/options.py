@@ -7,6 +7,7 @@ from dalib.analysis.options import AnalysisOptions
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.options import Options
 from dalib.formats.tables.columns import TableOptions
+from dalib.grids.operator_options import AnyOperator
 from dalib.observations.table import LevelKind
 
 # A warning with one of these codes would stand beside a wrong result, so it stops an analysis of
@@ -57,6 +58,9 @@ class FileOptions(Options):
 
     interpolation: Literal["linear", "nearest"] = "linear"
     """How H reads a grid horizontally: within the cell or triangle, or at the nearest point."""
+
+    operators: dict[str, AnyOperator] | None = None
+    """By observed variable, how it is computed: `{"ice": {"name": "sum", "of": "aicen", "over": "ncat"}}`."""
 
     keep_packing: bool = False
     """Packed variables stay packed in the files written. A value that does not fit is an error."""
@@ -122,6 +126,7 @@ def refuse_unused(options: RequestOptions, gridded: bool, tabled: bool) -> None:
         "analysis_time": (files or options.series is not None, f"a series, {_FILES} or {table}"),
         "vertical_scale": (files and vertical, f"files and {_VERTICAL}"),
         **dict.fromkeys(("table", "bias"), (tabled, table)),
+        "operators": (gridded and tabled, f"{_FILES}, and {table}"),
         "obs_error_scale": (options.series is not None, "a series, which carries what is learnt"),
     }
     for name, (met, what) in needs.items():

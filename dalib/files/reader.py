@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, chain
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from dalib.core.arrays import separate
 from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
-from dalib.core.types import Mask
+from dalib.core.types import Array, Mask
 from dalib.files.background import (
     for_analysis,
     for_related,
@@ -30,28 +30,28 @@ from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
 from dalib.files.inputs import Inputs, given_twice
 from dalib.files.labelled import ON_GRID, STATES
-from dalib.files.observations import ObservationFiles, columns_of
+from dalib.files.observations import ObservationFiles, columns_of, context_of
 from dalib.files.options import RequestOptions, refuse_unused
 from dalib.files.predictors import read_predictors
 from dalib.files.results import Metadata
 from dalib.files.verdict import Verdict
 from dalib.filters.baselines import FreeRun
 from dalib.formats.members.archive import safe_names
-from dalib.formats.tables.table import Context
+from dalib.formats.tables.table import Categorical, Table, as_labels, joined
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.clock import WINDOW, Clock
-from dalib.grids.matching.columns import Columns
+from dalib.grids.matching.columns import Columns, channels_of
 from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
 from dalib.grids.matching.tables import Matcher
 from dalib.grids.matching.variables import Batch
-from dalib.grids.operators import find_equivalents
-from dalib.grids.operators.base import Equivalents, Interpolator
+from dalib.grids.operators import OPERATORS as GRID_OPERATORS
+from dalib.grids.operators import find_equivalents, read_cells
+from dalib.grids.operators.base import Cells, Equivalents, Interpolator, linear_H
 from dalib.localization.locating import locate
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import GROSS, Evidence, Stage
-from dalib.observations.interpolation import as_matrix
 from dalib.observations.operators import OPERATORS, Matrix, Operator
 from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatenate
 
@@ -68,6 +68,7 @@ class FileReader(ArrayReader):
 
     options: RequestOptions
     _clock: Clock
+    is_network: ClassVar[bool] = False  # of one state, with tables that need no values
 
     def __init__(self, inputs: Inputs, limits: Limits) -> None:
         self.contents = contents = read_contents(inputs, limits)
@@ -78,15 +79,20 @@ class FileReader(ArrayReader):
         is_named = options.model_fields_set & {"method", "localization"} or "state_coords" in arrays
         self._localizes_by_default = has_grid and not is_named
         gridded = contents.files.pop("observations", [])
-        context = Context(self.options.table, limits, self.notices)
-        self._tables = ObservationFiles(inputs.sources, gridded, context, self.options.fill_value)
+        context = context_of(self.options, limits, self.notices)
+        self._tables = ObservationFiles(
+            inputs.sources, gridded, context, self.options.fill_value, self.is_network
+        )
         self._default_error = next((name for name in ("obs_std", "R") if name in self.arrays), None)
         self._is_located = bool(self._tables) or "obs_coords" in self.arrays
         # Plain arrays that came in files are computed as those in memory are.
         self._is_labelled = bool(self._tables) or "background" in contents.files
         self._makes_H = self._is_labelled and self._is_located and OPERATORS.isdisjoint(self.arrays)
         self._equivalents: list[Equivalents] | None = None
-        self._lengths: list[int] = []  # of the tables
+        self._cells: dict[int, Cells] = {}  # for the operators, by field
+        self._details: list[Array] = []  # the further columns that were read
+        self.needs_errors = True
+        self.tables: list[Table] = []
         self._batches: list[Batch] = []
         self.gridded: GriddedEnsemble | None = None
         self.fields: list[Field] = []  # those of the state, and then the derived ones
@@ -113,9 +119,12 @@ class FileReader(ArrayReader):
             raise UnsupportedError(detail, field=name)
         if self.options.obs_std_units and "obs_std" not in self.arrays:
             raise UnsupportedError("obs_std_units needs obs_std.", field="obs_std_units")
-        if self.options.interpolation != "linear" and not self._makes_H:
-            detail = "interpolation applies only where H is made from the observations' positions."
-            raise UnsupportedError(detail, field="interpolation")
+        for name, usual in (
+            () if self._makes_H else (("interpolation", "linear"), ("operators", None))
+        ):
+            if getattr(self.options, name) != usual:
+                detail = f"{name} applies only where H is made from the observations' positions."
+                raise UnsupportedError(detail, field=name)
 
     def refuse_warned(self) -> None:
         if self._is_labelled:
@@ -128,6 +137,7 @@ class FileReader(ArrayReader):
             return ensemble
         files = self.contents.members(self.options.member_of, self.notices)
         options, beside = for_analysis(self.contents, self.options, self._tables), dict[str, Any]()
+        options = replace(options, one_will_do=True) if self.is_network else options
         if static := self.contents.named("static_ensemble"):
             self.gridded, members = with_static(files, static, options, self.notices)
             beside["static_ensemble"] = members.file_members
@@ -141,7 +151,8 @@ class FileReader(ArrayReader):
         for role in beside.keys() & self.arrays:
             raise given_twice(role)
         self.arrays |= beside
-        return self._completed(self.gridded.as_ensemble(self.options.method.needs.members))
+        fewest = 1 if self.is_network else self.options.method.needs.members
+        return self._completed(self.gridded.as_ensemble(fewest))
 
     def _read_clock(self) -> Clock:
         options, local = self.options, self.options.localization
@@ -167,24 +178,25 @@ class FileReader(ArrayReader):
 
     def _from_tables(self) -> Observations:
         options, clock = self.options, self._clock
-        tables = self._tables.tables(self.fields, self._default_error is not None)
+        has_error = self._default_error is not None or not self.needs_errors
+        self.tables = tables = self._tables.tables(self.fields, has_error)
         matcher = Matcher(
             self.fields,
             1 if self.gridded is None else self.gridded.members,
             clock,
             self._locator if self._makes_H else None,
-            self._default_error is not None,
+            has_error,
             options.obs_error.name == "lognormal",
+            len(tables) == 1,
             self.notices,
         )
         observations = concatenate(list(map(matcher.observations, tables)))
-        self._lengths, self._batches = list(map(len, tables)), matcher.batches
+        self._batches = matcher.batches
         observations.columns = columns_of(tables)
         observations.names = tuple(field.name or "state" for field in self.fields)
         observations.units = tuple(field.units for field in self.fields)
         observations.value = with_missing(observations.value, "observations", options)
-        self._columns = Columns(tables, observations, self.notices)
-        read_predictors(self._columns, self.fields, options)
+        self._read_columns(Columns(tables, observations, self.notices, self._batches))
         observations.error = errors_of(
             observations, self._batches, self.arrays, options, self.notices
         )
@@ -193,6 +205,19 @@ class FileReader(ArrayReader):
             observations.hours = observations.location["time"] - (clock.origin or 0)
         clock.check_undated_background(observations, self.notices)
         return observations
+
+    def _read_columns(self, columns: Columns) -> None:
+        """Read what the operators and the bias need beside the usual columns."""
+        observations = columns.observations
+        if columns.having("channel").any():
+            channels = [*map(channels_of, columns.tables), Categorical.same("", 0)]
+            observations.channel = as_labels(joined(channels)).codes
+        elif self.options.table.channels is not None:
+            detail = "table.channels is set, but no table has a column 'channel'."
+            raise InputError(detail, field="table.channels")
+        self._cells = read_cells(self.fields, columns) if self._makes_H else {}
+        read_predictors(columns, self.fields, self.options)
+        self._details = [observations.channel, *columns.read]
 
     def observations(self, ensemble: Ensemble) -> Observations:
         options, self._clock = self.options, self._read_clock()
@@ -215,8 +240,10 @@ class FileReader(ArrayReader):
             hours = np.nan_to_num(times - (self._clock.origin or 0))  # 0 in a table with no times
             evidence.time_window, evidence.hours = WINDOW, hours
             self.options = options.model_copy(update={"time_window": WINDOW})
-        if self._tables and self._makes_H and "duplicates" not in options.table.skip_checks:
+        finds_repeats = not (self.is_network or "duplicates" in options.table.skip_checks)
+        if self._tables and self._makes_H and finds_repeats:
             evidence.rounding = np.array([batch.rounding for batch in self._batches])
+            evidence.details = self._details
         screen(Stage.TABLE, observations, evidence)
         if count := np.count_nonzero(observations.status == ObsStatus.THINNED):
             self.notices["duplicate_observations"] = (
@@ -235,30 +262,50 @@ class FileReader(ArrayReader):
             options, adaptive = self.options, self.options.inflation.adaptive
             # An adaptive field of inflation passes exactly through a linear H.
             wants_linear = needs_linear_H(options) or (adaptive and adaptive.kind == "field")
+            must_be_linear = bool(wants_linear and self._makes_H)
+            # An offset cannot be taken from the observations if their errors multiply them.
+            by_member = bool(options.operators) and options.obs_error.name == "lognormal"
             interpolator = Interpolator(
                 observations,
                 1 if self.gridded is None else self.gridded.members,
+                max(field.columns.stop for field in self.fields if not field.parts),
                 self._locator,
-                bool(wants_linear and self._makes_H),
+                GRID_OPERATORS,
                 self.notices,
+                must_be_linear,
+                by_member and not must_be_linear,
             )
             locate_by_index(observations, self.fields)
-            self._equivalents = find_equivalents(self.fields, interpolator)
+            self._equivalents = find_equivalents(self.fields, interpolator, self._cells)
+            if shifted := [part for part in self._equivalents if np.any(part.offset)]:
+                self._add_offsets(observations, shifted)
         return self._equivalents
+
+    def _add_offsets(self, observations: Observations, parts: list[Equivalents]) -> None:
+        """H stays linear, and what it would add is taken from the observations."""
+        observations.correction, options = observations.correction.copy(), self.options
+        is_additive = options.obs_operator is None and options.obs_error.name != "lognormal"
+        for part in parts:
+            if part.field.operator and not is_additive:
+                cause = "obs_operator" if options.obs_operator else "lognormal errors here"
+                detail = (
+                    f"H of {quoted(part.field.name)} has an offset, which does not suit {cause}."
+                )
+                raise UnsupportedError(detail, field="operators")
+            observations.correction[part.rows] += part.offset
 
     def operator(self, ensemble: Ensemble, observations: Observations) -> ObservationOperator:
         if self.gridded is not None and not isinstance(self.options.method, FreeRun):
             # Before H adds to their locations.
             named = replace(observations, variable=variables_of(observations, self.fields))
-            self._hashes = ObservationHashes(named, self.arrays, self._lengths)
+            self._hashes = ObservationHashes(named, self.arrays, list(map(len, self.tables)))
         if not self._makes_H:
             return super().operator(ensemble, observations)
         if not self._tables and (observations.variable == UNKNOWN).any():
             need = "obs_variable must say which one each observation is of"
             raise InputError(f"With {len(self.fields)} variables, {need}.", field="obs_variable")
         parts = self._find_equivalents(observations)
-        stencils = [(e.rows, e.stencil, e.field.start) for e in parts if e.by_member is None]
-        H = Matrix(as_matrix(stencils, (len(observations), ensemble.layout.size)))
+        H = Matrix(linear_H(parts, (len(observations), ensemble.layout.size)))
         if not (nonlinear := [part for part in parts if part.by_member is not None]):
             return ObservationOperator(H)
         if cause := needs_linear_H(self.options):

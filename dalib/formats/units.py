@@ -27,7 +27,8 @@ _ALIASES = {
         "mile/hour": "mph",
         "m3/s": "cms cumecs",
         "ft3/s": "cfs",
-        "1": "(0-1) 0-1 fraction 0-1fraction dimensionless unitless unitles nondimensional",
+        "1": "(0-1) 0-1 fraction 0-1fraction dimensionless unitless unitles nondimensional "
+        "n nunit nunits n-unit n-units",  # of refractivity
         "percent": "% percent pct",
         "degree": "° º deg degs degree degrees degt degreetrue degreestrue decimaldegrees dd",
         "radian": "rad radian radians",

@@ -24,10 +24,12 @@ from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Interpolation, interpolation_of
 from dalib.grids.limits import LimitSources
 from dalib.grids.members import FileMembers, MemberNames, VariableMembers
-from dalib.grids.operators import OPERATORS
+from dalib.grids.operators import observable
+from dalib.grids.operators.sources import Sources
 from dalib.grids.reading.cf import data_names, find_member_dim
 from dalib.grids.reading.clocks import differing_times
-from dalib.grids.reading.describing import Describer, derive_all
+from dalib.grids.reading.deriving import derive_all
+from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.discrete import is_declared_discrete, undeclared_discrete
 from dalib.grids.reading.joining import Named, encodings, join, not_one_grid
 from dalib.grids.reading.model_file import ModelFile
@@ -101,9 +103,8 @@ class GriddedEnsemble:
                 "with the option attributes."
             )
         wanted = set(map(str.lower, reading.mentioned))
-        self.derived: list[Field] = []
-        for operator in OPERATORS:
-            self.derived += operator.variables(self.fields, self.describer, wanted)
+        sources = Sources(self.fields, self.describer, wanted, reading.operators or {}, notices)
+        self.derived = observable(sources)
 
     @property
     def analysed(self) -> list[str]:

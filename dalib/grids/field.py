@@ -170,13 +170,20 @@ class Summed(Quantity):
     dim: str
     size: int
     of: str = ""  # the quantity's name, if it is a variable as it is stored
+    weights: Quantity | None = None  # with these, a masked term is left out
 
     @property
     def dims(self) -> frozenset[str]:
-        return self.quantity.dims - {self.dim}
+        return (self.quantity.dims | (self.weights or self.quantity).dims) - {self.dim}
 
     def at(self, index: Index) -> Floats:
-        return np.asarray(sum(self.quantity.at({**index, self.dim: i}) for i in range(self.size)))
+        indices = ({**index, self.dim: i} for i in range(self.size))
+        if self.weights is None:
+            return np.asarray(sum(map(self.quantity.at, indices)))
+        total = np.full((), np.nan)
+        for term in (self.quantity.at(each) * self.weights.at(each) for each in indices):
+            total = np.where(np.isnan(term), total, np.nan_to_num(total) + term)
+        return total
 
     def with_terms(self, change: Callable[[StoredVariable], Quantity]) -> Quantity:
         return replace(self, quantity=self.quantity.with_terms(change))
@@ -294,7 +301,7 @@ class Field:
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    start: int
+    start: int  # or -1 for a variable that is not in the state
     coordinates: dict[str, Coordinate]  # by role: lon, lat, x, y, level, time
     units: str = ""
     standard_name: str = ""
@@ -316,6 +323,13 @@ class Field:
     parts: tuple["Field", ...] = ()
     combine: Callable[..., Floats] | None = None
     stands_for: str = ""  # the stored variable that it only converts, whose options it takes
+    # Or an operator computes it from `inputs`, which may be derived themselves.
+    operator: Any = None  # its options
+    inputs: tuple["Field", ...] = ()
+    conversions: tuple[tuple[float, float], ...] = ()  # the scale and offset of each input
+    reference: "Field | None" = None  # of an anomaly, if it is the same in all members
+    is_column: bool = False  # it is of all levels, so an observation need state none
+    is_difference: bool = False  # so a change of units does not move its origin
 
     @property
     def size(self) -> int:

@@ -172,7 +172,9 @@ class VerticalCoordinate:
                 on_grid = part.of(np.multiply(*self._model_levels(part.field)))
             else:
                 on_grid = part.of_quantity(self._levels(part.field)) * factor
-            levels[part.rows] = np.where(unknown[part.rows], on_grid, levels[part.rows])
+            # An observation of a whole column is at any height, unless it states one.
+            is_read = unknown[part.rows] & ~(part.field.is_column & np.isnan(given[part.rows]))
+            levels[part.rows] = np.where(is_read, on_grid, levels[part.rows])
         return levels
 
     def of_observations(self, equivalents: MakeH) -> Floats:

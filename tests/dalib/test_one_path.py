@@ -243,19 +243,18 @@ def test_a_check_from_outside_takes_one_line_in_the_list(tmp_path, members, rest
 class ColumnMean(GridOperator):
     """The mean of `temp` over its levels, under the name `mean_temp`."""
 
-    def variables(self, stored, describer, wanted):
-        (temp,) = (field for field in stored if field.name == "temp")
+    def variables(self, sources):
+        (temp,) = (field for field in sources.stored if field.name == "temp")
         across = {role: temp.coordinates[role] for role in ("lon", "lat")}
         across = {role: replace(axis, values=axis.values[0]) for role, axis in across.items()}
         return [Field("mean_temp", temp.dims[1:], temp.shape[1:], 0, across, parts=(temp,))]
 
-    def takes(self, field, observations):
+    def takes(self, field, interpolator):
         return field.name == "mean_temp"
 
     def equivalents(self, field, rows, interpolator):
         (temp,) = field.parts
-        location = {role: at[rows] for role, at in interpolator.observations.location.items()}
-        across = interpolator.locator.columns(temp, location)
+        across = interpolator.locator.columns(temp, interpolator.location(rows))
         levels = np.arange(temp.shape[0])[None] * np.prod(temp.shape[1:])
         down = Stencil(
             levels.repeat(len(rows), 0), np.full((len(rows), levels.size), 1 / levels.size)

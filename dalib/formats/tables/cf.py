@@ -201,7 +201,7 @@ class Group:
 
     def __init__(self, raw: RawFile, dims: tuple[str, ...], name: str, context: Context) -> None:
         self._dims, self._name, self._options = dims, name, context.options
-        self.samples = Samples(raw, dims)
+        self.samples, self._wants = Samples(raw, dims), context.wants
         self.variables = {k: v for k, v in raw.variables.items() if self.samples.has(dims_of(v))}
         feature = str(raw.attrs.get("featureType", "")).lower()
         self.roles = _coordinates(self.variables, feature)
@@ -267,6 +267,7 @@ class Group:
         if height in keys and role_of(height) == "station_height":
             helpers.discard(height)  # a tide gauge's `elevation` is what it measures
         measures = [self.measure(key) for key in keys if key not in helpers]
+        columns |= {key: self._column(key) for key in filter(self._wants, self.variables)}
         lines, defaults = self.samples.lines, self._defaults(is_typed=False)
         return Wide(self._name, measures, columns, lines, self._options, defaults, self.roles)
 

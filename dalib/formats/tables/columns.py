@@ -63,6 +63,9 @@ class TableOptions(Options):
     min_qc: float | None = None
     """The same for those whose `qc` is below this, for flags where more is better."""
 
+    channels: tuple[int | str, ...] | dict[str, Annotated[float, Field(gt=0)]] | None = None
+    """Those of the column `channel` to use: a list, or each with its error in the background's units."""
+
     skip_checks: tuple[Literal["flags", "level", "station_height", "duplicates", "fills"], ...] = ()
     """The default checks that are not to be made."""
 
@@ -215,6 +218,9 @@ def find_roles(
     if known is not None:
         return {role: at for role, at in known.items() if at not in roles.values()} | roles
     free = [i for i in range(len(headers)) if i not in roles.values()]
+    plain = [split_units(header)[0] for header in headers]
+    if "azimuth" in plain:  # beside which an elevation is an angle
+        free = [i for i in free if plain[i] != "elevation"]
     unwanted = ("variable", "value") if is_wide else ()
     for role in [role for role in _SYNONYMS if role not in roles and role not in unwanted]:
         fitting = [i for i in free if role_of(headers[i]) == role]

@@ -114,8 +114,9 @@ def _units(block: Block, columns: list[list[str]], options: TableOptions) -> dic
 
 def _table(block: Block, name: str, options: TableOptions, defaults: FormatDefaults) -> Table:
     rows, lines, faults = _records(block)
-    summaries = _summaries(rows)
     keeps_label = roles_of(block.headers[:1], options) != ["variable"]
+    named = () if keeps_label else {name.lower() for name in options.variables}
+    summaries = [row for row in _summaries(rows) if rows[row][0].strip().lower() not in named]
     for row in summaries:
         rows[row] = [rows[row][0] if keeps_label else "", *[""] * block.width]
     columns = [list(map(itemgetter(i), rows)) for i in range(block.width)]

@@ -102,7 +102,7 @@ def cells_of(column: Column) -> list[Any]:
     return as_labels(column).each()
 
 
-_NUMERIC: list[Role] = ["lat", "lon", "x", "y", "level", "value", "error_std", "error_variance"]
+NUMERIC: list[Role] = ["lat", "lon", "x", "y", "level", "value", "error_std", "error_variance"]
 _NEGATIVE = {  # the hemispheres, as units or cells name them
     "lat": re.compile(r"\s*(°|deg(rees?)?)?[ _]?s(outh)?\s*", re.IGNORECASE),
     "lon": re.compile(r"\s*(°|deg(rees?)?)?[ _]?w(est)?\s*", re.IGNORECASE),
@@ -190,7 +190,7 @@ class Table:
 
     @cached_property
     def _decimal(self) -> str | None:
-        columns = (self.columns[self.roles[role]] for role in _NUMERIC if role in self)
+        columns = (self.columns[self.roles[role]] for role in NUMERIC if role in self)
         cells = (column.names if isinstance(column, Categorical) else column for column in columns)
         texts = [column for column in cells if isinstance(column, list)]
         return decimal_mark(texts, self.defaults.semicolons)
@@ -459,6 +459,8 @@ class Context:
     options: TableOptions
     limits: Limits
     notices: dict[str, str]
+    # Of a feed's further columns, whether an operator or a bias has use for one.
+    wants: Callable[[str], bool] = lambda header: False
 
     def warn(self, code: str, message: str) -> None:
         add_warning(self.notices, code, message)

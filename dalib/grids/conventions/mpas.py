@@ -68,6 +68,7 @@ def _atmosphere(file: ModelFile) -> None:
     air.explain_soil(file, "nSoilLevels", "soil depth", "surface_pressure", "ter")
     file.name_all(surface_pressure="surface_air_pressure", ter="surface_altitude")
     _name(file, "m s-1", uReconstructZonal="eastward_wind", uReconstructMeridional="northward_wind")
+    _name(file, "m s-1", w="upward_air_velocity")
     _name(file, "K", theta="air_potential_temperature")
     _name(file, "kg kg-1", qv="humidity_mixing_ratio")
     if "nEdges" in file.sizes:

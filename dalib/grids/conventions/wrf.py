@@ -106,6 +106,7 @@ def explain(file: ModelFile) -> None:
     file.name_all(PSFC="surface_air_pressure", HGT="surface_altitude", HGT_M="surface_altitude")
     file.name_all(T2="air_temperature", TT="air_temperature")
     file.name_all(GHT="geopotential_height", RH="relative_humidity")
+    file.mark(_present(file, "W"), standard_name="upward_air_velocity")
     file.mark("HGT_M", units="m")
     _levels(file)
     _thermodynamics(file)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.grids.field import Quantity
-from dalib.grids.reading.describing import derive_winds
+from dalib.grids.reading.deriving import derive_winds
 from dalib.grids.reading.model_file import AT_SURFACE, ModelFile
 
 _LAMBERT, _POLAR, _MERCATOR, _LAT_LON = 1, 2, 3, 6

@@ -125,6 +125,17 @@ def averaged(weight: Floats, values: Floats) -> Floats:
         return weighted(weight, values) / weight.sum(axis=-1)
 
 
+def has_value(values: Quantity, index: Index, member_dim: str, members: int) -> Mask:
+    """Return where any member has a value. One that only some lack is a fault, and no land."""
+    shape = np.broadcast_shapes(*map(np.shape, index.values()))
+    has = np.broadcast_to(~np.isnan(values.at({**index, member_dim: 0})), shape).copy()
+    if not has.all():
+        doubtful = {key: np.broadcast_to(at, shape)[~has] for key, at in index.items()}
+        known = (~np.isnan(values.at(doubtful | {member_dim: j})) for j in range(1, members))
+        has[~has] = sum(known) > 0
+    return has
+
+
 class Sampler:
     """It interpolates a field to observations whose levels are of one kind.
 
@@ -158,26 +169,19 @@ class Sampler:
         return index
 
     def _weights(self, columns: Stencil, index: Index) -> tuple[Floats, Mask]:
-        """On each level the unmasked corners share the weight, and whether there are any.
-
-        A value that only some members lack is a fault and no land, so it is not passed over.
-        """
+        """On each level the unmasked corners share the weight, and whether there are any."""
         values, dim = self._field.values, self._field.member_dim
         shape = np.broadcast_shapes(columns.weight[:, None].shape, *map(np.shape, index.values()))
         is_wet = np.ones(shape, np.bool_)
-        lacking = is_wet & (values is not None and np.isnan(values.at({**index, dim: 0})))
-        if values is not None and lacking.any():
-            doubtful = {key: np.broadcast_to(at, shape)[lacking] for key, at in index.items()}
-            known = (~np.isnan(values.at(doubtful | {dim: j})) for j in range(1, self._members))
-            is_wet[lacking] = sum(known) > 0
+        is_wet &= values is None or has_value(values, index, dim, self._members)
         wet = columns.weight[:, None] * is_wet
         total = wet.sum(axis=2, keepdims=True)
         has_water = total >= _LEAST_SHARE
         shared = wet / np.maximum(total, _LEAST_SHARE)
         return np.where(has_water, shared, columns.weight[:, None]), has_water
 
-    def _spread(self, columns: Stencil, levels: Stencil) -> Stencil:
-        """The stencil on the corners of two levels. Where all are masked, H reads a missing value."""
+    def _spread(self, columns: Stencil, levels: Stencil) -> tuple[Stencil, Mask]:
+        """The stencil on the corners of two levels, and where it must read masked ones."""
         corners, has_water = self._weights(columns, self._index(columns, levels.index))
         shares = levels.weight[..., None]
         if self._kind == "depth":  # below the last level of water, but still in its cell
@@ -185,7 +189,8 @@ class Sampler:
             of_water = shares * has_water / np.maximum(in_water, 0.5)
             shares = np.where(in_water >= 0.5, of_water, shares)
         index = levels.index[..., None] * self._stride + columns.index[:, None]
-        return Stencil(index.reshape(len(index), -1), (shares * corners).reshape(len(index), -1))
+        stencil = Stencil(index.reshape(len(index), -1), (shares * corners).reshape(len(index), -1))
+        return stencil, np.asarray((shares * ~has_water).any(axis=(1, 2)))
 
     def _profile(self, columns: Stencil, levels: Ints, member: dict[str, int]) -> Floats:
         """Where some levels lie at the observations; with no member, those of the mean."""
@@ -246,21 +251,26 @@ class Sampler:
         for member in range(self._members):
             of_member = stencil
             if self.has_moving_levels:
-                of_member = self._spread(columns, self._of_member(columns, at, mean, member))
+                of_member = self._spread(columns, self._of_member(columns, at, mean, member))[0]
             values = field.values.at(field.index_of(of_member.index) | {field.member_dim: member})
             observed[member] = weighted(of_member.weight, values)
         return np.where(stencil.inside, observed, np.nan)
 
-    def sample(self, columns: Stencil, at: Floats, by_member: bool) -> tuple[Stencil, Array | None]:
-        """Return the stencil on the mean's levels, and if `by_member`, each member's values (k, p)."""
-        stencils, observed, at = [], [], self._scaled(at)
+    def sample(
+        self, columns: Stencil, at: Floats, by_member: bool
+    ) -> tuple[Stencil, Mask, Array | None]:
+        """Return the stencil on the mean's levels, where it is dry, and perhaps the members (k, p)."""
+        stencils, dry, observed, at = [], [], [], self._scaled(at)
         columns = over_cells(self._field, columns)
         values_each = columns.index.shape[1] * (self._count if self._follows_terrain else 2)
         size = max(_AT_ONCE // values_each, 1)
         for rows in (slice(start, start + size) for start in range(0, len(at), size)):
             some = columns.rows(rows)
             mean = self._of_mean(some, at[rows])
-            stencils.append(self._spread(some, mean))
+            stencil, is_dry = self._spread(some, mean)
+            stencils.append(stencil)
+            dry.append(is_dry)
             if by_member:
-                observed.append(self._observed(some, at[rows], mean, stencils[-1]))
-        return Stencil.stacked(stencils), np.hstack(observed) if by_member else None
+                observed.append(self._observed(some, at[rows], mean, stencil))
+        values = np.hstack(observed) if by_member else None
+        return Stencil.stacked(stencils), np.concatenate(dry), values

@@ -7,10 +7,11 @@ import numpy as np
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.report import add_warning
-from dalib.core.types import Floats, Mask
+from dalib.core.types import Floats, Ints, Mask
 from dalib.formats.tables.columns import named_twice, split_units
 from dalib.formats.tables.table import Categorical, Table, as_labels, joined
 from dalib.formats.units import conversion
+from dalib.grids.matching.variables import Batch
 from dalib.observations.table import Observations, ObsStatus
 
 _DESCRIBED = 1000  # rows of each fault that get a reason of their own
@@ -47,6 +48,14 @@ def _position(table: Table, name: str) -> int | None:
     return found[0] if found else None
 
 
+def channels_of(table: Table) -> Categorical:
+    """Return each row's channel, or "". A whole number is the same however it is written."""
+    if (position := _position(table, "channel")) is None:
+        return Categorical.same("", len(table))
+    labels = as_labels(table.columns[position])
+    return Categorical(labels.codes, [name.strip().removesuffix(".0") for name in labels.names])
+
+
 @dataclass(frozen=True)
 class Columns:
     """It reads a column of all tables, for the `rows` (p,) of their `observations` that need it.
@@ -58,6 +67,7 @@ class Columns:
     tables: Sequence[Table]
     observations: Observations
     notices: dict[str, str]
+    batches: Sequence[Batch] = ()
     read: list[Floats] = field(default_factory=list)  # all so far, which tell rows from each other
 
     def names(self, rows: Mask) -> set[str]:
@@ -80,6 +90,32 @@ class Columns:
                 detail = f"{table.name} has no column {quoted(name)}, which {needed_by} needs."
                 raise InputError(detail, field="observations")
 
+    def having(self, name: str) -> Mask:
+        """Return the rows of the tables that have a column."""
+        has = [_position(table, name) is not None for table in self.tables]
+        return np.repeat(has, list(map(len, self.tables)))
+
+    def reject(self, name: str, bad: Mask, need: str, is_gap: bool = False) -> None:
+        """Make rows bad records because of their cell in a column, or that of their value."""
+        for table, here in self._tables() if bad.any() else ():
+            position = _position(table, name)
+            position = table.roles["value"] if position is None else position
+            table.reject_at(bad[here], position, need, is_gap)
+            is_open = self.observations.is_open[here]
+            reject_bad_records(table, self.observations, is_open, self.notices, here.start)
+
+    def by_units(
+        self, name: str, rows: Mask, needed_by: str = ""
+    ) -> Iterator[tuple[Table, Ints, Floats, str]]:
+        """Yield the rows that have a number in a column and share a table and units, with all three."""
+        for table, here, position in self._having(name, rows, needed_by):
+            numbers, stated = table.numbers_at(position), table.units_at(position)
+            for code, units in enumerate(stated.names):
+                if len(
+                    some := np.flatnonzero(rows[here] & (stated.codes == code) & ~np.isnan(numbers))
+                ):
+                    yield table, here.start + some, numbers[some].astype(np.float64), units
+
     def numbers(
         self,
         name: str,
@@ -87,22 +123,23 @@ class Columns:
         needed_by: str = "",
         units: str = "",
         within: tuple[float, float] = (-np.inf, np.inf),
+        may_be_empty: bool = False,
+        is_difference: bool = False,
     ) -> Floats:
         """Return a column (p,) with NaN in other rows. It is in `units`, if any are asked for."""
         values = np.full(len(rows), np.nan)
-        for table, here, position in self._having(name, rows, needed_by):
-            numbers, stated = table.numbers_at(position), table.units_at(position)
-            for code, unit in enumerate(stated.names):
-                some = rows[here] & (stated.codes == code)
-                scale, offset = conversion(unit, units) or (np.nan, np.nan)
-                need = f"its units, {quoted(unit)}, cannot be converted to {quoted(units)}."
-                table.reject_at(some & np.isnan(scale), position, need)
-                values[here][some] = numbers[some] * scale + offset
-            need = f"it must lie between {within[0]:g} and {within[1]:g} {units}".rstrip()
-            is_beyond = (values[here] < within[0]) | (values[here] > within[1])
-            table.reject_at(is_beyond, position, f"{need}.")
-            if needed_by:
-                table.reject_at(np.isnan(numbers), position, f"{needed_by} needs it.", is_gap=True)
+        for table, some, numbers, stated in self.by_units(name, rows, needed_by):
+            if (known := conversion(stated, units)) is None:
+                raise InputError(
+                    f"The column {quoted(name)} of {table.name} is in {quoted(stated)}, which cannot "
+                    f"be converted to {quoted(units)}. If that is misstated, set table.units.",
+                    field="observations",
+                )
+            values[some] = numbers * known[0] + known[1] * (not is_difference)
+        need = f"it must lie between {within[0]:g} and {within[1]:g} {units}".rstrip()
+        self.reject(name, (values < within[0]) | (values > within[1]), f"{need}.")
+        if needed_by and not may_be_empty:
+            self.reject(name, rows & np.isnan(values), f"{needed_by} needs it.", is_gap=True)
         self.read.append(values)
         return values
 

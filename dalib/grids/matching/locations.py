@@ -272,7 +272,7 @@ def set_levels(matched: MatchedTable, observations: Observations, without: Mask)
         observations.pressure_units = pressures.pop() if len(pressures) == 1 else ""
     for rows, field in matched.by_field(is_open & matched.at_surface & np.isnan(given)):
         kinds = [kind for kind in field.scales if kind in ("depth", "height")]
-        if kinds and field.level_axes:
+        if kinds and field.level_axes and not field.is_column:
             observations.put("level", np.flatnonzero(rows), 0.0)
             observations.level_kind[rows] = LEVEL_KINDS.index(kinds[0])
 
@@ -292,8 +292,9 @@ def require_positions(matched: MatchedTable, observations: Observations) -> None
     stray = (index < 0) | (index >= size) | (np.abs(index - np.rint(index)) > 0)
     table.reject(stray, "obs_index", f"a whole number from 0 to {size - 1} is needed.")
     for rows, field in matched.by_field(observations.is_open & np.isnan(index)):
-        check_coordinates(field)
-        if field.level_axes and "level" not in table and (rows & ~matched.at_surface).any():
+        check_coordinates(field.parts[0] if field.operator else field)
+        needs_level = field.level_axes and not field.is_column
+        if needs_level and "level" not in table and (rows & ~matched.at_surface).any():
             raise _no_column(table, "level")
         if field.axes_of("time") and not table.has_times:
             raise _no_column(table, "time")

@@ -16,7 +16,7 @@ from dalib.grids.field import Field
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching import locations
 from dalib.grids.matching.clock import Clock
-from dalib.grids.matching.columns import reject_bad_records
+from dalib.grids.matching.columns import channels_of, reject_bad_records
 from dalib.grids.matching.errors import TableErrors
 from dalib.grids.matching.flags import read_flags
 from dalib.grids.matching.surface import Heights, SurfaceRows
@@ -24,6 +24,13 @@ from dalib.grids.matching.variables import Batch, MatchedTable, converted_values
 from dalib.observations.table import MODEL_LEVEL, UNKNOWN, Observations, ObsStatus
 
 _SWAPPED = "The latitudes and longitudes of its table seem to be swapped."
+
+
+def _choose_channels(table: Table, observations: Observations) -> None:
+    if (chosen := table.options.channels) is not None:
+        names = {"", *map(str, chosen)}
+        is_other = channels_of(table).mapped(lambda name: name not in names, bool)
+        observations.reject(is_other, ObsStatus.SET_ASIDE, "Its channel is not in table.channels.")
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Matcher:
     locator: Locator | None  # if H is made from the observations' positions
     has_default_error: bool  # in `obs_std` or `R`, which count before a table's own
     is_lognormal: bool
+    has_one_table: bool
     notices: dict[str, str]
     batches: list[Batch] = field(default_factory=list)  # that the column `batch` counts
 
@@ -126,6 +134,9 @@ class Matcher:
         table, (values, batches) = matched.table, converted_values(matched)
         errors = TableErrors(matched, batches, self.members, self.is_lognormal)
         variance = errors.requested()
+        if isinstance(by_channel := table.options.channels, dict):
+            of_channel = channels_of(table).mapped(lambda name: by_channel.get(name, np.nan))
+            variance = np.where(np.isnan(of_channel), variance, of_channel**2)
         numbers = np.zeros(len(table), np.int16)
         for rows, batch in batches:
             numbers[rows] = len(self.batches)
@@ -142,9 +153,10 @@ class Matcher:
 
     def observations(self, table: Table) -> Observations:
         heights = Heights.of(table)
-        matched = match(table, self.fields, self.notices, heights.on_surface)
+        matched = match(table, self.fields, self.notices, heights.on_surface, self.has_one_table)
         observations, surface = self._with_values(matched), SurfaceRows(matched, heights)
         self._set_aside(table, observations)
+        _choose_channels(table, observations)
         self._reject_if_swapped(table, observations)
         self._read_flags(matched, observations)
         locations.set_levels(matched, observations, without=surface.judged)

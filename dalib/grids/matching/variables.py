@@ -34,6 +34,11 @@ _STAND_INS = {  # which count only where nothing has the name itself
     "sea_surface_salinity": _OF_SALT,
 }
 _OF_WATER = {IN_SITU, POTENTIAL, CONSERVATIVE, ABSOLUTE, *_OF_SALT}
+# Where a background only derives one of these, a feed's plainer measure of the same counts instead.
+_FOLLOWS_FROM = {
+    "dew_point_temperature": {"specific_humidity", "relative_humidity", "humidity_mixing_ratio"},
+    "virtual_temperature": {"air_temperature"},
+}
 _ALONG_GRID = re.compile(r"(^|_)[xy]_(wind|velocity)$")  # standard names
 _FEWEST_VALUES, _MOST_DIGITS = 5, 4  # for a table to show how it was rounded
 
@@ -58,14 +63,18 @@ def names_for(label: str, meanings: Sequence[str], options: TableOptions) -> lis
     return list(dict.fromkeys(names + stand_ins))
 
 
-def _answering(names: Sequence[str], fields: Sequence[Field]) -> list[int]:
+def answering(names: Sequence[str], fields: Sequence[Field]) -> list[int]:
+    """Return the positions of the fields that the likeliest name stands for."""
+    lowered = set(map(str.lower, names))
+    if made := [i for i, f in enumerate(fields) if f.operator and f.aliases[0].lower() in lowered]:
+        return made[:1]
     # A derived variable's alias is the name of its source, which only options may use for it.
     fields = [replace(field, aliases=()) if field.parts else field for field in fields]
     for name in names:
         exact = [i for i, field in enumerate(fields) if field.name == name and not field.parts]
-        if answering := exact or [i for i, field in enumerate(fields) if field.answers_to(name)]:
+        if named := exact or [i for i, field in enumerate(fields) if field.answers_to(name)]:
             turned = {f.name: i for i, f in enumerate(fields) if not _ALONG_GRID.search(name)}
-            return sorted({turned.get(fields[i].name + TURNED, i) for i in answering})
+            return sorted({turned.get(fields[i].name + TURNED, i) for i in named})
     return []
 
 
@@ -81,15 +90,21 @@ def chosen_measures(wide: Wide, fields: Sequence[Field], has_default_error: bool
     options = wide.options
     if named := [m for m in wide.measures if options.for_header(options.values, m.name)]:
         return named
-    matched, with_error = {}, {}
+    matched, with_error, meant = {}, {}, {}
     for measure in wide.measures:
-        answering = _answering(names_for(measure.name, measure.meanings, options), fields)
-        if answering or _mapped(measure.name, options):
-            matched[measure.name] = measure
-            if _has_error(measure, wide, [fields[i] for i in answering]):
+        found = answering(names_for(measure.name, measure.meanings, options), fields)
+        if found or _mapped(measure.name, options):
+            matched[measure.name], meant[measure.name] = measure, [fields[i] for i in found]
+            if _has_error(measure, wide, [fields[i] for i in found]):
                 with_error[measure.name] = measure
     if options.errors and not has_default_error:  # which then say what is wanted
         matched = with_error or matched
+    observed = {field.standard_name for name in matched for field in meant[name]}
+    for name in [name for name in matched if not _mapped(name, options)]:
+        if any(
+            f.parts and observed & _FOLLOWS_FROM.get(f.standard_name, set()) for f in meant[name]
+        ):
+            del matched[name]
     return [m for k, m in matched.items() if not matched.keys() & m.unless or _mapped(k, options)]
 
 
@@ -182,20 +197,20 @@ def _by_label(
         label, rows = labels.names[code], labels.codes == code
         meanings = table.defaults.meanings.get(label, ())
         names = names_for(label, meanings, table.options)
-        answering = _answering(names, fields)
-        is_ambiguous = len(answering) > len({bool(fields[i].level_axes) for i in answering})
+        found = answering(names, fields)
+        is_ambiguous = len(found) > len({bool(fields[i].level_axes) for i in found})
         is_meant = table.defaults.is_typed or _mapped(label, table.options)
-        if is_ambiguous or (names and not answering and is_meant and (rows & present).any()):
-            choice = f"It could be any of {quoted([known[i] for i in answering], 200)}."
-            cause = choice if answering else unknown_name("variable", names[0], known)
+        if is_ambiguous or (names and not found and is_meant and (rows & present).any()):
+            choice = f"It could be any of {quoted([known[i] for i in found], 200)}."
+            cause = choice if found else unknown_name("variable", names[0], known)
             need = f"it is not one analysed variable. {cause} Map it, or set it aside, with table.variables."
             raise table.error(rows, "variable", need)
         mapped = _mapped(label, table.options)
-        for field in (fields[i] for i in answering if (rows & present).any()):
+        for field in (fields[i] for i in found if (rows & present).any()):
             if doubt := _doubt(field, names, () if mapped else meanings):
                 advice = "To compare it with a variable as stored, map it with table.variables."
                 raise table.error(rows, "variable", f"{doubt} {advice}")
-        yield rows, answering, [*names, *meanings], bool(mapped)
+        yield rows, found, [*names, *meanings], bool(mapped)
 
 
 def _note_as_stored(matched: MatchedTable, rows: Mask) -> None:
@@ -210,15 +225,22 @@ def _note_as_stored(matched: MatchedTable, rows: Mask) -> None:
 
 
 def match(
-    table: Table, fields: Sequence[Field], notices: dict[str, str], on_surface: Mask
+    table: Table, fields: Sequence[Field], notices: dict[str, str], on_surface: Mask, is_alone: bool
 ) -> MatchedTable:
-    """Find each row's field. Its level decides between one at the surface and one with levels."""
+    """Find each row's field. Its level decides between one at the surface and one with levels.
+
+    A table that `is_alone` in its request need not name the variable of a sole operator.
+    """
     present, variable = ~np.isnan(table.numbers("value")), np.full(len(table), UNKNOWN, np.int16)
     at_surface = np.full(len(table), table.defaults.at_surface)
     by_meaning, stored = np.zeros(len(table), np.bool_), [f.name for f in fields if not f.parts]
     matched = MatchedTable(table, fields, notices, present, variable, at_surface, by_meaning)
     if "variable" not in table or stored == [""]:
-        if (sole := sole_field(fields)) is None and "obs_index" not in table and len(table):
+        sole = sole_field(fields)
+        if made := [i for i, field in enumerate(fields) if field.operator]:
+            sole = made[0] if len(made) == 1 and is_alone else None
+            stored += [fields[i].name for i in made]
+        if sole is None and "obs_index" not in table and len(table):
             raise InputError(
                 f"{table.name} has no column 'variable', but the background has {quoted(stored, 200)}. "
                 "Add the column, or analyse one variable with the option variables.",
@@ -228,12 +250,12 @@ def match(
         _note_as_stored(matched, present)
         return matched
     named = ~np.isnan(table.numbers("obs_index"))
-    for rows, answering, names, is_mapped in _by_label(table, fields, present):
+    for rows, found, names, is_mapped in _by_label(table, fields, present):
         named |= rows
         at_surface |= rows & any(name.startswith("sea_surface") for name in names)
-        for position in sorted(answering, key=lambda i: not fields[i].level_axes):
+        for position in sorted(found, key=lambda i: not fields[i].level_axes):
             field = fields[position]
-            takes_all = bool(field.level_axes) or len(answering) == 1
+            takes_all = bool(field.level_axes) or len(found) == 1
             variable[rows & (takes_all | at_surface | on_surface)] = position
             by_meaning |= rows & bool(
                 field.parts or field.name.lower() not in map(str.lower, names)
@@ -286,6 +308,7 @@ def converted_values(matched: MatchedTable) -> tuple[Floats, list[tuple[Mask, Ba
     conversions = matched.converting("value", matched.units, matched.present, conversion)
     for rows, unit, field, (scale, offset) in conversions:
         _note_unstated(matched, unit, field)
+        offset = 0 if field.is_difference else offset
         of_rows = given[rows]
         rounding = abs(scale) * _rounding(of_rows[:1000])
         batches.append((rows, Batch(table.name, field, unit, scale, rounding)))

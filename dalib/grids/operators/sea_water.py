@@ -5,7 +5,6 @@ pt the potential and CT the conservative one, all in degC; SP is the practical s
 absolute one in g/kg; and p is the sea's pressure in dbar.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from dalib.formats.raw import attr
 from dalib.formats.units import conversion, spelt
 from dalib.grids.field import Field
 from dalib.grids.operators.base import Equivalents, GridOperator, Interpolator
+from dalib.grids.operators.sources import Sources
 from dalib.grids.reading.cf import data_names
 from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE
@@ -127,10 +127,9 @@ class SeaWater(GridOperator):
     by the mean difference between the two.
     """
 
-    def variables(
-        self, stored: Sequence[Field], describer: Describer, wanted: set[str]
-    ) -> list[Field]:
-        file, starts = describer.file, {field.name: field.start for field in stored}
+    def variables(self, sources: Sources) -> list[Field]:
+        describer, wanted = sources.describer, sources.wanted
+        file, starts = describer.file, {field.name: field.start for field in sources.stored}
         of_sea = [
             describer.field(name)
             for name in data_names(file.variables)
@@ -143,7 +142,6 @@ class SeaWater(GridOperator):
         names += _derive(describer, at_surface, AT_SURFACE, set(starts))
         fields = []
         for field in (describer.derived(n) for n in names if n.removesuffix(AT_SURFACE) in wanted):
-            # A start of -1 marks a part that is not in the state.
             parts = tuple(replace(part, start=starts.get(part.name, -1)) for part in field.parts)
             first = parts[0].name
             fields.append(
@@ -151,7 +149,7 @@ class SeaWater(GridOperator):
             )
         return fields
 
-    def takes(self, field: Field, observations: Observations) -> bool:
+    def takes(self, field: Field, interpolator: Interpolator) -> bool:
         return bool(field.parts) and field.standard_name in _SOURCES
 
     def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
@@ -164,9 +162,7 @@ class SeaWater(GridOperator):
         lon, lat = (observations.location[role][rows] for role in ("lon", "lat"))
         values = _converted(field.standard_name, stored, p, lon, lat)
         is_shifted = first.start >= 0 and (_to_teos10(first) or (1, 0))[0] == 1
-        if not (interpolator.must_be_linear and is_shifted):
-            return Equivalents(field, rows, parts[0].stencil, values)
+        if interpolator.by_member or not (interpolator.must_be_linear and is_shifted):
+            return Equivalents(field, rows, parts[0].stencil, values, is_dry=parts[0].is_dry)
         difference = np.ma.masked_invalid(values - np.asarray(parts[0].by_member)).mean(axis=0)
-        observations.correction = observations.correction.copy()
-        observations.correction[rows] = difference.filled(0)
-        return interpolator.interpolate(first, rows)
+        return interpolator.interpolate(first, rows).plus(difference.filled(0))

@@ -7,7 +7,8 @@ import numpy as np
 
 from dalib.formats.raw import attr
 from dalib.grids.field import TURNED, Field
-from dalib.grids.reading.describing import Describer, grid_angle
+from dalib.grids.reading.deriving import grid_angle
+from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE
 
 # The shares of the x and the y component, by the angle from east to the grid's x axis.

@@ -26,11 +26,12 @@ _STANDARD_NAMES = {
     "salinity": "sea_water_salinity",
     "water_zonal_velocity": "eastward_sea_water_velocity",
     "water_meridional_velocity": "northward_sea_water_velocity",
+    "atmospheric_refractivity": "refractivity",
     "sea_ice_fraction": "sea_ice_area_fraction",
 }
 # Where a file states none, by IODA's conventions (its ObsSpace.yaml).
 _UNITS = {
-    "K": "(air|virtual|dew_point)_temperature",
+    "K": "(air|virtual|dew_point|brightness)_temperature",
     "m s-1": r"(east|north)ward_(wind|sea_water_velocity)|wind_speed",
     "Pa": "surface_air_pressure|air_pressure_at_mean_sea_level",
     "kg kg-1": "specific_humidity",
@@ -54,6 +55,7 @@ _LEVELS: dict[str, LevelKind] = {
     "height": "altitude",
     "geopotentialHeight": "altitude",
 }
+_CHANNELS = re.compile(r"(?i)channels?|nchans")
 _MAX_PRE_QC = 3  # above it, NCEP's quality marks reject a value
 _NO_FLAG = 1e8  # and beyond: what some writers leave where they have no flag
 _NO_ELEVATION = 9999  # in files made from GSI's
@@ -89,12 +91,20 @@ def _is_at_surface(measure: Measure) -> bool:
 
 
 class _File:
-    def __init__(self, raw: RawFile, name: str, context: Context) -> None:
-        self._name, self._options = name, context.options
-        first = next(v for key, v in raw.variables.items() if key.startswith("ObsValue/"))
-        self._samples = cf.Samples(raw, dims_of(raw.variables.get("MetaData/latitude", first))[:1])
-        # Radiances also have channels.
+    """The values along some dimensions: the locations, and for radiances also the channels."""
+
+    def __init__(self, raw: RawFile, dims: tuple[str, ...], name: str, context: Context) -> None:
+        self._name, self._options, self._wants = name, context.options, context.wants
+        self._samples, self._channels = cf.Samples(raw, dims), dims[1:]
         self._keys = [key for key, v in raw.variables.items() if self._samples.has(dims_of(v))]
+
+    def _channel(self) -> tuple[Cells, str]:
+        """The instrument's own numbers, which a file with some of its channels does not count from 1."""
+        names = "MetaData/sensorChannelNumber", "VarMetaData/sensor_channel", *self._channels
+        if (key := next((key for key in names if key in self._keys), None)) is None:
+            detail = f"{self._name} has values by channel, but no MetaData/sensorChannelNumber."
+            raise unreadable(detail, "observations")
+        return self._samples.column(key, _column)[0], ""
 
     def names_in(self, group: str) -> list[str]:
         return [base_name(key) for key in self._keys if key.startswith(f"{group}/")]
@@ -136,18 +146,23 @@ class _File:
         return cells, units
 
     def wide(self, measures: list[Measure], at_surface: bool) -> Wide:
-        """At the surface, the file's pressure or height is no level to observe the background at."""
+        """At the surface, the file's pressure or height is no level. Nor is a satellite's."""
         metadata, named = self.names_in("MetaData"), self._options.columns
-        level = "" if at_surface else next((key for key in _LEVELS if key in metadata), "")
+        level = (
+            ""
+            if at_surface or self._channels
+            else next((key for key in _LEVELS if key in metadata), "")
+        )
         level = named.get("level", level)
         choices: dict[Role, tuple[str, ...]] = {**_ROLES, "level": (level,)}
         known = {
             role: key for role, keys in choices.items() for key in keys[::-1] if key in metadata
         }
         shown = [*known.values(), *(key for key in named.values() if key in metadata)]
-        columns = {key: self._metadata(key) for key in shown}
+        columns = {key: self._metadata(key) for key in (*shown, *filter(self._wants, metadata))}
+        columns |= {"channel": self._channel()} if self._channels else {}
         defaults = FormatDefaults(
-            "location",
+            "value" if self._channels else "location",
             level_kind=_LEVELS.get(level),
             is_typed=False,
             at_surface=at_surface,
@@ -159,12 +174,19 @@ class _File:
 
 
 def read(raw: RawFile, name: str, context: Context) -> list[Records]:
-    parts: dict[bool, list[Measure]] = {}
+    raw, records = _by_group(raw), list[Records]()
     with reading(name, "IODA"):
-        file = _File(_by_group(raw), name, context)
-        for measure in map(file.measure, file.names_in("ObsValue")):
-            parts.setdefault(_is_at_surface(measure), []).append(measure)
-    if not parts:
-        detail = f"{name} is an IODA file with values only by channel, such as radiances."
-        raise unreadable(f"{detail} Those are not read: send retrievals.", "observations")
-    return [file.wide(measures, at_surface) for at_surface, measures in parts.items()]
+        shapes = {k: dims_of(v) for k, v in raw.variables.items() if k.startswith("ObsValue/")}
+        latitude = raw.variables.get("MetaData/latitude")
+        locations = (next(iter(shapes.values())) if latitude is None else dims_of(latitude))[:1]
+        for dims in dict.fromkeys(shapes.values()):
+            if dims[:1] != locations or not all(map(_CHANNELS.fullmatch, dims[1:])):
+                continue
+            file, parts = _File(raw, dims, name, context), dict[bool, list[Measure]]()
+            for measure in (file.measure(base_name(key)) for key in shapes if shapes[key] == dims):
+                parts.setdefault(_is_at_surface(measure), []).append(measure)
+            records += [file.wide(measures, at_surface) for at_surface, measures in parts.items()]
+    if not records:
+        detail = f"{name} is an IODA file with no values by location, or by location and channel."
+        raise unreadable(detail, "observations")
+    return records
