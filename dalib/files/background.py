@@ -17,7 +17,7 @@ from dalib.filters.baselines import Baseline
 from dalib.formats.units import conversion
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Coordinate, Field, thinned
-from dalib.grids.operator_options import variables_read
+from dalib.grids.operator_options import loaded, variables_read
 from dalib.grids.reading.joining import Named
 from dalib.grids.reading.model_file import AT_SURFACE
 from dalib.grids.understanding import ReadOptions
@@ -63,8 +63,9 @@ def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
     if variables is None and (only := contents.files["background"][0][0].array):
         variables = (only,)
     grid = next(iter(contents.named("grid")), None)
-    described = options.convention, options.attributes, grid, options.select, options.operators
-    return ReadOptions(options.member_dim, variables, *described)
+    described = options.convention, options.attributes, grid, options.select
+    operators = {name: loaded(how) for name, how in (options.operators or {}).items()}
+    return ReadOptions(options.member_dim, variables, *described, operators)
 
 
 def _column_depth(options: RequestOptions) -> Literal["analysed", "mean", "background"]:
@@ -106,14 +107,15 @@ def for_analysis(
     naming = {"table", "bounds", "anamorphosis", "localization", "qc"}
     leaves = _leaves(options.model_dump(mode="json", include=naming))
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
-    for operator in (options.operators or {}).values():
+    reading = reading_of(contents, options)
+    for operator in (reading.operators or {}).values():
         mentioned.update(name.removesuffix(AT_SURFACE) for name in variables_read(operator))
     local = options.localization
     needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
     is_in_km = bool(local and local.states("radius") and local.geometry in (None, "sphere"))
     is_unconfirmed = observations.has_index or not observations
     return replace(
-        _with_checks(reading_of(contents, options), options),
+        _with_checks(reading, options),
         one_will_do=options.method.needs.members == 1,
         mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
         keeps_constants=_counts_on_layout(contents, options, observations),

@@ -26,7 +26,7 @@ from dalib.grids.field import Field
 from dalib.grids.matching.errors import check_error_names
 from dalib.grids.matching.surface import has_profiles
 from dalib.grids.matching.variables import chosen_measures, names_for
-from dalib.grids.operator_options import Operator
+from dalib.grids.operator_options import BuiltIn
 from dalib.grids.operators import kernel
 
 
@@ -41,7 +41,7 @@ def _is_wanted(options: RequestOptions, header: str) -> bool:
     )
     return (
         name in ("footprint", "channel", "azimuth", "elevation", *of_bias)
-        or any(isinstance(operator, Operator) for operator in operators)
+        or not all(isinstance(operator, BuiltIn) for operator in operators)
         or (bool(operators) and kernel.COLUMN.fullmatch(name) is not None)
     )
 

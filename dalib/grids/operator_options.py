@@ -3,15 +3,13 @@
 The work is done in `dalib/grids/operators/`, which is too slow to load for reading options.
 """
 
-import functools
-import warnings
 from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, model_validator
 
-from dalib.core.errors import InputError, unknown_name
+from dalib.core.errors import InputError, UnsupportedError, quoted, unknown_name
 from dalib.core.options import Options, name_of
 from dalib.core.types import Floats
 
@@ -69,7 +67,7 @@ class Operator(Options):
     """An observation operator of one's own, such as a radiative transfer code.
 
     A subclass gives its `name`, `reads` and `__call__`, and each field that it adds is an option.
-    For a server or the command, name the class in the entry point group `assimd.operators`.
+    For a server or the command, list it under that name in the entry points `assimd.operators`.
     `dalib.analyse` and `dalib.observe` also take an instance.
 
     >>> class Warmest(Operator):
@@ -105,45 +103,51 @@ class Operator(Options):
         raise NotImplementedError
 
 
-@functools.cache
-def _installed() -> dict[str, type[Options]]:
-    by_name: dict[str, type[Options]] = {name_of(kind): kind for kind in (Sum, Anomaly, Kernel)}
-    for entry in entry_points(group="assimd.operators"):
-        try:
-            kind = entry.load()
-            if not issubclass(kind, Operator) or name_of(kind) in by_name:
-                raise TypeError("it must be a subclass of dalib.Operator with a name of its own")
-            by_name[name_of(kind)] = kind
-        except Exception as error:  # one lab's broken plug-in must not stop every analysis
-            warnings.warn(f"The operator {entry.name!r} was not loaded: {error!r}", stacklevel=2)
-    return by_name
-
-
-def _read(given: Any) -> Any:
-    if isinstance(given, BuiltIn | Operator):
-        return given
-    given = {"name": given} if isinstance(given, str) else given
-    if not isinstance(given, Mapping) or not isinstance(name := given.get("name"), str):
-        raise ValueError(f"needs a name, one of {', '.join(_installed())}")
-    if name not in _installed():
-        detail = f"operators: {unknown_name('operator', name, _installed())}"
-        raise InputError(detail, field="operators", code="unknown_name")
-    return _installed()[name].model_validate(given)
-
-
-class InstalledOperator(BaseModel):
+class Installed(BaseModel):
     """An operator of the entry point group `assimd.operators`, with its options."""
 
-    model_config = ConfigDict(extra="allow", defer_build=True)
+    model_config = ConfigDict(extra="allow", frozen=True, defer_build=True)
     name: str
 
 
+_BUILT_IN: dict[str, type[BuiltIn]] = {name_of(kind): kind for kind in (Sum, Anomaly, Kernel)}
+
+
+def _read(given: Any) -> Any:
+    if isinstance(given, BuiltIn | Operator | Installed):
+        return given
+    given = {"name": given} if isinstance(given, str) else given
+    if not isinstance(given, Mapping) or not isinstance(given.get("name"), str):
+        raise ValueError(f"needs a name: {', '.join(_BUILT_IN)}, or that of an installed operator")
+    return _BUILT_IN.get(given["name"], Installed).model_validate(given)
+
+
 AnyOperator = Annotated[
-    Sum | Anomaly | Kernel | Operator,
-    PlainValidator(_read, json_schema_input_type=Sum | Anomaly | Kernel | InstalledOperator | str),
+    BuiltIn | Operator | Installed,
+    PlainValidator(_read, json_schema_input_type=Sum | Anomaly | Kernel | Installed | str),
     PlainSerializer(lambda operator: operator.model_dump(mode="json")),
 ]
 
 
-def variables_read(operator: AnyOperator) -> list[str]:
+def loaded(operator: AnyOperator) -> BuiltIn | Operator:
+    """Return it as its own class. Only a process that computes needs to have that installed."""
+    if not isinstance(operator, Installed):
+        return operator
+    entries, name = entry_points(group="assimd.operators"), operator.name
+    if name not in entries.names:
+        detail = f"operators: {unknown_name('operator', name, [*_BUILT_IN, *entries.names])}"
+        raise InputError(detail, field="operators", code="unknown_name")
+    try:
+        if not issubclass(kind := entries[name].load(), Operator):
+            raise TypeError("it must be a subclass of dalib.Operator")
+    except Exception as error:
+        detail = f"The operator {quoted(name)} is installed, but cannot be loaded: {error!r}"
+        raise UnsupportedError(detail, field="operators") from error
+    try:
+        return kind.parse(operator.model_dump())
+    except InputError as error:
+        raise error.within("operators") from None
+
+
+def variables_read(operator: BuiltIn | Operator) -> list[str]:
     return list(operator.reads) if isinstance(operator, Operator) else [operator.of]

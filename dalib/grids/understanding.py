@@ -10,7 +10,7 @@ from dalib.anamorphosis.transforms import AnyBounds
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.ensembles.prior import fills_with
 from dalib.grids.conventions import explain
-from dalib.grids.operator_options import AnyOperator
+from dalib.grids.operator_options import BuiltIn, Operator
 from dalib.grids.reading.deriving import name_ecmwf_variables
 from dalib.grids.reading.horizontal import explain_meshes
 from dalib.grids.reading.joining import Joined, Named, with_grid
@@ -27,7 +27,7 @@ class ReadOptions:
     attributes: Mapping[str, Mapping[str, Any]] | None = None
     grid: Named | None = None
     select: Mapping[str, int] | None = None
-    operators: Mapping[str, AnyOperator] | None = None
+    operators: Mapping[str, BuiltIn | Operator] | None = None
     fill_value: float | None = None
     one_will_do: bool = True  # member
     mentioned: Collection[str] = ()  # the names in its tables and options, which may be variables

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
 from dalib import InputError, UnsupportedError
+from dalib.core.options import name_of
+from dalib.filters import METHODS
 from tests.support.air import together, written
 from tests.support.feeds import warning
 from tests.support.satellites import K, air, at, background_of, kalman_mean, rows, sea, wrf
@@ -227,7 +229,7 @@ def test_lognormal_errors_multiply_the_offset_too():
 @pytest.mark.parametrize(
     ("operator", "message"),
     [
-        ({"name": "total"}, "no operator 'total'|'total'"),
+        ({"name": "total"}, "'total'.*kernel"),
         ({"of": "temp"}, "needs a name"),
         ({"name": "sum", "of": "temp"}, "operators.heat.over is required"),
         ({"name": "sum", "of": "tmep", "over": "depth"}, "neither the members nor.*'temp'"),
@@ -255,3 +257,22 @@ def test_an_operator_is_never_passed_over_in_silence():
         dalib.analyse(sea(), rows("heat", 1.0, obs_index=[3]), operators=HEAT)
     with pytest.raises(UnsupportedError, match="operators applies only"):
         dalib.analyse([[0.0], [1]], [1], obs_std=1, operators=HEAT)
+
+
+@pytest.mark.parametrize("method", map(name_of, METHODS))
+def test_each_method_takes_a_linear_operator_as_it_takes_the_same_plain_observations(method):
+    plain = rows("co", [101.0, 96, 104], 3.0, **PLACES, level=620)
+    kernel = {"weight_1": 1.5, "level_1": 620, "weight_2": 0.5, "level_2": 620, "offset": -40}
+    doubled = rows("xco", 2 * plain.value - 40, 6.0, **PLACES, **kernel)
+
+    def outcome(table, **options):
+        try:
+            return dalib.analyse(air(), table, method=method, seed=1, **options).analysis.t
+        except InputError as error:
+            return error.field
+
+    expected, found = outcome(plain), outcome(doubled, operators=COLUMN)
+    if isinstance(expected, xr.DataArray):
+        assert_allclose(found, expected)
+    else:
+        assert found == expected

@@ -1,5 +1,7 @@
 """What occultations and radars observe, and an operator of one's own on IODA's radiances."""
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,7 +169,7 @@ def test_simulated_radiances_can_be_assimilated_again(radiances, tmp_path):
 class Faulty(dalib.Operator):
     name: str = "faulty"
     fault: str
-    reads = {"t": "degC"}  # noqa: RUF012
+    reads: ClassVar = {"t": "degC"}
 
     def __call__(self, columns, rows):
         mean = columns["t"].mean(axis=2)

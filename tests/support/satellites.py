@@ -1,5 +1,7 @@
 """A small sea and a small atmosphere for the tests of operators, and an operator of one's own."""
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -94,8 +96,8 @@ class Sounder(dalib.Operator):
     name: str = "sounder"
     width: float = 0.3
     units = "K"
-    reads = {"air_temperature": "K", "pressure": "hPa"}  # noqa: RUF012
-    needs = {"sensorZenithAngle": "radians"}  # noqa: RUF012
+    reads: ClassVar = {"air_temperature": "K", "pressure": "hPa"}
+    needs: ClassVar = {"sensorZenithAngle": "radians"}
 
     def __call__(self, columns, rows):
         peak = (1000 - 100 * rows.channel.to_numpy()) * np.cos(rows.sensorZenithAngle.to_numpy())

@@ -52,7 +52,7 @@ class Interpolated(GridOperator):
 # An operator computes from the variables that those after it make.
 OPERATORS: list[GridOperator] = [
     MeanRemoved(), Footprint(), GridPoint(), Sum(), Anomaly(), Kernel(), PlugIn(),
-    radial.RadialVelocity(), Total(), Derived(), SeaWater(), Interpolated(),
+    radial.RadialVelocity(), Total(), SeaWater(), Derived(), Interpolated(),
 ]  # fmt: skip
 
 

@@ -150,7 +150,7 @@ class SeaWater(GridOperator):
         return fields
 
     def takes(self, field: Field, interpolator: Interpolator) -> bool:
-        return bool(field.parts) and field.standard_name in _SOURCES
+        return bool(field.parts) and field.combine is None and field.standard_name in _SOURCES
 
     def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
         observations, first, stored = interpolator.observations, field.parts[0], {}

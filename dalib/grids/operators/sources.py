@@ -9,7 +9,7 @@ from dalib.formats.raw import attr
 from dalib.formats.units import conversion, spelt
 from dalib.grids.field import Field
 from dalib.grids.matching.variables import answering, is_salinity
-from dalib.grids.operator_options import AnyOperator
+from dalib.grids.operator_options import BuiltIn, Operator
 from dalib.grids.reading.describing import Describer
 from dalib.grids.reading.model_file import AT_SURFACE
 
@@ -26,7 +26,7 @@ class Sources:
     stored: Sequence[Field]  # the variables of the state
     describer: Describer
     wanted: set[str]  # in lower case, all names in the request that may be a variable's
-    operators: Mapping[str, AnyOperator]  # by observed variable
+    operators: Mapping[str, BuiltIn | Operator]  # by observed variable
     notices: dict[str, str]
     derived: list[Field] = field(default_factory=list)  # by the operators so far
 
