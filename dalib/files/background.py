@@ -65,7 +65,8 @@ def reading_of(contents: Contents, options: FileOptions) -> ReadOptions:
     grid = next(iter(contents.named("grid")), None)
     described = options.convention, options.attributes, grid, options.select
     operators = {name: loaded(how) for name, how in (options.operators or {}).items()}
-    return ReadOptions(options.member_dim, variables, *described, operators)
+    read = {n.removesuffix(AT_SURFACE) for how in operators.values() for n in variables_read(how)}
+    return ReadOptions(options.member_dim, variables, *described, operators, mentioned=read)
 
 
 def _column_depth(options: RequestOptions) -> Literal["analysed", "mean", "background"]:
@@ -108,8 +109,6 @@ def for_analysis(
     leaves = _leaves(options.model_dump(mode="json", include=naming))
     mentioned = {leaf for leaf in leaves if isinstance(leaf, str)}
     reading = reading_of(contents, options)
-    for operator in (reading.operators or {}).values():
-        mentioned.update(name.removesuffix(AT_SURFACE) for name in variables_read(operator))
     local = options.localization
     needs_positions = bool(local and local.radius) and "state_coords" not in contents.arrays
     is_in_km = bool(local and local.states("radius") and local.geometry in (None, "sphere"))
@@ -117,7 +116,12 @@ def for_analysis(
     return replace(
         _with_checks(reading, options),
         one_will_do=options.method.needs.members == 1,
-        mentioned=mentioned | observations.names() | options.inflation.variables.keys(),
+        mentioned={
+            *mentioned,
+            *reading.mentioned,
+            *observations.names(),
+            *options.inflation.variables,
+        },
         keeps_constants=_counts_on_layout(contents, options, observations),
         needs_positions=needs_positions,
         trusts_degrees=needs_positions and is_in_km and is_unconfirmed,
@@ -246,6 +250,9 @@ def describe(request: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
     reading = _with_checks(reading_of(contents, options), options)
     ensemble = read_members(contents.members(options.member_of, notices), reading, notices)
     report = understanding(ensemble, options.interpolation)
+    for variable in ensemble.derived:
+        report["variables"].pop(variable.name, None)
+        report["derivable"].setdefault(variable.name, variable.notes["derived"])
     for variable in ensemble.fields:
         shape = dict(zip(variable.dims, variable.shape, strict=True))
         report["variables"][variable.name] |= {"units": variable.units, "dims": shape}

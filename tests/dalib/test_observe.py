@@ -1,5 +1,7 @@
 """`assimd observe` and `dalib.observe`."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 import dalib
 from dalib import InputError
 from tests.support.command import assimd
+from tests.support.manual import DOCS, blocks
 from tests.support.satellites import air, at, rows
 
 PLACES = {"lat": [41.1, 44.6, 48.3], "lon": [1.3, 4.9, 7.6]}
@@ -93,3 +96,17 @@ def test_a_mistake_is_refused_and_changes_nothing(folder, arguments, message):
     done = assimd("observe", *arguments.split(), cwd=folder)
     assert (done.returncode, message in done.stderr) == (2, True), done.stderr
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_the_manual_s_examples_run(folder, monkeypatch):
+    page = DOCS / "operators.md"
+    for line in blocks(page, "sh")[-1].splitlines():
+        assert assimd(*line.split()[1:], cwd=folder).returncode == 0
+    monkeypatch.chdir(folder)
+    exec(*blocks(page, "python"), names := {"__name__": __name__})
+    assert abs(names["result"].residual).sum() < abs(names["result"].innovation).sum()
+    (folder / "xco.csv").write_text(*blocks(page, "text"))
+    operators = {"xco": json.loads(*blocks(page, "json"))["operators"]["xco"]}
+    table = dalib.observe(STATE, "xco.csv", operators=operators)
+    column = STATE.co.interp(lat=48.2, lon=11.5)
+    assert_allclose(table.value, 31.5 + column.sel(lev=[850, 500]).values @ [0.42, 0.27])

@@ -1,5 +1,7 @@
 """The operators sum, anomaly and kernel, against xarray's interpolation and the Kalman formula."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from dalib import InputError, UnsupportedError
 from dalib.core.options import name_of
 from dalib.filters import METHODS
 from tests.support.air import together, written
+from tests.support.command import assimd
 from tests.support.feeds import warning
 from tests.support.satellites import K, air, at, background_of, kalman_mean, rows, sea, wrf
 
@@ -229,7 +232,7 @@ def test_lognormal_errors_multiply_the_offset_too():
 @pytest.mark.parametrize(
     ("operator", "message"),
     [
-        ({"name": "total"}, "'total'.*kernel"),
+        ({"name": "total"}, "Unknown operator 'total'"),
         ({"of": "temp"}, "needs a name"),
         ({"name": "sum", "of": "temp"}, "operators.heat.over is required"),
         ({"name": "sum", "of": "tmep", "over": "depth"}, "neither the members nor.*'temp'"),
@@ -259,7 +262,7 @@ def test_an_operator_is_never_passed_over_in_silence():
         dalib.analyse([[0.0], [1]], [1], obs_std=1, operators=HEAT)
 
 
-@pytest.mark.parametrize("method", map(name_of, METHODS))
+@pytest.mark.parametrize("method", list(map(name_of, METHODS)))
 def test_each_method_takes_a_linear_operator_as_it_takes_the_same_plain_observations(method):
     plain = rows("co", [101.0, 96, 104], 3.0, **PLACES, level=620)
     kernel = {"weight_1": 1.5, "level_1": 620, "weight_2": 0.5, "level_2": 620, "offset": -40}
@@ -276,3 +279,9 @@ def test_each_method_takes_a_linear_operator_as_it_takes_the_same_plain_observat
         assert_allclose(found, expected)
     else:
         assert found == expected
+
+
+def test_inspect_says_what_an_operator_reads(tmp_path):
+    sea().to_netcdf(tmp_path / "sea.nc")
+    done = assimd("inspect", tmp_path / "sea.nc", "--spec", json.dumps({"operators": HEAT}))
+    assert "can be observed: heat, from temp, by the operator sum" in done.stdout

@@ -30,8 +30,11 @@ def _levels(field: Field, name: str, rows: Mask, columns: Columns) -> tuple[Floa
         try:
             kind, levels[some] = converted_levels(field, stated, given, lat[some], columns.notices)
         except UnknownLevel as cause:
-            detail = f"{table.name} has a column {quoted(name)}, but {cause}"
-            raise InputError(detail, field="observations") from None
+            raise InputError(
+                f"{table.name} has a column {quoted(name)}, but {cause} A kernel's levels keep their "
+                f"names: write '{name} (hPa)', or set table.level_kind and table.level_units.",
+                field="observations",
+            ) from None
         kinds[some] = LEVEL_KINDS.index(kind)
     return levels, kinds
 

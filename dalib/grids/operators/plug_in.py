@@ -7,6 +7,7 @@ import numpy as np
 from dalib.core.errors import DalibError, quoted
 from dalib.core.types import Floats, Ints, Mask
 from dalib.formats.tables.frames import typed_columns
+from dalib.formats.units import spelt
 from dalib.grids.field import Field
 from dalib.grids.matching.columns import Columns
 from dalib.grids.operator_options import Operator
@@ -79,6 +80,14 @@ class PlugIn(GridOperator):
             return {}
         by = f"the operator {how.name}"
         needed = {name: columns.numbers(name, rows, by, units) for name, units in how.needs.items()}
+        for name, units in how.needs.items():
+            if spelt(units) not in ("", "1") and any(
+                not u for *_, u in columns.by_units(name, rows)
+            ):
+                columns.notices["units_assumed"] = (
+                    f"The column {quoted(name)} states no units, so it was taken to be in "
+                    f"{quoted(units)}. State them in its header's brackets, or with table.units."
+                )
         return {f"table {k}": v for k, v in (typed_columns(columns.tables) | needed).items()}
 
     def takes(self, field: Field, interpolator: Interpolator) -> bool:

@@ -16,7 +16,7 @@ COMPONENTS = (
     ("eastward_wind", "northward_wind", "upward_air_velocity"),
     ("eastward_sea_water_velocity", "northward_sea_water_velocity", "upward_sea_water_velocity"),
 )
-_BEAM = BuiltIn(name="beam", of="velocity")
+_BEAM = BuiltIn(name=NAMES[0], of="velocity")
 
 
 class RadialVelocity(GridOperator):

@@ -80,7 +80,7 @@ class Sources:
     def observed(self, name: str, how: Any, inputs: Sequence[Field], **changes: Any) -> Field:
         """Return an observed variable that lies where the first of its `inputs` does."""
         first, is_taken = inputs[0], any(each.name == name for each in self.stored)
-        source = f"{' and '.join(each.name for each in inputs)}, by the operator {how.name}"
+        names = " and ".join(dict.fromkeys(each.name for each in inputs))
         notes = {key: note for key, note in first.notes.items() if key != "doubt"}
         about: dict[str, Any] = {
             # The two are told apart in the diagnostics, but what the options say holds for both.
@@ -89,7 +89,7 @@ class Sources:
             "aliases": (name,),
             "standard_name": "",
             "caution": "",
-            "notes": notes | {"derived": source},
+            "notes": notes | {"derived": f"{names}, by the operator {how.name}"},
             "parts": tuple(part for each in inputs for part in each.parts or (each,)),
             "combine": None,
             "operator": how,

@@ -72,7 +72,7 @@ def _product(units: str, other: str) -> str:
     one, another = spelt(units), spelt(other)
     if "1" in (one, another):
         return units if another == "1" else other
-    return f"({one}) ({another})" if one and another else ""
+    return " ".join(f"({u})" if "/" in u else u for u in (one, another)) if one and another else ""
 
 
 def _summed(name: str, how: options.Sum, sources: Sources) -> Field:
