@@ -142,6 +142,27 @@ def test_each_variable_s_factor_on_R_is_learnt(series):
     assert result.diagnostics["obs_error_cycles"] == {"a": 100, "b": 100}
 
 
+@pytest.mark.slow
+def test_the_factor_on_a_correlated_R_is_learnt(series):
+    for seed in range(700, 740):
+        request = on_a_grid(seed, 20, 2, 150, (20, 20))
+        index, rng = request["obs_index"], np.random.default_rng(seed)
+        R = request.pop("obs_std") ** 2 * 0.6 ** np.abs(np.subtract.outer(*[range(150)] * 2))
+        request["observations"] = rng.multivariate_normal(request["truth"].ravel()[index], R)
+        result = series(request, R=R / 4, method="letkf", obs_error_scale="auto")
+    assert result.diagnostics["obs_error_scale"]["state"] == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_factor_is_learnt_beside_a_modulated_ensemble(series):
+    options = {"method": "getkf", "localization": {"radius": 400, "vertical_radius": 50}}
+    for seed in range(800, 840):
+        request = labelled(seed, 16, 400, (5, 12, 12), a=2)
+        request["observations"]["error_std"] /= 2
+        result = series(request, **options, obs_error_scale="auto")
+    assert result.diagnostics["obs_error_scale"]["a"] == pytest.approx(4, rel=0.25)
+
+
 def test_the_next_cycle_uses_the_factors_and_a_variable_that_is_absent_keeps_its_own(series):
     options = {"localization": {"radius": 400}, "inflation": {}}
     learnt = series(misstated(0), **options, obs_error_scale="auto").diagnostics["obs_error_scale"]
