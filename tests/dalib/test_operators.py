@@ -164,7 +164,9 @@ def test_a_kernel_is_applied_in_its_table_s_units(tmp_path):
     expected = table.value - retrieved(air().t - 273.15, table).mean(axis=0)
     in_pascals = table.rename(columns={"level_1 (hPa)": "Level 1 [Pa]", "weight_2": "WEIGHT 2"})
     in_pascals["Level 1 [Pa]"] *= 100
-    in_pascals.to_csv(path := tmp_path / "saved.csv", sep=";", decimal=",", index=False)
+    in_pascals.fillna(-999).to_csv(
+        path := tmp_path / "saved.csv", sep=";", decimal=",", index=False
+    )
     operators = {"layer": {"name": "kernel", "of": "air_temperature"}}
     assert_allclose(dalib.analyse(air(), path, operators=operators).innovation, expected)
 

@@ -1,5 +1,6 @@
 """A table of observations as any reader delivers it: with a row, or a column, for each variable."""
 
+import copy
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -156,7 +157,9 @@ class Table:
 
     def lenient(self) -> "Table":
         """Return a copy, in which a cell that cannot be read makes no record of this one bad."""
-        return replace(self, faults=Faults(), _numbers={})
+        other = copy.copy(self)  # which keeps the roles that were found
+        other.faults, other._numbers = Faults(), {}
+        return other
 
     def where(self, row: int) -> str:
         return f"{self.name}, {self.defaults.row_word} {self.lines[row]}"

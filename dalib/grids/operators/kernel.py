@@ -7,6 +7,7 @@ import numpy as np
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.units import conversion
 from dalib.grids import operator_options as options
 from dalib.grids.field import Field
@@ -21,11 +22,21 @@ COLUMN = re.compile(r"(?:weight|level)(\d+)|offset")  # as `split_units` spells 
 _NEEDED_BY = "the operator kernel"
 
 
-def _levels(field: Field, name: str, rows: Mask, columns: Columns) -> tuple[Floats, Array]:
-    """Return a column of levels and their kinds, read as the column `level` would be."""
+def _levels(
+    field: Field, name: str, rows: Mask, columns: Columns, weight: Floats
+) -> tuple[Floats, Array]:
+    """Return a column of levels and their kinds, read as the column `level` would be.
+
+    Where both the level and its `weight` are fills such as -999, both become NaN.
+    """
+    is_padding = looks_like_fill(weight)
     levels, kinds = np.full(len(rows), np.nan), np.full(len(rows), MODEL_LEVEL, np.int8)
     lat = columns.observations.location["lat"]
     for table, some, given, units in columns.by_units(name, rows, _NEEDED_BY):
+        is_padding[some] &= looks_like_fill(given)
+        some, given = some[~is_padding[some]], given[~is_padding[some]]
+        if not len(some):
+            continue
         stated = StatedLevels(table.options.level_kind, table.options.level_units or units)
         try:
             kind, levels[some] = converted_levels(field, stated, given, lat[some], columns.notices)
@@ -36,6 +47,8 @@ def _levels(field: Field, name: str, rows: Mask, columns: Columns) -> tuple[Floa
                 field="observations",
             ) from None
         kinds[some] = LEVEL_KINDS.index(kind)
+    weight[is_padding] = np.nan
+    columns.read.append(levels)
     return levels, kinds
 
 
@@ -81,12 +94,11 @@ class Kernel(GridOperator):
             has_pair = columns.having(f"weight_{i}") | columns.having(f"level_{i}")
             some = rows & has_pair if (rows & has_pair).any() else rows
             weight = columns.numbers(f"weight_{i}", some, _NEEDED_BY, may_be_empty=True)
-            level, cells[f"kind {i}"] = _levels(field, f"level_{i}", some, columns)
+            level, cells[f"kind {i}"] = _levels(field, f"level_{i}", some, columns, weight)
             is_read = np.nan_to_num(weight) != 0
             columns.reject(f"level_{i}", is_read & np.isnan(level), "its weight needs a level.")
-            columns.reject(
-                f"weight_{i}", np.isnan(weight) & ~np.isnan(level), "its level needs one."
-            )
+            need = "its level needs a weight. Write 0 for one that does not count."
+            columns.reject(f"weight_{i}", np.isnan(weight) & ~np.isnan(level), need)
             cells[f"weight {i}"], cells[f"level {i}"] = np.where(is_read, weight, 0), level
             total, has_any = total + cells[f"weight {i}"], has_any | is_read
         columns.reject("weight_1", rows & ~has_any, "a kernel needs a weight that is not 0.")
@@ -102,9 +114,8 @@ class Kernel(GridOperator):
             for what in ("weight", "level", "kind")
         )
         owner, i = np.nonzero(weight)
-        points = replace(interpolator, cells={}).at(
-            rows[owner], kind[owner, i], level=level[owner, i]
-        )
+        plain = replace(interpolator, cells={})
+        points = plain.at(rows[owner], kind[owner, i], level=level[owner, i])
         (on_levels,) = points.evaluated(*field.inputs)
         total = weighted_sum(interpolator.column(field, rows), (on_levels, owner, weight[owner, i]))
         return total.plus(cells["offset"][rows])
