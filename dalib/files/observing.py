@@ -21,7 +21,7 @@ from dalib.files.verdict import Verdict
 from dalib.formats.tables.columns import Role, role_of, split_units
 from dalib.formats.tables.csv import write_csv
 from dalib.formats.tables.frames import stacked, typed
-from dalib.formats.tables.table import Table
+from dalib.formats.tables.table import Instants, Table
 from dalib.formats.units import conversion
 from dalib.grids.matching.variables import is_salinity
 from dalib.observations.options import Lognormal
@@ -60,7 +60,13 @@ class _Observer(FileReader):
 
     def observed(self) -> tuple[Observations, Floats]:
         """Return the rows with their outcomes, and H (p,) in the units of the state."""
-        ensemble = self.ensemble()
+        try:
+            ensemble = self.ensemble()
+        except InputError as error:
+            if error.field != "member_of":
+                raise
+            cause = error.detail.rpartition(" If each file")[0]
+            raise InputError(f"observe takes one state. {cause}", field="background") from None
         if ensemble.count != 1:
             detail = f"observe takes one state, and these files hold {ensemble.count} members."
             raise InputError(detail, field="background")
@@ -73,9 +79,8 @@ class _Observer(FileReader):
             (values,) = np.asarray(H.applied)
         else:
             (values,) = observed_members(ensemble, H.linear, self.options.obs_operator)
-        reason = "It lies outside the model's domain."
+        self.equivalents.reject_outside()
         is_open = observations.is_open
-        observations.reject(is_open & ~self._inside(observations), ObsStatus.OUTSIDE_DOMAIN, reason)
         reason = "The state has no value there."
         observations.reject(is_open & ~np.isfinite(values), ObsStatus.BACKGROUND_MISSING, reason)
         observations.reject(~is_open, ObsStatus.MISSING, "Its file has no value for it.")
@@ -109,16 +114,11 @@ class _Observer(FileReader):
             scale[rows], offset[rows] = batch.scale, origin * (not field.is_difference)
         is_relative = isinstance(self.options.obs_error, Lognormal)
         std = observations.error.std / (1 if is_relative else np.abs(scale))
-        given = {
-            "value": (values - offset) / scale,
-            "error_std": std,
-            "variable": observations.variable,
-        }
         ends = np.cumsum(list(map(len, self.tables)))[:-1]
-        by_table = zip(*(np.split(column, ends) for column in given.values()), strict=True)
-        return stacked(
-            [self._columns(t, *new) for t, new in zip(self.tables, by_table, strict=True)]
+        new = (
+            np.split(each, ends) for each in ((values - offset) / scale, std, observations.variable)
         )
+        return stacked(list(map(self._columns, self.tables, *new)))
 
     def _columns(
         self, table: Table, values: Floats, std: Floats, variable: Array
@@ -127,8 +127,9 @@ class _Observer(FileReader):
         columns, replaced = {}, [table.roles.get(role) for role in _ERRORS if self.states_errors]
         for position, header in enumerate(table.headers):
             units, cells = table.units_at(position), typed(table, position)
-            if len(units.names) == 1 and units.names[0] and not split_units(header)[1]:
-                header = header if cells.dtype == object else f"{header} ({units.names[0]})"
+            is_lost = not (split_units(header)[1] or isinstance(table.columns[position], Instants))
+            if is_lost and len(units.names) == 1 and units.names[0]:
+                header = f"{header} ({units.names[0]})"
             if position == table.roles["value"]:
                 cells = values
             elif position == table.roles.get("variable") and not table.defaults.is_typed:
@@ -143,10 +144,10 @@ class _Observer(FileReader):
 
 def _request(state: Any, observations: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     for name in stated(options).keys() - {*OPTIONS, "seed"}:
-        cause = f"{name} is for an analysis, and has no bearing on observing a state."
-        raise InputError(
-            cause if name in KEYWORDS else unknown_name("option", name, OPTIONS), field=name
-        )
+        detail = unknown_name("option", name, OPTIONS)
+        if name in KEYWORDS:
+            detail = f"{name} is for an analysis, and has no bearing on observing a state."
+        raise InputError(detail, field=name)
     request = {"background": state, "observations": observations, **options}
     if isinstance(state, list | tuple) and len(state) > 1:
         request["member_of"] = [0] * len(state)

@@ -1,22 +1,19 @@
 """A request with files: its members as an `Ensemble`, its tables as `Observations`, and their H."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import accumulate, chain
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader, with_missing
-from dalib.analysis.observe import observed_members
 from dalib.analysis.problem import Ensemble, ObservationOperator, Problem, positions_of
-from dalib.analysis.system import needs_linear_H
 from dalib.analysis.tuning.choice import as_chosen
 from dalib.core.arrays import separate
 from dalib.core.errors import InputError, UnsupportedError, quoted
 from dalib.core.limits import Limits
 from dalib.core.machine import of_files
-from dalib.core.types import Array, Mask
+from dalib.core.types import Array
 from dalib.files.background import (
     for_analysis,
     for_related,
@@ -26,6 +23,7 @@ from dalib.files.background import (
 )
 from dalib.files.contents import Contents, read_contents
 from dalib.files.coordinates import Coordinates, default_localization, view_of
+from dalib.files.equivalents import ModelEquivalents
 from dalib.files.errors import errors_of, in_field_units
 from dalib.files.history import ObservationHashes, assimilated_in, hashes_in, repeated_member
 from dalib.files.inputs import Inputs, given_twice
@@ -43,16 +41,15 @@ from dalib.grids.field import Field, variables_of
 from dalib.grids.interpolation.horizontal import Locator
 from dalib.grids.matching.clock import WINDOW, Clock
 from dalib.grids.matching.columns import Columns, channels_of
-from dalib.grids.matching.locations import StatedLevels, locate_arrays, locate_by_index
+from dalib.grids.matching.locations import StatedLevels, locate_arrays
 from dalib.grids.matching.tables import Matcher
 from dalib.grids.matching.variables import Batch
-from dalib.grids.operators import OPERATORS as GRID_OPERATORS
-from dalib.grids.operators import find_equivalents, read_cells
-from dalib.grids.operators.base import Cells, Equivalents, Interpolator, linear_H
+from dalib.grids.operators import read_cells
+from dalib.grids.operators.base import Cells
 from dalib.localization.locating import locate
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import GROSS, Evidence, Stage
-from dalib.observations.operators import OPERATORS, Matrix, Operator
+from dalib.observations.operators import OPERATORS, Operator
 from dalib.observations.table import UNKNOWN, Observations, ObsStatus, concatenate
 
 _COLUMNS = ("observations", "obs_coords", "obs_time", "obs_variable", "evaluate_only")
@@ -67,6 +64,7 @@ class FileReader(ArrayReader):
     """The files are read when it is made. What they do not give comes from the request's arrays."""
 
     options: RequestOptions
+    equivalents: ModelEquivalents
     _clock: Clock
     is_network: ClassVar[bool] = False  # of one state, with tables that need no values
 
@@ -88,7 +86,6 @@ class FileReader(ArrayReader):
         # Plain arrays that came in files are computed as those in memory are.
         self._is_labelled = bool(self._tables) or "background" in contents.files
         self._makes_H = self._is_labelled and self._is_located and OPERATORS.isdisjoint(self.arrays)
-        self._equivalents: list[Equivalents] | None = None
         self._cells: dict[int, Cells] = {}  # for the operators, by field
         self._details: list[Array] = []  # the further columns that were read
         self.needs_errors = True
@@ -119,12 +116,11 @@ class FileReader(ArrayReader):
             raise UnsupportedError(detail, field=name)
         if self.options.obs_std_units and "obs_std" not in self.arrays:
             raise UnsupportedError("obs_std_units needs obs_std.", field="obs_std_units")
-        for name, usual in (
-            () if self._makes_H else (("interpolation", "linear"), ("operators", None))
-        ):
-            if getattr(self.options, name) != usual:
-                detail = f"{name} applies only where H is made from the observations' positions."
-                raise UnsupportedError(detail, field=name)
+        is_chosen = self.options.interpolation != "linear"
+        if (is_chosen or self.options.operators) and not self._makes_H:
+            name = "interpolation" if is_chosen else "operators"
+            detail = f"{name} applies only where H is made from the observations' positions."
+            raise UnsupportedError(detail, field=name)
 
     def refuse_warned(self) -> None:
         if self._is_labelled:
@@ -257,44 +253,17 @@ class FileReader(ArrayReader):
             verdict = Verdict(outcomes, self._batches, self._clock, is_lognormal)
             self.notices |= verdict.warnings() | self.notices
 
-    def _find_equivalents(self, observations: Observations) -> list[Equivalents]:
-        if self._equivalents is None:
-            options, adaptive = self.options, self.options.inflation.adaptive
-            # An adaptive field of inflation passes exactly through a linear H.
-            wants_linear = needs_linear_H(options) or (adaptive and adaptive.kind == "field")
-            must_be_linear = bool(wants_linear and self._makes_H)
-            # An offset cannot be taken from the observations if their errors multiply them.
-            by_member = bool(options.operators) and options.obs_error.name == "lognormal"
-            interpolator = Interpolator(
-                observations,
-                1 if self.gridded is None else self.gridded.members,
-                max(field.columns.stop for field in self.fields if not field.parts),
-                self._locator,
-                GRID_OPERATORS,
-                self.notices,
-                must_be_linear,
-                by_member and not must_be_linear,
-            )
-            locate_by_index(observations, self.fields)
-            self._equivalents = find_equivalents(self.fields, interpolator, self._cells)
-            if shifted := [part for part in self._equivalents if np.any(part.offset)]:
-                self._add_offsets(observations, shifted)
-        return self._equivalents
-
-    def _add_offsets(self, observations: Observations, parts: list[Equivalents]) -> None:
-        """H stays linear, and what it would add is taken from the observations."""
-        observations.correction, options = observations.correction.copy(), self.options
-        is_additive = options.obs_operator is None and options.obs_error.name != "lognormal"
-        for part in parts:
-            if part.field.operator and not is_additive:
-                cause = "obs_operator" if options.obs_operator else "lognormal errors here"
-                detail = (
-                    f"H of {quoted(part.field.name)} has an offset, which does not suit {cause}."
-                )
-                raise UnsupportedError(detail, field="operators")
-            observations.correction[part.rows] += part.offset
-
     def operator(self, ensemble: Ensemble, observations: Observations) -> ObservationOperator:
+        self.equivalents = ModelEquivalents(
+            observations,
+            self.fields,
+            1 if self.gridded is None else self.gridded.members,
+            self._locator,
+            self.options,
+            self.notices,
+            self._makes_H,
+            self._cells,
+        )
         if self.gridded is not None and not isinstance(self.options.method, FreeRun):
             # Before H adds to their locations.
             named = replace(observations, variable=variables_of(observations, self.fields))
@@ -304,30 +273,7 @@ class FileReader(ArrayReader):
         if not self._tables and (observations.variable == UNKNOWN).any():
             need = "obs_variable must say which one each observation is of"
             raise InputError(f"With {len(self.fields)} variables, {need}.", field="obs_variable")
-        parts = self._find_equivalents(observations)
-        H = Matrix(linear_H(parts, (len(observations), ensemble.layout.size)))
-        if not (nonlinear := [part for part in parts if part.by_member is not None]):
-            return ObservationOperator(H)
-        if cause := needs_linear_H(self.options):
-            name = quoted(next(part.field.name for part in nonlinear if part.field.parts))
-            detail = f"{name} is derived from the state, but {cause} needs a linear H."
-            raise UnsupportedError(detail, field="observations")
-        applied = np.stack(list(observed_members(ensemble, H)))
-        for part in nonlinear:
-            applied[:, part.rows] = part.by_member
-        inside = self._inside(observations)
-        reason = "It lies outside the model's domain."
-        observations.reject(observations.is_open & ~inside, ObsStatus.OUTSIDE_DOMAIN, reason)
-        applied[:, ~inside] = np.nan
-        return ObservationOperator(applied=applied)
-
-    def _inside(self, observations: Observations) -> Mask:
-        if not self._makes_H:
-            return observations.is_open
-        inside = np.zeros(len(observations), np.bool_)
-        for part in self._find_equivalents(observations):
-            inside[part.rows] = part.stencil.inside
-        return inside
+        return self.equivalents.operator(ensemble)
 
     def _localized(self, ensemble: Ensemble, coordinates: Coordinates) -> Ensemble:
         """Return the ensemble with the coordinates that go with those that the table then has."""
@@ -348,7 +294,7 @@ class FileReader(ArrayReader):
             if is_by_index or not self._is_located:
                 observations.coords = None
             else:
-                observations.coords[~self._inside(observations)] = 0.0
+                observations.coords[~self.equivalents.inside()] = 0.0
         self.options = self.options.model_copy(update={"localization": local})
         return ensemble
 
@@ -378,9 +324,12 @@ class FileReader(ArrayReader):
         self, ensemble: Ensemble, observations: Observations, operator: ObservationOperator
     ) -> Problem:
         if self._is_labelled:
-            equivalents = partial(self._find_equivalents, observations)
             coordinates = Coordinates(
-                self.options, self.fields, observations, equivalents, self.notices
+                self.options,
+                self.fields,
+                observations,
+                lambda: self.equivalents.parts,
+                self.notices,
             )
             if self._localizes_by_default:
                 ensemble = self._localized_by_default(ensemble, coordinates, operator.linear)
@@ -389,7 +338,7 @@ class FileReader(ArrayReader):
             if self.options.qc.spacings and self._is_located:
                 coordinates.for_thinning()
         self._observations = observations
-        parts = self._find_equivalents(observations) if self._makes_H else []
+        parts = self.equivalents.parts if self._makes_H else []
         self._view = view_of(self.fields, observations, parts)
         if observations.correction.any():  # the view keeps the values as they were observed
             observations.value = observations.value - observations.correction

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import dalib
 from dalib import InputError
+from tests.support.air import written
 from tests.support.command import assimd
 from tests.support.manual import DOCS, blocks
 from tests.support.satellites import air, at, rows
@@ -110,3 +111,26 @@ def test_the_manual_s_examples_run(folder, monkeypatch):
     table = dalib.observe(STATE, "xco.csv", operators=operators)
     column = STATE.co.interp(lat=48.2, lon=11.5)
     assert_allclose(table.value, 31.5 + column.sel(lev=[850, 500]).values @ [0.42, 0.27])
+
+
+def test_what_a_table_s_notes_say_is_kept(tmp_path):
+    text = (
+        "# Times are in UTC+2\ntime,lat,lon,level,value\n,,,hPa,degC\n2026-03-01 14:00,42,4,700,\n"
+    )
+    (tmp_path / "noted.csv").write_text(text)
+    noon = {"time": np.datetime64("2026-03-01T12", "ns")}
+    dalib.observe(STATE.t.assign_coords(noon), tmp_path / "noted.csv", out=tmp_path / "out.csv")
+    members = air().t.assign_coords(noon)
+    result = dalib.analyse(members, tmp_path / "out.csv", obs_std=1, time_window=[0.1, 0.1])
+    column = members.sel(lev=700, lat=42, lon=4)
+    assert_allclose(result.innovation, column[0] - column.mean())
+
+
+def test_the_files_of_several_members_are_not_one_state(tmp_path):
+    paths = written(tmp_path, [air().isel(member=j) for j in range(2)])
+    with pytest.raises(InputError, match="takes one state"):
+        dalib.observe(paths, rows("t", 0, **PLACES, level=700))
+    STATE[["t"]].to_netcdf(paths[0])
+    STATE[["co"]].to_netcdf(paths[1])
+    table = dalib.observe(paths, rows(["t", "co"], 0, lat=42, lon=4, level=700))
+    assert_allclose(table.value, STATE.sel(lev=700, lat=42, lon=4).to_dataarray())

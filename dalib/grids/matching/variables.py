@@ -101,9 +101,8 @@ def chosen_measures(wide: Wide, fields: Sequence[Field], has_default_error: bool
         matched = with_error or matched
     observed = {field.standard_name for name in matched for field in meant[name]}
     for name in [name for name in matched if not _mapped(name, options)]:
-        if any(
-            f.parts and observed & _FOLLOWS_FROM.get(f.standard_name, set()) for f in meant[name]
-        ):
+        derived = (field.standard_name for field in meant[name] if field.parts)
+        if any(observed & _FOLLOWS_FROM.get(each, set()) for each in derived):
             del matched[name]
     return [m for k, m in matched.items() if not matched.keys() & m.unless or _mapped(k, options)]
 

@@ -7,7 +7,6 @@ import numpy as np
 from dalib.core.types import Ints, Mask
 from dalib.grids.field import Field
 from dalib.grids.matching.columns import Columns
-from dalib.grids.operator_options import BuiltIn
 from dalib.grids.operators.base import Cells, Equivalents, GridOperator, Interpolator, weighted_sum
 from dalib.grids.operators.sources import Sources
 
@@ -16,7 +15,10 @@ COMPONENTS = (
     ("eastward_wind", "northward_wind", "upward_air_velocity"),
     ("eastward_sea_water_velocity", "northward_sea_water_velocity", "upward_sea_water_velocity"),
 )
-_BEAM = BuiltIn(name=NAMES[0], of="velocity")
+
+
+def _is_radial(field: Field) -> bool:
+    return bool(field.inputs) and field.standard_name == NAMES[1]
 
 
 class RadialVelocity(GridOperator):
@@ -37,11 +39,11 @@ class RadialVelocity(GridOperator):
             inputs += [w for w in sources.named(up)[:1] if w.level_axes and inputs[0].level_axes]
             conversions = tuple(sources.conversion(each, "m s-1", name) for each in inputs)
             about = {"units": "m s-1", "standard_name": NAMES[1], "conversions": conversions}
-            return [sources.observed(name, _BEAM, inputs, **about)]
+            return [sources.observed(name, None, inputs, **about)]
         return []
 
     def read(self, field: Field, rows: Mask, columns: Columns) -> Cells:
-        if field.operator is not _BEAM:
+        if not _is_radial(field):
             return {}
         azimuth = columns.numbers("azimuth", rows, NAMES[0], "degrees", (-360, 360))
         elevation = columns.numbers("elevation", rows, NAMES[0], "degrees", (-90, 90))
@@ -53,7 +55,7 @@ class RadialVelocity(GridOperator):
         return {"azimuth": np.radians(azimuth), "elevation": np.radians(elevation)}
 
     def takes(self, field: Field, interpolator: Interpolator) -> bool:
-        return field.operator is _BEAM
+        return _is_radial(field)
 
     def equivalents(self, field: Field, rows: Ints, interpolator: Interpolator) -> Equivalents:
         a, e = (interpolator.cells[name][rows] for name in ("azimuth", "elevation"))

@@ -36,7 +36,7 @@ class Sources:
     def named(self, name: str) -> list[Field]:
         """Return the variables that answer to a name. One with levels counts before one without."""
         file, bare = self.describer.file, name.removesuffix(AT_SURFACE)
-        known = [*self.stored, *(each for each in self.derived if each.operator is None)]
+        known = [*self.stored, *(each for each in self.derived if not each.inputs)]
         found = [known[i] for i in answering([bare], known)]
         if not found:  # in the state
             meant = (k for k, v in file.variables.items() if attr(v, "standard_name") == bare)
@@ -89,7 +89,7 @@ class Sources:
             "aliases": (name,),
             "standard_name": "",
             "caution": "",
-            "notes": notes | {"derived": f"{names}, by the operator {how.name}"},
+            "notes": notes | {"derived": f"{names}, by the operator {how.name}" if how else names},
             "parts": tuple(part for each in inputs for part in each.parts or (each,)),
             "combine": None,
             "operator": how,
