@@ -1,7 +1,6 @@
 """`perturb`: the members of a first ensemble, from one state."""
 
 import os
-import shutil
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,22 +19,23 @@ from dalib.core.arrays import refuse_unknown
 from dalib.core.errors import InputError, quoted
 from dalib.core.limits import Limits
 from dalib.core.options import stated
+from dalib.core.types import Array
 from dalib.files.background import reading_of
 from dalib.files.changes import Variables, encoded
 from dalib.files.contents import read_contents
-from dalib.files.history import is_as_perturbed, with_perturbation
+from dalib.files.history import with_perturbation
 from dalib.files.inputs import gather
 from dalib.files.labelled import as_dataset, is_dataset, is_from
+from dalib.files.new_members import member_paths, refuse_full_disk, refuse_loss
 from dalib.files.options import FileOptions
-from dalib.files.patterns import Pattern
-from dalib.files.publishing.disk import keep_as_private, shown, state_of
+from dalib.files.publishing.disk import keep_as_private, shown
 from dalib.files.publishing.journal import mend_all
 from dalib.files.publishing.publisher import Publication
 from dalib.files.spreads import PerturbOptions, read_state, spreads_of
 from dalib.formats.descriptions import described
 from dalib.formats.members import MEMBER_FORMATS, member_format
-from dalib.formats.raw import is_packed
-from dalib.formats.sniffing import checksum_of, format_of
+from dalib.formats.raw import RawFile
+from dalib.formats.sniffing import format_of
 from dalib.grids.perturbations import Perturbations
 from dalib.grids.reading.subdomains import SamePlace
 
@@ -67,9 +67,12 @@ class PerturbedState:
         self._limits, self._paths = Limits.of_this_process(), _paths(state)
         self._read()
 
-    def _read(self) -> None:
-        for message in mend_all(self._paths):
+    def _mend(self, paths: Sequence[Path]) -> None:
+        for message in mend_all(paths):
             self.notices["earlier_run_mended"] = message
+
+    def _read(self) -> None:
+        self._mend(self._paths)
         for path in (p for p in self._paths if format_of(p) not in MEMBER_FORMATS):
             raise InputError(f"{shown(path)} is not NetCDF, HDF5, GRIB or Zarr.", field="state")
         if not (
@@ -112,7 +115,7 @@ class PerturbedState:
 
     def _precision(self, name: str) -> np.dtype[Any]:
         stored = self._whole.raw.variables[name]
-        return np.dtype(float) if is_packed(stored) else stored.dtype.newbyteorder("=")
+        return stored.dtype.newbyteorder("=") if stored.dtype.kind == "f" else np.dtype(float)
 
     def _check(self, name: str) -> None:
         std, state = self.asked[name].std, self._perturbations.states[name]
@@ -133,19 +136,30 @@ class PerturbedState:
                 "it the missing_value 0 with the option attributes."
             )
 
+    def _measured(self, name: str, values: Array) -> tuple[int, float]:
+        """Return a digest of a member's values as they will be stored, and its mean square in stds."""
+        digest, step, squares, count = xxhash.xxh3_64(), self._steps[name], 0.0, 0
+        blocks = map(mapped.in_blocks, (values, self._perturbations.states[name]))
+        for new, old in zip(*blocks, strict=True):
+            noise = (new - old)[is_known := ~np.isnan(old)].astype(np.float64)
+            held = np.rint(noise / step) if step else new[is_known].astype(self._precision(name))
+            digest.update(mapped.bytes_of(held + 0))  # which makes -0 the same as 0
+            squares, count = (
+                squares + np.sum((noise / self.asked[name].std) ** 2),
+                count + len(noise),
+            )
+        return digest.intdigest(), squares / count
+
     def _members(self) -> Iterator[Variables]:
         """Yield each one's new physical values. If they do not differ, an error follows the last."""
-        count, states = self.options.members, self._perturbations.states
+        count = self.options.members
         self._perturbations.draw(self.asked, count, self.seed)
         digests, squares = defaultdict(list), dict.fromkeys(self.asked, 0.0)
         for new in self._perturbations.members(count):
-            for name, step in self._steps.items():
-                noise = new[name] - states[name]
-                squares[name] += np.nanmean((noise / self.asked[name].std) ** 2)
-                held = (
-                    np.rint(noise / step) if step else np.asarray(new[name], self._precision(name))
-                )
-                digests[name].append(xxhash.xxh3_64_intdigest(mapped.bytes_of(held + 0)))
+            for name in self.asked:
+                digest, mean_square = self._measured(name, np.asarray(new[name]))
+                digests[name].append(digest)
+                squares[name] += mean_square
             stored = {name: self._whole.raw.variables[name] for name in new}
             yield {n: xr.Variable(v.dims, np.reshape(new[n], v.shape)) for n, v in stored.items()}
         for name, spread in self.asked.items():
@@ -166,55 +180,9 @@ class PerturbedState:
             raise InputError(f"{detail} Give a larger std, or fewer members.", field="std")
         self._contents.refuse_changed()
 
-    def _encoded(self, raw: Any, values: Variables) -> Variables:
+    def _encoded(self, raw: RawFile, values: Variables) -> Variables:
         limits = {name: found.ends for name in self.asked if (found := self.gridded.limits(name))}
         return encoded(raw, values, self.options.keep_packing, limits)
-
-    def _targets(self, out: Path, count: int) -> list[list[Path]]:
-        """Return, for each of the state's files, those of its members."""
-        pattern, sources = Pattern(out), [path.absolute() for path in self._paths]
-        pattern.refuse_unknown_fields()
-        if _MEMBER not in pattern.fields:
-            detail = f"{shown(out)} names no file for each member. Add {{member}}, as in"
-            raise InputError(f"{detail} 'mem{{member}}/{{name}}'.", field="out")
-        for kind in {format_of(source) for source in sources}:
-            if pattern.format not in (None, kind):
-                detail = (
-                    f"The members are {kind}, like the state, which {shown(out)} does not suit."
-                )
-                raise InputError(detail, field="out")
-        flat = pattern.targets(sources, [count] * len(sources), [0] * len(sources))
-        return [flat[start : start + count] for start in range(0, len(flat), count)]
-
-    def _may_replace(self, target: Path, source: Path) -> bool:
-        """Nothing is lost with a copy of the state's file, or with a member that has not yet run."""
-        with suppress(InputError):
-            kind = format_of(target)
-            return checksum_of(target) == checksum_of(source) or (
-                kind in MEMBER_FORMATS
-                and is_as_perturbed(
-                    member_format(kind).read(target, target.name, self._limits, True)
-                )
-            )
-        return False
-
-    def _refuse_loss(self, targets: list[list[Path]]) -> None:
-        for source, of_members in zip(self._paths, targets, strict=True):
-            for target in () if self.options.overwrite else filter(Path.exists, of_members):
-                if not self._may_replace(target, source):
-                    raise InputError(
-                        f"{shown(target)} exists, and may be a member of an experiment that is under "
-                        "way. Name other files, or replace them with overwrite: --overwrite.",
-                        field="out",
-                        code="output_exists",
-                    )
-        size = (
-            sum(size for path in self._paths for size, _ in state_of(path)) * self.options.members
-        )
-        folder = next(filter(Path.exists, targets[0][0].absolute().parents))
-        if size > (free := shutil.disk_usage(folder).free):
-            detail = f"{self.options.members:,} members need {size:,} bytes"
-            raise InputError(f"{detail}, but {shown(folder)} has {free:,} free.", field="members")
 
     def write(self, out: Path, also_read: Sequence[Path] = ()) -> list[Path]:
         """Make all members' files appear, or none. Return their paths, member by member."""
@@ -222,13 +190,14 @@ class PerturbedState:
             advice = "Give the state's paths, and not an xarray object."
             raise InputError(f"out writes copies of the state's files. {advice}", field="out")
         count, files = self.options.members, self._contents.files["background"]
-        targets = self._targets(out, count)
-        in_order = [path for of_member in zip(*targets, strict=True) for path in of_member]
+        targets = member_paths(out, self._paths, count)
+        refuse_full_disk(targets[0], self._paths, count)
         with Publication([*self._paths, *_paths(self._grid), *also_read]) as publication:
-            publication.check(in_order)
-            list(mend_all(in_order))
-            self._refuse_loss(targets)
-            drafts = publication.drafts(in_order)
+            publication.check(targets)
+            self._mend(targets)
+            if not self.options.overwrite:
+                refuse_loss(targets, self._paths, self._limits)
+            drafts = publication.drafts(targets)
             for member, values in enumerate(self._members()):
                 label = f"member {member + 1} of {count}"
                 for position, (source, raw) in enumerate(files):
@@ -239,12 +208,12 @@ class PerturbedState:
                     draft = drafts[member * len(files) + position]
                     member_format(source.format).rewrite(source.content, raw, new, attrs, draft)
             keep_as_private(self._paths, drafts)
-        if (further := self._targets(out, count + 1)[0][-1]).exists():
+        if (further := member_paths(out, self._paths, count + 1)[-1]).exists():
             self.notices["other_members"] = (
                 f"{shown(further)} is not one of these {count} members, but a wildcard would take it "
                 "for one."
             )
-        return in_order
+        return targets
 
     def in_memory(self) -> Any:
         """Return the state with a dimension `member` on each variable that differs."""

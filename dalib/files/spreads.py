@@ -19,7 +19,7 @@ from dalib.grids.reading.cf import data_names, find_member_dim
 from dalib.grids.reading.joining import Named
 from dalib.grids.understanding import ReadOptions
 
-_NO_COORDINATES = "Send its coordinates as grid, or say what they are with the option attributes."
+_NO_COORDINATES = "Send lon and lat, or x and y, as grid, or name them with the option attributes."
 
 
 class PerturbOptions(Options):
@@ -64,17 +64,18 @@ def _found(name: str, state: GriddedEnsemble) -> str:
     stored = state.joined.raw.variables
     real = [key for key in data_names(state.file.variables) if key in stored]
     answering = [field.name for field in state.fields if field.answers_to(name)]
-    if name in state.analysed or (len(answering) == 1 and name not in stored):
-        return name if name in stored else answering[0]
-    derived = {key.lower(): how.source for key, how in state.file.derived.items()}
+    source = {key.lower(): how.source for key, how in state.file.derived.items()}.get(name.lower())
+    if name in state.analysed:
+        return name
     if name in stored:
         cause = f"{quoted(name)} holds integers, a coordinate, a mask or a counter, which take no noise."
+    elif source or any(field.name.lower() == name.lower() for field in state.derived):
+        how = f"derived from {source}" if source else "derived"
+        cause = f"{quoted(name)} is not stored, but {how}. Name a stored variable."
+    elif len(answering) == 1:
+        return answering[0]
     elif answering:
         cause = f"{quoted(name)} could be any of {quoted(answering, 200)}. Name one."
-    elif source := derived.get(name.lower()):
-        cause = f"{quoted(name)} is not stored, but derived from {source}. Name a stored variable."
-    elif any(field.answers_to(name) for field in state.derived):
-        cause = f"{quoted(name)} is not stored, but derived. Name a stored variable."
     else:
         cause = unknown_name("variable", name, real)
     raise InputError(f"std: {cause}", field="std")
@@ -114,6 +115,9 @@ def read_state(
     if (dim := find_member_dim(raw, reading.member_dim)) and raw.sizes[dim] != 1:
         detail = f"{quoted(name)} has {raw.sizes[dim]:,} members along {quoted(dim)} already."
         raise InputError(f"{detail} Give one state.", field="state")
+    if not data_names(raw.variables):
+        detail = f"{quoted(name)} holds only integers and coordinates, which take no noise."
+        raise InputError(detail, field="state")
     state, given = GriddedEnsemble([file], replace(reading, mentioned=set(std)), {}), {}
     for typed, amount in std.items():
         if (key := _leader(_found(typed, state), state, notices)) in given:
@@ -166,12 +170,11 @@ def _correlation(
         detail = f"{name} lies on a grid, so length must say over how many km its noise is smooth."
         raise InputError(detail, field="length")
     correlation = Correlation.of(field, length or 1, options.vertical())
-    dims = [field.dims[axis] for axis in correlation.independent]
-    if dims and not field.horizontal:
-        detail = f"{name} has no horizontal coordinates along {quoted(dims, 200)}"
+    if dims := [field.dims[axis] for axis in correlation.independent]:
+        detail = f"{name} has no positions along {quoted(dims, 200)}"
         if len(dims) > 1:
             raise InputError(f"{detail}. {_NO_COORDINATES}", field="state")
-        if length and not has_others:
+        if length and not (has_others or field.horizontal):
             advice = "For independent values, leave length out."
             raise InputError(f"{detail}. {_NO_COORDINATES} {advice}", field="length")
         notices[f"independent {name}"] = f"{detail}, so its values got independent noise."

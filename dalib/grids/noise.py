@@ -9,6 +9,7 @@ import math
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from tempfile import TemporaryFile
 
 import numpy as np
@@ -27,7 +28,7 @@ LEVELS = "levels"  # as the units of a vertical length
 # Members that share their waves have a spurious correlation of 1 / sqrt(2 _WAVES) between far points.
 # That is a quarter of the sampling error of _SHARING members.
 _WAVES, _SHARING = 512, 64
-_AT_ONCE = 1024  # columns
+_COLUMNS, _ROWS = 1024, 512  # at a time. A row is one level of one member
 _APART = 10.0  # lengths, between values that are to be independent
 _FURTHEST = 1e12  # lengths, up to which double precision knows a wave's phase
 
@@ -141,7 +142,9 @@ class Correlation:
     @classmethod
     def of(cls, field: Field, length: float, vertical: tuple[float, str] | None) -> "Correlation":
         """`length` is in km, and `vertical` is a length with its units."""
-        horizontal, level, independent = horizontal_axes(field), _level_axis(field), ()
+        horizontal, level = horizontal_axes(field), _level_axis(field)
+        known = _time_axes(field) + (() if level is None else (level,))
+        independent = () if horizontal else _left(field, known)
         count = 1 if level is None else field.shape[level]
         vertical = vertical or (max(count / 4, 2), LEVELS)
         heights = np.zeros(1) if level is None else _heights(field, level, vertical[1])
@@ -150,9 +153,8 @@ class Correlation:
             if horizontal:
                 points = _points(field, length) / length
             else:
-                independent = _left(field, (*_time_axes(field), *[level] * (level is not None)))
                 shape = [size if i in independent else 1 for i, size in enumerate(field.shape)]
-                points = _APART * np.arange(math.prod(shape)).reshape(*shape, 1)
+                points = _APART * np.arange(math.prod(shape), dtype=np.float64).reshape(*shape, 1)
         for option, values in (("length", points), ("vertical_length", heights)):
             if (np.abs(values) > _FURTHEST).any():
                 detail = f"{option} is too small to be told from 0 on this grid."
@@ -192,23 +194,24 @@ class Noise:
         heights, waves = self._correlation.heights, _wave_vectors(rng, points.shape[1] + 1)
         amplitudes = rng.standard_normal((len(members), 2 * _WAVES), np.float32).view(np.complex64)
         turns = np.exp(1j * _phases(np.outer(heights, waves[-1])))
-        for start in range(0, len(points), _AT_ONCE):
-            phases = _phases(points[start : start + _AT_ONCE] @ waves[:-1])
+        step = _ROWS // len(members)
+        for start in range(0, len(points), _COLUMNS):
+            phases = _phases(points[start : start + _COLUMNS] @ waves[:-1])
             basis = np.hstack([np.cos(phases), np.sin(phases)]).T
-            for level, turn in enumerate(turns):
-                turned = amplitudes * turn
+            for first in range(0, len(heights), step):
+                levels = range(len(heights))[first : first + step]
+                turned = (amplitudes[:, None] * turns[levels]).reshape(-1, _WAVES)
                 rows = np.hstack([turned.real, turned.imag]) @ basis
-                for member, row in zip(members, rows, strict=True):
+                for (member, level), row in zip(product(members, levels), rows, strict=True):
                     position = (member * len(heights) + level) * len(points) + start
                     mapped.write_values_at(self._file.fileno(), row, position * row.itemsize)
 
-    def of_member(self, member: int) -> Floats:
-        """Return values that broadcast to the variable's shape."""
+    def of_member(self, member: int) -> Array:
+        """Return values in single precision that broadcast to the variable's shape."""
         level, heights = self._correlation.level, self._correlation.heights
         values = np.empty((len(heights), *self._correlation.points.shape[:-1]), np.float32)
         mapped.read_into(mapped.bytes_of(values), self._file.fileno(), member * values.nbytes)
-        values = values if level is None else values.swapaxes(0, level + 1)
-        return values[0, ...].astype(np.float64)
+        return (values if level is None else values.swapaxes(0, level + 1))[0, ...]
 
-    def __iter__(self) -> Iterator[Floats]:
+    def __iter__(self) -> Iterator[Array]:
         return map(self.of_member, range(self._members))
