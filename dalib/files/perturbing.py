@@ -75,9 +75,8 @@ class PerturbedState:
         self._mend(self._paths)
         for path in (p for p in self._paths if format_of(p) not in MEMBER_FORMATS):
             raise InputError(f"{shown(path)} is not NetCDF, HDF5, GRIB or Zarr.", field="state")
-        if not (
-            is_from(self._state, "xarray") or 0 < len(self._paths) == len(_listed(self._state))
-        ):
+        are_paths = 0 < len(self._paths) == len(_listed(self._state))
+        if not (are_paths or is_from(self._state, "xarray")):
             need = "it must be an xarray object, or the paths of one state's files"
             raise InputError(f"state is {quoted(self._state)}, but {need}.", field="state")
         inputs = gather({"background": self._state, "grid": self._grid}, self._limits)
@@ -144,10 +143,8 @@ class PerturbedState:
             noise = (new - old)[is_known := ~np.isnan(old)].astype(np.float64)
             held = np.rint(noise / step) if step else new[is_known].astype(self._precision(name))
             digest.update(mapped.bytes_of(held + 0))  # which makes -0 the same as 0
-            squares, count = (
-                squares + np.sum((noise / self.asked[name].std) ** 2),
-                count + len(noise),
-            )
+            squares += np.sum((noise / self.asked[name].std) ** 2)
+            count += len(noise)
         return digest.intdigest(), squares / count
 
     def _members(self) -> Iterator[Variables]:
@@ -202,9 +199,8 @@ class PerturbedState:
                 label = f"member {member + 1} of {count}"
                 for position, (source, raw) in enumerate(files):
                     new = self._encoded(raw, self._whole.part(position, values))
-                    attrs = (
-                        with_perturbation(raw.with_variables(new), self.seed, label) if new else {}
-                    )
+                    changed = raw.with_variables(new)
+                    attrs = with_perturbation(changed, self.seed, label) if new else {}
                     draft = drafts[member * len(files) + position]
                     member_format(source.format).rewrite(source.content, raw, new, attrs, draft)
             keep_as_private(self._paths, drafts)
@@ -222,9 +218,7 @@ class PerturbedState:
         self._limits.check_memory(16 * count * size, f"Without out, {count:,} members")
         members = [self._encoded(raw, values) for values in self._members()]
         if self._paths:
-            state = xr.Dataset(
-                {name: v.copy() for name, v in raw.variables.items()}, None, raw.attrs
-            )
+            state = xr.Dataset(raw.variables, attrs=raw.attrs).copy(deep=True)  # off the disk
         else:
             state = self._state if is_dataset(self._state) else as_dataset(self._state)
         state = state.isel({dim: 0}, drop=True, missing_dims="ignore")
@@ -240,11 +234,8 @@ class PerturbedState:
             with suppress(ValueError):
                 return xr.decode_cf(state, decode_timedelta=False).load()
             return xr.decode_cf(state, decode_times=False).load()
-        return (
-            state
-            if is_dataset(self._state)
-            else state[next(iter(members[0]))].rename(self._state.name)
-        )
+        first_name = next(iter(members[0]))
+        return state if is_dataset(self._state) else state[first_name].rename(self._state.name)
 
 
 def perturb(
@@ -270,7 +261,7 @@ def perturb(
     length
         The distance at which the noise's correlation falls to exp(-1/2): in km, or text with units.
     seed
-        The same seed gives the same members. If it is absent, one is drawn and put in their history.
+        The same seed gives the same members. One that is drawn is in the history of a Dataset or file.
     out
         A pattern for the members' files, such as "mem{member:02d}/{name}".
     **options

@@ -16,7 +16,7 @@ from dalib.analysis.problem import Ensemble
 from dalib.analysis.ties import LayerThickness, Tie
 from dalib.core.mapped import block_indices
 from dalib.core.types import ALL, Array, Floats
-from dalib.formats.raw import PACKING, decoded
+from dalib.formats.raw import PACKING, attr, decoded
 from dalib.grids.ensemble import GriddedEnsemble
 from dalib.grids.field import Field
 from dalib.grids.noise import Correlation, Noise
@@ -35,9 +35,8 @@ def _ratio(numerator: Any, denominator: Any, otherwise: float = 0) -> Floats:
 def _packing_range(stored: xr.Variable, state: Floats) -> tuple[Floats, Floats]:
     """Return how far each value may go before it meets a fill value or the end of its integer type."""
     dtype, attrs = stored.dtype.newbyteorder("="), stored.attrs
-    span = np.iinfo(
-        f"u{dtype.itemsize}" if str(attrs.get("_Unsigned")).lower() == "true" else dtype
-    )
+    is_unsigned = attr(stored, "_Unsigned").lower() == "true"
+    span = np.iinfo(f"u{dtype.itemsize}" if is_unsigned else dtype)
     fills = np.hstack([attrs.get(key, []) for key in ("_FillValue", "missing_value")]).astype(dtype)
     # NetCDF's default fill values lie at the ends of a type, or next to them.
     ends = np.array([span.min + (span.min < 0), span.max - 1], span.dtype).view(dtype)

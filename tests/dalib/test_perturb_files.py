@@ -100,6 +100,20 @@ def test_packed_values_stay_packed_and_clear_of_the_fill_value(tmp_path, fill):
     assert unpacked.temp.var("member", ddof=1).mean() == pytest.approx(1)
 
 
+def test_unsigned_bytes_do_not_wrap_round(tmp_path):
+    state = parts.member(0)
+    state["temp"] = state.temp.copy(data=np.linspace(0, 25.4, 96).round(1).reshape(8, 12))
+    state.temp.encoding = {
+        "dtype": "i1",
+        "_Unsigned": "true",
+        "scale_factor": 0.1,
+        "_FillValue": -1,
+    }
+    members = through_files(tmp_path, state, {"temp": 1})
+    assert_allclose(members.temp.mean("member", skipna=False), state.temp, atol=0.05)
+    assert members.temp.std("member").median() > 0.5
+
+
 def test_veros_gets_one_noise_on_its_time_levels_and_keeps_its_land_and_halos(tmp_path):
     before = veros.read([veros.write_restart(tmp_path / "restart.h5", 0)])
     veros.snapshot().to_netcdf(tmp_path / "snapshot.nc")
