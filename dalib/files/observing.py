@@ -186,6 +186,14 @@ def observe(
     DataFrame
         The tables' rows, with `value` in the units that they state, and NaN where the state has
         none. Errors that the options give are in `error_std`. `attrs` has the `warnings` and the `seed`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> state = xr.Dataset({"h": ("x", [0.0, 10.0])}, {"x": [0, 1]})
+    >>> observe(state, pd.DataFrame({"variable": "h", "x": [0.25, 0.5]})).value.tolist()
+    [2.5, 5.0]
     """
     import pandas as pd
 
