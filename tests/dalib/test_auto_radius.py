@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
 from dalib.analysis import pipeline
+from dalib.analysis.tuning.search import Candidates, Search
 from dalib.filters import METHODS
 from tests.support import combinations, reference
 from tests.support.cases import warning_codes
@@ -156,6 +157,21 @@ def test_a_few_observations_are_found_on_a_large_grid():
     choices = [choice(on_a_grid(seed, 20, 2, 3, (300, 300)), method="letkf") for seed in range(5)]
     assert 8 <= np.median([found["radius"] for found in choices]) <= 16
     assert all(min(tried["score"] for tried in found["tried"]) < 1 for found in choices)
+
+
+def test_a_first_search_goes_on_beyond_a_rise():
+    """The scores are like those of an ocean whose deep points are observed."""
+    radii, scores = [100, 200, 400, 1600, 6300, 1e5], [0.969, 0.975, 0.88, 0.74, 0.9, 0.968]
+    which = ("radius", None)
+    search = Search(
+        lambda tried: np.interp(tried[which], radii, scores),
+        {"radius": Candidates.of(100, 10_000)},
+        {which: 100},
+    )
+    search.descend_all()
+    assert search.best == {which: 100}
+    search.look_further(which)
+    assert search.best == {which: 1600}
 
 
 def test_an_ensemble_of_few_patterns_needs_no_radius():

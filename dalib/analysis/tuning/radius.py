@@ -194,6 +194,8 @@ class _Chooser:
 
         search = Search(score_of, self.candidates, start)
         search.descend_all()
+        if "radius" in self.candidates and not last:
+            search.look_further(("radius", None))
         none = dict.fromkeys(start, UNLIMITED)
         if with_radii(self._options, positions, none).localization is None:  # which is cheap to try
             search.offer(none)

@@ -11,6 +11,7 @@ Radii = Mapping[Radius, float]
 
 _DECADE = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)  # each is about a quarter more than the last
 _DOUBLING = 3  # steps
+_LITTLE = 0.9  # a score
 _ROUNDING, _WORTH_A_STEP, _WORTH_ITS_OWN = 1e-9, 0.003, 0.01  # gains, as `_gain` measures them
 
 
@@ -83,6 +84,15 @@ class Search:
         general = list(self.best)
         for which in general + general[:-1]:
             self.descend(which)
+
+    def look_further(self, which: Radius) -> None:
+        """Try each doubling of a radius that removes little, since a dip may lie beyond a rise."""
+        radius, found = self.best[which], self.best
+        while self.score(self.best) > _LITTLE and radius != UNLIMITED:
+            radius = self.candidates[which[0]].moved(radius, _DOUBLING)
+            self.offer(self.best | {which: radius})
+        if self.best != found:
+            self.descend_all()
 
     def set_apart(self, radii: Iterable[Radius]) -> None:
         """Give observed variables radii of their own, where those differ much and score better."""
