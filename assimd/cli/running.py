@@ -101,6 +101,7 @@ class Order:
     in_place: bool = False
     by_path: bool = False
     data_dir: Path | None = None
+    beside: Callable[[Publication, dict[str, Any]], None] | None = None  # drafts further files
 
     def _check_flags(self) -> None:
         if self.local and (self.url or self.label or self.no_wait or self.by_path):
@@ -138,6 +139,8 @@ class Order:
     def _publish(self, outputs: Outputs, result: Savable, show: Show) -> None:
         with publishing(outputs.publication):
             outputs.draft(result)
+            if self.beside:
+                self.beside(outputs.publication, result.summary())
             if self.in_place:  # printing can fail too, so it comes before any member is replaced
                 with printing():
                     show(result.summary())

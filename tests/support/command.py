@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
+from pathlib import Path
 from unittest.mock import patch
 
 from assimd.cli.main import main
@@ -42,6 +43,20 @@ def assimd_process(*arguments, cwd=None, stdout=subprocess.PIPE, prelude="", **s
         env=environment(**settings),
         timeout=300,
     )
+
+
+def shell(**settings):
+    """An environment in which `assimd` and `python` are those under test."""
+    env = environment(**settings)
+    return env | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{env['PATH']}"}
+
+
+def run(folder, *command, **settings):
+    done = subprocess.run(
+        command, cwd=folder, env=shell(**settings), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def signalled(number, event, condition, nth=1):
