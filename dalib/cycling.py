@@ -4,9 +4,10 @@ A cycle is a dict with `time`, `job` and `diagnostics`.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import pairwise, product
 from operator import itemgetter
 from typing import IO, Any
 
@@ -43,6 +44,7 @@ FIGURES = (
 _LABELS = ("time", "job", "variable", "units", "coordinate", "level_from", "level_to")
 TUNED = (*RADII, "obs_error_scale")  # of an observed variable. The radii are there only if chosen.
 COLUMNS = (*_LABELS, *FIGURES, "budget_sum", *TUNED)
+_OF_BIAS = ("bias_group", "bias_term", "bias", "bias_std")  # only in a series that learns one
 
 
 def _expected(spread: float | None, error: float | None) -> float | None:
@@ -110,6 +112,32 @@ def by_level(cycle: Cycle) -> list[Row]:
     ]
 
 
+def by_coefficient(cycle: Cycle) -> Iterator[Row]:
+    """A cycle's row for each coefficient of each group's bias."""
+    diagnostics = cycle["diagnostics"]
+    for name, groups in diagnostics.get("bias", {}).items():
+        empty, states = _row(cycle, name, {}), diagnostics["bias_state"][name]["groups"]
+        for group, coefficients in groups.items():
+            for term, value in coefficients.items():
+                cells = group, term, value, states[group]["std"][term]
+                yield empty | dict(zip(_OF_BIAS, cells, strict=True))
+
+
+def main_biases(cycles: Sequence[Cycle], most: int) -> dict[str, dict[str, list[Row]]]:
+    """By variable, the groups with the most observations: a row of coefficients for each cycle."""
+    states: dict[str, Any] = {}
+    for cycle in cycles:
+        states |= cycle["diagnostics"].get("bias_state", {})
+    biases: dict[str, dict[str, list[Row]]] = {}
+    for name, state in states.items():
+        counts = Counter({group: own["n_obs"] for group, own in state["groups"].items()})
+        for (group, _), cycle in product(sorted(counts.most_common(most)), cycles):
+            if terms := cycle["diagnostics"].get("bias", {}).get(name, {}).get(group):
+                row = {"time": cycle["time"], "job": cycle["job"], "terms": terms}
+                biases.setdefault(name, {}).setdefault(group, []).append(row)
+    return biases
+
+
 def _with_sums(rows: Iterable[Row]) -> Iterator[Row]:
     """Give each row that has a budget the sum of its variable's budgets up to it."""
     sums: dict[str, float] = {}
@@ -138,10 +166,12 @@ def budget_sums(cycles: Iterable[Cycle]) -> dict[str, float]:
     return {name: rows[-1]["budget_sum"] for name, rows in time_series(cycles, "budget").items()}
 
 
-def write_table(cycles: Iterable[Cycle], file: IO[bytes]) -> None:
+def write_table(cycles: Sequence[Cycle], file: IO[bytes]) -> None:
     """Write the rows of all cycles as CSV."""
-    rows = (row for cycle in cycles for row in (*by_variable(cycle), *by_level(cycle)))
-    write_csv(file, COLUMNS, (list(row.values()) for row in _with_sums(rows)))
+    kinds = by_variable, by_level, by_coefficient
+    rows = (row for cycle in cycles for kind in kinds for row in kind(cycle))
+    columns = COLUMNS + _OF_BIAS * any("bias" in cycle["diagnostics"] for cycle in cycles)
+    write_csv(file, columns, (list(map(row.get, columns)) for row in _with_sums(rows)))
 
 
 def cycle_time(text: str | None) -> str:

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 _MOST_COLUMNS = 6  # variables side by side; more get a row each
+MOST_GROUPS = 8  # of a variable's bias
 _EVALUATED = ("n_obs", "innovation_mean", "innovation_rms", "residual_rms", "chi2_per_obs")
 
 
@@ -86,7 +87,7 @@ def _print_evaluated(diagnostics: Mapping[str, Any]) -> None:
 
 
 def _print_tuned(diagnostics: Mapping[str, Any]) -> None:
-    """Print the radii that were chosen, and the factors on R that were learnt."""
+    """Print the radii that were chosen, and the factors on R and the biases that were learnt."""
     if "chosen_by" in (choice := diagnostics.get("localization", {})):
         by_variable = {"all": choice} | choice.get("by_observation", {})
         is_vertical = any(radii["vertical_radius"] for radii in by_variable.values())
@@ -99,6 +100,12 @@ def _print_tuned(diagnostics: Mapping[str, Any]) -> None:
     if scales := diagnostics.get("obs_error_scale"):
         print()
         print_table(["learnt for", "factor on R"], scales.items())
+    for name, groups in diagnostics.get("bias", {}).items():
+        if shown := dict(list(groups.items())[:MOST_GROUPS]):
+            print()
+            _print_records(f"bias of {name}", shown, list(next(iter(shown.values()))))
+        if len(groups) > len(shown):
+            print(f"There are {len(groups):,} groups. --json shows all.")
 
 
 def print_diagnostics(diagnostics: Mapping[str, Any]) -> None:

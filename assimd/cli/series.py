@@ -10,7 +10,7 @@ import typer
 
 from assimd import Client, InvalidRequest
 from assimd.cli import options
-from assimd.cli.display import print_json, print_table, print_warnings, printable
+from assimd.cli.display import MOST_GROUPS, print_json, print_table, print_warnings, printable
 from assimd.cli.options import flag, group
 from assimd.cli.running import kept_series, publishing
 from assimd.job import table_format
@@ -89,6 +89,22 @@ def _print_budgets(series: dict[str, Any]) -> None:
         print()
 
 
+def _print_biases(series: dict[str, Any]) -> None:
+    """Print each variable's coefficients over the cycles."""
+    from dalib.cycling import main_biases
+
+    for name, groups in main_biases(series["cycles"], MOST_GROUPS).items():
+        rows = [(row["time"], group, row["terms"]) for group in groups for row in groups[group]]
+        terms = list(dict.fromkeys(term for *_, own in rows for term in own))
+        print_table(
+            ["time", f"bias of {name}", *terms],
+            ([time.removesuffix(":00"), group, *map(own.get, terms)] for time, group, own in rows),
+        )
+        if len(series["cycles"][-1]["diagnostics"].get("bias", {}).get(name, ())) > len(groups):
+            print(f"These are the {len(groups)} groups with most observations. -o writes all.")
+        print()
+
+
 def _print(series: dict[str, Any], levels: bool) -> None:
     from dalib.cycling import EVALUATED, by_level, by_variable
 
@@ -108,6 +124,7 @@ def _print(series: dict[str, Any], levels: bool) -> None:
     estimated = [row for row in rows if row["analysis_mean"] is not None]
     columns = {"variable": "parameter", "analysis_mean": "mean", "analysis_spread": "spread"}
     _print_rows(estimated, columns)
+    _print_biases(series)
     _print_budgets(series)
     for cycle in series["failed"]:
         cause = " {code}: {detail}".format(**cycle["error"]) if cycle["error"] else ""
@@ -164,7 +181,7 @@ def show(
     data_dir: options.DataDir = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show each cycle's fit to the observations, inflation, parameters and budgets."""
+    """Show each cycle's fit to the observations, inflation, parameters, biases and budgets."""
     tables, plot_files = output or [], options.plot_files(plots, plot_format)
     named = [(path, table_format(path)) for path in tables]
     files = Outputs(named, plot_files, also_read=kept_series(data_dir) if local or data_dir else [])

@@ -97,7 +97,7 @@ class ArrayReader:
         self, arrays: dict[str, Any], options: AnalysisOptions, is_labelled: bool = False
     ) -> None:
         self.arrays, self.options = arrays, options.with_radius(is_labelled)
-        self.learnt = CyclingState()  # the radii and the errors' factors, from a series
+        self.learnt = CyclingState()  # the radii, the errors' factors and the biases, from a series
         self.notices: dict[str, str] = {}  # warnings by code
 
     def refuse_warned(self) -> None:
@@ -173,13 +173,14 @@ class ArrayReader:
         if scales is not None:
             variables = positions_of(ensemble, observations).variables
             observations.error = scales.applied(observations.error, variables)
+        bias = self.learnt.bias if self.options.bias else None
         factor, std = map(self._of_inflation, OF_INFLATION)
         return Problem(
             self.options.model_copy(update={"seed": seed}),
             ensemble,
             observations,
             operator,
-            CyclingState(self._log_weights(), factor, std, self.learnt.localization, scales),
+            CyclingState(self._log_weights(), factor, std, self.learnt.localization, scales, bias),
             static,
             self._state("truth"),
             self._state("centre"),

@@ -133,6 +133,7 @@ class Decision:
     obs_ensemble: PriorEnsemble | None = None  # as Departures has it, where that is analysed too
     expected: Expected | None = None  # except in an experiment
     members_Y: Floats | None = None  # H X, where a static ensemble analyses each member alone
+    moderated_std: Floats | None = None  # of those in use, under qc.k_factor
 
 
 def screen_innovations(
@@ -266,6 +267,10 @@ def decide(
         scales = scales.learnt(with_gain, among, system.variables, in_use.used)
         cycling_state = replace(cycling_state, error_scales=scales)
     decision = Decision(status, obs, inflation, cycling_state, {}, covariance.modes)
+    if K := system.options.qc.k_factor:  # only now, as what is learnt must see the stated errors
+        variance = seen.ensemble_variance(background) + covariance.added_variance
+        decision.obs = obs.moderated(variance[in_use.used], K)
+        decision.moderated_std = decision.obs.error.std
     if inflation.adaptive_factor is not None and not covariance.ensemble_share:
         decision.warnings["inflation_not_learnt"] = _NOT_LEARNT
     if system.transforms:

@@ -87,6 +87,7 @@ def _is_own_column(system: System, in_use: InUse) -> bool:
 def at_observations(
     system: System,
     in_use: InUse,
+    obs: Innovations,
     ensemble: EnsembleBlock,
     prior: PriorEnsemble,
     log_weights: Floats | None,
@@ -114,7 +115,7 @@ def at_observations(
         rows, H = (ALL, in_use.linear) if block.is_whole else in_use.linear.within(block.columns)
         X = ensemble.filled(prior.mean + X, 1.0) if observing.is_nonlinear else X
     if isinstance(H, Picks) and _is_own_column(system, in_use):
-        return PartialSum(rows, np.array(Updated.of(X, H.index, in_use.error, log_weights)))
+        return PartialSum(rows, np.array(Updated.of(X, H.index, obs.error, log_weights)))
     return PartialSum(rows, H(X))
 
 
@@ -127,7 +128,7 @@ def _updated(
         if observing.is_nonlinear and not system.analyses_obs_ensemble:
             values = observing.after_linear(values)
             values = (np.log(values) if observing.is_lognormal else values) - (obs.values - obs.d)
-        values = np.array(Updated.of(values, None, in_use.error, log_weights))
+        values = np.array(Updated.of(values, None, obs.error, log_weights))
     return Updated(*values) if np.isfinite(values).all() else None
 
 

@@ -50,7 +50,9 @@ class MethodCall:
         except np.linalg.LinAlgError:
             raise overflow() from None
         if not system.in_experiment:
-            dfs.updated = at_observations(system, in_use, self.ensemble, prior, report.log_weights)
+            dfs.updated = at_observations(
+                system, in_use, obs, self.ensemble, prior, report.log_weights
+            )
         return Outcome(report, unreached, dfs)
 
     def _run(self, obs: Innovations, prior: PriorEnsemble) -> _Solved:

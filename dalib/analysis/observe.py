@@ -215,7 +215,8 @@ def observed_members(
         yield values
 
 
-def _each_observed(problem: Problem) -> Iterator[Floats]:
+def each_observed(problem: Problem) -> Iterator[Floats]:
+    """Yield H (p,) of each member, whichever form H has."""
     ensemble, H = problem.ensemble, problem.operator
     if H.linear is not None:
         yield from observed_members(ensemble, H.linear, problem.options.obs_operator)
@@ -230,7 +231,7 @@ def _each_observed(problem: Problem) -> Iterator[Floats]:
 def observed_moments(problem: Problem) -> tuple[Floats, Floats]:
     """Return the mean and variance (p,) of H(background), a member at a time: all may be too many."""
     mean, squares = np.zeros((2, len(problem.observations)))
-    for count, change in enumerate(_each_observed(problem), 1):
+    for count, change in enumerate(each_observed(problem), 1):
         change -= mean
         change /= count
         mean += change

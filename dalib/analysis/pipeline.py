@@ -15,6 +15,7 @@ import numpy as np
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader
 from dalib.analysis.blocks import ONE_BLOCK, WHOLE, Block, Blocks
+from dalib.analysis.debiasing.correction import check_bias, without_bias
 from dalib.analysis.decide import Decision, decide
 from dalib.analysis.diagnostics.summary import summarise
 from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
@@ -256,6 +257,7 @@ class Request:
     def of(cls, problem: Problem, threads: int) -> "Request":
         system = _system(problem, threads).checked()
         check_selection(problem)
+        check_bias(system, problem)
         return cls(problem, system)
 
     @classmethod
@@ -272,9 +274,16 @@ class Request:
         return self.problem.options
 
     def selected(self) -> "Request":
-        """Return it with only the members and observations that go into the passes."""
+        """Return it with only the members and observations that go into the passes.
+
+        Their bias is subtracted first, so that thinning and superobs meet corrected values.
+        """
         with _computing(self.problem):
-            problem = select(self.system, self.problem.with_failed_members())
+            system, problem = self.system, self.problem.with_failed_members()
+            if problem.options.bias:
+                problem = without_bias(system, problem)
+                system = _system(problem, system.threads)
+            problem = select(system, problem)
         if problem is self.problem:
             return self
         return Request(problem, _system(problem, self.system.threads).checked())

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dalib.analysis.bias import LearntBias
 from dalib.analysis.blocks import Block
 from dalib.analysis.error_scales import ErrorScales
 from dalib.analysis.limits import PhysicalLimits
@@ -221,6 +222,7 @@ class CyclingState:
     inflation_std: Floats | None = None  # () or (n,)
     localization: RadiusChoice | None = None  # where radii are `auto`
     error_scales: ErrorScales | None = None  # under `obs_error_scale`
+    bias: LearntBias | None = None  # under `bias`
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,8 @@ def _combined(problem: Problem, means: Means) -> Problem:
     received, positions = problem.observations, problem.network.positions
     local = problem.options.localization
     observations, coords = received.some(means.rows), received.coords
+    if received.bias is not None:
+        observations.bias = means.of_values(received.bias)
     if means.weights is not None:
         observations.value = means.of_values(received.value)
         observations.error = means.of_error(received.error)

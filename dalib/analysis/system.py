@@ -18,6 +18,7 @@ from dalib.core.layout import Points
 from dalib.core.types import ALL, Floats, Mask
 from dalib.ensembles.prior import PriorEnsemble, split, variance_of
 from dalib.filters.base import Setup, check_features
+from dalib.filters.baselines import Baseline
 from dalib.inflation.by_variable import ByVariable
 from dalib.inflation.options import Inflation
 from dalib.localization.index import out_of_reach
@@ -208,6 +209,16 @@ def _check_error_scale(options: FilterOptions, features: set[str]) -> None:
         raise UnsupportedError(detail, field="obs_error_scale")
 
 
+def _check_k_factor(options: FilterOptions, features: set[str]) -> None:
+    causes = {
+        "correlated errors, as it widens each error alone": "correlated_R" in features,
+        "a robust obs_error, which has the same purpose": "robust_errors" in features,
+        f"the method {options.method.name!r}": isinstance(options.method, Baseline),
+    }
+    for cause in (cause for cause, holds in causes.items() if holds and options.qc.k_factor):
+        raise UnsupportedError(f"qc.k_factor cannot be used with {cause}.", field="qc.k_factor")
+
+
 def _check_localization(options: FilterOptions, network: Network, features: set[str]) -> None:
     local, method, positions = options.localization, options.method, network.positions
     if positions.obs_radius is not None and (local is None or local.radius is None):
@@ -242,6 +253,7 @@ def _check_combination(system: "System") -> None:
             raise UnsupportedError(reason, field=field)
     _check_inflation(options, features)
     _check_error_scale(options, features)
+    _check_k_factor(options, features)
     _check_localization(options, network, features)
     if options.obs_operator is not None and network.operator is None:
         detail = "obs_operator follows obs_index or a matrix H."

@@ -169,6 +169,39 @@ class RadiusChoice(RadiiUsed):
     """For one observed variable, beside the best radii of the others."""
 
 
+class GroupState(_Described):
+    """How well the bias of one group is known."""
+
+    n_obs: int
+    """The observations that it was learnt from, over all cycles."""
+    std: dict[str, float]
+    """Of each coefficient, if the errors are as stated."""
+    centre: list[float]
+    """The predictors' usual values."""
+    information: list[list[float]]
+    """The inverse covariance of the bias at `centre` and the slopes, less that of their prior."""
+    jump: float
+    """How far its observations last lay from the others after correction, if that was too far."""
+
+
+class BiasState(_Described):
+    """What a series carries of one variable's bias beside the coefficients."""
+
+    n_anchors: int
+    """The observations with no bias that this analysis could compare directly with it."""
+    groups: dict[str, GroupState]
+    by: list[str]
+    predictors: list[str]
+    units: list[str]
+    """Of the predictors."""
+    anchor_labels: list[str]
+    """The tables' other names for the variable, whose rows were taken as anchors."""
+    anchored_channels: list[int]
+    """Those that have ever had anchors. Observations with no channel have 0."""
+    level_information: list[float]
+    """On the bias that all groups share: those that are assimilated, and those only compared."""
+
+
 class Diagnostics(Summary):
     """What an analysis reports about itself."""
 
@@ -193,6 +226,9 @@ class Diagnostics(Summary):
     """By observed variable, or as `state`: the factor on R that the next cycle will use."""
     obs_error_cycles: NotRequired[dict[str, int]]
     """How many cycles each of those factors was learnt from."""
+    bias: NotRequired[dict[str, dict[str, dict[str, float]]]]
+    """By observed variable and group: the constant, and the slope for each predictor. It was subtracted."""
+    bias_state: NotRequired[dict[str, BiasState]]
     limits: NotRequired[dict[str, VariableLimits]]
     """By variable, for those that have any."""
     budgets: NotRequired[dict[str, float]]

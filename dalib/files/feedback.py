@@ -26,48 +26,53 @@ _OPTIONAL = {
     "merged_std": "merged_std",
     "group": "obs_group",
 }
+_AFTER_REASON = {"bias": "obs_bias", "moderated_std": "moderated_std"}
 _STATUSES = [code.name.lower() for code in ObsStatus]
 
 
 def _columns(record: Record, given: Mapping[str, Column]) -> dict[str, Column]:
-    """Return all columns but `reason`. Those that are added are in the background's units."""
+    """Return all columns, with `reason` still empty. The added ones are in the background's units."""
     arrays = record.arrays
     observed = observed_values(record)
+    corrected = observed - arrays.get("obs_bias", 0)
     added: dict[str, Column] = {
         "observed": observed,
-        "background": observed - arrays["innovation"],
-        "analysis": observed - arrays["residual"],
+        "background": corrected - arrays["innovation"],
+        "analysis": corrected - arrays["residual"],
         "innovation": arrays["innovation"],
         "residual": arrays["residual"],
     }
     added |= {header: arrays[name] for header, name in _OPTIONAL.items() if name in arrays}
     added["obs_status"] = arrays["obs_status"]
     added["status"] = Categorical(arrays["obs_status"], _STATUSES)
-    taken_names = {*added, "reason"}
-    columns = {f"input_{name}" if name in taken_names else name: c for name, c in given.items()}
+    added["reason"] = []
+    added |= {header: arrays[name] for header, name in _AFTER_REASON.items() if name in arrays}
+    columns = {f"input_{name}" if name in added else name: c for name, c in given.items()}
     return (columns or {"position": np.arange(len(observed))}) | added
 
 
 def _rows(record: Record, columns: Mapping[str, Column], rows: range) -> Iterator[tuple[Any, ...]]:
     for start in rows[::_AT_ONCE]:
         some = slice(start, min(start + _AT_ONCE, rows.stop))
-        cells = (
-            c[some] if isinstance(c, list) else cells_of(taken(c, some)) for c in columns.values()
-        )
-        yield from zip(*cells, sentences(record.reasons, range(some.start, some.stop)), strict=True)
+        cells = {
+            header: c[some] if isinstance(c, list) else cells_of(taken(c, some))
+            for header, c in columns.items()
+        }
+        cells["reason"] = sentences(record.reasons, range(some.start, some.stop))
+        yield from zip(*cells.values(), strict=True)
 
 
 def feedback_of(record: Record, given: Mapping[str, Column], row: int) -> dict[str, Any]:
     """Return one row of the table, by header."""
     columns = _columns(record, given)
     (cells,) = _rows(record, columns, range(row, row + 1))
-    return dict(zip([*columns, "reason"], cells, strict=True))
+    return dict(zip(columns, cells, strict=True))
 
 
 def write_feedback_csv(record: Record, given: Mapping[str, Column], target: Path) -> None:
     columns, rows = _columns(record, given), range(len(record.arrays["obs_status"]))
     with target.open("wb") as file:
-        write_csv(file, [*columns, "reason"], _rows(record, columns, rows))
+        write_csv(file, list(columns), _rows(record, columns, rows))
 
 
 def _variable(header: str, column: Column) -> xr.Variable:

@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader
+from dalib.analysis.bias import LearntBias
 from dalib.analysis.error_scales import ErrorScales
 from dalib.analysis.problem import CyclingState
 from dalib.core.arrays import checksums, read_array, refuse_unknown
@@ -43,6 +44,7 @@ _NAMES = {
     "inflation_factor": "adaptive inflation",
     "log_weights": "particle weights",
     "obs_error_scale": "learnt factors on R",
+    "bias": "learnt biases",
 }
 
 
@@ -62,7 +64,8 @@ class SeriesCycle:
     def _learnt(self) -> CyclingState:
         scales = (self.diagnostics.get(f"obs_error_{key}", {}) for key in ("scale", "cycles"))
         radii = self.diagnostics.get("localization")
-        return CyclingState(localization=radii, error_scales=ErrorScales(*scales))
+        bias = LearntBias(*(self.diagnostics.get(key, {}) for key in ("bias", "bias_state")))
+        return CyclingState(localization=radii, error_scales=ErrorScales(*scales), bias=bias)
 
     def _taken(self, reader: ArrayReader) -> tuple[list[str], list[str]]:
         """Return the arrays that the request wants and does not bring, and those that it would lose."""
@@ -99,8 +102,8 @@ class SeriesCycle:
         options = reader.options
         assert isinstance(options, RequestOptions)
         taken, lost = self._taken(reader)
-        if self.diagnostics.get("obs_error_scale") and not options.obs_error_scale:
-            lost.append("obs_error_scale")
+        learnt = (name for name in ("obs_error_scale", "bias") if self.diagnostics.get(name))
+        lost += [name for name in learnt if not getattr(options, name)]
         for name in lost:
             what = f"the {_NAMES[name]} of the cycle at {self.previous}"
             message = f"These options have no use for {what}."

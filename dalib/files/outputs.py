@@ -134,7 +134,8 @@ def _plain(record: Record) -> RawFile:
     space = [f"axis_{i}" for i in range(arrays["analysis_mean"].ndim)]
     members = space.copy()
     members.insert(axis % (len(space) + 1), "member")
-    by_observation = ("innovation", "residual", "obs_status", "obs_weight", "obs_dfs")
+    by_observation = ["innovation", "residual", "obs_status", "obs_weight", "obs_dfs"]
+    by_observation += ["obs_bias", "moderated_std"]
     dims = dict.fromkeys(FIELDS, space) | {name: ["obs"] for name in by_observation}
     dims["analysis"] = members
     variables = {

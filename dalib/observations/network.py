@@ -54,6 +54,14 @@ class Innovations:
             **{name: table.take(chosen, 1) for name, table in tables.items() if table is not None},
         )
 
+    def moderated(self, f: Floats, K: float) -> "Innovations":
+        """Under the K-factor, where the background has the variance f (p,).
+
+        Each error variance r becomes sqrt((f + r)² + f d² / K²) - f, in a form that does not cancel.
+        """
+        r, pull = self.error.variance, np.sqrt(f) * np.abs(self.d) / K
+        return replace(self, error=Covariance(r + pull * (pull / (np.hypot(f + r, pull) + f + r))))
+
     def without_operator(self) -> "Innovations":
         return replace(self, linear=None, function=None, observe=None)
 

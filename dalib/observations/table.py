@@ -79,6 +79,20 @@ def constant(value: Any, count: int) -> Array:
     return np.broadcast_to(value, count)
 
 
+@dataclass(frozen=True)
+class Predictors:
+    """What the bias of one observed variable depends on, in each of p rows."""
+
+    group: Array  # a position in `groups`, or -1 for a row that has no such bias
+    groups: list[str]
+    values: Floats  # (p, predictors), with NaN where a group has none
+    units: list[str]  # of each predictor, if its tables state any
+    # The names that the tables give to the rows in groups, and to those left out for their name.
+    labels: list[str]
+    anchor_labels: list[str]
+    lacking: str = ""  # a message, if the variable or a column is nowhere to be found
+
+
 @dataclass
 class Observations:
     """One row for each of p observations. A column has shape (p,), and NaN for what is not known.
@@ -116,6 +130,10 @@ class Observations:
     radius: Floats | None = None
     horizontal: tuple[str, ...] = ()  # those of LOCATIONS that the background's grid has
     height: Floats | None = None  # the level in the one coordinate of vertical distances
+
+    # Under the option `bias`.
+    predictors: dict[str, Predictors] = field(default_factory=dict)  # by the option's keys
+    bias: Floats | None = None  # what has been subtracted from `value`
 
     # Set by thinning and superobs.
     leader: Ints | None = None  # the row that stands for each in the analysis, or -1
@@ -197,7 +215,8 @@ class Observations:
 
     def portable(self) -> "Observations":
         """Return it without the columns that only readers, operators and thinning use."""
-        return replace(self, location={"level": self.location["level"]}, columns={}, height=None)
+        location = {"level": self.location["level"]}
+        return replace(self, location=location, columns={}, height=None, predictors={})
 
     def with_outcomes(self, rows: Ints, part: "Observations") -> "Observations":
         """Return it with the outcomes of a table that was made of `rows` of this one."""

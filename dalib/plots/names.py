@@ -181,7 +181,7 @@ def experiment_plots(record: Record) -> dict[str, Plot]:
 
 def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
     """All plots of a series by name. Variables beyond the first few go to `sawtooth-2` and so on."""
-    from dalib.cycling import by_level, time_series
+    from dalib.cycling import by_level, main_biases, time_series
 
     cycles, plots = document["cycles"], {}
     for kind, figures in _BY_VARIABLE.items():
@@ -198,6 +198,13 @@ def series_plots(document: dict[str, Any]) -> dict[str, Plot]:
         plots["radius"] = Plot("tuning:radii", (radii,))
     if time_series(cycles, "obs_error_scale"):
         plots["obs_error_scale"] = Plot("tuning:error_scales")
+    biases = main_biases(cycles, 1).items()
+    terms = [
+        (v, term) for v, groups in biases for rows in groups.values() for term in rows[-1]["terms"]
+    ]
+    for page, start in enumerate(range(0, len(terms), _PANELS), 1):
+        plot = Plot("tuning:biases", (terms[start : start + _PANELS],))
+        plots["bias" if page == 1 else f"bias-{page}"] = plot
     layered = ((row["variable"], row["coordinate"]) for cycle in cycles for row in by_level(cycle))
     for position, key in enumerate(dict.fromkeys(layered)):
         _add(plots, f"levels-{slug(key[0])}", position, Plot("series:levels", key))

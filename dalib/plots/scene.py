@@ -296,8 +296,8 @@ class Scene:
 
     @cached_property
     def observations(self) -> Floats:
-        """The observed values, in the background's units. A superob has its merged value."""
-        return observed_values(self.record)
+        """The observed values less their bias, in the background's units. A superob has its mean."""
+        return observed_values(self.record) - np.asarray(self.record.arrays.get("obs_bias", 0))
 
     @cached_property
     def _locations(self) -> dict[str, Floats]:

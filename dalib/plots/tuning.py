@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from dalib.core.result import Record
-from dalib.cycling import Row, time_series
+from dalib.cycling import Row, main_biases, time_series
 from dalib.localization.geometry import RADII
 from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, column, short, with_units
 from dalib.plots.series import Cycles, titled
 
 _SCORE = Axis("error / the background's")
+_MOST_GROUPS = 6  # lines in a panel
 
 
 def _score_panel(tried: Sequence[Row], name: str, used: Row, label: str) -> list[Panel]:
@@ -81,3 +82,15 @@ def error_scales(record: Record) -> Chart:
     traces.append(Trace("dashes", "", moments[[0, -1]], np.ones(2), INK))
     panel = Panel(time, Axis("factor on R", is_log=True), traces)
     return titled(record, "learnt observation errors", [panel])
+
+
+def biases(record: Record, terms: Sequence[tuple[str, str]]) -> Chart:
+    """A panel for each pair of a variable and a term, with a line for each of its main groups."""
+    by_name, panels = main_biases(record.document["cycles"], _MOST_GROUPS), []
+    for name, term in terms:
+        traces = []
+        for colour, (group, rows) in enumerate(by_name[name].items()):
+            series = Cycles(record, [row | {"value": row["terms"].get(term)} for row in rows])
+            traces.append(series.line(short(group), "value", colour))
+        panels.append(Panel(series.axis, Axis(f"{short(name, 20)}: {short(term, 20)}"), traces))
+    return titled(record, "learnt biases", panels)

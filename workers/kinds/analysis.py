@@ -203,6 +203,8 @@ _RESULT_ARRAYS = {
     "5 background missing there, 6 outside the time window, 7 thinned or merged, 8 a bad record, "
     "9 set aside.",
     "obs_dfs": "(p,) Each observation's share of the degrees of freedom for signal.",
+    "obs_bias": "(p,) Under `bias`: what was subtracted from each observation.",
+    "moderated_std": "(p,) Under `qc.k_factor`: the error that each observation was given.",
     "parameters_before": "(k, q) The members of the parameters, where there are any.",
     "parameters_after": "(k, q) Their analysis.",
 }

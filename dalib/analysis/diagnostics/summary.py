@@ -237,7 +237,7 @@ def _budgets(problem: Problem, total: Sums) -> dict[str, float]:
 def _extras(
     system: System, problem: Problem, decision: Decision, total: Sums, residual: Floats
 ) -> dict[str, Array]:
-    """Return what a cycling caller sends again, and the weights of a robust error distribution."""
+    """Return what a cycling caller sends again, and what options have made of each observation."""
     extras, k, log_weights = {}, problem.ensemble.count, total.report.log_weights
     if "weights" in system.options.method.features:
         log_weights = np.full(k, -np.log(k)) if log_weights is None else log_weights
@@ -249,6 +249,11 @@ def _extras(
     if (distribution := system.options.obs_error).name != "gaussian":
         weight = distribution.weight(residual / problem.network.error.std)
         extras["obs_weight"] = np.where(decision.status == ObsStatus.USED, weight, 0.0)
+    if decision.moderated_std is not None:
+        extras["moderated_std"] = np.full(len(residual), np.nan)
+        extras["moderated_std"][decision.status == ObsStatus.USED] = decision.moderated_std
+    if problem.observations.bias is not None:
+        extras["obs_bias"] = problem.observations.bias
     return extras
 
 
@@ -265,12 +270,13 @@ def _of_all(problem: Problem, arrays: dict[str, Array]) -> tuple[Observations, d
         return whole
 
     others: dict[str, Any] = {"innovation": received.innovation, "obs_weight": 0, "obs_dfs": 0}
-    for name in arrays.keys() & {"residual", *others}:
+    others["obs_bias"] = received.bias
+    for name in arrays.keys() & {"residual", "moderated_std", *others}:
         arrays[name] = spread(arrays[name], others.get(name))
     arrays["obs_status"] = received.status
     if received.leader is not None:
         arrays["obs_group"] = received.leader
-        arrays["merged_value"] = spread(assimilated.value)
+        arrays["merged_value"] = spread(assimilated.value) + arrays.get("obs_bias", 0)
         arrays["merged_std"] = spread(assimilated.error.std)
     return received, arrays
 
@@ -337,6 +343,8 @@ def summarise(
     diagnostics["localization"] = problem.radii or as_report(system.options.localization, {})
     if (scales := decision.cycling_state.error_scales) is not None:
         diagnostics |= {"obs_error_scale": scales.factors, "obs_error_cycles": scales.cycles}
+    if (learnt := problem.cycling_state.bias) is not None:
+        diagnostics |= {"bias": learnt.coefficients, "bias_state": learnt.states}
     if (limits := _limits(system, problem, total)) or problem.ensemble.is_in_files:
         diagnostics["limits"] = limits
     if problem.ensemble.areas:

@@ -170,7 +170,7 @@ class EnsembleAssimilation(Assimilation):
             assert in_use.linear is not None
             X, Y = forecast - forecast.mean(axis=0), in_use.linear(members - members.mean(axis=0))
             projected = projections(X, weighted.sum(axis=0), system.domains.of(in_use, WHOLE)[1])
-            impact[in_use.used] = impacts_of(projected, Y, decision.obs.d, in_use.error)
+            impact[in_use.used] = impacts_of(projected, Y, decision.obs.d, decision.obs.error)
         return np.append(impact, weighted[0] @ errors[0] - weighted[1] @ errors[1])
 
     def saved(self) -> dict[str, Array]:

@@ -52,12 +52,18 @@ AnySuperobs = Annotated[
 
 
 class QualityControl(Options):
-    """Which observations are set aside before the analysis."""
+    """Which observations are set aside before the analysis, or count less in it."""
 
     outlier_threshold: float | None = Field(None, gt=0)
     """Reject an innovation beyond this many of its expected standard deviations.
 
     By default 10 for files, tables and labelled objects, and none for plain arrays. Null is none.
+    """
+
+    k_factor: float | None = Field(None, gt=0)
+    """Widen each error so that its observation moves the mean by at most this many ensemble spreads.
+
+    It is the K-factor of EnKF-C, whose guide advises 2.
     """
 
     thinning: AnySpacing | None = None

@@ -13,6 +13,7 @@ const CHARTS = {
   inflation: ["Inflation", "It should settle."],
   radius: ["Radius", "It is chosen anew in each cycle, and smoothed. It should settle."],
   obs_error_scale: ["Observation errors", "The learnt factor on R. Far from 1, the stated errors are wrong."],
+  bias: ["Biases", "The coefficients of the groups with most observations. They should settle."],
   parameters: ["Parameters", "They should settle, and keep some spread."],
   budgets: ["Budgets", "A sum that keeps growing is what the analyses add to the model, or take from it."],
   levels: ["By level", "A lasting colour in the mean is a bias on that level."],

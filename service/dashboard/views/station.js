@@ -4,7 +4,7 @@ import { get } from "../api.js";
 import { chartView } from "../chart.js";
 import { button, digits, failure, fill, h, hint } from "../dom.js";
 
-const IN_UNITS = ["observed", "background", "analysis", "innovation", "residual", "merged_std"];
+const IN_UNITS = ["observed", "background", "analysis", "innovation", "residual", "merged_std", "bias"];
 
 function record({ cells, units }) {
   const text = (name, value) => (typeof value === "number" ? `${digits(value, 7)} ${IN_UNITS.includes(name) ? units : ""}` : value);

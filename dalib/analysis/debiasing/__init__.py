@@ -1,0 +1,1 @@
+"""The option `bias`: its coefficients, the regression that learns them, and the correction."""
