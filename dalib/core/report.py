@@ -180,6 +180,8 @@ class GroupState(_Described):
     """The predictors' usual values."""
     information: list[list[float]]
     """The inverse covariance of the bias at `centre` and the slopes, less that of their prior."""
+    is_anchored: bool
+    """Whether it has ever been compared directly with observations that have no bias."""
     jump: float
     """How far its observations last lay from the others after correction, if that was too far."""
 
@@ -196,8 +198,6 @@ class BiasState(_Described):
     """Of the predictors."""
     anchor_labels: list[str]
     """The tables' other names for the variable, whose rows were taken as anchors."""
-    anchored_channels: list[int]
-    """Those that have ever had anchors. Observations with no channel have 0."""
     level_information: list[float]
     """On the bias that all groups share: those that are assimilated, and those only compared."""
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from dalib.analysis.bias import BiasModel
 from dalib.core.errors import InputError, quoted, unknown_name
-from dalib.core.report import add_warning
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import fills_with, is_fill, looks_like_fill
 from dalib.files.options import RequestOptions
@@ -17,9 +16,10 @@ from dalib.formats.units import spelt
 from dalib.grids.field import Field
 from dalib.grids.matching.columns import Columns
 from dalib.grids.matching.variables import names_for
-from dalib.observations.table import ObsStatus, Predictors
+from dalib.observations.table import Predictors
 
 _MOST_GROUPS = 50_000  # of a variable. Each has its place in every cycle's diagnostics.
+_GAPS = {"NA", "N/A", "#N/A", "<NA>", "nan", "NaN", "None", "null", "NULL"}
 _WILD = 100  # times the range of a predictor's usual values
 _FEWEST = 10  # values that show that range
 
@@ -29,8 +29,8 @@ def _bare(name: str) -> str:
 
 
 def _cell(text: str) -> str:
-    """A column of whole numbers is often saved as 7.0 where it has a gap."""
-    return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+    """R and pandas save a gap as a word, and the whole numbers beside it as 7.0."""
+    return "" if text in _GAPS else re.sub(r"^(-?\d+)\.0$", r"\1", text)
 
 
 def _groups(cells: Sequence[Categorical], rows: Mask) -> tuple[Ints, list[list[str]]]:
@@ -82,7 +82,9 @@ class _Reader:
     def _rows_of(self, name: str) -> Mask:
         """The rows of the field that answers to a name, unless the option names them otherwise."""
         fields = [
-            i for i, f in enumerate(self._fields) if f.answers_to(name) or f.stands_for == name
+            i
+            for i, field in enumerate(self._fields)
+            if field.answers_to(name) or name in (field.stands_for, self._observations.names[i])
         ]
         is_of_field = np.isin(self._observations.variable, fields)
         is_of_field &= ~self._labelled(*self._options.bias or ())
@@ -91,8 +93,8 @@ class _Reader:
     def _lacking(self, name: str, model: BiasModel, rows: Mask) -> str:
         names = [name, *names_for(name, (), self._options.table)]
         is_known = any(field.answers_to(other) for field in self._fields for other in names)
-        if not (is_known or self._labelled(name).any()):
-            known = [field.name for field in self._fields] + self._labels.names
+        if not (is_known or name in self._observations.names or self._labelled(name).any()):
+            known = [*self._observations.names, *self._labels.names]
             return f"bias: {unknown_name('variable', name, list(filter(None, known)))}"
         present = self._columns.names(rows)
         for column in (*model.by, *model.predictors) if rows.any() else ():
@@ -101,29 +103,20 @@ class _Reader:
                 return f"The bias of {quoted(name)} needs a column that its tables lack. {unknown}"
         return ""
 
-    def _units_of(self, column: str) -> str:
+    def _units_of(self, column: str, rows: Mask) -> str:
         """The first units that a table states for a column. The others are converted to them."""
-        for table in self._columns.tables:
-            for position, header in enumerate(table.headers):
-                if _bare(header) == _bare(column):
-                    for units in filter(spelt, table.units_at(position).names):
-                        return spelt(units)
-        return ""
+        stated = (spelt(units) for *_, units in self._columns.by_units(column, rows))
+        return next(filter(None, stated), "")
 
-    def _predictor(self, column: str, group: Ints) -> Floats:
+    def _predictor(self, column: str, units: str, group: Ints) -> Floats:
         """A group may lack a predictor throughout. A row that alone lacks it is a bad record."""
-        given = self._columns.numbers(column, group >= 0, units=self._units_of(column))
-        is_absent = is_fill(given, fills_with(self._options.fill_value)) | _is_wild(given)
+        given = self._columns.numbers(column, group >= 0, units=units)
+        is_absent = is_fill(given, fills_with(self._options.fill_value))
         values = np.where(is_absent, np.nan, given)
+        values[_is_wild(values)] = np.nan
         is_bad = np.isin(group, group[~np.isnan(values)]) & np.isnan(values)
-        if count := np.count_nonzero(is_bad := is_bad & self._observations.is_open):
-            reason = "A predictor of its bias is {:g}: empty, a fill, or far beyond all others."
-            self._observations.reject(is_bad, ObsStatus.BAD_RECORD, reason, given)
-            message = (
-                f"{count:,} observations have status 8, as their bias needs {quoted(column)}, "
-            )
-            message += "which is empty, a fill, or far beyond its other values."
-            add_warning(self._columns.notices, "bad_records", message)
+        need = "its bias needs a number that is no fill, and not far beyond all others."
+        self._columns.reject(column, is_bad, need, is_gap=True)
         return values
 
     def read(self, name: str, model: BiasModel) -> Predictors:
@@ -131,7 +124,9 @@ class _Reader:
         lacking, anchors = self._lacking(name, model, rows), {a.casefold() for a in model.anchors}
         cells = [self._columns.labels(column, rows) for column in model.by]
         if cells:
-            rows &= np.any([column.mapped(bool, bool) for column in cells], axis=0)
+            rows &= np.any(
+                [column.mapped(lambda text: bool(_cell(text)), bool) for column in cells], axis=0
+            )
         is_anchor = rows & self._labelled(*model.anchors)
         if not anchors and (rows & self._labelled(name)).any():
             is_anchor = rows & ~self._labelled(name, "")
@@ -151,12 +146,15 @@ class _Reader:
             )
         group = np.full(len(rows), -1)
         group[rows] = np.array([positions.get(each or "", -1) for each in names], int)[combination]
-        values = [self._predictor(column, group) for column in model.predictors]
+        units = {column: self._units_of(column, group >= 0) for column in model.predictors}
+        values = [self._predictor(column, units[column], group) for column in units]
+        observed = np.unique(self._observations.variable[group >= 0])
         return Predictors(
             group,
             list(positions),
             np.reshape(values, (len(values), len(rows))).T,
-            list(map(self._units_of, model.predictors)),
+            list(units.values()),
+            any(self._fields[i].operator is not None for i in observed),
             self._labels_of(group >= 0),
             [] if anchors else self._labels_of(is_anchor),
             lacking,

@@ -87,6 +87,7 @@ class Predictors:
     groups: list[str]
     values: Floats  # (p, predictors), with NaN where a group has none
     units: list[str]  # of each predictor, if its tables state any
+    by_channel: bool  # an operator computes the variable, so each channel may be another quantity
     # The names that the tables give to the rows in groups, and to those left out for their name.
     labels: list[str]
     anchor_labels: list[str]

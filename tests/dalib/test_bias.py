@@ -10,14 +10,13 @@ from dalib.analysis.debiasing.regression import Patches, Term, fit
 from tests.support.cases import warning_codes
 from tests.support.command import assimd
 from tests.support.platforms import BIASES, ERROR, OPTION, SEA, STEP, dataset, one_analysis
+from tests.support.satellites import Sounder, air, rows
 
 MANY = {"buoy": 300, "A": 300, "B": 300}
 
 
-def analysed(request, table=None, **options):
-    # On so coarse a grid, two tables would share a place and nearly a value by chance.
-    reading = {"skip_checks": ["duplicates"]} | options.pop("table_options", {})
-    options = {"bias": OPTION, "localization": {"radius": 500}, "table": reading} | options
+def analysed(request, table=None, /, **options):
+    options = {"bias": OPTION, "localization": {"radius": 500}} | options
     table = request["observations"] if table is None else table
     return dalib.analyse(**request | {"observations": table} | options)
 
@@ -45,8 +44,8 @@ def test_the_regression_is_the_dense_one_with_a_covariance_of_patches():
     patch = S.slots // S.U.shape[1]
     assert np.ptp(patch) == 7 and (np.diff(patch[np.argsort(x[:, 0])]) >= 0).all()
     inverse = np.linalg.inv(Y @ Y.T * (patch[:, None] == patch) + np.diag(std**2))
-    rows, d = np.arange(20, n), rng.standard_normal(n)
-    term = Term(rows, rows % 3, rng.standard_normal((80, 2)), np.tile(np.eye(2), (3, 1, 1)))
+    some, d = np.arange(20, n), rng.standard_normal(n)
+    term = Term(some, some % 3, rng.standard_normal((80, 2)), np.tile(np.eye(2), (3, 1, 1)))
     A = term.design(n).toarray()
     assert_allclose(S.information(term)[1], (A.T @ inverse @ A)[2:4, 2:4])
     expected = np.linalg.solve(np.eye(6) + A.T @ inverse @ A, A.T @ inverse @ d)
@@ -91,11 +90,12 @@ def test_anchors_may_be_given_in_several_ways_and_rows_in_any_order(given):
     is_buoy = table.platform == ""
     named = table.assign(platform=table.platform.replace("", "Buoy"))
     renamed = named.assign(variable=np.where(is_buoy, "in situ", "sst"))
-    mapped = {"table_options": {"variables": {"in situ": "sst", "satellite": "sst"}}}
+    mapped = {"table": {"variables": {"in situ": "sst", "satellite": "sst"}}}
     listed = {"sst": OPTION["sst"] | {"anchors": ["buoy"]}}
     for name, observations, options in [
         ("sst", table.sample(frac=1, random_state=0), {}),
         ("sst", [table[~is_buoy], table[is_buoy].drop(columns=["platform", "scan_angle"])], {}),
+        ("sst", table.replace({"platform": {"": "NA"}}), {}),
         ("sst", named, {"bias": listed}),
         ("sst", renamed, mapped),
         ("sst", renamed, mapped | {"bias": {"sst": OPTION["sst"] | {"anchors": "in situ"}}}),
@@ -159,11 +159,12 @@ def test_predictors_may_be_huge_constant_collinear_or_in_other_units(given):
 
 def test_several_columns_make_a_group(given):
     table = given["observations"].replace({"platform": {"B": "B/1"}})
-    table["band"] = np.where(table.platform == "", "", np.where(table.index % 2, "7.0", "8"))
-    table["value"] += 5 * (table.band == "8")
-    result = analysed(given, table, bias={"sst": OPTION["sst"] | {"by": ["platform", "band"]}})
+    table["channel"] = np.where(table.platform == "", "", np.where(table.index % 2, "7.0", "8"))
+    table["value"] += 5 * (table.channel == "8")
+    result = analysed(given, table, bias={"sst": OPTION["sst"] | {"by": ["platform", "channel"]}})
     expected = {"A/7": 1, "A/8": 6, r"B\/1/7": -0.6, r"B\/1/8": 4.4}
     assert coefficients(result).loc["constant"].to_dict() == pytest.approx(expected, abs=0.15)
+    assert result.diagnostics["bias_state"]["sst"]["n_anchors"] == 300
 
 
 @pytest.mark.slow
@@ -192,6 +193,22 @@ def test_a_derived_variable_has_a_bias(given):
     table = table.assign(variable="wind_speed", value=speed)
     result = analysed({"background": background}, table, bias={"wind_speed": OPTION["sst"]})
     assert_allclose(coefficients(result, "wind_speed").loc["constant"], [1, -0.6], atol=0.1)
+
+
+def test_radiances_are_anchored_channel_by_channel():
+    """The model is too warm aloft, which the second channel sees and the first hardly does."""
+    rng, members, operators = np.random.default_rng(0), air(), {"tb": Sounder()}
+    table = rows("tb", 0.0, 0.1, lat=rng.uniform(40, 50, 600), lon=rng.uniform(0, 12, 600))
+    table["channel"], table["platform"] = [1, 6] * 300, np.repeat(["reference", "A", "B"], 200)
+    table["sensorZenithAngle"] = 0.0
+    truth = members.isel(member=0).copy(deep=True)
+    bias = table.platform.map({"reference": 0, "A": 1, "B": -0.5}) * table.channel
+    table["value"] = dalib.observe(truth, table, operators=operators).value + bias
+    members.t.loc[{"lev": [500, 300]}] += 3
+    model = {"by": ["platform", "channel"], "anchors": ["reference"]}
+    result = dalib.analyse(members, table, operators=operators, bias={"tb": model}, method="etkf")
+    expected = {"A/1": 1, "A/6": 6, "B/1": -0.5, "B/6": -3}
+    assert coefficients(result, "tb").loc["constant"].to_dict() == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["enkf", "eakf", "enoi", "3dvar", "lnetf", "free_run"])

@@ -51,7 +51,6 @@ class Coefficients:
             predictors=[*model.predictors],
             units=given.units,
             anchor_labels=[],
-            anchored_channels=[],
             level_information=[0.0, 0.0],
         )
         self.name, self.names, self.group = name, given.groups, given.group
@@ -62,6 +61,10 @@ class Coefficients:
         if not model.anchors and {*given.labels} <= {*state["anchor_labels"]}:
             self.group = np.full_like(self.group, -1)  # only the anchors have come
         state["anchor_labels"] = sorted({*state["anchor_labels"], *given.anchor_labels})
+        state["units"] = [
+            units or given.units[model.predictors.index(column)]
+            for column, units in zip(state["predictors"], state["units"], strict=True)
+        ]
         state["level_information"], state["n_anchors"] = [*state["level_information"]], 0
 
         count, m = len(self.names), len(self.terms)
@@ -69,13 +72,14 @@ class Coefficients:
         self._centre, self._information = np.zeros((count, m - 1)), np.zeros((count, m, m))
         self.n_obs, self._jump = np.zeros(count, np.int64), np.zeros(count)
         self.gross: list[str] = []  # groups that would be outliers, had they not begun anew
-        self._was_seen = np.zeros(count, np.bool_)
+        self._was_seen, self.is_anchored = np.zeros((2, count), np.bool_)
         for i, group in enumerate(self.names):
             if known := state["groups"].get(group):
                 self.values[i] = [self._carried[group][term] for term in self.terms]
                 self._std[i] = [known["std"][term] for term in self.terms]
                 self._centre[i], self._information[i] = known["centre"], known["information"]
                 self.n_obs[i], self._jump[i] = known["n_obs"], known["jump"]
+                self.is_anchored[i] = known["is_anchored"]
 
     def _design(self, rows: Ints) -> Floats:
         centred = np.nan_to_num(self._x[rows] - self._centre[self.group[rows]])
@@ -140,7 +144,7 @@ class Coefficients:
         return Term(positions, self.group[rows], self._design(rows), prior)
 
     def _known_of_level(self, is_passive: bool) -> float:
-        memory = _MEMORY if self.state["anchored_channels"] else _UNANCHORED_MEMORY
+        memory = _MEMORY if self.is_anchored.any() else _UNANCHORED_MEMORY
         return memory * self.state["level_information"][is_passive]
 
     def level(self, positions: Ints, std: Floats, is_passive: bool) -> Term:
@@ -188,6 +192,7 @@ class Coefficients:
                 std=dict(zip(self.terms, self._std[i].tolist(), strict=True)),
                 centre=self._centre[i].tolist(),
                 information=self._information[i].tolist(),
+                is_anchored=bool(self.is_anchored[i]),
                 jump=float(self._jump[i]),
             )
         return coefficients, {**self.state, "groups": groups}

@@ -94,16 +94,16 @@ def _warnings(problem: Problem, bias: Coefficients) -> Iterator[tuple[str, str]]
             f"{whose} is not applied to the rows called {quoted(given.anchor_labels, 200)}, which "
             "anchor it. Set its anchors to those or to others, or give them a bias of their own.",
         )
-    if (active & (bias.group >= 0)).any() and not bias.state["anchored_channels"]:
+    if len(groups := bias.group[active & (bias.group >= 0)]) and not bias.is_anchored[groups].any():
         yield (
             "bias_not_anchored",
-            f"{whose} has no anchor in that variable, so its coefficients take up any bias of the "
-            "model that other variables do not correct. If a group is unbiased, list it in anchors.",
+            f"{whose} has no anchor of the same variable and level, so it takes up any bias of the "
+            "model that other observations leave. If a group is unbiased, list it in its anchors.",
         )
-    if groups := bias.undetermined():
+    if names := bias.undetermined():
         yield (
             "bias_not_determined",
-            f"{whose} has predictors that do not vary, or vary only together, in {quoted(groups, 200)}. "
+            f"{whose} has predictors that do not vary, or vary only together, in {quoted(names, 200)}. "
             f"The sum of its terms is right, but not each of {quoted(bias.terms[1:], 200)}.",
         )
 

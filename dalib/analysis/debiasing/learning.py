@@ -56,7 +56,10 @@ class Learning:
     def _quantities(self) -> tuple[Ints, Mask]:
         """Number the rows by variable and channel. Also return the anchors on the groups' levels."""
         table, rows, in_group = self.table, self.sample.rows, self.sample.in_group
-        pairs = table.channel[rows].astype(np.int64) * len(table.names) + table.variable[rows]
+        variable = table.variable[rows]
+        computed = [own for bias, _, own in self._each() if table.predictors[bias.name].by_channel]
+        by_channel = np.isin(variable, [variable[own[0]] for own in computed])
+        pairs = by_channel * table.channel[rows].astype(np.int64) * len(table.names) + variable
         distinct, quantity = np.unique(pairs, return_inverse=True)
         level = np.nan_to_num(table.location["level"][rows])
         low, high = np.full((2, len(distinct)), np.nan)
@@ -81,15 +84,15 @@ class Learning:
 
     def _model_errors(self, d: Floats) -> list[Term]:
         """Return the model's mean errors as a term, if anchors show any or have ever done so."""
-        (quantity, is_anchor), channel = self._quantities(), self.table.channel[self.sample.rows]
+        quantity, is_anchor = self._quantities()
         shares = is_anchor.copy()
-        for bias, _, own in self._each():
-            anchors = is_anchor & np.isin(quantity, quantity[own])
-            anchored = sorted({*bias.state["anchored_channels"], *channel[anchors].tolist()})
-            shares[own] = np.isin(channel[own], anchored)
+        for bias, rows, own in self._each():
+            group = bias.group[rows]
+            anchored = np.append(quantity[is_anchor], quantity[own[bias.is_anchored[group]]])
+            shares[own] = np.isin(quantity[own], anchored)
+            bias.is_anchored[group[shares[own]]] = True
             if not self.is_passive:
-                bias.state["anchored_channels"] = anchored
-                bias.state["n_anchors"] = int(anchors.sum())
+                bias.state["n_anchors"] = int(np.isin(quantity[is_anchor], quantity[own]).sum())
         if not len(rows := np.flatnonzero(shares)):
             return []
         _, group = np.unique(quantity[rows], return_inverse=True)

@@ -11,7 +11,7 @@ from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.weights import from_logs
 from dalib.localization.geometry import EARTH_RADIUS, unit_vectors
 from dalib.observations.checks.base import GROSS
-from dalib.observations.table import Observations, hashes_of
+from dalib.observations.table import LOCATIONS, Observations, hashes_of
 
 _ENOUGH = 100_000  # observations, beyond which they are sampled
 _OF_GROUP, _OF_ANCHORS = 50, 10_000  # that are always kept: of a group, and of a variable's others
@@ -20,7 +20,8 @@ _MOST_SIGNAL = 1e8  # the background's variance over the error's. Rounding would
 
 def _drawn(table: Observations, rows: Ints, cohort: Ints, in_group: Mask) -> Ints:
     """Return some of the rows. Neither they nor their order depend on the order in the tables."""
-    known = [column[rows] for column in (table.value, table.index, *table.location.values())]
+    columns = table.value, table.index, *(table.location[role] for role in LOCATIONS)
+    known = [column[rows] for column in columns]
     draws = hashes_of(len(rows), map(np.nan_to_num, known)) / 2.0**64 + 0.5
     least = np.where(in_group[rows], _OF_GROUP, _OF_ANCHORS)
     kept = draws <= np.maximum(_ENOUGH / len(rows), least / np.bincount(cohort[rows])[cohort[rows]])
