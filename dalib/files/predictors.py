@@ -70,6 +70,10 @@ class _Reader:
         self._columns, self._fields, self._options = columns, fields, options
         self._observations = columns.observations
         self._labels = as_labels(joined([table.labels("variable") for table in columns.tables]))
+        self._variable, index = self._observations.variable.copy(), self._observations.index
+        for i, field in enumerate(fields):  # an obs_index says more than the row's variable
+            if not (field.parts or field.operator):
+                self._variable[(index >= field.start) & (index < field.columns.stop)] = i
 
     def _labelled(self, *names: str) -> Mask:
         """The rows whose table gives one of these names as their variable."""
@@ -86,7 +90,7 @@ class _Reader:
             for i, field in enumerate(self._fields)
             if field.answers_to(name) or name in (field.stands_for, self._observations.names[i])
         ]
-        is_of_field = np.isin(self._observations.variable, fields)
+        is_of_field = np.isin(self._variable, fields)
         is_of_field &= ~self._labelled(*self._options.bias or ())
         return (is_of_field | self._labelled(name)) & self._observations.is_open
 
@@ -124,9 +128,8 @@ class _Reader:
         lacking, anchors = self._lacking(name, model, rows), {a.casefold() for a in model.anchors}
         cells = [self._columns.labels(column, rows) for column in model.by]
         if cells:
-            rows &= np.any(
-                [column.mapped(lambda text: bool(_cell(text)), bool) for column in cells], axis=0
-            )
+            are_filled = [column.mapped(lambda text: bool(_cell(text)), bool) for column in cells]
+            rows &= np.any(are_filled, axis=0)
         is_anchor = rows & self._labelled(*model.anchors)
         if not anchors and (rows & self._labelled(name)).any():
             is_anchor = rows & ~self._labelled(name, "")
@@ -148,7 +151,7 @@ class _Reader:
         group[rows] = np.array([positions.get(each or "", -1) for each in names], int)[combination]
         units = {column: self._units_of(column, group >= 0) for column in model.predictors}
         values = [self._predictor(column, units[column], group) for column in units]
-        observed = np.unique(self._observations.variable[group >= 0])
+        observed = np.unique(self._variable[group >= 0])
         return Predictors(
             group,
             list(positions),

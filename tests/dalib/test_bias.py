@@ -180,6 +180,15 @@ def test_many_groups_are_sampled_and_learnt():
     assert np.std(result.obs_bias - request["observations"].put_in) < 2 * ERROR / 50**0.5
 
 
+def test_a_position_in_the_state_tells_the_variable(given):
+    table, members = given["observations"], given["background"]
+    index = members.sst[0].size + (32 * table.lat + table.lon) / STEP
+    table = table.drop(columns=["variable", "lat", "lon"]).assign(obs_index=index.astype(int))
+    both = members.rename(sst="air").copy(deep=True).assign(sst=members.sst)
+    both.air.attrs = {"units": "K"}
+    assert_learnt(analysed({"background": both}, table))
+
+
 def test_a_derived_variable_has_a_bias(given):
     members = given["background"].sst
     wind = {
