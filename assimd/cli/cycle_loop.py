@@ -1,5 +1,6 @@
 """The loop of `assimd cycle`: run the model, score the free ensemble, analyse, and keep the record."""
 
+import re
 import signal
 import sys
 from collections.abc import Callable
@@ -190,5 +191,8 @@ def run_cycles(cycling: Cycling, url: str | None, data_dir: Path | None) -> None
     try:
         with locked(cycling.series):
             _Loop(cycling, url, data_dir).run()
+    except (InputError, InvalidRequest) as error:  # this command has no flag --allow
+        detail = re.sub(r"the option allow:( --allow \w+)+", "allow in [analysis]", error.detail)
+        raise InvalidRequest(detail, error.code, field=error.field) from None
     finally:
         signal.signal(signal.SIGTERM, before)

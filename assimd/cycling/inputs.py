@@ -122,8 +122,12 @@ class Requests:
     def _with_neighbours(self, time: datetime) -> list[Path]:
         """Return a cycle's own files, and those of the cycles beside it that reach into its window."""
         paths = dict.fromkeys(self._named(time))
-        for sign in () if self._options.is_off("time_window") else (-1, 1):
-            with suppress(OverflowError):  # beyond the calendar's ends
+        if self._options.is_off("time_window"):
+            return list(paths)
+        # Among files with no times, one that cannot be read is left for its own cycle to refuse.
+        is_undated = paths and not any(len(self.hours_in(path)) for path in paths)
+        for sign in (-1, 1):
+            with suppress(OverflowError, *[InputError] * bool(is_undated)):
                 others = self._named(time + sign * self._cycling.step)
                 paths |= dict.fromkeys(p for p in others if self._is_within(p, time).any())
         return list(paths)

@@ -124,6 +124,12 @@ def test_a_wrong_file_is_refused_before_any_model_runs(tmp_path, keys, words):
     assert not lake.calls("began") and not list(tmp_path.glob("assimd-cycle/*/record.json"))
 
 
+def test_a_refusal_says_where_it_can_be_allowed(tmp_path):
+    lake = Lake(tmp_path)
+    (tmp_path / "obs/2026030106.csv").write_text("x,u,error_std,qc\n1,0,1,2\n")
+    assert "add 'qc_not_applied' to allow in [analysis]." in lake.cycle().stderr
+
+
 def test_no_member_is_left_out_and_no_folder_is_overwritten(tmp_path):
     lake = Lake(tmp_path, free="true")
     (tmp_path / "free-mem2").mkdir()
