@@ -34,9 +34,7 @@ def _is_wanted(options: RequestOptions, header: str) -> bool:
     """Return whether a request may have use for a further column of a feed."""
     name, operators = split_units(header)[0], (options.operators or {}).values()
     models = (options.bias or {}).values()
-    named = (
-        column for model in models for column in (*np.ravel(model.by or ()), *model.predictors)
-    )
+    named = (column for model in models for column in (*model.by, *model.predictors))
     of_bias = (split_units(column)[0] for column in named)
     return (
         name in ("footprint", "channel", "azimuth", "elevation", *of_bias)
