@@ -44,7 +44,6 @@ def observe(
     allow: options.Allow = None,
     spec: options.Spec = None,
     typed: options.Assignments = None,
-    local: Annotated[bool, flag("It always computes here.", "--local", hidden=True)] = False,
 ) -> None:
     """Fill a table's values with what its instruments would observe of one state."""
     import dalib

@@ -287,3 +287,27 @@ def test_inspect_says_what_an_operator_reads(tmp_path):
     sea().to_netcdf(tmp_path / "sea.nc")
     done = assimd("inspect", tmp_path / "sea.nc", "--spec", json.dumps({"operators": HEAT}))
     assert "can be observed: heat, from temp, by the operator sum" in done.stdout
+
+
+def test_one_state_beside_a_static_ensemble_takes_them_too():
+    members = sea().assign(mdt=mdt().mdt)
+    table = rows(["heat", "sla", "sla"], [2150, 0.05, -0.1], [20, 0.03, 0.03], **PLACES)
+    heat, sla = (members.temp * members.dz).sum("depth"), members.ssh - members.mdt / 100
+    observed = xr.concat([at(heat, table[:1]), at(sla, table[1:])], "p").transpose("member", "p")
+    options = {"method": "enoi", "static_ensemble": members, "operators": HEAT | SLA}
+    result = dalib.analyse(members.mean("member", keep_attrs=True), table, **options)
+    assert_allclose(result.analysis_mean.ssh, kalman_mean(members.ssh, observed, table))
+
+
+def test_a_member_that_is_dropped_has_no_part_in_any_operator():
+    operators = HEAT | {"sla": SLA["sla"] | {"remove_mean": True}}
+    table = rows(
+        ["heat", "sla", "sla"], [2150, 0.05, -0.1], [20, 0.03, 0.03], **PLACES, footprint=60
+    )
+    options = {"operators": operators, "grid": mdt(), "method": "etkf"}
+    members = sea()
+    members.temp[0], members.ssh[0] = np.nan, np.nan
+    result = dalib.analyse(members, table, failed_members="drop", **options)
+    expected = dalib.analyse(members.isel(member=slice(1, None)), table, **options)
+    assert not expected.obs_status.any()
+    assert_allclose(result.analysis.ssh[1:], expected.analysis.ssh)
