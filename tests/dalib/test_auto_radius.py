@@ -174,6 +174,13 @@ def test_a_first_search_goes_on_beyond_a_rise():
     assert search.best == {which: 1600}
 
 
+def test_no_costly_radius_is_tried_beyond_a_dip_that_removes_little():
+    found = choice(on_a_grid(3, 20, 1.5, 40, (96, 96)), method="letkf")
+    tried = {tried["radius"]: tried["score"] for tried in found["tried"]}
+    assert tried[found["radius"]] > 0.9
+    assert max(filter(None, tried)) <= 4 * found["radius"]
+
+
 def test_an_ensemble_of_few_patterns_needs_no_radius():
     request, rng = on_a_grid(0, 20, 3, 200), np.random.default_rng(0)
     patterns = request["background"][:3]

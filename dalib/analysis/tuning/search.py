@@ -11,7 +11,7 @@ Radii = Mapping[Radius, float]
 
 _DECADE = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)  # each is about a quarter more than the last
 _DOUBLING = 3  # steps
-_LITTLE = 0.9  # a score
+_MOST_DOUBLINGS = 4  # of the grid's spacing, in `look_further`
 _ROUNDING, _WORTH_A_STEP, _WORTH_ITS_OWN = 1e-9, 0.003, 0.01  # gains, as `_gain` measures them
 
 
@@ -86,11 +86,16 @@ class Search:
             self.descend(which)
 
     def look_further(self, which: Radius) -> None:
-        """Try each doubling of a radius that removes little, since a dip may lie beyond a rise."""
-        radius, found = self.best[which], self.best
-        while self.score(self.best) > _LITTLE and radius != UNLIMITED:
-            radius = self.candidates[which[0]].moved(radius, _DOUBLING)
-            self.offer(self.best | {which: radius})
+        """Try some longer radii if the search has hardly left the shortest.
+
+        There an observation reaches only its own point, and a dip may lie beyond a rise. Radii of
+        many grid steps are not tried on chance, since each would cost more than the whole search.
+        """
+        candidates, found = self.candidates[which[0]], self.best
+        if found[which] > candidates.moved(candidates.least, _DOUBLING):
+            return
+        for doublings in range(2, _MOST_DOUBLINGS + 1):
+            self.offer(found | {which: candidates.moved(candidates.least, doublings * _DOUBLING)})
         if self.best != found:
             self.descend_all()
 
