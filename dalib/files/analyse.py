@@ -14,7 +14,7 @@ from dalib.core.machine import available_cores
 from dalib.core.result import FIELDS, Analysis
 from dalib.files.folders import firsts_of
 from dalib.files.inputs import KEYWORDS, gather, holds_sources
-from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled
+from dalib.files.labelled import ON_GRID, as_dataset, is_dataset, is_from, is_path, labelled, listed
 from dalib.files.options import FileOptions
 from dalib.files.publishing.journal import mend_all
 from dalib.files.results import LocalAnalysis
@@ -83,7 +83,7 @@ def _like_dataset(result: LocalAnalysis, background: Any) -> dict[str, Any]:
     """Return the arrays in the form of the background, if each member is one xarray object."""
     layout = result.record.document["layout"]
     is_in_parts = len(set(firsts_of(layout["files"]))) < len(layout["files"])
-    if is_in_parts or not all(is_from(member, "xarray") for member in _listed(background)):
+    if is_in_parts or not all(is_from(member, "xarray") for member in listed(background)):
         return {}
     import xarray as xr
 
@@ -98,22 +98,18 @@ def _like_dataset(result: LocalAnalysis, background: Any) -> dict[str, Any]:
     return labelled(dict(result.record.arrays), layout, background, recomputed or {})
 
 
-def _listed(value: Any) -> Sequence[Any]:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 def _files_in(request: Mapping[str, Any]) -> list[tuple[str, Path]]:
     sources = {role: value for role, value in request.items() if holds_sources(role, value, False)}
-    return [(role, Path(v)) for role in sources for v in _listed(sources[role]) if is_path(role, v)]
+    return [(role, Path(v)) for role in sources for v in listed(sources[role]) if is_path(role, v)]
 
 
 def _outputs(request: dict[str, Any], out: Any, in_place: bool) -> Outputs:
-    names, background = [] if out is None else _listed(out), request["background"]
+    names, background = [] if out is None else listed(out), request["background"]
     if not (names or in_place) or not all(isinstance(name, str | os.PathLike) for name in names):
         raise InputError(
             f"out is {quoted(out)}, but it must name a file or a pattern.", field="out"
         )
-    if any(is_from(member, "xarray") for member in _listed(background)):
+    if any(is_from(member, "xarray") for member in listed(background)):
         advice = "Give their paths, and not xarray objects."
         raise InputError(f"out and in_place write the members' files. {advice}", field="background")
     settings = {name: request[name] for name in sorted(request) if name != "background"}

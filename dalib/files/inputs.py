@@ -28,6 +28,7 @@ from dalib.files.labelled import (
     is_frame,
     is_from,
     is_path,
+    listed,
 )
 from dalib.files.options import RequestOptions
 from dalib.files.publishing.disk import refuse_in_use
@@ -288,7 +289,7 @@ def gather(request: Mapping[str, Any], limits: Limits, gridded: bool = True) -> 
     for name in sorted(request, key=lambda name: name not in RequestOptions.model_fields):
         value = request[name]
         if holds_sources(name, value, gridded) and name not in RequestOptions.model_fields:
-            gatherer.add_sources(name, value if isinstance(value, list | tuple) else [value])
+            gatherer.add_sources(name, listed(value))
         elif name == "grid":
             raise cannot_serve("An array", name)
         elif name == "data":

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,11 @@ _VALIDITY = {"valid_range", "valid_min", "valid_max"}
 
 def is_from(value: Any, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def listed(value: Any) -> Sequence[Any]:
+    """Return a keyword's files or objects, of which it may name one or a list."""
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def is_path(name: str, value: Any) -> bool:

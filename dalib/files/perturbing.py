@@ -25,7 +25,7 @@ from dalib.files.changes import Variables, encoded
 from dalib.files.contents import read_contents
 from dalib.files.history import with_perturbation
 from dalib.files.inputs import gather
-from dalib.files.labelled import as_dataset, is_dataset, is_from
+from dalib.files.labelled import as_dataset, is_dataset, is_from, listed
 from dalib.files.new_members import member_paths, refuse_full_disk, refuse_loss
 from dalib.files.options import FileOptions
 from dalib.files.publishing.disk import keep_as_private, shown
@@ -44,12 +44,8 @@ _MEMBER = "member"
 _MANY_ZEROS = 0.02  # of a field's values: more than chance gives
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def _paths(value: Any) -> list[Path]:
-    return [Path(each) for each in _listed(value) if isinstance(each, str | os.PathLike)]
+    return [Path(each) for each in listed(value) if isinstance(each, str | os.PathLike)]
 
 
 class PerturbedState:
@@ -75,7 +71,7 @@ class PerturbedState:
         self._mend(self._paths)
         for path in (p for p in self._paths if format_of(p) not in MEMBER_FORMATS):
             raise InputError(f"{shown(path)} is not NetCDF, HDF5, GRIB or Zarr.", field="state")
-        are_paths = 0 < len(self._paths) == len(_listed(self._state))
+        are_paths = 0 < len(self._paths) == len(listed(self._state))
         if not (are_paths or is_from(self._state, "xarray")):
             need = "it must be an xarray object, or the paths of one state's files"
             raise InputError(f"state is {quoted(self._state)}, but {need}.", field="state")
