@@ -1,7 +1,7 @@
 """`--local`: the commands' work in this process, with no server and no job folder."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,13 @@ from assimd import InvalidRequest
 from assimd.cli.options import read_settings
 from dalib.core.machine import keep_freed_memory
 from dalib.core.progress import progress_bar
-from dalib.files.results import LocalAnalysis, LocalResult
+from dalib.files.results import LocalAnalysis, LocalResult, Metadata
 from dalib.files.saving import Destination, Outputs, Savable
 from workers.settings import with_shares
 
 if TYPE_CHECKING:
     from dalib.analysis.pipeline import Plan
-    from dalib.analysis.writers import MemberWriter
+    from dalib.analysis.writers import ResultWriter
     from dalib.plots.names import Plot
 
 
@@ -42,8 +42,8 @@ class _Command(Destination):
     outputs: Outputs
     steps: list[Callable[[LocalAnalysis], None]]
 
-    def writer(self, plan: "Plan") -> "MemberWriter":
-        return self.outputs.writer(plan)
+    def writer(self, plan: "Plan", metadata: Metadata) -> AbstractContextManager["ResultWriter"]:  # type: ignore[override]
+        return self.outputs.writer(plan, metadata)
 
     def publish(self, result: LocalAnalysis) -> None:
         for step in self.steps:

@@ -73,14 +73,19 @@ def kept_series(data_dir: Path | None) -> list[Path]:
 
 
 @contextmanager
-def publishing(publication: Publication) -> Iterator[None]:
-    """A scheduler's SIGTERM undoes it, as Ctrl-C does."""
+def _ended_as_by_ctrl_c() -> Iterator[None]:
+    """A scheduler's SIGTERM then undoes what is half written."""
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        with publication:
-            yield
+        yield
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def publishing(publication: Publication) -> Iterator[None]:
+    with _ended_as_by_ctrl_c(), publication:
+        yield
 
 
 @dataclass(frozen=True)
@@ -152,7 +157,8 @@ class Order:
         if self.local:
             from assimd.cli.local import run_locally
 
-            run_locally(self.kind, self._request(), self.data_dir, outputs, publish)
+            with _ended_as_by_ctrl_c():  # the members' drafts are begun before the first block
+                run_locally(self.kind, self._request(), self.data_dir, outputs, publish)
             return
         with Client(self.url) as client:
             job = client.submit(self.route, self._request() | {"label": self.label})

@@ -1,13 +1,12 @@
 """Blocks: the parts of a state that are read, updated and written together."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dalib.core.layout import positions_of
-from dalib.core.types import ALL, Array, Ints, Some
+from dalib.core.types import ALL, Ints, Some
 
 
 @dataclass(frozen=True)
@@ -62,42 +61,6 @@ class Blocks:
 
     def __iter__(self) -> Iterator[Block]:
         return (self[index] for index in range(len(self)))
-
-    def _runs(self) -> Ints:
-        """(variables, blocks): the columns that each block has for each outer index."""
-        assert self.starts is not None and self.extents is not None
-        _, places, inner = self.extents.T[:, :, None]
-        return np.diff(self.starts * places // self.starts[-1]) * inner
-
-    def widths(self) -> Ints:
-        assert self.starts is not None
-        return np.diff(self.starts) if self.extents is None else self.extents[:, 0] @ self._runs()
-
-    def joined(
-        self, fill: Callable[[int, int, Array], None], dtype: Any, at_once: int
-    ) -> Iterator[Array]:
-        """A flat state, a span at a time. `fill` puts a block's values, from a start on, into rows."""
-        if self.extents is None:
-            state = np.empty(0 if self.order is None else len(self.order), dtype)
-            for block, width in zip(self, self.widths().tolist(), strict=True):
-                fill(block.index, 0, values := np.empty((1, width), dtype))
-                if self.order is None:
-                    yield values[0]
-                else:
-                    state[block.columns] = values[0]
-            if self.order is not None:
-                yield state
-            return
-        done = np.zeros(len(self), np.int64)
-        for outer, runs in zip(self.extents[:, 0].tolist(), self._runs(), strict=True):
-            edges = [0, *np.cumsum(runs).tolist()]
-            step = max(at_once // edges[-1], 1)
-            for first in range(0, outer, step):
-                values = np.empty((min(step, outer - first), edges[-1]), dtype)
-                for index, start in enumerate(done.tolist()):
-                    fill(index, start, values[:, edges[index] : edges[index + 1]])
-                yield values.reshape(-1)
-                done += len(values) * runs
 
 
 ONE_BLOCK = Blocks()

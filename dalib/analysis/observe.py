@@ -72,16 +72,21 @@ class Background:
     def read(self, block: Block) -> EnsembleBlock:
         if self._whole is not None:
             return self._whole
-        members = self._source.read(block)
-        ensemble = EnsembleBlock(block, members, self._split(members))
-        if self.system.bounded:
-            ensemble = self._within_bounds(ensemble)
+        ensemble = self._prepared(block, self._source.read(block))
         if len(self.blocks) == 1:
             self._whole = ensemble
         return ensemble
 
-    def read_to_update(self, block: Block) -> EnsembleBlock:
-        ensemble = self.read(block)
+    def _prepared(self, block: Block, members: Array) -> EnsembleBlock:
+        ensemble = EnsembleBlock(block, members, self._split(members))
+        return self._within_bounds(ensemble) if self.system.bounded else ensemble
+
+    def members_of(self, block: Block) -> Array:
+        return self._source.read(block) if self._whole is None else self._whole.members
+
+    def to_update(self, block: Block, members: Array) -> EnsembleBlock:
+        """The block of these members, with all that its update needs."""
+        ensemble = self._whole if block.is_whole and self._whole else self._prepared(block, members)
         ensemble.limited, ensemble.tied = self._source.limited(block), self._source.tied(block)
         if len(columns := self.system.domains.halo(block)):
             ensemble.halo = self.read(Block(columns, ALL))
@@ -277,8 +282,10 @@ def observe_analysis(
     return PartialSum(rows, H(ensemble.filled(states, 1.0) if observing.is_nonlinear else states))
 
 
-def observed_analysis(system: System, total: PartialSum, weights: Floats) -> tuple[Floats, int]:
-    """The mean (p,) of H(analysis), and how many of its values a background could not have."""
+def observed_analysis(
+    system: System, total: PartialSum, weights: Floats, is_known: Mask
+) -> tuple[Floats, int]:
+    """The mean (p,) of H(analysis), and how many of its known values a background could not have."""
     observing = system.observing
     values = total.total(len(observing.outside))
     if not observing.is_nonlinear:
@@ -286,4 +293,4 @@ def observed_analysis(system: System, total: PartialSum, weights: Floats) -> tup
     # Under lognormal errors, it is the logarithm of obs_ensemble that was analysed.
     values = np.exp(values) if system.analyses_obs_ensemble else observing.after_linear(values)
     refused = ~np.isfinite(values) | (observing.is_lognormal & (values <= 0))
-    return weights @ values, int(np.count_nonzero(refused[:, ~observing.outside]))
+    return weights @ values, int(np.count_nonzero(refused[:, is_known]))

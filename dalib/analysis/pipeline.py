@@ -6,7 +6,7 @@ another process, which needs only the `Plan`.
 
 import copy
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +19,7 @@ from dalib.analysis.debiasing.correction import check_bias, without_bias
 from dalib.analysis.decide import Decision, decide
 from dalib.analysis.diagnostics.summary import summarise
 from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
+from dalib.analysis.land import Land
 from dalib.analysis.observe import Background, observe
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.problem import CyclingState, Ensemble, FlatMembers, Problem
@@ -205,25 +206,39 @@ class Pipeline:
         """Run the third pass for one block. All blocks draw the same random numbers."""
         problem, rng = self._problem, np.random.default_rng(self._seed)
         with _computing(problem):
-            background = self._background.read_to_update(block)
-            centre = None if problem.centre is None else problem.centre[block.columns]
+            members = self._background.members_of(block)
+            if land := Land.of(self.system, problem.ensemble, block, members):
+                background = self._background.to_update(land.sea, land.left_out())
+                background.prior.undeclared_fills += land.undeclared_fills
+            else:
+                background = self._background.to_update(block, members)
+            centre = None if problem.centre is None else problem.centre[background.block.columns]
             analysed = update(self.system, decision, background, rng, centre)
             sums = sums_of(self.system, problem, background, analysed)
             members = analysed.members[:, : background.prior.size]
             fields = fields_of(background, analysed)
+            if land:
+                members = land.put_back(problem.layout.rounded(members))
+                fields = {name: land.widened(values) for name, values in fields.items()}
+                sums.report.counts = {} if land.is_all else sums.report.counts
             writer.write(block, problem.ensemble.completed(block, members), fields)
         return sums
 
-    def update_all(self, decision: Decision, writer: MemberWriter) -> Sums:
-        """Run the third pass for all blocks, a few at a time."""
+    def update_all(
+        self, decision: Decision, writer: MemberWriter, indices: range | None = None
+    ) -> Iterator[Sums]:
+        """Run the third pass for all blocks or some, a few at a time."""
         threads, blocks, each = self.system.threads, self.blocks, self
-        if (at_once := min(threads, len(blocks), _MOST_AT_ONCE)) > 1:
+        chosen = indices or range(len(blocks))
+        if (at_once := min(threads, len(chosen), _MOST_AT_ONCE)) > 1:
             each = Pipeline(self.system.with_threads(-(-threads // at_once)), self._problem, blocks)
-        sums = in_order(lambda i: each.update(decision, blocks[i], writer), len(blocks), at_once)
-        return add_up(decision, sums)
+        return in_order(
+            lambda i: each.update(decision, blocks[chosen[i]], writer), len(chosen), at_once
+        )
 
-    def report(self, decision: Decision, total: Sums, writer: MemberWriter | None = None) -> Record:
-        """Return the result. It has the members and the FIELDS only if their writer is given."""
+    def report(self, decision: Decision, sums: Iterable[Sums]) -> Record:
+        """Return the result, from the sums of all blocks. It lacks the members and the FIELDS."""
+        total = add_up(decision, sums)
         problem, updated = self._problem, time.perf_counter()
         with _computing(problem):
             arrays, diagnostics, reasons = summarise(self.system, problem, decision, total)
@@ -243,7 +258,7 @@ class Pipeline:
             "timings": problem.timings | timings,
         }
         document = {"diagnostics": diagnostics, "provenance": provenance}
-        return Record(document, writer.arrays(arrays) if writer else arrays, reasons=reasons)
+        return Record(document, arrays, reasons=reasons)
 
 
 @dataclass(frozen=True)
@@ -328,8 +343,8 @@ class Request:
         pipeline = self.tuned(block_values).pipeline(block_values)
         writer = ArrayWriter(self.problem.layout)
         decision = pipeline.plan().decision
-        record = pipeline.report(decision, pipeline.update_all(decision, writer), writer)
-        return Analysis(dict(record.arrays), **record.document)
+        record = pipeline.report(decision, pipeline.update_all(decision, writer))
+        return Analysis({**writer.arrays(), **record.arrays}, **record.document)
 
 
 def cycle(

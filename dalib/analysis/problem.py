@@ -16,8 +16,9 @@ from dalib.analysis.ties import Tie
 from dalib.core.arrays import refuse_infinity
 from dalib.core.errors import InputError
 from dalib.core.layout import Layout, Members, Points, Weights
-from dalib.core.mapped import mapping_of, take_each
+from dalib.core.mapped import mapping_of
 from dalib.core.report import RadiusChoice
+from dalib.core.runs import take_each
 from dalib.core.types import ALL, Array, Floats, Ints, Mask
 from dalib.ensembles.prior import fills_with, is_fill
 from dalib.ensembles.weights import normalised

@@ -6,9 +6,9 @@ import mmap
 import os
 import resource
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from itertools import pairwise
+from os.path import samestat
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -16,14 +16,13 @@ from typing import IO, Any
 import numpy as np
 
 from dalib.core.errors import InputError
-from dalib.core.types import Array, Ints
+from dalib.core.types import Array
 
 # The values of a variable from which it stays on disk. This is low, since a state may have
 # hundreds of variables in each of hundreds of files.
 LARGE = 1 << 12
 _BLOCK = 1 << 19  # values that are handled at a time
 _HELD = 16  # times that: the values that an array may have and be made in memory
-_MOST_BUFFERS = 1024  # that one read can fill
 _MOST_DESCRIPTORS = 256  # that mappings may hold
 
 _LIBC = ctypes.PyDLL(None, use_errno=True)
@@ -42,12 +41,12 @@ class _Mapping:
     offset = 0
 
     def __init__(self, file: IO[bytes], filename: Path | None) -> None:
-        size = os.fstat(file.fileno()).st_size
+        size = (status := os.fstat(file.fileno())).st_size
         length, start = ctypes.c_size_t(size), ctypes.c_long(0)
         address = _LIBC.mmap(None, length, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), start)
         if address == ctypes.c_void_p(-1).value:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-        self.filename, self.span = filename, (ctypes.c_void_p(address), length)
+        self.filename, self.status, self.span = filename, status, (ctypes.c_void_p(address), length)
         self.__array_interface__ = {"data": (address, True), "shape": (size,), "typestr": "|u1"}
         weakref.finalize(self, _LIBC.munmap, *self.span).atexit = False
         if (descriptor := os.dup(file.fileno())) < _MOST_DESCRIPTORS:
@@ -73,6 +72,12 @@ def mapping_of(array: Any) -> tuple[Any, int]:
     if not isinstance(base, _Mapping | np.memmap):
         return None, 0
     return base, base.offset + array.ctypes.data - base.__array_interface__["data"][0]
+
+
+def lies_in(array: Any, path: Path) -> bool:
+    """Whether an array is mapped from this file, under whatever name."""
+    mapping, _ = mapping_of(array)
+    return hasattr(mapping, "status") and path.exists() and samestat(mapping.status, path.stat())
 
 
 def release(array: Any) -> None:
@@ -132,14 +137,6 @@ def read_into(buffer: memoryview, descriptor: int, offset: int) -> None:
         buffer, offset = buffer[size:], offset + size
 
 
-def read_rows(rows: Array, descriptor: int, offset: int) -> None:
-    """Fill rows that follow each other in the file, and lie apart in memory."""
-    if len(rows) > _MOST_BUFFERS or os.preadv(descriptor, list(rows), offset) < rows.nbytes:
-        together = np.empty(rows.size, rows.dtype)
-        read_into(together.view(np.uint8).data, descriptor, offset)
-        rows[:] = together.reshape(rows.shape)
-
-
 def bytes_of(array: Array) -> memoryview:
     """An array's bytes, in C order."""
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
@@ -149,11 +146,16 @@ def write_values(file: IO[bytes], array: Array) -> None:
     file.write(bytes_of(array))
 
 
-def write_values_at(descriptor: int, array: Array, offset: int) -> None:
-    """Write an array's values at an offset, so that several threads can share a file."""
-    data, done = bytes_of(array), 0
-    while done < len(data):
-        done += os.pwrite(descriptor, data[done:], offset + done)
+def write_at(buffer: memoryview, descriptor: int, offset: int) -> None:
+    while (size := os.pwrite(descriptor, buffer, offset)) < len(buffer):
+        buffer, offset = buffer[size:], offset + size
+
+
+def reserve(file: IO[bytes], size: int) -> None:
+    """Give a file its size and its space, so that a full disk shows now and not in a mapping."""
+    file.truncate(size)
+    if size and hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
 
 
 def seek_aligned(file: IO[bytes]) -> int:
@@ -195,22 +197,3 @@ def taken(array: Array, positions: Any) -> Array:
         values = array[np.unravel_index(positions, array.shape)]
     release(array)
     return np.asarray(values)
-
-
-_RUN = 2048  # values, on average, from which runs are quicker to read than to map
-
-
-def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:
-    """Fill a row of `out` from each of some arrays of one shape, at positions in the flat array."""
-    starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
-    bounds, is_long = [*starts.tolist(), len(positions)], len(positions) >= _RUN * len(starts)
-    for array, row in zip(arrays, out, strict=True):
-        mapping, offset = mapping_of(array)
-        if not (is_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
-            row[:] = taken(array, positions)
-            continue
-        stored, size = np.empty(len(positions), array.dtype), array.itemsize
-        for start, stop in pairwise(bounds):
-            run = stored[start:stop].view(np.uint8).data
-            read_into(run, mapping.descriptor, offset + int(positions[start]) * size)
-        row[:] = stored

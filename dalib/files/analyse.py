@@ -114,7 +114,9 @@ def _outputs(request: dict[str, Any], out: Any, in_place: bool) -> Outputs:
         raise InputError(f"out and in_place write the members' files. {advice}", field="background")
     settings = {name: request[name] for name in sorted(request) if name != "background"}
     named = [(Path(name), None) for name in names]
-    return Outputs(named, None, in_place, _files_in(request), (), settings)
+    outputs = Outputs(named, None, in_place, _files_in(request), (), settings)
+    outputs.wants_fields = True  # they are returned
+    return outputs
 
 
 def analyse(

@@ -1,24 +1,26 @@
 """The values that a result gives its members' files: the analysis, and what is recomputed from it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise, starmap
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dalib.analysis.limits import Ends
-from dalib.analysis.writers import flat_members
 from dalib.core.errors import UnsupportedError
 from dalib.core.result import Record
 from dalib.core.types import Array
 from dalib.files.background import reading_of
 from dalib.files.contents import Contents
+from dalib.files.drafts import DraftedAnalysis
 from dalib.files.folders import by_number, each_alone, firsts_of
 from dalib.files.options import FileOptions
+from dalib.formats.descriptions import described
 from dalib.formats.encoding import restored
 from dalib.formats.raw import RawFile
 from dalib.grids.reading.joining import Joined, join
@@ -29,14 +31,31 @@ from dalib.grids.understanding import understood
 Variables = dict[str, xr.Variable]
 
 
-def by_variable(layout: Mapping[str, Any], flat: Array) -> Iterator[tuple[str, xr.Variable]]:
-    """Yield each variable with its name, from members (k, n) or from one state (n,)."""
-    lead = [layout["member_dim"]] * (flat.ndim - 1)
+def by_variable(layout: Mapping[str, Any], flat: Array) -> Iterator[tuple[str, Array]]:
+    """Yield each analysed variable of one state (n,), with its name."""
     for variable in layout["variables"]:
         shape, start = variable["shape"], variable["start"]
-        values = flat[..., start : start + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
         if variable["name"] not in layout.get("idle", ()):
-            yield variable["name"], xr.Variable([*lead, *variable["dims"]], values)
+            yield variable["name"], flat[start : start + math.prod(shape)].reshape(shape)
+
+
+class _OnDemand(Mapping[str, Array]):
+    """One member's variables, which are read only when a recomputation asks for them."""
+
+    def __init__(self, names: Collection[str], read: Callable[[str], xr.Variable]) -> None:
+        self._names, self._read = names, read
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> Array:
+        return np.asarray(self._read(name).data[0])
 
 
 def _as_held(name: str, members: xr.Variable, stored: xr.Variable) -> xr.Variable:
@@ -84,6 +103,8 @@ class Changes:
         self.wholes = contents.wholes("background", self.groups)
         counts = (whole.raw.sizes.get(self.layout["member_dim"], 1) for whole in self.wholes)
         self._members = list(starmap(range, pairwise(accumulate(counts, initial=0))))
+        idle = self.layout.get("idle", ())
+        self._analysed = {v["name"]: v for v in self.layout["variables"] if v["name"] not in idle}
         self._options = record.document["provenance"]["options"]
         self._failed = tuple(record.document["diagnostics"].get("failed_members", ()))
 
@@ -103,12 +124,23 @@ class Changes:
         reading = reading_of(self.contents, FileOptions.parse(given))
         return understood(self.joined, replace(reading, dropped=self._failed))[0]
 
-    def _recomputed(self, analysed: Variables, members: range) -> Variables:
+    def _analysis(self, members: range, name: str) -> xr.Variable:
+        analysis, variable = self.record.arrays["analysis"], self._analysed[name]
+        shape, start = variable["shape"], variable["start"]
+        if isinstance(analysis, DraftedAnalysis):
+            values = analysis.values(name, members)
+        else:
+            flat = analysis.reshape(len(analysis), -1)[members.start : members.stop]
+            values = flat[:, start : start + math.prod(shape)]
+        dims = [self.layout["member_dim"], *variable["dims"]]
+        return xr.Variable(dims, values.reshape((len(members), *shape)))
+
+    def _recomputed(self, members: range) -> Variables:
         file, dim, stored = self.model_file, self.layout["member_dim"], self.joined.raw.variables
-        due = file.restart.recomputations(analysed, self.layout["recomputed"], file.variables)
+        due = file.restart.recomputations(self._analysed, self.layout["recomputed"], file.variables)
         states = []
-        for row, member in enumerate(members):
-            new = {name: values.data[row] for name, values in analysed.items()}
+        for member in members:
+            new = _OnDemand(self._analysed, partial(self._analysis, range(member, member + 1)))
             states.append(AnalysedMember(file.variables, {dim: member}, new))
             if member not in self._failed:
                 file.restart.apply(due, states[-1])
@@ -120,20 +152,31 @@ class Changes:
 
     def recomputed(self) -> Variables:
         """Return the recomputed variables of all members."""
-        flat = flat_members(self.record.arrays["analysis"], slice(None))
-        return self._recomputed(dict(by_variable(self.layout, flat)), range(len(flat)))
+        return self._recomputed(range(self._members[-1].stop))
 
-    def values(self, raw: RawFile, members: range) -> Variables:
+    def values(self, raw: RawFile, members: range, but: Collection[str] = ()) -> Variables:
         """Return the new physical values of a file that holds these members. NaN changes nothing."""
-        flat = flat_members(self.record.arrays["analysis"], slice(members.start, members.stop))
-        new = dict(by_variable(self.layout, flat))
-        new |= self._recomputed(new, members) if self.layout.get("recomputed") else {}
+        new = {name: self._analysis(members, name) for name in self._analysed if name not in but}
+        new |= self._recomputed(members) if self.layout.get("recomputed") else {}
         return {name: _as_held(name, values, raw.variables[name]) for name, values in new.items()}
 
-    def by_file(self, group: int) -> Iterator[tuple[int, Variables]]:
+    def drafted_in(self, targets: Sequence[Path]) -> set[str]:
+        """Return the variables that these files hold already, if they are the analysis's drafts."""
+        analysis = self.record.arrays["analysis"]
+        is_there = isinstance(analysis, DraftedAnalysis) and analysis.is_in(targets)
+        return analysis.drafted if is_there else set()
+
+    def as_drafted(self, group: int, position: int, names: Collection[str]) -> Variables:
+        """Return those of them that a file of a group has, as its draft stores them."""
+        places = self.wholes[group].places[self.groups[group].index(position)]
+        stored, analysis = self.files[position][1].variables, self.record.arrays["analysis"]
+        keys = (key for key, (name, _) in places.items() if name in names)
+        return {k: described(stored[k], analysis.as_stored(position, stored[k])) for k in keys}
+
+    def by_file(self, group: int, but: Collection[str] = ()) -> Iterator[tuple[int, Variables]]:
         """Yield the position and the new physical values of each file of a group."""
         whole = self.wholes[group]
-        values = self.values(whole.raw, self._members[group])
+        values = self.values(whole.raw, self._members[group], but)
         for within, position in enumerate(self.groups[group]):
             yield position, whole.part(within, values)
 

@@ -128,13 +128,21 @@ def _with_line(raw: RawFile, text: str) -> dict[str, Any]:
     return {"history": f"{before}\n{line}" if str(before) else line}
 
 
+def with_analysis(
+    raw: RawFile, method: str, hashes: Sequence[str], checksum: str | None = None
+) -> dict[str, Any]:
+    """The attribute for a file that is to hold `raw`. A `checksum` stands in for that of its values."""
+    line = f"{method} analysis"
+    if hashes:
+        line += f" of observations {','.join(hashes)} to values {checksum or _values_checksum(raw)}"
+    return _with_line(raw, line)
+
+
 def with_history(raw: RawFile, document: Mapping[str, Any]) -> dict[str, Any]:
     """The attribute for a file that is to hold `raw`, which has the analysis of `document`."""
     provenance = document["provenance"]
-    line = f"{provenance['options']['method']['name']} analysis"
-    if hashes := provenance.get("assimilated"):
-        line += f" of observations {','.join(hashes)} to values {_values_checksum(raw)}"
-    return _with_line(raw, line)
+    method = provenance["options"]["method"]["name"]
+    return with_analysis(raw, method, provenance.get("assimilated", ()))
 
 
 def with_perturbation(raw: RawFile, seed: int, member: str = "") -> dict[str, Any]:

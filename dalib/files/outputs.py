@@ -41,9 +41,15 @@ def background_at(record: Record, contents: Contents | None, column: int) -> Arr
     return np.concatenate(by_file)
 
 
-def _write_analysis(changes: Changes, file: MemberFile, values: Variables, target: Path) -> None:
+def _write_analysis(
+    changes: Changes,
+    file: MemberFile,
+    values: Variables,
+    target: Path,
+    drafted: Variables | None = None,
+) -> None:
     source, raw = file
-    new = changes.encoded(raw, values)
+    new = changes.encoded(raw, values) | (drafted or {})
     attrs = with_history(raw.with_variables(new), changes.record.document) if new else {}
     member_format(source.format).rewrite(source.content, raw, new, attrs, target)
 
@@ -76,11 +82,16 @@ def write_members(
 ) -> None:
     """Write one target for each of the background's files: its members, or their increments."""
     changes = Changes(record, contents, "Writing a file for each member")
-    write = _write_increments if increments else _write_analysis
+    drafted = set() if increments else changes.drafted_in(targets)
 
     def write_group(group: int) -> None:
-        for position, values in changes.by_file(group):
-            write(changes, changes.files[position], values, targets[position])
+        for position, values in changes.by_file(group, but=drafted):
+            file, target = changes.files[position], targets[position]
+            if increments:
+                _write_increments(changes, file, values, target)
+            else:
+                in_draft = changes.as_drafted(group, position, drafted)
+                _write_analysis(changes, file, values, target, in_draft)
 
     groups = range(len(changes.groups))
     # NetCDF's writers suit threads. Increments are left out, as each is held in memory.
@@ -193,7 +204,7 @@ def write_summary(record: Record, contents: Contents | None, target: Path) -> No
             if present := [key for key in dict.fromkeys(listing) if key in variables]:
                 attrs["coordinates"] = " ".join(f"/{key}" if "/" in key else key for key in present)
             dims = [dim for dim in file.variables[name].dims if dim != joined.member_dim]
-            variables[f"{name}_{suffix}"] = xr.Variable(dims, values.values, attrs)
+            variables[f"{name}_{suffix}"] = xr.Variable(dims, values, attrs)
     _write_new(replace(joined.raw, variables=variables, encoding={}), record, target)
 
 

@@ -95,6 +95,11 @@ class Metadata:
     contents: "Contents | None" = None
     columns: Mapping[str, Any] = field(default_factory=dict)
 
+    def assimilated(self, uses_any: bool) -> list[str]:
+        """Return the hashes for the members' history, after an analysis that uses observations or none."""
+        hashes = self.document["assimilated"]
+        return list(dict.fromkeys(hashes["now"] * uses_any + hashes["before"]))[:_MOST_HASHES]
+
     def result(self, record: Record) -> LocalAnalysis:
         """Return the whole result, once the files are known not to have changed meanwhile."""
         if self.contents is not None:
@@ -102,9 +107,8 @@ class Metadata:
         diagnostics, provenance = record.document["diagnostics"], record.document["provenance"]
         diagnostics["warnings"] += self.document["warnings"]
         provenance |= self.document["provenance"]
-        if hashes := self.document.get("assimilated"):
-            new = hashes["now"] if diagnostics["n_obs_used"] else []
-            provenance["assimilated"] = list(dict.fromkeys(new + hashes["before"]))[:_MOST_HASHES]
+        if "assimilated" in self.document:
+            provenance["assimilated"] = self.assimilated(diagnostics["n_obs_used"] > 0)
         if "layout" in self.document:
             record.document["layout"] = self.document["layout"]
         record = replace(record, inputs=self.arrays, view=self.view)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from dalib.analysis.arrays import ARRAYS, ArrayReader
@@ -46,12 +47,12 @@ def run_analysis(
         return None
 
     # Update: each block is read from the members, analysed, and given to the writer.
-    writer = destination.writer(plan)
-    sums = pipeline.update_all(plan.decision, writer)
+    with destination.writer(plan, metadata) as writer:
+        record = pipeline.report(plan.decision, pipeline.update_all(plan.decision, writer))
 
-    # Publish: all outputs appear, or none.
-    result = metadata.result(pipeline.report(plan.decision, sums, writer))
-    destination.publish(result)
+        # Publish: all outputs appear, or none.
+        result = metadata.result(replace(record, arrays={**writer.arrays(), **record.arrays}))
+        destination.publish(result)
     return result
 
 

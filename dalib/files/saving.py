@@ -1,12 +1,14 @@
 """Where an analysis goes: into memory, or into the files that its caller names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dalib.core.errors import InputError
+from dalib.core.result import FIELDS
 from dalib.files.folders import firsts_of
 from dalib.files.patterns import Pattern, names_members, result_format_of, shell_order_mended
 from dalib.files.publishing.disk import keep_as_private
@@ -17,13 +19,14 @@ from dalib.formats.sniffing import format_of
 
 if TYPE_CHECKING:  # a client saves its results here too, and must not wait for the kernels
     from dalib.analysis.pipeline import Plan
-    from dalib.analysis.writers import MemberWriter
+    from dalib.analysis.writers import ResultWriter
     from dalib.files.results import LocalAnalysis, Metadata
     from dalib.formats.raw import RawFile
 
 Output = tuple[Path, str | None]  # with its format, where its name does not say
 PlotFiles = tuple[Path, str] | None  # their folder and format
 
+_NO_FIELDS = ("increments", "csv", "feedback")  # formats that are made without the FIELDS
 ALREADY_DONE = {
     "code": "already_assimilated",
     "message": "The members hold this analysis already, so it was not made again.",
@@ -39,11 +42,12 @@ class Destination:
         """Return True if other processes are to update the blocks and finish the analysis."""
         return False
 
-    def writer(self, plan: "Plan") -> "MemberWriter":
-        """Return what takes each block once it is updated. It is asked for before the first."""
+    @contextmanager
+    def writer(self, plan: "Plan", metadata: "Metadata") -> Iterator["ResultWriter"]:
+        """Yield what takes each block once it is updated. `publish` is called within the block."""
         from dalib.analysis.writers import ArrayWriter
 
-        return ArrayWriter(plan.layout)
+        yield ArrayWriter(plan.layout)
 
     def publish(self, result: "LocalAnalysis") -> None:
         """Make the outputs appear, all or none."""
@@ -75,6 +79,16 @@ def _is_pattern_of_members(path: Path, result_format: str | None) -> bool:
 
 def _is_pattern_of_increments(path: Path, result_format: str | None) -> bool:
     return result_format == "increments" and path.suffix.lower() != ".zip"
+
+
+def _converts(pattern: Pattern, layout: dict[str, Any]) -> bool:
+    return pattern.format == "netcdf" and any(f["format"] != "netcdf" for f in layout["files"])
+
+
+def _keeps_files(pattern: Pattern, layout: dict[str, Any]) -> bool:
+    """Whether each of the background's files comes back as one file, and in its own format."""
+    is_split = "member" in pattern.fields and any(f["members"] != 1 for f in layout["files"])
+    return not (is_split or _converts(pattern, layout))
 
 
 def _read_back(path: Path, file_format: str) -> "RawFile":
@@ -120,6 +134,9 @@ class Outputs(Destination):
         self.publication = Publication([*kept, *also_read], self.members if in_place else [])
         targets = [target for output in named for target in self._foreseen(*output)]
         self.publication.check(targets + ([plots[0] / f"*.{plots[1]}"] if plots else []))
+        self._begun: dict[Path | None, list[Path]] = {}
+        others = (o for o in named if not _is_pattern_of_members(*o) and o[1] not in _NO_FIELDS)
+        self.wants_fields = bool(plots or any(others) or not (named or in_place))
         saved = [[self.named, plots]] if named or plots else []
         self._request = fingerprint(inputs, settings, *saved) if in_place else ""
 
@@ -139,15 +156,41 @@ class Outputs(Destination):
         """Return whether the members are just as this very request left them in place."""
         return self.in_place and are_analysis_of(self.members, self._request)
 
-    def writer(self, plan: "Plan") -> "MemberWriter":
-        from dalib.analysis.writers import TemporaryTiles
+    @contextmanager
+    def writer(self, plan: "Plan", metadata: "Metadata") -> Iterator["ResultWriter"]:
+        """Several blocks go into the drafts of the members, and what else is wanted into TMPDIR."""
+        with ExitStack() as stack:
+            if len(plan.blocks) == 1:
+                yield stack.enter_context(super().writer(plan, metadata))
+                return
+            from dalib.files.drafts import Drafts, DraftWriter
 
-        if len(plan.blocks) == 1:
-            return super().writer(plan)
-        of_members = [o for o in self.named if o[1] not in ("summary", "csv", "feedback")]
-        is_once = len(of_members) + self.in_place == 1 and not self.plots
-        is_once &= all(_is_pattern_of_members(*output) for output in of_members)
-        return TemporaryTiles(plan.layout, plan.blocks, is_once)
+            stack.callback(self.publication.close)
+            names = ("analysis", *FIELDS) if self.wants_fields else ("analysis",)
+            arrays = {name: stack.enter_context(TemporaryFile()) for name in names}
+            paths = self._begin_members(metadata.document.get("layout"))
+            drafts = Drafts.begin(plan, metadata, paths, arrays)
+            yield DraftWriter(plan, drafts, [*paths, *arrays.values()])
+
+    def _begin_members(self, layout: dict[str, Any] | None) -> list[Path]:
+        """Return the drafts of the first output that has a copy of each of the background's files."""
+        if layout and self.in_place:
+            return self._drafts_of(None, layout)
+        patterns = (Pattern(out[0]) for out in self.named if _is_pattern_of_members(*out))
+        copies = (pattern for pattern in patterns if layout and _keeps_files(pattern, layout))
+        return (
+            self._drafts_of(pattern, layout) if layout and (pattern := next(copies, None)) else []
+        )
+
+    def _drafts_of(self, pattern: Pattern | None, layout: dict[str, Any]) -> list[Path]:
+        """Return those of a pattern of members, or with None those in place. They are begun once."""
+        if (key := pattern and pattern.path) not in self._begun:
+            if pattern is None:
+                self._begun[key] = self.publication.drafts_in_place()
+            else:
+                pattern.check([file["format"] for file in layout["files"]])
+                self._begun[key] = self.publication.drafts(self._targets(pattern, layout["files"]))
+        return self._begun[key]
 
     def publish(self, result: Savable) -> None:
         with self.publication:
@@ -156,7 +199,7 @@ class Outputs(Destination):
     def draft(self, result: Savable) -> None:
         """Write all files out of sight. They appear when the `with` block of `publication` ends."""
         if self.in_place:
-            result.write_members(drafts := self.publication.drafts_in_place())
+            result.write_members(drafts := self._drafts_of(None, {}))
             hashes = result.summary()["provenance"].get("assimilated", [])
             add_receipts(self.publication, drafts, self._request, hashes)
         for path, result_format in self.named:
@@ -211,17 +254,14 @@ class Outputs(Destination):
         layout = result.summary().get("layout", {"files": []})
         if (files := layout.get("files")) is None:
             return self._draft_members_of_0_1(result, pattern, layout["member_dim"])
-        pattern.check(formats := [file["format"] for file in files])
-        counts, dim = [file["members"] for file in files], layout["member_dim"]
-        drafts = self.publication.drafts(self._targets(pattern, files))
-
-        is_split = "member" in pattern.fields and set(counts) != {1}
-        is_converted = pattern.format == "netcdf" and set(formats) != {"netcdf"}
+        drafts, dim = self._drafts_of(pattern, layout), layout["member_dim"]
+        formats, counts = ([file[key] for file in files] for key in ("format", "members"))
+        is_converted = _converts(pattern, layout)
         if is_converted and len(set(firsts_of(files))) < len(files):
             raise InputError(
                 "A member of several files comes back in their own formats: use {name}."
             )
-        if not (is_split or is_converted):
+        if _keeps_files(pattern, layout):
             result.write_members(drafts)
             return drafts
         with TemporaryDirectory(dir=drafts[0].parent) as scratch:

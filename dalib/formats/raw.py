@@ -1,7 +1,6 @@
 """A file's variables as they are stored, in memory or on disk, and their physical values."""
 
 import math
-import os
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -124,10 +123,8 @@ def in_order(stored: Any, chunks: Sequence[int] | None) -> Iterator[Array]:
         yield from (np.asarray(stored[box]) for box in _boxes(shape, chunks))
         return
     with TemporaryFile() as file:
-        # A full disk shows now, and not as a fault in the mapping.
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, math.prod(shape) * stored.dtype.itemsize)
-        whole = np.memmap(file, stored.dtype, "r+" if file.seek(0, 2) else "w+", shape=shape)
+        mapped.reserve(file, math.prod(shape) * stored.dtype.itemsize)
+        whole = np.memmap(file, stored.dtype, "r+", shape=shape)
         for box in _boxes(shape, chunks):
             whole[box] = stored[box]
             mapped.release(whole)

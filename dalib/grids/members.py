@@ -11,7 +11,7 @@ import xarray as xr
 
 from dalib.core.errors import InputError, quoted
 from dalib.core.layout import GOLDEN, Members, by_part, positions_of
-from dalib.core.mapped import take_each
+from dalib.core.runs import take_each
 from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.raw import CODING, decoded, valid_limits

@@ -204,7 +204,9 @@ class Noise:
                 rows = np.hstack([turned.real, turned.imag]) @ basis
                 for (member, level), row in zip(product(members, levels), rows, strict=True):
                     position = (member * len(heights) + level) * len(points) + start
-                    mapped.write_values_at(self._file.fileno(), row, position * row.itemsize)
+                    mapped.write_at(
+                        mapped.bytes_of(row), self._file.fileno(), position * row.itemsize
+                    )
 
     def of_member(self, member: int) -> Array:
         """Return values in single precision that broadcast to the variable's shape."""

@@ -174,4 +174,4 @@ class Perturbations:
                     new[name] = np.where(np.isnan(self.states[name]), np.nan, values)
             state = AnalysedMember(file.variables, {self._gridded.member_dim: 0}, new)
             file.restart.apply(file.restart.recomputations(new, stored, file.variables), state)
-            yield state.new
+            yield dict(state.new)

@@ -1,25 +1,22 @@
 """The job kind behind `POST /v1/analyses`, and its steps: all at once, or a plan, tiles and a gathering."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NotRequired
 
-import numpy as np
 from typing_extensions import TypedDict
 
 from dalib import InputError, UnsupportedError
 from dalib.analysis.arrays import ARRAYS
-from dalib.analysis.diagnostics.sums import add_up
 from dalib.analysis.pipeline import Pipeline, Plan, Request
-from dalib.analysis.writers import Tiles, TileWriter
-from dalib.core.mapped import allow_many_files
+from dalib.analysis.writers import SUM_MODULUS, FileWriter, bit_sum_of
 from dalib.core.report import Diagnostics, Provenance
-from dalib.core.result import FIELDS, Record
+from dalib.core.result import Record
 from dalib.files.inputs import Source, cannot_serve, formats_for
 from dalib.files.options import FileOptions, RequestOptions, refuse_unused
 from dalib.files.results import LocalAnalysis, Metadata
@@ -28,6 +25,7 @@ from dalib.files.saving import Destination
 from dalib.filters.base import check_features
 from dalib.plots.names import Plot, analysis_plots
 from workers.cycles import History, cycle_named
+from workers.faults import Fault
 from workers.kinds.analysis_files import (
     contents_of,
     finished,
@@ -38,6 +36,7 @@ from workers.kinds.analysis_files import (
 )
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.kinds.records import is_current, read_record, write_record
+from workers.kinds.tiles import SHARED_ARRAYS, SharedFiles, tiles_of
 from workers.kinds.warming import run_tiny_analyses
 from workers.paths import results
 from workers.paths.inputs import opened, with_receipts
@@ -46,12 +45,10 @@ from workers.store.bundle import Bundle, link_file
 from workers.store.jobs import StoredJob
 from workers.store.series import StoredSeries
 
-_VALUES = "values.bin"  # of a tile
+_DRAFTS = "drafts"
 
 
-def _write_fields(out: Bundle, plan: Bundle, tiles: Tiles) -> None:
-    for name in FIELDS:
-        out.write_blocks(name, tiles.layout.shape, np.dtype(np.float64), tiles.field_spans(name))
+def _link_view(plan: Bundle, out: Bundle) -> None:
     if (view := plan.folder / "view").exists():
         for path in (view, *sorted(view.rglob("*"))):  # copytree would make a lost draft anew
             copy = out.folder / path.relative_to(plan.folder)
@@ -98,46 +95,69 @@ class AnalysisSteps(Destination):
         return self.tiles
 
     def takes_over(self, plan: Plan, metadata: Metadata) -> bool:
-        self.tiles = len(plan.blocks) if len(plan.blocks) > 1 else 0
+        self.tiles = len(tiles_of(len(plan.blocks))) if len(plan.blocks) > 1 else 0
         if (view := metadata.view) is not None:
             (folder := (self.planned if self.tiles else self.task.out).folder / "view").mkdir()
             Bundle(folder).write({"fields": view.fields}, view.arrays)
             save_columns(metadata.columns, folder)
         if self.tiles:
+            job = self.task.job
+            hidden = results.hidden_name(job) if self._writes_members(metadata.document) else ""
             about = {"parts": self.tiles, "planned_at": time.time(), "metadata": metadata.document}
-            write_record(self.planned, plan.portable(), self._files, **about)
+            drafts = SharedFiles(job, self.planned.folder / _DRAFTS, hidden).begin(plan, metadata)
+            write_record(
+                self.planned, (plan.portable(), drafts), self._files, hidden=hidden, **about
+            )
         return bool(self.tiles)
+
+    def _writes_members(self, document: dict[str, Any]) -> bool:
+        return "layout" in document and bool(results.members_by_path(self.task.job))
+
+    def _shared(self, planned: Bundle) -> SharedFiles:
+        return SharedFiles(self.task.job, planned.folder / _DRAFTS, planned.document["hidden"])
 
     def part(self, planned: Bundle, index: int, out: Bundle) -> None:
         if not is_current(planned):
             out.write({})
             return
-        plan: Plan = read_record(planned, self._files)
-        pipeline = Pipeline.resumed(plan, self.task.threads)
-        with (out.folder / _VALUES).open("wb") as file:
-            sums = pipeline.update(plan.decision, plan.blocks[index], TileWriter(plan.layout, file))
-        write_record(out, sums)
+        plan, drafts = read_record(planned, self._files)
+        pipeline, blocks = (
+            Pipeline.resumed(plan, self.task.threads),
+            tiles_of(len(plan.blocks))[index],
+        )
+        with self._shared(planned).writing() as files, results.space_for(self.task.job):
+            writer = FileWriter(plan.layout, drafts.targets, files, adds_up=True)
+            sums = list(pipeline.update_all(plan.decision, writer, blocks))
+        write_record(out, sums, bit_sum=writer.bit_sum)
 
-    def gather(self, planned: Bundle, parts: Sequence[Bundle]) -> None:
+    def gather(self, planned: Bundle, parts: Sequence[Bundle]) -> bool:
+        """Publish what the tiles wrote. False if that is another version's work, or not all there."""
         if not all(map(is_current, [planned, *parts])):
-            self._run_anew()
-            return
-        plan: Plan = read_record(planned, self._files)
-        allow_many_files()
-        with ExitStack() as stack:
-            files = [stack.enter_context((part.folder / _VALUES).open("rb")) for part in parts]
-            tiles = Tiles(plan.layout, plan.blocks, files)
-            meanwhile = stack.enter_context(ThreadPoolExecutor(1))
-            fields = meanwhile.submit(_write_fields, self.task.out, planned, tiles)
-            total = add_up(plan.decision, map(read_record, parts))
-            record = Pipeline.resumed(plan, self.task.threads).report(plan.decision, total)
+            return False
+        (plan, drafts), out = read_record(planned, self._files), self.task.out
+        with self._shared(planned).taken(out.folder / _DRAFTS) as files:
+            if files is None:
+                return False
+            data, written = drafts.mapped(files), sum(part.document["bit_sum"] for part in parts)
+            if bit_sum_of(drafts.targets, data) != written % SUM_MODULUS:
+                return False
+            sums = chain.from_iterable(map(read_record, parts))
+            record = Pipeline.resumed(plan, self.task.threads).report(plan.decision, sums)
             timings = {"analysis": time.time() - planned.document["planned_at"]}
             record.document["provenance"]["timings"] = plan.problem.timings | timings
-            record = replace(record, arrays={"analysis": tiles, **record.arrays})
-            self.publish(Metadata(planned.document["metadata"]).result(record), fields.result)
+            arrays, members = dict(record.arrays), files[: -len(SHARED_ARRAYS)]
+            for name, path in zip(SHARED_ARRAYS, files[len(members) :], strict=True):
+                if name == "analysis" and members:
+                    arrays[name] = drafts.arrays(plan, data)[name]
+                else:
+                    path.rename(out.path(name))
+            _link_view(planned, out)
+            metadata = Metadata(planned.document["metadata"])
+            self.publish(metadata.result(replace(record, arrays=arrays)), members)
+        return True
 
-    def _run_anew(self) -> None:
-        """Run all steps of a job that another version began again, here, one tile at a time."""
+    def run_anew(self) -> None:
+        """Run all steps again, here, one tile at a time."""
         with TemporaryDirectory(dir=self.task.out.folder) as folder:
             self.planned = planned = Bundle(Path(folder))
             parts = [Bundle(planned.folder / str(index)) for index in range(self.start())]
@@ -145,33 +165,29 @@ class AnalysisSteps(Destination):
                 part.folder.mkdir()
                 self.part(planned, index, part)
                 self.task.progress(index / len(parts))
-            if parts:
-                self.gather(planned, parts)
+            if parts and not self.gather(planned, parts):
+                raise Fault(500, "result_lost", "The disk has twice lost parts of the analysis.")
 
-    def publish(
-        self, result: LocalAnalysis, await_fields: Callable[[], None] = lambda: None
-    ) -> None:
+    def publish(self, result: LocalAnalysis, drafts: Sequence[Path] = ()) -> None:
+        """`drafts` are those of the members, where tiles have written them."""
         job, out = self.task.job, self.task.out
         document, arrays = result.record.document, dict(result.record.arrays)
-        analysis = arrays.pop("analysis")
         if history := self._history:
             history.add_warnings(document)
         with ExitStack() as publishing:  # last of all, so that a job that fails leaves no members
-            if "layout" in document and results.members_by_path(job):
+            if self._writes_members(document):
                 contents = result.contents or contents_of(job, self.sources, self.task.settings)
                 members = [source.content for source, _ in contents.files["background"]]
                 targets = publishing.enter_context(results.writing(job, members))
+                for draft, target in zip(drafts, targets, strict=False):
+                    if draft.exists():
+                        draft.rename(target)
                 with results.space_for(job):
                     replace(result, contents=contents).write_members(targets)
                 document["provenance"]["written"] = list(map(str, results.targets_of(job)))
-            elif isinstance(analysis, Tiles):
-                layout = analysis.layout
-                out.write_blocks("analysis", layout.given, layout.dtype, analysis.spans())
-            else:
-                out.write_array("analysis", analysis)
+                del arrays["analysis"]
             save_reasons(result.record.reasons, out.folder)
             out.write(document, arrays)
-            await_fields()
 
 
 _SMALL = 1_000_000  # bytes of input
@@ -268,7 +284,9 @@ class AnalysisKind(Kind):
 
     def gather(self, task: Task) -> None:
         with AnalysisSteps.of(task) as steps:
-            steps.gather(task.job.plan, [task.job.part(i) for i in range(task.job.count_parts())])
+            parts = [task.job.part(index) for index in range(task.job.count_parts())]
+            if not steps.gather(task.job.plan, parts):
+                steps.run_anew()
 
     def plots(self, record: Record) -> dict[str, Plot]:
         return analysis_plots(record)

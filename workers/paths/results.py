@@ -56,6 +56,11 @@ def refuse_unwritable(job: StoredJob) -> None:
             raise InputError(detail, field="background", code="not_writable")
 
 
+def _is_ours(folder: Path) -> bool:
+    with TemporaryFile(dir=folder) as probe:  # NFS may know the worker by another id
+        return os.fstat(probe.fileno()).st_uid == folder.stat().st_uid
+
+
 @contextmanager
 def _private(folder: Path, held: Path, name: str) -> Iterator[Path]:
     """Yield a new folder, unless the user has swapped it for one that is theirs or not empty."""
@@ -63,12 +68,34 @@ def _private(folder: Path, held: Path, name: str) -> Iterator[Path]:
     with pinned(folder / name, folder, "background") as private:
         with suppress(PermissionError):
             private.chmod(0o700)
-        is_empty = not any(private.iterdir())
-        with TemporaryFile(dir=private) as probe:  # NFS may know the worker by another id
-            is_ours = os.fstat(probe.fileno()).st_uid == private.stat().st_uid
-        if not (is_ours and is_empty):
+        if any(private.iterdir()) or not _is_ours(private):
             raise changed(folder, "background")
         yield private
+
+
+def hidden_name(job: StoredJob) -> str:
+    """Return a new name for a folder beside the members, which `tidy` will remove."""
+    return f".{_name(job)}-{new_id()}"
+
+
+@contextmanager
+def shared_drafts(job: StoredJob, hidden: str, create: bool = False) -> Iterator[list[Path]]:
+    """Yield a name for each member's file, in hidden folders that all of a job's tiles write to.
+
+    The user can swap such a folder for another of the server's, which has no file of that name.
+    """
+    with ExitStack() as pins:
+        private = {}
+        for folder in _folders(job):
+            if create:
+                held = pins.enter_context(pinned(folder, folder, "background"))
+                private[folder] = pins.enter_context(_private(folder, held, hidden))
+            else:
+                private[folder] = pins.enter_context(pinned(folder / hidden, folder, "background"))
+                if not _is_ours(private[folder]):
+                    raise changed(folder, "background")
+        parents = (Path(file["path"]).parent for file in members_by_path(job))
+        yield [private[parent] / f"{hidden}-{i}" for i, parent in enumerate(parents)]
 
 
 class _JobJournal:
@@ -81,7 +108,7 @@ class _JobJournal:
 
     def __init__(self, job: StoredJob, folders: Mapping[Path, Path], pins: ExitStack) -> None:
         self._job, self._folders, self._pins = job, folders, pins
-        self._hidden = f".{_name(job)}-{new_id()}"
+        self._hidden = hidden_name(job)
 
     def begin(self, targets: Sequence[Path]) -> list[Path]:
         private = (_private(self._folders[t.parent], t.parent, self._hidden) for t in targets)
@@ -108,7 +135,7 @@ def space_for(job: StoredJob) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not members_by_path(job):
             raise
         detail = f"The analysis found no space beside the members, as in {shown(_folders(job)[0])}."
         raise Fault(507, "disk_full", detail) from None

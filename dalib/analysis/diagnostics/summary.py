@@ -289,9 +289,11 @@ def summarise(
     assert expected is not None
     log_weights = total.report.log_weights
     weights = from_logs(log_weights, problem.ensemble.count)
-    analysed, total.counts["unobservable"] = observed_analysis(system, total.observed, weights)
-    residual = problem.observations.value - analysed
-    residual[np.isnan(expected.innovation)] = np.nan
+    is_known = ~np.isnan(expected.innovation)
+    analysed, total.counts["unobservable"] = observed_analysis(
+        system, total.observed, weights, is_known
+    )
+    residual = np.where(is_known, problem.observations.value - analysed, np.nan)
     obs = _ObservationFigures(system, status, expected, residual)
 
     def figures(chosen: Mask, rows: list[int]) -> dict[str, Any]:

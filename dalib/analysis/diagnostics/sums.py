@@ -176,16 +176,18 @@ def _budget(ensemble: EnsembleBlock, analysed: Analysed, span: slice, weights: W
 
 def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed: Analysed) -> Sums:
     prior, columns, variables = ensemble.prior, ensemble.block.columns, system.variables
-    groups = [np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing]
+    groups = [
+        is_there := np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing
+    ]
     if variables.state is not None:
         labels = variables.state[columns]
-        groups = [groups[0] & (labels == i) for i in range(len(variables.names))]
+        groups = [is_there & (labels == i) for i in range(len(variables.names))]
     truth = None if problem.truth is None else problem.truth[columns]
     counts = {
         "blocks": 1,
         "partly_missing": prior.partly_missing,
         "undeclared_fills": prior.undeclared_fills,
-        "unreached": 0 if analysed.unreached is None else int(analysed.unreached.sum()),
+        "unreached": 0 if analysed.unreached is None else int(analysed.unreached[is_there].sum()),
         "clipped": analysed.n_clipped,
     }
     idle = np.zeros(0, np.int64)

@@ -202,7 +202,7 @@ class FileJournal:
         _note(self._first, {"done": True})
 
     def close(self) -> None:
-        if self._first is None:
+        if self._first is None or self._first.closed:
             return
         with self._first:
             if self._targets and _is_half_done(_entries(self._targets[0])):

@@ -80,7 +80,13 @@ class Publication:
             if failure is None and self._drafts:
                 self._publish()
         finally:
+            self.close()
+
+    def close(self) -> None:
+        """Remove all that has not been published. The end of the `with` block does so too."""
+        try:
             self._journal.close()
+        finally:
             for folder in () if self.is_done else reversed(self._new_folders):
                 with suppress(OSError):
                     folder.rmdir()

@@ -217,10 +217,20 @@ def _new_header(header: Header, old: bytes, edits: Edits) -> tuple[bytes, int] |
     return bytes(new), shift
 
 
-def _copy_up_to(source: IO[bytes], stop: int, target: IO[bytes]) -> None:
+def copy_up_to(source: IO[bytes], stop: int, target: IO[bytes]) -> None:
     while (left := stop - source.tell()) > 0:
         if not target.write(source.read(min(left, 1 << 20))):
             raise OSError(f"{Path(source.name).name} was cut short while it was copied")
+
+
+def shift_for(source: Path, attrs: Mapping[str, Any]) -> int:
+    """How far `rewrite` will move a file's values to make room for these global attributes."""
+    if not is_classic(source):
+        return 0
+    header = Header.of(source)
+    with source.open("rb") as old:
+        changed = _new_header(header, old.read(header.size), {"": attrs})
+    return 0 if changed is None else changed[1]
 
 
 def rewrite(
@@ -228,22 +238,29 @@ def rewrite(
 ) -> bool:
     """Copy a file with other values and attributes. If they do not fit, it only returns False."""
     header = Header.of(source)
-    parts = []
-    for name, variable in changes.items():
-        dtype = header.variables[name].dtype
-        parts += [(at, dtype, part) for at, part in header.contiguous_parts(name, variable.values)]
     with source.open("rb") as old:
         if (changed := _new_header(header, old.read(header.size), {"": attrs, **edits})) is None:
             return False
         new_header, shift = changed
+        if target.exists() and target.stat().st_size != header.file_bytes + shift:
+            target.unlink()  # a draft's values stay in their mapping
+        parts, is_draft = [], False
+        for name, variable in changes.items():
+            is_draft |= (is_there := mapped.lies_in(variable.data, target))
+            for offset, part in () if is_there else header.contiguous_parts(name, variable.values):
+                parts.append((offset, header.variables[name].dtype, part))
         first = min(extent.offset for extent in header.variables.values())
-        with target.open("wb") as new:
+        with target.open("r+b" if is_draft else "wb") as new:
             new.write(new_header.ljust(first + shift, b"\0"))
             old.seek(first)
             for offset, dtype, part in sorted(parts, key=lambda entry: entry[0]):
-                _copy_up_to(old, offset, new)
+                if is_draft:
+                    new.seek(offset + shift)
+                else:
+                    copy_up_to(old, offset, new)
                 for block in mapped.in_blocks(part):
                     mapped.write_values(new, block.astype(dtype, order="C"))
                 old.seek(part.size * dtype.itemsize, 1)
-            _copy_up_to(old, header.file_bytes, new)
+            if not is_draft:
+                copy_up_to(old, header.file_bytes, new)
     return True

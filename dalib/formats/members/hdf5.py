@@ -35,6 +35,13 @@ class Survey:
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of all but the coordinates
+    # Of the large variables that lie in one piece: the offset, the shape and the type.
+    places: dict[str, tuple[int, tuple[int, ...], Any]] = field(default_factory=dict)
+
+    def arrays_in(self, path: Path) -> dict[str, Array]:
+        """Those variables, mapped where they lie."""
+        data = mapped.map_bytes(path)
+        return {name: mapped.view_at(data, *place) for name, place in self.places.items()}
 
 
 def _strings(item: Any) -> set[str]:
@@ -47,6 +54,29 @@ def _declared(dataset: h5py.Dataset) -> int:
     values = max(math.prod(shape), math.prod(chunks)) * dataset.dtype.itemsize
     number = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=False))
     return max(values, number * CHUNK_BYTES if chunks else 0)
+
+
+def _offset(dataset: h5py.Dataset) -> int | None:
+    """Where a dataset begins, if its values lie in C order as NumPy holds them. Chunks often do."""
+    shape, chunks, identifier = dataset.shape, dataset.chunks, dataset.id
+    if identifier.get_type() != h5py.h5t.py_create(dataset.dtype) or dataset.file.userblock_size:
+        return None
+    if chunks is None:
+        return identifier.get_offset()
+    after = next((axis + 1 for axis, length in enumerate(chunks) if length > 1), len(shape))
+    number = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True))
+    is_whole = not identifier.get_create_plist().get_nfilters() and chunks[after:] == shape[after:]
+    if not is_whole or identifier.get_num_chunks() != number:
+        return None
+    origins = set()
+
+    def add(chunk: Any) -> bool | None:
+        before = np.ravel_multi_index(chunk.chunk_offset, shape) * dataset.dtype.itemsize
+        origins.add(chunk.byte_offset - int(before))
+        return len(origins) > 1 or None  # which ends the walk
+
+    identifier.chunk_iter(add)
+    return origins.pop() if len(origins) == 1 else None
 
 
 def _is_ordered(group: h5py.Group) -> bool:
@@ -93,6 +123,8 @@ def survey(path: Path, name: str) -> Survey:
                 result.variables += _is_variable(item)
                 if not item.is_scale:
                     result.shapes[_path(item)] = item.shape or ()
+                if item.shape and mapped.is_large(item) and (offset := _offset(item)) is not None:
+                    result.places[_path(item)] = offset, item.shape, item.dtype
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
         result.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
     return result
@@ -158,7 +190,7 @@ def _variable(dataset: h5py.Dataset, dims: list[str], values: Array | None) -> x
 
 
 def read(path: Path, surveyed: Survey, on_disk: bool) -> RawFile:
-    """Read the datasets that NetCDF could hold. With `on_disk`, the large ones are spilled."""
+    """Read the datasets that NetCDF could hold. With `on_disk`, the large ones stay on disk."""
     with h5py.File(path, "r", locking=False, rdcc_nbytes=0) as file:
         items = [file]
         file.visititems(lambda _, item: items.append(item))
@@ -167,8 +199,11 @@ def read(path: Path, surveyed: Survey, on_disk: bool) -> RawFile:
         dims = _dimensions(file, count(scales))
         listed = (file[name] for name in sorted(dims, key=lambda name: name.count("/")))
         datasets = {_path(dataset): dataset for dataset in listed if _suits_netcdf(dataset.dtype)}
-        large = {key: d for key, d in datasets.items() if on_disk and mapped.is_large(d)}
-        left = mapped.spilled({key: (d.shape, in_order(d, d.chunks)) for key, d in large.items()})
+        left = surveyed.arrays_in(path) if on_disk else {}
+        large = {
+            k: d for k, d in datasets.items() if on_disk and mapped.is_large(d) and k not in left
+        }
+        left |= mapped.spilled({key: (d.shape, in_order(d, d.chunks)) for key, d in large.items()})
         variables = {key: _variable(d, dims[d.name], left.get(key)) for key, d in datasets.items()}
         axes = (zip(dims[d.name], d.maxshape, strict=True) for d in datasets.values())
         unlimited = {dim for of_dataset in axes for dim, most in of_dataset if most is None}
@@ -228,14 +263,18 @@ def rewrite(
 ) -> None:
     """Copy a file with new values and text attributes. The `unpacked` datasets change their type.
 
-    `edits` has, by dataset, the attributes to set, or with None to remove.
+    `edits` has, by dataset, the attributes to set, or with None to remove. A draft that some
+    of the changes are mapped from is the copy already.
     """
-    shutil.copyfile(source, target)
+    drafted = {name for name, variable in changes.items() if mapped.lies_in(variable.data, target)}
+    if not drafted:
+        shutil.copyfile(source, target)
     with h5py.File(target, "r+", locking=False) as file:
         for key, text in attrs.items():
             _set_text(file, key, text)
         for name, variable in changes.items():
             dataset = _unpacked(file, name, variable) if name in unpacked else file[name]
-            put(dataset, variable, dataset.chunks)
+            if name not in drafted:
+                put(dataset, variable, dataset.chunks)
             for key, value in edits.get(name, {}).items():
                 _edit(dataset, key, value)

@@ -79,7 +79,7 @@ def _decompressed(variable: Any) -> Iterator[Array]:
 
 
 def _spilled(variables: dict[str, Any]) -> dict[str, Array]:
-    """The large variables of a NetCDF-4 file, decompressed once into a temporary file."""
+    """Those of some variables that are large, decompressed once into a temporary file."""
     plain = {key: v for key, v in variables.items() if isinstance(v.datatype, np.dtype)}
     large = {key: variable for key, variable in plain.items() if mapped.is_large(variable)}
     return mapped.spilled({key: (v.shape, _decompressed(v)) for key, v in large.items()})
@@ -101,9 +101,17 @@ def _exact_history(file: Any) -> dict[str, str]:
 
 
 def _read(
-    path: Path, name: str, limits: Limits, strings: _Strings, on_disk: bool, data: Any = None
+    path: Path,
+    name: str,
+    limits: Limits,
+    strings: _Strings,
+    in_place: dict[str, Array] | None,
+    data: Any = None,
 ) -> RawFile:
-    """`data` are the file's bytes, which libnetcdf opens ten times as fast as the file."""
+    """Unless `in_place` is None, large variables stay on disk: those where they lie, and others unpacked.
+
+    `data` are the file's bytes, which libnetcdf opens ten times as fast as the file.
+    """
     # libnetcdf would fetch a name that looks like a URL, which an absolute path does not.
     with _LOCK, netCDF4.Dataset(path.absolute(), memory=data) as file:
         groups = list(_tree(file))
@@ -115,8 +123,14 @@ def _read(
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         left = {}
-        if on_disk:
-            left = classic.arrays_of(path) if classic.is_classic(path) else _spilled(variables)
+        if in_place is not None:
+            # A variable that was written for only some records is shorter than its dimension.
+            left = {
+                k: v
+                for k, v in in_place.items()
+                if k in variables and v.shape == variables[k].shape
+            }
+            left |= _spilled({key: v for key, v in variables.items() if key not in left})
         stored = {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()}
         encoding: dict[str, Any] = {"format": file.data_model, "strings": strings}
         encoding["dims"] = {key: None if key in used else len(dim) for key, dim in dims.items()}
@@ -135,14 +149,14 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
                 raise ValueError(f"its header calls for {header.declared_bytes:,} bytes")
             is_large = on_disk and header.file_bytes > header.size + _READ_AHEAD
             data = mapped.map_bytes(path) if is_large else None
-            return _read(path, name, limits, {}, on_disk, data)
+            return _read(path, name, limits, {}, classic.arrays_of(path) if on_disk else None, data)
         from dalib.formats.members import hdf5
 
         survey = hdf5.survey(path, name)
         limits.check_unpacked(survey.declared_bytes, f"{name} declares")
         if not survey.is_netcdf:
             return hdf5.read(path, survey, on_disk)
-        raw = _read(path, name, limits, survey.strings, on_disk)
+        raw = _read(path, name, limits, survey.strings, survey.arrays_in(path) if on_disk else None)
         # netCDF4 passes over variables of some types, which a new file would then lack.
         raw.encoding["needs_h5py"] = survey.variables != len(raw.variables)
         return raw
@@ -241,7 +255,8 @@ def write(raw: RawFile, target: Path) -> None:
 def rewrite(
     source: Path, raw: RawFile, changes: dict[str, xr.Variable], attrs: dict[str, Any], target: Path
 ) -> None:
-    """A copy is overwritten, so all else stays as it was.
+    """A copy is overwritten, so all else stays as it was. If some of the changes are mapped from
+    `target`, it is that copy already.
 
     A new NetCDF file is needed only to unpack a variable, or to keep it from being rounded.
     """
@@ -253,13 +268,18 @@ def rewrite(
         with _writing(target):
             hdf5.rewrite(source, changes, unpacked, edits, attrs, target)
         return
-    is_plain = classic.is_classic(source) and not unpacked
-    if is_plain and classic.rewrite(source, changes, edits, attrs, target):
+    is_classic = classic.is_classic(source)
+    if is_classic and not unpacked and classic.rewrite(source, changes, edits, attrs, target):
         return
-    if unpacked or any(_ROUNDING.fullmatch(key) for v in changes.values() for key in v.attrs):
+    # libnetcdf would move the values of a classic draft while they are mapped.
+    left = {k: v for k, v in changes.items() if is_classic or not mapped.lies_in(v.data, target)}
+    if unpacked or any(_ROUNDING.fullmatch(key) for v in left.values() for key in v.attrs):
+        target.unlink(missing_ok=True)  # a draft's values stay in their mapping
         write(replace(raw.with_variables(changes), attrs=raw.attrs | attrs), target)
         return
-    shutil.copyfile(source, target)
+    if len(left) == len(changes):
+        target.unlink(missing_ok=True)
+        shutil.copyfile(source, target)
     with _writing(target), netCDF4.Dataset(target.absolute(), "r+") as file:
         strings = raw.encoding["strings"]
         _set_attributes(file, attrs, strings.get("", set()))
@@ -270,7 +290,8 @@ def rewrite(
                     file[name].delncattr(key)
                 else:
                     _set_attributes(file[name], {key: value}, strings.get(name, set()))
-            put(file[name], variable, _chunks_of(file[name]))
+            if name in left:
+                put(file[name], variable, _chunks_of(file[name]))
 
 
 def write_member(

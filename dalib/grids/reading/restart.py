@@ -1,5 +1,6 @@
 """What a model needs of a file to restart from it, as its convention says."""
 
+from collections import ChainMap
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ class AnalysedMember:
     def __init__(
         self, variables: Mapping[str, xr.Variable], at: dict[str, int], new: Mapping[str, Array]
     ) -> None:
-        self._variables, self._at, self.new = variables, at, dict(new)
+        self._variables, self._at, self.new = variables, at, ChainMap({}, new)  # type: ignore[arg-type]
 
     def before(self, name: str) -> xr.Variable:
         """Return a variable of the background or the grid file."""
@@ -31,7 +32,8 @@ class AnalysedMember:
         before = self.before(name)
         if name not in self.new:
             return before
-        return before.copy(data=np.where(np.isnan(self.new[name]), before.values, self.new[name]))
+        new = self.new[name]
+        return before.copy(data=np.where(np.isnan(new), before.values, new))
 
 
 @dataclass(frozen=True)

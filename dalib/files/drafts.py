@@ -1,0 +1,229 @@
+"""Drafts of the members' files, which each block of an analysis is written straight into.
+
+A draft is a copy of its file, with gaps for the analysed variables that are plain floats in one
+piece. Other variables, such as compressed or packed ones, wait in a file of their own until the
+format's writer takes them. That writer also finishes the draft, with its history.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+
+from dalib.analysis.pipeline import Plan
+from dalib.analysis.writers import FileWriter, Target, Targets
+from dalib.core import mapped
+from dalib.core.layout import Layout
+from dalib.core.machine import of_files
+from dalib.core.result import FIELDS
+from dalib.core.types import Array
+from dalib.files.contents import Contents
+from dalib.files.history import with_analysis
+from dalib.files.results import Metadata
+from dalib.formats.members import classic
+from dalib.formats.raw import PACKING, is_packed, members_of
+from dalib.grids.members import FileMembers, VariableMembers
+
+Files = Sequence[Path | IO[bytes]]  # one for each of the background's, and then those of the arrays
+
+
+def _files_of(contents: Contents, variable: VariableMembers, dim: str) -> list[int] | None:
+    """Return the file that each member lies in, if its analysis can be stored in the same place."""
+    files, arrays = list[int](), list[Array]()
+    for group, whole in zip(
+        contents.groups, contents.wholes("background", contents.groups), strict=True
+    ):
+        held = [
+            (position, key, index)
+            for position, places in zip(group, whole.places, strict=True)
+            for key, (name, index) in places.items()
+            if name == variable.name
+        ]
+        if len(held) != 1 or held[0][2]:
+            return None
+        source, raw = contents.files["background"][held[0][0]]
+        stored = raw.variables[held[0][1]]
+        is_in_place = source.format == "netcdf" and source.path is not None
+        if not (is_in_place and mapped.lies_in(stored.data, source.content)) or is_packed(stored):
+            return None
+        arrays += members_of(stored, dim) if dim in stored.dims else [stored.values]
+        files += [held[0][0]] * (len(arrays) - len(files))
+    if len(arrays) != len(variable.members) or variable.attrs.keys() & PACKING:
+        return None
+    for array, read in zip(arrays, variable.members, strict=True):
+        is_same = array.__array_interface__ == read.__array_interface__
+        if not (is_same and array.flags.c_contiguous and array.dtype == arrays[0].dtype):
+            return None
+    return files
+
+
+def _copy_around(source: Path, gaps: list[tuple[int, int]], shift: int, target: Path) -> None:
+    size, start = source.stat().st_size, 0
+    with source.open("rb") as old, target.open("xb") as new:
+        mapped.reserve(new, size + shift)
+        for stop, after in [*sorted(gaps), (size, size)]:
+            new.seek(old.seek(start) + shift)
+            classic.copy_up_to(old, stop, new)
+            start = after
+
+
+def _appended(file: IO[bytes], number: int, rows: int, start: int, size: int, dtype: Any) -> Target:
+    """Return the target of an array (rows, size), for which a file is made longer."""
+    first, width = file.seek(0, 2), size * np.dtype(dtype).itemsize
+    mapped.reserve(file, first + rows * width)
+    return Target(
+        start, size, np.dtype(dtype), np.full(rows, number), first + width * np.arange(rows)
+    )
+
+
+@dataclass(frozen=True)
+class Drafts:
+    """Where all that the blocks give is stored. Its files are numbered as in `Files`."""
+
+    targets: Targets
+    shifts: list[int | None]  # for each draft, how far its values lie from where they lay
+
+    @classmethod
+    def begin(
+        cls, plan: Plan, metadata: Metadata, paths: Sequence[Path], arrays: Mapping[str, IO[bytes]]
+    ) -> "Drafts":
+        """Make those of the drafts `paths` that blocks can be written into, and room in `arrays`.
+
+        These are open files for "analysis" and any of the FIELDS. Values follow what they hold.
+        """
+        layout, numbers = plan.layout, {name: i for i, name in enumerate(arrays, len(paths))}
+        targets = {
+            name: [_appended(arrays[name], numbers[name], 1, 0, layout.size, np.float64)]
+            for name in arrays
+            if name in FIELDS
+        }
+        drafted, shifts = _drafted(plan, metadata, paths) if paths else ({}, [])
+        spans = [(0, layout.size)]
+        if drafted:
+            variables = metadata.document["layout"]["variables"]
+            spans = [(each["start"], math.prod(each["shape"])) for each in variables]
+        waiting = arrays["analysis"], numbers["analysis"], layout.members
+        targets["analysis"] = [
+            drafted.get(start) or _appended(*waiting, start, size, layout.dtype)
+            for start, size in spans
+        ]
+        return cls(targets, shifts)
+
+    def mapped(self, files: Files) -> dict[int, Array]:
+        """Return the bytes of the files that have targets."""
+        used = {n for some in self.targets.values() for each in some for n in each.files.tolist()}
+        return {number: mapped.map_bytes(files[number]) for number in used}
+
+    def arrays(self, plan: Plan, data: Mapping[int, Array]) -> dict[str, Any]:
+        """Return the analysis and its FIELDS, which stay in those bytes."""
+        layout, arrays = plan.layout, dict[str, Any]()
+        for name, (first, *_) in self.targets.items():
+            if name == "analysis" and any(shift is not None for shift in self.shifts):
+                members = plan.problem.ensemble.members
+                assert isinstance(members, FileMembers)
+                arrays[name] = DraftedAnalysis(self, layout, members, data)
+            else:
+                shape = layout.given if name == "analysis" else layout.shape
+                arrays[name] = mapped.view_at(
+                    data[first.files[0]], first.offsets[0], shape, first.dtype
+                )
+        return arrays
+
+
+def _drafted(
+    plan: Plan, metadata: Metadata, paths: Sequence[Path]
+) -> tuple[dict[int, Target], list[int | None]]:
+    """Make the drafts. Returns the targets in them by their first columns, and their shifts."""
+    contents, layout, members = (
+        metadata.contents,
+        metadata.document["layout"],
+        plan.problem.ensemble.members,
+    )
+    assert contents is not None and isinstance(members, FileMembers)
+    placed, gaps = [], [list[tuple[int, int]]() for _ in paths]
+    for about, variable in zip(layout["variables"], members.variables, strict=True):
+        if variable.name in (*layout["idle"], *layout["recomputed"]):
+            continue
+        if files := _files_of(contents, variable, layout["member_dim"]):
+            offsets = [mapped.mapping_of(array)[1] for array in variable.members]
+            placed.append((about["start"], variable, np.array(files), np.array(offsets)))
+            for file, offset, array in zip(files, offsets, variable.members, strict=True):
+                gaps[file].append((offset, offset + array.nbytes))
+    hashes = metadata.assimilated(len(plan.decision.obs.d) > 0)
+
+    def draft(position: int) -> int | None:
+        if not gaps[position]:
+            return None
+        (source, raw), method = contents.files["background"][position], plan.problem.options.method
+        shift = classic.shift_for(source.content, with_analysis(raw, method.name, hashes, "0" * 16))
+        _copy_around(source.content, gaps[position], shift, paths[position])
+        return shift
+
+    shifts, targets = of_files(draft, range(len(paths))), {}
+    for start, variable, numbers, before in placed:
+        after, dtype = before + [shifts[n] for n in numbers], variable.members[0].dtype
+        targets[start] = Target(start, variable.size, dtype, numbers, after, variable.members)
+    return targets, shifts
+
+
+class DraftWriter(FileWriter):
+    """Writes all blocks in this process."""
+
+    def __init__(self, plan: Plan, drafts: Drafts, files: Files) -> None:
+        named = [file if isinstance(file, Path) else file.fileno() for file in files]
+        super().__init__(plan.layout, drafts.targets, named)
+        self._plan, self._drafts, self._open = plan, drafts, files
+
+    def arrays(self) -> dict[str, Any]:
+        return self._drafts.arrays(self._plan, self._drafts.mapped(self._open))
+
+
+class DraftedAnalysis:
+    """An analysis that is read back from the drafts, and that NumPy can make an array of."""
+
+    def __init__(
+        self, drafts: Drafts, layout: Layout, background: FileMembers, data: Mapping[int, Array]
+    ) -> None:
+        self._shifts, self._layout, self._data = drafts.shifts, layout, data
+        self._variables: dict[str, VariableMembers] = {}
+        self.drafted: set[str] = set()
+        for variable, target in zip(background.variables, drafts.targets["analysis"], strict=True):
+            if target.kept is None:
+                variable = VariableMembers(variable.name, variable.sizes, [], {}, ())
+            else:
+                self.drafted.add(variable.name)
+            self._variables[variable.name] = replace(variable, members=list(target.rows(data)))
+
+    def _spans(self, names: Sequence[str], members: range) -> Iterator[Array]:
+        for member in members:
+            for name in names:
+                for values in self._variables[name].of_member(member):
+                    yield values.astype(self._layout.dtype, copy=False)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        spans = self._spans(list(self._variables), range(self._layout.members))
+        return np.asarray(mapped.gathered(self._layout.given, self._layout.dtype, spans), dtype)
+
+    def values(self, name: str, members: range) -> Array:
+        """Return a variable's physical values (members, size). Those of one member are in memory."""
+        shape, spans = (len(members), self._variables[name].size), self._spans([name], members)
+        if len(members) == 1:
+            return np.concatenate(list(spans)).reshape(shape)
+        return mapped.gathered(shape, self._layout.dtype, spans)
+
+    def is_in(self, paths: Sequence[Path]) -> bool:
+        """Whether these files are its drafts."""
+        drafts = (number for number, shift in enumerate(self._shifts) if shift is not None)
+        return all(mapped.lies_in(self._data[number], paths[number]) for number in drafts)
+
+    def as_stored(self, position: int, variable: xr.Variable) -> xr.Variable:
+        """Return a drafted variable of one of the background's files, with its draft's values."""
+        old, shift = variable.values, self._shifts[position]
+        assert shift is not None
+        offset = mapped.mapping_of(old)[1] + shift
+        new = np.ndarray(old.shape, old.dtype, self._data[position], offset, old.strides)
+        return variable.copy(False, new)
