@@ -6,7 +6,7 @@ COPY . /tmp/assimd
 RUN pip install --no-cache-dir --no-deps /tmp/assimd && rm -r /tmp/assimd \
     && useradd --create-home --uid 1000 assimd && install -d -o assimd /data
 # On another kind of processor the first start compiles again.
-RUN python -c "from workers.kinds.steps import warm_up; warm_up('main')"
+RUN assimd compile
 
 USER assimd
 ENV ASSIMD_DATA_DIR=/data

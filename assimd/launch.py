@@ -1,7 +1,6 @@
 """`assimd serve` and `assimd worker`: the processes that they start, keep alive and stop in order."""
 
 import fcntl
-import json
 import logging
 import shutil
 import signal
@@ -135,6 +134,7 @@ def _greeting(url: str, settings: Settings, locked: bool) -> str:
     key = ' -H "Authorization: Bearer $ASSIMD_API_KEY"' if locked else ""
     lines = [
         f"assimd is ready at {url}",
+        f"  Dashboard      {url}/",
         f"  API reference  {url}/docs",
         f"  Data           {settings.data_dir}",
         f"  Workers        {settings.workers} x {settings.threads} threads",
@@ -146,15 +146,33 @@ def _greeting(url: str, settings: Settings, locked: bool) -> str:
 
 
 def _run_demo(url: str) -> None:
+    print("Running a sample analysis. The first of an installation compiles kernels.", flush=True)
+    # Few members go to the direct solver, which takes longer to compile than Lanczos's.
+    request = sample_request(members=40)
     try:
         with Client(url) as client:
-            result = client.analyse(**sample_request())
+            figures = client.analyse(**request).diagnostics
     except AssimdError as error:
         print(f"The demo failed: {error}", flush=True)
         return
-    lines = [f"  {name:<20} {json.dumps(value)}" for name, value in result.diagnostics.items()]
-    title = "Demo: a local analysis of a sample field. Its diagnostics:"
-    print(title, *lines, sep="\n", flush=True)
+    sizes = f"{len(request['background'])} members and {figures['n_obs_used']} observations"
+    lines = [f"Demo: the LETKF on a global temperature field, with {sizes}"]
+    for title, before, after in (
+        ("Error of the mean", figures["background_rmse"], figures["analysis_rmse"]),
+        ("Spread", figures["background_spread"], figures["analysis_spread"]),
+    ):
+        lines.append(f"  {title:<18} {before:.2f} K before, {after:.2f} K after")
+    print("\n".join([*lines, f"See it on the dashboard: {url}/"]), flush=True)
+
+
+def _compile_meanwhile(supervisor: Supervisor, settings: Settings) -> None:
+    """Supervise until the kernels that no job has needed yet are compiled too."""
+    compiler = spawn_module("assimd.compiling", settings)
+    try:
+        supervisor.run(until=lambda: compiler.poll() is not None)
+    finally:
+        compiler.kill()
+        compiler.wait()
 
 
 def _with_workers(settings: Settings, directory: DataDirectory, default: int) -> Settings:
@@ -230,6 +248,8 @@ def serve(settings: Settings) -> None:
             )
         settings = settings.model_copy(update={"require_keys": True})  # even if keys.json is lost
     settings = _with_workers(settings, directory, default_workers())
+    if settings.demo and "log_level" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"log_level": "warning"})
     start_logging(settings)
 
     with ExitStack() as stack:
@@ -250,15 +270,17 @@ def serve(settings: Settings) -> None:
         gateway = partial(spawn_module, "service.server", shared, str(number), descriptors=[number])
         supervisor.add("gateway", gateway, _GATEWAY)
         _add_workers(supervisor, settings)
-        advice = "The first start compiles the kernels, which takes a while."
-        print(f"Starting at {url}. {advice}", flush=True)
+        print(f"Starting at {url}", flush=True)
         with httpx.Client(base_url=url, timeout=0.5, trust_env=False) as client:
             probe = "/readyz" if settings.workers else "/healthz"
             ready = supervisor.run(until=partial(_answers, client, probe))
         if ready:
             print(_greeting(url, shared, locked), flush=True)
             if settings.demo:
-                threading.Thread(target=_run_demo, args=(url,), daemon=True).start()
+                (demo := threading.Thread(target=_run_demo, args=(url,), daemon=True)).start()
+                supervisor.run(until=lambda: not demo.is_alive())
+            if settings.workers:
+                _compile_meanwhile(supervisor, settings)
             supervisor.run()
 
 
@@ -275,4 +297,5 @@ def work(settings: Settings) -> None:
         _add_workers(supervisor, settings)
         threads = with_shares(settings).threads
         print(f"Working for {directory.root}: {settings.workers} x {threads} threads.", flush=True)
+        _compile_meanwhile(supervisor, settings)
         supervisor.run()

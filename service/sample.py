@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 
-def sample_request() -> dict[str, Any]:
-    rng, members, waves = np.random.default_rng(0), 20, 120
+def sample_request(members: int = 20) -> dict[str, Any]:
+    rng, waves = np.random.default_rng(0), 120
     latitude, longitude = np.mgrid[-87.5:90:5, -177.5:180:5]
     lat, lon = np.radians(latitude), np.radians(longitude)
     points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

@@ -1,7 +1,8 @@
 """`--local`: the commands' work in this process, with no server and no job folder."""
 
+import sys
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from dalib.core.machine import keep_freed_memory
 from dalib.core.progress import progress_bar
 from dalib.files.results import LocalAnalysis, LocalResult, Metadata
 from dalib.files.saving import Destination, Outputs, Savable
+from dalib.kernels.compiler import conduct
 from workers.settings import with_shares
 
 if TYPE_CHECKING:
@@ -50,6 +52,12 @@ class _Command(Destination):
             step(result)
 
 
+def _say_why_it_is_slow() -> nullcontext[None]:
+    conduct.around = nullcontext  # once is enough
+    print("Compiling the kernels that this job needs. Later runs reuse them.", file=sys.stderr)
+    return nullcontext()
+
+
 def run_locally(
     kind: str,
     request: Mapping[str, Any],
@@ -61,6 +69,7 @@ def run_locally(
     settings = with_shares(read_settings(workers=1))
     threads = settings.threads or 1
     keep_freed_memory()
+    conduct.around = _say_why_it_is_slow
     result: LocalResult | None
     if kind == "analysis":
         from dalib.files.inputs import gather

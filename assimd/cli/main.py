@@ -32,6 +32,7 @@ app = typer.Typer(
 )
 app.command()(serve.serve)
 app.command()(serve.worker)
+app.command("compile")(serve.compile_ahead)
 app.command()(analyse.analyse)
 app.command()(inspect.inspect)
 app.command()(perturb.perturb)

@@ -1,4 +1,4 @@
-"""The commands of whoever runs a server: `serve`, `worker`, `keys` and `roots`.
+"""The commands of whoever runs a server: `serve`, `worker`, `compile`, `keys` and `roots`.
 
 The last two work on the data directory, and a server follows at once.
 """
@@ -31,7 +31,9 @@ def serve(
     workers: Annotated[int | None, flag("By default one per core, up to 16.")] = None,
     threads: Threads = None,
     redis_url: RedisUrl = None,
-    demo: Annotated[bool, flag("Also run a sample analysis.", "--demo")] = False,
+    demo: Annotated[
+        bool, flag("Also run a sample analysis, and log only warnings.", "--demo")
+    ] = False,
 ) -> None:
     """Start Redis, the workers and the gateway, and keep them alive.
 
@@ -54,6 +56,13 @@ def worker(
 
     flags = {"workers": workers, "threads": threads}
     launch.work(read_settings(data_dir=data_dir, redis_url=redis_url, **flags))
+
+
+def compile_ahead() -> None:
+    """Compile all kernels now, as for a read-only image, so that no job waits for one."""
+    from assimd.compiling import compile_kernels
+
+    compile_kernels()
 
 
 def open_directory(data_dir: Path | None, create: bool = False) -> DataDirectory:

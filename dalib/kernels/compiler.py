@@ -4,18 +4,23 @@ Machine code is kept by `Cache`. numba's `cache=True` cannot read from a folder 
 to, as in a read-only image, and takes a third of a second more to load.
 """
 
+import fcntl
 import hashlib
 import os
 import pickle
+import pkgutil
 import secrets
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 import numba
 from llvmlite.binding import parse_assembly
@@ -30,6 +35,20 @@ from dalib.version import __version__
 
 _HERE = Path(__file__).parent
 _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py"))))
+_PATIENCE = 60  # seconds to wait for another process's kernel: that process may be suspended
+
+
+@dataclass
+class Conduct:
+    """How this process behaves when a kernel is not on disk."""
+
+    around: Callable[[], AbstractContextManager[object]] = nullcontext
+    """It is entered while the kernel is compiled or waited for, by any thread."""
+    gives_way: bool = False
+    """Others never wait for this process, whose priority may be too low for it to finish."""
+
+
+conduct = Conduct()
 
 
 def _digest(*parts: object) -> str:
@@ -60,6 +79,14 @@ def _folders(create: bool = False) -> Iterator[Path]:
             yield private / _name()
 
 
+def _wait_for(lock: IO[str]) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.05)
+
+
 class Cache(NullCache):  # type: ignore[misc]
     """A file for each signature of one kernel."""
 
@@ -69,12 +96,27 @@ class Cache(NullCache):  # type: ignore[misc]
     def _file(self, signature: Any) -> str:
         return f"{self._stem}-{_digest(str(signature))}.kernel"
 
-    def has_any(self) -> bool:
+    def has(self, signature: Any = None) -> bool:
+        """Whether there is a file for this signature, or with None for any."""
+        pattern = f"{self._stem}-*.kernel" if signature is None else self._file(signature)
         for folder in _folders():
             with suppress(OSError):
-                if any(folder.glob(f"{self._stem}-*.kernel")):
+                if any(folder.glob(pattern)):
                     return True
         return False
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait while another process compiles this kernel, and then make others wait."""
+        with ExitStack() as held:
+            for folder in _folders(create=True):
+                with suppress(OSError):
+                    folder.mkdir(parents=True, exist_ok=True)
+                    _wait_for(held.enter_context((folder / f"{self._stem}.lock").open("a")))
+                    break
+            if conduct.gives_way:
+                held.close()
+            yield
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # numba would load all that it compiles with, for 0.1 s
@@ -109,20 +151,31 @@ class Cache(NullCache):  # type: ignore[misc]
 F = TypeVar("F", bound=Callable[..., Any])
 
 KERNELS: list[Any] = []
-"""Every entry point, so that a test can see whether one was compiled after the warm-up."""
+"""The entry points of the modules that have been imported."""
 
 
 def kernel(function: F) -> F:
     """Compile an entry point that only Python calls, and keep the machine code on disk."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    compiled._cache = Cache(function)
+    compiled._cache = stored = Cache(function)
+    load_or_compile = compiled.compile
+
+    def compile_in_turn(signature: Any) -> Any:
+        if stored.has(signature):
+            return load_or_compile(signature)
+        with conduct.around(), stored.turn():
+            return load_or_compile(signature)
+
+    compiled.compile = compile_in_turn
     KERNELS.append(compiled)
     return cast(F, compiled)
 
 
-def is_compiled() -> bool:
-    """Whether every kernel has machine code on disk."""
-    return all(compiled._cache.has_any() for compiled in KERNELS)
+def uncompiled() -> list[Any]:
+    """The kernels that have no machine code on disk."""
+    for module in pkgutil.iter_modules([str(_HERE)]):
+        import_module(f"{__package__}.{module.name}")
+    return [compiled for compiled in KERNELS if not compiled._cache.has()]
 
 
 def helper(function: F) -> F:

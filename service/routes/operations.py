@@ -51,7 +51,7 @@ class Metrics:
         yield Gauge("assimd_queue_depth", "Jobs and parts that wait for a worker.", depth)
         yield Gauge("assimd_unfinished_jobs", "Jobs queued or running.", unfinished)
         yield Gauge("assimd_stored_bytes", "Inputs, results and datasets.", stored)
-        family = Gauge("assimd_workers", "Warm workers.", labels=["lane", "state"])
+        family = Gauge("assimd_workers", "Workers that take jobs.", labels=["lane", "state"])
         for lane in LANES:
             busy = [worker["task"] is not None for worker in workers if worker["lane"] == lane]
             family.add_metric([lane, "busy"], busy.count(True))
@@ -108,7 +108,9 @@ class Health(Probe):
 
 
 class Readiness(Probe):
-    workers: int = Field(description="Warm workers, not counting those of the quick lane.")
+    workers: int = Field(
+        description="Workers that take jobs, not counting those of the quick lane."
+    )
 
 
 class Identity(BaseModel):
@@ -147,15 +149,14 @@ async def health(request: Request) -> Health:
     return Health(needs_key=request.app.state.access.needs_key())
 
 
-@router.get("/readyz", summary="Redis and a warm worker are ready", **_OPEN)
+@router.get("/readyz", summary="Redis and a worker are ready", **_OPEN)
 def readiness(call: ThisCall) -> Readiness:
     call.gateway.require_redis()
     if not is_there(call.ledger.directory.root / "jobs"):
         raise Fault(503, "storage_unavailable", "The data directory is gone.", retry_after=5)
     workers = sum(worker["lane"] == MAIN for worker in call.ledger.scheduler.workers())
     if not workers:
-        detail = "No worker is ready. The first start compiles for a while."
-        raise Fault(503, "no_worker", detail, retry_after=1)
+        raise Fault(503, "no_worker", "No worker is ready.", retry_after=1)
     call.gateway.require_index()
     return Readiness(workers=workers)
 

@@ -205,12 +205,12 @@ def test_nothing_is_compiled_after_the_warm_up():
     script = """
 import numpy as np, dalib
 from dalib.filters import METHODS
-from dalib.kernels.compiler import KERNELS, is_compiled
-from workers.kinds.steps import warm_up
+from dalib.kernels.compiler import KERNELS, uncompiled
+from assimd.compiling import compile_kernels
 from tests.support.workloads import many_kinds_of_work
-warm_up("quick")
+compile_kernels()
 before = [list(kernel.signatures) for kernel in KERNELS]
-assert all(before) and is_compiled()
+assert all(before) and not uncompiled()
 many_kinds_of_work()
 late = [(k.__name__, k.signatures) for k, b in zip(KERNELS, before) if k.signatures != b]
 assert not late, late

@@ -1,14 +1,18 @@
 """The installed code runs, wherever its machine code can be kept."""
 
+import fcntl
 import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import pytest
 
 import dalib
+from dalib.kernels import compiler
 
 KERNEL = """
 from dalib.kernels.compiler import kernel
@@ -33,7 +37,8 @@ def run(tmp_path):
     (kernels / "calling.py").write_text(KERNEL)
 
     def run(number, **env):
-        (kernels / "called.py").write_text(CALLED.format(number))
+        if number is not None:
+            (kernels / "called.py").write_text(CALLED.format(number))
         env = {"HOME": os.devnull, "TMPDIR": str(tmp_path)} | env
         found = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=env)
         return tuple(map(int, found.split()))
@@ -59,9 +64,29 @@ def test_unlike_processors_and_other_accounts_share_no_code(run, tmp_path):
 
 
 @pytest.mark.slow
+def test_of_processes_that_need_a_kernel_at_once_one_compiles_it(run, tmp_path):
+    (tmp_path / "dalib/kernels/called.py").write_text(CALLED.format(1))
+    with ThreadPoolExecutor() as pool:
+        assert sorted(pool.map(run, [None] * 3)) == [(1, 0), (1, 1), (1, 1)]
+
+
+def test_nobody_waits_for_a_process_that_gives_way(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def take_lock_meanwhile():
+        with compiler.Cache(take_lock_meanwhile).turn(), next(tmp_path.glob("*/*")).open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    with pytest.raises(BlockingIOError):
+        take_lock_meanwhile()
+    monkeypatch.setattr(compiler.conduct, "gives_way", True)
+    take_lock_meanwhile()
+
+
+@pytest.mark.slow
 def test_each_kernel_can_be_the_first_that_a_process_compiles():
     """numba reuses parts of earlier kernels, some of which it cannot build within an `inner`."""
-    warm_up = "from workers.kinds.steps import warm_up; warm_up('quick')"
+    warm_up = "from assimd.compiling import compile_kernels; compile_kernels()"
     script = """
 import multiprocessing, numba
 from dalib.kernels.compiler import KERNELS

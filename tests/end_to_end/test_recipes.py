@@ -186,7 +186,7 @@ def test_the_dockerfiles_steps_give_a_server_that_runs_read_only(tmp_path):
     ]
     apart = ["unshare", "--mount", "--pid", "--fork", "--kill-child"]
     command = [*apart, "sh", "-c", "\n".join(script)]
-    process = run_until(command, "analysis_rmse", tmp_path / "log", env=environment(workers=1))
+    process = run_until(command, "Demo: ", tmp_path / "log", env=environment(workers=1))
     (server,) = psutil.Process(process.pid).children()
     try:
         assert server.uids().real == 1000

@@ -1,8 +1,6 @@
 """What a child process is asked to do."""
 
-import fcntl
 import os
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
@@ -12,7 +10,7 @@ from dalib.core.errors import unknown_name
 from dalib.core.result import Record
 from dalib.formats.json import write_json
 from dalib.formats.npz import write_npz
-from dalib.kernels.compiler import is_compiled
+from dalib.kernels.compiler import uncompiled
 from dalib.models import BUILT_IN, models
 from dalib.plots.names import Plot, series_plots
 from workers.faults import Fault
@@ -30,10 +28,7 @@ def warm_up(lane: str) -> dict[str, Any]:
     """Get ready for jobs. Returns what the worker tells the gateway about itself."""
     if lane == MAIN:
         os.nice(5)  # long work gives way to the gateway and the quick lane
-    # One process of an installation compiles; the others wait, and then load what it left.
-    with Path(__file__).open("rb") as lock:
-        with suppress(OSError):  # NFS locks only files that are open for writing
-            fcntl.flock(lock, fcntl.LOCK_SH if is_compiled() else fcntl.LOCK_EX)
+    if not uncompiled():  # or else each job compiles those that it needs
         for kind in KINDS.values():
             kind.warm_up()
     return {"models": [model.describe() for model in models().values() if model not in BUILT_IN]}

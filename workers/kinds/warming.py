@@ -8,12 +8,14 @@ from dalib.analysis.pipeline import Request
 
 
 def run_tiny_analyses() -> None:
-    """Compile every kernel, or load it from the cache."""
+    """Compile every kernel, or load it from the cache. Those that most jobs need come first."""
     members = np.random.default_rng(0).standard_normal((8, 4))
     local, anderson = {"radius": 2, "time_radius": 2}, {"scheme": "anderson"}
     hybrid = {"name": "3dvar", "B": 1, "ensemble_weight": 0.5}
     vlkf = {"name": "vlkf", "climate_mean": 0, "climate_variance": 1}
     requests: list[dict[str, Any]] = [
+        {"localization": {"radius": 500, "geometry": "sphere"}, "state_coords": np.eye(4, 2)},
+        {"localization": local, "background": np.tile(members, (5, 1))},
         {"method": "eakf", "truth": np.zeros(4), "background": members.astype(np.float32)},
         {"method": "eakf", "localization": local},
         {"method": hybrid, "localization": {"radius": 2}},
@@ -27,8 +29,6 @@ def run_tiny_analyses() -> None:
         {"method": vlkf, "localization": local},
         {"localization": {"radius": 5, "stride": 2}},
         {"localization": {"correlation_threshold": 0.1}},
-        {"localization": {"radius": 500, "geometry": "sphere"}, "state_coords": np.eye(4, 2)},
-        {"localization": local, "background": np.tile(members, (5, 1))},
     ]
     for request in requests:
         arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}

@@ -1,20 +1,21 @@
 """A spawned process that stays loaded, calls functions on request, and can be killed at any time."""
 
 import logging
+import os
 import socket
 import sys
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 import psutil
 
 from workers.faults import as_fault, internal, over_limit
-from workers.process.spawning import begin_process, spawn_module
+from workers.process.spawning import be_expendable, begin_process, spawn_module
 from workers.settings import Settings
 
 log = logging.getLogger("assimd.child")
@@ -22,6 +23,7 @@ log = logging.getLogger("assimd.child")
 _TICK = 0.1  # seconds between the caller's checks on a call that is running
 _PAUSE = 1.0  # seconds of a longer gap between them that count: the caller was suspended
 _to_parent: Connection | None = None
+_sending = threading.Lock()
 _last_progress = 0.0
 
 
@@ -29,13 +31,23 @@ class ChildDied(Exception):
     pass
 
 
+def _private_bytes(pid: int) -> int:
+    memory = psutil.Process(pid).memory_info()
+    return memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
+
+
 class Child:
+    """The time and memory that it takes to compile kernels do not count towards a call's limits."""
+
     def __init__(self, settings: Settings) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
             number = theirs.fileno()
             self._process = spawn_module(__name__, settings, str(number), descriptors=[number])
         self._pipe = Connection(ours.detach())
+        self.seconds = 0.0  # that the present call has run
+        self._compiling = 0  # threads
+        self._bytes_before = self._compilers_bytes = 0
 
     @property
     def alive(self) -> bool:
@@ -59,19 +71,24 @@ class Child:
         is killed.
         """
         has_begun = False  # a new child's imports are not the call's time
-        progress, seconds, checked = 0.0, 0.0, time.monotonic()
+        progress, self.seconds, checked = 0.0, 0.0, time.monotonic()
         try:
             self._pipe.send((function, arguments))
             while True:
                 if self._pipe.poll(_TICK):
                     kind, value = self._pipe.recv()
-                    if kind != "progress":
+                    if kind == "progress":
+                        has_begun, progress = True, value
+                    elif kind == "compiling":
+                        self._note_compiling(*value)
+                    else:
                         break
-                    has_begun, progress = True, value
                 if (passed := time.monotonic() - checked) >= _TICK:
-                    checked, seconds = checked + passed, seconds + has_begun * min(passed, _PAUSE)
-                    if limits is not None:
-                        self._enforce(limits, seconds)
+                    checked += passed
+                    if has_begun and not self._compiling:
+                        self.seconds += min(passed, _PAUSE)
+                        if limits is not None:
+                            self._enforce(limits)
                     watch(progress)
         except (EOFError, ConnectionError):
             self.kill()
@@ -83,43 +100,66 @@ class Child:
             raise value
         return value
 
-    def _enforce(self, limits: Settings, seconds: float) -> None:
-        if seconds > limits.max_job_seconds:
+    def _note_compiling(self, change: int, private_bytes: int) -> None:
+        if not self._compiling:
+            self._bytes_before = private_bytes
+        self._compiling += change
+        if not self._compiling:  # the compiler keeps what it took
+            self._compilers_bytes += max(private_bytes - self._bytes_before, 0)
+
+    def _enforce(self, limits: Settings) -> None:
+        if (seconds := self.seconds) > limits.max_job_seconds:
             raise over_limit(limits, "max_job_seconds", f"The job ran for {seconds:.1f} s", 422)
         with suppress(psutil.Error):
-            memory = psutil.Process(self._process.pid).memory_info()
-            private = memory.rss - getattr(memory, "shared", 0)  # mapped files can be dropped
+            private = _private_bytes(self._process.pid) - self._compilers_bytes
             if limits.max_job_memory is not None and private > limits.max_job_memory:
                 raise over_limit(limits, "max_job_memory", f"The job took {private:,} bytes", 422)
+
+
+def _tell(kind: str, value: Any) -> None:
+    if _to_parent is not None:
+        with _sending:
+            _to_parent.send((kind, value))
 
 
 def report_progress(fraction: float) -> None:
     """Tell the parent how far the current call is. Does nothing outside a child."""
     global _last_progress
-    if _to_parent is not None and time.monotonic() - _last_progress > _TICK:
+    if time.monotonic() - _last_progress > _TICK:
         _last_progress = time.monotonic()
-        _to_parent.send(("progress", fraction))
+        _tell("progress", fraction)
+
+
+@contextmanager
+def _report_compiling() -> Iterator[None]:
+    _tell("compiling", (1, _private_bytes(os.getpid())))
+    try:
+        yield
+    finally:
+        _tell("compiling", (-1, _private_bytes(os.getpid())))
 
 
 def serve(descriptor: int) -> None:
+    from dalib.kernels.compiler import conduct  # a parent has no need of numba
+
     global _to_parent
     begin_process()
-    with suppress(OSError):  # when memory runs out, Linux is to end this and not its parent
-        Path("/proc/self/oom_score_adj").write_text("1000")
+    be_expendable()
+    conduct.around = _report_compiling
     _to_parent = Connection(descriptor)
     with suppress(EOFError, ConnectionError):
         while True:
             function, arguments = _to_parent.recv()
             try:
                 called = resolve_name(function)
-                _to_parent.send(("progress", 0.0))
+                _tell("progress", 0.0)
                 reply = "value", called(*arguments)
             except Exception as error:
                 fault = as_fault(error)
                 if fault is None:
                     log.exception("unexpected error", extra={"function": function})
                 reply = "fault", fault or internal(error)
-            _to_parent.send(reply)
+            _tell(*reply)
 
 
 if __name__ == "__main__":

@@ -157,8 +157,8 @@ class Worker(SimpleWorker):
             if tries > MAX_TRIES:
                 raise Fault(500, "worker_crashed", _CRASHED)
             arguments = job, step, settings, ledger.scratch, started_at
-            watch = partial(self._watch, job, lease, began)
             child = self.warm_child()
+            watch = partial(self._watch, job, lease, child)
             child.call("workers.kinds.steps:run_step", *arguments, watch=watch, limits=settings)
             log.info("step done", extra=fields | {"seconds": round(time.monotonic() - began, 4)})
         except _Interrupted:
@@ -176,14 +176,14 @@ class Worker(SimpleWorker):
                 log.info("job failed", extra=fields | {"code": fault.code})
                 job.abort(ledger.scratch, "failed", started_at, fault)
 
-    def _watch(self, job: StoredJob, lease: Lease, began: float, progress: float) -> None:
+    def _watch(self, job: StoredJob, lease: Lease, child: Child, progress: float) -> None:
         self.heartbeat()
         if lease.is_lost or job.is_over() or time.monotonic() > self._stop_by:
             raise _Interrupted
         if lease.has_lapsed and split_task(lease.task)[1] not in job.pending_steps():
             raise _Interrupted
         with suppress(RedisError):
-            if self._lane == QUICK and time.monotonic() - began > QUICK_SECONDS:
+            if self._lane == QUICK and child.seconds > QUICK_SECONDS:
                 self._ledger.index.note(job.id, {"slow": 1})
                 raise _Interrupted
             if progress:
