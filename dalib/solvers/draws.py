@@ -28,8 +28,9 @@ def rotated(X: Floats, rng: np.random.Generator, whole: bool = True) -> Floats:
         # Only Q's action on the span of X matters, and that needs no k x k matrix.
         return random_frame(k, n, rng) @ np.linalg.qr(X, mode="r")
     # A reflection that takes 1 to the first axis gives the coordinates of X in the space beside 1.
-    coordinates = X[1:] - X[0] / (1 - k**0.5)
-    return random_frame(k, k - 1, rng) @ coordinates
+    # It is joined with the frame, so that X is not copied.
+    frame = random_frame(k, k - 1, rng)
+    return np.column_stack([frame.sum(axis=1) / (k**0.5 - 1), frame]) @ X
 
 
 def nearest_orthogonal(matrix: Floats) -> Floats:
