@@ -261,6 +261,8 @@ def decide(
             seen = departures.under_inflation(background, observed, values, inflation)
 
     covariance, obs = system.covariance, _innovations(system, seen, in_use)
+    if system.needs.evaluates_H and obs.function is not None:
+        obs.arguments = departures.operator_arguments(background, inflation)[:, in_use.used]
     if scales is not None and in_use.count:
         among = system.domains.among_observations(in_use, obs.Y)
         with_gain = _augmented(system, seen, obs, in_use.used)

@@ -105,6 +105,15 @@ def _modulated(background: Background, inflation: AppliedInflation) -> Floats | 
     return observe.apply_linear(background, of)[0][0]
 
 
+def operator_arguments(background: Background, inflation: AppliedInflation) -> Floats:
+    """(1 + k, p): what obs_operator is applied to, as the mean and the inflated perturbations."""
+
+    def of(ensemble: EnsembleBlock) -> tuple[Floats, Floats]:
+        return ensemble.prior.mean, background.inflated(ensemble, inflation)
+
+    return np.vstack(observe.apply_linear(background, of)[0])
+
+
 def _observed_noise(system: System, seed: int, weights: Floats) -> Floats:
     def noise(columns: Ints) -> Floats:
         zeros = np.zeros((len(weights), len(columns)))

@@ -339,11 +339,10 @@ class System:
     @property
     def can_split(self) -> bool:
         """Whether the state may be updated in several blocks."""
-        needs, features = self.needs, self.features
+        needs = self.needs
         if needs.whole_state or self.network.function is not None:
             return False
-        is_halo_whole = needs.halo and "localization" not in features
-        return not (is_halo_whole or (needs.evaluates_H and "nonlinear_H" in features))
+        return not needs.halo or "localization" in self.features
 
     @cached_property
     def unreachable(self) -> Mask | None:

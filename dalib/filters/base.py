@@ -48,7 +48,7 @@ class Needs:
     halo: bool = False  # the background within the radius of a block: `Subdomain.halo`
     rows_of_H: bool = False  # `obs.linear`, with all the rows that read a block
     exact_H: bool = False  # H of each inflated member, where others regress on the observed ones
-    evaluates_H: bool = False  # a nonlinear H as a function, and with it the whole state
+    evaluates_H: bool = False  # it applies `obs.function` itself, and so needs `obs.arguments`
     bounds: bool = False  # `prior.bounds` and `obs.bounds`
     # What `prepare` finds depends on the localization, so global values need their own.
     among_observations: bool = False

@@ -22,10 +22,10 @@ Linearise = Callable[[Floats, bool], tuple[Floats, Floats | None]]
 """From weights (B, k) to H there (B, p) and, if asked, its derivative (B, k, p)."""
 
 
-def _of_function(prior: PriorEnsemble, obs: Innovations) -> Callable[[Problems], Linearise]:
-    function, linear = obs.function, obs.linear
-    assert function is not None and linear is not None
-    centre, HX = linear(prior.mean), linear(prior.X)
+def _of_function(obs: Innovations) -> Callable[[Problems], Linearise]:
+    function, arguments = obs.function, obs.arguments
+    assert function is not None and arguments is not None
+    centre, HX = arguments[0], arguments[1:]
 
     def for_domains(problems: Problems) -> Linearise:
         base, Y = centre[problems.obs], HX[:, problems.obs].transpose(1, 0, 2)
@@ -86,7 +86,7 @@ class MLEF(HeavyTailed):
         if obs.function is None and (obs.linear is not None or obs.observe is None):
             block.domains.update(prior.X, obs, self.root)
             return MethodReport({"iterations": 1})
-        model, steps = (_of_callable if obs.function is None else _of_function)(prior, obs), [0]
+        model, steps = _of_callable(prior, obs) if obs.function is None else _of_function(obs), [0]
         block.domains.solve(
             prior.X, obs, lambda problems: self._minimise(problems, obs, model(problems), steps)
         )

@@ -30,6 +30,8 @@ class Innovations:
     added: Covariance | None = None  # the term of the method's `covariance`
     linear: Operator | None = None  # the caller's linear H, if there is one
     function: NonlinearOperator | None = None  # applied after `linear`
+    # (1 + k, p): `linear` of the mean and the inflated perturbations, for a method that `evaluates_H`
+    arguments: Floats | None = None
     observe: Callable[[Floats], Floats] | None = None  # states (q, n) to (q, p), where H is known
     bounds: Floats | None = None  # (2, p): of what is observed, for a method that reads them
 
@@ -44,7 +46,7 @@ class Innovations:
 
     def some(self, chosen: Ints, linear: Operator | None = None) -> "Innovations":
         """The `chosen` observations, which ascend, with their rows of `linear`."""
-        tables = {name: getattr(self, name) for name in ("Y", "impossible", "bounds")}
+        tables = {name: getattr(self, name) for name in ("Y", "impossible", "bounds", "arguments")}
         return replace(
             self.without_operator(),
             values=self.values[chosen],
@@ -63,7 +65,7 @@ class Innovations:
         return replace(self, error=Covariance(r + pull * (pull / (np.hypot(f + r, pull) + f + r))))
 
     def without_operator(self) -> "Innovations":
-        return replace(self, linear=None, function=None, observe=None)
+        return replace(self, linear=None, observe=None)
 
 
 _AT_ONCE = 1 << 22  # values

@@ -188,6 +188,12 @@ def test_noise_and_nonlinear_observations_are_split_too(name, method, scope):
     assert_splits_alike(streaming_cases()[name] | scope | {"method": method})
 
 
+@pytest.mark.parametrize("name", ["obs_operator", "obs_operator after a matrix"])
+@pytest.mark.parametrize("scope", [{}, {"localization": None}], ids=["local", "global"])
+def test_a_minimum_under_obs_operator_is_found_block_by_block(name, scope):
+    assert_splits_alike(streaming_cases()[name] | scope | {"method": "mlef"})
+
+
 STATIC = np.random.default_rng(1).standard_normal((5, 24, 30))
 GLOBAL = [
     *({"method": name} for name in ("denkf", "enkf", "tapered_enkf", "enkf_n", "eakf", "rhf")),
@@ -256,7 +262,6 @@ def test_all_blocks_of_many_members_turn_alike():
         {"localization": None, "method": "left_sqrt"},
         {"localization": None, "method": LIMITED},
         {"localization": None, "method": {"name": "bootstrap_pf", "jitter": 1}},
-        {"method": "mlef", "obs_operator": "tanh"},
         {"localization": None, "obs_index": None, "H": lambda member: member.ravel()[:150]},
         {"method": {"name": "enkf", "perturbations": "decorrelated"}},
     ],
