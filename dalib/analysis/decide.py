@@ -18,17 +18,17 @@ from dalib.core.types import ALL, Array, Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble, blend, variance_of
 from dalib.filters.base import BlockProblem, ProbedUpdate, Update
 from dalib.filters.enkf import PerturbedObservations
+from dalib.filters.serial import steps_of
 from dalib.inflation.by_variable import AppliedInflation
 from dalib.inflation.options import Adaptive, evidence
 from dalib.kernels.inflating import learn_domains, learn_one
-from dalib.kernels.serial import Steps, serial_steps
+from dalib.kernels.serial import Steps
 from dalib.localization.modulation import Modes
 from dalib.observations.checks import screen
 from dalib.observations.checks.base import Evidence, Stage
 from dalib.observations.network import Innovations, InUse
 from dalib.observations.table import Observations
 from dalib.solvers.domains import Local, as_local
-from dalib.solvers.gain import csr_lists
 from dalib.solvers.sampling_error import NO_CORRECTION
 
 _NAME = "inflation.adaptive"
@@ -89,7 +89,7 @@ def learn(
         return replace(before, inflation_factor=np.array(mean), inflation_std=np.array(std))
     S = seen.Y[:, used] * np.sqrt(system.covariance.ensemble_share / other)
     among = as_local(system.domains.among_observations(in_use, S), len(d), len(d), _NAME)
-    steps = serial_steps(np.array(S.T, order="C"), d, NO_CORRECTION, csr_lists(among.weights))
+    steps = steps_of(S, d, NO_CORRECTION, among)
     state = np.array([factor, before.inflation_std])
     for ensemble in background:
         near, domains = system.domains.of_state(in_use, ensemble.block)

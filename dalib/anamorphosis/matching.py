@@ -8,7 +8,6 @@ Observations that contradict each other can leave a cavity with no precision at 
 fraction of each is taken out and fitted anew, which is power EP (Minka, 2004).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,14 +65,18 @@ def _posterior(
     return centre, width
 
 
-def _pooling(Y: Floats, among: Domains) -> Callable[[Floats], Floats]:
-    """A function that adds up the observations' precisions along each one's own direction."""
-    if isinstance(among, Local):
-        tapered = tapered_product(among.weights, Y, Y)
-        tapered.data = tapered.data**2 / among.weights.data
-        return lambda precision: tapered @ precision
-    basis = compact_root(Y)
-    return lambda precision: np.einsum("ij,ij->j", (basis * precision) @ basis.T @ basis, basis)
+def _pooled(Y: Floats, among: Domains, precisions: Floats) -> Floats:
+    """Add up sets (q, p) of the observations' precisions along each observation's own direction."""
+    if not isinstance(among, Local):
+        basis = compact_root(Y)
+        grams = (basis * precisions[:, None]) @ basis.T
+        return np.einsum("qij,ij->qj", grams @ basis, basis)
+    sums = np.empty_like(precisions)
+    for span, weights in among.by_spans():
+        tapered = tapered_product(weights, Y[:, span], Y)
+        tapered.data = tapered.data**2 / weights.data
+        sums[:, span] = (tapered @ precisions.T).T
+    return sums
 
 
 def _labels(rows: Floats) -> Ints:
@@ -165,7 +168,6 @@ class _Propagation:
     ) -> None:
         self._anamorphosis, self._obs, self._mean, self._among = anamorphosis, obs, mean, among
         self._values = _reconciled(anamorphosis, obs, mean, among)
-        self._pooled = _pooling(obs.Y, among)
         self._prior_precision = 1 / variance_of(obs.Y, None)
         self._transformed = np.zeros(len(mean), np.bool_)
         for columns, _ in anamorphosis.maps:
@@ -192,8 +194,9 @@ class _Propagation:
         # is taken from those that it correlates with.
         obs, transformed = self._obs, self._transformed
         gained, lost = np.maximum(self._precision, 0), np.maximum(-self._precision, 0)
-        kept = 1 - self._pooled(lost) / self._pooled(gained) if lost.any() else 1
-        precision = np.fmax(gained * kept, 1e-6 * self._prior_precision)
+        if lost.any():
+            gained *= 1 - np.divide(*_pooled(obs.Y, self._among, np.array([lost, gained])))
+        precision = np.fmax(gained, 1e-6 * self._prior_precision)
         d = np.where(transformed, self._centre + self._pull / precision, obs.d)
         error = Covariance(np.where(transformed, 1 / precision, obs.error.variance))
         return replace(obs, values=self._mean + d, d=d, error=error)

@@ -15,7 +15,6 @@ from dalib.filters.serial import Serial
 from dalib.kernels.histogram import ON_BOUND, Likelihoods, Moves, quantile_moves, quantile_state
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import Global, Local
-from dalib.solvers.gain import csr_lists
 
 _BEYOND = (
     "Some observations lie beyond their variable's bounds, which errors that stop at the bounds "
@@ -62,8 +61,9 @@ class RHF(Serial):
         (k, p), Y = obs.Y.shape, np.array(obs.Y.T, order="C")
         values, std, bounds = np.array(obs.values), np.array(obs.error.std), _bounds(obs.bounds, p)
         given = Likelihoods(values, std, bounds, obs.distribution.compiled, self.truncates(obs))
-        lists, probit = csr_lists(self.as_local(among(), p, p).weights), self.regression == "probit"
-        moves = quantile_moves(Y, obs.values - obs.d, given, probit, self.table(k), lists)
+        moves = Moves(np.zeros((p, k)), np.zeros((p, k)), self.regression == "probit")
+        domains = self.as_local(among(), p, p)
+        domains.in_turn(quantile_moves, Y, obs.values - obs.d, given, moves, self.table(k))
         return _QuantileRegression(self, np.hstack([moves.slopes, moves.increments]).T)
 
     def finish(self, members: Floats, constraints: Constraints, rng: np.random.Generator) -> None:

@@ -1,10 +1,9 @@
 """Filters that take one observation at a time."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from dalib.core.errors import NumericalError, UnsupportedError
@@ -33,6 +32,13 @@ def _globally(X: Floats, obs: Innovations, domains: Global) -> None:
     symmetric = identity + (basis.T @ kalman.left[0]) @ (kalman.right[0] @ basis)
     root = nearest_orthogonal(serial @ symmetric) @ symmetric
     domains.apply(X, Transform(kalman.weights, (basis @ (root - identity))[None], basis.T[None]))
+
+
+def steps_of(S: Floats, d: Floats, table: Floats, among: Local) -> Steps:
+    """The steps of whitened observations S (k, p) and d (p,). Innovations (q, p) give a d of (p, q)."""
+    steps = Steps(np.array(S.T, order="C"), np.array(d.T, order="C"), np.empty(S.shape[1]))
+    among.in_turn(serial_steps, steps.y, steps.d.reshape(len(steps.s), -1), steps.s, table)
+    return steps
 
 
 def _steps(rows: Floats) -> Steps:
@@ -104,27 +110,29 @@ class _Adjustment(base.ProbedUpdate):
         domains.by_lists(serial_state, X, steps, table)
         return MethodReport()
 
-    def _gains(self, X: Floats, steps: Floats, domains: Domains) -> Any:
-        """(m, p), sparse: how each step's whitened innovation moves each column of X."""
-        weights = self.method.as_local(domains, X.shape[1], steps.shape[1]).weights
-        (start, obs, weight), table = csr_lists(weights), self.method.table(len(X))
-        gains = serial_gains(np.array(X.T, order="C"), _steps(steps), table, (start, obs, weight))
-        return sparse.csr_array((gains, obs, start), shape=weights.shape)
-
     def find_probes(self, obs: Innovations, among: Domains) -> Floats:
-        assert self.steps is not None
-        p, gains = len(obs.d), self._gains(obs.whitened[0], self.steps, among)
-        L = sparse.tril(gains, -1, format="csr") + sparse.eye_array(p, format="csr")
-        return probes_of(lambda rows: scipy.sparse.linalg.spsolve_triangular(L, rows.T).T, p)
+        """The steps turn any innovations into (I + L)^-1 times those."""
+        S, (k, p) = obs.whitened[0], obs.Y.shape
+        table, local = self.method.table(k), self.method.as_local(among, p, p)
+        return probes_of(lambda rows: steps_of(S, rows, table, local).d.T, p)
 
     def dfs(self, block: DfsProblem) -> Floats | None:
         """K is G (I + L)^-1: G has the steps' gains, and L those on later observations."""
         if self.steps is None:
             return super().dfs(block)
-        steps = self.steps if block.rows is None else self.steps.take(block.rows, axis=1)
-        whitened_H = sparse.diags_array(1 / block.obs.error.std) @ block.H
-        G = self._gains(block.X, steps, block.domains)
-        return diagonal_of(whitened_H @ G, self.probes_for(block))
+        probes, (k, m) = self.probes_for(block), block.X.shape
+        steps = _steps(self.steps if block.rows is None else self.steps.take(block.rows, axis=1))
+        domains, table = self.method.as_local(block.domains, m, len(steps.d)), self.method.table(k)
+
+        def gain(columns: Floats) -> Floats:
+            product = np.empty((m, columns.shape[1]))
+            for span, weights in domains.by_spans():
+                X, lists = np.array(block.X[:, span].T, order="C"), csr_lists(weights)
+                gains = serial_gains(X, steps, table, lists), weights.indices, weights.indptr
+                product[span] = sparse.csr_array(gains, weights.shape) @ columns
+            return product
+
+        return diagonal_of(block, gain, probes)
 
 
 class EAKF(Serial):
@@ -136,9 +144,8 @@ class EAKF(Serial):
     def prepare(self, obs: Innovations, among: Among, rng: np.random.Generator) -> Update:
         if isinstance(domains := among(), Global) and not self.sampling_error_correction:
             return _Adjustment(self, None)
-        (S, d), (k, p) = obs.whitened, obs.Y.shape
-        lists = csr_lists(self.as_local(domains, p, p).weights)
-        steps = serial_steps(np.array(S.T, order="C"), d, self.table(k), lists)
+        k, p = obs.Y.shape
+        steps = steps_of(*obs.whitened, self.table(k), self.as_local(domains, p, p))
         return _Adjustment(self, np.vstack([steps.d, steps.s, steps.y.T]))
 
 

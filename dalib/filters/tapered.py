@@ -1,10 +1,10 @@
 """The stochastic ensemble Kalman filter with tapered covariances."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.types import Floats
@@ -14,7 +14,7 @@ from dalib.filters.enkf import EnKF, PerturbedObservations
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import Domains, Local
 from dalib.solvers.draws import whitened_noise
-from dalib.solvers.gain import Gain, tapered_product
+from dalib.solvers.gain import Gain
 from dalib.solvers.influence import DfsProblem, diagonal_of, probes_of
 
 
@@ -27,7 +27,7 @@ def _gain(obs: Innovations, among: Local) -> Gain:
             "time_radius or variables. Or use 'enkf', which takes any weights.",
             field="localization",
         )
-    return Gain(None, tapered_product(among.weights, obs.Y, obs.Y), obs.error)
+    return Gain(None, among.covariance_to_factor(obs.Y), obs.error)
 
 
 @dataclass
@@ -37,8 +37,8 @@ class _TaperedGain(ProbedUpdate):
 
     def update(self, block: BlockProblem) -> MethodReport:
         assert isinstance(block.domains, Local)
-        cross = tapered_product(block.domains.weights, block.prior.X, block.obs.Y)
-        block.prior.X += (cross @ block.nearby(self.pulls).T).T
+        X, pulls = block.prior.X, np.ascontiguousarray(block.nearby(self.pulls).T)
+        X += block.domains.covariance_times(X, block.obs.Y, pulls).T
         return MethodReport()
 
     def find_probes(self, obs: Innovations, among: Domains) -> Floats:
@@ -48,9 +48,8 @@ class _TaperedGain(ProbedUpdate):
 
     def dfs(self, block: DfsProblem) -> Floats:
         assert isinstance(block.domains, Local)
-        cross = block.H @ tapered_product(block.domains.weights, block.X, block.obs.Y)
-        whitened = sparse.diags_array(1 / block.obs.error.std) @ cross
-        return diagonal_of(whitened, self.probes_for(block))
+        gain = partial(block.domains.covariance_times, block.X, block.obs.Y)
+        return diagonal_of(block, gain, self.probes_for(block))
 
 
 class TaperedEnKF(EnKF):

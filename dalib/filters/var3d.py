@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import matmul
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import sparse
 
 from dalib.core.covariance import Covariance, VectorOrTable, as_covariance
 from dalib.core.errors import UnsupportedError
@@ -17,7 +17,7 @@ from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, Setup, 
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.network import Innovations
 from dalib.solvers.domains import KALMAN_ROOT, Domains, Local
-from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks, tapered_product
+from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks
 from dalib.solvers.influence import DfsProblem, diagonal_by_domain, diagonal_of, entries, probes_of
 from dalib.solvers.spectrum import Problems
 
@@ -103,8 +103,7 @@ class _Variational(base.ProbedUpdate):
             assert isinstance(domains, Local)
             increment = self._by_domain(X, cross, static, obs, domains)
         elif isinstance(domains, Local):
-            cross = cross + self.ensemble_weight * tapered_product(domains.weights, X, obs.Y)
-            increment = cross @ block.nearby(self.pull)[0]
+            increment = self._blended_times(cross, X, obs, domains, block.nearby(self.pull)[0])
         else:
             (pull,) = block.nearby(self.pull)
             increment = cross @ pull + (self.ensemble_weight / (len(X) - 1) * obs.Y @ pull) @ X
@@ -123,13 +122,18 @@ class _Variational(base.ProbedUpdate):
         cross, static = self._static_blocks(obs, block.columns)
         cross = static if block.columns is None else cross
         if not isinstance(domains, Local):
-            cross = self._among(static, obs, domains)
+            gain = partial(matmul, self._among(static, obs, domains))
         elif self.pull is None:
             return diagonal_by_domain(block, partial(self._domain_gains, block.X, cross, static))
         else:
-            cross = cross + self.ensemble_weight * tapered_product(domains.weights, block.X, obs.Y)
-        whitened = sparse.diags_array(1 / obs.error.std) @ block.H @ cross
-        return diagonal_of(whitened, self.probes_for(block))
+            gain = partial(self._blended_times, cross, block.X, obs, domains)
+        return diagonal_of(block, gain, self.probes_for(block))
+
+    def _blended_times(
+        self, cross: Any, X: Floats, obs: Innovations, domains: Local, pulls: Floats
+    ) -> Floats:
+        """The blended B H' times pulls (p, ...), where `cross` is its static part."""
+        return cross @ pulls + self.ensemble_weight * domains.covariance_times(X, obs.Y, pulls)
 
     def _static_blocks(self, obs: Innovations, columns: Ints | None) -> tuple[Any, Any]:
         assert obs.added is not None and obs.linear is not None
@@ -143,7 +147,7 @@ class _Variational(base.ProbedUpdate):
         """The blended H B H'."""
         Y, share = obs.Y, self.ensemble_weight
         if isinstance(among, Local):
-            return static + share * tapered_product(among.weights, Y, Y)
+            return static + share * among.covariance_to_factor(Y)
         return static + share / (len(Y) - 1) * (Y.T @ Y) if share else static
 
     def has_one_gain(self, obs: Innovations, domains: Domains) -> bool:

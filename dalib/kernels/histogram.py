@@ -192,19 +192,28 @@ def _follow(x: Floats, moves: Moves, table: Floats, obs: Ints, weight: Floats, s
 
 @kernel
 def quantile_moves(
-    Y: Floats, mean: Floats, given: Likelihoods, probit: bool, table: Floats, lists: Lists
-) -> Moves:
-    """The observed perturbations Y (p, k) first follow those before them among their neighbours."""
-    (p, k), (start, obs, weight) = Y.shape, lists
-    moves, scores = Moves(np.zeros((p, k)), np.zeros((p, k)), probit), score_table(k)
-    for o in range(p):
-        x, rows = Y[o].copy(), slice(start[o], start[o + 1])
+    first: int,
+    lists: Lists,
+    Y: Floats,
+    mean: Floats,
+    given: Likelihoods,
+    moves: Moves,
+    table: Floats,
+) -> None:
+    """Fill in the moves of the observations from `first` on, which start as zeros.
+
+    Their perturbations Y (p, k) first follow those before them among their neighbours.
+    """
+    (start, obs, weight), k, probit = lists, Y.shape[1], moves.probit
+    scores = score_table(k)
+    for o in range(first, first + len(start) - 1):
+        x, rows = Y[o].copy(), slice(start[o - first], start[o - first + 1])
         lower, upper = given.bounds[0, o], given.bounds[1, o]
         if probit:
-            first = histogram_of(x + mean[o], lower, upper)
-            to_scores(first, scores, x)
+            prior = histogram_of(x + mean[o], lower, upper)
+            to_scores(prior, scores, x)
             _follow(x, moves, table, obs[rows], weight[rows], o)
-            from_scores(first, x)
+            from_scores(prior, x)
         else:
             _follow(x, moves, table, obs[rows], weight[rows], o)
             x += mean[o]
@@ -223,7 +232,6 @@ def quantile_moves(
         length = inner_product(x, x)
         for i in range(k):
             moves.slopes[o, i] = x[i] / length
-    return moves
 
 
 @kernel

@@ -113,19 +113,22 @@ def serial_root(S: Floats, ones: Floats, k: int) -> Floats:
 
 
 @kernel
-def serial_steps(S: Floats, d: Floats, table: Floats, lists: Lists) -> Steps:
-    """The observations S (p, k) and d act on those after them among their neighbours."""
-    steps, k = Steps(S.copy(), d.copy(), np.empty(len(d))), S.shape[1]
-    (start, obs, weight), ones = lists, np.ones(k)
-    for o in range(len(d)):
-        for row in range(start[o], start[o + 1]):
+def serial_steps(first: int, lists: Lists, y: Floats, D: Floats, s: Floats, table: Floats) -> None:
+    """The observations from `first` on follow those before them among their neighbours.
+
+    In place, their perturbations y (p, k), sets of innovations D (p, q) and s become their `Steps`.
+    """
+    (start, obs, weight), k = lists, y.shape[1]
+    ones = np.ones(k)
+    for o in range(first, first + len(start) - 1):
+        for row in range(start[o - first], start[o - first + 1]):
             j = obs[row]
-            if j < o:
-                share = corrected(weight[row], table, steps.y[o], steps.y[j])
-                gain = regress(steps.y[o], steps.y[j], steps.s[j], share, k)
-                steps.d[o] -= gain * steps.d[j]
-        steps.s[o] = _centre(steps.y[o], ones, k)
-    return steps
+            if j >= o:
+                break
+            gain = regress(y[o], y[j], s[j], corrected(weight[row], table, y[o], y[j]), k)
+            for i in range(D.shape[1]):
+                D[o, i] -= gain * D[j, i]
+        s[o] = _centre(y[o], ones, k)
 
 
 @kernel

@@ -164,7 +164,13 @@ class Neighbourhoods:
         _ = self.sources, self.reached  # before threads share them
         in_spans(task, len(self.partition.points), _DOMAINS_PER_TASK, threads)
 
-    def of_columns(self, columns: Ints) -> "Neighbourhoods":
+    def of_columns(self, columns: Some) -> "Neighbourhoods":
+        """The same observations, for a state of just these columns."""
+        some = self._of_state(columns)
+        some.sources = self.sources
+        return some
+
+    def _of_state(self, columns: Some) -> "Neighbourhoods":
         return Neighbourhoods(self.geometry.of_state(columns))
 
     def domains_of(self, near: Neighbours) -> Ints:
@@ -222,7 +228,7 @@ class Correlated(Neighbourhoods):
             kept = slice(near.start[-1])
             yield near._replace(obs=near.obs[kept], weight=near.weight[kept])
 
-    def of_columns(self, columns: Ints) -> "Correlated":
+    def _of_state(self, columns: Some) -> "Correlated":
         geometry = self.geometry.of_state(columns)
         return Correlated(geometry, self._X[columns].T, self._Y.T, self._threshold)
 

@@ -7,6 +7,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from dalib.core.errors import UnsupportedError
 from dalib.core.machine import in_spans
-from dalib.core.types import Floats, Ints, Mask
+from dalib.core.types import Floats, Ints, Mask, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.kernels.columns import Batch
 from dalib.kernels.direct import GAUSSIAN, ROOT, Distribution, solve_domains
@@ -25,11 +26,14 @@ from dalib.kernels.problem import Prior
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.network import Innovations
-from dalib.solvers.gain import LARGEST_DENSE
+from dalib.solvers.gain import LARGEST_DENSE, csr_lists, refuse_many_pairs, tapered_product
 from dalib.solvers.spectrum import Problems, Rule, Transform, etkf_transform, reweighted
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
+# The weights that are held at once: so many, or so many for each column or observation. With a
+# fixed number, the columns of a span would lie ever further apart, and share less of their search.
+_HELD, _HELD_FOR_EACH = 1 << 20, 16
 
 
 def _scaled(obs: Innovations) -> tuple[Floats, Floats]:
@@ -183,7 +187,7 @@ class Local:
         X += (change := (overlap.mean @ (after - before).T).T)
         return np.asarray(change.any(axis=0))
 
-    def of_columns(self, columns: Ints) -> "Local":
+    def of_columns(self, columns: Some) -> "Local":
         """The same observations, for a state of just these columns."""
         return Local(self.neighbourhoods.of_columns(columns), self.threads)
 
@@ -208,7 +212,7 @@ class Local:
     def own_weights(self) -> Floats:
         """Each observation's weight on itself, where they are in the place of the state."""
         if self.neighbourhoods.metric.max_obs:
-            return self.weights.diagonal()
+            return np.concatenate([rows.diagonal(span.start) for span, rows in self.by_spans()])
         return self.neighbourhoods.geometry.own_weights
 
     @cached_property
@@ -216,6 +220,46 @@ class Local:
         """All weights at once, as a sparse matrix (n, p)."""
         partition = self.neighbourhoods.partition
         return self.neighbourhoods.matrix()[partition.to_columns(np.arange(len(partition.points)))]
+
+    @cached_property
+    def _counts(self) -> Ints:
+        """How many observations reach each column."""
+        counts = np.zeros(len(self.neighbourhoods.partition.points), np.int64)
+
+        def work(near: Neighbours) -> None:
+            visited = self.neighbourhoods.domains_of(near)
+            counts[visited] = np.diff(by_domain(near, visited)[0])
+
+        self.neighbourhoods.visit(work, self.threads)
+        return self.neighbourhoods.partition.to_columns(counts)
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        n, p = len(self.neighbourhoods.partition.columns), len(self.neighbourhoods.in_range)
+        most = max(_HELD, _HELD_FOR_EACH * max(n, p))
+        cuts = np.flatnonzero(np.diff(self._counts.cumsum() // most)) + 1 if n * p > most else ()
+        return [slice(int(start), int(stop)) for start, stop in pairwise([0, *cuts, n])]
+
+    def by_spans(self) -> Iterator[tuple[slice, Any]]:
+        """Yield consecutive columns with their rows of `weights`. All of those may not fit in memory."""
+        for span in self._spans:
+            yield span, (self.of_columns(span) if len(self._spans) > 1 else self).weights
+
+    def in_turn(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """Call a kernel on the columns in their order: with the first of a span, and the span's `Lists`."""
+        for span, weights in self.by_spans():
+            kernel(span.start, csr_lists(weights), *arguments)
+
+    def covariance_times(self, X: Floats, Y: Floats, values: Floats) -> Floats:
+        """The tapered covariance of the columns of X and Y, times values (p, ...) of the observations."""
+        parts = (tapered_product(rows, X[:, span], Y) @ values for span, rows in self.by_spans())
+        return np.concatenate(list(parts))
+
+    def covariance_to_factor(self, Y: Floats) -> Any:
+        """The whole tapered covariance (p, p) of the observations, which stand in the place of the state."""
+        if len(self._spans) > 1:
+            refuse_many_pairs(int(self._counts.sum()))
+        return tapered_product(self.weights, Y, Y)
 
     def sums(self, values: Floats) -> Floats:
         """The weighted sums (n, q) at each column, of values (p, q) of the observations."""
@@ -345,8 +389,8 @@ def as_local(domains: Domains, n: int, p: int, what: str) -> Local:
         return domains
     if p > LARGEST_DENSE:
         raise UnsupportedError(
-            f"Without localization, and for global values, {what} holds the weights between all "
-            f"observations. It takes at most {LARGEST_DENSE:,}, but there are {p:,}.",
+            f"Without localization, and for global values, {what} lets each observation act on all "
+            f"others. It takes at most {LARGEST_DENSE:,}, but there are {p:,}.",
             field="localization",
         )
     return Local(Neighbourhoods(Geometry.of_one_point(n, p)), domains.threads)

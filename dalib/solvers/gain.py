@@ -10,6 +10,7 @@ from scipy.linalg import cho_solve_banded, lapack, lu_solve, solve_triangular
 
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
+from dalib.core.limits import Limits
 from dalib.core.types import Floats, Ints
 from dalib.kernels.moments import tapered_covariance
 from dalib.observations.operators import Operator, some_columns
@@ -19,6 +20,8 @@ _DENSE = 250_000  # entries of H up to which dense algebra is the faster
 LARGEST_DENSE = 5_000  # rows of a square matrix that a method may build
 _WIDEST = 30  # the entries of a band, over those that are not zero
 _LOST = 1e-9  # a pivot this far below its diagonal entry has too few digits left
+_FEW_PAIRS = 1 << 20  # of observations, which always fit in memory
+_DENSE_BYTES, _SPARSE_BYTES = 32, 100  # for each entry of H B H', while it is built and factored
 
 
 def refuse_large(method: str, size: int, what: str) -> None:
@@ -27,6 +30,16 @@ def refuse_large(method: str, size: int, what: str) -> None:
             f"The method {method!r} builds a square matrix over the {what}, so it takes at most "
             f"{LARGEST_DENSE:,}, but there are {size:,}.",
             field="method",
+        )
+
+
+def refuse_many_pairs(pairs: int, is_dense: bool = False) -> None:
+    """Raise if a `Gain` with so many entries of H B H' would not fit in memory."""
+    if pairs > _FEW_PAIRS:
+        Limits.of_this_process().check_memory(
+            pairs * (_DENSE_BYTES if is_dense else _SPARSE_BYTES),
+            f"This method holds the covariances of {pairs:,} pairs of observations. Thin them, "
+            "shorten any radius, or use 'letkf' or 'enoi'. The analysis",
         )
 
 
@@ -46,10 +59,14 @@ def static_blocks(
     """
     n = len(B.variance)
     if B.matrix is not None or n * count <= _DENSE:
+        refuse_many_pairs(count**2, is_dense=True)
         H = operator.dense(n)
         cross = B.variance[:, None] * H.T if B.matrix is None else B.matrix @ H.T
         return cross if columns is None else cross[columns], H @ cross
     H = operator.sparse(n)
+    if count**2 > _FEW_PAIRS:  # a pair counts for each value that both read, so this is the least
+        readers = np.unique_counts(H.indices).counts
+        refuse_many_pairs(int(readers @ readers) // max(int(np.diff(H.indptr).max()), 1))
     HB = sparse.csr_array((H.data * B.variance[H.indices], H.indices, H.indptr), H.shape)
     wanted = HB if columns is None else some_columns(HB, columns)
     return wanted.T.tocsr(), HB @ H.T

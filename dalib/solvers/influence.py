@@ -80,10 +80,14 @@ def probes_of(solve: Callable[[Floats], Floats], size: int) -> Floats:
     return np.vstack([signs / _PROBES, solve(signs)])
 
 
-def diagonal_of(A: Any, probes: Floats) -> Floats:
-    """It is linear in A, so that each block can add its own."""
+def diagonal_of(block: DfsProblem, gain: Callable[[Floats], Floats], probes: Floats) -> Floats:
+    """The diagonal of the whitened H G B, where `gain` multiplies columns (p, q) by G (m, p).
+
+    It is linear in G, so that each block can add its own.
+    """
     rows, solved = np.split(probes, 2)
-    return np.einsum("ji,ij->i", rows, A @ solved.T)
+    product = block.H @ gain(np.ascontiguousarray(solved.T))
+    return np.einsum("ji,ij->i", rows, product) / block.obs.error.std
 
 
 def diagonal_by_domain(block: DfsProblem, gains: Callable[[Problems, Ints], Floats]) -> Floats:
