@@ -124,10 +124,12 @@ def rank_chances(Y: Floats, d: Floats, std: Floats, counted: Ints) -> Floats:
     """(k + 1,): the chance of each rank, summed over some observations. It costs k^2 / 2 for each."""
     k = len(Y)
     chances, total, below = lanes.zeros(k + 2), lanes.zeros(k + 1), lanes.zeros(k * _GROUPS)
+    scale, gap, sums = np.empty(_GROUPS * LANES), np.empty(_GROUPS * LANES), np.zeros(k + 1)
     total[:] = 0.0
     for first in range(0, len(counted), _GROUPS * LANES):
         some = counted[first : first + _GROUPS * LANES]
-        scale, gap = _PER_UNIT / std[some], d[some]
+        for j, o in enumerate(some):
+            scale[j], gap[j] = _PER_UNIT / std[o], d[o]
         for i in range(k):
             row = below[i * _GROUPS : (i + 1) * _GROUPS].reshape(-1)
             for j in range(len(some)):
@@ -137,7 +139,10 @@ def rank_chances(Y: Floats, d: Floats, std: Floats, counted: Ints) -> Floats:
             chances[:] = _NO_CHANCE  # row r + 1 is for rank r
             chances[1, : len(some) - group * LANES] = 1.0
             _count(chances, below, group, k, total)
-    return total.sum(axis=1)
+    for rank in range(k + 1):  # `sum(axis=1)` takes seconds to compile
+        for lane in range(LANES):
+            sums[rank] += total[rank, lane]
+    return sums
 
 
 @kernel

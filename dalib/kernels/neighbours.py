@@ -96,13 +96,17 @@ def _angle(square: Lanes, reach: float) -> Lanes:
     return total * lanes.sqrt(square)
 
 
-@helper
-def _keep_heaviest(weight: Floats, start: int, stop: int, most: int) -> None:
-    """In each lane, zero all but the largest weights. Of equal ones, the earlier stay."""
-    for lane in range(LANES):
-        ranked = np.argsort(-weight[start:stop, lane], kind="mergesort")
-        for row in ranked[most:]:
-            weight[start + row, lane] = 0.0
+@kernel
+def keep_heaviest(start: Ints, weight: Floats, most: int) -> None:
+    """For each domain, zero all but the largest weights. Of equal ones, the earlier stay.
+
+    It is no part of `search`, since a sort takes seconds to compile and few jobs need it.
+    """
+    for group in range(len(start) - 1):
+        rows = weight[start[group] : start[group + 1]]
+        for lane in range(LANES if len(rows) > most else 0):
+            for row in np.argsort(-rows[:, lane], kind="mergesort")[most:]:
+                rows[row, lane] = 0.0
 
 
 @inner
@@ -239,8 +243,6 @@ def search(
                 rows += reaches
                 if reaches & ~in_range[o]:
                     in_range[o] = True
-            if 0 < metric.max_obs < rows - start[groups]:
-                _keep_heaviest(weight, start[groups], rows, metric.max_obs)
             store(counts, 0, total)
             for domain in range(group, min(group + LANES, end)):
                 reached[domain] = counts[0, domain - group] > 0

@@ -120,7 +120,10 @@ class Neighbourhoods:
 
     def _search(self, first: int, stop: int, metric: Metric, *marks: Mask) -> Neighbours:
         where = self.partition.points, self.partition.kind, first, stop
-        return Neighbours(first, *neighbours.search(*where, self.sources, metric, *marks))
+        near = Neighbours(first, *neighbours.search(*where, self.sources, metric, *marks))
+        if metric.max_obs:
+            neighbours.keep_heaviest(near.start, near.weight, metric.max_obs)
+        return near
 
     def _in_channel(self, first: int, stop: int) -> Neighbours:
         """The kernel takes images for observations, so its marks and its max_obs would be wrong."""

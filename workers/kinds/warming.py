@@ -28,6 +28,7 @@ def run_tiny_analyses() -> None:
         {"method": "local_mixture", "localization": local},
         {"method": vlkf, "localization": local},
         {"localization": {"radius": 5, "stride": 2}},
+        {"localization": {"radius": 5, "max_obs": 1}},
         {"localization": {"correlation_threshold": 0.1}},
     ]
     for request in requests:
