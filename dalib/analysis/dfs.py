@@ -1,23 +1,29 @@
 """`dfs`, the degrees of freedom for signal: what a block contributes, and each observation's share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dalib.analysis.blocks import Block
 from dalib.analysis.observe import EnsembleBlock, PartialSum
 from dalib.analysis.system import System
 from dalib.core.layout import GOLDEN
-from dalib.core.types import ALL, Floats, Some
+from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import ProbedUpdate, Update
+from dalib.kernels.gains import Asked
+from dalib.kernels.grouping import by_label
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.network import Innovations, InUse
-from dalib.observations.operators import Operator, Picks, some_columns
+from dalib.observations.operators import Operator, Picks
 from dalib.solvers.domains import Local
 from dalib.solvers.influence import EXACT_UP_TO, DfsProblem, Updated, from_spread
 
-# Each value that H reads costs two more analyses. So many are always taken, or this share of all.
+# Each value that H reads may cost two more analyses. So many are always taken, or this share of all.
 _ALWAYS_READ, _SHARE_READ = 8192, 1 / 16
 
 
@@ -46,21 +52,82 @@ def _share_read(system: System, entries: int) -> float:
     return min(max(_ALWAYS_READ, _SHARE_READ * system.size) / max(entries, 1), 1.0)
 
 
-def block_share(
-    system: System, in_use: InUse, obs: Innovations, update: Update, block: Block, X: Floats
+class ReadValues:
+    """The entries of H in a block: all, or a sample that blocks do not alter. Each needs one of K.
+
+    The update itself gives those of the gain where it can. `share` finds the others.
+    """
+
+    def __init__(self, system: System, in_use: InUse, block: Block, X: Floats) -> None:
+        assert in_use.linear is not None
+        self._system, self._in_use, self._block = system, in_use, block
+        self._positions = positions = block.positions(system.size)
+        rows, H = in_use.linear.within(positions)
+        H, share = H.sparse(len(positions)).tocoo(), _share_read(system, in_use.linear.entries)
+        is_taken = (positions[H.col] * GOLDEN % 1 < share) & (H.data != 0)
+        self.columns, self._readers = H.col[is_taken].astype(np.int64), rows[H.row[is_taken]]
+        self._weights = H.data[is_taken] / share
+        read, self._values = np.unique(self.columns, return_inverse=True)
+        self._X = np.ascontiguousarray(X[:, read].T)
+        self._gains = np.zeros(len(self.columns))
+
+    @contextmanager
+    def asking(
+        self,
+        entries: Ints,
+        domains: Ints,
+        count: int,
+        near: Ints | None,
+        shares: Floats | float = 1,
+    ) -> Iterator[Asked]:
+        """Yield the question for some entries, at some of `count` domains that see the observations `near`.
+
+        Each answer then adds its share to its entry.
+        """
+        order, start = by_label(domains, count)
+        readers, answers = self._readers[entries[order]], np.full(len(order), np.nan)
+        if near is not None:
+            places = np.searchsorted(near, readers)
+            readers = np.where(np.append(near, -1)[places] == readers, places, -1)
+        yield start, self._X, self._values[entries[order]], readers, answers
+        in_order = np.empty(len(order))
+        in_order[order] = answers
+        np.add.at(self._gains, entries, in_order * shares)
+
+    def share(self, obs: Innovations, update: Update) -> PartialSum | None:
+        """Return what the entries add to the dfs of the observations in use."""
+        readers, variance = self._readers, obs.error.variance
+        shares = self._weights * self._gains / np.sqrt(variance[readers] * (len(obs.Y) - 1))
+        if (is_left := np.isnan(shares)).any():
+            if (left := self._by_another_update(obs, update, is_left)) is None:
+                return None
+            readers = np.append(readers[~is_left], left.rows)  # type: ignore[arg-type]
+            shares = np.append(shares[~is_left], left.values)
+        rows, readers = np.unique(readers, return_inverse=True)
+        return PartialSum(rows, np.bincount(readers, shares, len(rows)).astype(np.float64))
+
+    def _by_another_update(self, obs: Innovations, update: Update, some: Mask) -> PartialSum | None:
+        columns, firsts, among = np.unique(self.columns[some], True, True)
+        entries = self._weights[some], (self._readers[some], among)
+        H = sparse.csr_array(entries, shape=(self._in_use.count, len(columns)))
+        X = np.ascontiguousarray(self._X[self._values[some][firsts]].T)
+        where = self._positions[columns]
+        return _shares_at(self._system, self._in_use, obs, update, self._block, where, X, H)
+
+
+def _shares_at(
+    system: System,
+    in_use: InUse,
+    obs: Innovations,
+    update: Update,
+    block: Block,
+    positions: Ints,
+    X: Floats,
+    H: Any,
 ) -> PartialSum | None:
-    """The shares from the values of a block that H reads: all, or a sample that blocks do not alter."""
-    assert in_use.linear is not None
-    H, positions = in_use.linear.sparse(system.size), block.positions(system.size)
-    share, near = _share_read(system, H.nnz), np.arange(in_use.count)
-    H = H.copy() if block.is_whole else some_columns(H, block.columns)
-    H.data = H.data * (positions[H.indices] * GOLDEN % 1 < share) / share
-    H.eliminate_zeros()
-    if not H.nnz:
-        return PartialSum(near[:0], np.zeros(0))
-    columns = np.unique(H.indices).astype(np.int64)
-    geometry, H = system.geometry.of(positions[columns]), H[:, columns]
-    is_global = np.isin(np.arange(len(columns)), system.geometry.global_among(positions[columns]))
+    """The shares from the values X (k, m) at some positions of a block, which H (p, m) reads."""
+    geometry, near = system.geometry.of(positions), np.arange(in_use.count)
+    is_global = np.isin(np.arange(len(positions)), system.geometry.global_among(positions))
     if not (block.is_whole or is_global.any()):  # a global value sees all observations
         near = np.flatnonzero(geometry.may_reach()[in_use.used] | (np.diff(H.indptr) > 0))
         H, obs = H[near], system.domains.nearby(obs, in_use, near)
@@ -68,7 +135,7 @@ def block_share(
     total = np.zeros(len(near))
     for some, where in ((~is_global, geometry), (is_global, geometry.at_one_point())):
         if some.any():
-            read, reach = columns[some], Neighbourhoods(where.of_state(np.flatnonzero(some)))
+            reach = Neighbourhoods(where.of_state(read := np.flatnonzero(some)))
             domains = system.domains.by_correlation(Local(reach, system.threads), X[:, read], obs.Y)
             part_of_H = H if some.all() else H[:, some]
             problem = DfsProblem(obs, X[:, read], part_of_H, domains, positions[read], near)
@@ -154,7 +221,7 @@ def of_observations(
     if sums_by_block(system, update):
         assert in_use.linear is not None
         shares = sums.shares.total(in_use.count) if sums.shares else None
-        is_estimate |= _share_read(system, in_use.linear.sparse(system.size).nnz) < 1
+        is_estimate |= _share_read(system, in_use.linear.entries) < 1
     else:
         shares = update.dfs(at_own_positions())
     if shares is None:

@@ -1,13 +1,15 @@
 """A method's update of one block's perturbations, on the domains that its localization gives."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from dalib.analysis.dfs import DfsSums, at_observations, block_share, sums_by_block
+from dalib.analysis.dfs import DfsSums, ReadValues, at_observations, sums_by_block
 from dalib.analysis.localizing import Halo
 from dalib.analysis.observe import EnsembleBlock
+from dalib.analysis.strided import Blends
 from dalib.analysis.system import System
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble, overflow
@@ -44,9 +46,12 @@ class MethodCall:
         """Turn prior.X, in place, into the analysis less the background mean."""
         system, in_use, update, dfs = self.system, self.in_use, self.update, DfsSums(None, None)
         try:
+            read = None
             if update is not None and in_use.count and sums_by_block(system, update):
-                dfs.shares = block_share(system, in_use, obs, update, self.ensemble.block, prior.X)
-            report, unreached = self._run(obs, prior)
+                read = ReadValues(system, in_use, self.ensemble.block, prior.X)
+            report, unreached = self._run(obs, prior, read)
+            if read is not None and update is not None:
+                dfs.shares = read.share(obs, update)
         except np.linalg.LinAlgError:
             raise overflow() from None
         if not system.in_experiment:
@@ -55,19 +60,28 @@ class MethodCall:
             )
         return Outcome(report, unreached, dfs)
 
-    def _run(self, obs: Innovations, prior: PriorEnsemble) -> _Solved:
+    def _run(self, obs: Innovations, prior: PriorEnsemble, read: ReadValues | None) -> _Solved:
         system, in_use, block = self.system, self.in_use, self.ensemble.block
         global_values = self._global_values(prior) if "global_values" in system.features else []
         unreached: Mask | None
         if system.stride is not None and self.update is not None:
-            analyse = partial(self._at_anchors, obs)
-            report, unreached = system.stride.update(prior, block, in_use.used, analyse)
+            analyse = partial(self._at_anchors, obs, read)
+            columns = np.zeros(0, np.int64) if read is None else read.columns
+            report, unreached = system.stride.update(prior, block, in_use.used, analyse, columns)
         else:
             near, domains = system.domains.of(in_use, block, self.halo)
             nearby = system.domains.nearby(obs, in_use, near)
             domains = system.domains.by_correlation(domains, prior.X, nearby.Y)
             problem = BlockProblem(prior, nearby, domains, self.rng, near)
-            report, unreached = self._solve(self.update, problem)
+            with ExitStack() as stack:
+                if read is not None and isinstance(domains, Local):
+                    partition, entries = (
+                        domains.neighbourhoods.partition,
+                        np.arange(len(read.columns)),
+                    )
+                    where = partition.domains[read.columns], len(partition.points), near
+                    problem.asked = stack.enter_context(read.asking(entries, *where))
+                report, unreached = self._solve(self.update, problem)
 
         for columns, values, geometry in global_values:
             of_state = columns[: values.size]
@@ -92,12 +106,26 @@ class MethodCall:
             unreached = unreached[: prior.size] & ~report.changed[: prior.size]
         return report, None if unreached is None else unreached[: prior.size]
 
-    def _at_anchors(self, obs: Innovations, X: Floats, where: Geometry, anchors: Partition) -> Mask:
+    def _at_anchors(
+        self,
+        obs: Innovations,
+        read: ReadValues | None,
+        X: Floats,
+        where: Geometry,
+        anchors: Partition,
+        blends: Blends | None,
+    ) -> Mask:
         near = np.flatnonzero(replace(where, state=anchors.points).may_reach())
         domains = Local(Neighbourhoods(where.of_observations(near), anchors), self.system.threads)
-        if self.update is not None and len(near):
-            prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
-            self.update.update(BlockProblem(prior, obs.some(near), domains, self.rng, near))
+        prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
+        problem = BlockProblem(prior, obs.some(near), domains, self.rng, near)
+        with ExitStack() as stack:
+            if read is not None and blends is not None:
+                entries, at, shares = blends
+                asking = read.asking(entries, at, len(anchors.points), near, shares)
+                problem.asked = stack.enter_context(asking)
+            if self.update is not None and len(near):
+                self.update.update(problem)
         return domains.neighbourhoods.reached
 
     def _global_values(self, prior: PriorEnsemble) -> list[tuple[Ints, PriorEnsemble, Geometry]]:

@@ -24,7 +24,10 @@ from dalib.localization.index import Partition
 from dalib.localization.locating import geometry_name
 
 Grid = tuple[tuple[int, ...], list[int]]  # a variable's shape, and its horizontal axes
-Analyse = Callable[[Floats, Geometry, Partition], Mask]
+Blends = tuple[
+    Ints, Ints, Floats
+]  # for each pair of a column asked for and an anchor: both, and the share
+Analyse = Callable[[Floats, Geometry, Partition, Blends | None], Mask]
 """Updates perturbations in place in some local domains, and returns those that are reached."""
 
 _AT_ONCE = 1 << 23  # values of the anchors' transforms
@@ -101,13 +104,15 @@ def _anchors_of(grids: list[Grid], stride: int, columns: Ints) -> tuple[Ints, Fl
     return np.where(shares > 0, anchors, heaviest), shares
 
 
-def _transforms(k: int, geometry: Geometry, analyse: Analyse) -> tuple[Floats, Mask, Ints]:
+def _transforms(
+    k: int, geometry: Geometry, analyse: Analyse, blends: Blends
+) -> tuple[Floats, Mask, Ints]:
     """The transform of each local domain, which are reached, and the domain of each column."""
-    partition = Partition.of(geometry)
+    partition, (asked, columns, shares) = Partition.of(geometry), blends
     count = len(partition.points)
     X = np.tile(np.eye(k) - 1 / k, count)
     each = replace(partition, columns=np.arange(k * count), start=k * np.arange(count + 1))
-    reached = analyse(X, geometry, each)
+    reached = analyse(X, geometry, each, (asked, partition.domains[columns], shares))
     # They keep the order of the columns, whatever other domains there are.
     order = np.argsort(partition.columns[partition.start[:-1]])
     transforms = np.ascontiguousarray(X.reshape(k, count, k).transpose(1, 0, 2)[order])
@@ -138,14 +143,19 @@ class Stride:
         self._geometry, self._size = geometry, geometry.size
 
     def update(
-        self, prior: PriorEnsemble, block: Block, used: Mask, analyse: Analyse
+        self, prior: PriorEnsemble, block: Block, used: Mask, analyse: Analyse, asked: Ints
     ) -> tuple[MethodReport, Mask]:
-        """Update prior.X from the observations `used`. Also returns the columns that none reaches."""
+        """Update prior.X from the observations `used`. Also returns the columns that none reaches.
+
+        `analyse` is told of the anchors of the columns `asked`.
+        """
         X, report, geometry_of = prior.X, MethodReport(), self._geometry.of
-        observed = self._geometry.of_observations.of_observations(used)
+        observed = self._geometry.of_observations
+        observed = observed if used.all() else observed.of_observations(used)
         positions = block.positions(self._size)
         keys = _cell_keys(self._grids, positions)
         partition = Partition.in_order(geometry_of(block.columns), keys)
+        asked_at = partition.domains[asked]
         leading = positions[partition.columns[partition.start[:-1]]]
         reached, step = np.zeros(len(partition.points), np.bool_), max(_AT_ONCE // len(X) ** 2, 1)
         for first in range(0, len(reached), step):
@@ -157,13 +167,17 @@ class Stride:
                 report.warnings["stride_too_coarse"] = _TOO_COARSE
             columns, anchors = np.unique(anchors, return_inverse=True)
             geometry = observed.with_state(geometry_of(columns))
-            transforms, is_reached, domain_of = _transforms(len(X), geometry, analyse)
+            here = np.flatnonzero((first <= asked_at) & (asked_at < first + step))
+            which, corner = np.nonzero(shares[asked_at[here] - first])
+            pairs = asked_at[here][which] - first, corner
+            blends = here[which], anchors[pairs], shares[pairs]
+            transforms, is_reached, domain_of = _transforms(len(X), geometry, analyse, blends)
             start = partition.start[first : first + step + 1]
             apply_blends(X, partition.columns, start, transforms, domain_of[anchors], shares)
             reached[some] = is_reached[domain_of[anchors]].any(axis=1)
         if X.shape[1] > prior.size:  # the columns of obs_ensemble lie on no grid
             geometry = self._geometry.of_observations.with_observed_points(block.observed)
             geometry, Y = geometry.of_observations(used), X[:, prior.size :].copy()
-            analyse(Y, geometry, Partition.of(geometry))
+            analyse(Y, geometry, Partition.of(geometry), None)
             X[:, prior.size :] = Y
         return report, partition.to_columns(~reached)

@@ -207,8 +207,9 @@ class _Steps:
             analysed.members[:, columns], analysed.mean[columns] = values, values.mean(axis=0)
             analysed.variance[columns] = values.var(axis=0, ddof=1)
         is_alone = self._ensemble.block.is_whole and not self._system.needs.earlier_times
-        X = analysed.members - analysed.mean
-        analysed.members = rotated(X, self._rng, is_alone) + analysed.mean
+        analysed.members -= analysed.mean
+        analysed.members[:] = rotated(analysed.members, self._rng, is_alone)
+        analysed.members += analysed.mean
 
     def keep_spread(self, analysed: Analysed, anamorphosis: Anamorphosis | None) -> None:
         """Widen the values whose spread is below their variable's min_spread."""

@@ -12,6 +12,7 @@ from dalib.core.errors import UnsupportedError
 from dalib.core.options import Options
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble
+from dalib.kernels.gains import Asked
 from dalib.localization.geometry import Localization
 from dalib.observations.network import Innovations, Network
 from dalib.solvers.domains import KALMAN_ROOT, Domains, Equations
@@ -91,6 +92,12 @@ class BlockProblem:
     domains: Domains
     rng: np.random.Generator
     rows: Ints | None = None  # where `obs` stand among those that `prepare` saw, unless it has all
+    asked: Asked | None = None  # what the dfs needs of the gain
+
+    def solve(self, equations: Equations) -> "MethodReport":
+        """Update prior.X by equations whose gain is the method's own."""
+        asking = equations.asking(self.asked)
+        return MethodReport(counts=self.domains.update(self.prior.X, self.obs, asking))
 
     def nearby(self, table: Floats) -> Floats:
         """The columns for this block's observations, of a table (q, p) that `prepare` made."""
@@ -257,4 +264,4 @@ class TransformFilter(Method, Update):
         return replace(super().needs, whole_state=False, weights_only=True)
 
     def update(self, block: BlockProblem) -> MethodReport:
-        return MethodReport(counts=block.domains.update(block.prior.X, block.obs, self.root))
+        return block.solve(self.root)

@@ -31,8 +31,7 @@ class DEnKF(Rotating, TransformFilter):
     kalman = "mean"
 
     def update(self, block: BlockProblem) -> MethodReport:
-        half_gain = Equations(_half_gain, HALF_GAIN)
-        return MethodReport(counts=block.domains.update(block.prior.X, block.obs, half_gain))
+        return block.solve(Equations(_half_gain, HALF_GAIN))
 
     def dfs(self, block: DfsProblem) -> Floats | None:
         return super().dfs(block.without_spread())

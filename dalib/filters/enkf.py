@@ -38,7 +38,7 @@ class PerturbedObservations(Update):
             return Transform(np.zeros((len(left), k)), left, C.U.mT)
 
         equations = Equations(transform, PERTURBED, noise=noise)
-        return MethodReport(counts=block.domains.update(X, obs, equations))
+        return block.solve(equations)
 
     def dfs(self, block: DfsProblem) -> Floats | None:
         return super().dfs(block.without_spread())

@@ -84,7 +84,7 @@ class MLEF(HeavyTailed):
     def update(self, block: BlockProblem) -> MethodReport:
         prior, obs = block.prior, block.obs
         if obs.function is None and (obs.linear is not None or obs.observe is None):
-            block.domains.update(prior.X, obs, self.root)
+            block.solve(self.root)
             return MethodReport({"iterations": 1})
         model, steps = _of_callable(prior, obs) if obs.function is None else _of_function(obs), [0]
         block.domains.solve(

@@ -14,6 +14,7 @@ from dalib.core.types import Floats, Ints
 from dalib.kernels import lanes, tridiagonal
 from dalib.kernels.columns import Batch, begin_group, put, take, unpack
 from dalib.kernels.compiler import helper, inner, kernel
+from dalib.kernels.gains import Asked, answer
 from dalib.kernels.gram import row_count, row_squares, rows_combined, rows_times, take_up
 from dalib.kernels.lanes import Lanes, dot, less, load, muladd, splat, store, where
 from dalib.kernels.problem import LocalProblem, Prior, from_basis, minimise, new_problem, to_basis
@@ -171,7 +172,13 @@ def _add_noise(local: LocalProblem, k: int, noise: Floats, obs: Ints, V: Floats,
 
 @kernel
 def solve_domains(
-    batch: Batch, S: Floats, d: Floats, update: Update, errors: Distribution, noise: Floats
+    batch: Batch,
+    S: Floats,
+    d: Floats,
+    update: Update,
+    errors: Distribution,
+    noise: Floats,
+    asked: Asked,
 ) -> int:
     """As `krylov.transform_domains`. `noise` (p, k) is scaled like S, and perturbs the observations."""
     X, near, owned = unpack(batch, _SLOTS)
@@ -190,6 +197,7 @@ def solve_domains(
             good = _reweigh(local, passes, k, update, errors, good)
         hessian, poles = minimise(local, k, kind == FINITE_SIZE, update[1]), 0
         good = good * less(0.0, hessian.decades)
+        answer(asked, local, hessian, S, near, group, good, V)
         if kind in (HALF_GAIN, PERTURBED):
             tridiagonal.factor(local.T, k, hessian.shift)
         else:

@@ -80,6 +80,11 @@ class Partition:
         points = geometry.state.take(firsts, axis=0)
         return cls(points, geometry.state_kind[firsts], columns, start)
 
+    @property
+    def domains(self) -> Ints:
+        """The domain of each column."""
+        return self.to_columns(np.arange(len(self.points)))
+
     def to_columns(self, of_domains: Array) -> Array:
         of_columns = np.empty((len(self.columns), *of_domains.shape[1:]), of_domains.dtype)
         of_columns[self.columns] = np.repeat(of_domains, np.diff(self.start), axis=0)

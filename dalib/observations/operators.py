@@ -10,21 +10,41 @@ from scipy.sparse import csr_array
 
 from dalib.core.arrays import as_floats, as_indices, as_vector, is_sparse, refuse_where
 from dalib.core.errors import InputError
-from dalib.core.layout import Layout
+from dalib.core.layout import Layout, positions_of
 from dalib.core.types import Floats, Ints, Mask, Some
 
 CSR_PARTS = ("H_data", "H_indices", "H_indptr", "H_shape")
 OPERATORS = frozenset({"obs_index", "H", "obs_ensemble", *CSR_PARTS})  # the arrays that give H
 
 
-def some_columns(H: Any, columns: Some) -> Any:
-    """H[:, columns] for ascending ones. SciPy would make a table as long as the state."""
-    if not is_sparse(H) or isinstance(columns, slice) or not len(columns) or H.nnz > H.shape[1]:
-        return H[:, columns]
-    position = np.minimum(np.searchsorted(columns, H.indices), len(columns) - 1)
-    kept = columns[position] == H.indices
-    starts = np.append(0, np.cumsum(kept))[H.indptr]
-    return csr_array((H.data[kept], position[kept], starts), shape=(H.shape[0], len(columns)))
+def _among(columns: Some, ordered: Ints) -> tuple[Ints, Ints]:
+    """Which of some ascending positions are among ascending columns, and where among those.
+
+    It takes time for the columns alone, since each block asks it of all observations.
+    """
+    if isinstance(columns, slice):
+        found = np.arange(*np.searchsorted(ordered, [columns.start, columns.stop]))
+        return found, ordered[found] - columns.start
+    firsts = np.flatnonzero(np.diff(columns, prepend=-2) != 1)  # of the runs of columns
+    lasts = np.append(firsts[1:], len(columns))[: len(firsts)] - 1
+    starts = np.searchsorted(ordered, columns[firsts])
+    counts = np.searchsorted(ordered, columns[lasts], side="right") - starts
+    found = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    return found, ordered[found] + np.repeat(firsts - columns[firsts], counts)
+
+
+class _ByColumn:
+    """The entries of an H, for finding those in some columns."""
+
+    def __init__(self, columns: Ints) -> None:
+        self._order = np.argsort(columns)
+        self._ordered = columns[self._order].astype(np.int64)
+
+    def within(self, columns: Some) -> tuple[Ints, Ints]:
+        """Return them in their own order, and each one's place among the columns."""
+        found, places = _among(columns, self._ordered)
+        order = np.argsort(entries := self._order[found])
+        return entries[order], places[order]
 
 
 def averaged(operator: "Operator", values: Floats) -> Floats:
@@ -47,12 +67,16 @@ class Picks:
 
     def within(self, columns: Some) -> tuple[Ints, "Picks"]:
         """The rows that read any of these columns, and H there, for states of just those columns."""
-        if isinstance(columns, slice):
-            rows = np.flatnonzero((self.index >= columns.start) & (self.index < columns.stop))
-            return rows, Picks(self.index[rows] - columns.start)
-        position = np.minimum(np.searchsorted(columns, self.index), len(columns) - 1)
-        rows = np.flatnonzero(columns[position] == self.index)
-        return rows, Picks(position[rows])
+        rows, places = self._by_column.within(columns)
+        return rows, Picks(places)
+
+    @cached_property
+    def _by_column(self) -> _ByColumn:
+        return _ByColumn(self.index)
+
+    @property
+    def entries(self) -> int:
+        return len(self.index)
 
     def compact(self) -> tuple[Ints, "Picks"]:
         """The columns that it reads, and H for states of just those."""
@@ -98,17 +122,41 @@ class Matrix:
         return Matrix(self.H[np.flatnonzero(kept)])
 
     def within(self, columns: Some) -> tuple[Ints, "Matrix"]:
-        part = Matrix(some_columns(self.H, columns))
-        return np.flatnonzero(~part.empty_rows), part.rows(~part.empty_rows)
+        H = self.H
+        if not is_sparse(H) or H.nnz > H.shape[1]:
+            part = Matrix(H[:, columns])
+            return np.flatnonzero(~part.empty_rows), part.rows(~part.empty_rows)
+        # SciPy would make a table as long as the state.
+        entries, places = self._by_column.within(columns)
+        entries, places = entries[is_there := H.data[entries] != 0], places[is_there]
+        rows, starts = np.unique(self._rows[entries], return_index=True)
+        shape = len(rows), len(positions_of(columns, H.shape[1]))
+        return rows, Matrix(
+            csr_array((H.data[entries], places, np.append(starts, len(entries))), shape)
+        )
+
+    @cached_property
+    def _by_column(self) -> _ByColumn:
+        return _ByColumn(self.H.indices)
+
+    @cached_property
+    def _rows(self) -> Ints:
+        """Of each entry."""
+        return np.repeat(np.arange(self.H.shape[0]), np.diff(self.H.indptr))
+
+    @cached_property
+    def entries(self) -> int:
+        return int(self.H.nnz if is_sparse(self.H) else np.count_nonzero(self.H))
 
     def compact(self) -> tuple[Ints, "Matrix"]:
-        if is_sparse(self.H) and self.H.nnz > self.H.shape[1]:  # it would save nothing
-            return np.arange(self.H.shape[1]), self
-        if is_sparse(self.H):
-            columns = np.unique(self.H.indices).astype(np.int64)
-        else:
-            columns = np.flatnonzero(self.H.any(axis=0))
-        return columns, Matrix(some_columns(self.H, columns))
+        H = self.H
+        if not is_sparse(H):
+            columns = np.flatnonzero(H.any(axis=0))
+            return columns, Matrix(H[:, columns])
+        if H.nnz > H.shape[1]:  # it would save nothing
+            return np.arange(H.shape[1]), self
+        columns, places = np.unique(H.indices.astype(np.int64), return_inverse=True)
+        return columns, Matrix(csr_array((H.data, places, H.indptr), (H.shape[0], len(columns))))
 
     def touches(self, columns: Mask) -> Mask:
         return np.asarray((self.H != 0) @ columns, np.bool_)

@@ -19,6 +19,7 @@ from dalib.core.types import Floats, Ints, Mask, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.kernels.columns import Batch
 from dalib.kernels.direct import GAUSSIAN, ROOT, Distribution, solve_domains
+from dalib.kernels.gains import NOTHING_ASKED, Asked
 from dalib.kernels.gram import FORM_UP_TO, scaled_rows
 from dalib.kernels.krylov import transform_domains
 from dalib.kernels.neighbours import TAPERS, Neighbours, by_domain
@@ -61,6 +62,10 @@ class Equations:
     kind: int = ROOT
     prior: Prior = (0.0, 0.5, 1.0)
     noise: Floats | None = None  # (k, p), whitened: what perturbs the observations
+    asked: Asked = NOTHING_ASKED  # entries of the gain, which the direct kernel finds on its way
+
+    def asking(self, asked: Asked | None) -> "Equations":
+        return self if asked is None else replace(self, asked=asked)
 
     @cached_property
     def _scaled_noise(self) -> Floats:
@@ -76,7 +81,8 @@ class Equations:
         tries_lanczos = few and self.kind == ROOT and errors[0] == GAUSSIAN
         if tries_lanczos and not transform_domains(batch, S, d, self.prior, few):
             return 0
-        return k > FORM_UP_TO or solve_domains(batch, S, d, update, errors, self._scaled_noise)
+        noise = self._scaled_noise
+        return k > FORM_UP_TO or solve_domains(batch, S, d, update, errors, noise, self.asked)
 
 
 KALMAN_ROOT = Equations(etkf_transform)
@@ -218,8 +224,7 @@ class Local:
     @cached_property
     def weights(self) -> Any:
         """All weights at once, as a sparse matrix (n, p)."""
-        partition = self.neighbourhoods.partition
-        return self.neighbourhoods.matrix()[partition.to_columns(np.arange(len(partition.points)))]
+        return self.neighbourhoods.matrix()[self.neighbourhoods.partition.domains]
 
     @cached_property
     def _counts(self) -> Ints:

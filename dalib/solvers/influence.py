@@ -129,7 +129,7 @@ def _by_decomposition(root: Equations, block: DfsProblem) -> Floats:
 def _tapers(domains: Local, columns: Ints, readers: Ints) -> Floats:
     """The weight of each of some observations at the local domain of the column beside it."""
     near_all, tapers = domains.neighbourhoods, np.zeros(len(columns))
-    domain = near_all.partition.to_columns(np.arange(len(near_all.partition.points)))[columns]
+    domain = near_all.partition.domains[columns]
     order, starts = by_label(domain, len(near_all.partition.points))
 
     def work(near: Neighbours) -> None:
