@@ -10,55 +10,63 @@ from dalib.analysis.system import System
 from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles.prior import STANDARD_FILLS, is_fill
 
+_AT_ONCE = 1 << 20  # values, which stay in the processor's cache
+
+
+def _bits(values: Array) -> Array:
+    return values.view(f"u{values.itemsize}")
+
 
 @dataclass(frozen=True)
-class Land:
-    """`members` (k, m) are the whole block's, and `sea` is the block of the columns `is_kept`."""
+class Sea:
+    """The rest of such a block: the columns `is_kept`, as a block of their own with its members."""
 
+    block: Block
     members: Array
     is_kept: Mask
-    sea: Block
-    undeclared_fills: int  # as in `PriorEnsemble`
-    is_all: bool  # one column is then kept all the same, since no array may be empty
+    first: Array  # all of the first member's values. On land, the others have the very same.
+    is_dry: bool  # all is land. One column is kept all the same, since no array may be empty.
 
     @classmethod
-    def of(cls, system: System, ensemble: Ensemble, block: Block, members: Array) -> "Land | None":
-        """Return None where there is none, or where the method looks at a value's neighbours."""
+    def read(cls, system: System, ensemble: Ensemble, block: Block) -> "Sea | None":
+        """Return None where there is no land, or where the method looks at a value's neighbours."""
         if not (ensemble.is_in_files and system.can_split) or system.needs.halo:
             return None
-        if not (is_land := ensemble.is_missing(members[0])).any():
+        (first,) = ensemble.read(block, slice(1))
+        if not (is_land := ensemble.is_missing(first)).any():
             return None
-        bits = members.view(f"u{members.itemsize}")
-        for member in bits[1:]:
-            is_land &= member == bits[0]
         is_land[system.geometry.global_among(block.columns)] = False
         for _, spans in ensemble.tied(block):  # these are taken as whole places
             for span in spans.values():
                 is_land[span] = False
-        is_all = bool(is_land.all())
-        is_land[0] &= not is_all
-        fills = members[0, is_land]
-        fills = fills[~np.isnan(fills)]
-        is_declared = is_fill(fills, () if ensemble.fill_value is None else (ensemble.fill_value,))
-        undeclared = int(np.count_nonzero(is_fill(fills, STANDARD_FILLS) & ~is_declared))
-        sea = replace(block, columns=block.positions(system.size)[~is_land])
-        return cls(members, ~is_land, sea, undeclared, is_all)
+        while True:  # twice, if another member has values where the first has none
+            is_kept, differs = ~is_land, np.zeros_like(is_land)
+            is_kept[0] |= (is_dry := bool(is_land.all()))
+            members = np.empty((ensemble.count, np.count_nonzero(is_kept)), first.dtype)
+            for start in range(0, len(members), step := max(_AT_ONCE // len(first), 1)):
+                some = slice(start, start + step)
+                for row, member in zip(members[some], ensemble.read(block, some), strict=True):
+                    row[:] = member[is_kept]  # along one axis, NumPy copies whole runs
+                    differs |= _bits(member) != _bits(first)
+            if not (differs & is_land).any():
+                kept = replace(block, columns=block.positions(system.size)[is_kept])
+                return cls(kept, members, is_kept, first, is_dry)
+            is_land &= ~differs
 
-    def left_out(self) -> Array:
-        """Return the members of the sea."""
-        kept = np.empty((len(self.members), np.count_nonzero(self.is_kept)), self.members.dtype)
-        for row, member in zip(kept, self.members, strict=True):
-            row[:] = member[self.is_kept]  # along one axis, NumPy copies whole runs
-        return kept
+    def undeclared_fills(self, declared: float | None) -> int:
+        """Count the columns of land that hold one, as `PriorEnsemble` does."""
+        fills = self.first[~self.is_kept & ~np.isnan(self.first)]
+        is_declared = is_fill(fills, () if declared is None else (declared,))
+        return int(np.count_nonzero(is_fill(fills, STANDARD_FILLS) & ~is_declared))
 
-    def put_back(self, analysis: Array) -> Array:
-        """Return `members`, overwritten with the analysis of the sea."""
-        for member, row in zip(self.members, analysis, strict=True):
-            member[self.is_kept] = row
-        return self.members
+    def with_land(self, member: Array) -> Array:
+        """Return a member of the whole block, whose land is as it came."""
+        whole = self.first.copy()
+        whole[self.is_kept] = member
+        return whole
 
     def widened(self, field: Floats) -> Floats:
-        """Return a field of the sea with NaN on land."""
+        """Return a field of the whole block, with NaN on land."""
         whole = np.full(len(self.is_kept), np.nan)
         whole[self.is_kept] = field
         return whole

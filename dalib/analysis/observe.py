@@ -16,6 +16,8 @@ from dalib.ensembles.prior import PriorEnsemble, split
 from dalib.inflation.by_variable import AppliedInflation
 from dalib.observations.operators import Operator
 
+_SMALLER = 8  # than the usual: H of a block is held beside it, and beside the sums of all
+
 
 @dataclass(slots=True)
 class EnsembleBlock:
@@ -64,9 +66,10 @@ class Background:
         return map(self.read, self.blocks)
 
     def blocks_of(self, columns: Ints) -> Iterator[EnsembleBlock]:
-        """Read just these columns, or the first if there are none, in blocks of the usual size."""
+        """Read just these columns, or the first if there are none, in small blocks."""
         columns = columns if len(columns) else np.zeros(1, np.int64)
-        count = -(-len(columns) * len(self.blocks) // self.system.size)
+        count = -(-len(columns) * _SMALLER * len(self.blocks) // self.system.size)
+        count = min(count, len(columns))
         return (self.read(Block(some, ALL)) for some in np.array_split(columns, count))
 
     def read(self, block: Block) -> EnsembleBlock:
@@ -81,12 +84,9 @@ class Background:
         ensemble = EnsembleBlock(block, members, self._split(members))
         return self._within_bounds(ensemble) if self.system.bounded else ensemble
 
-    def members_of(self, block: Block) -> Array:
-        return self._source.read(block) if self._whole is None else self._whole.members
-
-    def to_update(self, block: Block, members: Array) -> EnsembleBlock:
-        """The block of these members, with all that its update needs."""
-        ensemble = self._whole if block.is_whole and self._whole else self._prepared(block, members)
+    def read_to_update(self, block: Block, members: Array | None = None) -> EnsembleBlock:
+        """The block with all that its update needs. Its `members` may have been read already."""
+        ensemble = self.read(block) if members is None else self._prepared(block, members)
         ensemble.limited, ensemble.tied = self._source.limited(block), self._source.tied(block)
         if len(columns := self.system.domains.halo(block)):
             ensemble.halo = self.read(Block(columns, ALL))

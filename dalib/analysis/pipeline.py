@@ -19,7 +19,7 @@ from dalib.analysis.debiasing.correction import check_bias, without_bias
 from dalib.analysis.decide import Decision, decide
 from dalib.analysis.diagnostics.summary import summarise
 from dalib.analysis.diagnostics.sums import Sums, add_up, fields_of, sums_of
-from dalib.analysis.land import Land
+from dalib.analysis.land import Sea
 from dalib.analysis.observe import Background, observe
 from dalib.analysis.options import AnalysisOptions
 from dalib.analysis.problem import CyclingState, Ensemble, FlatMembers, Problem
@@ -46,7 +46,7 @@ from dalib.version import __version__
 BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which an analysis is split
 # Where the ensemble itself takes no memory. Smaller blocks save some, but each is a step of a job.
 _FILE_BLOCK_VALUES = 8_000_000
-_FILE_BLOCK_COLUMNS = 200_000  # each has coordinates and sums, however few the members are
+_FILE_BLOCK_COLUMNS = 300_000  # each has coordinates and sums, however few the members are
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
 _STREAM = (0xA551, 0x1D)
 _MOST_AT_ONCE = 4  # blocks, which share the threads
@@ -205,23 +205,23 @@ class Pipeline:
     def update(self, decision: Decision, block: Block, writer: MemberWriter) -> Sums:
         """Run the third pass for one block. All blocks draw the same random numbers."""
         problem, rng = self._problem, np.random.default_rng(self._seed)
+        ensemble = problem.ensemble
         with _computing(problem):
-            members = self._background.members_of(block)
-            if land := Land.of(self.system, problem.ensemble, block, members):
-                background = self._background.to_update(land.sea, land.left_out())
-                background.prior.undeclared_fills += land.undeclared_fills
+            if sea := Sea.read(self.system, ensemble, block):
+                background = self._background.read_to_update(sea.block, sea.members)
+                background.prior.undeclared_fills += sea.undeclared_fills(ensemble.fill_value)
             else:
-                background = self._background.to_update(block, members)
+                background = self._background.read_to_update(block)
             centre = None if problem.centre is None else problem.centre[background.block.columns]
             analysed = update(self.system, decision, background, rng, centre)
             sums = sums_of(self.system, problem, background, analysed)
-            members = analysed.members[:, : background.prior.size]
+            members: Iterable[Array] = analysed.members[:, : background.prior.size]
             fields = fields_of(background, analysed)
-            if land:
-                members = land.put_back(problem.layout.rounded(members))
-                fields = {name: land.widened(values) for name, values in fields.items()}
-                sums.report.counts = {} if land.is_all else sums.report.counts
-            writer.write(block, problem.ensemble.completed(block, members), fields)
+            if sea:
+                members = map(sea.with_land, map(ensemble.layout.rounded, members))
+                fields = {name: sea.widened(values) for name, values in fields.items()}
+                sums.report.counts = {} if sea.is_dry else sums.report.counts
+            writer.write(block, ensemble.completed(block, members), fields)
         return sums
 
     def update_all(

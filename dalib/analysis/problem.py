@@ -1,6 +1,6 @@
 """What an analysis works on: the ensemble with its meaning, the observations, and H."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -204,10 +204,15 @@ class Ensemble:
         places = [member - before for before, member in enumerate(self.dropped)]
         return np.insert(values, places, others, axis=0)
 
-    def completed(self, block: Block, analysis: Floats) -> Floats:
+    def completed(self, block: Block, analysis: Iterable[Array]) -> Iterable[Array]:
         """Return a block's analysis with the dropped members in their places, as they came."""
-        rows = [self._read(block, slice(member, member + 1))[0] for member in self.dropped]
-        return self.with_dropped(analysis, np.array(rows))
+        if not self.dropped:
+            return analysis
+        analysed = iter(analysis)
+        return (
+            self._read(block, slice(i, i + 1))[0] if i in self.dropped else next(analysed)
+            for i in range(self.layout.members)
+        )
 
 
 OF_INFLATION = ("inflation_factor", "inflation_std")

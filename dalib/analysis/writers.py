@@ -1,7 +1,7 @@
 """Where the blocks of an analysis go as they are updated: into memory, or to their places in files."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -21,8 +21,8 @@ SUM_MODULUS = 1 << 63
 class MemberWriter(Protocol):
     """Several threads call `write` at once."""
 
-    def write(self, block: Block, members: Array, fields: dict[str, Floats]) -> None:
-        """Take the analysis (k, m), whose buffer it may keep, and each of the FIELDS (m,)."""
+    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
+        """Take the analysis of each member (m,), and each of the FIELDS (m,). It may keep or spend them."""
 
 
 class ResultWriter(MemberWriter, Protocol):
@@ -37,18 +37,19 @@ class ArrayWriter:
         self._layout, self._lock = layout, threading.Lock()
         self._flat: dict[str, Array] = {}
 
-    def write(self, block: Block, members: Array, fields: dict[str, Floats]) -> None:
-        named = {"analysis": self._layout.rounded(members)} | fields
-        if block.is_whole:
-            self._flat = named
+    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
+        layout = self._layout
+        if block.is_whole and isinstance(members, np.ndarray):
+            self._flat = {"analysis": layout.rounded(members)} | fields
             return
-        for name, values in named.items():
-            with self._lock:
-                if name not in self._flat:
-                    shape = (*values.shape[:-1], self._layout.size)
-                    self._flat[name] = np.empty(shape, values.dtype)
-            for row, of_block in zip(*np.atleast_2d(self._flat[name], values), strict=True):
-                row[block.columns] = of_block
+        with self._lock:
+            if not self._flat:
+                self._flat["analysis"] = np.empty((layout.members, layout.size), layout.dtype)
+                self._flat |= {name: np.empty(layout.size) for name in fields}
+        for row, member in zip(self._flat["analysis"], members, strict=True):
+            row[block.columns] = layout.rounded(member)
+        for name, values in fields.items():
+            self._flat[name][block.columns] = values
 
     def arrays(self) -> dict[str, Array]:
         layout = self._layout
@@ -104,24 +105,23 @@ class FileWriter:
     def bit_sum(self) -> int:
         return sum(self._sums or ()) % SUM_MODULUS
 
-    def write(self, block: Block, members: Array, fields: dict[str, Floats]) -> None:
+    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
         positions = block.positions(self._layout.size)
         for name, targets in self._targets.items():
-            rows = self._layout.rounded(members) if name == "analysis" else fields[name][None]
+            parts = []
             for target in targets:
-                some = slice(
-                    *np.searchsorted(positions, [target.start, target.start + target.size])
-                )
-                if some.start < some.stop:
-                    self._put(target, Runs(positions[some] - target.start), rows[:, some])
+                ends = np.searchsorted(positions, [target.start, target.start + target.size])
+                if len(within := positions[slice(*ends)]):
+                    parts.append((target, slice(*ends), Runs(within - target.start)))
+            rows = map(self._layout.rounded, members) if name == "analysis" else [fields[name]]
+            for row, values in enumerate(rows):
+                for target, some, runs in parts:
+                    self._put(target, row, runs, values[some].astype(target.dtype, copy=False))
 
-    def _put(self, target: Target, runs: Runs, rows: Array) -> None:
-        old = np.empty(rows.shape[1], target.dtype)
-        for row, values in enumerate(rows):
-            stored = values.astype(target.dtype)
-            if target.kept is not None and (is_missing := np.isnan(values)).any():
-                runs.read(target.kept[row], old)
-                np.copyto(stored, old, where=is_missing)
-            runs.write(stored, self._files[target.files[row]], int(target.offsets[row]))
-            if self._sums is not None:
-                self._sums.append(_bit_sum(stored))
+    def _put(self, target: Target, row: int, runs: Runs, values: Array) -> None:
+        if target.kept is not None and (is_missing := np.isnan(values)).any():
+            runs.read(target.kept[row], old := np.empty_like(values))
+            np.copyto(values, old, where=is_missing)
+        runs.write(values, self._files[target.files[row]], int(target.offsets[row]))
+        if self._sums is not None:
+            self._sums.append(_bit_sum(values))

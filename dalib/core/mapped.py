@@ -192,7 +192,7 @@ def gathered(shape: tuple[int, ...], dtype: Any, blocks: Iterable[Array]) -> Arr
 def taken(array: Array, positions: Any) -> Array:
     """The values at positions in the flattened array, however it lies in memory."""
     if array.flags.c_contiguous:
-        values = array.reshape(-1).take(positions)
+        values = array.reshape(-1)[positions]  # `take` would copy all of one that is not aligned
     else:
         values = array[np.unravel_index(positions, array.shape)]
     release(array)

@@ -2,18 +2,19 @@
 
 import mmap
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 from pathlib import Path
 
 import numpy as np
 
 from dalib.core.mapped import bytes_of, mapping_of, read_into, taken, write_at
-from dalib.core.types import Array, Ints
+from dalib.core.types import ALL, Array, Ints
 
 _SHORT = 64  # values in a run, on average, below which a mapping is quicker than a call for each
+_MAPPED = 1 << 22  # values of an array that are looked into at a time
 
 
 class Runs:
@@ -23,27 +24,45 @@ class Runs:
         self.positions = positions
         self._starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
         self._are_long = len(positions) >= _SHORT * len(self._starts)
+        self._runs: dict[int, list[tuple[slice, int]]] = {}  # in bytes, by the size of a value
 
     @cached_property
-    def _runs(self) -> list[tuple[tuple[int, int], int]]:
-        """Each one's ends among the positions, and its first position."""
-        ends = pairwise([*self._starts.tolist(), len(self.positions)])
-        return list(zip(ends, self.positions[self._starts].tolist(), strict=True))
+    def _spans(self) -> list[slice]:
+        """Ascending positions by the part of the array that they lie in. Others stay together."""
+        steps = np.diff(self.positions // _MAPPED)
+        cuts = [] if (steps < 0).any() else (np.flatnonzero(steps) + 1).tolist()
+        return list(starmap(slice, pairwise([0, *cuts, len(self.positions)])))
 
-    def _pieces(self, values: Array, offset: int) -> Iterator[tuple[memoryview, int]]:
+    def _each(
+        self,
+        call: Callable[..., int],
+        rest: Callable[..., None],
+        descriptor: int,
+        values: Array,
+        offset: int,
+    ) -> None:
+        """Make a call for each run. `rest` takes over what it has not moved at once."""
         data, size = bytes_of(values), values.itemsize
-        for (start, stop), position in self._runs:
-            yield data[start * size : stop * size], offset + position * size
+        if size not in self._runs:
+            ends = np.append(self._starts, len(self.positions)) * size
+            places = (self.positions[self._starts] * size).tolist()
+            self._runs[size] = list(
+                zip(starmap(slice, pairwise(ends.tolist())), places, strict=True)
+            )
+        for some, place in self._runs[size]:
+            if (moved := call(descriptor, [piece := data[some]], offset + place)) < len(piece):
+                rest(piece[moved:], descriptor, offset + place + moved)
 
     def read(self, array: Array, out: Array) -> None:
         """Fill a row with an array's values at these positions."""
         mapping, offset = mapping_of(array)
         if not (self._are_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
-            out[:] = taken(array, self.positions)
+            # Pages that are touched count as this process's memory, until `taken` releases them.
+            for some in self._spans if mapping else [ALL]:
+                out[some] = taken(array, self.positions[some])
             return
         stored = out if out.dtype == array.dtype else np.empty(len(out), array.dtype)
-        for piece, at in self._pieces(stored, offset):
-            read_into(piece, mapping.descriptor, at)
+        self._each(os.preadv, read_into, mapping.descriptor, stored, offset)
         if stored is not out:
             out[:] = stored
 
@@ -62,8 +81,7 @@ class Runs:
                 size, data = self.positions.max() + 1, stack.enter_context(mmap.mmap(file, 0))
                 np.ndarray(size, values.dtype, data, offset)[self.positions] = values
             else:
-                for piece, at in self._pieces(values, offset):
-                    write_at(piece, file, at)
+                self._each(os.pwritev, write_at, file, values, offset)
 
 
 def take_each(arrays: Sequence[Array], positions: Ints, out: Array) -> None:

@@ -338,6 +338,7 @@ class FileReader(ArrayReader):
             if self.options.qc.spacings and self._is_located:
                 coordinates.for_thinning()
         self._observations = observations
+        self._locator.release()
         parts = self.equivalents.parts if self._makes_H else []
         self._view = view_of(self.fields, observations, parts)
         if observations.correction.any():  # the view keeps the values as they were observed

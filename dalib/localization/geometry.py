@@ -349,7 +349,18 @@ class Geometry:
         return worst
 
     def may_reach(self) -> Mask:
-        return self.gaps() <= EDGE**2
+        """The observations that are near enough to the box around the state."""
+        if not self.metric.angle or len(self.stretch):
+            return self.gaps() <= EDGE**2
+        # Near a pole the box is wide, and each block asks this of all observations. Latitudes settle most.
+        ends, margin = (
+            np.arcsin([self.state[:, 2].min(), self.state[:, 2].max()]),
+            self.metric.angle * EDGE**2,
+        )
+        south, north = np.sin(np.clip(ends + np.array([-margin, margin]), -np.pi / 2, np.pi / 2))
+        near = np.abs(self.obs[:, 2] - (south + north) / 2) <= (north - south) / 2 + 1e-9
+        near[near] = self.of_observations(np.flatnonzero(near)).gaps() <= EDGE**2
+        return near
 
     def is_covariance(self, signal: float) -> bool:
         """Whether a covariance is still one once it is multiplied by the weights.

@@ -1,10 +1,11 @@
 """Members that stay on disk give the analysis of the same values in memory, in any format."""
 
+import contextlib
 import os
-from tempfile import TemporaryFile
 
 import netCDF4
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 import zarr
@@ -17,8 +18,6 @@ from assimd.cli.local import run_locally
 from assimd.cli.main import app
 from dalib.analysis import writers
 from dalib.core import mapped
-from dalib.core.result import FIELDS
-from dalib.files.saving import Outputs
 from dalib.formats import raw
 from dalib.formats.raw import Stack
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
@@ -38,10 +37,10 @@ def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr(mapped, "_BLOCK", 150)
-    monkeypatch.setattr("dalib.core.mapped._RUN", 4)
+    monkeypatch.setattr("dalib.core.runs._SHORT", 4)
     monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
     monkeypatch.setattr(raw, "_BOX", 8)
-    monkeypatch.setattr(writers, "_AT_ONCE", 500)
+    monkeypatch.setattr("dalib.analysis.land._AT_ONCE", 400)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
     return monkeypatch
@@ -71,47 +70,85 @@ def test_every_way_of_storing_netcdf(tmp_path, streamed, storage, threads):
         assert_allclose(found.temp, expected.analysis.temp, rtol=2e-7)
 
 
-@pytest.mark.parametrize("most_files", [1, 2, K])
-def test_members_that_are_read_once_give_up_their_room(tmp_path, streamed, most_files):
-    streamed.setattr(writers, "_MOST_FILES", most_files)
-    streamed.setattr(writers, "TemporaryFile", lambda: made.append(TemporaryFile()) or made[-1])  # noqa: SIM115
-    made = []
-    result, expected = check(tmp_path, STORAGE["classic"], {})
-    assert sum(not file.closed for file in made) == most_files + len(FIELDS)
-    del result, made[:]
-    paths = [tmp_path / f"m{i}.nc" for i in range(K)]
-    outputs = Outputs([(tmp_path / "{name}.once", None)], inputs=[("background", p) for p in paths])
-    request = OPTIONS | {"background": paths, "observations": tmp_path / "obs.csv"}
-    result = run_locally("analysis", request, None, outputs, outputs.publish)
-    assert_holds([f"{path}.once" for path in paths], expected.analysis)
-    assert sum(not file.closed for file in made) == len(FIELDS)  # which nothing has asked for
-    result.save(tmp_path / "summary.nc", "summary")
-    assert all(file.closed for file in made)
-    with xr.open_dataset(tmp_path / "summary.nc") as found:
-        assert_allclose(found.temp_spread, expected.analysis_spread.temp, rtol=1e-6)
+def command(folder, paths, flags):
+    flags = f"obs.csv --local --radius 900 --obs-std 0.5 {flags}".split()
+    with contextlib.chdir(folder):
+        return CliRunner().invoke(
+            app, ["analyse", *map(str, paths), *flags], catch_exceptions=False
+        )
+
+
+def contents(path):
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        return file.__dict__, {
+            k: (repr(v.__dict__), v[:].tobytes()) for k, v in file.variables.items()
+        }
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("flags", ["-o out/{name}", "--in-place"])
+def test_drafts_end_as_the_files_of_one_block(tmp_path, streamed, storage, flags):
+    results = []
+    for name, values in (("split", "1200"), ("whole", "20000000")):
+        (folder := tmp_path / name).mkdir()
+        paths = write(folder, ocean(), STORAGE[storage])
+        for path in paths:
+            with netCDF4.Dataset(path, "r+") as file:
+                file["temp"].actual_range = np.float32([0, 1])
+        streamed.setenv("ASSIMD_TILE_VALUES", values)
+        assert command(folder, paths, flags).exit_code == 0
+        assert not list(folder.rglob("*.assimd-new"))
+        results.append([folder / "out" / path.name for path in paths] if "out" in flags else paths)
+    for split, whole in zip(*results, strict=True):
+        assert contents(split) == contents(whole)
+        assert split.stat().st_size == whole.stat().st_size
 
 
 @pytest.mark.parametrize(
-    "more, is_once",
-    [
-        ("", True),
-        ("--summary mean.nc --feedback feedback.nc", True),
-        ("-o all.npz", False),
-        ("-o again/{member}.nc", False),
-        ("--increments increments.zip", False),
-        ("--in-place", False),
-    ],
+    "more",
+    ["-o all.npz", "-o all.nc", "-o again/{member}.nc", "--increments i/{name}", "--summary s.nc"],
 )
-def test_members_are_kept_for_any_other_output(tmp_path, streamed, more, is_once):
-    paths, promises = write(tmp_path, ocean(), STORAGE["classic"]), []
-    kind = writers.TemporaryTiles
-    streamed.setattr(writers, "TemporaryTiles", lambda *a: promises.append(a[-1]) or kind(*a))
-    streamed.chdir(tmp_path)
-    flags = f"obs.csv --local --radius 900 --obs-std 0.5 -o out/{{name}} {more}".split()
-    ended = CliRunner().invoke(app, ["analyse", *map(str, paths), *flags], catch_exceptions=False)
-    assert ended.exit_code == 0 and promises == [is_once]
-    expected = dalib.analyse(ocean(), tmp_path / "obs.csv", **OPTIONS)
-    assert_holds([tmp_path / "out" / path.name for path in paths], expected.analysis)
+def test_other_outputs_are_read_back_from_the_drafts(tmp_path, streamed, more):
+    results = []
+    for name, flags in (("beside", f"-o out/{{name}} {more}"), ("alone", more)):
+        (folder := tmp_path / name).mkdir()
+        paths = write(folder, ocean(), STORAGE["compressed"])  # of which only `height` is drafted
+        before = set(folder.iterdir()) | {folder / "out"}
+        assert command(folder, paths, flags).exit_code == 0
+        (made,) = set(folder.iterdir()) - before
+        results.append(sorted(made.iterdir()) if made.is_dir() else [made])
+    for beside, alone in zip(*results, strict=True):
+        if beside.suffix == ".npz":
+            assert_array_equal(np.load(beside)["analysis"], np.load(alone)["analysis"])
+        else:
+            assert contents(beside)[1] == contents(alone)[1]
+
+
+def bytes_written():
+    return psutil.Process().io_counters().write_chars
+
+
+@pytest.mark.parametrize("storage", ["classic", "contiguous", "a level to a chunk"])
+def test_members_are_written_once(tmp_path, monkeypatch, storage):
+    monkeypatch.setenv("ASSIMD_TILE_VALUES", "200000")
+    by_level = {"encoding": {"temp": {"chunksizes": (1, 150, 230)}}}
+    paths = write(tmp_path, ocean((4, 150, 230)), STORAGE.get(storage, by_level))
+    command(tmp_path, paths, "-o first/{name}")  # which may store kernels
+    before = bytes_written()
+    assert command(tmp_path, paths, "-o out/{name}").exit_code == 0
+    assert bytes_written() - before < 1.05 * sum(path.stat().st_size for path in paths)
+
+
+@pytest.mark.parametrize("flags", ["-o new/out/{name}", "--in-place"])
+def test_a_failure_in_a_late_block_leaves_no_draft(tmp_path, streamed, flags):
+    broken = ocean()
+    broken.temp[3, 2, -1, -1] = np.inf
+    paths = write(tmp_path, broken, STORAGE["contiguous"])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(dalib.InputError, match="infinite"):
+        command(tmp_path, paths, flags)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 @pytest.mark.parametrize(

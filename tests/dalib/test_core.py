@@ -9,25 +9,26 @@ import pytest
 
 from dalib import InputError
 from dalib.core.machine import in_order
-from dalib.core.mapped import map_bytes, mapping_of, read_rows, take_each, view_at
+from dalib.core.mapped import map_bytes, mapping_of, view_at
+from dalib.core.runs import Runs, take_each
 from dalib.formats.raw import reading
 
 
-@pytest.mark.parametrize("count", [3, 2000])
-def test_rows_are_read_into_their_places(tmp_path, count):
-    values, whole = np.arange(count * 4.0), np.zeros((count, 6))
-    (tmp_path / "file").write_bytes(b"head" + values.tobytes())
-    with (tmp_path / "file").open("rb") as file:
-        read_rows(whole[:, 1:5], file.fileno(), 4)
-        assert (whole == np.pad(values.reshape(-1, 4), [(0, 0), (1, 1)])).all()
-        with pytest.raises(InputError, match="cut short"):
-            read_rows(whole[:, 1:5], file.fileno(), 12)
+@pytest.mark.parametrize("length", [1, 3, 200])
+@pytest.mark.parametrize("count", [2, 90])
+def test_runs_are_written_to_their_places_and_nowhere_else(tmp_path, length, count):
+    positions = (np.arange(count)[:, None] * 250 + np.arange(length)).ravel()
+    expected = np.full(count * 250, -1, ">f4")
+    (file := tmp_path / "file").write_bytes(b"odd" + expected.tobytes())
+    expected[positions] = positions
+    Runs(positions).write(expected[positions], file, 3)
+    assert file.read_bytes() == b"odd" + expected.tobytes()
 
 
 @pytest.fixture
 def mapped_members(tmp_path, monkeypatch):
     """Of two types in one file, after a header."""
-    monkeypatch.setattr("dalib.core.mapped._RUN", 64)
+    monkeypatch.setattr("dalib.core.runs._MAPPED", 100)
     members = [np.arange(1000, dtype=">f4"), -np.arange(1000.0)]
     (tmp_path / "file").write_bytes(b"headhead" + b"".join(own.tobytes() for own in members))
     data = map_bytes(tmp_path / "file")

@@ -6,7 +6,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dalib
-from dalib.analysis.diagnostics.sums import add_up
 from dalib.analysis.pipeline import Pipeline
 from dalib.analysis.writers import ArrayWriter
 from dalib.core.limits import Limits
@@ -245,7 +244,7 @@ class Tiled(Destination):
         plan, self.count = stored(plan.portable()), len(plan.blocks)
         writer, decision = ArrayWriter(plan.layout), plan.decision
         sums = [stored(Pipeline.resumed(plan, 1).update(decision, b, writer)) for b in plan.blocks]
-        self.record = Pipeline.resumed(plan, 1).report(decision, add_up(decision, sums), writer)
+        self.record, self.arrays = Pipeline.resumed(plan, 1).report(decision, sums), writer.arrays()
         return True
 
 
@@ -259,7 +258,7 @@ def test_tiles_give_the_same(tmp_path, more):
     whole, limits = dalib.analyse(**request), Limits.of_this_process()
     run_analysis(gather(request, limits), tiled := Tiled(), limits, 1, block_values=200)
     assert tiled.count > 3
-    assert_allclose(tiled.record.arrays["analysis"], whole.analysis, atol=1e-12)
+    assert_allclose(tiled.arrays["analysis"], whole.analysis, atol=1e-12)
     for key in ("limits", "warnings"):
         assert tiled.record.document["diagnostics"][key] == whole.diagnostics[key]
     assert bool(whole.diagnostics["limits"]) != bool(more)
