@@ -184,7 +184,7 @@ class Outputs(Destination):
 
     def _drafts_of(self, pattern: Pattern | None, layout: dict[str, Any]) -> list[Path]:
         """Return those of a pattern of members, or with None those in place. They are begun once."""
-        if (key := pattern and pattern.path) not in self._begun:
+        if (key := pattern.path if pattern else None) not in self._begun:
             if pattern is None:
                 self._begun[key] = self.publication.drafts_in_place()
             else:

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dalib
-from dalib.analysis.diagnostics.sums import add_up
 from dalib.analysis.pipeline import Pipeline
 from dalib.analysis.writers import ArrayWriter
 from workers.kinds.records import pack, unpack
@@ -42,8 +41,8 @@ def handed_over(request, block_values):
         stored(Pipeline.resumed(plan, 2).update(decision, block, writer))
         for block in reversed(list(plan.blocks))
     ]
-    record = Pipeline.resumed(plan, 1).report(decision, add_up(decision, sums[::-1]), writer)
-    return dalib.Analysis(record.arrays, **record.document)
+    record = Pipeline.resumed(plan, 1).report(decision, sums[::-1])
+    return dalib.Analysis(writer.arrays() | record.arrays, **record.document)
 
 
 def assert_same(split, whole):

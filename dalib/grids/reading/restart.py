@@ -20,7 +20,8 @@ class AnalysedMember:
     def __init__(
         self, variables: Mapping[str, xr.Variable], at: dict[str, int], new: Mapping[str, Array]
     ) -> None:
-        self._variables, self._at, self.new = variables, at, ChainMap({}, new)  # type: ignore[arg-type]
+        self._variables, self._at = variables, at
+        self.new = ChainMap[str, Array]({}, new)  # type: ignore[arg-type]  # only the first changes
 
     def before(self, name: str) -> xr.Variable:
         """Return a variable of the background or the grid file."""
