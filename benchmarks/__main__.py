@@ -1,9 +1,10 @@
-"""Measure on an otherwise idle machine. docs/performance.md says what each figure means."""
+"""Measure on an otherwise idle machine. Each figure is printed beside its target."""
 
 import argparse
 import platform
 import sys
 from importlib import import_module
+from pathlib import Path
 
 from dalib.core.machine import available_cores
 
@@ -12,6 +13,9 @@ NAMES = (
     "analysis",
     "service",
     "tiles",
+    "operational",
+    "serial",
+    "start",
     "experiments",
     "inversion",
     "observations",
@@ -26,14 +30,22 @@ def main() -> int:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     about = f"of {', '.join(NAMES)}; by default the first four"
     parser.add_argument("names", nargs="*", metavar="NAME", help=about)
-    names = parser.parse_args().names or NAMES[:4]
+    about = "for `operational`: the folder of EnKF-C's programs, which is not run without it"
+    parser.add_argument("--enkf-c", type=Path, metavar="FOLDER", help=about)
+    arguments = parser.parse_args()
+    names = arguments.names or NAMES[:4]
+    if arguments.enkf_c and "operational" not in names:
+        parser.error("--enkf-c is for the benchmark operational")
+    if arguments.enkf_c and not (arguments.enkf_c / "enkf_calc").is_file():
+        parser.error(f"{arguments.enkf_c} does not hold enkf_calc")
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
     misses = 0
     for name in names:
         print(f"\n{name}")
-        for line in import_module(f"benchmarks.{name}").measure():
+        given = [arguments.enkf_c] if name == "operational" else []
+        for line in import_module(f"benchmarks.{name}").measure(*given):
             print(line, flush=True)
             misses += line.holds is False
     return int(misses > 0)

@@ -1,6 +1,7 @@
 """EnKF-C (Sakov, 2014; sakov/enkf-c on GitHub) on the members and the table of a workload."""
 
 import shutil
+import tempfile
 from pathlib import Path
 
 import netCDF4
@@ -55,7 +56,7 @@ class EnkfC:
     def __init__(
         self, programs: Path, workload: Path, radius: float, stride: int = 1, *to_prep: str
     ) -> None:
-        self.folder = folder = workload.with_name(f"{workload.name}-enkf-c-{stride}-{len(to_prep)}")
+        self.folder = folder = Path(tempfile.mkdtemp(dir=workload.parent))
         (folder / "members").mkdir(parents=True)
         members = members_in(workload)
         for number, member in enumerate(members, 1):
@@ -80,10 +81,6 @@ class EnkfC:
     @property
     def peak(self) -> int:
         return max(step.peak for step in self._steps)
-
-    @property
-    def written(self) -> int:
-        return sum(step.written for step in self._steps)
 
     def analyses(self, variable: str) -> list[Path]:
         return sorted(self.folder.glob(f"members/mem*_{variable}.nc.analysis"))

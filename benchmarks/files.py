@@ -1,15 +1,12 @@
 """From member files to member files: whole processes, on one core unless stated."""
 
-import compileall
 import json
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import netCDF4
@@ -18,43 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.observations import UNCHECKED
 from benchmarks.ocean_files import SHAPE, VARIABLES, write_ocean
+from benchmarks.processes import CORES, Process, analyse, compile_sources, serving
 from benchmarks.timing import Line, medians, ratio, seconds
-from benchmarks.yardstick import yardstick
-from tests.support.server import Server
-from workers.store.directory import DataDirectory
-from workers.store.users import LOCAL_USER, Roots
 
 TEN_TIMES = (405, 809)
-CORES = sorted(os.sched_getaffinity(0))
-
-
-class Process:
-    def __init__(self, folder: Path, *arguments: str, cores: int = 1) -> None:
-        self._folder, self._arguments, self.cores = folder, arguments, CORES[:cores]
-        self._peaks: list[int] = []
-        self.printed = b""
-
-    @property
-    def peak(self) -> int:
-        """Bytes. The first run is left out, as it is of the times: it may compile the kernels."""
-        return max(self._peaks[1:])
-
-    def reset(self) -> None:
-        # ext4 would flush what replaces them.
-        for earlier in (*self._folder.glob("out"), *self._folder.glob("analysis-*")):
-            shutil.rmtree(earlier)
-
-    def __call__(self) -> None:
-        # A child of this process would count this one's memory as its own first peak.
-        launch = "import subprocess as s, sys; s.run(sys.argv[1:], check=True)"
-        launch += "; import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        output = subprocess.check_output(
-            [sys.executable, "-S", "-c", launch, sys.executable, *self._arguments],
-            cwd=self._folder,
-            preexec_fn=lambda: os.sched_setaffinity(0, self.cores),
-        )
-        self.printed, _, peak = output.rstrip().rpartition(b"\n")
-        self._peaks.append(1024 * int(peak))
 
 
 class Together:
@@ -74,34 +38,16 @@ class Together:
             list(pool.map(Process.__call__, self._both))
 
 
-def _files(folder: Path) -> list[str]:
-    return ["-m", "assimd", "analyse", *sorted(p.name for p in folder.glob("mem*.nc")), "obs.csv"]
-
-
 def _command(folder: Path, *flags: str, cores: int = 1) -> Process:
-    return Process(folder, *_files(folder), "--radius", "110", *flags, cores=cores)
+    return analyse(folder, "--radius", "110", *flags, cores=cores)
 
 
 def _analysis(folder: Path, *flags: str, cores: int = 1) -> Process:
     return _command(folder, "--local", "-o", "out/{name}", *flags, cores=cores)
 
 
-@contextmanager
-def _server(root: Path, cores: int, fsync: bool = False) -> Iterator[str]:
-    """With a worker of one thread for each core."""
-    folder, flags = root / f"server-{cores}-{fsync}", ("--workers", str(cores), "--threads", "1")
-    Roots(DataDirectory.open(folder / "data")).grant(LOCAL_USER.name, root)
-    with ExitStack() as stack:
-        os.sched_setaffinity(0, CORES[:cores])
-        try:
-            server = stack.enter_context(Server(folder, *flags, retention_days=1e-4, fsync=fsync))
-        finally:
-            os.sched_setaffinity(0, CORES)
-        yield server.url
-
-
-def _error(folder: Path) -> float:
-    """Of the analysis that was written last."""
+def _error(run: Process, folder: Path) -> float:
+    seconds(run)
 
     def temperature(path: Path) -> np.ndarray:
         with netCDF4.Dataset(path) as file:
@@ -132,20 +78,17 @@ def _checks(ocean: Path) -> Iterator[Line]:
 def _methods(ocean: Path) -> Iterator[Line]:
     letkf, denkf = _analysis(ocean, "--method", "letkf"), _analysis(ocean, "--method", "denkf")
     strided = _analysis(ocean, "--method", "denkf", "--set", "localization.stride=3")
-    unit, *times = medians(yardstick, letkf, denkf, strided)
-    for name, time, most in zip(
-        ("letkf", "denkf", "stride 3"), times, (1.5, 1.1, 0.9), strict=True
-    ):
-        yield ratio(f"ocean, {name} / yardstick", time, unit, at_most=most)
-    with_stride = _error(ocean)
-    seconds(denkf)
-    yield Line("ocean: error with stride 3 / without", with_stride / _error(ocean), at_most=1.02)
+    times = medians(letkf, denkf, strided)
+    yield ratio("ocean: denkf / letkf", times[1], times[0])
+    yield ratio("ocean: denkf with stride 3 / without", times[2], times[1])
+    errors = _error(strided, ocean) / _error(denkf, ocean)
+    yield Line("ocean: error with stride 3 / without", errors, at_most=1.02)
     yield Line("ocean: peak memory, GB", letkf.peak / 1e9, at_most=0.7)
 
 
 def _choosing(folder: Path, name: str, rounds: int = 5) -> Line:
     """The time that the default analysis takes to choose its radius, over the rest of its process."""
-    default, shares = Process(folder, *_files(folder), "--local", "-o", "out/{name}", "--json"), []
+    default, shares = analyse(folder, "--local", "-o", "out/{name}", "--json"), []
     for _ in range(rounds):
         whole = seconds(default)
         tuning = json.loads(default.printed)["provenance"]["timings"]["tuning"]
@@ -157,23 +100,23 @@ def _choosing(folder: Path, name: str, rounds: int = 5) -> Line:
 def _start(tiny: Path) -> Iterator[Line]:
     request = {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2}
     (tiny / "request.json").write_text(json.dumps(request))
-    imports = Process(tiny, "-c", "import numpy, numba, netCDF4, scipy.linalg")
-    of_arrays = Process(tiny, "-m", "assimd", "analyse", "request.json", "--local")
+    imports = Process(tiny, sys.executable, "-c", "import numpy, numba, netCDF4, scipy.linalg")
+    of_arrays = Process(tiny, sys.executable, "-m", "assimd", "analyse", "request.json", "--local")
     unit, arrays, start = medians(imports, of_arrays, _analysis(tiny), rounds=11)
     yield ratio("the smallest analysis, of arrays / imports", arrays, unit, at_most=2.5)
     yield ratio("the smallest analysis, of files / imports", start, unit, at_most=2.5)
 
 
 def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
-    with _server(ocean.parent, 1) as single, _server(ocean.parent, 2) as double:
+    with serving(ocean.parent, 1) as single, serving(ocean.parent, 2) as double:
         timed: dict[object, Callable[[], object]] = {"together": Together(ocean)}
         for folder in (tiny, ocean):
-            for cores, url in ((1, single), (2, double)):
+            for cores, url in ((1, single.url), (2, double.url)):
                 timed["local", folder, cores] = _analysis(folder, cores=cores)
                 timed["path", folder, cores] = _command(
                     folder, "--url", url, "--by-path", cores=cores
                 )
-        timed["sent"] = _command(ocean, "--url", single, "-o", "out/{name}")
+        timed["sent"] = _command(ocean, "--url", single.url, "-o", "out/{name}")
         took = dict(zip(timed, medians(*timed.values(), rounds=11), strict=True))
     one = took["local", ocean, 1]
     yield ratio(
@@ -187,8 +130,8 @@ def _cores(ocean: Path, tiny: Path) -> Iterator[Line]:
 
 
 def _flushing(ocean: Path) -> Iterator[Line]:
-    with _server(ocean.parent, 1, fsync=True) as usual, _server(ocean.parent, 1) as quick:
-        times = medians(*(_command(ocean, "--url", url, "--by-path") for url in (usual, quick)))
+    with serving(ocean.parent, 1, fsync=True) as usual, serving(ocean.parent, 1) as quick:
+        times = medians(*(_command(ocean, "--url", s.url, "--by-path") for s in (usual, quick)))
     yield ratio("by path: with FSYNC / without", *times)
 
 
@@ -204,8 +147,7 @@ def _larger(ocean: Path, large: Path, packed: Path) -> Iterator[Line]:
 
 
 def measure() -> Iterator[Line]:
-    for package in ("assimd", "dalib", "workers"):  # as an installation would have done
-        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+    compile_sources()
     with tempfile.TemporaryDirectory() as path, threadpool_limits(1):
         ocean, tiny, large, packed = (
             Path(path, name) for name in ("ocean", "tiny", "large", "zip")

@@ -1,5 +1,6 @@
 """Whole processes and servers on chosen cores, with their peak memory and the bytes that they write."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -8,9 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import psutil
-
-from tests.support.server import Server
+from tests.support.server import Server, family
 from workers.store.directory import DataDirectory
 from workers.store.users import LOCAL_USER, Roots
 
@@ -25,7 +24,7 @@ print(f"\\n{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss} {written}")
 
 
 class Process:
-    """`peak` and `written` are the bytes of its last run. The first may have compiled the kernels."""
+    """`peak` and `written` are the bytes of its last run."""
 
     def __init__(self, folder: Path, *command: str, cores: int = 1) -> None:
         self._folder, self._command, self.cores = folder, command, CORES[:cores]
@@ -45,6 +44,13 @@ class Process:
         self.printed, _, figures = output.rstrip().rpartition(b"\n")
         kilobytes, self.written = map(int, figures.split())
         self.peak = 1024 * kilobytes
+
+
+def compile_sources() -> None:
+    """Do what an installation and its first runs would have done."""
+    for package in ("assimd", "dalib", "workers"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+    subprocess.run([sys.executable, "-m", "assimd", "compile"], check=True, capture_output=True)
 
 
 def members_in(folder: Path) -> list[Path]:
@@ -77,5 +83,4 @@ def serving(root: Path, cores: int, fsync: bool = False) -> Iterator[Server]:
 
 def written_by(server: Server) -> int:
     """The bytes that all its processes have written so far, to files and to sockets."""
-    first = psutil.Process(server.process.pid)
-    return sum(each.io_counters().write_chars for each in (first, *first.children(recursive=True)))
+    return sum(process.io_counters().write_chars for process in family(server.process))

@@ -1,9 +1,6 @@
 """The peak memory of whole processes that take 100,000 observations one at a time."""
 
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.timing import Line
+from benchmarks.processes import analyse, compile_sources
+from benchmarks.timing import Line, seconds
 
 MEMBERS, SIDE, OBSERVATIONS = 40, 200, 100_000
 RADIUS = 150  # km, which holds one observation in 70
@@ -21,12 +19,6 @@ FLAGS = {
     "rhf": ("--method", "rhf"),
     "letkf with anderson": ("--method", "letkf", "--set", "inflation.adaptive.scheme=anderson"),
 }
-# A child of this process would count this one's memory as its own first peak.
-_LAUNCH = (
-    "import resource, subprocess, sys;"
-    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
 
 
 def write_surface(folder: Path, count: int) -> None:
@@ -45,20 +37,11 @@ def write_surface(folder: Path, count: int) -> None:
     pd.DataFrame(table).to_csv(folder / "obs.csv", index=False)
 
 
-def _peak(folder: Path, *flags: str) -> int:
-    """Return the bytes that one analysis takes."""
-    files = [*sorted(path.name for path in folder.glob("mem*.nc")), "obs.csv"]
-    command = [sys.executable, "-m", "assimd", "analyse", *files, "--local", *flags]
-    launch = [sys.executable, "-S", "-c", _LAUNCH, *command, "--radius", str(RADIUS)]
-    return 1024 * int(subprocess.check_output(launch, cwd=folder))
-
-
 def measure() -> Iterator[Line]:
+    compile_sources()
     with tempfile.TemporaryDirectory() as path:
         write_surface(folder := Path(path), OBSERVATIONS)
-        for number, (name, flags) in enumerate(FLAGS.items()):
-            began = time.perf_counter()
-            peak = _peak(folder, *flags, "-o", f"out{number}/{{name}}")
-            took = f"{time.perf_counter() - began:.0f} s"
-            title = f"{name}, {OBSERVATIONS:,} observations: peak memory, GB"
-            yield Line(title, peak / 1e9, took, at_most=1)
+        for name, flags in FLAGS.items():
+            run = analyse(folder, "--local", "--radius", str(RADIUS), "-o", "out/{name}", *flags)
+            took, title = seconds(run), f"{name}, {OBSERVATIONS:,} observations: peak memory, GB"
+            yield Line(title, run.peak / 1e9, f"{took:.0f} s", at_most=1)

@@ -36,10 +36,18 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def medians(*actions: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Warm, and in turns, so that a drift of the machine's speed touches all alike."""
-    times = [[seconds(action) for action in actions] for _ in range(rounds + 1)]
-    return [median(column) for column in zip(*times[1:], strict=True)]
+def medians(*actions: Callable[[], object], rounds: int = 5, warm: bool = True) -> list[float]:
+    """In turns, so that a drift of the machine's speed touches all alike. `warm` adds a round before."""
+
+    def once(action: Callable[[], object]) -> float:
+        took = seconds(action)
+        getattr(
+            action, "reset", lambda: None
+        )()  # or the next would wait for its files to be flushed
+        return took
+
+    times = [list(map(once, actions)) for _ in range(rounds + warm)]
+    return [median(column) for column in zip(*times[warm:], strict=True)]
 
 
 def ratio(name: str, first: float, second: float, **target: float) -> Line:

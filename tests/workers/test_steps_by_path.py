@@ -27,7 +27,7 @@ from workers.store.users import LOCAL_USER, Roots
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
-    monkeypatch.setattr("dalib.core.mapped._RUN", 4)
+    monkeypatch.setattr("dalib.core.runs._SHORT", 4)
     (root := tmp_path / "run").mkdir()
     write(root, ocean(), {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]})
     Roots(DataDirectory.open(tmp_path / "data")).grant(LOCAL_USER.name, root)
