@@ -92,7 +92,7 @@ def with_shares(settings: Settings, others: Sequence[dict[str, str]] = ()) -> Se
     }
     shares = {
         "threads": max(available_cores() // sharers["cores"], 1),
-        "max_job_memory": ByteSize(memory_for_jobs() // sharers["memory"]),
+        "max_job_memory": ByteSize(memory_for_jobs(sharers["memory"])),
     }
     left_open = {name: share for name, share in shares.items() if getattr(settings, name) is None}
     return settings.model_copy(update=left_open)

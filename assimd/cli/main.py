@@ -84,3 +84,6 @@ def main() -> None:
     except (AssimdError, DalibError, OSError) as error:
         print(f"assimd: {printable(error)}", file=sys.stderr)
         sys.exit(_exit_code(error))
+    except MemoryError as error:
+        print(f"assimd: The job needs more memory than there is. {error}", file=sys.stderr)
+        sys.exit(1)

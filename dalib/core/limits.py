@@ -1,6 +1,7 @@
 """How large a job may be. The library, `--local` and the server refuse by the same rules."""
 
 import os
+import resource
 from typing import Self
 
 from pydantic import ByteSize, Field
@@ -11,12 +12,14 @@ from dalib.core.options import Options
 
 CHUNK_BYTES = 4096  # the least that a chunk counts for, since each takes time however small it is
 _RESERVE = 5 * 10**8  # bytes, for the processes that do not compute
+_OBSERVATION_BYTES = 300  # from its file to its match with the background, as measured
 
 
-def memory_for_jobs() -> int:
-    """The bytes that all jobs on this machine may take together."""
-    total = available_memory()
-    return max(total * 8 // 10 - _RESERVE, total * 4 // 10)
+def memory_for_jobs(sharers: int = 1) -> int:
+    """The bytes that a job may take, where so many processes share this machine's memory."""
+    total, (cap, _) = available_memory(), resource.getrlimit(resource.RLIMIT_AS)  # `ulimit -v`
+    share = max(total * 8 // 10 - _RESERVE, total * 4 // 10) // sharers
+    return share if cap == resource.RLIM_INFINITY else min(share, cap)
 
 
 class Limits(Options):
@@ -63,3 +66,6 @@ class Limits(Options):
     def check_memory(self, size: float, subject: str) -> None:
         shown = min(size, 1e300)  # a product of declared sizes may be beyond any float
         self.check("max_job_memory", size, f"{subject} would need about {shown:.2g} bytes")
+
+    def check_observations(self, count: int, name: str) -> None:
+        self.check_memory(_OBSERVATION_BYTES * count, f"The {count:,} observations of {name}")

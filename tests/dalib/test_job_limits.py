@@ -3,7 +3,9 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import dalib
@@ -11,7 +13,7 @@ from dalib import InputError
 from dalib.core.limits import Limits
 from dalib.experiments import running
 from dalib.experiments.presets import presets
-from tests.support.command import assimd
+from tests.support.command import assimd, assimd_process
 from workers.settings import Settings, with_shares
 
 SMALL = {"model": "lorenz63", "cycles": 5, "seed": 1}
@@ -111,6 +113,56 @@ def test_runs_that_do_not_fit_side_by_side_take_turns(monkeypatch):
     monkeypatch.delattr(running, "ProcessPoolExecutor")
     model = dalib.Model.from_step(lambda x: x / 2, [1.0])
     assert dalib.experiment(model=model, cycles=5, repeats=2, workers=2)["runs"][0]["repeats"] == 2
+
+
+def test_a_cap_on_the_address_space_limits_a_job(tmp_path):
+    wide = SMALL | {"model": WIDE, "ensemble_size": 1000, "cycles": 1}
+    (tmp_path / "wide.json").write_text(json.dumps(wide))
+    prelude = """
+import resource, dalib.core.limits
+dalib.core.limits.available_memory = lambda: 10**15
+resource.setrlimit(resource.RLIMIT_AS, (10**11, 10**11))"""
+    done = assimd_process("experiment", "wide.json", "--local", cwd=tmp_path, prelude=prelude)
+    assert (
+        done.returncode == 4 and "limit of 100,000,000,000 (ASSIMD_MAX_JOB_MEMORY)" in done.stderr
+    )
+
+
+def write_observations(path, count):
+    ones, side = np.ones(count, np.int8), np.linspace(0, 1, int(count**0.5))
+    table = pd.DataFrame({"lat": ones, "lon": ones, "t" if path.stem == "wide" else "value": ones})
+    if path.stem in ("swath", "gaps"):
+        values = np.full((len(side), len(side)), 1.0 if path.stem == "swath" else np.nan)
+        values[0, 0] = 1
+        xr.Dataset({"t": (("lat", "lon"), values)}, {"lat": side, "lon": side}).to_netcdf(path)
+    elif path.suffix == ".nc":
+        xr.Dataset({name: ("record", cells) for name, cells in table.items()}).to_netcdf(path)
+    else:
+        {".parquet": table.to_parquet, ".xlsx": table.to_excel}[path.suffix](path, index=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "words"),
+    [
+        ("long.parquet", 10_000, "The 10,000 observations of"),
+        ("long.nc", 10_000, "The 10,000 observations of"),
+        ("wide.nc", 10_000, "The 10,000 observations of"),
+        ("swath.nc", 10_000, "The 10,000 observations of"),
+        ("gaps.nc", 10_000, None),
+        ("gaps.nc", 90_000, "A variable of 90,000 values in"),
+        ("long.xlsx", 3000, "The cells of"),
+    ],
+)
+def test_a_table_that_would_not_fit_is_refused(tmp_path, monkeypatch, name, count, words):
+    write_observations(path := tmp_path / name, count)
+    values = np.random.default_rng(0).normal(1, 1, (5, 2, 2))
+    members = xr.Dataset({"t": (("member", "lat", "lon"), values)}, {"lat": [0, 1], "lon": [0, 1]})
+    monkeypatch.setenv("ASSIMD_MAX_JOB_MEMORY", "1MB")
+    if words is None:
+        assert dalib.analyse(members, path, obs_std=1).diagnostics["n_obs_used"] == 1
+    else:
+        error = refusal(dalib.analyse, members, path, obs_std=1)
+        assert error.code == "max_job_memory" and error.detail.startswith(f"{words} {name!r}")
 
 
 def repeated(*shape):

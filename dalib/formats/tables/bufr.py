@@ -206,6 +206,7 @@ def read(path: Path, name: str, context: Context) -> list[Wide]:
             for report in _unpacked(handle, reports is soundings) if category <= _SOUNDINGS else ():
                 size += 8 * len(report["subsets"]) * (len(_OF_REPORT) + len(_OF_LEVEL))
                 context.limits.check_unpacked(size, f"{name} unpacks to at least")
+                context.limits.check_memory(size, f"The first {position + 1:,} messages of {name}")
                 reports.append(report)
             if len(reports) == before:
                 unread[category] += 1

@@ -288,6 +288,7 @@ def read(raw: RawFile, name: str, context: Context) -> list[Records]:
     with reading(name):
         if naming.has_values(names, options):
             values = raw.variables[names[naming.find_roles(names, options, name)["value"]]]
+            context.limits.check_observations(values.size, name)
             return [Group(raw, dims_of(values), name, context).table()]
         groups = [(Group(raw, dims, name, context), keys) for dims, keys in _groups(raw).items()]
         located = [(g, keys) for g, keys in groups if g.roles.keys() & {"lon", "x", "station"}]

@@ -21,11 +21,12 @@ from dalib.formats.sniffing import content_of, decode, is_text
 from dalib.formats.tables.cells import is_percentage
 from dalib.formats.tables.csv import read_csv
 from dalib.formats.tables.rows import may_be_no_record
-from dalib.formats.tables.table import Column, Context, Records, Table
+from dalib.formats.tables.table import Column, Context, Records, Table, Wide
 
 # Beside text. For what `sniffing.content_of` says, the module here with a `read` for it.
 FORMATS = {"xlsx": "workbook", "parquet": "parquet", "bufr": "bufr", "obs_seq": "obs_seq"}
 _LINE_BYTES, _CELL_BYTES = 280, 80  # that Python's objects take while a text is read, as measured
+_VALUE_BYTES = 24  # while a variable is decoded and its gaps are found
 _OPENERS: dict[int, Any] = {0x1F: gzip.open, ord("B"): bz2.open, 0xFD: lzma.open}
 
 
@@ -102,7 +103,15 @@ def read_layout(raw: RawFile, name: str, context: Context) -> list[Records]:
     from dalib.formats.tables.layouts import LAYOUTS
 
     read = next((read for recognises, read in LAYOUTS.items() if recognises(raw)), cf.read)
-    return read(raw, name, context)
+    largest = max((v.size for v in raw.variables.values() if v.dtype.kind in "fiu"), default=0)
+    context.limits.check_memory(
+        _VALUE_BYTES * largest, f"A variable of {largest:,} values in {name}"
+    )
+    parts = read(raw, name, context)
+    for records in parts:
+        if isinstance(records, Wide):
+            records.limits = context.limits
+    return parts
 
 
 def _read_as(content: str, path: Path, sent_as: str, context: Context) -> list[Records]:

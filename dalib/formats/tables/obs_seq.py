@@ -225,6 +225,7 @@ def read_obs_seq(text: str, name: str, options: TableOptions) -> Table:
 
 
 _LOCATIONS = {28: "dddi", 8: "d"}  # by their bytes: loc3d and loc1d
+_MEMORY_PER_BYTE = 5  # of a binary file, each of whose records becomes an object
 
 
 def _split(data: bytes, order: str) -> list[bytes]:
@@ -270,7 +271,8 @@ def _read(data: bytes) -> tuple[SequenceHeader, list[ObsRecord]]:
 
 
 def read(path: Path, name: str, context: Context) -> list[Table]:
-    context.limits.check_text(path.stat().st_size, name)
+    context.limits.check_text(size := path.stat().st_size, name)
+    context.limits.check_memory(_MEMORY_PER_BYTE * size, f"The records of {name}")
     try:
         return [_table(*_read(path.read_bytes()), name, "observation", context.options)]
     except (Malformed, struct.error, IndexError) as error:

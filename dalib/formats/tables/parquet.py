@@ -42,6 +42,8 @@ def read(path: Path, name: str, context: Context) -> list[Table]:
         declared = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
         declared = max(declared, 8 * rows * about.num_columns)
         context.limits.check_unpacked(declared, f"{name} declares")
+        context.limits.check_observations(rows, name)
+        context.limits.check_memory(declared, f"The columns of {name}")
         # Text stays in its dictionary, where a few bytes could unfold to any size.
         paths = [about.schema.column(i).path for i in range(about.num_columns)]
         file = parquet.ParquetFile(content, metadata=about, read_dictionary=paths)

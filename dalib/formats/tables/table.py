@@ -339,6 +339,7 @@ class Wide:
     known: dict[Role, str] | None = None  # headers, as in a Table
     faults: Faults = field(default_factory=Faults)
     repeated: set[str] = field(default_factory=set)  # the headers that several columns have
+    limits: Limits = field(default_factory=Limits)  # on the observations that it is melted into
 
     @property
     def headers(self) -> list[str]:
@@ -416,6 +417,7 @@ class Wide:
         if twice := [measure.name for measure in chosen if measure.name in self.repeated]:
             raise naming.named_twice(self.name, twice[0])
         rows, values = zip(*map(self._rows_of, chosen), strict=True)
+        self.limits.check_observations(sum(map(len, values)), self.name)
         every = np.arange(len(self.lines))
         records = rows[0] if len(rows) == 1 else np.concatenate([every[some] for some in rows])
         measured = self._measured_columns(chosen, rows, values)

@@ -12,6 +12,7 @@ from dalib.core.limits import Limits
 
 _CELL = re.compile(rb"""\br\s*=\s*["']\$?([A-Za-z]{1,9})?\$?(\d{1,12})["']""")
 _CELL_BYTES = 32  # in the reader, which makes the whole rectangle around a sheet's cells
+_MEMORY_PER_BYTE = 5  # of XML, each of whose cells becomes objects
 _ERROR_OR_FORMULA = re.compile(rb"""t=["']e["']|[<:]f[ >/]""")
 _PERCENT_FORMATS = {"9", "10"}  # those that are built in
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].')  # in a number format
@@ -28,11 +29,13 @@ def check_size(archive: ZipFile, name: str, limits: Limits) -> None:
     for entry in entries:
         is_text = entry.filename.endswith(".xml")
         limits.check_text(entry.file_size * is_text, f"{name}, unpacked,")
+        limits.check_memory(_MEMORY_PER_BYTE * entry.file_size * is_text, f"The cells of {name}")
         content = archive.read(entry)  # which fails if it holds more than it declares
         cells = _CELL.findall(content) if b"sheetData" in content else []
         columns = max(map(_column, {letters for letters, _ in cells}), default=0)
         rows = max((int(row) for _, row in cells), default=0)
         limits.check_unpacked(size := rows * columns * _CELL_BYTES, f"{name} declares")
+        limits.check_memory(size, f"The {rows:,} rows and {columns:,} columns of {name}")
         if size > 1000 * max(len(content), 1 << 20):
             raise ValueError("a sheet has a stray cell far from all others")
 
