@@ -80,7 +80,8 @@ def run_locally(
             if inputs.spec.get("series") is not None:
                 from assimd.cli.local_series import as_cycle
 
-                command.steps.insert(0, stack.enter_context(as_cycle(inputs, data_dir)))
+                cycle = as_cycle(inputs, data_dir, command.outputs.publication)
+                command.steps.insert(0, stack.enter_context(cycle))
             result = run_analysis(inputs, command, settings, threads, settings.tile_values)
         assert result is not None
         return result

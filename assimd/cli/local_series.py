@@ -16,10 +16,11 @@ from dalib.core.errors import DalibError
 from dalib.core.result import Record
 from dalib.files.inputs import Inputs
 from dalib.files.options import RequestOptions
+from dalib.files.publishing.publisher import Publication
 from dalib.files.results import LocalAnalysis
 from dalib.plots.names import series_plots
 from workers.cycles import History, cycle_named
-from workers.faults import Fault
+from workers.faults import Fault, as_fault
 from workers.store.bundle import Bundle
 from workers.store.directory import DataDirectory, Scratch, new_id
 from workers.store.series import Claim, StoredSeries
@@ -82,18 +83,32 @@ class LocalStore:
         return sorted(summaries, key=lambda series: series["name"])
 
 
-def _conclude(history: History, claim: Claim, result: LocalAnalysis) -> None:
+def _prepare(history: History, claim: Claim, result: LocalAnalysis) -> None:
     record = result.record
     history.add_warnings(record.document)
     with history.scratch.draft() as draft:
         for name in record.arrays.keys() & set(CYCLING_STATE):
             Bundle(draft).write_array(name, record.arrays[name])
-        claim.end(Bundle(draft), record.document)
+        claim.prepare(Bundle(draft), record.document)
+
+
+def _problem(error: BaseException) -> dict[str, Any] | None:
+    """The error as a job would end with it, or None for an interruption or a bug."""
+    if not isinstance(error, DalibError | OSError):
+        return None
+    fault = as_fault(error)
+    return Fault(422, fault.code if fault else "file_error", str(error)).document()
 
 
 @contextmanager
-def as_cycle(inputs: Inputs, data_dir: Path | None) -> Iterator[Callable[[LocalAnalysis], None]]:
-    """Wait for the cycle before, hand its state to the request, and yield what keeps the result."""
+def as_cycle(
+    inputs: Inputs, data_dir: Path | None, publication: Publication
+) -> Iterator[Callable[[LocalAnalysis], None]]:
+    """Wait for the cycle before, hand its state to the request, and yield what keeps the result.
+
+    That comes before the publication, so that no kill leaves analysed members without their cycle.
+    If the files then fail to appear, so does the cycle.
+    """
     named = cycle_named(RequestOptions.parse(inputs.spec))
     assert named is not None
     with LocalStore.open(data_dir, create=True) as store:
@@ -107,9 +122,9 @@ def as_cycle(inputs: Inputs, data_dir: Path | None) -> Iterator[Callable[[LocalA
                 time.sleep(0.2)
             history.hand_over(claim.time, inputs)
             try:
-                yield partial(_conclude, history, claim)
-            except DalibError as error:
-                problem = Fault(422, error.code, error.detail).document()  # as a job would end
-                with scratch.draft() as draft:
-                    claim.end(Bundle(draft), None, problem)
+                yield partial(_prepare, history, claim)
+            except BaseException as error:
+                if not publication.is_done:
+                    claim.fail(scratch, _problem(error))
                 raise
+        claim.conclude(scratch)

@@ -15,6 +15,9 @@ from assimd import Client, JobFailed
 from tests.support.cases import ENDLESS, SMALLEST, small_request
 from tests.support.faults import run_with_faults
 from tests.support.server import Server, all_gone, eventually, family, npz
+from workers.cycles import History
+from workers.store.directory import DataDirectory, Scratch
+from workers.store.series import StoredSeries
 
 LONG = ENDLESS | {"cycles": 12_000, "seed": 1}
 
@@ -125,37 +128,52 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
         assert "secret" not in server.log.read_text()
 
 
-@pytest.mark.slow
-def test_a_full_disk_gives_507_and_service_resumes(tmp_path):
+@pytest.fixture
+def small_disk(tmp_path):
     (disk := tmp_path / "data").mkdir()
-    if (
-        os.geteuid() != 0
-        or subprocess.run(
-            ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], capture_output=True
-        ).returncode
-    ):
+    mount = ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk]
+    if os.geteuid() != 0 or subprocess.run(mount, capture_output=True).returncode:
         pytest.skip("mounting a small file system needs root")
-    try:
-        with Server(tmp_path, "--workers", "1") as server, server.client() as http:
-            kept = http.post("/v1/analyses?wait=100", json=SMALLEST).headers["location"]
-            request = {"observations": [1], "obs_index": [0], "R": 1}
-            outgrown = http.post(
-                "/v1/analyses?wait=100",
-                content=npz(background=np.eye(2, 150_000, dtype="f4"), **request),
-            )
-            assert (
-                outgrown.status_code,
-                http.get(outgrown.headers["location"]).json()["status"],
-            ) == (507, "failed")
-            with suppress(OSError), (disk / "filler").open("wb", buffering=0) as filler:
-                while filler.write(bytes(4096)):
-                    pass
-            assert http.post("/v1/analyses", json=SMALLEST).json()["code"] == "disk_full"
-            assert http.get(kept + "/result").status_code == 200
-            assert http.delete(outgrown.headers["location"]).status_code == 204
-            assert http.post("/v1/analyses?wait=100", json=SMALLEST).status_code == 200
-    finally:
-        subprocess.run(["umount", "--lazy", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def fill(disk):
+    with suppress(OSError), (disk / "filler").open("wb", buffering=0) as filler:
+        while filler.write(bytes(4096)):
+            pass
+
+
+@pytest.mark.slow
+def test_a_full_disk_gives_507_and_service_resumes(tmp_path, small_disk):
+    first, second = ({"series": "s", "analysis_time": f"{y}-01-01T00:00:00"} for y in (2025, 2026))
+    with Server(tmp_path, "--workers", "1") as server, server.client() as http:
+        kept = http.post("/v1/analyses?wait=100", json=SMALLEST | first).headers["location"]
+        request = {"observations": [1], "obs_index": [0], "R": 1}
+        outgrown = http.post(
+            "/v1/analyses?wait=100",
+            content=npz(second, background=np.eye(2, 150_000, dtype="f4"), **request),
+        )
+        assert outgrown.status_code == 507
+        assert http.get(outgrown.headers["location"]).json()["status"] == "failed"
+        fill(small_disk)
+        series = http.get("/v1/series/s").json()
+        assert series["last_time"] == first["analysis_time"]
+        assert [cycle["error"]["code"] for cycle in series["failed"]] == ["disk_full"]
+        assert http.post("/v1/analyses", json=SMALLEST).json()["code"] == "disk_full"
+        assert http.get(kept + "/result").status_code == 200
+        assert http.delete(outgrown.headers["location"]).status_code == 204
+        assert http.post("/v1/analyses?wait=100", json=SMALLEST).status_code == 200
+
+
+def test_a_failed_cycle_is_listed_where_the_disk_has_no_room_to_say_so(small_disk):
+    scratch, time = Scratch(small_disk / "scratch"), "2026-01-01T00:00:00"
+    series = StoredSeries.begin(DataDirectory.open(small_disk), scratch, "-", "s")
+    with series.claimed(time, scratch):
+        fill(small_disk)
+    assert History(series, scratch).whole()["failed"] == [
+        {"time": time, "job": None, "error": None}
+    ]
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
     series/<id>/document.json       its owner and name
     series/<id>/<n>/document.json   the n-th claim: an analysis that was begun for some time
     series/<id>/<n>/outcome/        how that ended: its diagnostics and cycling state, or its error
+    series/<id>/<n>/prepared/       the outcome of an analysis with no job, while it writes its files
 
 Each folder enters by a rename that only one process can win, and then stays as it is. So there is no
 lock, and a listing that is old hides nothing. Of the claims on a time, the last that succeeded is its
@@ -46,11 +47,17 @@ def _is_locked(path: Path) -> bool:
 def _taken_from(job: StoredJob, draft: Bundle) -> dict[str, Any] | None:
     """The result of a job that succeeded, whose cycling state goes into the draft."""
     with suppress(Fault, FileNotFoundError, orjson.JSONDecodeError):  # it was deleted, or lost
-        if (job.outcome() or {}).get("status") == "succeeded":
-            for name in (name for name in CYCLING_STATE if is_there(job.result.path(name))):
-                link_file(job.result.path(name), draft.path(name))
-            return job.result.document
+        for name in (name for name in CYCLING_STATE if is_there(job.result.path(name))):
+            link_file(job.result.path(name), draft.path(name))
+        return job.result.document
     return None
+
+
+def _as_outcome(draft: Bundle, result: Mapping[str, Any]) -> Path:
+    """Complete a draft that holds the cycling state of the result."""
+    outcome = {"finished_at": time.time(), "diagnostics": result["diagnostics"]}
+    outcome |= {"carried": draft.names(), "seed": result["provenance"]["seed"]}
+    return draft.write(outcome).folder
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,10 @@ class Claim:
     @property
     def _result(self) -> Bundle:
         return Bundle(self.folder / "outcome")
+
+    @property
+    def _prepared(self) -> Path:
+        return self.folder / "prepared"
 
     def outcome(self) -> dict[str, Any] | None:
         """How it ended, or None until it is concluded. Only a success has `diagnostics`."""
@@ -97,26 +108,33 @@ class Claim:
         job = self.find_job()
         if (job and not job.is_over()) or _is_locked(self.folder / _LOCK):
             return None
-        with scratch.draft() as draft:
-            result = _taken_from(job, Bundle(draft)) if job else None
-            self.end(Bundle(draft), result, (job.outcome() or {}).get("error") if job else None)
-        return self.outcome()
+        ending = (job.outcome() if job else None) or {}
+        if job and ending.get("status") == "succeeded":
+            with scratch.draft() as draft:
+                if result := _taken_from(job, Bundle(draft)):
+                    self._end(_as_outcome(Bundle(draft), result))
+        elif is_there(self._prepared):
+            self._end(self._prepared)
+        return self.outcome() or self.fail(scratch, ending.get("error"))
 
-    def end(
-        self,
-        draft: Bundle,
-        result: Mapping[str, Any] | None,
-        error: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Publish the outcome. `draft` holds the cycling state of the result."""
-        outcome: dict[str, Any] = {"finished_at": time.time()}
-        if result is not None:
-            outcome |= {"diagnostics": result["diagnostics"], "carried": draft.names()}
-            outcome["seed"] = result["provenance"]["seed"]
-        elif error is not None:
-            outcome["error"] = {"code": error["code"], "detail": error["detail"]}
+    def prepare(self, draft: Bundle, result: Mapping[str, Any]) -> None:
+        """Keep a result and its cycling state, which count once this process ends or is killed."""
         with suppress(FileNotFoundError):  # the series was deleted
-            self.series.directory.publish(draft.write(outcome).folder, self._result.folder)
+            self.series.directory.publish(_as_outcome(draft, result), self._prepared)
+
+    def fail(self, scratch: Scratch, error: Mapping[str, Any] | None) -> dict[str, Any]:
+        """End with no result, and return the outcome. On a full disk, it is stored when next read."""
+        scratch.discard(self._prepared)
+        outcome: dict[str, Any] = {"finished_at": time.time()}
+        if error is not None:
+            outcome["error"] = {"code": error["code"], "detail": error["detail"]}
+        with suppress(OSError), scratch.draft() as draft:
+            self._end(Bundle(draft).write(outcome).folder)
+        return self.outcome() or outcome
+
+    def _end(self, outcome: Path) -> None:
+        with suppress(FileNotFoundError):  # the series was deleted, or another has concluded it
+            self.series.directory.publish(outcome, self._result.folder)
         claims = self.series.claims_on(self.time)
         succeeded = [claim for claim in claims if "diagnostics" in (claim.outcome() or {})]
         for replaced in succeeded[1:]:
@@ -152,7 +170,7 @@ class StoredSeries(StoredItem):
     def claim_folder(self, number: int) -> Path:
         return self.folder / f"{number:06d}"
 
-    def _count(self) -> int:
+    def count_claims(self) -> int:
         try:
             count = sum(path.name.isdigit() for path in self.folder.iterdir())
         except FileNotFoundError:
@@ -166,7 +184,7 @@ class StoredSeries(StoredItem):
     def claims(self, count: int | None = None) -> Iterator[Claim]:
         """The claims from the latest time back, the last on a time first. They are read lazily."""
         waiting: list[Claim] = []
-        for number in reversed(range(self._count() if count is None else count)):
+        for number in reversed(range(self.count_claims() if count is None else count)):
             try:
                 claim = Claim(self, number, **Bundle(self.claim_folder(number)).document)
             except FileNotFoundError:
@@ -184,7 +202,7 @@ class StoredSeries(StoredItem):
 
     def _add(self, draft: Path, moment: str, job: str | None, submitted_at: float) -> Claim:
         while True:
-            count = self._count()
+            count = self.count_claims()
             for claim in self.claims_on(moment, count) if job else ():
                 if (claim.job, claim.submitted_at) == (job, submitted_at):
                     return claim
@@ -202,7 +220,7 @@ class StoredSeries(StoredItem):
 
     @contextmanager
     def claimed(self, moment: str, scratch: Scratch) -> Iterator[Claim]:
-        """A claim for this process. It counts as failed if the process ends without an outcome."""
+        """A claim for this process. It counts as failed unless the process has prepared a result."""
         with scratch.draft() as draft, (draft / _LOCK).open("wb") as lock:
             with suppress(OSError):  # the file system has no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
