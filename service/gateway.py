@@ -34,6 +34,11 @@ _GRACE = 1.0  # seconds to finish for a client that has left: a new helper takes
 _LOOK_AGAIN = 0.5  # seconds; the disk is asked too, since a message can be lost with Redis
 
 
+def _turns() -> defaultdict[str, asyncio.Semaphore]:
+    """Each user's places. Their further requests wait for one, and hold nothing that others need."""
+    return defaultdict(lambda: asyncio.Semaphore(_OF_ONE_USER))
+
+
 @contextmanager
 def disconnection(request: Request) -> Iterator[asyncio.Task[float]]:
     """A task that gives the monotonic time once the client has left. It drops any unread body."""
@@ -97,8 +102,7 @@ class Helpers:
         self._settings = settings
         self._limits = settings.model_copy(update={"max_job_seconds": math.inf})  # it is no job
         self._free = asyncio.Semaphore(_HELPERS)
-        # A user's other requests wait here, so that users take turns at the helpers.
-        self._turns = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(_OF_ONE_USER))
+        self._turns = _turns()
         self._all: list[Child] = []
         self._idle: list[Child] = []
 
@@ -158,6 +162,7 @@ class Gateway:
     helpers: Helpers
     stopping: threading.Event
     arriving: Counter[str] = field(default_factory=Counter)  # each user's bytes on their way in
+    turns: defaultdict[str, asyncio.Semaphore] = field(default_factory=_turns)  # at the threads
     _trusted_until: float = 0
 
     def require_redis(self) -> None:
@@ -229,7 +234,8 @@ class Call:
         """Call a function in a helper, or in a thread if it is light. The body must have been read."""
         if heavy:
             return await self.gateway.helpers.run(self.request, function, *arguments)
-        return await run_in_threadpool(function, *arguments)
+        async with self.gateway.turns[self.user.name]:
+            return await run_in_threadpool(function, *arguments)
 
     def location(self, path: str) -> dict[str, str]:
         """Return the header that points to a route, below the prefix of any proxy."""
@@ -240,5 +246,13 @@ async def _call(request: Request) -> Call:
     return Call(request)  # FastAPI would call the class itself in a thread
 
 
+async def _call_in_turn(request: Request) -> AsyncIterator[Call]:
+    call = Call(request)
+    async with call.gateway.turns[call.user.name]:
+        yield call
+
+
 ThisCall = Annotated[Call, Depends(_call)]
+# For a route that runs in a thread, and whose time grows with what the user has stored.
+CallInTurn = Annotated[Call, Depends(_call_in_turn, scope="function")]
 InQuery = Annotated[T, Query()]

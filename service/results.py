@@ -157,7 +157,7 @@ async def result_response(
     if result_format != "json":
         headers["Content-Disposition"] = f'attachment; filename="{job.id}.{suffix}"'
     try:
-        ready = await run_in_threadpool(_at_hand, job, result_format, names, path, ranged)
+        ready = await call.run(_at_hand, job, result_format, names, path, ranged, heavy=False)
         if isinstance(ready, bytes):
             return Response(ready, headers=headers, media_type=media_type)
         if not ready:

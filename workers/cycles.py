@@ -1,20 +1,25 @@
 """An analysis as a cycle of a series, in a job or with no server; and a series as it is shown."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from io import BytesIO
 from itertools import groupby, islice
-from typing import Any
+from typing import Any, TypeVar
 
 from dalib import InputError
 from dalib.core.errors import quoted
 from dalib.core.report import Notice
-from dalib.cycling import REMEMBERED, budget_sums, cycle_time, warnings_of
+from dalib.cycling import REMEMBERED, budget_sums, cycle_time, warnings_of, write_table
 from dalib.files.inputs import Inputs, SeriesCycle
 from dalib.files.options import FileOptions
+from dalib.formats.json import to_json
+from dalib.plots.names import series_plots
 from workers.store.directory import Scratch
 from workers.store.series import Claim, StoredSeries
+
+T = TypeVar("T")
 
 _NAME = re.compile(r"\w([\w .+-]{0,98}\w)?")
 
@@ -126,3 +131,20 @@ class History:
         shown["failed"] = [failed[moment] for moment in sorted(failed.keys() - made_good)]
         shown["budget_sums"] = budget_sums(shown["cycles"])
         return self.summary(cycles[::-1]) | shown
+
+
+def apply_to_whole(history: History, last: int | None, make: Callable[..., T], *more: Any) -> T:
+    """Read a series where it is used, so that only what is made of it passes between processes."""
+    return make(history.whole(last), *more)
+
+
+def encoded(document: dict[str, Any], series_format: str) -> bytes:
+    """Return a series as "json", or its cycles as "csv"."""
+    if series_format == "json":
+        return to_json(document)
+    write_table(document["cycles"], table := BytesIO())
+    return table.getvalue()
+
+
+def plot_names(document: dict[str, Any]) -> list[str]:
+    return list(series_plots(document))

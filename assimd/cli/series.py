@@ -135,14 +135,9 @@ def _print(series: dict[str, Any], levels: bool) -> None:
 
 
 def _write(series: dict[str, Any], path: Path) -> None:
-    from dalib.cycling import write_table
-    from dalib.formats.json import to_json
+    from workers.cycles import encoded
 
-    with path.open("wb") as file:
-        if table_format(path) == "csv":
-            write_table(series["cycles"], file)
-        else:
-            file.write(to_json(series))
+    path.write_bytes(encoded(series, table_format(path)))
 
 
 @app.command("list")

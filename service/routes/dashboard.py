@@ -15,7 +15,7 @@ from starlette.concurrency import run_in_threadpool
 from service.gateway import Call, InQuery, ThisCall
 from service.results import require_success
 from service.routes.jobs import VisibleJob
-from service.routes.series import CyclesQuery, document_of
+from service.routes.series import CyclesQuery, made_of_series
 from service.sample import sample_npz
 from service.schemas import QueryOptions
 from workers.faults import Fault, not_found
@@ -107,8 +107,7 @@ async def members(job: VisibleJob, row: NonNegativeInt, call: ThisCall) -> Respo
 
 @router.get("/series/{name}")
 async def series(name: str, query: InQuery[CyclesQuery], call: ThisCall) -> Response:
-    document = await run_in_threadpool(document_of, call, name, query)
-    charts = await call.run(looking.series_charts, document)
+    charts = await made_of_series(call, name, query, looking.series_charts, heavy=True)
     return _gzipped(charts, "application/json", call.request)
 
 

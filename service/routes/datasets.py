@@ -13,7 +13,7 @@ from redis import RedisError
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.errors import unknown_name
-from service.gateway import Call, InQuery, ThisCall
+from service.gateway import Call, CallInTurn, InQuery, ThisCall
 from service.problems import problems
 from service.results import Download
 from service.schemas import OCTETS, RANGE, QueryOptions
@@ -112,7 +112,7 @@ def _visible(call: Call) -> Iterator[Dataset]:
 
 
 @router.get("", summary="List datasets, newest first")
-def list_datasets(call: ThisCall) -> list[DatasetView]:
+def list_datasets(call: CallInTurn) -> list[DatasetView]:
     shown = map(_view, _visible(call))
     return sorted(shown, key=lambda dataset: dataset.created_at, reverse=True)
 
@@ -147,7 +147,7 @@ def download_dataset(dataset: VisibleDataset, query: InQuery[ContentQuery]) -> R
     description="Jobs that were given it keep their own link to its content.",
     responses=problems(404),
 )
-def delete_dataset(dataset: VisibleDataset, call: ThisCall) -> None:
+def delete_dataset(dataset: VisibleDataset, call: CallInTurn) -> None:
     call.ledger.index.set_size(dataset.owner, dataset.id, 0)
     call.ledger.scratch.discard(dataset.folder)
     call.ledger.index.forget_dataset(dataset.id)

@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from dalib.core.errors import unknown_name
 from dalib.core.options import plain
 from service import results
-from service.gateway import InQuery, ThisCall
+from service.gateway import CallInTurn, InQuery, ThisCall
 from service.problems import problems
 from service.results import JobView, Status, require_success, view
 from service.routes.submissions import ArraysQuery, ResultQuery, WaitQuery
@@ -74,7 +74,7 @@ class JobPage(BaseModel):
 
 
 @router.get("", summary="List jobs, newest first")
-def list_jobs(query: InQuery[ListQuery], call: ThisCall) -> JobPage:
+def list_jobs(query: InQuery[ListQuery], call: CallInTurn) -> JobPage:
     if query.kind is not None and query.kind not in KINDS:
         raise Fault(422, "unknown_name", unknown_name("kind", query.kind, KINDS), "kind")
     owner = query.owner or (None if call.user.admin else call.user.name)
@@ -110,7 +110,7 @@ class JobRequest(BaseModel):
 
 
 @router.get("/{id}/request", summary="Get a job's request")
-def get_request(job: VisibleJob) -> JobRequest:
+def get_request(job: VisibleJob, _: CallInTurn) -> JobRequest:
     record, arrays = job.record, job.inputs.arrays
     request = dict(record["spec"])
     if record["seed_drawn"]:
@@ -186,9 +186,9 @@ async def follow_job(job: VisibleJob, call: ThisCall) -> Response:
 
 
 @router.get("/{id}/plots", summary="List a job's plots", responses=problems(409, 413, 500, 507))
-def list_plots(job: VisibleJob) -> list[str]:
-    require_success(job)
-    return list(plots_of(job))
+async def list_plots(job: VisibleJob, call: ThisCall) -> list[str]:
+    await run_in_threadpool(require_success, job)
+    return list(await call.run(plots_of, job, heavy=False))
 
 
 @router.get(
@@ -200,7 +200,7 @@ def list_plots(job: VisibleJob) -> list[str]:
 async def get_plot(
     job: VisibleJob, name: str, extension: results.Image, query: InQuery[PlotQuery], call: ThisCall
 ) -> Response:
-    names = await run_in_threadpool(list_plots, job)
+    names = await list_plots(job, call)
     if name not in names:
         raise Fault(404, "not_found", unknown_name("plot", name, names))
     image = await call.run(draw_plot, job, name, extension, query.dark, query.narrow)
@@ -219,7 +219,7 @@ def cancel_job(job: VisibleJob, call: ThisCall) -> JobView:
 
 
 @router.delete("/{id}", status_code=204, summary="Stop a job and remove it with its files")
-def delete_job(job: VisibleJob, call: ThisCall) -> None:
+def delete_job(job: VisibleJob, call: CallInTurn) -> None:
     call.ledger.delete(job)
     for download in call.ledger.scratch.folder.glob(f"{job.id}-*.download"):
         download.unlink(missing_ok=True)

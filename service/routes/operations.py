@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field
 
 from dalib import __version__
 from dalib.cycling import CODES, FIGURES, REMEMBERED, TUNED, by_variable, warnings_of
-from service.gateway import ThisCall
+from service.gateway import CallInTurn, ThisCall
 from service.problems import problems
 from workers.cycles import History
 from workers.faults import Fault
@@ -167,7 +167,7 @@ def readiness(call: ThisCall) -> Readiness:
     response_class=Response,
     responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}, **problems()},
 )
-def metrics(call: ThisCall) -> Response:
+def metrics(call: CallInTurn) -> Response:
     return Response(
         generate_latest(Metrics(call.ledger, call.user)), media_type=CONTENT_TYPE_LATEST
     )

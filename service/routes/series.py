@@ -1,26 +1,26 @@
 """The series that analyses are cycles of."""
 
+from collections.abc import Callable
 from datetime import datetime
-from io import BytesIO
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from dalib.core.report import Diagnostics, Notice
-from dalib.cycling import write_table
-from dalib.formats.json import to_json
-from dalib.plots.names import series_plots
-from service.gateway import Call, InQuery, ThisCall
+from service.gateway import Call, CallInTurn, InQuery, ThisCall
 from service.problems import problems
 from service.results import IMAGES, MEDIA_TYPES, Image, choose_format
 from service.schemas import BINARY, IMAGE_CONTENT, QueryOptions
-from workers.cycles import History
+from workers.cycles import History, apply_to_whole, encoded, plot_names
 from workers.kinds.steps import draw_series_plot
 from workers.store.series import StoredSeries
 
 router = APIRouter(prefix="/v1/series", tags=["series"], responses=problems(404))
+T = TypeVar("T")
+
+_LIGHT_CYCLES = 100  # that a thread reads and encodes. More would hold the GIL for too long.
 
 
 class SeriesSummary(BaseModel):
@@ -90,12 +90,23 @@ def _history(call: Call, name: str, query: OwnerQuery) -> History:
     return History(series, call.ledger.scratch)
 
 
-def document_of(call: Call, name: str, query: CyclesQuery) -> dict[str, Any]:
-    return _history(call, name, query).whole(query.last)
+async def made_of_series(
+    call: Call,
+    name: str,
+    query: CyclesQuery,
+    make: Callable[..., T],
+    *more: Any,
+    heavy: bool = False,
+) -> T:
+    """Call a module-level function on a series' document: in a helper, if the series is long."""
+    history = await run_in_threadpool(_history, call, name, query)
+    if not heavy and (query.last is None or query.last > _LIGHT_CYCLES):
+        heavy = await run_in_threadpool(history.series.count_claims) > _LIGHT_CYCLES
+    return await call.run(apply_to_whole, history, query.last, make, *more, heavy=heavy)
 
 
 @router.get("", summary="List series by name")
-def list_series(call: ThisCall) -> list[SeriesSummary]:
+def list_series(call: CallInTurn) -> list[SeriesSummary]:
     visible = (series for series in call.ledger.series.all() if call.user.may_see(series.owner))
     shown = (SeriesSummary(**History(series, call.ledger.scratch).summary()) for series in visible)
     return sorted(shown, key=lambda series: (series.name, series.owner))
@@ -106,19 +117,15 @@ def list_series(call: ThisCall) -> list[SeriesSummary]:
     summary="Get a series with its cycles",
     responses={200: {"model": SeriesView, "content": {"text/csv": BINARY}}, **problems(406)},
 )
-def get_series(name: str, query: InQuery[SeriesQuery], call: ThisCall) -> Response:
+async def get_series(name: str, query: InQuery[SeriesQuery], call: ThisCall) -> Response:
     wanted = choose_format("series", ("json", "csv"), query.format, call)
-    document, body = document_of(call, name, query), BytesIO()
-    if wanted == "csv":
-        write_table(document["cycles"], body)
-    else:
-        body.write(to_json(document))
-    return Response(body.getvalue(), headers={"Vary": "Accept"}, media_type=MEDIA_TYPES[wanted])
+    body = await made_of_series(call, name, query, encoded, wanted)
+    return Response(body, headers={"Vary": "Accept"}, media_type=MEDIA_TYPES[wanted])
 
 
 @router.get("/{name}/plots", summary="List a series' plots")
-def list_series_plots(name: str, query: InQuery[CyclesQuery], call: ThisCall) -> list[str]:
-    return list(series_plots(document_of(call, name, query)))
+async def list_series_plots(name: str, query: InQuery[CyclesQuery], call: ThisCall) -> list[str]:
+    return await made_of_series(call, name, query, plot_names)
 
 
 @router.get(
@@ -130,8 +137,7 @@ def list_series_plots(name: str, query: InQuery[CyclesQuery], call: ThisCall) ->
 async def get_series_plot(
     name: str, plot: str, extension: Image, query: InQuery[CyclesQuery], call: ThisCall
 ) -> Response:
-    document = await run_in_threadpool(document_of, call, name, query)
-    image = await call.run(draw_series_plot, document, plot, extension)
+    image = await made_of_series(call, name, query, draw_series_plot, plot, extension, heavy=True)
     return Response(image, media_type=IMAGES[extension])
 
 
@@ -142,5 +148,5 @@ async def get_series_plot(
     description="Its unfinished jobs are cancelled. Finished jobs stay.",
     responses=problems(507),
 )
-def delete_series(name: str, query: InQuery[OwnerQuery], call: ThisCall) -> None:
+def delete_series(name: str, query: InQuery[OwnerQuery], call: CallInTurn) -> None:
     call.ledger.delete_series(_history(call, name, query).series)

@@ -3,8 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -31,15 +30,21 @@ def size_of(folder: Path) -> int:
 @dataclass(frozen=True)
 class Bundle:
     folder: Path
+    # Python 3.11's cached_property has one lock for all instances, so all users' reads would queue.
+    _read: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    @cached_property
+    @property
     def document(self) -> dict[str, Any]:
-        return read_document(self.folder / "document.json")
+        if "document" not in self._read:
+            self._read["document"] = read_document(self.folder / "document.json")
+        return self._read["document"]
 
-    @cached_property
+    @property
     def arrays(self) -> dict[str, Array]:
         """All arrays by name. Large ones are mapped, read-only."""
-        return {name: load_array(self.path(name)) for name in self.names()}
+        if "arrays" not in self._read:
+            self._read["arrays"] = {name: load_array(self.path(name)) for name in self.names()}
+        return self._read["arrays"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Between processes only the path travels, not the arrays that were mapped."""
