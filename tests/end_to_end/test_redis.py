@@ -11,6 +11,7 @@ from tests.support.certificates import self_signed
 from tests.support.command import assimd
 from tests.support.needs import tool
 from tests.support.server import Server, SystemRedis, eventually, free_port
+from workers.queue import connection
 from workers.queue.connection import Space, shortcoming
 from workers.store.directory import DataDirectory
 
@@ -51,10 +52,16 @@ def test_so_are_settings_that_would_lose_jobs(tmp_path, flags, words):
         assert words in lacks(redis.url, tmp_path)
 
 
-def test_so_is_a_version_that_is_too_old(tmp_path, external_redis, monkeypatch):
+@pytest.mark.parametrize("command", ["serve", "worker"])
+def test_so_is_a_version_that_is_too_old(tmp_path, external_redis, monkeypatch, command):
     assert lacks(external_redis.url, tmp_path) is None
-    monkeypatch.setattr("workers.queue.connection._OLDEST", (99, 2))
-    assert "but 99.2 or later" in lacks(external_redis.url, tmp_path)
+    assert "Version {}.{} or later".format(*connection._OLDEST) in MANUAL
+    monkeypatch.setattr(connection, "_OLDEST", (99, 2))
+    with Redis.from_url(external_redis.url) as redis:
+        version = redis.info()["redis_version"]
+    done = assimd(command, "--data-dir", tmp_path / "data", redis_url=external_redis.url, port=0)
+    assert done.returncode == 2
+    assert f"has version {version}, but 99.2 or later is needed" in done.stderr
 
 
 @pytest.mark.parametrize("command", ["serve", "worker"])
