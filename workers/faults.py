@@ -10,6 +10,8 @@ from dalib import DalibError
 from dalib.core.errors import TooLarge
 from workers.settings import Settings
 
+PAUSED = "paused"  # the code with which a step gives up its worker, once it has saved its state
+
 
 class Fault(DalibError):
     def __init__(

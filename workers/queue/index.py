@@ -123,6 +123,10 @@ class Index:
     def refund_try(self, job_id: str, step: str) -> None:
         self._redis.hincrby(self._key("job", job_id), f"tries {step}", -1)
 
+    def add_seconds(self, job_id: str, step: str, seconds: float) -> float:
+        """Add a turn's running time to a step's, and return their sum."""
+        return self._redis.hincrbyfloat(self._key("job", job_id), f"seconds {step}", seconds)
+
     def note(self, job_id: str, fields: dict[str, float], drop: tuple[str, ...] = ()) -> None:
         pipe = self._redis.pipeline().hset(self._key("job", job_id), mapping=fields)
         (pipe.hdel(self._key("job", job_id), *drop) if drop else pipe).execute()

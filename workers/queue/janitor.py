@@ -14,6 +14,7 @@ log = logging.getLogger("assimd.janitor")
 
 _INDEX = 2  # the version of what Redis holds
 _SILENT_ROUNDS = 20  # after which a process counts as dead
+_STARVED_ROUNDS = 3  # after which a task is tried in the quick lane
 _DOWNLOAD_SECONDS = 600  # how long an encoded result is kept after it was last asked for
 
 
@@ -24,6 +25,7 @@ class Janitor:
         self._ledger = ledger
         self._suspects: set[str] = set()
         self._silences: dict[str, int] = {}  # rounds, for each scratch folder
+        self._starved: dict[str, int] = {}  # rounds, for each task
 
     def is_current(self) -> bool:
         """Whether Redis was filled from the directory since it last started or was emptied."""
@@ -37,6 +39,7 @@ class Janitor:
         if not self.is_current():
             self._rebuild()
         self._suspects = self._requeue_lost_tasks() | self._revive_jobs()
+        self._relieve_starved()
         self._expire()
         self._sweep()
 
@@ -90,6 +93,16 @@ class Janitor:
                     ledger.index.forget(job_id, owner)
             idle |= unfinished - self._suspects
         return idle
+
+    def _relieve_starved(self) -> None:
+        """Try in the quick lane what waits behind other users' tasks that cannot be paused."""
+        index, scheduler = self._ledger.index, self._ledger.scheduler
+        starved = scheduler.starved()
+        self._starved = {task: self._starved.get(task, 0) + 1 for task in starved}
+        for task, rounds in self._starved.items():
+            is_due = rounds > _STARVED_ROUNDS and not index.live(split_task(task)[0])["slow"]
+            if is_due and scheduler.is_quick_lane_free():
+                scheduler.move_to_quick_lane(task, starved[task])
 
     def _expire(self) -> None:
         ledger, now = self._ledger, time.time()

@@ -84,12 +84,21 @@ class Ledger:
         elif parts := job.count_parts():
             done = parts if steps == [GATHER] else parts - len(steps)
             task = finished.task if finished else ""
-            self.index.note(job.id, {"parts": parts, "done": done}, (f"at {task}",))
-            # After one part of many, the others are queued already.
             step = task.removeprefix(f"{job.id}-")
+            ended = () if step in steps else (f"at {task}",)
+            self.index.note(job.id, {"parts": parts, "done": done}, ended)
+            # After one part of many, the others are queued already.
             if step.startswith("part") and steps != [GATHER]:
                 steps = [step] if step in steps else []
         self.scheduler.offer(job, steps, finished, slow=self.index.live(job.id)["slow"])
+
+    def end_turn(self, job: StoredJob, step: str, seconds: float, started_at: float) -> None:
+        """Note that a step has paused. That costs it no try, but the time of its turns adds up."""
+        self.index.refund_try(job.id, step)
+        if (total := self.index.add_seconds(job.id, step, seconds)) > self.settings.max_job_seconds:
+            what = f"The job ran for {total:.1f} s"
+            fault = over_limit(self.settings, "max_job_seconds", what, 422)
+            job.abort(self.scratch, "failed", started_at, fault)
 
     def settle(self, job: StoredJob) -> None:
         outcome = job.outcome()

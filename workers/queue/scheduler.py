@@ -3,7 +3,8 @@
 A task is one step of a job. Each user's tasks wait in a queue of their own, and only as many of
 them enter RQ as there are workers. RQ's first-in-first-out order then takes users in turn, however
 many parts a sweep has. A small job that finds all workers busy goes to the quick lane, whose worker
-takes nothing else.
+keeps no task for more than a few seconds. So does any task that has waited behind other users' for
+a while. An experiment's long run gives up its worker to another user, and later resumes.
 """
 
 import json
@@ -144,9 +145,12 @@ class Scheduler:
         if chosen := self._dispatch(args=[*head, *ranked]):
             pipe = self._redis.pipeline()
             for task, lane in chosen:
-                # The id says all. The worker never imports the function that an RQ job names.
-                self.queues[lane.decode()].enqueue_call("task", job_id=task.decode(), pipeline=pipe)
+                self._enqueue(task.decode(), lane.decode(), pipe)
             pipe.execute()
+
+    def _enqueue(self, task: str, lane: str, pipe: Any) -> None:
+        # The id says all. The worker never imports the function that an RQ job names.
+        self.queues[lane].enqueue_call("task", job_id=task, pipeline=pipe)
 
     def withdraw(self, job: StoredJob, steps: Iterable[str]) -> None:
         self._redis.zrem(self._key("waiting", job.owner), *(f"{job.id}-{step}" for step in steps))
@@ -160,6 +164,27 @@ class Scheduler:
     def active(self) -> dict[str, list[str]]:
         """The lane and owner of each task that was handed to RQ and has not finished."""
         return {task: entry.split() for task, entry in self._space.mapping("active").items()}
+
+    def queued(self) -> dict[str, str]:
+        """The owner of each task that waits in RQ for a worker of the main lane, in their order."""
+        tasks = self.queues[MAIN].get_job_ids()
+        active = self.active() if tasks else {}
+        return {task: active[task][1] for task in tasks if task in active}
+
+    def starved(self) -> dict[str, str]:
+        """Those of the `queued` tasks whose owners have no worker, while other users have."""
+        queued = self.queued()
+        served = {owner for task, (_, owner) in self.active().items() if task not in queued}
+        return {task: owner for task, owner in queued.items() if served and owner not in served}
+
+    def is_quick_lane_free(self) -> bool:
+        taken = sum(lane == QUICK for lane, _ in self.active().values())
+        return taken < sum(worker["lane"] == QUICK for worker in self.workers())
+
+    def move_to_quick_lane(self, task: str, owner: str) -> None:
+        if self.queues[MAIN].remove(task):  # unless a worker has just taken it
+            self._enqueue(task, QUICK, pipe := self._redis.pipeline())
+            pipe.hset(self._key("active"), task, f"{QUICK} {owner}").execute()
 
     def unaccounted(self) -> dict[str, list[str]]:
         """Active tasks that no worker holds and that are in no queue from which one could take them."""
