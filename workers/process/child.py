@@ -62,15 +62,16 @@ class Child:
         self,
         function: str,
         *arguments: Any,
-        watch: Callable[[float], None] = lambda _: None,
+        watch: Callable[[float], bool | None] = lambda _: None,
         limits: Settings | None = None,
     ) -> Any:
         """Call "module:name" in the child, and return its value or raise its Fault.
 
         `watch` gets the progress ten times a second. If it raises, or a limit is passed, the child
-        is killed.
+        is killed. If it returns True, the call is asked to pause.
         """
         has_begun = False  # a new child's imports are not the call's time
+        is_asked = False
         progress, self.seconds, checked = 0.0, 0.0, time.monotonic()
         try:
             self._pipe.send((function, arguments))
@@ -89,7 +90,9 @@ class Child:
                         self.seconds += min(passed, _PAUSE)
                         if limits is not None:
                             self._enforce(limits)
-                    watch(progress)
+                    if watch(progress) and not is_asked:
+                        self._pipe.send(None)
+                        is_asked = True
         except (EOFError, ConnectionError):
             self.kill()
             raise ChildDied(f"exit code {self._process.returncode}") from None
@@ -139,6 +142,11 @@ def _report_compiling() -> Iterator[None]:
         _tell("compiling", (-1, _private_bytes(os.getpid())))
 
 
+def is_asked_to_pause() -> bool:
+    """Whether the parent wants the current call to save its state and end, if it can."""
+    return _to_parent is not None and _to_parent.poll()
+
+
 def serve(descriptor: int) -> None:
     from dalib.kernels.compiler import conduct  # a parent has no need of numba
 
@@ -149,7 +157,9 @@ def serve(descriptor: int) -> None:
     _to_parent = Connection(descriptor)
     with suppress(EOFError, ConnectionError):
         while True:
-            function, arguments = _to_parent.recv()
+            if (message := _to_parent.recv()) is None:  # it asked the last call to pause
+                continue
+            function, arguments = message
             try:
                 called = resolve_name(function)
                 _tell("progress", 0.0)

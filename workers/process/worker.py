@@ -17,7 +17,7 @@ from rq.serializers import JSONSerializer
 from rq.worker import WorkerStatus
 from rq.worker_registration import clean_worker_registry
 
-from workers.faults import Fault
+from workers.faults import PAUSED, Fault
 from workers.process.child import Child, ChildDied
 from workers.process.spawning import begin_process
 from workers.queue.ledger import Ledger
@@ -28,7 +28,7 @@ from workers.store.jobs import START, StoredJob
 log = logging.getLogger("assimd.worker")
 
 MAX_TRIES = 5
-QUICK_SECONDS = 3  # a job that looked small and runs longer starts again in the main lane
+QUICK_SECONDS = 3  # a task that runs longer in the quick lane starts again in the main lane
 _CRASHED = (
     f"The worker died each of the {MAX_TRIES} times that it ran this job. The usual cause is the "
     "system ending it for lack of memory."
@@ -170,13 +170,17 @@ class Worker(SimpleWorker):
             if lease.has_lapsed:  # which may be the very cause
                 log.warning("step overtaken", extra=fields | {"code": fault.code})
                 ledger.index.refund_try(job.id, step)
+            elif fault.code == PAUSED:
+                ledger.end_turn(job, step, child.seconds, started_at)
             elif fault.status == 503 and tries < MAX_TRIES:
                 log.warning("step to be repeated", extra=fields | {"code": fault.code})
             else:
                 log.info("job failed", extra=fields | {"code": fault.code})
+                ledger.index.refund_try(job.id, step)  # a full disk may not take even the error
                 job.abort(ledger.scratch, "failed", started_at, fault)
 
-    def _watch(self, job: StoredJob, lease: Lease, child: Child, progress: float) -> None:
+    def _watch(self, job: StoredJob, lease: Lease, child: Child, progress: float) -> bool:
+        """Raise if the step must stop. Return whether another user waits for its worker."""
         self.heartbeat()
         if lease.is_lost or job.is_over() or time.monotonic() > self._stop_by:
             raise _Interrupted
@@ -188,6 +192,8 @@ class Worker(SimpleWorker):
                 raise _Interrupted
             if progress:
                 self._ledger.index.note(job.id, {f"at {lease.task}": progress})
+                return any(owner != job.owner for owner in self._ledger.scheduler.queued().values())
+        return False
 
 
 def main(lane: str) -> None:
