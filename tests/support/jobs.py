@@ -12,17 +12,17 @@ from workers.store.stored import Quota
 from workers.store.users import LOCAL_USER
 
 
-def stored_analysis(folder, spec, arrays, settings):
+def stored_analysis(folder, spec, arrays, settings, kind="analysis"):
     """The job, and a function that runs its next step and says whether there was one."""
     directory = DataDirectory.open(folder)
     scratch = Scratch(directory.root / "tmp" / new_id())
     (body := scratch.new_folder() / "body").write_bytes(
         npz(spec, **arrays) if arrays else json.dumps(spec).encode()
     )
-    envelope = intake.Envelope("analysis", body, "", None, LOCAL_USER, directory)
+    envelope = intake.Envelope(kind, body, "", None, LOCAL_USER, directory)
     submission = intake.unpack(envelope, scratch.new_folder(), Quota(settings, 0))
-    intake.admit("analysis", submission, settings)
-    job = StoredJob(directory, new_id(), submission.record("analysis", LOCAL_USER.name, None))
+    intake.admit(kind, submission, settings)
+    job = StoredJob(directory, new_id(), submission.record(kind, LOCAL_USER.name, None))
     directory.publish(submission.bundle.write(job.record).folder, job.folder)
 
     def step():

@@ -4,11 +4,12 @@ import os
 
 import pytest
 
+import dalib
 from service.results import require_success
 from tests.support.cases import small_request
 from tests.support.jobs import stored_analysis
-from workers.faults import Fault
-from workers.kinds import analysis
+from workers.faults import PAUSED, Fault
+from workers.kinds import analysis, experiment
 from workers.queue.janitor import Janitor
 from workers.queue.ledger import Ledger
 from workers.queue.scheduler import Lease
@@ -89,3 +90,27 @@ def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
     with pytest.raises(FileNotFoundError):
         step()
     assert job.outcome() is None
+
+
+def test_a_part_that_pauses_at_every_checkpoint_ends_with_the_same_numbers(tmp_path, monkeypatch):
+    request = {"model": "lorenz63", "cycles": 600, "repeats": 3, "seed": 1}
+    job, step = stored_analysis(tmp_path, request, {}, Settings(checkpoint_seconds=0), "experiment")
+    monkeypatch.setattr(experiment, "is_asked_to_pause", lambda: True)
+    monkeypatch.setattr(experiment, "_WORK_PER_PART", 1e30)  # so that one part has all repeats
+    codes = []
+    while job.pending_steps() and len(codes) < 20:
+        try:
+            step()
+        except Fault as fault:
+            codes.append(fault.code)
+    assert codes == [PAUSED] * 6  # each repeat can stop after 256 and 512 cycles
+    assert job.result.document["runs"] == dalib.experiment(request)["runs"]
+
+
+def test_the_turns_of_a_step_cost_no_tries_and_their_times_add_up(ledger):
+    job, _ = stored_analysis(ledger.directory.root, {}, small_request(), ledger.settings)
+    for _ in range(3):
+        tries, started_at = ledger.index.started(job.id, "start")
+        assert (tries, job.outcome()) == (1, None)
+        ledger.end_turn(job, "start", 0.4 * ledger.settings.max_job_seconds, started_at)
+    assert job.outcome()["error"]["code"] == "max_job_seconds"

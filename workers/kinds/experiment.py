@@ -19,14 +19,19 @@ from dalib.experiments.table import write_table
 from dalib.models import BUILT_IN, models
 from dalib.models.qg3 import QG3
 from dalib.plots.names import Plot, experiment_plots
+from workers.faults import PAUSED, Fault
 from workers.kinds.base import PLAIN_FORMATS, Kind, Submission, Task
 from workers.kinds.one_step import limits_of
+from workers.process.child import is_asked_to_pause
 from workers.settings import Settings
+from workers.store.bundle import link_file
 from workers.store.directory import is_there, new_id
 from workers.store.jobs import StoredJob
 
 _WORK_PER_PART = 5e7  # about a tenth of a second: smaller units share a part
 _MOST_PARTS = 2000
+_SHORTEST_TURN = 2.0  # seconds
+_TURN_PER_START = 10  # a run that resumes must start up again, so a turn is this many times as long
 _ADMITTED_SETTINGS, _ADMITTED_VALUES = 200, 10**6  # beyond these, the first step does the checks
 
 
@@ -66,16 +71,31 @@ def _save(path: Path, unit: Unit) -> None:
         np.savez(file, allow_pickle=False, **unit)
 
 
-def _monitor(task: Task, unit: int, done: int, count: int) -> Monitor:
+def _kept(task: Task, what: str, unit: int | str) -> Path:
+    """Where a unit's "checkpoint" is, or the "result" of one whose part was paused after it."""
     # The version is in the name: after an upgrade, a unit starts afresh.
-    path, last = task.job.work / f"checkpoint-{unit}-{__version__}.npz", time.monotonic()
+    return task.job.work / f"{what}-{unit}-{__version__}.npz"
+
+
+def _monitor(task: Task, unit: int, done: int, count: int) -> Monitor:
+    path, interval = _kept(task, "checkpoint", unit), task.settings.checkpoint_seconds
+    began = last = time.monotonic()
+    turn_ends: float | None = None
 
     def checkpoint(state: Callable[[], Unit]) -> None:
-        nonlocal last
-        if time.monotonic() - last >= task.settings.checkpoint_seconds:
+        nonlocal last, turn_ends
+        now = time.monotonic()
+        if turn_ends is None:
+            turn_ends = now + min(max(_SHORTEST_TURN, _TURN_PER_START * (now - began)), interval)
+        pauses = now >= turn_ends and is_asked_to_pause()
+        if pauses or now - last >= interval:
             _save(draft := task.out.folder / new_id(), state())
             task.job.directory.replace_file(draft, path)
             last = time.monotonic()
+        if pauses:
+            for result in task.out.folder.glob("*.npz"):
+                task.job.directory.replace_file(result, _kept(task, "result", result.stem))
+            raise Fault(503, PAUSED, "The run has made way for another user.")
 
     def progress(fraction: float) -> None:
         task.progress((done + fraction) / count)
@@ -132,8 +152,11 @@ class ExperimentKind(Kind):
     def part(self, task: Task, index: int) -> None:
         study, units = study_of(_as_started(task)), _units_of(task.job.plan.document, index)
         for done, unit in enumerate(units):
-            monitor = _monitor(task, unit, done, len(units))
-            _save(task.out.folder / f"{unit}.npz", run_unit(study, unit, monitor))
+            result, kept = task.out.folder / f"{unit}.npz", _kept(task, "result", unit)
+            if is_there(kept):
+                link_file(kept, result)
+            else:
+                _save(result, run_unit(study, unit, _monitor(task, unit, done, len(units))))
 
     def gather(self, task: Task) -> None:
         plan = task.job.plan.document
