@@ -172,9 +172,9 @@ def decode_result(file: IO[bytes], background: Any, as_netcdf: Callable[[IO[byte
     document = {name: json.loads(str(arrays.pop(name))) for name in texts}
     if "diagnostics" not in document:
         return Experiment(document | arrays)
-    if "analysis" not in arrays and "written" not in document["provenance"]:
+    if "analysis" not in arrays and "layout" not in document:
         return Result(arrays, document["diagnostics"], document["provenance"])
-    if is_from(background, "xarray") and "layout" in document:
+    if is_from(background, "xarray") and "layout" in document and "analysis" in arrays:
         names = document["layout"].get("recomputed")
         recomputed = _variables_of(as_netcdf, names) if names else {}
         arrays |= labelled.labelled(arrays, document["layout"], background, recomputed)

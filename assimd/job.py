@@ -151,6 +151,10 @@ class Job(_Handle):
         with _saved_as(Path(path)) as file:
             download(self, result_format, file)
 
+    def delete_analysis(self) -> None:
+        """Remove the analysed members from the server. Its diagnostics, fields and plots stay."""
+        self._connection.request("DELETE", f"{self._path}/analysis")
+
     def cancel(self) -> dict[str, Any]:
         """Stop the job unless it has ended, and return its `info`."""
         return self._connection.request("POST", f"{self._path}/cancel").json()

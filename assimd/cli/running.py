@@ -4,13 +4,13 @@ import glob
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from assimd import Client, InvalidRequest, Job
+from assimd import AssimdError, Client, InvalidRequest, Job
 from assimd.cli.display import printing
 from assimd.cli.options import read_settings
 from assimd.client import cancelled_on_interrupt
@@ -167,6 +167,9 @@ class Order:
                 return
             with cancelled_on_interrupt(job):
                 publish(RemoteResult(job))
+            if self.in_place:  # or each cycle would leave the ensemble there three times
+                with suppress(AssimdError):  # the members are in place, and must count as such
+                    job.delete_analysis()
 
     def carry_out(self, show: Show) -> bool:
         """Return False, with nothing done, if the members are what this very order made of them."""

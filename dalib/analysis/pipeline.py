@@ -49,6 +49,7 @@ _FILE_BLOCK_VALUES = 8_000_000
 _FILE_BLOCK_COLUMNS = 300_000  # each has coordinates and sums, however few the members are
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
 _STREAM = (0xA551, 0x1D)
+_MEMBER_BYTES = 1000  # however few its values are, such as for its weight and its rank
 _MOST_AT_ONCE = 4  # blocks, which share the threads
 
 
@@ -331,7 +332,7 @@ class Request:
         """Return the passes, unless they exceed the limits. `to_memory` is where the result goes."""
         blocks, layout = self.blocks(block_values, to_memory), self.problem.layout
         # For each member: a block and the observations, as they came and as float64 perturbations.
-        held = 12 * (layout.size / len(blocks) + len(self.problem.observations))
+        held = _MEMBER_BYTES + 12 * (layout.size / len(blocks) + len(self.problem.observations))
         if to_memory and len(blocks) > 1:
             held += layout.size * layout.dtype.itemsize
         if limits is not None:

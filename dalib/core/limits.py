@@ -63,6 +63,12 @@ class Limits(Options):
     def check_unpacked(self, size: int, what: str) -> None:
         self.check("max_unpacked_bytes", size, f"{what} {size:,} bytes")
 
+    def check_declared(self, size: int, name: str, on_disk: bool) -> None:
+        """Refuse a file whose arrays are too large: to unpack, or unless they stay `on_disk` to hold."""
+        self.check_unpacked(size, f"{name} declares")
+        if not on_disk:
+            self.check_memory(size, f"The variables of {name}")
+
     def check_memory(self, size: float, subject: str) -> None:
         shown = min(size, 1e300)  # a product of declared sizes may be beyond any float
         self.check("max_job_memory", size, f"{subject} would need about {shown:.2g} bytes")

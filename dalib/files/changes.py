@@ -17,7 +17,7 @@ from dalib.core.result import Record
 from dalib.core.types import Array
 from dalib.files.background import reading_of
 from dalib.files.contents import Contents
-from dalib.files.drafts import DraftedAnalysis
+from dalib.files.drafted import DraftedAnalysis
 from dalib.files.folders import by_number, each_alone, firsts_of
 from dalib.files.options import FileOptions
 from dalib.formats.descriptions import described

@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from dalib.core.errors import unknown_name
 from dalib.core.options import plain
 from service import results
-from service.gateway import CallInTurn, InQuery, ThisCall
+from service.gateway import Call, CallInTurn, InQuery, ThisCall
 from service.problems import problems
 from service.results import JobView, Status, require_success, view
 from service.routes.submissions import ArraysQuery, ResultQuery, WaitQuery
@@ -218,8 +218,27 @@ def cancel_job(job: VisibleJob, call: ThisCall) -> JobView:
     return view(call.ledger, job)
 
 
+def _remove_downloads(job: StoredJob, call: Call) -> None:
+    for download in call.ledger.scratch.folder.glob(f"{job.id}-*.download"):
+        download.unlink(missing_ok=True)
+
+
+@router.delete(
+    "/{id}/analysis",
+    status_code=204,
+    summary="Remove the analysed members of a job with member files",
+    description="For a client that has stored them. The diagnostics, fields and plots stay.",
+    responses=problems(409, 500, 507),
+)
+def delete_analysis(job: VisibleJob, call: CallInTurn) -> None:
+    require_success(job)
+    if "layout" not in job.result.document:
+        raise Fault(409, "no_member_files", "This job has no member files. Delete all of it.")
+    call.ledger.remove_analysis(job)
+    _remove_downloads(job, call)
+
+
 @router.delete("/{id}", status_code=204, summary="Stop a job and remove it with its files")
 def delete_job(job: VisibleJob, call: CallInTurn) -> None:
     call.ledger.delete(job)
-    for download in call.ledger.scratch.folder.glob(f"{job.id}-*.download"):
-        download.unlink(missing_ok=True)
+    _remove_downloads(job, call)

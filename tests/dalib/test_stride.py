@@ -52,6 +52,20 @@ def test_transforms_are_interpolated_between_every_nth_column(stride, alpha):
     assert ("stride_too_coarse" in warning_codes(result.diagnostics)) == (stride == 40)
 
 
+@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("method", ["letkf", "denkf"])
+def test_the_dfs_is_the_pull_that_each_observation_really_has(stride, method):
+    request = problem(stride, method=method)
+    index = np.minimum(request.pop("obs_index"), len(POINTS) - 2)
+    H = 0.7 * np.eye(len(POINTS))[index] + 0.3 * np.eye(len(POINTS))[index + 1]
+    request |= {"H": H, "obs_coords": POINTS[index]}
+    result, pulls = dalib.analyse(**request), []
+    for row, step in zip(H, np.eye(len(H)), strict=True):
+        moved = dalib.analyse(**request | {"observations": request["observations"] + step})
+        pulls.append(row @ (moved.analysis_mean - result.analysis_mean).ravel())
+    assert_allclose(result.obs_dfs, pulls, atol=1e-9)
+
+
 def test_all_levels_and_variables_of_files_share_their_columns_weights():
     request, rng = problem(), np.random.default_rng(1)
     deep = rng.standard_normal((K, SHAPE[1], 3, SHAPE[0]))

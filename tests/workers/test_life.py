@@ -79,14 +79,13 @@ def test_a_draft_that_was_removed_is_not_made_anew(tmp_path, monkeypatch):
     while job.pending_steps() != ["gather"]:
         step()
     (job.plan.folder / "view" / "table").mkdir(parents=True)
-    write = analysis.Bundle.write_blocks
+    link_view = analysis._link_view
 
-    def swept_after_the_last_field(bundle, name, *arguments):
-        write(bundle, name, *arguments)
-        if name == analysis.FIELDS[-1]:
-            bundle.folder.rename(tmp_path / "swept")
+    def swept_before_the_view(plan, out):
+        out.folder.rename(tmp_path / "swept")
+        link_view(plan, out)
 
-    monkeypatch.setattr(analysis.Bundle, "write_blocks", swept_after_the_last_field)
+    monkeypatch.setattr(analysis, "_link_view", swept_before_the_view)
     with pytest.raises(FileNotFoundError):
         step()
     assert job.outcome() is None

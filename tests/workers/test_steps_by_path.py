@@ -7,6 +7,7 @@ import resource
 import shutil
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -17,6 +18,7 @@ from dalib.files.publishing.publisher import Publication
 from tests.support.jobs import stored_analysis
 from tests.support.ocean import OPTIONS, K, ocean, write
 from workers.kinds import analysis
+from workers.kinds.tiles import SharedFiles
 from workers.paths import results
 from workers.settings import Settings
 from workers.store.directory import DataDirectory, Scratch
@@ -29,6 +31,7 @@ def root(tmp_path, monkeypatch):
     monkeypatch.setattr(mapped, "LARGE", 20)
     monkeypatch.setattr("dalib.core.runs._SHORT", 4)
     (root := tmp_path / "run").mkdir()
+    # `height` is written straight into the drafts, and `temp`, which has records, is not.
     write(root, ocean(), {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]})
     Roots(DataDirectory.open(tmp_path / "data")).grant(LOCAL_USER.name, root)
     return root
@@ -122,6 +125,49 @@ def test_a_job_that_runs_again_gives_the_same_bytes(root, monkeypatch, owner, na
         assert one.read_bytes() == other.read_bytes()
 
 
+def until_the_last_step(root):
+    undisturbed, step = begin(root)
+    finish(step)
+    job, step = begin(root)
+    while job.pending_steps() != ["gather"]:
+        step()
+    return job, step, [path.read_bytes() for path in results.targets_of(undisturbed)]
+
+
+@pytest.mark.parametrize(
+    "lost", [".analysis-*/*-2", "../data/jobs/*/work/plan/drafts/increment.npy"]
+)
+def test_what_the_disk_has_lost_of_the_tiles_is_done_again(root, lost):
+    job, step, expected = until_the_last_step(root)
+    (draft,) = root.glob(lost)
+    draft.write_bytes(bytes(draft.stat().st_size))
+    finish(step)
+    assert [path.read_bytes() for path in results.targets_of(job)] == expected
+    assert np.nanmax(np.abs(job.result.arrays["increment"])) > 0.1
+
+
+def test_a_tile_that_wakes_after_the_end_cannot_write_to_the_members(root):
+    job, step, expected = until_the_last_step(root)
+    shared = SharedFiles(job, job.plan.folder / "drafts", job.plan.document["hidden"])
+    with shared.writing() as files, files[0].open("r+b", buffering=0) as suspended:
+        finish(step)
+        suspended.write(bytes(5000))
+        assert not any(file.exists() for file in files)
+    assert [path.read_bytes() for path in results.targets_of(job)] == expected
+
+
+def test_tiles_do_not_follow_a_link_in_the_place_of_their_drafts(root):
+    job, step = begin(root)
+    step()
+    (hidden,) = root.glob(".analysis-*")
+    hidden.symlink_to(outside := hidden.rename(root.parent / "outside"))
+    before = [path.read_bytes() for path in sorted(outside.iterdir())]
+    with pytest.raises(DalibError):
+        step()
+    assert [path.read_bytes() for path in sorted(outside.iterdir())] == before
+    assert len(before) == K and job.outcome() is None
+
+
 def test_a_link_in_the_place_of_the_results_is_not_followed(root):
     job, step = begin(root)
     (outside := root.parent / "outside").mkdir()
@@ -142,11 +188,11 @@ def test_a_full_disk_beside_the_members_is_named(root, monkeypatch):
         finish(begin(root)[1])
 
 
-def test_no_members_appear_if_the_fields_cannot_be_written(root, monkeypatch):
+def test_no_members_appear_if_the_result_cannot_be_written(root, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(analysis, "_write_fields", full)
+    monkeypatch.setattr(analysis, "save_reasons", full)
     job, step = begin(root)
     with pytest.raises(OSError, match="No space"):
         finish(step)

@@ -197,6 +197,8 @@ _FACTORED = 200  # and factors an R up to this one
 _ARRAYS = ARRAYS | {"grid": "A NetCDF, GRIB or Zarr file with coordinates that the members lack."}
 _RESULT_FILES = ("netcdf", "csv", "members", "increments", "summary", "feedback")
 _FILE_FORMATS = {role: formats_for(role) for role in (*_ARRAYS, "data")}
+_WRITTEN = "This job wrote its members beside those that it read. provenance.written lists them."
+_REMOVED = "This job's analysed members were removed, as --in-place does once it has stored them."
 _EXAMPLES = {
     "smallest": {"background": [[-1], [0], [1]], "observations": [1], "obs_std": 2},
     "local": {
@@ -210,7 +212,7 @@ _EXAMPLES = {
 }
 _RESULT_ARRAYS = {
     "analysis": "The analysis ensemble, shaped like the background. Absent where the members were "
-    "named by path.",
+    "named by path, or have been removed.",
     "analysis_mean": "Shaped like a member.",
     "analysis_spread": "The standard deviation of the members.",
     "increment": "The analysis mean less the background mean.",
@@ -296,9 +298,9 @@ class AnalysisKind(Kind):
         if result_format in ("csv", "feedback"):
             result.save(target, result_format)
             return
-        if "written" in result.record.document["provenance"] and result_format != "summary":
-            detail = "This job wrote its members beside those that it read."
-            raise UnsupportedError(f"{detail} provenance.written lists them.", field="format")
+        if "analysis" not in result.record.arrays and result_format != "summary":
+            is_by_path = "written" in result.record.document["provenance"]
+            raise UnsupportedError(_WRITTEN if is_by_path else _REMOVED, field="format")
         with reopened(job, settings) as contents:
             replace(result, contents=contents).save(target, result_format)
 

@@ -138,6 +138,10 @@ class Ledger:
         self.index.forget(job.id, job.owner)
         self._release(job)
 
+    def remove_analysis(self, job: StoredJob) -> None:
+        if outcome := job.remove_analysis(self.scratch):
+            self.index.set_size(job.owner, job.id, job.record["bytes"] + outcome["bytes"])
+
     def delete_series(self, series: StoredSeries) -> None:
         for claim in series.claims():  # the latest first, so that none is released
             if claim.outcome() is None and (job := claim.find_job()):

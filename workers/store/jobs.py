@@ -100,6 +100,17 @@ class StoredJob(StoredItem):
             times = {"started_at": None, "finished_at": self.record["created_at"]}
             return {"status": "failed", "error": fault.document(), **times, "bytes": 0}
 
+    def remove_analysis(self, scratch: Scratch) -> dict[str, Any] | None:
+        """Remove the result's members, and keep all else. Returns the outcome as it then is."""
+        self.result.path("analysis").unlink(missing_ok=True)
+        if (outcome := self.outcome()) is not None:
+            outcome["bytes"] = size_of(self.result.folder)
+            with scratch.draft() as draft:
+                (status := draft / "status.json").write_bytes(to_json(outcome))
+                self.directory.flush([status])
+                status.replace(self.result.folder / status.name)
+        return outcome
+
     def count_parts(self) -> int:
         try:
             return self.plan.document["parts"] if is_there(self.work) else 0

@@ -118,7 +118,7 @@ def _read(
         variables = {_path(v): v for group in groups for v in group.variables.values()}
         dims = {_path(dim): dim for group in groups for dim in group.dimensions.values()}
         sizes = (math.prod(v.shape) * (np.dtype(v.dtype).itemsize or 8) for v in variables.values())
-        limits.check_unpacked(sum(sizes), f"{name} declares")
+        limits.check_declared(sum(sizes), name, on_disk=in_place is not None)
         used = {_path(dim) for v in variables.values() for dim in v.get_dims()}
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
@@ -153,7 +153,7 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
         from dalib.formats.members import hdf5
 
         survey = hdf5.survey(path, name)
-        limits.check_unpacked(survey.declared_bytes, f"{name} declares")
+        limits.check_declared(survey.declared_bytes, name, on_disk)
         if not survey.is_netcdf:
             return hdf5.read(path, survey, on_disk)
         raw = _read(path, name, limits, survey.strings, survey.arrays_in(path) if on_disk else None)

@@ -129,7 +129,7 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
     damage = zipfile.BadZipFile, zlib.error
     with reading(name, "Zarr", *damage), _opened(path, name, limits) as nodes:
         arrays = {key: node for key, node in nodes.items() if isinstance(node, zarr.Array)}
-        limits.check_unpacked(sum(map(_declared, arrays.values())), f"{name} declares")
+        limits.check_declared(sum(map(_declared, arrays.values())), name, on_disk)
         groups = {key: dict(node.attrs) for key, node in nodes.items() if key not in arrays}
         large = {key: array for key, array in arrays.items() if on_disk and mapped.is_large(array)}
         blocks = {key: (a.shape, in_order(a, a.shards or a.chunks)) for key, a in large.items()}

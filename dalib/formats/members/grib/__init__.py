@@ -82,13 +82,15 @@ def _hybrid_terms(variables: dict[str, xr.Variable], level: str, pv: Any) -> dic
 Grids = dict[str, dict[str, int]]  # the dimensions and lengths of each
 
 
-def _headers(path: Path, places: list[Place], name: str, limits: Limits) -> list[FieldKeys]:
+def _headers(
+    path: Path, places: list[Place], name: str, limits: Limits, on_disk: bool
+) -> list[FieldKeys]:
     """A message of a few bytes can declare any number of values, so none is decoded yet."""
     headers, declared = [], 0
     for message in each_opened(path, places):
         count = max(message.get("numberOfDataPoints"), message.get("numberOfValues", 0))
         declared += max(8 * count, message.get("totalLength"))
-        limits.check_unpacked(declared, f"{name} declares")
+        limits.check_declared(declared, name, on_disk)
         if message.get("gridType") == "sh":
             raise unreadable(f"{name} has spherical harmonics. Put them on a grid: cdo sp2gp.")
         headers.append(FieldKeys(message))
@@ -119,7 +121,7 @@ def read(path: Path, name: str, limits: Limits, on_disk: bool = False) -> RawFil
     name = quoted(name)
     with reading(name, "GRIB", CodesError):
         places = places_in(path)
-        headers = _headers(path, places, name, limits)
+        headers = _headers(path, places, name, limits, on_disk)
         inventory = Inventory(headers, name)
         variables, grids, pvs = dict(inventory.coordinates), Grids(), {}
         by_variable = Grids()
