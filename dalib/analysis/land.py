@@ -10,7 +10,7 @@ from dalib.analysis.system import System
 from dalib.core.types import Array, Floats, Mask
 from dalib.ensembles.prior import STANDARD_FILLS, is_fill
 
-_AT_ONCE = 1 << 20  # values, which stay in the processor's cache
+_AT_ONCE = 1 << 19  # values of each variable, on average. Few stay in the processor's cache.
 
 
 def _bits(values: Array) -> Array:
@@ -30,7 +30,7 @@ class Sea:
     @classmethod
     def read(cls, system: System, ensemble: Ensemble, block: Block) -> "Sea | None":
         """Return None where there is no land, or where the method looks at a value's neighbours."""
-        if not (ensemble.is_in_files and system.can_split) or system.needs.halo:
+        if not (ensemble.has_land and system.can_split) or system.needs.halo:
             return None
         (first,) = ensemble.read(block, slice(1))
         if not (is_land := ensemble.is_missing(first)).any():
@@ -39,11 +39,12 @@ class Sea:
         for _, spans in ensemble.tied(block):  # these are taken as whole places
             for span in spans.values():
                 is_land[span] = False
+        step = max(_AT_ONCE * len(ensemble.variables) // len(first), 1)
         while True:  # twice, if another member has values where the first has none
             is_kept, differs = ~is_land, np.zeros_like(is_land)
             is_kept[0] |= (is_dry := bool(is_land.all()))
             members = np.empty((ensemble.count, np.count_nonzero(is_kept)), first.dtype)
-            for start in range(0, len(members), step := max(_AT_ONCE // len(first), 1)):
+            for start in range(0, len(members), step):
                 some = slice(start, start + step)
                 for row, member in zip(members[some], ensemble.read(block, some), strict=True):
                     row[:] = member[is_kept]  # along one axis, NumPy copies whole runs

@@ -16,7 +16,7 @@ from dalib.ensembles.prior import PriorEnsemble, split
 from dalib.inflation.by_variable import AppliedInflation
 from dalib.observations.operators import Operator
 
-_SMALLER = 8  # than the usual: H of a block is held beside it, and beside the sums of all
+_READ_AT_ONCE = 1 << 15  # columns for H, whose values are held beside the sums of all observations
 
 
 @dataclass(slots=True)
@@ -68,8 +68,8 @@ class Background:
     def blocks_of(self, columns: Ints) -> Iterator[EnsembleBlock]:
         """Read just these columns, or the first if there are none, in small blocks."""
         columns = columns if len(columns) else np.zeros(1, np.int64)
-        count = -(-len(columns) * _SMALLER * len(self.blocks) // self.system.size)
-        count = min(count, len(columns))
+        width = min(self.system.size // len(self.blocks), _READ_AT_ONCE)
+        count = -(-len(columns) // width) if len(self.blocks) > 1 else 1
         return (self.read(Block(some, ALL)) for some in np.array_split(columns, count))
 
     def read(self, block: Block) -> EnsembleBlock:

@@ -46,7 +46,7 @@ from dalib.version import __version__
 BLOCK_VALUES = 20_000_000  # of the ensemble, beyond which an analysis is split
 # Where the ensemble itself takes no memory. Smaller blocks save some, but each is a step of a job.
 _FILE_BLOCK_VALUES = 8_000_000
-_FILE_BLOCK_COLUMNS = 300_000  # each has coordinates and sums, however few the members are
+_FILE_BLOCK_COLUMNS = 500_000  # each has coordinates and sums, however few the members are
 # Members that a caller drew from default_rng(seed) would otherwise come back as the filter's noise.
 _STREAM = (0xA551, 0x1D)
 _MEMBER_BYTES = 1000  # however few its values are, such as for its weight and its rank

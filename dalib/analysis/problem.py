@@ -89,6 +89,7 @@ class Ensemble:
     failed: tuple[int, ...] = ()  # the members that hold no values, as far as that is known
     drops_failed: bool = False
     found_failed: tuple[int, ...] = ()  # by the reader of its files. They join `failed` later.
+    has_land: bool = False  # a sample of its files had positions at which no member has a value
     ties: tuple[Tie, ...] = ()
     areas: dict[str, Weights] = field(default_factory=dict)  # of the variables that have a budget
 

@@ -58,7 +58,7 @@ class Runs:
         mapping, offset = mapping_of(array)
         if not (self._are_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
             # Pages that are touched count as this process's memory, until `taken` releases them.
-            for some in self._spans if mapping else [ALL]:
+            for some in [ALL] if mapping is None else self._spans:
                 out[some] = taken(array, self.positions[some])
             return
         stored = out if out.dtype == array.dtype else np.empty(len(out), array.dtype)

@@ -285,6 +285,7 @@ class GriddedEnsemble:
             labels,
             stored_as=np.dtype(f"f{narrowest}"),
             found_failed=tuple(sorted({*self.survey.failed, *self._reading.dropped})),
+            has_land=self.survey.has_land,
             ties=self._ties(float(np.finfo(f"f{narrowest}").eps)),
             areas=budget_weights(self.file, [f for f in self.fields if f.name not in self.idle]),
         )

@@ -58,6 +58,7 @@ class Survey:
         self.failed: dict[int, str] = {}
         self.extents: dict[str, Extent] = {}
         self.fills: dict[str, float] = {}  # an undeclared one that was met
+        self.has_land = False
         self._alike = [list(range(self._count))]
         for variable, nature in zip(members.variables, natures, strict=True):
             sample = variable.sample()
@@ -68,6 +69,7 @@ class Survey:
         for member, fault in failed.items():
             self.failed.setdefault(member, f"{fault} {quoted(variable.name)}")
         sound = np.delete(sample, list(failed), axis=0)
+        self.has_land |= bool(np.isnan(sound).all(axis=0).any())
         self.extents[variable.name] = Extent.of(sound[~np.isnan(sound)])
         if variable.fills and variable.fills.met is not None:
             self.fills[variable.name] = variable.fills.met

@@ -359,7 +359,7 @@ class Geometry:
         )
         south, north = np.sin(np.clip(ends + np.array([-margin, margin]), -np.pi / 2, np.pi / 2))
         near = np.abs(self.obs[:, 2] - (south + north) / 2) <= (north - south) / 2 + 1e-9
-        near[near] = self.of_observations(np.flatnonzero(near)).gaps() <= EDGE**2
+        near[near] = replace(self, obs=self.obs[near]).gaps() <= EDGE**2
         return near
 
     def is_covariance(self, signal: float) -> bool:

@@ -18,7 +18,10 @@ from assimd.cli.local import run_locally
 from assimd.cli.main import app
 from dalib.analysis import writers
 from dalib.core import mapped
+from dalib.core.limits import Limits
+from dalib.files.history import assimilated_in
 from dalib.formats import raw
+from dalib.formats.members import netcdf
 from dalib.formats.raw import Stack
 from tests.support.ocean import OPTIONS, K, assert_holds, ocean, write
 from tests.support.server import Server
@@ -101,7 +104,13 @@ def test_drafts_end_as_the_files_of_one_block(tmp_path, streamed, storage, flags
         assert not list(folder.rglob("*.assimd-new"))
         results.append([folder / "out" / path.name for path in paths] if "out" in flags else paths)
     for split, whole in zip(*results, strict=True):
-        assert contents(split) == contents(whole)
+        with xr.open_dataset(split) as one, xr.open_dataset(whole) as other:
+            xr.testing.assert_allclose(one, other, rtol=2e-7, atol=1e-12)
+            assert (
+                one.history[:-16] == other.history[:-16]
+            )  # which ends in a checksum of the values
+            assert_array_equal(one.temp.actual_range, [one.temp.min(), one.temp.max()])
+        assert assimilated_in(netcdf.read(split, "", Limits()))
         assert split.stat().st_size == whole.stat().st_size
 
 

@@ -103,6 +103,8 @@ class SharedFiles:
                 for path in paths:
                     with suppress(OSError):
                         path.unlink()
+                if paths:
+                    results.remove_emptied(self.job, self.hidden)
 
     def _replaced(self, draft: Path) -> Path:
         copy = draft.with_name(f"{draft.name}-copy")

@@ -98,6 +98,12 @@ def shared_drafts(job: StoredJob, hidden: str, create: bool = False) -> Iterator
         yield [private[parent] / f"{hidden}-{i}" for i, parent in enumerate(parents)]
 
 
+def remove_emptied(job: StoredJob, hidden: str) -> None:
+    for held in _each_pinned(job):
+        with suppress(OSError):
+            (held / hidden).rmdir()
+
+
 class _JobJournal:
     """The user can write to these folders, so nothing that lies there says what is to be undone.
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from dalib.analysis.observe import EnsembleBlock, PartialSum, observe_analysis
 from dalib.analysis.problem import Problem
 from dalib.analysis.system import System
 from dalib.analysis.update import Analysed
-from dalib.core.layout import Weights
-from dalib.core.types import ALL, Floats, Ints, Mask
+from dalib.core.layout import Weights, positions_of
+from dalib.core.types import ALL, Floats, Ints, Mask, Some
 from dalib.ensembles.weights import crps_over
 from dalib.filters.base import MethodReport
+from dalib.kernels.grouping import by_label
 
 MOST = 200  # global values that are shown
 _FIGURES = ("background_mean", "background_spread", "analysis_mean", "analysis_spread")
@@ -116,20 +118,31 @@ def _ends(positions: Ints) -> Ints:
     return np.union1d(positions[:NAMED], positions[-NAMED:])
 
 
+def _by_variable(system: System, ensemble: EnsembleBlock) -> list[Some]:
+    """Return the columns of each variable that are not missing."""
+    missing, labels = ensemble.prior.missing, system.variables.state
+    if labels is None:
+        return [ALL if missing is None else np.flatnonzero(~missing)]
+    labels, count = labels[ensemble.block.columns].astype(np.int64), len(system.variables.names)
+    order, starts = by_label(
+        labels if missing is None else np.where(missing, count, labels), count + 1
+    )
+    return [order[start:stop] for start, stop in pairwise(starts[:-1].tolist())]
+
+
 def _of_state(
-    ensemble: EnsembleBlock, analysed: Analysed, truth: Floats | None, idle: Ints, chosen: Mask
+    ensemble: EnsembleBlock, analysed: Analysed, truth: Floats | None, is_idle: Mask, some: Some
 ) -> list[float]:
     prior, m = ensemble.prior, ensemble.prior.size
-    some = ALL if chosen.all() else chosen
     spread = [
-        float(np.count_nonzero(chosen)),
-        prior.variance[some].sum(),
+        float(len(variances := prior.variance[some])),
+        variances.sum(),
         analysed.variance[:m][some].sum(),
-        float(np.count_nonzero(chosen[idle])),
+        float(np.count_nonzero(is_idle[some])),
     ]
     if truth is None:
         return spread + [0.0] * len(_SCORES)
-    scored = np.flatnonzero(chosen & ~np.isnan(truth))
+    scored = positions_of(some, m)[~np.isnan(truth[some])]
     return [
         *spread,
         len(scored),
@@ -140,23 +153,25 @@ def _of_state(
     ]
 
 
-def _beyond_valid_range(problem: Problem, variable: int, members: Floats, chosen: Mask) -> int:
+def _beyond_valid_range(problem: Problem, variable: int, members: Floats, chosen: Some) -> int:
     """Count the values of a variable in which some member leaves it, once it is rounded."""
     variables = problem.ensemble.variables
     lower, upper = variables[variable].valid_range if variables else (None, None)
-    if (lower is None and upper is None) or not chosen.any():
+    if lower is None and upper is None:
         return 0
-    values = members[:, np.flatnonzero(chosen)]
+    values = members[:, chosen]
     least, most = problem.layout.rounded(np.array([values.min(axis=0), values.max(axis=0)]))
     is_low = least < (-np.inf if lower is None else lower)
     return int(np.count_nonzero(is_low | (most > (np.inf if upper is None else upper))))
 
 
-def _negatives(ensemble: EnsembleBlock, analysed: Analysed, span: slice, chosen: Mask) -> list[int]:
+def _negatives(
+    ensemble: EnsembleBlock, analysed: Analysed, span: slice, is_there: Mask
+) -> list[int]:
     """Count the values in which some member is negative: before, and by more than rounding after."""
     before = ensemble.members[:, span].min(axis=0) < 0
     after = analysed.members[:, span].min(axis=0) < -1e-9 * np.abs(ensemble.prior.mean[span])
-    return [int(np.count_nonzero(is_negative & chosen[span])) for is_negative in (before, after)]
+    return [int(np.count_nonzero(is_negative & is_there[span])) for is_negative in (before, after)]
 
 
 def _budget(ensemble: EnsembleBlock, analysed: Analysed, span: slice, weights: Weights) -> Floats:
@@ -175,36 +190,32 @@ def _budget(ensemble: EnsembleBlock, analysed: Analysed, span: slice, weights: W
 
 
 def sums_of(system: System, problem: Problem, ensemble: EnsembleBlock, analysed: Analysed) -> Sums:
-    prior, columns, variables = ensemble.prior, ensemble.block.columns, system.variables
-    groups = [
-        is_there := np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing
-    ]
-    if variables.state is not None:
-        labels = variables.state[columns]
-        groups = [is_there & (labels == i) for i in range(len(variables.names))]
+    prior, columns, groups = ensemble.prior, ensemble.block.columns, _by_variable(system, ensemble)
+    is_there = np.ones(prior.size, np.bool_) if prior.missing is None else ~prior.missing
+    is_unreached = is_there & (False if analysed.unreached is None else analysed.unreached)
     truth = None if problem.truth is None else problem.truth[columns]
     counts = {
         "blocks": 1,
         "partly_missing": prior.partly_missing,
         "undeclared_fills": prior.undeclared_fills,
-        "unreached": 0 if analysed.unreached is None else int(analysed.unreached[is_there].sum()),
+        "unreached": int(np.count_nonzero(is_unreached)),
         "clipped": analysed.n_clipped,
     }
-    idle = np.zeros(0, np.int64)
-    if analysed.unreached is not None:
-        idle = np.flatnonzero(analysed.unreached & (prior.variance > 0))
+    idle = np.flatnonzero(is_idle := is_unreached & (prior.variance > 0))
     state, budgets = np.zeros((len(groups), len(STATE_SUMS))), np.zeros((len(groups), 2))
+    members = analysed.members[:, : prior.size]
     for i, group in enumerate(groups):
-        beyond = _beyond_valid_range(problem, i, analysed.members, group), analysed.n_beyond[i]
-        state[i, :-2] = *_of_state(ensemble, analysed, truth, idle, group), *beyond
+        beyond = _beyond_valid_range(problem, i, members, group), analysed.n_beyond[i]
+        state[i, :-2] = *_of_state(ensemble, analysed, truth, is_idle, group), *beyond
     for i, span in problem.ensemble.spans(ensemble.block):
         variable = problem.ensemble.variables[i]
         has_floor = variable.limits is not None and variable.limits.ends[0] is not None
         if variable.may_be_positive and not has_floor:
-            state[i, -2:] = _negatives(ensemble, analysed, span, groups[i])
+            state[i, -2:] = _negatives(ensemble, analysed, span, is_there)
         if weights := problem.ensemble.areas.get(variable.name):
             budgets[i] = _budget(ensemble, analysed, span, weights)
-    lone = [int(groups[i].argmax()) for i in range(len(variables.names)) if state[i, 0] == 1]
+    named = range(len(system.variables.names))
+    lone = [int(positions_of(groups[i], prior.size)[0]) for i in named if state[i, 0] == 1]
     return Sums(
         state,
         budgets,
