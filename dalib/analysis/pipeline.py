@@ -107,7 +107,9 @@ def choose_blocks(system: System, problem: Problem, block_values: int, to_memory
     """Return one, unless the ensemble has over `block_values` and its parts do not depend on each other."""
     layout, static, p = problem.layout, problem.network.static, len(problem.observations)
     if problem.ensemble.is_in_files or (static and isinstance(static.members, Members)):
-        block_values = min(block_values, _FILE_BLOCK_VALUES, _FILE_BLOCK_COLUMNS * layout.members)
+        # Under a stride, both blocks on the sides of a cut find the weights along it.
+        most = _FILE_BLOCK_VALUES * (2 if system.stride else 1)
+        block_values = min(block_values, most, _FILE_BLOCK_COLUMNS * layout.members)
     elif to_memory and system.options.localization is None:
         return ONE_BLOCK  # from memory to memory, blocks would only be copied in and out
     members = system.covariance.augmented_size(layout.members)
@@ -216,13 +218,14 @@ class Pipeline:
             centre = None if problem.centre is None else problem.centre[background.block.columns]
             analysed = update(self.system, decision, background, rng, centre)
             sums = sums_of(self.system, problem, background, analysed)
-            members: Iterable[Array] = analysed.members[:, : background.prior.size]
-            fields = fields_of(background, analysed)
-            if sea:
-                members = map(sea.with_land, map(ensemble.layout.rounded, members))
-                fields = {name: sea.widened(values) for name, values in fields.items()}
-                sums.report.counts = {} if sea.is_dry else sums.report.counts
-            writer.write(block, ensemble.completed(block, members), fields)
+            if sea and sea.is_dry:
+                sums.report.counts = {}
+            members = ensemble.completed(
+                background.block, analysed.members[:, : background.prior.size]
+            )
+            writer.write(
+                block, members, fields_of(background, analysed), sea.coast if sea else None
+            )
         return sums
 
     def update_all(

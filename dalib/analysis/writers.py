@@ -10,10 +10,10 @@ import numpy as np
 
 from dalib.analysis.blocks import Block
 from dalib.core import mapped
-from dalib.core.layout import Layout
+from dalib.core.layout import Coast, Layout
 from dalib.core.machine import of_files
 from dalib.core.runs import Runs
-from dalib.core.types import Array, Floats, Ints
+from dalib.core.types import Array, Floats, Ints, Mask
 
 SUM_MODULUS = 1 << 63
 
@@ -21,8 +21,13 @@ SUM_MODULUS = 1 << 63
 class MemberWriter(Protocol):
     """Several threads call `write` at once."""
 
-    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
-        """Take the analysis of each member (m,), and each of the FIELDS (m,). It may keep or spend them."""
+    def write(
+        self, block: Block, members: Iterable[Array], fields: dict[str, Floats], coast: Coast | None
+    ) -> None:
+        """Take the analysis of each member, and each of the FIELDS. It may keep or spend them.
+
+        With a `coast`, they have only the columns of the block that this keeps.
+        """
 
 
 class ResultWriter(MemberWriter, Protocol):
@@ -37,9 +42,11 @@ class ArrayWriter:
         self._layout, self._lock = layout, threading.Lock()
         self._flat: dict[str, Array] = {}
 
-    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
+    def write(
+        self, block: Block, members: Iterable[Array], fields: dict[str, Floats], coast: Coast | None
+    ) -> None:
         layout = self._layout
-        if block.is_whole and isinstance(members, np.ndarray):
+        if block.is_whole and coast is None and isinstance(members, np.ndarray):
             self._flat = {"analysis": layout.rounded(members)} | fields
             return
         with self._lock:
@@ -47,9 +54,10 @@ class ArrayWriter:
                 self._flat["analysis"] = np.empty((layout.members, layout.size), layout.dtype)
                 self._flat |= {name: np.empty(layout.size) for name in fields}
         for row, member in zip(self._flat["analysis"], members, strict=True):
-            row[block.columns] = layout.rounded(member)
+            rounded = layout.rounded(member)
+            row[block.columns] = coast.with_land(rounded) if coast else rounded
         for name, values in fields.items():
-            self._flat[name][block.columns] = values
+            self._flat[name][block.columns] = coast.widened(values) if coast else values
 
     def arrays(self) -> dict[str, Array]:
         layout = self._layout
@@ -89,6 +97,40 @@ def bit_sum_of(targets: Targets, data: Mapping[int, Array]) -> int:
     return sum(of_files(lambda row: sum(map(_bit_sum, mapped.in_blocks(row))), rows)) % SUM_MODULUS
 
 
+@dataclass(frozen=True)
+class _Share:
+    """The part of a block that goes to one target."""
+
+    target: Target
+    runs: Runs
+    given: slice  # of each row that the writer is given
+    is_kept: Mask | None = None  # where there is land: the positions that those values go to,
+    land: Array | None = None  # and what is stored at the others
+
+    @classmethod
+    def of(cls, target: Target, positions: Ints, coast: Coast | None) -> "_Share | None":
+        first, stop = np.searchsorted(positions, [target.start, target.start + target.size])
+        if first == stop:
+            return None
+        runs = Runs(positions[first:stop] - target.start)
+        if coast is None:
+            return cls(target, runs, slice(first, stop))
+        before, is_kept = np.count_nonzero(coast.is_kept[:first]), coast.is_kept[first:stop]
+        land = (coast.values if target.kept is None else coast.stored)[first:stop]
+        given = slice(before, before + np.count_nonzero(is_kept))
+        return cls(target, runs, given, is_kept, land.astype(target.dtype))
+
+    def stored(self, row: int, values: Array) -> Array:
+        """Return a row as the target stores it. The next call may overwrite that."""
+        stored = values = values[self.given].astype(self.target.dtype, copy=False)
+        if self.land is not None:
+            (stored := self.land)[self.is_kept] = values
+        if self.target.kept is not None and np.isnan(values).any():
+            self.runs.read(self.target.kept[row], old := np.empty_like(stored))
+            return np.where(np.isnan(stored), old, stored).astype(stored.dtype, copy=False)
+        return stored
+
+
 class FileWriter:
     """Puts each block at its targets, in files that other processes may be writing to as well.
 
@@ -105,23 +147,22 @@ class FileWriter:
     def bit_sum(self) -> int:
         return sum(self._sums or ()) % SUM_MODULUS
 
-    def write(self, block: Block, members: Iterable[Array], fields: dict[str, Floats]) -> None:
+    def write(
+        self, block: Block, members: Iterable[Array], fields: dict[str, Floats], coast: Coast | None
+    ) -> None:
         positions = block.positions(self._layout.size)
         for name, targets in self._targets.items():
-            parts = []
-            for target in targets:
-                ends = np.searchsorted(positions, [target.start, target.start + target.size])
-                if len(within := positions[slice(*ends)]):
-                    parts.append((target, slice(*ends), Runs(within - target.start)))
-            rows = map(self._layout.rounded, members) if name == "analysis" else [fields[name]]
+            if name == "analysis":
+                shares = [_Share.of(target, positions, coast) for target in targets]
+                rows: Iterable[Array] = map(self._layout.rounded, members)
+            else:
+                shares = [_Share.of(target, positions, None) for target in targets]
+                rows = [coast.widened(fields[name]) if coast else fields[name]]
             for row, values in enumerate(rows):
-                for target, some, runs in parts:
-                    self._put(target, row, runs, values[some].astype(target.dtype, copy=False))
-
-    def _put(self, target: Target, row: int, runs: Runs, values: Array) -> None:
-        if target.kept is not None and (is_missing := np.isnan(values)).any():
-            runs.read(target.kept[row], old := np.empty_like(values))
-            np.copyto(values, old, where=is_missing)
-        runs.write(values, self._files[target.files[row]], int(target.offsets[row]))
-        if self._sums is not None:
-            self._sums.append(_bit_sum(values))
+                for share in filter(None, shares):
+                    target, stored = share.target, share.stored(row, values)
+                    share.runs.write(
+                        stored, self._files[target.files[row]], int(target.offsets[row])
+                    )
+                    if self._sums is not None:
+                        self._sums.append(_bit_sum(stored))

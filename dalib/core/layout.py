@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dalib.core.errors import InputError, NumericalError
-from dalib.core.types import ALL, Array, Floats, Ints, Some
+from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, and follow no grid's period
 
@@ -37,6 +37,27 @@ def _unique(values: Ints) -> tuple[Ints, Ints]:
     return np.flatnonzero(present) + least, (np.cumsum(present) - 1)[values - least]
 
 
+@dataclass(frozen=True)
+class Coast:
+    """Which of m columns are kept, and what all members hold in the others, which are land."""
+
+    is_kept: Mask
+    values: Array  # (m,): those of the first member
+    stored: Array  # (m,): the same as its file has them, with fill values for NaN
+
+    def with_land(self, kept: Array) -> Array:
+        """Return a member's values in all columns, from those in the kept ones."""
+        whole = self.values.copy()
+        whole[self.is_kept] = kept
+        return whole
+
+    def widened(self, field: Floats) -> Floats:
+        """Return a field with NaN on land."""
+        whole = np.full(len(self.is_kept), np.nan)
+        whole[self.is_kept] = field
+        return whole
+
+
 class Members(ABC):
     """An ensemble whose values are read from files when they are asked for."""
 
@@ -46,6 +67,15 @@ class Members(ABC):
     @abstractmethod
     def take(self, columns: Some, members: slice = ALL) -> Array:
         """(members, columns) of the flat state, in C order. The columns ascend."""
+
+    @abstractmethod
+    def take_sea(
+        self, columns: Ints, find_land: Callable[[Array, slice], Mask]
+    ) -> tuple[Array, Coast]:
+        """Take all members, without the columns of land in which they store the very same.
+
+        `find_land` is given the first member's values in a span of the columns, and that span.
+        """
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 from dalib.core.mapped import bytes_of, mapping_of, read_into, taken, write_at
 from dalib.core.types import ALL, Array, Ints
 
-_SHORT = 64  # values in a run, on average, below which a mapping is quicker than a call for each
+# A mapping is quicker than a call for each run if they are shorter and closer than so many values.
+_SHORT, _APART = 64, 4096
 _MAPPED = 1 << 22  # values of an array that are looked into at a time
 
 
@@ -23,7 +24,8 @@ class Runs:
     def __init__(self, positions: Ints) -> None:
         self.positions = positions
         self._starts = np.append(0, np.flatnonzero(np.diff(positions) != 1) + 1)
-        self._are_long = len(positions) >= _SHORT * len(self._starts)
+        extent = positions[-1] - positions[0] if len(positions) else 0
+        self._are_few = len(self._starts) <= max(len(positions) / _SHORT, extent / _APART)
         self._runs: dict[int, list[tuple[slice, int]]] = {}  # in bytes, by the size of a value
 
     @cached_property
@@ -56,7 +58,7 @@ class Runs:
     def read(self, array: Array, out: Array) -> None:
         """Fill a row with an array's values at these positions."""
         mapping, offset = mapping_of(array)
-        if not (self._are_long and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
+        if not (self._are_few and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
             # Pages that are touched count as this process's memory, until `taken` releases them.
             for some in [ALL] if mapping is None else self._spans:
                 out[some] = taken(array, self.positions[some])
@@ -72,7 +74,7 @@ class Runs:
         Other processes may be writing other positions. Where the file is not opened for reading,
         NFS sends only the bytes that were written, and not the whole pages around them.
         """
-        is_mapped = not self._are_long and len(self._starts) > _SHORT
+        is_mapped = not self._are_few and len(self._starts) > _SHORT
         with ExitStack() as stack:
             if isinstance(file, Path):
                 file = os.open(file, (os.O_RDWR if is_mapped else os.O_WRONLY) | os.O_NOFOLLOW)

@@ -1,7 +1,7 @@
 """The members' values, read where they lie in their files."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from dalib.core.errors import InputError, quoted
-from dalib.core.layout import GOLDEN, Members, by_part, positions_of
-from dalib.core.runs import take_each
+from dalib.core.layout import GOLDEN, Coast, Members, by_part, positions_of
+from dalib.core.runs import Runs, take_each
 from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.raw import CODING, decoded, valid_limits
@@ -102,6 +102,9 @@ class VariableMembers:
         chosen = self.members[members]
         raw = np.empty((len(chosen), len(positions)), self._widest)
         take_each(chosen, positions, raw)
+        return self._physical(raw)
+
+    def _physical(self, raw: Array) -> Array:
         return decoded(xr.Variable(("member", "point"), raw, self.attrs), self.name, spend=True)
 
     def _of_kept(self, positions: Ints) -> Array:
@@ -113,11 +116,31 @@ class VariableMembers:
             np.copyto(values, np.nan, where=found)
 
     def at(self, positions: Ints, members: slice = ALL) -> Array:
-        values = self._decoded(positions, members)
+        return self._masked(self._decoded(positions, members), positions)
+
+    def _masked(self, values: Array, positions: Ints) -> Array:
         self.mask_fills(values, positions)
         if self.dry is not None:
             np.copyto(values, np.nan, where=self.dry[positions])
         return values
+
+    def at_sea(self, positions: Ints, find_land: Callable[[Array], Mask]) -> tuple[Array, Coast]:
+        """As `Members.take_sea`. Land is read to be compared, and is neither held nor decoded."""
+        runs, (first, row) = Runs(positions), np.empty((2, len(positions)), self._widest)
+        runs.read(self.members[0], first)
+        (values,) = self._masked(self._physical(first[None].copy()), positions)
+        is_kept, bits = ~find_land(values), f"u{first.itemsize}"
+        while True:  # twice, if the members differ on land
+            raw = np.empty((len(self.members), np.count_nonzero(is_kept)), first.dtype)
+            differs = is_kept.copy()
+            for kept, member in zip(raw, self.members, strict=True):
+                runs.read(member, row)
+                kept[:] = row[is_kept]  # along one axis, NumPy copies whole runs
+                differs |= row.view(bits) != first.view(bits)
+            if np.array_equal(differs, is_kept):
+                sea = self._masked(self._physical(raw), positions[is_kept])
+                return sea, Coast(is_kept, values, first)
+            is_kept = differs
 
     def sample(self) -> Floats:
         """Return all members at a few points. Where nearly all is land, more points are tried."""
@@ -161,12 +184,30 @@ class FileMembers(Members):
         for part, rows, within in by_part(positions, self._sizes):
             step = max(_AT_ONCE // len(within), 1)
             for first in range(0, len(numbers), step):
-                some = slice(first, first + step)
-                values[some, rows] = self._finite(self.variables[part], within, numbers[some])
+                variable, chosen = self.variables[part], numbers[some := slice(first, first + step)]
+                read = variable.at(within, slice(chosen.start, chosen.stop, chosen.step))
+                values[some, rows] = self._finite(variable, read, within, chosen)
         return values
 
-    def _finite(self, variable: VariableMembers, positions: Ints, numbers: range) -> Array:
-        values = variable.at(positions, slice(numbers.start, numbers.stop, numbers.step))
+    def take_sea(
+        self, columns: Ints, find_land: Callable[[Array, slice], Mask]
+    ) -> tuple[Array, Coast]:
+        seas, coasts = [], []
+        for part, span, within in by_part(columns, self._sizes):
+            variable = self.variables[part]
+            sea, coast = variable.at_sea(within, lambda first: find_land(first, span))  # noqa: B023
+            seas.append(self._finite(variable, sea, within[coast.is_kept], range(len(sea))))
+            coasts.append(coast)
+        is_kept = np.concatenate([coast.is_kept for coast in coasts])
+        values = np.concatenate([coast.values for coast in coasts], dtype=self.dtype)
+        stored = np.concatenate(
+            [coast.stored for coast in coasts], dtype=self.dtype, casting="unsafe"
+        )
+        return np.concatenate(seas, axis=1, dtype=self.dtype), Coast(is_kept, values, stored)
+
+    def _finite(
+        self, variable: VariableMembers, values: Array, positions: Ints, numbers: range
+    ) -> Array:
         if not (is_infinite := np.isinf(values)).any():
             return values
         values[is_infinite] = np.nan

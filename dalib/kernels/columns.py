@@ -91,6 +91,9 @@ def take(owned: Owned, X: Floats, wanted: Lanes, V: Floats) -> int:
         for empty in range(slot, len(held)):
             held[empty, lane] = -1
     for slot in range(count):
+        # A domain's levels lie too far apart for the processor to foresee. Its neighbours' come next.
+        for i in range(k):
+            lanes.prefetch(X, i * X.shape[1] + held[slot, 0] + 2 * LANES)
         if _is_run(held, slot):
             for i in range(k):
                 store(V, slot * k + i, lanes.load_run(X, i * X.shape[1] + held[slot, 0]))

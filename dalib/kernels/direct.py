@@ -210,7 +210,8 @@ def solve_domains(
             count = take(owned, X, good, V)
             if not count:
                 break
-            tridiagonal.turn_four(local.gram.C, k, V, False)
+            for slot in range(0, count, 2):
+                tridiagonal.turn_two(local.gram.C, k, V, slot * k, False)
             for slot in range(count):
                 store(increments, slot, dot(V, slot * k, local.w, 0, k))
                 if kind == PERTURBED:
@@ -221,7 +222,8 @@ def solve_domains(
                         store(V, slot * k + i, 0.5 * (load(V, slot * k + i) + load(solved, i)))
                 else:
                     tridiagonal.apply_root(root, k, poles, has_rank_one, V, slot * k)
-            tridiagonal.turn_four(local.gram.C, k, V, True)
+            for slot in range(0, count, 2):
+                tridiagonal.turn_two(local.gram.C, k, V, slot * k, True)
             for slot in range(count):
                 if kind == PERTURBED:
                     obs = near.obs[near.start[group] : near.start[group + 1]]

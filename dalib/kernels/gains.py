@@ -52,7 +52,7 @@ def answer(
 ) -> None:
     """Find t x' A^-1 s for a value x, and an observation's row s and weight t, where A is the Hessian.
 
-    V is room for four vectors. The rank one of A is met by Sherman and Morrison's formula.
+    V is room for two vectors. The rank one of A is met by Sherman and Morrison's formula.
     """
     (start, X, values, readers, answers), k, T = asked, S.shape[1], local.T
     first, most = near.first + group * LANES, 0
@@ -63,20 +63,16 @@ def answer(
     tridiagonal.factor(T, k, hessian.shift)
     tridiagonal.solve(T, k, local.w, 0, T.spare, 0)
     share = hessian.rank_one / (1 + hessian.rank_one * dot(local.w, 0, T.spare, 0, k))
-    for number in range(0, most, 2):
-        for pair in range(2):
-            for lane in range(LANES):
-                at = max(_entry(start, first + lane, number + pair), 0)
-                for i in range(k):
-                    V[2 * pair * k + i, lane] = X[values[at], i]
-                    V[(2 * pair + 1) * k + i, lane] = S[max(readers[at], 0), i]
-        tridiagonal.turn_four(local.gram.C, k, V, False)
-        for pair in range(2):
-            x, s = 2 * pair * k, (2 * pair + 1) * k
-            along = dot(V, x, T.spare, 0, k) * dot(V, s, T.spare, 0, k)
-            tridiagonal.solve(T, k, V, s, V, s)
-            store(V, x, lanes.where(good, dot(V, x, V, s, k) - share * along, np.nan))
-            for lane in range(LANES):
-                at = _entry(start, first + lane, number + pair)
-                if at >= 0:
-                    answers[at] = V[x, lane] * _weight(local, near, group, readers[at], lane)
+    for number in range(most):
+        for lane in range(LANES):
+            at = max(_entry(start, first + lane, number), 0)
+            for i in range(k):
+                V[i, lane], V[k + i, lane] = X[values[at], i], S[max(readers[at], 0), i]
+        tridiagonal.turn_two(local.gram.C, k, V, 0, False)
+        along = dot(V, 0, T.spare, 0, k) * dot(V, k, T.spare, 0, k)
+        tridiagonal.solve(T, k, V, k, V, k)
+        store(V, 0, lanes.where(good, dot(V, 0, V, k, k) - share * along, np.nan))
+        for lane in range(LANES):
+            at = _entry(start, first + lane, number)
+            if at >= 0:
+                answers[at] = V[0, lane] * _weight(local, near, group, readers[at], lane)

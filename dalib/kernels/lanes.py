@@ -149,6 +149,20 @@ def _repeat(_: Any, table: Any, position: Any) -> Any:
     return (_lanes(table, types.intp), lower) if _is_table(table) else None
 
 
+def _prefetch(_: Any, table: Any, position: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, number = _address(context, builder, table, values, 1), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(2), number(1)])  # to read; keep; data
+        return context.get_dummy_value()
+
+    return (types.none(table, types.intp), lower) if _is_table(table) else None
+
+
+prefetch: Any = intrinsic(
+    _prefetch
+)  # prefetch(table, i): ask for table.flat[i], even beyond its end
 load = _loading(LANES)  # load(table, row), for a table of shape (rows, LANES)
 store = _storing(LANES)  # store(table, row, value)
 load_run, store_run = _loading(1), _storing(1)  # LANES values from table.flat[i] on

@@ -133,24 +133,28 @@ def turn(A: Floats, k: int, V: Floats, back: bool) -> None:
 
 
 @inner
-def turn_four(A: Floats, k: int, V: Floats, back: bool) -> None:
-    """`turn` for four vectors. Each pass applies one reflection and measures the next."""
-    last, s0, s1, s2, s3 = 0, splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+def turn_two(A: Floats, k: int, V: Floats, x: int, back: bool) -> None:
+    """`turn` for the two vectors from V[x] on. Each pass applies one reflection and measures the next.
+
+    With more vectors, the sums would not stay in the registers of AVX2.
+    """
+    last, y, s0, s1 = 0, x + k, splat(0.0), splat(0.0)
     for step in range(2, k + 1):
         i = 0 if step == k else step if back else k + 1 - step
-        t0 = t1 = t2 = t3 = splat(0.0)
-        for c in range(max(last, i)):
-            old = load(A, last * k + c) if c < last else splat(0.0)
-            new = load(A, i * k + c) if c < i else splat(0.0)
-            x0, x1 = muladd(s0, old, load(V, c)), muladd(s1, old, load(V, k + c))
-            x2, x3 = muladd(s2, old, load(V, 2 * k + c)), muladd(s3, old, load(V, 3 * k + c))
-            store(V, c, x0)
-            store(V, k + c, x1)
-            store(V, 2 * k + c, x2)
-            store(V, 3 * k + c, x3)
+        t0 = t1 = splat(0.0)
+        for c in range(min(last, i)):
+            old, new = load(A, last * k + c), load(A, i * k + c)
+            x0, x1 = muladd(s0, old, load(V, x + c)), muladd(s1, old, load(V, y + c))
+            store(V, x + c, x0)
+            store(V, y + c, x1)
             t0, t1 = muladd(new, x0, t0), muladd(new, x1, t1)
-            t2, t3 = muladd(new, x2, t2), muladd(new, x3, t3)
-        last, s0, s1, s2, s3 = i, 0.0 - t0, 0.0 - t1, 0.0 - t2, 0.0 - t3
+        for c in range(i, last):
+            store(V, x + c, muladd(s0, load(A, last * k + c), load(V, x + c)))
+            store(V, y + c, muladd(s1, load(A, last * k + c), load(V, y + c)))
+        for c in range(last, i):
+            new = load(A, i * k + c)
+            t0, t1 = muladd(new, load(V, x + c), t0), muladd(new, load(V, y + c), t1)
+        last, s0, s1 = i, 0.0 - t0, 0.0 - t1
 
 
 @inner

@@ -43,7 +43,6 @@ def streamed(monkeypatch):
     monkeypatch.setattr("dalib.core.runs._SHORT", 4)
     monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
     monkeypatch.setattr(raw, "_BOX", 8)
-    monkeypatch.setattr("dalib.analysis.land._AT_ONCE", 400)
     monkeypatch.setattr(Stack, "__array__", lambda *_, **__: pytest.fail("it was read whole"))
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "1200")
     return monkeypatch

@@ -216,11 +216,11 @@ class Cells:
             shares, inside = self._weights(corners)
             if self._on_sphere:
                 # An edge is a straight line in degrees, or a great circle. Either one counts.
-                is_polar = np.abs(at[rows, 1]) > _POLAR
-                curved, is_within = self._weights(self._in_tangent_plane(cells, at[rows]))
                 inside &= np.ptp(corners[..., 0], axis=1) < 90
-                shares = np.where((is_within & (~inside | is_polar))[:, None], curved, shares)
-                inside |= is_within
+                again = np.flatnonzero(~inside | (np.abs(at[rows, 1]) > _POLAR))
+                plane = self._in_tangent_plane(cells[again], at[rows[again]])
+                curved, is_within = self._weights(plane)
+                shares[again[is_within]], inside[again[is_within]] = curved[is_within], True
             rows, first = np.unique(rows[inside], return_index=True)
             index[rows], weight[rows] = self._corners[cells[inside][first]], shares[inside][first]
             is_located[rows] = True
