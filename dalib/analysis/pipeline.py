@@ -107,8 +107,8 @@ def choose_blocks(system: System, problem: Problem, block_values: int, to_memory
     """Return one, unless the ensemble has over `block_values` and its parts do not depend on each other."""
     layout, static, p = problem.layout, problem.network.static, len(problem.observations)
     if problem.ensemble.is_in_files or (static and isinstance(static.members, Members)):
-        # Under a stride, both blocks on the sides of a cut find the weights along it.
-        most = _FILE_BLOCK_VALUES * (2 if system.stride else 1)
+        # Each block looks at all observations, and under a stride shares weights with the next.
+        most = max(_FILE_BLOCK_VALUES * (2 if system.stride else 1), layout.members * p // 2)
         block_values = min(block_values, most, _FILE_BLOCK_COLUMNS * layout.members)
     elif to_memory and system.options.localization is None:
         return ONE_BLOCK  # from memory to memory, blocks would only be copied in and out

@@ -338,7 +338,6 @@ class FileReader(ArrayReader):
             if self.options.qc.spacings and self._is_located:
                 coordinates.for_thinning()
         self._observations = observations
-        self._locator.release()
         parts = self.equivalents.parts if self._makes_H else []
         self._view = view_of(self.fields, observations, parts)
         if observations.correction.any():  # the view keeps the values as they were observed
@@ -356,6 +355,7 @@ class FileReader(ArrayReader):
 
         `sums` are the files' checksums. The problem must have been made.
         """
+        del self.equivalents, self._locator  # whose stencils and cells are as large as a block
         metadata.view, metadata.columns = self._view, self._observations.columns
         metadata.contents, document = self.contents, metadata.document
         document["provenance"]["checksums"] = sums

@@ -118,11 +118,6 @@ class Locator:
         self._cells: dict[tuple[object, ...], list[Cells]] = {}
         self._trees: dict[int, scipy.spatial.cKDTree] = {}  # of the nodes of those
 
-    def release(self) -> None:
-        """Give up the cells, which take as much memory as a few fields."""
-        self._cells.clear()
-        self._trees.clear()
-
     def _in_cells(self, cells: list[Cells], nodes: Floats, at: Floats, on_sphere: bool) -> Stencil:
         points, wanted = embedded(nodes, on_sphere), embedded(at, on_sphere)
         stencil = Stencil.nowhere(len(at))
