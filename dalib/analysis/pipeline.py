@@ -6,7 +6,7 @@ another process, which needs only the `Plan`.
 
 import copy
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -230,7 +230,7 @@ class Pipeline:
 
     def update_all(
         self, decision: Decision, writer: MemberWriter, indices: range | None = None
-    ) -> Iterator[Sums]:
+    ) -> Generator[Sums]:
         """Run the third pass for all blocks or some, a few at a time."""
         threads, blocks, each = self.system.threads, self.blocks, self
         chosen = indices or range(len(blocks))

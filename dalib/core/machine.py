@@ -14,7 +14,7 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -154,7 +154,7 @@ def in_spans(work: Callable[[int, int], Any], total: int, span: int, threads: in
         list(pool.map(lambda start: work(start, min(start + span, total)), starts))
 
 
-def in_order(work: Callable[[int], T], count: int, threads: int) -> Iterator[T]:
+def in_order(work: Callable[[int], T], count: int, threads: int) -> Generator[T]:
     """Yield work(0), work(1) and so on. Only a few are begun ahead of the one that is awaited."""
     if threads == 1:
         yield from map(work, range(count))

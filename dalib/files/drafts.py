@@ -6,12 +6,14 @@ format's writer takes them. That writer also finishes the draft, with its histor
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import xarray as xr
 
 from dalib.analysis.pipeline import Plan
 from dalib.analysis.writers import FileWriter, Target, Targets
@@ -30,27 +32,35 @@ from dalib.grids.members import FileMembers, VariableMembers
 Files = Sequence[Path | IO[bytes]]  # one for each of the background's, and then those of the arrays
 
 
-def _files_of(contents: Contents, variable: VariableMembers, dim: str) -> list[int] | None:
+_Holders = dict[
+    str, list[tuple[int, xr.Variable]]
+]  # by name: the files that have it, as it is stored
+
+
+def _holders(contents: Contents) -> _Holders:
+    """Return the variables of which each member has one NetCDF file with all its plain floats."""
+    holders, unfit = defaultdict(list), set()
+    wholes = contents.wholes("background", contents.groups)
+    for group, whole in zip(contents.groups, wholes, strict=True):
+        seen = set()
+        for position, places in zip(group, whole.places, strict=True):
+            source, raw = contents.files["background"][position]
+            for key, (name, index) in places.items():
+                stored, is_file = raw.variables[key], source.format == "netcdf" and source.path
+                is_in_place = is_file and mapped.lies_in(stored.data, source.content)
+                if index or name in seen or not is_in_place or is_packed(stored):
+                    unfit.add(name)
+                seen.add(name)
+                holders[name].append((position, stored))
+    return {name: files for name, files in holders.items() if name not in unfit}
+
+
+def _files_of(variable: VariableMembers, holders: _Holders, dim: str) -> list[int] | None:
     """Return the file that each member lies in, if its analysis can be stored in the same place."""
     files, arrays = list[int](), list[Array]()
-    for group, whole in zip(
-        contents.groups, contents.wholes("background", contents.groups), strict=True
-    ):
-        held = [
-            (position, key, index)
-            for position, places in zip(group, whole.places, strict=True)
-            for key, (name, index) in places.items()
-            if name == variable.name
-        ]
-        if len(held) != 1 or held[0][2]:
-            return None
-        source, raw = contents.files["background"][held[0][0]]
-        stored = raw.variables[held[0][1]]
-        is_in_place = source.format == "netcdf" and source.path is not None
-        if not (is_in_place and mapped.lies_in(stored.data, source.content)) or is_packed(stored):
-            return None
+    for position, stored in holders.get(variable.name, ()):
         arrays += members_of(stored, dim) if dim in stored.dims else [stored.values]
-        files += [held[0][0]] * (len(arrays) - len(files))
+        files += [position] * (len(arrays) - len(files))
     if len(arrays) != len(variable.members) or variable.attrs.keys() & PACKING:
         return None
     for array, read in zip(arrays, variable.members, strict=True):
@@ -74,9 +84,8 @@ def _appended(file: IO[bytes], number: int, rows: int, start: int, size: int, dt
     """Return the target of an array (rows, size), for which a file is made longer."""
     first, width = file.seek(0, 2), size * np.dtype(dtype).itemsize
     mapped.reserve(file, first + rows * width)
-    return Target(
-        start, size, np.dtype(dtype), np.full(rows, number), first + width * np.arange(rows)
-    )
+    offsets = first + width * np.arange(rows)
+    return Target(start, size, np.dtype(dtype), np.full(rows, number), offsets)
 
 
 @dataclass(frozen=True)
@@ -120,18 +129,15 @@ class Drafts:
     def arrays(self, plan: Plan, data: Mapping[int, Array]) -> dict[str, Any]:
         """Return the analysis and its FIELDS, which stay in those bytes."""
         layout, arrays = plan.layout, dict[str, Any]()
-        for name, (first, *_) in self.targets.items():
+        for name, targets in self.targets.items():
             if name == "analysis" and any(shift is not None for shift in self.shifts):
                 members = plan.problem.ensemble.members
                 assert isinstance(members, FileMembers)
-                arrays[name] = DraftedAnalysis(
-                    members, layout, self.targets[name], self.shifts, data
-                )
+                arrays[name] = DraftedAnalysis(members, layout, targets, self.shifts, data)
             else:
-                shape = layout.given if name == "analysis" else layout.shape
-                arrays[name] = mapped.view_at(
-                    data[first.files[0]], first.offsets[0], shape, first.dtype
-                )
+                shape, first = layout.given if name == "analysis" else layout.shape, targets[0]
+                place = data[first.files[0]], first.offsets[0]
+                arrays[name] = mapped.view_at(*place, shape, first.dtype)
         return arrays
 
 
@@ -139,17 +145,14 @@ def _drafted(
     plan: Plan, metadata: Metadata, paths: Sequence[Path]
 ) -> tuple[dict[int, Target], list[int | None]]:
     """Make the drafts. Returns the targets in them by their first columns, and their shifts."""
-    contents, layout, members = (
-        metadata.contents,
-        metadata.document["layout"],
-        plan.problem.ensemble.members,
-    )
+    contents, layout = metadata.contents, metadata.document["layout"]
+    members = plan.problem.ensemble.members
     assert contents is not None and isinstance(members, FileMembers)
-    placed, gaps = [], [list[tuple[int, int]]() for _ in paths]
+    holders, placed, gaps = _holders(contents), [], [list[tuple[int, int]]() for _ in paths]
     for about, variable in zip(layout["variables"], members.variables, strict=True):
         if variable.name in (*layout["idle"], *layout["recomputed"]):
             continue
-        if files := _files_of(contents, variable, layout["member_dim"]):
+        if files := _files_of(variable, holders, layout["member_dim"]):
             offsets = [mapped.mapping_of(array)[1] for array in variable.members]
             placed.append((about["start"], variable, np.array(files), np.array(offsets)))
             for file, offset, array in zip(files, offsets, variable.members, strict=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -48,7 +48,9 @@ def run_analysis(
 
     # Update: each block is read from the members, analysed, and given to the writer.
     with destination.writer(plan, metadata) as writer:
-        record = pipeline.report(plan.decision, pipeline.update_all(plan.decision, writer))
+        # After an interruption, no thread may write on while the drafts are removed.
+        with closing(pipeline.update_all(plan.decision, writer)) as sums:
+            record = pipeline.report(plan.decision, sums)
 
         # Publish: all outputs appear, or none.
         result = metadata.result(replace(record, arrays={**writer.arrays(), **record.arrays}))

@@ -168,19 +168,19 @@ class Outputs(Destination):
             stack.callback(self.publication.close)
             names = ("analysis", *FIELDS) if self.wants_fields else ("analysis",)
             arrays = {name: stack.enter_context(TemporaryFile()) for name in names}
-            paths = self._begin_members(metadata.document.get("layout"))
+            layout = metadata.document.get("layout")
+            paths = self._begin_members(layout) if layout else []
             drafts = Drafts.begin(plan, metadata, paths, arrays)
             yield DraftWriter(plan, drafts, [*paths, *arrays.values()])
 
-    def _begin_members(self, layout: dict[str, Any] | None) -> list[Path]:
+    def _begin_members(self, layout: dict[str, Any]) -> list[Path]:
         """Return the drafts of the first output that has a copy of each of the background's files."""
-        if layout and self.in_place:
+        if self.in_place:
             return self._drafts_of(None, layout)
-        patterns = (Pattern(out[0]) for out in self.named if _is_pattern_of_members(*out))
-        copies = (pattern for pattern in patterns if layout and _keeps_files(pattern, layout))
-        return (
-            self._drafts_of(pattern, layout) if layout and (pattern := next(copies, None)) else []
-        )
+        for path, result_format in self.named:
+            if _is_pattern_of_members(path, result_format) and _keeps_files(Pattern(path), layout):
+                return self._drafts_of(Pattern(path), layout)
+        return []
 
     def _drafts_of(self, pattern: Pattern | None, layout: dict[str, Any]) -> list[Path]:
         """Return those of a pattern of members, or with None those in place. They are begun once."""

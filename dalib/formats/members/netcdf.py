@@ -125,11 +125,8 @@ def _read(
         left = {}
         if in_place is not None:
             # A variable that was written for only some records is shorter than its dimension.
-            left = {
-                k: v
-                for k, v in in_place.items()
-                if k in variables and v.shape == variables[k].shape
-            }
+            shapes = {key: variable.shape for key, variable in variables.items()}
+            left = {key: array for key, array in in_place.items() if array.shape == shapes.get(key)}
             left |= _spilled({key: v for key, v in variables.items() if key not in left})
         stored = {k: _variable(v, left.get(k), strings.get(k, set())) for k, v in variables.items()}
         encoding: dict[str, Any] = {"format": file.data_model, "strings": strings}
