@@ -14,7 +14,7 @@ import dalib
 from assimd import Client, JobFailed
 from tests.support.cases import ENDLESS, SMALLEST, small_request
 from tests.support.faults import run_with_faults
-from tests.support.server import Server, all_gone, eventually, family, npz
+from tests.support.server import Server, all_gone, eventually, family, npz, with_word
 from workers.cycles import History
 from workers.store.directory import DataDirectory, Scratch
 from workers.store.series import StoredSeries
@@ -113,7 +113,7 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
                 pytest.approx(0.2)
             ]
             before = http.get("/v1/jobs").json(), http.get("/v1/me").json()
-            warm = family(worker)
+            warm = with_word(family(worker), "workers.process")
             with Redis.from_url(external_redis.url) as redis:
                 redis.execute_command("ACL", "SETUSER", "default", "-@write")
                 eventually(lambda: any("lmove" in entry["object"] for entry in redis.acl_log()))
@@ -124,7 +124,7 @@ def test_redis_away_gives_503_and_an_emptied_one_is_rebuilt(tmp_path, external_r
                 eventually(lambda: http.get("/v1/jobs").json().get("jobs"))[1:] == before[0]["jobs"]
             )
             assert http.get("/v1/datasets").json() == [dataset]
-            assert all(process.is_running() for process in warm)
+            assert warm and all(process.is_running() for process in warm)
         assert "secret" not in server.log.read_text()
 
 

@@ -66,7 +66,7 @@ def expected(root, **more):
     [
         ({"method": "enkf"}, True),
         ({"localization": None}, True),
-        ({"method": "mlef", "localization": None, "obs_operator": "abs"}, False),
+        ({"method": "left_sqrt", "localization": None}, False),
     ],
     ids=["tiles", "global tiles", "one"],
 )

@@ -146,12 +146,17 @@ class Server:
 
     def processes(self, word=""):
         """Its descendants whose command line holds a word."""
-        found = []
-        for process in psutil.Process(self.process.pid).children(recursive=True):
-            with suppress(psutil.Error):
-                if word in " ".join(process.cmdline()) and process.status() != psutil.STATUS_ZOMBIE:
-                    found.append(process)
-        return found
+        return with_word(psutil.Process(self.process.pid).children(recursive=True), word)
+
+
+def with_word(processes, word):
+    """Those that live, and whose command line holds a word."""
+    found = []
+    for process in processes:
+        with suppress(psutil.Error):
+            if word in " ".join(process.cmdline()) and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
 
 
 def all_gone(processes):
