@@ -43,9 +43,10 @@ def main() -> int:
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
     misses = 0
     for name in names:
-        print(f"\n{name}")
+        module = import_module(f"benchmarks.{name}")
+        print(f"\n{name}: {module.__doc__}")
         given = [arguments.enkf_c] if name == "operational" else []
-        for line in import_module(f"benchmarks.{name}").measure(*given):
+        for line in module.measure(*given):
             print(line, flush=True)
             misses += line.holds is False
     return int(misses > 0)

@@ -1,4 +1,8 @@
-"""Twin experiments against DAPPER, and a sweep on one worker and on two."""
+"""Twin experiments against DAPPER, and a sweep on one worker and on two.
+
+assimd's time is that of a whole job over HTTP, and DAPPER's that of its cycling alone, each on one core. DAPPER
+runs fewer cycles. docs/performance.md says how to install it.
+"""
 
 import json
 import os
