@@ -1,9 +1,9 @@
 """All of `dalib.analyse`, with its checks, neighbour search and diagnostics, against baselines.
 
-Times are of one thread unless stated. The LAPACK loop is compiled, is given its neighbours, and makes one
-eigendecomposition for each location, as PDAF's LETKF does. Both must give the same analysis. `grid` has 128 x 256
-points and 40 members, with 73 observations near each. `sphere` has 4 variables on 7 levels of 96 x 48 points,
-20 members, and 1,008 stations that observe all of them.
+Times are of one thread unless stated. The LAPACK loop is compiled, is given its neighbours, and
+makes one eigendecomposition for each location, as PDAF's LETKF does. Both must give the same
+analysis. `grid` has 128 x 256 points and 40 members, with 73 observations near each. `sphere` has 4
+variables on 7 levels of 96 x 48 points, 20 members, and 1,008 stations that observe all of them.
 """
 
 import os

@@ -1,8 +1,9 @@
 """10,000 jobs on an imitated cluster, whose parts are killed, suspended and cut off. Needs root.
 
-A gateway and three workers each run in a network namespace, and see the data directory through a bindfs mount of
-their own, which keeps names and attributes for 30 s. Every 2 to 10 s one part suffers a fault, for up to 40 s.
-Each result must have the bytes of an undisturbed run. It ends within an hour.
+A gateway and three workers each run in a network namespace, and see the data directory through a
+bindfs mount of their own, which keeps names and attributes for 30 s. Every 2 to 10 s one part
+suffers a fault, for up to 40 s. Each result must have the bytes of an undisturbed run. It ends
+within an hour.
 """
 
 import tempfile

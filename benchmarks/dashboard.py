@@ -1,6 +1,7 @@
 """The dashboard's first map of a large analysis, in Chromium with an empty cache.
 
-It has 10 million values of mostly white noise, and a million observations. The bytes include plotly.js.
+It has 10 million values of mostly white noise, and a million observations. The bytes include
+plotly.js.
 """
 
 import shutil

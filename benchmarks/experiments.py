@@ -1,7 +1,7 @@
 """Twin experiments against DAPPER, and a sweep on one worker and on two.
 
-assimd's time is that of a whole job over HTTP, and DAPPER's that of its cycling alone, each on one core. DAPPER
-runs fewer cycles. docs/performance.md says how to install it.
+assimd's time is that of a whole job over HTTP, and DAPPER's that of its cycling alone, each on one
+core. DAPPER runs fewer cycles. docs/performance.md says how to install it.
 """
 
 import json

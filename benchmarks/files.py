@@ -1,8 +1,9 @@
 """From member files to member files: whole processes, on one core unless stated.
 
-`ocean` is in ocean_files.py. "The start" is the same command on three tiny files and as many cores, and
-"imports" are those of NumPy, numba, netCDF4 and scipy.linalg. Servers flush nothing unless stated. If the
-machine allows less than 1.7, expect both gains from a second core to miss their targets.
+`ocean` is in ocean_files.py. "The start" is the same command on three tiny files and as many cores,
+and "imports" are those of NumPy, numba, netCDF4 and scipy.linalg. Servers flush nothing unless
+stated. If the machine allows less than 1.7, expect both gains from a second core to miss their
+targets.
 """
 
 import json

@@ -1,7 +1,7 @@
 """Reading, placing and merging many observations, each time in a new process.
 
-They are scattered sea surface temperatures, on a grid of one degree with 10 members, and become superobs of
-100 km. Memory is the growth of the peak.
+They are scattered sea surface temperatures, on a grid of one degree with 10 members, and become
+superobs of 100 km. Memory is the growth of the peak.
 """
 
 import os

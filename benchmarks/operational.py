@@ -1,7 +1,7 @@
 """The DEnKF from files to files beside EnKF-C, up to a quarter-degree ocean. It needs 50 GB in TMPDIR.
 
-`ocean` is timed five times, `globe` three times and `quarter` once. Bytes written are those that were handed to
-the system. EnKF-C writes straight into its outputs, and holds four fields at a time.
+`ocean` is timed five times, `globe` three times and `quarter` once. Bytes written are those that
+were handed to the system. EnKF-C writes straight into its outputs, and holds four fields at a time.
 """
 
 import shutil

@@ -1,7 +1,8 @@
 """What the service adds to an analysis, and how soon it starts.
 
-The bare store is an HTTP server that only stores a request, and returns as many bytes. The first ratio rises
-where the page cache must regain its memory from a virtual machine's host. A deleted job leaves its memory to the next.
+The bare store is an HTTP server that only stores a request, and returns as many bytes. The first
+ratio rises where the page cache must regain its memory from a virtual machine's host. A deleted job
+leaves its memory to the next.
 """
 
 import http.client

@@ -1,6 +1,7 @@
 """10 million values x 20 members through the service: a worker's memory follows its tile.
 
-Memory is the peak above the idle process. With many observations, the observed ensemble outweighs a tile.
+Memory is the peak above the idle process. With many observations, the observed ensemble outweighs a
+tile.
 """
 
 import tempfile
