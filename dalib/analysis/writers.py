@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from dalib.analysis.blocks import Block
 from dalib.core import mapped
+from dalib.core.chunks import Chunked, Stored, moved
 from dalib.core.layout import Coast, Layout
 from dalib.core.machine import of_files
 from dalib.core.runs import Runs
@@ -69,19 +70,34 @@ class ArrayWriter:
 
 @dataclass(frozen=True)
 class Target:
-    """Where `size` columns from `start` on are stored: row i in the file files[i], at offsets[i]."""
+    """Where `size` columns from `start` on are stored: row i in the file files[i], at offsets[i].
+
+    With `kept`, each lies as that array does in its own file, and offsets[i] further on.
+    """
 
     start: int
     size: int
     dtype: np.dtype[Any]
     files: Ints
     offsets: Ints
-    kept: list[Array] | None = None  # for each row, the stored values that stand in for NaN
+    kept: list[Stored] | None = None  # for each row, the stored values that stand in for NaN
 
-    def rows(self, data: Mapping[int, Array]) -> Iterator[Array]:
+    def rows(self, data: Mapping[int, Array]) -> Iterator[Stored]:
         """Yield its rows as they lie in the bytes of those files."""
-        for file, offset in zip(self.files.tolist(), self.offsets.tolist(), strict=True):
-            yield mapped.view_at(data[file], offset, (self.size,), self.dtype)
+        for row, (file, offset) in enumerate(zip(self.files, self.offsets.tolist(), strict=True)):
+            if self.kept is None:
+                yield mapped.view_at(data[file], offset, (self.size,), self.dtype)
+            else:
+                yield moved(self.kept[row], data[file], offset)
+
+    def place(self, row: int) -> int | Chunked:
+        """Return where a row starts in its file, or its chunks there."""
+        offset = int(self.offsets[row])
+        if self.kept is None:
+            return offset
+        if isinstance(kept := self.kept[row], Chunked):
+            return replace(kept, offsets=kept.offsets + offset)
+        return offset + mapped.mapping_of(kept)[1]
 
 
 Targets = dict[str, list[Target]]  # of "analysis", and of any of the FIELDS
@@ -161,8 +177,6 @@ class FileWriter:
             for row, values in enumerate(rows):
                 for share in filter(None, shares):
                     target, stored = share.target, share.stored(row, values)
-                    share.runs.write(
-                        stored, self._files[target.files[row]], int(target.offsets[row])
-                    )
+                    share.runs.write(stored, self._files[target.files[row]], target.place(row))
                     if self._sums is not None:
                         self._sums.append(_bit_sum(stored))

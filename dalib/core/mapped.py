@@ -21,7 +21,7 @@ from dalib.core.types import Array
 # The values of a variable from which it stays on disk. This is low, since a state may have
 # hundreds of variables in each of hundreds of files.
 LARGE = 1 << 12
-_BLOCK = 1 << 19  # values that are handled at a time
+BLOCK = 1 << 19  # values that are handled at a time
 _HELD = 16  # times that: the values that an array may have and be made in memory
 _MOST_DESCRIPTORS = 256  # that mappings may hold
 
@@ -76,13 +76,15 @@ def mapping_of(array: Any) -> tuple[Any, int]:
 
 def lies_in(array: Any, path: Path) -> bool:
     """Whether an array is mapped from this file, under whatever name."""
-    mapping, _ = mapping_of(array)
+    mapping, _ = mapping_of(
+        array if isinstance(array, np.ndarray) else getattr(array, "base", None)
+    )
     return hasattr(mapping, "status") and path.exists() and samestat(mapping.status, path.stat())
 
 
 def release(array: Any) -> None:
     """Give back the pages of a mapped array that were used. They return if they are used again."""
-    while isinstance(array, np.ndarray):
+    while hasattr(array, "base"):
         if isinstance(array, np.memmap) and array.mode != "c" and isinstance(array.base, mmap.mmap):
             array.base.madvise(mmap.MADV_DONTNEED)
         array = array.base
@@ -96,7 +98,7 @@ def is_large(array: Any) -> bool:
 
 
 def fits_in_memory(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) <= _HELD * _BLOCK
+    return math.prod(shape) <= _HELD * BLOCK
 
 
 def block_indices(shape: tuple[int, ...]) -> Iterator[Index]:
@@ -104,15 +106,15 @@ def block_indices(shape: tuple[int, ...]) -> Iterator[Index]:
     if not shape or not math.prod(shape):
         yield ()
         return
-    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= _BLOCK)
-    step = _BLOCK // math.prod(shape[axis + 1 :])
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= BLOCK)
+    step = BLOCK // math.prod(shape[axis + 1 :])
     for outer in np.ndindex(shape[:axis]):
         for start in range(0, shape[axis], step):
             stop = min(start + step, shape[axis])
             yield (*(slice(i, i + 1) for i in outer), slice(start, stop))
 
 
-def in_blocks(array: Array) -> Iterator[Array]:
+def in_blocks(array: Any) -> Iterator[Array]:
     for index in block_indices(array.shape):
         yield np.asarray(array[index])
         release(array)
@@ -189,9 +191,9 @@ def gathered(shape: tuple[int, ...], dtype: Any, blocks: Iterable[Array]) -> Arr
     return whole.reshape(shape)
 
 
-def taken(array: Array, positions: Any) -> Array:
+def taken(array: Any, positions: Any) -> Array:
     """The values at positions in the flattened array, however it lies in memory."""
-    if array.flags.c_contiguous:
+    if isinstance(array, np.ndarray) and array.flags.c_contiguous:
         values = array.reshape(-1)[positions]  # `take` would copy all of one that is not aligned
     else:
         values = array[np.unravel_index(positions, array.shape)]

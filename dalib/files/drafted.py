@@ -10,6 +10,7 @@ import xarray as xr
 
 from dalib.analysis.writers import Target
 from dalib.core import mapped
+from dalib.core.chunks import moved
 from dalib.core.layout import Layout
 from dalib.core.types import Array
 from dalib.grids.members import FileMembers, VariableMembers
@@ -60,8 +61,6 @@ class DraftedAnalysis:
 
     def as_stored(self, position: int, variable: xr.Variable) -> xr.Variable:
         """Return a drafted variable of one of the background's files, with its draft's values."""
-        old, shift = variable.values, self._shifts[position]
+        shift = self._shifts[position]
         assert shift is not None
-        offset = mapped.mapping_of(old)[1] + shift
-        new = np.ndarray(old.shape, old.dtype, self._data[position], offset, old.strides)
-        return variable.copy(False, new)
+        return variable.copy(False, moved(variable.data, self._data[position], shift))

@@ -1,7 +1,7 @@
 """Drafts of the members' files, which each block of an analysis is written straight into.
 
-A draft is a copy of its file, with gaps for the analysed variables that are plain floats in one
-piece. Other variables, such as compressed or packed ones, wait in a file of their own until the
+A draft is a copy of its file, with gaps for the analysed variables that are plain floats in the
+file. Other variables, such as compressed or packed ones, wait in a file of their own until the
 format's writer takes them. That writer also finishes the draft, with its history.
 """
 
@@ -18,6 +18,7 @@ import xarray as xr
 from dalib.analysis.pipeline import Plan
 from dalib.analysis.writers import FileWriter, Target, Targets
 from dalib.core import mapped
+from dalib.core.chunks import Chunked, Stored, extents
 from dalib.core.machine import of_files
 from dalib.core.result import FIELDS
 from dalib.core.types import Array
@@ -32,9 +33,8 @@ from dalib.grids.members import FileMembers, VariableMembers
 Files = Sequence[Path | IO[bytes]]  # one for each of the background's, and then those of the arrays
 
 
-_Holders = dict[
-    str, list[tuple[int, xr.Variable]]
-]  # by name: the files that have it, as it is stored
+# By a variable's name: the files that have it, and it as each stores it.
+_Holders = dict[str, list[tuple[int, xr.Variable]]]
 
 
 def _holders(contents: Contents) -> _Holders:
@@ -55,22 +55,30 @@ def _holders(contents: Contents) -> _Holders:
     return {name: files for name, files in holders.items() if name not in unfit}
 
 
+def _identity(array: Stored) -> object:
+    return (
+        (id(array.offsets), array.box) if isinstance(array, Chunked) else array.__array_interface__
+    )
+
+
 def _files_of(variable: VariableMembers, holders: _Holders, dim: str) -> list[int] | None:
     """Return the file that each member lies in, if its analysis can be stored in the same place."""
-    files, arrays = list[int](), list[Array]()
+    files, arrays = list[int](), list[Stored]()
     for position, stored in holders.get(variable.name, ()):
-        arrays += members_of(stored, dim) if dim in stored.dims else [stored.values]
+        arrays += members_of(stored, dim) if dim in stored.dims else [stored.data]
         files += [position] * (len(arrays) - len(files))
     if len(arrays) != len(variable.members) or variable.attrs.keys() & PACKING:
         return None
     for array, read in zip(arrays, variable.members, strict=True):
-        is_same = array.__array_interface__ == read.__array_interface__
-        if not (is_same and array.flags.c_contiguous and array.dtype == arrays[0].dtype):
+        is_dense = isinstance(array, Chunked) or array.flags.c_contiguous
+        if not (
+            is_dense and _identity(array) == _identity(read) and array.dtype == arrays[0].dtype
+        ):
             return None
     return files
 
 
-def _copy_around(source: Path, gaps: list[tuple[int, int]], shift: int, target: Path) -> None:
+def _copy_around(source: Path, gaps: set[tuple[int, int]], shift: int, target: Path) -> None:
     size, start = source.stat().st_size, 0
     with source.open("rb") as old, target.open("xb") as new:
         mapped.reserve(new, size + shift)
@@ -148,15 +156,14 @@ def _drafted(
     contents, layout = metadata.contents, metadata.document["layout"]
     members = plan.problem.ensemble.members
     assert contents is not None and isinstance(members, FileMembers)
-    holders, placed, gaps = _holders(contents), [], [list[tuple[int, int]]() for _ in paths]
+    holders, placed, gaps = _holders(contents), [], [set[tuple[int, int]]() for _ in paths]
     for about, variable in zip(layout["variables"], members.variables, strict=True):
         if variable.name in (*layout["idle"], *layout["recomputed"]):
             continue
         if files := _files_of(variable, holders, layout["member_dim"]):
-            offsets = [mapped.mapping_of(array)[1] for array in variable.members]
-            placed.append((about["start"], variable, np.array(files), np.array(offsets)))
-            for file, offset, array in zip(files, offsets, variable.members, strict=True):
-                gaps[file].append((offset, offset + array.nbytes))
+            placed.append((about["start"], variable, np.array(files)))
+            for file, array in zip(files, variable.members, strict=True):
+                gaps[file].update(extents(array))
     hashes = metadata.assimilated(len(plan.decision.obs.d) > 0)
 
     def draft(position: int) -> int | None:
@@ -168,9 +175,9 @@ def _drafted(
         return shift
 
     shifts, targets = of_files(draft, range(len(paths))), {}
-    for start, variable, numbers, before in placed:
-        after, dtype = before + [shifts[n] for n in numbers], variable.members[0].dtype
-        targets[start] = Target(start, variable.size, dtype, numbers, after, variable.members)
+    for start, variable, numbers in placed:
+        moves, dtype = np.array([shifts[n] for n in numbers]), variable.members[0].dtype
+        targets[start] = Target(start, variable.size, dtype, numbers, moves, variable.members)
     return targets, shifts
 
 

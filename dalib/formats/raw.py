@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import chain, product
 from tempfile import TemporaryFile
 from typing import Any
 
@@ -14,37 +14,28 @@ import xarray as xr
 from xarray import conventions
 
 from dalib.core import mapped
+from dalib.core.chunks import InPieces, Stored, in_memory
 from dalib.core.errors import DalibError, quoted, unreadable
 from dalib.core.machine import no_warnings
-from dalib.core.mapped import Index, in_blocks, release
-from dalib.core.types import Array
+from dalib.core.mapped import Index, in_blocks, release, taken
+from dalib.core.types import ALL, Array
 
 
-def _whole(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return type(value)(map(_whole, value))
-    return np.asarray(value) if isinstance(value, Stack) else value
+class Stack(InPieces):
+    """The members' arrays along a first axis."""
 
-
-class Stack(np.lib.mixins.NDArrayOperatorsMixin):
-    """The members' arrays along a first axis, put together only if all of it is asked for.
-
-    To xarray it is a duck array.
-    """
-
-    def __init__(self, members: Sequence[Array]) -> None:
-        self.members, first = members, members[0]
-        self.shape, self.ndim = (len(members), *first.shape), first.ndim + 1
+    def __init__(self, members: Sequence[Stored]) -> None:
+        self.members = members
         self.dtype = np.result_type(*{member.dtype.newbyteorder("=") for member in members})
-        self.size = len(members) * first.size
 
-    def __len__(self) -> int:
-        return len(self.members)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.members), *self.members[0].shape
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         whole = np.empty(self.shape, dtype or self.dtype)
         for position, member in enumerate(self.members):
-            whole[position] = member
+            whole[position] = in_memory(member)
             release(member)
         return whole
 
@@ -54,24 +45,13 @@ class Stack(np.lib.mixins.NDArrayOperatorsMixin):
             return self.members[int(first)][tuple(rest)]
         return np.asarray(self)[key]
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return getattr(ufunc, method)(*_whole(inputs), **options)
 
-    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
-        return function(*_whole(inputs), **options)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("astype", "reshape", "transpose", "real", "imag"):
-            raise AttributeError(name)
-        return getattr(np.asarray(self), name)
-
-
-def members_of(variable: xr.Variable, dim: str) -> Sequence[Array]:
+def members_of(variable: xr.Variable, dim: str) -> Sequence[Stored]:
     """Each member's values as they are stored, with no copy."""
     if isinstance(data := variable.data, Stack):
         return data.members
-    members = np.moveaxis(variable.values, variable.get_axis_num(dim), 0)
-    return [members[position, ...] for position in range(len(members))]
+    before = (ALL,) * variable.get_axis_num(dim)
+    return [data[(*before, position, ...)] for position in range(variable.sizes[dim])]
 
 
 def block_of(data: Any, index: Index) -> Array:
@@ -84,15 +64,16 @@ def block_of(data: Any, index: Index) -> Array:
     return block
 
 
-def are_equal(one: Array, other: Array) -> bool:
+def are_equal(one: Stored, other: Stored) -> bool:
     """Compare two arrays, reading no further than their first difference."""
     if one.dtype.kind not in "fiu" or one.shape != other.shape:
         dims = [str(axis) for axis in range(one.ndim)]
         return one.shape == other.shape and xr.Variable(dims, one).equals(xr.Variable(dims, other))
-    pairs = zip(in_blocks(one), in_blocks(other), strict=True)
-    equal = np.array_equal(one.flat[:64], other.flat[:64], equal_nan=True) and all(
-        np.array_equal(*pair, equal_nan=True) for pair in pairs
+    head = np.arange(min(one.size, 64))
+    pairs = chain(
+        [(taken(one, head), taken(other, head))], zip(in_blocks(one), in_blocks(other), strict=True)
     )
+    equal = all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
     release(one)
     release(other)
     return equal
@@ -183,14 +164,14 @@ class RawFile:
 
     def at(self, dim: str, position: int) -> "RawFile":
         """The file at one position along a dimension, whose coordinate becomes a scalar."""
-        taken = {}
+        there = {}
         for name, variable in self.variables.items():
             if dim in variable.dims:
-                taken[name] = variable.isel({dim: position})
+                there[name] = variable.isel({dim: position})
                 if dim in self.variables and name != dim:
                     listed = f"{variable.attrs.get('coordinates', '')} {base_name(dim)}"
-                    taken[name].attrs = variable.attrs | {"coordinates": listed.strip()}
-        return self.with_variables(taken)
+                    there[name].attrs = variable.attrs | {"coordinates": listed.strip()}
+        return self.with_variables(there)
 
 
 def base_name(name: object) -> str:
@@ -257,7 +238,7 @@ def decoded(variable: xr.Variable, name: str = "The file", spend: bool = False) 
 
     With `spend`, they may overwrite the stored ones.
     """
-    raw, attrs = variable.values, variable.attrs
+    raw, attrs = in_memory(variable.data), variable.attrs
     if raw.dtype.kind not in "fiub":
         raise unreadable(f"{quoted(name)} holds {raw.dtype}, but numbers are needed.")
     with reading(f"The attributes of {quoted(name)}"), np.errstate(over="ignore"):

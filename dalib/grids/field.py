@@ -76,7 +76,7 @@ class StoredVariable(Quantity):
         if dim is not None and dim in variable.dims:
             arrays, dropped = members_of(variable, dim), self.dropped
         else:
-            arrays, dropped = [variable.values], ()
+            arrays, dropped = [variable.data], ()
         members = VariableMembers.of(self.name, self._sizes, arrays, variable.attrs, dropped)
         return members.with_undeclared_fills(self.fills) if self.may_hide_fills else members
 
@@ -92,7 +92,7 @@ class StoredVariable(Quantity):
         count: Any = 0
         positions = np.arange(self.members.size).reshape(tuple(self._sizes.values()))
         for member, stored in enumerate(self.members.members):
-            values = self._physical(member, stored, positions)
+            values = self._physical(member, np.array(stored), positions)
             is_known = ~np.isnan(values)
             total, count = total + np.where(is_known, values, 0), count + is_known
         mean = total / np.where(count, count, np.nan)

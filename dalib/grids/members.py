@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dalib.core.chunks import Stored
 from dalib.core.errors import InputError, quoted
 from dalib.core.layout import GOLDEN, Coast, Members, by_part, positions_of
 from dalib.core.runs import Runs, take_each
@@ -65,7 +66,7 @@ class VariableMembers:
 
     name: str
     sizes: dict[str, int]
-    members: list[Array]
+    members: list[Stored]
     attrs: dict[str, Any]  # those that decode it
     dropped: tuple[int, ...]  # members that have failed, and may hold anything
     fills: UndeclaredFills | None = None
@@ -76,7 +77,7 @@ class VariableMembers:
         cls,
         name: str,
         sizes: dict[str, int],
-        members: Sequence[Array],
+        members: Sequence[Stored],
         attrs: dict[Any, Any],
         dropped: tuple[int, ...],
     ) -> "VariableMembers":

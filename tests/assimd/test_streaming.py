@@ -31,6 +31,11 @@ STORAGE = {
     "records": {"format": "NETCDF3_64BIT", "unlimited_dims": ["depth"]},
     "contiguous": {},
     "chunks across": {"encoding": {"temp": {"chunksizes": (4, 5, 6)}}},
+    "chunks that overhang": {"encoding": {"temp": {"chunksizes": (3, 7, 10)}}},
+    "chunks of records": {
+        "encoding": {"temp": {"chunksizes": (1, 7, 10)}},
+        "unlimited_dims": ["depth"],
+    },
     "compressed": {"encoding": {"temp": {"zlib": True, "chunksizes": (2, 5, 17)}}},
 }
 
@@ -39,7 +44,7 @@ STORAGE = {
 def streamed(monkeypatch):
     """Whatever is not tiny counts as large, and no variable may be put together."""
     monkeypatch.setattr(mapped, "LARGE", 20)
-    monkeypatch.setattr(mapped, "_BLOCK", 150)
+    monkeypatch.setattr(mapped, "BLOCK", 150)
     monkeypatch.setattr("dalib.core.runs._SHORT", 4)
     monkeypatch.setattr("dalib.grids.members._AT_ONCE", 400)
     monkeypatch.setattr(raw, "_BOX", 8)
@@ -137,11 +142,17 @@ def bytes_written():
     return psutil.Process().io_counters().write_chars
 
 
-@pytest.mark.parametrize("storage", ["classic", "contiguous", "a level to a chunk"])
+CHUNKS = {"a level to a chunk": (1, 150, 230), "chunks that overhang": (3, 80, 100)}
+
+
+@pytest.mark.parametrize("storage", ["classic", "contiguous", *CHUNKS])
 def test_members_are_written_once(tmp_path, monkeypatch, storage):
     monkeypatch.setenv("ASSIMD_TILE_VALUES", "200000")
-    by_level = {"encoding": {"temp": {"chunksizes": (1, 150, 230)}}}
-    paths = write(tmp_path, ocean((4, 150, 230)), STORAGE.get(storage, by_level))
+    monkeypatch.setattr(mapped, "BLOCK", 50_000)
+    chunked = {"encoding": {"temp": {"chunksizes": CHUNKS.get(storage)}}}
+    paths = write(
+        tmp_path, ocean((4, 150, 230)), chunked if storage in CHUNKS else STORAGE[storage]
+    )
     command(tmp_path, paths, "-o first/{name}")  # which may store kernels
     before = bytes_written()
     assert command(tmp_path, paths, "-o out/{name}").exit_code == 0

@@ -85,7 +85,7 @@ def assert_described(path):
 def test_checksums_and_ranges_are_renewed_or_removed(tmp_path, monkeypatch, kind, dtype):
     if dtype == "f4":  # and with the values on disk, in several blocks
         monkeypatch.setattr(mapped, "LARGE", 4)
-        monkeypatch.setattr(mapped, "_BLOCK", 8)
+        monkeypatch.setattr(mapped, "BLOCK", 8)
     paths = [save(dataset(n, dtype), tmp_path / f"m{n}.{kind[:4]}", kind) for n in range(3)]
     before = header(paths[1]) if kind in MODELS else None
     dalib.analyse(paths, BUOY, in_place=True, out=tmp_path / "all.nc")

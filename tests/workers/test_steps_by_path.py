@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 
 from dalib import DalibError
 from dalib.core import mapped
@@ -102,6 +103,20 @@ def test_the_plan_points_to_the_members(root):
     step()
     pointed = [file for file, *_ in job.plan.document["arrays"].values() if file >= 0]
     assert len(pointed) == 2 * K and len(set(pointed)) == K
+
+
+def test_tiles_write_into_chunks_where_they_lie(root):
+    outputs_by_storage = []
+    for storage in ({}, {"encoding": {"temp": {"chunksizes": (3, 7, 10)}}}):
+        write(root, ocean(), storage)
+        job, step = begin(root)
+        step()
+        assert (job.plan.folder / "drafts" / "analysis.npy").stat().st_size < 1000
+        finish(step)
+        outputs_by_storage.append(list(map(xr.load_dataset, results.targets_of(job))))
+    for in_one_piece, chunked in zip(*outputs_by_storage, strict=True):
+        assert chunked.temp.encoding["chunksizes"] == (3, 7, 10)
+        xr.testing.assert_identical(in_one_piece, chunked)
 
 
 @pytest.mark.parametrize(("owner", "name"), [(Publication, "_publish"), (StoredJob, "end")])

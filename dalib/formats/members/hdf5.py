@@ -6,8 +6,10 @@ libnetcdf lacks some of HDF5's types and filters, and adds dimensions to a plain
 import math
 import re
 import shutil
-from collections.abc import Iterator
+from array import array
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.core import mapped
+from dalib.core.chunks import Chunked, Stored
 from dalib.core.errors import refers_outside
 from dalib.core.limits import CHUNK_BYTES
 from dalib.core.types import Array
@@ -35,13 +38,13 @@ class Survey:
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of all but the coordinates
-    # Of the large variables that lie in one piece: the offset, the shape and the type.
-    places: dict[str, tuple[int, tuple[int, ...], Any]] = field(default_factory=dict)
+    # Of the large variables that can be read where they lie: what makes one of the file's bytes.
+    places: dict[str, Callable[[Array], Stored]] = field(default_factory=dict)
 
-    def arrays_in(self, path: Path) -> dict[str, Array]:
+    def arrays_in(self, path: Path) -> dict[str, Stored]:
         """Those variables, mapped where they lie."""
         data = mapped.map_bytes(path)
-        return {name: mapped.view_at(data, *place) for name, place in self.places.items()}
+        return {name: place(data) for name, place in self.places.items()}
 
 
 def _strings(item: Any) -> set[str]:
@@ -56,27 +59,34 @@ def _declared(dataset: h5py.Dataset) -> int:
     return max(values, number * CHUNK_BYTES if chunks else 0)
 
 
-def _offset(dataset: h5py.Dataset) -> int | None:
-    """Where a dataset begins, if its values lie in C order as NumPy holds them. Chunks often do."""
-    shape, chunks, identifier = dataset.shape, dataset.chunks, dataset.id
-    if identifier.get_type() != h5py.h5t.py_create(dataset.dtype) or dataset.file.userblock_size:
+def _place(dataset: h5py.Dataset) -> Callable[[Array], Stored] | None:
+    """Return None unless all its values lie in the file as NumPy holds them."""
+    shape, chunks, dtype, identifier = dataset.shape, dataset.chunks, dataset.dtype, dataset.id
+    if identifier.get_type() != h5py.h5t.py_create(dtype) or dataset.file.userblock_size:
         return None
+    in_one_piece = partial(mapped.view_at, shape=shape, dtype=dtype)
     if chunks is None:
-        return identifier.get_offset()
-    after = next((axis + 1 for axis, length in enumerate(chunks) if length > 1), len(shape))
-    number = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True))
-    is_whole = not identifier.get_create_plist().get_nfilters() and chunks[after:] == shape[after:]
-    if not is_whole or identifier.get_num_chunks() != number:
+        offset = identifier.get_offset()
+        return None if offset is None else partial(in_one_piece, offset=offset)
+    grid = [-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True)]
+    if identifier.get_create_plist().get_nfilters() or identifier.get_num_chunks() != math.prod(
+        grid
+    ):
         return None
-    origins = set()
-
-    def add(chunk: Any) -> bool | None:
-        before = np.ravel_multi_index(chunk.chunk_offset, shape) * dataset.dtype.itemsize
-        origins.add(chunk.byte_offset - int(before))
-        return len(origins) > 1 or None  # which ends the walk
-
-    identifier.chunk_iter(add)
-    return origins.pop() if len(origins) == 1 else None
+    found = array("q")
+    identifier.chunk_iter(lambda chunk: found.extend((*chunk.chunk_offset, chunk.byte_offset)))
+    *corners, starts = np.reshape(found, (-1, len(shape) + 1)).T
+    origins = starts - np.ravel_multi_index(corners, shape) * dtype.itemsize
+    after = next((axis + 1 for axis, length in enumerate(chunks) if length > 1), len(shape))
+    if chunks[after:] == shape[after:] and not np.ptp(origins):  # the chunks follow each other
+        return partial(in_one_piece, offset=int(origins[0]))
+    # A draft would lack the fill values that a chunk holds for records yet to be written.
+    axes = zip(shape, chunks, dataset.maxshape, strict=True)
+    if math.prod(chunks) < mapped.LARGE or any(n % chunk and most != n for n, chunk, most in axes):
+        return None
+    offsets = np.empty(grid, np.int64)
+    offsets[tuple(corner // chunk for corner, chunk in zip(corners, chunks, strict=True))] = starts
+    return partial(Chunked.of, dtype=dtype, shape=shape, chunks=chunks, offsets=offsets)
 
 
 def _is_ordered(group: h5py.Group) -> bool:
@@ -123,8 +133,8 @@ def survey(path: Path, name: str) -> Survey:
                 result.variables += _is_variable(item)
                 if not item.is_scale:
                     result.shapes[_path(item)] = item.shape or ()
-                if item.shape and mapped.is_large(item) and (offset := _offset(item)) is not None:
-                    result.places[_path(item)] = offset, item.shape, item.dtype
+                if item.shape and mapped.is_large(item) and (place := _place(item)):
+                    result.places[_path(item)] = place
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
         result.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
     return result
@@ -177,7 +187,7 @@ def _dimensions(group: h5py.Group, numbers: Iterator[int]) -> dict[str, list[str
     return named
 
 
-def _variable(dataset: h5py.Dataset, dims: list[str], values: Array | None) -> xr.Variable:
+def _variable(dataset: h5py.Dataset, dims: list[str], values: Stored | None) -> xr.Variable:
     if h5py.check_string_dtype(dataset.dtype) and dataset.dtype != "S1":
         values = np.asarray(dataset.asstr("utf-8", "replace")[...], object)
     storage: dict[str, Any] = {"chunksizes": dict(zip(dims, dataset.chunks or (), strict=False))}

@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from dalib.core import mapped
+from dalib.core.chunks import Stored
 from dalib.core.errors import quoted
 from dalib.core.limits import Limits
 from dalib.core.types import Array
@@ -85,7 +86,7 @@ def _spilled(variables: dict[str, Any]) -> dict[str, Array]:
     return mapped.spilled({key: (v.shape, _decompressed(v)) for key, v in large.items()})
 
 
-def _variable(variable: Any, values: Array | None, strings: set[str]) -> xr.Variable:
+def _variable(variable: Any, values: Stored | None, strings: set[str]) -> xr.Variable:
     if values is None:
         values = np.asarray(variable[...], object if variable.dtype is str else None)
     encoding = {"storage": _storage(variable), "datatype": _user_type(variable), "strings": strings}
@@ -105,7 +106,7 @@ def _read(
     name: str,
     limits: Limits,
     strings: _Strings,
-    in_place: dict[str, Array] | None,
+    in_place: Mapping[str, Stored] | None,
     data: Any = None,
 ) -> RawFile:
     """Unless `in_place` is None, large variables stay on disk: those where they lie, and others unpacked.

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dalib.core import mapped
+from dalib.core.chunks import Stored
 from dalib.core.errors import InputError, quoted
-from dalib.core.types import Array
 from dalib.formats.raw import (
     CODING,
     RawFile,
@@ -59,14 +59,14 @@ def encodings(files: list[Named], name: str) -> list[xr.Variable]:
 
 def are_same(one: xr.Variable, other: xr.Variable) -> bool:
     if _encoding(one) == _encoding(other):
-        return one.dims == other.dims and are_equal(one.values, other.values)
+        return one.dims == other.dims and are_equal(one.data, other.data)
     is_numeric = {one.dtype.kind, other.dtype.kind} <= set("fiu")
     return is_numeric and np.array_equal(decoded(one), decoded(other), equal_nan=True)
 
 
 def _stacked(name: str, copies: list[xr.Variable], dim: str, counts: list[int]) -> xr.Variable:
     first = copies[0]
-    members: list[Array] = []
+    members: list[Stored] = []
     repacks = first.dtype.kind in "fiu" and any(_encoding(v) != _encoding(first) for v in copies)
     if repacks and mapped.is_large(first):
         # `map` decodes a copy only when it is spilled, so that one at a time is in memory.
@@ -76,7 +76,7 @@ def _stacked(name: str, copies: list[xr.Variable], dim: str, counts: list[int]) 
     elif repacks:
         copies = [xr.Variable(copy.dims, decoded(copy, name)) for copy in copies]
     for copy, count in zip(copies, counts, strict=True):
-        members += members_of(copy, dim) if dim in copy.dims else [copy.values] * count
+        members += members_of(copy, dim) if dim in copy.dims else [copy.data] * count
     dims = (dim, *(other for other in first.dims if other != dim))
     values: Any = Stack(members) if mapped.is_large(members[0]) else np.stack(members)
     stacked = xr.Variable(dims, values, first.attrs, first.encoding)
@@ -219,7 +219,7 @@ def with_grid(members: RawFile, grid: Named, member_dim: str) -> RawFile:
             raise InputError(f"{detail}, and {sizes[dim]} in the members.", field="grid")
     renamed, undated = _matching_dims(members, raw, member_dim), _undated_dims(members, member_dim)
     added = {
-        key: xr.Variable([renamed.get(str(dim), dim) for dim in v.dims], v.values, v.attrs)
+        key: xr.Variable([renamed.get(str(dim), dim) for dim in v.dims], v.data, v.attrs)
         for key, v in raw.variables.items()
         if key not in members.variables and (v.dims in undated or not TimeAxis.of(v.attrs))
     }

@@ -16,6 +16,7 @@ import xarray as xr
 
 from dalib.core import mapped
 from dalib.core.arrays import checksums
+from dalib.core.chunks import in_memory
 from dalib.core.errors import InputError, quoted
 from dalib.core.types import Array, Ints
 from dalib.formats.raw import PACKING, RawFile, attr, decoded, unpacked
@@ -187,10 +188,10 @@ def _filled(
     like: xr.Variable, parts: list[tuple[Index, xr.Variable]], decodes: bool
 ) -> Iterator[Array]:
     """Yield the whole variable. It is made only when it is asked for, so one at a time is in memory."""
-    whole = np.array(like.values, order="C")
+    whole = np.array(like.data, order="C")
     for index, part in parts:
-        whole[index] = decoded(part) if decodes else part.values
-        mapped.release(part.values)
+        whole[index] = decoded(part) if decodes else in_memory(part.data)
+        mapped.release(part.data)
     yield whole
 
 
