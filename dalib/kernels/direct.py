@@ -1,7 +1,8 @@
 """The local Kalman filters by a direct method, for LANES domains at a time.
 
-A domain's matrix is made tridiagonal once, and then serves all its levels and variables. A domain whose
-answer would not be good to about 1e-10 of the spread is left pending.
+A domain's matrix is made tridiagonal once, for the mean and for any root. That, or Cholesky's factor
+where the inverse will do, then serves all its levels and variables. A domain whose answer would not be
+good to about 1e-10 of the spread is left pending.
 
 Errors with heavy tails are met by iteratively reweighted least squares. With a Gaussian prior, C is
 formed anew only while the weights change much. Between times the last one is a preconditioner, and
@@ -11,7 +12,7 @@ a pass costs two products with S.
 from typing import NamedTuple
 
 from dalib.core.types import Floats, Ints
-from dalib.kernels import lanes, tridiagonal
+from dalib.kernels import cholesky, lanes, tridiagonal
 from dalib.kernels.columns import Batch, begin_group, put, take, unpack
 from dalib.kernels.compiler import helper, inner, kernel
 from dalib.kernels.gains import Asked, answer
@@ -23,7 +24,7 @@ ROOT, FINITE_SIZE, HALF_GAIN, PERTURBED = range(4)  # the kinds of update
 GAUSSIAN, HUBER, GAUSSIAN_FLAT = range(3)
 SETTLED = 1e-9
 MOST_PASSES = 2000
-_SLOTS = 4  # columns of each domain at a time
+_SLOTS = cholesky.VECTORS  # columns of each domain at a time
 _STALE = 0.1  # the change of an observation's part in the Hessian at which C is formed anew
 
 # An error distribution: its kind, and Huber's threshold or the logarithm of the flat density.
@@ -183,10 +184,11 @@ def solve_domains(
     """As `krylov.transform_domains`. `noise` (p, k) is scaled like S, and perturbs the observations."""
     X, near, owned = unpack(batch, _SLOTS)
     k, kind = len(X), update[0]
-    local, root = new_problem(near, k), tridiagonal.new_root(k)
+    inverts = kind in (HALF_GAIN, PERTURBED)
+    local, root = new_problem(near, k, inverts), tridiagonal.new_root(k)
     passes = _new_passes(len(local.rows), k)
-    V, increments, solved, left = lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS), lanes.zeros(k), 0
-    has_rank_one = kind == FINITE_SIZE or update[1][0] > 0
+    V, solved, increments = lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS * k), lanes.zeros(_SLOTS)
+    has_rank_one, left = kind == FINITE_SIZE or update[1][0] > 0, 0
 
     for group in range(len(near.start) - 1):
         good = less(0.0, begin_group(owned, near, group))
@@ -198,36 +200,38 @@ def solve_domains(
         hessian, poles = minimise(local, k, kind == FINITE_SIZE, update[1]), 0
         good = good * less(0.0, hessian.decades)
         answer(asked, local, hessian, S, near, group, good, V)
-        if kind in (HALF_GAIN, PERTURBED):
-            tridiagonal.factor(local.T, k, hessian.shift)
+        if inverts:
+            cholesky.factor(local.C, k, hessian.shift)
+            from_basis(local, k, local.w)
         else:
             shift, _, upper, decades = hessian
             poles = tridiagonal.prepare_root(root, local.T, k, shift, upper, decades)
-        if has_rank_one:
-            tridiagonal.add_rank_one(root, k, poles, hessian.rank_one, local.w)
+            if has_rank_one:
+                tridiagonal.add_rank_one(root, k, poles, hessian.rank_one, local.w)
 
         while True:
             count = take(owned, X, good, V)
             if not count:
                 break
-            for slot in range(0, count, 2):
+            for slot in range(0, 0 if inverts else count, 2):
                 tridiagonal.turn_two(local.gram.C, k, V, slot * k, False)
             for slot in range(count):
                 store(increments, slot, dot(V, slot * k, local.w, 0, k))
-                if kind == PERTURBED:
-                    tridiagonal.solve(local.T, k, V, slot * k, V, slot * k)
-                elif kind == HALF_GAIN:
-                    tridiagonal.solve(local.T, k, V, slot * k, solved, 0)
-                    for i in range(k):
-                        store(V, slot * k + i, 0.5 * (load(V, slot * k + i) + load(solved, i)))
-                else:
-                    tridiagonal.apply_root(root, k, poles, has_rank_one, V, slot * k)
-            for slot in range(0, count, 2):
-                tridiagonal.turn_two(local.gram.C, k, V, slot * k, True)
-            for slot in range(count):
-                if kind == PERTURBED:
-                    obs = near.obs[near.start[group] : near.start[group + 1]]
+            if kind == HALF_GAIN:
+                cholesky.solve(local.C, k, V, solved)
+                for at in range(count * k):
+                    store(V, at, 0.5 * (load(V, at) + load(solved, at)))
+            elif kind == PERTURBED:
+                cholesky.solve(local.C, k, V, V)
+                obs = near.obs[near.start[group] : near.start[group + 1]]
+                for slot in range(count):
                     _add_noise(local, k, noise, obs, V, slot * k)
+            else:
+                for slot in range(count):
+                    tridiagonal.apply_root(root, k, poles, has_rank_one, V, slot * k)
+                for slot in range(0, count, 2):
+                    tridiagonal.turn_two(local.gram.C, k, V, slot * k, True)
+            for slot in range(count):
                 for at in range(slot * k, (slot + 1) * k):
                     store(V, at, load(V, at) + load(increments, slot))
             put(owned, X, good, V, count)

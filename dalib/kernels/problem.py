@@ -29,6 +29,7 @@ class LocalProblem(NamedTuple):
     b: Floats
     w: Floats  # the weights of the mean, in the tridiagonal basis
     rows: Floats  # a spare number for each observation
+    C: Floats  # if it has any rows, a copy of gram.C before that is made tridiagonal
 
 
 class Hessian(NamedTuple):
@@ -124,9 +125,9 @@ def _finite_size(
 
 
 @helper
-def new_problem(near: Neighbours, k: int) -> LocalProblem:
-    gram, T = new_gram(near, k), new_tridiagonal(k)
-    return LocalProblem(gram, T, lanes.zeros(k), lanes.zeros(k), lanes.zeros(len(gram.T)))
+def new_problem(near: Neighbours, k: int, keeps_C: bool = False) -> LocalProblem:
+    gram, T, C = new_gram(near, k), new_tridiagonal(k), lanes.zeros(k * k * keeps_C)
+    return LocalProblem(gram, T, lanes.zeros(k), lanes.zeros(k), lanes.zeros(len(gram.T)), C)
 
 
 @inner
@@ -150,6 +151,8 @@ def minimise(local: LocalProblem, k: int, is_finite_size: bool, prior: Prior) ->
     for i in range(k):
         for at in range(i * k, i * k + i + 1):
             store(gram.C, at, load(gram.C, at) + lift)
+            if len(local.C):
+                store(local.C, at, load(gram.C, at))
     tridiagonal.reduce(gram.C, k, local.T)
     misfit = project(gram, k, local.rows, local.b)
     to_basis(local, k, local.b)
