@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dalib.analysis.blocks import WHOLE, Block
+from dalib.core.layout import Points
 from dalib.core.types import Floats, Ints, Some
 from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters.base import Needs
@@ -55,6 +56,17 @@ class BlockGeometry:
             return self.whole.of_state(columns)
         state = locate_state(self.local, self.positions, columns)
         return self.of_observations.with_state(self._as_measured(state))
+
+    def distinct(self, columns: Ints) -> tuple[Ints, Ints]:
+        """Return some of the columns that stand for all, such as one level, and which stands for each."""
+        state, each = self.positions.state, np.arange(len(columns))
+        if not isinstance(state, Points) or len(self.global_among(columns)):
+            return columns, each
+        points, repeats = state.distinct(columns)
+        firsts = np.empty(len(points), np.int64)
+        firsts[repeats[::-1]] = each[::-1]
+        order = np.argsort(firsts)
+        return columns[firsts[order]], np.argsort(order)[repeats]
 
     def heights(self, columns: Some) -> Floats:
         """The vertical coordinate of some columns, with NaN where a value has none."""

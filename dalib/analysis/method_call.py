@@ -1,6 +1,6 @@
 """A method's update of one block's perturbations, on the domains that its localization gives."""
 
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,12 +14,14 @@ from dalib.analysis.system import System
 from dalib.core.types import Floats, Ints, Mask
 from dalib.ensembles.prior import PriorEnsemble, overflow
 from dalib.filters.base import BlockProblem, MethodReport, Update
+from dalib.kernels.gains import Asked
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods, Partition
 from dalib.observations.network import Innovations, InUse
 from dalib.solvers.domains import Domains, Global, Local, Subdomain
 
 _Solved = tuple[MethodReport, Mask | None]  # with the columns that no observation reached
+_Asking = AbstractContextManager[Asked | None]
 
 
 @dataclass(slots=True)
@@ -72,15 +74,13 @@ class MethodCall:
             near, domains = system.domains.of(in_use, block, self.halo)
             nearby = system.domains.nearby(obs, in_use, near)
             domains = system.domains.by_correlation(domains, prior.X, nearby.Y)
-            problem = BlockProblem(prior, nearby, domains, self.rng, near)
-            with ExitStack() as stack:
-                if read is not None and isinstance(domains, Local):
-                    partition, entries = (
-                        domains.neighbourhoods.partition,
-                        np.arange(len(read.columns)),
-                    )
-                    where = partition.domains[read.columns], len(partition.points), near
-                    problem.asked = stack.enter_context(read.asking(entries, *where))
+            asking: _Asking = nullcontext()
+            if read is not None and isinstance(domains, Local):
+                partition, entries = domains.neighbourhoods.partition, np.arange(len(read.columns))
+                at = partition.domains[read.columns]
+                asking = read.asking(entries, at, len(partition.points), near)
+            with asking as asked:
+                problem = BlockProblem(prior, nearby, domains, self.rng, near, asked)
                 report, unreached = self._solve(self.update, problem)
 
         for columns, values, geometry in global_values:
@@ -117,15 +117,16 @@ class MethodCall:
     ) -> Mask:
         near = np.flatnonzero(replace(where, state=anchors.points).may_reach())
         domains = Local(Neighbourhoods(where.of_observations(near), anchors), self.system.threads)
-        prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
-        problem = BlockProblem(prior, obs.some(near), domains, self.rng, near)
-        with ExitStack() as stack:
-            if read is not None and blends is not None:
-                entries, at, shares = blends
-                asking = read.asking(entries, at, len(anchors.points), near, shares)
-                problem.asked = stack.enter_context(asking)
+        asking: _Asking = nullcontext()
+        if read is not None and blends is not None:
+            entries, at, shares = blends
+            asking = read.asking(entries, at, len(anchors.points), near, shares)
+        with asking as asked:
             if self.update is not None and len(near):
-                self.update.update(problem)
+                prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
+                self.update.update(
+                    BlockProblem(prior, obs.some(near), domains, self.rng, near, asked)
+                )
         return domains.neighbourhoods.reached
 
     def _global_values(self, prior: PriorEnsemble) -> list[tuple[Ints, PriorEnsemble, Geometry]]:

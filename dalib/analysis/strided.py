@@ -24,9 +24,8 @@ from dalib.localization.index import Partition
 from dalib.localization.locating import geometry_name
 
 Grid = tuple[tuple[int, ...], list[int]]  # a variable's shape, and its horizontal axes
-Blends = tuple[
-    Ints, Ints, Floats
-]  # for each pair of a column asked for and an anchor: both, and the share
+# For each pair of a column that is asked for and an anchor: both, and the share.
+Blends = tuple[Ints, Ints, Floats]
 Analyse = Callable[[Floats, Geometry, Partition, Blends | None], Mask]
 """Updates perturbations in place in some local domains, and returns those that are reached."""
 
@@ -153,8 +152,9 @@ class Stride:
         observed = self._geometry.of_observations
         observed = observed if used.all() else observed.of_observations(used)
         positions = block.positions(self._size)
-        keys = _cell_keys(self._grids, positions)
-        partition = Partition.in_order(geometry_of(block.columns), keys)
+        distinct, repeats = self._geometry.distinct(positions)
+        keys = _cell_keys(self._grids, distinct)
+        partition = Partition.in_order(geometry_of(distinct), keys).repeated(repeats)
         asked_at = partition.domains[asked]
         leading = positions[partition.columns[partition.start[:-1]]]
         reached, step = np.zeros(len(partition.points), np.bool_), max(_AT_ONCE // len(X) ** 2, 1)

@@ -14,7 +14,8 @@ from dalib.core.chunks import Chunked, Stored, moved
 from dalib.core.layout import Coast, Layout
 from dalib.core.machine import of_files
 from dalib.core.runs import Runs
-from dalib.core.types import Array, Floats, Ints, Mask
+from dalib.core.types import Array, Floats, Ints
+from dalib.kernels.coast import SeaRuns
 
 SUM_MODULUS = 1 << 63
 
@@ -120,7 +121,7 @@ class _Share:
     target: Target
     runs: Runs
     given: slice  # of each row that the writer is given
-    is_kept: Mask | None = None  # where there is land: the positions that those values go to,
+    sea: SeaRuns | None = None  # where there is land: the positions that those values go to,
     land: Array | None = None  # and what is stored at the others
 
     @classmethod
@@ -134,13 +135,15 @@ class _Share:
         before, is_kept = np.count_nonzero(coast.is_kept[:first]), coast.is_kept[first:stop]
         land = (coast.values if target.kept is None else coast.stored)[first:stop]
         given = slice(before, before + np.count_nonzero(is_kept))
-        return cls(target, runs, given, is_kept, land.astype(target.dtype))
+        return cls(
+            target, runs, given, SeaRuns(is_kept, target.dtype.itemsize), land.astype(target.dtype)
+        )
 
     def stored(self, row: int, values: Array) -> Array:
         """Return a row as the target stores it. The next call may overwrite that."""
         stored = values = values[self.given].astype(self.target.dtype, copy=False)
-        if self.land is not None:
-            (stored := self.land)[self.is_kept] = values
+        if self.sea and self.land is not None:
+            self.sea.put(values, stored := self.land)
         if self.target.kept is not None and np.isnan(values).any():
             self.runs.read(self.target.kept[row], old := np.empty_like(stored))
             return np.where(np.isnan(stored), old, stored).astype(stored.dtype, copy=False)

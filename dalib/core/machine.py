@@ -91,7 +91,7 @@ def keep_freed_memory() -> None:
     """Or glibc hands back the memory of each block, to fault it in anew. Not for a user's process."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(-1, 1 << 28)  # M_TRIM_THRESHOLD
-        if not mallopt(-3, 1 << 26):  # M_MMAP_THRESHOLD, just above a block of member files
+        if not mallopt(-3, 1 << 27):  # M_MMAP_THRESHOLD, just above a block of member files
             mallopt(-3, 1 << 25)  # the most that an older glibc takes
 
 

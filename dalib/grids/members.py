@@ -17,6 +17,7 @@ from dalib.core.types import ALL, Array, Floats, Ints, Mask, Some
 from dalib.ensembles.prior import looks_like_fill
 from dalib.formats.raw import CODING, decoded, valid_limits
 from dalib.grids.fills import UndeclaredFills
+from dalib.kernels.coast import SeaRuns
 
 _AT_ONCE = 1 << 19  # values, which stay in the processor's cache while they are decoded
 _SAMPLE, _ENOUGH = 512, 16  # points of a sample, and those of them that should have values
@@ -133,11 +134,11 @@ class VariableMembers:
         is_kept, bits = ~find_land(values), f"u{first.itemsize}"
         while True:  # twice, if the members differ on land
             raw = np.empty((len(self.members), np.count_nonzero(is_kept)), first.dtype)
-            differs = is_kept.copy()
+            differs, sea_runs = is_kept.copy(), SeaRuns(is_kept, first.itemsize)
             for kept, member in zip(raw, self.members, strict=True):
                 runs.read(member, row)
-                kept[:] = row[is_kept]  # along one axis, NumPy copies whole runs
-                differs |= row.view(bits) != first.view(bits)
+                if not sea_runs.take(row, first, kept):
+                    differs |= row.view(bits) != first.view(bits)
             if np.array_equal(differs, is_kept):
                 sea = self._masked(self._physical(raw), positions[is_kept])
                 return sea, Coast(is_kept, values, first)

@@ -80,6 +80,11 @@ class Partition:
         points = geometry.state.take(firsts, axis=0)
         return cls(points, geometry.state_kind[firsts], columns, start)
 
+    def repeated(self, repeats: Ints) -> "Partition":
+        """The same domains, for columns of which the i-th lies where column repeats[i] does."""
+        columns, start = by_label(self.domains[repeats], len(self.points))
+        return replace(self, columns=columns, start=start)
+
     @property
     def domains(self) -> Ints:
         """The domain of each column."""

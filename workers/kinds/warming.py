@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dalib.analysis.pipeline import Request
+from dalib.kernels.coast import SeaRuns
 
 
 def run_tiny_analyses() -> None:
@@ -31,6 +32,9 @@ def run_tiny_analyses() -> None:
         {"localization": {"radius": 5, "max_obs": 1}},
         {"localization": {"correlation_threshold": 0.1}},
     ]
+    land = SeaRuns(np.zeros(1, np.bool_), 8)  # which only files have
+    land.take(row := np.zeros(1), row, row)
+    land.put(row, row)
     for request in requests:
         arrays = {"observations": [0, 0], "R": 1, "obs_index": [0, 2], "obs_time": [0, 1]}
         Request.read({"background": members, **arrays, **request}).selected().run()
