@@ -42,9 +42,9 @@ def _shapes(path: Path) -> Shapes:
                 for name, variable in header.variables.items()
                 if name not in header.dimensions and header.is_whole
             }
-        from dalib.formats.members.hdf5 import survey
+        from dalib.formats.members.hdf5 import shapes_in
 
-        return survey(path, path.name).shapes
+        return shapes_in(path)
     return {}
 
 

@@ -1,8 +1,8 @@
 """`--local`: the commands' work in this process, with no server and no job folder."""
 
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -44,8 +44,10 @@ class _Command(Destination):
     outputs: Outputs
     steps: list[Callable[[LocalAnalysis], None]]
 
-    def writer(self, plan: "Plan", metadata: Metadata) -> AbstractContextManager["ResultWriter"]:  # type: ignore[override]
-        return self.outputs.writer(plan, metadata)
+    @contextmanager
+    def writer(self, plan: "Plan", metadata: Metadata) -> Iterator["ResultWriter"]:
+        with self.outputs.writer(plan, metadata) as writer:
+            yield writer
 
     def publish(self, result: LocalAnalysis) -> None:
         for step in self.steps:

@@ -27,7 +27,8 @@ from dalib.files.run import run_analysis
 from dalib.files.saving import Destination
 from dalib.formats.tables.dates import hours_in
 from dalib.formats.tables.formats import read_file
-from dalib.formats.tables.table import Records, Table
+from dalib.formats.tables.table import Table
+from dalib.formats.tables.wide import Records
 from dalib.formats.times import hours_of
 
 Request = dict[str, Any]  # options, and lists of paths by their role

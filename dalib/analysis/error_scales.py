@@ -20,7 +20,8 @@ from dalib.core.types import Floats, Ints, Mask
 from dalib.kernels.neighbours import Neighbours
 from dalib.localization.geometry import Variables
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import Domains, Global, global_problem
+from dalib.solvers.domains import Domains, Global
+from dalib.solvers.equations import global_problem
 from dalib.solvers.left_out import LeftOut, within_precision
 from dalib.solvers.spectrum import Problems
 

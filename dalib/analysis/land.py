@@ -9,7 +9,7 @@ from dalib.analysis.problem import Ensemble
 from dalib.analysis.system import System
 from dalib.core.layout import Coast, Members
 from dalib.core.types import Array, Mask
-from dalib.ensembles.prior import STANDARD_FILLS, is_fill
+from dalib.ensembles.prior import absent_in
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,5 @@ class Sea:
 
     def undeclared_fills(self, declared: float | None) -> int:
         """Count the columns of land that hold one, as `PriorEnsemble` does."""
-        fills = self.coast.values[~self.coast.is_kept & ~np.isnan(self.coast.values)]
-        is_declared = is_fill(fills, () if declared is None else (declared,))
-        return int(np.count_nonzero(is_fill(fills, STANDARD_FILLS) & ~is_declared))
+        _, undeclared = absent_in(self.coast.values[~self.coast.is_kept], declared)
+        return int(np.count_nonzero(undeclared))

@@ -19,7 +19,8 @@ from dalib.ensembles.prior import variance_of
 from dalib.ensembles.weights import compact_root
 from dalib.kernels.tree import label_equal_rows
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import KALMAN_ROOT, Domains, Local
+from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import KALMAN_ROOT
 from dalib.solvers.gain import tapered_product
 
 _NODES = np.linspace(-7, 7, 113)[:, None]  # standard deviations, for quadrature

@@ -104,14 +104,19 @@ def split(
     return prior
 
 
+def absent_in(values: Array, fill_value: float | None) -> tuple[Mask, Mask]:
+    """Return where values are missing, and where that is by a fill value that nobody declared."""
+    declared = np.isnan(values)
+    if fill_value is not None:
+        declared |= is_fill(values, (fill_value,))
+    undeclared = is_fill(values, STANDARD_FILLS) & ~declared
+    return declared | undeclared, undeclared
+
+
 def _set_aside(
     prior: PriorEnsemble, values: Array, columns: Array, fill_value: float | None
 ) -> None:
-    absent = np.isnan(values)
-    if fill_value is not None:
-        absent |= is_fill(values, (fill_value,))
-    undeclared = is_fill(values, STANDARD_FILLS) & ~absent
-    absent |= undeclared
+    absent, undeclared = absent_in(values, fill_value)
     lacking = absent.any(axis=0)
     if np.isinf(values).any() or not np.isfinite(prior.variance[columns[~lacking]]).all():
         detail = "background has values so large that their variance overflows. Change its units."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from dalib.files.inputs import gather
 from dalib.files.observations import ObservationFiles
 from dalib.files.options import FileOptions, RequestOptions
 from dalib.filters.baselines import Baseline
+from dalib.formats.members.archive import safe_names
 from dalib.formats.units import conversion
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Coordinate, Field, thinned
@@ -277,3 +279,26 @@ def plain_field(ensemble: Ensemble, local: Localization | None) -> Field:
             roles = ["lon", "lat", "level"]
     coordinates = {role: Coordinate(c, "") for role, c in zip(roles, columns, strict=False)}
     return Field("", tuple(f"axis_{i}" for i in range(len(shape))), shape, 0, coordinates)
+
+
+def layout_of(ensemble: GriddedEnsemble, contents: Contents) -> dict[str, Any]:
+    """Describe the members for the result. Files with the same `first` hold parts of the same members."""
+    variables = []
+    for field in ensemble.fields:
+        about = {"name": field.name, "dims": ensemble.stored_dims(field.name)}
+        variables.append(about | {key: getattr(field, key) for key in ("shape", "start", "units")})
+    sources = [source for source, _ in contents.files["background"]]
+    names, counts = safe_names(source.name for source in sources), ensemble.joined.counts
+    files: list[dict[str, Any]] = [
+        {"name": n, "format": s.format} for n, s in zip(names, sources, strict=True)
+    ]
+    for group, count, stop in zip(contents.groups, counts, accumulate(counts), strict=True):
+        for position in group:
+            files[position] |= {"members": count, "first": stop - count}
+    return {
+        "member_dim": ensemble.member_dim,
+        "variables": variables,
+        "idle": sorted(ensemble.idle),
+        "recomputed": [each.name for each in ensemble.recomputations],
+        "files": files,
+    }

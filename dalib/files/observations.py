@@ -13,15 +13,8 @@ from dalib.files.options import RequestOptions
 from dalib.formats.raw import RawFile
 from dalib.formats.tables.columns import level_kind_of, split_units
 from dalib.formats.tables.formats import read_file, read_frame, read_layout
-from dalib.formats.tables.table import (
-    Column,
-    Context,
-    Records,
-    Table,
-    Wide,
-    joined,
-    refuse_unknown_headers,
-)
+from dalib.formats.tables.table import Column, Context, Table, joined, refuse_unknown_headers
+from dalib.formats.tables.wide import Records, Wide
 from dalib.grids.field import Field
 from dalib.grids.matching.errors import check_error_names
 from dalib.grids.matching.surface import has_profiles

@@ -1,7 +1,7 @@
 """A request with files: its members as an `Ensemble`, its tables as `Observations`, and their H."""
 
 from dataclasses import replace
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,11 +17,12 @@ from dalib.core.types import Array
 from dalib.files.background import (
     for_analysis,
     for_related,
+    layout_of,
     plain_field,
     read_members,
     with_static,
 )
-from dalib.files.contents import Contents, read_contents
+from dalib.files.contents import read_contents
 from dalib.files.coordinates import Coordinates, default_localization, view_of
 from dalib.files.equivalents import ModelEquivalents
 from dalib.files.errors import errors_of, in_field_units
@@ -34,7 +35,6 @@ from dalib.files.predictors import read_predictors
 from dalib.files.results import Metadata
 from dalib.files.verdict import Verdict
 from dalib.filters.baselines import FreeRun
-from dalib.formats.members.archive import safe_names
 from dalib.formats.tables.table import Categorical, Table, as_labels, joined
 from dalib.grids.ensemble import GriddedEnsemble, understanding
 from dalib.grids.field import Field, variables_of
@@ -365,7 +365,7 @@ class FileReader(ArrayReader):
         document["provenance"]["coordinates"] = coordinates | {"localization": self._in_words}
         files = self.contents.files["background"]
         sources, members = zip(*files, strict=True)
-        document["layout"] = _layout(ensemble, self.contents)
+        document["layout"] = layout_of(ensemble, self.contents)
         held = of_files(
             lambda file: hashes_in(file[0].assimilated) or assimilated_in(file[1]), files
         )
@@ -376,26 +376,3 @@ class FileReader(ArrayReader):
                 f"{quoted(sources[first].name)} is already the analysis of these observations, or of "
                 "some of them, so they count twice. Check that the model has run."
             )
-
-
-def _layout(ensemble: GriddedEnsemble, contents: Contents) -> dict[str, Any]:
-    """Files with the same `first` hold parts of the same members, from that one on."""
-    variables = []
-    for field in ensemble.fields:
-        about = {"name": field.name, "dims": ensemble.stored_dims(field.name)}
-        variables.append(about | {key: getattr(field, key) for key in ("shape", "start", "units")})
-    sources = [source for source, _ in contents.files["background"]]
-    names, counts = safe_names(source.name for source in sources), ensemble.joined.counts
-    files: list[dict[str, Any]] = [
-        {"name": n, "format": s.format} for n, s in zip(names, sources, strict=True)
-    ]
-    for group, count, stop in zip(contents.groups, counts, accumulate(counts), strict=True):
-        for position in group:
-            files[position] |= {"members": count, "first": stop - count}
-    return {
-        "member_dim": ensemble.member_dim,
-        "variables": variables,
-        "idle": sorted(ensemble.idle),
-        "recomputed": [each.name for each in ensemble.recomputations],
-        "files": files,
-    }

@@ -15,7 +15,8 @@ from dalib.ensembles.prior import PriorEnsemble
 from dalib.kernels.gains import Asked
 from dalib.localization.geometry import Localization
 from dalib.observations.network import Innovations, Network
-from dalib.solvers.domains import KALMAN_ROOT, Domains, Equations
+from dalib.solvers.domains import Domains
+from dalib.solvers.equations import KALMAN_ROOT, Equations
 from dalib.solvers.influence import DfsProblem, from_spread
 
 FEATURES = {

@@ -7,7 +7,7 @@ import numpy as np
 from dalib.core.types import Floats
 from dalib.filters.base import BlockProblem, MethodReport, Rotating, TransformFilter
 from dalib.kernels.direct import HALF_GAIN
-from dalib.solvers.domains import Equations
+from dalib.solvers.equations import Equations
 from dalib.solvers.influence import DfsProblem
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 

@@ -10,8 +10,8 @@ from dalib.core.types import Floats
 from dalib.filters.base import Among, BlockProblem, Method, MethodReport, Needs, Setup, Update
 from dalib.kernels.direct import PERTURBED
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import Equations
 from dalib.solvers.draws import Perturbations, whitened_noise
+from dalib.solvers.equations import Equations
 from dalib.solvers.influence import DfsProblem
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 

@@ -8,7 +8,7 @@ from dalib.filters.base import Rotating, TransformFilter
 from dalib.filters.nongaussian import radial_transform
 from dalib.kernels.direct import FINITE_SIZE
 from dalib.kernels.problem import SCAN
-from dalib.solvers.domains import Equations
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 

@@ -18,7 +18,8 @@ from dalib.kernels.gram import FORM_UP_TO
 from dalib.kernels.lanes import LANES
 from dalib.kernels.neighbours import Neighbours
 from dalib.localization.index import Neighbourhoods
-from dalib.solvers.domains import Local, Solvable
+from dalib.solvers.domains import Local
+from dalib.solvers.equations import Solvable
 from dalib.solvers.influence import DfsProblem
 from dalib.solvers.spectrum import Problems, Transform, etkf_transform
 

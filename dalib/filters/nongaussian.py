@@ -10,7 +10,8 @@ from dalib.core.types import Floats
 from dalib.filters import base
 from dalib.filters.base import BlockProblem, CovarianceTerms, MethodReport
 from dalib.kernels.problem import prior_curvatures
-from dalib.solvers.domains import Equations, Local, global_problem, with_robust_weights
+from dalib.solvers.domains import Local
+from dalib.solvers.equations import Equations, global_problem, with_robust_weights
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
 

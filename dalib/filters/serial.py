@@ -12,8 +12,9 @@ from dalib.filters import base
 from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, Setup, Update
 from dalib.kernels.serial import Steps, serial_gains, serial_root, serial_state, serial_steps
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import Domains, Global, Local, as_local, global_problem
+from dalib.solvers.domains import Domains, Global, Local, as_local
 from dalib.solvers.draws import nearest_orthogonal
+from dalib.solvers.equations import global_problem
 from dalib.solvers.gain import csr_lists
 from dalib.solvers.influence import DfsProblem, diagonal_of, probes_of
 from dalib.solvers.sampling_error import NO_CORRECTION, correction_table

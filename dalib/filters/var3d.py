@@ -16,7 +16,8 @@ from dalib.filters import base
 from dalib.filters.base import Among, BlockProblem, MethodReport, Needs, Setup, Update
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import KALMAN_ROOT, Domains, Local
+from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import KALMAN_ROOT
 from dalib.solvers.gain import Gain, lost_in_rounding, refuse_large, static_blocks
 from dalib.solvers.influence import DfsProblem, diagonal_by_domain, diagonal_of, entries, probes_of
 from dalib.solvers.spectrum import Problems

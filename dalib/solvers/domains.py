@@ -1,14 +1,11 @@
-"""Run a method's equations once for the whole state, or once for each local domain.
-
-A method gives them twice: as a rule for any problem, and as a compiled kernel for local domains.
-"""
+"""Run a method's equations once for the whole state, or once for each local domain."""
 
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -17,18 +14,14 @@ from dalib.core.errors import UnsupportedError
 from dalib.core.machine import in_spans
 from dalib.core.types import Floats, Ints, Mask, Some
 from dalib.ensembles.prior import PriorEnsemble
-from dalib.kernels.columns import Batch
-from dalib.kernels.direct import GAUSSIAN, ROOT, Distribution, solve_domains
-from dalib.kernels.gains import NOTHING_ASKED, Asked
-from dalib.kernels.gram import FORM_UP_TO, scaled_rows
-from dalib.kernels.krylov import transform_domains
+from dalib.kernels.gram import scaled_rows
 from dalib.kernels.neighbours import TAPERS, Neighbours, by_domain
-from dalib.kernels.problem import Prior
 from dalib.localization.geometry import Geometry
 from dalib.localization.index import Neighbourhoods
 from dalib.observations.network import Innovations
+from dalib.solvers.equations import Solvable, global_problem, with_robust_weights
 from dalib.solvers.gain import LARGEST_DENSE, csr_lists, refuse_many_pairs, tapered_product
-from dalib.solvers.spectrum import Problems, Rule, Transform, etkf_transform, reweighted
+from dalib.solvers.spectrum import Problems, Rule, Transform
 
 _STACK = 1 << 19  # values of S in one stack of local problems
 _PANEL = 1 << 16  # values of X in one product: it stays in the cache until it is copied back
@@ -42,60 +35,6 @@ def _scaled(obs: Innovations) -> tuple[Floats, Floats]:
     scale = 1 / (obs.error.std * (len(obs.Y) - 1) ** 0.5)
     Y = obs.Y if obs.Y.flags.carray else obs.Y.copy()  # the kernel is compiled for no other
     return scaled_rows(Y, scale), obs.d * scale
-
-
-class Solvable(Protocol):
-    """A rule, and a kernel that does the same for errors that are not correlated."""
-
-    @property
-    def rule(self) -> Rule: ...
-
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
-        """Analyse the pending columns of some local domains. Return 0 if none is left."""
-
-
-@dataclass(frozen=True)
-class Equations:
-    """The equations of a Kalman filter."""
-
-    rule: Rule
-    kind: int = ROOT
-    prior: Prior = (0.0, 0.5, 1.0)
-    noise: Floats | None = None  # (k, p), whitened: what perturbs the observations
-    asked: Asked = NOTHING_ASKED  # entries of the gain, which the direct kernel finds on its way
-
-    def asking(self, asked: Asked | None) -> "Equations":
-        return self if asked is None else replace(self, asked=asked)
-
-    @cached_property
-    def _scaled_noise(self) -> Floats:
-        if self.noise is None:
-            return np.empty((0, 0))
-        (k, p), noise = self.noise.shape, np.require(self.noise, requirements=["C", "W"])
-        return scaled_rows(noise, np.full(p, (k - 1) ** -0.5))
-
-    def kernel(self, batch: Batch, S: Floats, d: Floats, errors: Distribution) -> int:
-        k, update = S.shape[1], (self.kind, self.prior)
-        # Up to so many columns in a domain, a Lanczos run for each is faster than one reduction.
-        few = 96 if k > FORM_UP_TO else max((k - 10) // 18, 0)
-        tries_lanczos = few and self.kind == ROOT and errors[0] == GAUSSIAN
-        if tries_lanczos and not transform_domains(batch, S, d, self.prior, few):
-            return 0
-        noise = self._scaled_noise
-        return k > FORM_UP_TO or solve_domains(batch, S, d, update, errors, noise, self.asked)
-
-
-KALMAN_ROOT = Equations(etkf_transform)
-
-
-def global_problem(obs: Innovations) -> Problems:
-    (S, d), index = obs.whitened, np.arange(len(obs.d))[None]
-    problem = Problems(S[None], d[None], index, np.ones(index.shape))
-    return replace(problem, whiten=lambda rows: obs.error.whiten(rows[0])[None])
-
-
-def with_robust_weights(rule: Rule, obs: Innovations) -> Rule:
-    return partial(reweighted, rule, obs.distribution) if obs.distribution.robust else rule
 
 
 @dataclass(frozen=True)

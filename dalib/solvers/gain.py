@@ -11,9 +11,9 @@ from scipy.linalg import cho_solve_banded, lapack, lu_solve, solve_triangular
 from dalib.core.covariance import Covariance
 from dalib.core.errors import NumericalError, UnsupportedError
 from dalib.core.limits import Limits
-from dalib.core.types import Floats, Ints, Some
+from dalib.core.types import Floats, Ints
 from dalib.kernels.moments import tapered_covariance
-from dalib.observations.operators import Operator
+from dalib.observations.operators import Matrix, Operator
 from dalib.solvers.spectrum import graded_spectrum
 
 _DENSE = 250_000  # entries of H up to which dense algebra is the faster
@@ -22,23 +22,6 @@ _WIDEST = 30  # the entries of a band, over those that are not zero
 _LOST = 1e-9  # a pivot this far below its diagonal entry has too few digits left
 _FEW_PAIRS = 1 << 20  # of observations, which always fit in memory
 _DENSE_BYTES, _SPARSE_BYTES = 32, 100  # for each entry of H B H', while it is built and factored
-
-
-def _some_columns(H: Any, columns: Some) -> Any:
-    """H[:, columns] for ascending ones. SciPy would make a table as long as the state."""
-    if (
-        not sparse.issparse(H)
-        or isinstance(columns, slice)
-        or not len(columns)
-        or H.nnz > H.shape[1]
-    ):
-        return H[:, columns]
-    position = np.minimum(np.searchsorted(columns, H.indices), len(columns) - 1)
-    kept = columns[position] == H.indices
-    starts = np.append(0, np.cumsum(kept))[H.indptr]
-    return sparse.csr_array(
-        (H.data[kept], position[kept], starts), shape=(H.shape[0], len(columns))
-    )
 
 
 def refuse_large(method: str, size: int, what: str) -> None:
@@ -85,8 +68,12 @@ def static_blocks(
         readers = np.unique_counts(H.indices).counts
         refuse_many_pairs(int(readers @ readers) // max(int(np.diff(H.indptr).max()), 1))
     HB = sparse.csr_array((H.data * B.variance[H.indices], H.indices, H.indptr), H.shape)
-    wanted = HB if columns is None else _some_columns(HB, columns)
-    return wanted.T.tocsr(), HB @ H.T
+    if columns is None:
+        return HB.T.tocsr(), HB @ H.T
+    rows, part = Matrix(HB).within(columns)
+    cross = part.H.T.tocsr()
+    lists = cross.data, rows[cross.indices], cross.indptr
+    return sparse.csr_array(lists, shape=(len(columns), count)), HB @ H.T
 
 
 def observed_variance(B: Covariance, operator: Operator) -> Floats:

@@ -14,7 +14,8 @@ from dalib.kernels.grouping import by_label
 from dalib.kernels.moments import of_columns
 from dalib.kernels.neighbours import Neighbours
 from dalib.observations.network import Innovations
-from dalib.solvers.domains import Domains, Equations, Local
+from dalib.solvers.domains import Domains, Local
+from dalib.solvers.equations import Equations
 from dalib.solvers.spectrum import Problems
 
 _SMALLEST_ERROR = 1e-10  # as a share of the background variance: a smaller one pulls no harder

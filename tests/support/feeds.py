@@ -7,7 +7,8 @@ import xarray as xr
 from dalib.core.limits import Limits
 from dalib.formats.tables.columns import TableOptions
 from dalib.formats.tables.formats import read_file
-from dalib.formats.tables.table import Context, Wide
+from dalib.formats.tables.table import Context
+from dalib.formats.tables.wide import Wide
 
 SPREAD = xr.DataArray([-1.0, 0, 1], dims="member")
 GLOBE = {"lat": [-60.0, 0, 60], "lon": [0.0, 90, 180, 270]}

@@ -52,12 +52,11 @@ class SharedFiles:
 
         self.folder.mkdir()
         layout, arrays = plan.layout, Bundle(self.folder)
-        arrays.write_blocks("analysis", layout.given, layout.dtype, ())
-        for name in FIELDS:
-            arrays.write_blocks(name, layout.shape, np.dtype(np.float64), ())
+        kinds = dict.fromkeys(SHARED_ARRAYS, (layout.shape, np.dtype(np.float64)))
+        kinds["analysis"] = layout.given, layout.dtype
         with ExitStack() as stack:
             files = {
-                name: stack.enter_context(arrays.path(name).open("r+b")) for name in SHARED_ARRAYS
+                name: stack.enter_context(arrays.begin_array(name, *kinds[name])) for name in kinds
             }
             stack.enter_context(results.space_for(self.job))
             paths = stack.enter_context(self._members(create=True))

@@ -2,10 +2,11 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -65,18 +66,19 @@ class Bundle:
         return self
 
     def write_array(self, name: str, values: Array) -> None:
-        self.write_blocks(name, values.shape, values.dtype, [values])
-
-    def write_blocks(
-        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], blocks: Iterable[Array]
-    ) -> None:
-        """Write an array from consecutive blocks of its values in C order."""
         # np.save reports a full disk without its errno, and can miss it for a small array.
+        with self.begin_array(name, values.shape, values.dtype) as file:
+            write_values(file, values)
+
+    @contextmanager
+    def begin_array(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> Iterator[IO[bytes]]:
+        """Yield a new array's file after its header. The values are to follow in C order."""
         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-        with self.path(name).open("wb") as file:
+        with self.path(name).open("w+b") as file:
             np.lib.format.write_array_header_1_0(file, header)
-            for block in blocks:
-                write_values(file, block)
+            yield file
 
 
 def link_file(source: Path, target: Path) -> None:

@@ -37,7 +37,6 @@ class Survey:
     is_netcdf: bool = True  # whether libnetcdf can read it, and write to it without adding to it
     # By variable or group, its attributes of the type NC_STRING. The others' text is NC_CHAR.
     strings: dict[str, set[str]] = field(default_factory=dict)
-    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of all but the coordinates
     # Of the large variables that can be read where they lie: what makes one of the file's bytes.
     places: dict[str, Callable[[Array], Stored]] = field(default_factory=dict)
 
@@ -131,13 +130,22 @@ def survey(path: Path, name: str) -> Survey:
                 result.is_netcdf &= item.is_scale or all(map(len, item.dims if item.shape else ()))
                 result.is_netcdf &= item.compression != "lzf"
                 result.variables += _is_variable(item)
-                if not item.is_scale:
-                    result.shapes[_path(item)] = item.shape or ()
                 if item.shape and mapped.is_large(item) and (place := _place(item)):
                     result.places[_path(item)] = place
                 has_dimensions |= "_Netcdf4Dimid" in item.attrs
         result.is_netcdf &= has_dimensions or "_NCProperties" in file.attrs
     return result
+
+
+def shapes_in(path: Path) -> dict[str, tuple[int, ...]]:
+    """Return the shapes of all but the coordinates, without a look into any other file."""
+    with h5py.File(path, "r", locking=False) as file:
+        items: list[Any] = []
+        file.visititems(lambda _, item: items.append(item))
+        datasets = (
+            item for item in items if isinstance(item, h5py.Dataset) and not item.is_virtual
+        )
+        return {_path(dataset): dataset.shape or () for dataset in datasets if not dataset.is_scale}
 
 
 def _suits_netcdf(dtype: Any) -> bool:

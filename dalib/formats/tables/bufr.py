@@ -14,7 +14,8 @@ from dalib.formats.codes import CodesError, eccodes
 from dalib.formats.raw import reading
 from dalib.formats.tables import feeds
 from dalib.formats.tables.columns import FormatDefaults, Role
-from dalib.formats.tables.table import Column, Context, Measure, Wide, as_labels, taken
+from dalib.formats.tables.table import Column, Context, as_labels, taken
+from dalib.formats.tables.wide import Measure, Wide
 
 Report = dict[str, Floats]  # by our name, a value for each subset
 

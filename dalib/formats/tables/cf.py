@@ -15,17 +15,14 @@ from dalib.formats.tables.columns import FormatDefaults, Role, role_of
 from dalib.formats.tables.flags import flagged_bad, flags_of, meanings_of
 from dalib.formats.tables.table import (
     Categorical,
-    Cells,
     Column,
     Context,
     Instants,
-    Measure,
-    Records,
     Table,
-    Wide,
     as_labels,
     taken,
 )
+from dalib.formats.tables.wide import Cells, Measure, Records, Wide
 from dalib.formats.times import TimeAxis
 from dalib.formats.units import quantity
 from dalib.observations.table import LevelKind

@@ -8,7 +8,8 @@ import numpy as np
 
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.moisture import relative_humidity, saturation_pressure, specific_humidity
-from dalib.formats.tables.table import Measure, taken
+from dalib.formats.tables.table import taken
+from dalib.formats.tables.wide import Measure
 
 PRESSURE = "surface_air_pressure"
 SEA_LEVEL_PRESSURE = ("air_pressure_at_mean_sea_level", "air_pressure_at_sea_level")

@@ -21,7 +21,8 @@ from dalib.formats.sniffing import content_of, decode, is_text
 from dalib.formats.tables.cells import is_percentage
 from dalib.formats.tables.csv import read_csv
 from dalib.formats.tables.rows import may_be_no_record
-from dalib.formats.tables.table import Column, Context, Records, Table, Wide
+from dalib.formats.tables.table import Column, Context, Table
+from dalib.formats.tables.wide import Records, Wide
 
 # Beside text. For what `sniffing.content_of` says, the module here with a `read` for it.
 FORMATS = {"xlsx": "workbook", "parquet": "parquet", "bufr": "bufr", "obs_seq": "obs_seq"}

@@ -11,7 +11,8 @@ import numpy as np
 from dalib.core.errors import InputError, quoted, unknown_name
 from dalib.core.types import Array, Floats, Mask
 from dalib.formats.tables.columns import Role, TableOptions, split_units
-from dalib.formats.tables.table import Categorical, Measure, Table, Wide
+from dalib.formats.tables.table import Categorical, Table
+from dalib.formats.tables.wide import Measure, Wide
 from dalib.formats.units import conversion, spelt
 from dalib.grids.field import TURNED, Field, sole_field
 from dalib.grids.standard_names import (

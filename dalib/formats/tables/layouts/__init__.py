@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 from dalib.formats.raw import RawFile
 from dalib.formats.tables.layouts import argo, ghrsst, gtspp, ioda, madis, roms
-from dalib.formats.tables.table import Context, Records
+from dalib.formats.tables.table import Context
+from dalib.formats.tables.wide import Records
 
 # The first that recognises a file reads it.
 LAYOUTS: dict[Callable[[RawFile], bool], Callable[[RawFile, str, Context], list[Records]]] = {

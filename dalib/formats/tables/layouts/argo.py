@@ -13,7 +13,8 @@ from dalib.core.errors import quoted, unreadable
 from dalib.formats.raw import RawFile, attr, decoded, reading, texts, unpacked
 from dalib.formats.tables import cf
 from dalib.formats.tables.flags import with_flags
-from dalib.formats.tables.table import Context, Records
+from dalib.formats.tables.table import Context
+from dalib.formats.tables.wide import Records
 
 # Reference table 2: probably bad, bad and missing. Unchecked (0) and estimated (8) values are used.
 _BAD_FLAGS = ("3", "4", "9")

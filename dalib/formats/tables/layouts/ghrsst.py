@@ -11,7 +11,8 @@ from dalib.formats.raw import RawFile, attr, dims_of, reading
 from dalib.formats.tables import cf
 from dalib.formats.tables.columns import Role
 from dalib.formats.tables.flags import flagged_bad
-from dalib.formats.tables.table import Cells, Column, Context, Instants, Measure, Records
+from dalib.formats.tables.table import Column, Context, Instants
+from dalib.formats.tables.wide import Cells, Measure, Records
 
 # Of each of these lists, the first that a file has counts. GDS 1's spelling comes last.
 _ADJUSTED = "adjusted_sea_surface_temperature"  # of an L3 file, whose bias is already removed

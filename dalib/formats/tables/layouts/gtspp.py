@@ -8,7 +8,8 @@ import xarray as xr
 from dalib.formats.raw import RawFile, reading
 from dalib.formats.tables import cf
 from dalib.formats.tables.flags import with_flags
-from dalib.formats.tables.table import Context, Records
+from dalib.formats.tables.table import Context
+from dalib.formats.tables.wide import Records
 
 _MEASURED = {
     "temperature": ("TEMP_qparm", "sea_water_temperature"),

@@ -11,7 +11,8 @@ from dalib.core.types import ALL, Mask, Some
 from dalib.formats.raw import RawFile, base_name, dims_of, reading
 from dalib.formats.tables import cf, feeds
 from dalib.formats.tables.columns import FormatDefaults, Role
-from dalib.formats.tables.table import Cells, Column, Context, Measure, Records, Wide
+from dalib.formats.tables.table import Column, Context
+from dalib.formats.tables.wide import Cells, Measure, Records, Wide
 from dalib.formats.units import spelt
 from dalib.observations.table import LevelKind
 

@@ -10,7 +10,8 @@ from dalib.core.types import ALL, Floats, Mask, Some
 from dalib.formats.raw import RawFile, attr, dims_of, reading
 from dalib.formats.tables import cf, feeds
 from dalib.formats.tables.columns import FormatDefaults, Role
-from dalib.formats.tables.table import Context, Measure, Records, Wide, taken
+from dalib.formats.tables.table import Context, taken
+from dalib.formats.tables.wide import Measure, Records, Wide
 from dalib.formats.units import conversion
 
 _RECORDS = "recNum"

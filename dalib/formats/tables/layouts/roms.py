@@ -5,7 +5,8 @@ import numpy as np
 from dalib.formats.raw import RawFile
 from dalib.formats.tables import cf
 from dalib.formats.tables.columns import FormatDefaults, Role
-from dalib.formats.tables.table import Categorical, Context, Records, Table
+from dalib.formats.tables.table import Categorical, Context, Table
+from dalib.formats.tables.wide import Records
 
 _COLUMNS: dict[Role, str] = {
     "variable": "obs_type",
