@@ -42,6 +42,9 @@ class InPieces(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
         return function(*_whole(inputs), **options)
 
+    def __deepcopy__(self, _: Any) -> Array:
+        return np.array(self)
+
     def __getattr__(self, name: str) -> Any:
         if name not in ("astype", "reshape", "transpose", "real", "imag"):
             raise AttributeError(name)
@@ -120,8 +123,10 @@ class Chunked(InPieces):
     def __getitem__(self, key: Any) -> Any:
         """Integers and plain slices give a smaller box, and an array for each axis gives values."""
         items = list(key) if isinstance(key, tuple) else [key]
-        if len(items) == self.ndim and all(isinstance(i, np.ndarray | np.integer) for i in items):
-            slots = self.slots(np.ravel_multi_index(items, self.shape, mode="wrap"))
+        are_points = (isinstance(i, np.ndarray | np.integer) and i.dtype.kind == "i" for i in items)
+        if len(items) == self.ndim and all(are_points):
+            index = [i + n * (i < 0) for i, n in zip(items, self.shape, strict=True)]
+            slots = self.slots(np.ravel_multi_index(index, self.shape))
             return at_every_byte(self.base, self.dtype)[self.addresses(slots)]
         items = items[:-1] if items and items[-1] is ... else items
         box, axes = list(self.box), list(self.axes)

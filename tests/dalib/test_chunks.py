@@ -39,6 +39,7 @@ def test_any_index_gives_what_numpy_does(tmp_path, chunks, dtype):
     for key in [*keys, s[None, 0], s[1, 6, 29, 89]]:
         assert_array_equal(np.asarray(array[key]), values[key], strict=np.ndim(values[key]) > 0)
     assert_array_equal(np.array(array[1][2:][:, 5, 70:]), values[1, 2:, 5, 70:])
+    assert_array_equal(array[0, 0, 0][values[0, 0, 0] > 0], values[0, 0, 0][values[0, 0, 0] > 0])
     assert_array_equal(array + 1, values + 1)
 
 
