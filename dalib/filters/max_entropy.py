@@ -82,7 +82,8 @@ def _standardise(base: Mixture) -> tuple[Floats, Floats]:
         mean, covariance = _statistics(_tilt(base, *unpack(theta))[0], a, b)
         if np.abs(mean - target).max() < 1e-8:
             return unpack(theta)
-        step = np.linalg.solve(covariance + 1e-12 * np.eye(len(mean)), target - mean)
+        # The ridge is relative, since a light component far away makes some entries huge.
+        step = np.linalg.solve(covariance + np.diag(1e-12 * covariance.diagonal()), target - mean)
         now = dual(theta)
         while not dual(theta + step) <= now + 1e-12 * (1 + abs(now)) and np.abs(step).max() > 1e-14:
             step /= 2

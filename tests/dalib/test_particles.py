@@ -233,6 +233,15 @@ def test_max_entropy_with_one_component_is_the_kalman_update():
     assert_allclose(np.cov(result.analysis.T), P, atol=1e-7)
 
 
+def test_max_entropy_bears_a_light_component_far_from_the_ensemble(data):
+    """The mean is the one that comes with the data."""
+    cycle = np.load(data / "max_entropy_lorenz63.npz")
+    climate = {key: cycle[key].tolist() for key in ("weights", "means", "covariances")}
+    method = {"name": "max_entropy", "climate": climate}
+    result = dalib.analyse(cycle["members"], cycle["y"], R=2, method=method)
+    assert_allclose(result.analysis_mean, [-11.070, 4.202, 42.394], atol=5e-4)
+
+
 def test_a_fitted_mixture_finds_its_components():
     fitted = Mixture.fit(bimodal(20_000), 2)
     order = np.argsort(fitted.means[:, 0])
