@@ -10,7 +10,8 @@ from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.formats.times import texts_of
 from dalib.observations.table import ObsStatus
 from dalib.plots.chart import INK, Axis, Chart, Panel, Trace, dated, floats, short, with_units
-from dalib.plots.scene import TITLES, At, Scene, wrapped
+from dalib.plots.scene import TITLES, Scene
+from dalib.plots.variables import At, wrapped
 
 _MOST = 4000  # points of a trace
 _COUNT = Axis("observations", from_zero=True)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dalib.core.result import Record
 from dalib.localization.geometry import RADII
 from dalib.plots.chart import Chart, column
-from dalib.plots.scene import MOST_LEVELS, TITLES, Scene, Variable
+from dalib.plots.scene import TITLES, Scene
+from dalib.plots.variables import MOST_LEVELS, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,8 @@ import orjson
 from dalib.core.result import Record
 from dalib.core.types import Floats
 from dalib.plots.names import analysis_charts, series_plots
-from dalib.plots.scene import Scene, Variable
+from dalib.plots.scene import Scene
+from dalib.plots.variables import Variable
 from workers.faults import Fault, not_found
 from workers.kinds.analysis_files import finished, reopened
 from workers.settings import Settings

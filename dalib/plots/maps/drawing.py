@@ -19,8 +19,9 @@ from dalib.plots.drawing import COLOURS, colour_bar, colouring, is_dark, panels,
 from dalib.plots.maps.nearest import nodes_at
 from dalib.plots.maps.picture import FieldView, Markers, Picture, map_of, section_of
 from dalib.plots.maps.viewport import Outline, Viewport, coasts, graticule
-from dalib.plots.scene import At, Plane, Scene
+from dalib.plots.scene import Scene
 from dalib.plots.twin import shown_runs
+from dalib.plots.variables import At, Plane
 
 _WIDTH, _HEIGHT = 730, 520  # pixels
 _LINES = {"coast": (0.6, 0.85), "contour": (0.6, 0.55), "graticule": (0.4, 0.25)}  # width, opacity

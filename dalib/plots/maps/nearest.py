@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from dalib.core.types import Array, Floats, Ints, Mask
 from dalib.plots.maps.viewport import Viewport, longitudes
-from dalib.plots.scene import Plane, wrapped
+from dalib.plots.variables import Plane, wrapped
 
 _MOST = 100_000  # nodes, beyond which they are thinned to the viewport's pixels
 

@@ -10,7 +10,8 @@ from dalib.observations.table import ObsStatus
 from dalib.plots.chart import Axis, ColourScale, from_zero, of_change, of_state, short, with_units
 from dalib.plots.maps.nearest import nodes_at
 from dalib.plots.maps.viewport import Outline, Projection, Viewport, coasts, contours, graticule
-from dalib.plots.scene import TITLES, At, Scene, Variable, degrees, wrapped
+from dalib.plots.scene import TITLES, Scene
+from dalib.plots.variables import At, Variable, degrees, wrapped
 
 _APART = 20  # pixels: no more than one station of each status is shown in such a square
 _AREA = 1000  # pixels for each marker, with which all are shown

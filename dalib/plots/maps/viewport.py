@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from dalib.core.types import Array, Floats
 from dalib.plots.chart import Axis, round_steps
-from dalib.plots.scene import Plane, Variable, degrees, wrapped
+from dalib.plots.variables import Plane, Variable, degrees, wrapped
 
 # Longitude and latitude as they are; polar stereographic, in degrees at the pole; or not the Earth.
 Projection = Literal["cylindrical", "north", "south", "flat"]
