@@ -124,9 +124,8 @@ class MethodCall:
         with asking as asked:
             if self.update is not None and len(near):
                 prior = PriorEnsemble(X, zeros := np.zeros(X.shape[1]), zeros, None)
-                self.update.update(
-                    BlockProblem(prior, obs.some(near), domains, self.rng, near, asked)
-                )
+                problem = BlockProblem(prior, obs.some(near), domains, self.rng, near, asked)
+                self.update.update(problem)
         return domains.neighbourhoods.reached
 
     def _global_values(self, prior: PriorEnsemble) -> list[tuple[Ints, PriorEnsemble, Geometry]]:

@@ -135,9 +135,8 @@ class _Share:
         before, is_kept = np.count_nonzero(coast.is_kept[:first]), coast.is_kept[first:stop]
         land = (coast.values if target.kept is None else coast.stored)[first:stop]
         given = slice(before, before + np.count_nonzero(is_kept))
-        return cls(
-            target, runs, given, SeaRuns(is_kept, target.dtype.itemsize), land.astype(target.dtype)
-        )
+        sea = SeaRuns(is_kept, target.dtype.itemsize)
+        return cls(target, runs, given, sea, land.astype(target.dtype))
 
     def stored(self, row: int, values: Array) -> Array:
         """Return a row as the target stores it. The next call may overwrite that."""

@@ -65,10 +65,10 @@ def _overlaps(start: int, stop: int, length: int) -> list[tuple[int, slice, slic
     """Along one axis: each chunk that a span meets, the part of the chunk, and that of the span."""
     overlaps = []
     for chunk in range(start // length, -(-stop // length)):
-        low, high = max(start, origin := chunk * length), min(stop, origin + length)
-        overlaps.append(
-            (chunk, slice(low - origin, high - origin), slice(low - start, high - start))
-        )
+        origin = chunk * length
+        low, high = max(start, origin), min(stop, origin + length)
+        of_chunk, of_span = slice(low - origin, high - origin), slice(low - start, high - start)
+        overlaps.append((chunk, of_chunk, of_span))
     return overlaps
 
 
@@ -89,6 +89,8 @@ class Chunked(InPieces):
 
     @classmethod
     def of(cls, base: Array, dtype: Any, shape: Any, chunks: Any, offsets: Ints) -> "Chunked":
+        if offsets.min() < 0 or offsets.max() > len(base) - math.prod(chunks) * dtype.itemsize:
+            raise ValueError("a chunk lies outside the file")
         box = tuple((0, length) for length in shape)
         return cls(base, dtype, tuple(chunks), offsets, box, tuple(range(len(box))))
 
@@ -106,13 +108,13 @@ class Chunked(InPieces):
 
     def slots(self, positions: Ints) -> Ints:
         """Return those of positions in the flattened box."""
-        slots, period = np.zeros_like(positions), math.prod(self.chunks) + 1
+        slots, chunk_step, step = np.zeros_like(positions), math.prod(self.chunks) + 1, 1
         for axis in reversed(range(len(self.box))):
-            chunk, within = np.divmod(np.arange(*self.box[axis]), self.chunks[axis])
-            steps = (math.prod(shape[axis + 1 :]) for shape in (self.offsets.shape, self.chunks))
-            outer = positions // len(chunk)
-            along = chunk * next(steps) * period + within * next(steps)
-            slots, positions = slots + along[positions - outer * len(chunk)], outer
+            length, width = self._lengths[axis], self.chunks[axis]
+            outer = positions // length
+            along = positions - outer * length + self.box[axis][0]
+            slots += along * step + along // width * (chunk_step - width * step)
+            positions, chunk_step, step = outer, chunk_step * self.offsets.shape[axis], step * width
         return slots
 
     def addresses(self, slots: Ints) -> Ints:

@@ -76,9 +76,8 @@ def mapping_of(array: Any) -> tuple[Any, int]:
 
 def lies_in(array: Any, path: Path) -> bool:
     """Whether an array is mapped from this file, under whatever name."""
-    mapping, _ = mapping_of(
-        array if isinstance(array, np.ndarray) else getattr(array, "base", None)
-    )
+    array = array if isinstance(array, np.ndarray) else getattr(array, "base", None)
+    mapping, _ = mapping_of(array)
     return hasattr(mapping, "status") and path.exists() and samestat(mapping.status, path.stat())
 
 

@@ -47,7 +47,8 @@ class Runs:
         """Return the order in which an array's chunks hold these positions, and their slots."""
         if array.arrangement not in self._in_chunks:
             order = np.argsort(slots := array.slots(self.positions), kind="stable")
-            self._in_chunks[array.arrangement] = order, Runs(slots[order])
+            # Only the last is kept, since each member in one file has an arrangement of its own.
+            self._in_chunks = {array.arrangement: (order, Runs(slots[order]))}
         return self._in_chunks[array.arrangement]
 
     def _each(

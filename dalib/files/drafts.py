@@ -56,9 +56,9 @@ def _holders(contents: Contents) -> _Holders:
 
 
 def _identity(array: Stored) -> object:
-    return (
-        (id(array.offsets), array.box) if isinstance(array, Chunked) else array.__array_interface__
-    )
+    if isinstance(array, Chunked):
+        return id(array.offsets), array.box
+    return array.__array_interface__
 
 
 def _files_of(variable: VariableMembers, holders: _Holders, dim: str) -> list[int] | None:

@@ -41,17 +41,18 @@ def _blend(
 
 
 @inner
-def _times(M: Floats, k: int, V: Floats, out: Floats) -> None:
-    for i in range(k):
-        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = splat(0.0)
-        for j in range(k):
-            m = load(M, i * k + j)
-            t0, t1 = muladd(m, load(V, j), t0), muladd(m, load(V, k + j), t1)
-            t2, t3 = muladd(m, load(V, 2 * k + j), t2), muladd(m, load(V, 3 * k + j), t3)
-            t4, t5 = muladd(m, load(V, 4 * k + j), t4), muladd(m, load(V, 5 * k + j), t5)
-            t6, t7 = muladd(m, load(V, 6 * k + j), t6), muladd(m, load(V, 7 * k + j), t7)
-        for slot, total in enumerate((t0, t1, t2, t3, t4, t5, t6, t7)):
-            store(out, slot * k + i, total)
+def _times(M: Floats, k: int, V: Floats, out: Floats, count: int) -> None:
+    """Two rows times two vectors at a time, whose sums stay in the registers of AVX2."""
+    for i in range(0, k, 2):
+        below = min(i + 1, k - 1)
+        for x in range(0, count * k, 2 * k):
+            t0 = t1 = t2 = t3 = splat(0.0)
+            for j in range(k):
+                a, b = load(M, i * k + j), load(M, below * k + j)
+                t0, t1 = muladd(a, load(V, x + j), t0), muladd(a, load(V, x + k + j), t1)
+                t2, t3 = muladd(b, load(V, x + j), t2), muladd(b, load(V, x + k + j), t3)
+            for at, total in ((i, t0), (k + i, t1), (below, t2), (k + below, t3)):
+                store(out, x + at, total)
 
 
 @kernel
@@ -73,5 +74,5 @@ def apply_blends(
             count = take(owned, X, everywhere, V)
             if not count:
                 break
-            _times(M, k, V, out)
+            _times(M, k, V, out, count)
             put(owned, X, everywhere, out, count)

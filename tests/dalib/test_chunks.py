@@ -1,14 +1,18 @@
 """Uncompressed chunks are read and written where they lie, and HDF5 sees the same values."""
 
+import struct
+
 import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from dalib import InputError
 from dalib.core import mapped
 from dalib.core.chunks import Chunked
+from dalib.core.limits import Limits
 from dalib.core.runs import Runs
-from dalib.formats.members import hdf5
+from dalib.formats.members import hdf5, netcdf
 
 SHAPE = (2, 7, 30, 90)
 
@@ -63,3 +67,12 @@ def test_runs_and_scattered_values_are_read_and_written(tmp_path, positions, dty
 )
 def test_other_chunks_are_left_to_the_library(tmp_path, how):
     assert stored(tmp_path / "a.h5", (1, 3, 8, 80), **how)[1] is None
+
+
+def test_a_chunk_beyond_the_end_of_the_file_is_damage(tmp_path):
+    _, array = stored(path := tmp_path / "a.h5", (1, 3, 8, 80))
+    data, address = path.read_bytes(), struct.pack("<q", array.offsets[1, 1, 1, 1])
+    assert data.count(address) == 1
+    path.write_bytes(data.replace(address, struct.pack("<q", len(data) - 8)))
+    with pytest.raises(InputError, match="damaged"):
+        netcdf.read(path, "a", Limits(), on_disk=True)
