@@ -166,7 +166,10 @@ def _run_demo(url: str) -> None:
 
 
 def _compile_meanwhile(supervisor: Supervisor, settings: Settings) -> None:
-    """Supervise until the kernels that no job has needed yet are compiled too."""
+    """Supervise until the kernels that no job has needed yet are compiled too.
+
+    The child finds out whether any are left, so that the supervisor never holds numba in memory.
+    """
     compiler = spawn_module("assimd.compiling", settings)
     try:
         supervisor.run(until=lambda: compiler.poll() is not None)

@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from dalib.analysis.blocks import Block
 from dalib.core import mapped
-from dalib.core.chunks import Chunked, Stored, moved
+from dalib.core.chunks import Place, Stored, moved, place_of
 from dalib.core.layout import Coast, Layout
 from dalib.core.machine import of_files
 from dalib.core.runs import Runs
@@ -83,6 +84,11 @@ class Target:
     offsets: Ints
     kept: list[Stored] | None = None  # for each row, the stored values that stand in for NaN
 
+    @cached_property
+    def places(self) -> list[Place]:
+        offsets = self.offsets.tolist()
+        return offsets if self.kept is None else list(map(place_of, self.kept, offsets))
+
     def rows(self, data: Mapping[int, Array]) -> Iterator[Stored]:
         """Yield its rows as they lie in the bytes of those files."""
         for row, (file, offset) in enumerate(zip(self.files, self.offsets.tolist(), strict=True)):
@@ -90,15 +96,6 @@ class Target:
                 yield mapped.view_at(data[file], offset, (self.size,), self.dtype)
             else:
                 yield moved(self.kept[row], data[file], offset)
-
-    def place(self, row: int) -> int | Chunked:
-        """Return where a row starts in its file, or its chunks there."""
-        offset = int(self.offsets[row])
-        if self.kept is None:
-            return offset
-        if isinstance(kept := self.kept[row], Chunked):
-            return replace(kept, offsets=kept.offsets + offset)
-        return offset + mapped.mapping_of(kept)[1]
 
 
 Targets = dict[str, list[Target]]  # of "analysis", and of any of the FIELDS
@@ -179,6 +176,6 @@ class FileWriter:
             for row, values in enumerate(rows):
                 for share in filter(None, shares):
                     target, stored = share.target, share.stored(row, values)
-                    share.runs.write(stored, self._files[target.files[row]], target.place(row))
+                    share.runs.write(stored, self._files[target.files[row]], target.places[row])
                     if self._sums is not None:
                         self._sums.append(_bit_sum(stored))

@@ -122,14 +122,18 @@ class Chunked(InPieces):
         chunk = slots // (period := math.prod(self.chunks) + 1)
         return self.offsets.ravel()[chunk] + (slots - chunk * period) * self.dtype.itemsize
 
+    def in_slots(self, slots: Ints) -> Array:
+        values = at_every_byte(self.base, self.dtype)[self.addresses(slots)]
+        mapped.release(self.base)
+        return values
+
     def __getitem__(self, key: Any) -> Any:
         """Integers and plain slices give a smaller box, and an array for each axis gives values."""
         items = list(key) if isinstance(key, tuple) else [key]
         are_points = (isinstance(i, np.ndarray | np.integer) and i.dtype.kind == "i" for i in items)
         if len(items) == self.ndim and all(are_points):
             index = [i + n * (i < 0) for i, n in zip(items, self.shape, strict=True)]
-            slots = self.slots(np.ravel_multi_index(index, self.shape))
-            return at_every_byte(self.base, self.dtype)[self.addresses(slots)]
+            return self.in_slots(self.slots(np.ravel_multi_index(index, self.shape)))
         items = items[:-1] if items and items[-1] is ... else items
         box, axes = list(self.box), list(self.axes)
         for axis, item in zip(self.axes, items, strict=False):
@@ -163,14 +167,21 @@ class Chunked(InPieces):
 
 
 Stored = Array | Chunked
+Place = int | Chunked  # where an array starts in a file, or its chunks there
+
+
+def place_of(array: Stored, shift: int) -> Place:
+    """Return where an array lies in its file, `shift` further on."""
+    if isinstance(array, Chunked):
+        return replace(array, offsets=array.offsets + shift)
+    return mapped.mapping_of(array)[1] + shift
 
 
 def moved(array: Stored, data: Array, shift: int) -> Stored:
     """Return the array that lies in some bytes as this one does in its file, `shift` further on."""
-    if isinstance(array, Chunked):
-        return replace(array, base=data, offsets=array.offsets + shift)
-    offset = mapped.mapping_of(array)[1] + shift
-    return np.ndarray(array.shape, array.dtype, data, offset, array.strides)
+    if isinstance(place := place_of(array, shift), Chunked):
+        return replace(place, base=data)
+    return np.ndarray(array.shape, array.dtype, data, place, np.asarray(array).strides)
 
 
 def extents(array: Stored) -> list[tuple[int, int]]:

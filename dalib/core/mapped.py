@@ -115,8 +115,10 @@ def block_indices(shape: tuple[int, ...]) -> Iterator[Index]:
 
 def in_blocks(array: Any) -> Iterator[Array]:
     for index in block_indices(array.shape):
-        yield np.asarray(array[index])
-        release(array)
+        try:
+            yield np.asarray(array[index])
+        finally:
+            release(array)
 
 
 def allow_many_files() -> None:

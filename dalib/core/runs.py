@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dalib.core.chunks import Chunked, Stored, at_every_byte
-from dalib.core.mapped import bytes_of, mapping_of, read_into, release, taken, write_at
+from dalib.core.chunks import Chunked, Place, Stored, at_every_byte
+from dalib.core.mapped import bytes_of, mapping_of, read_into, taken, write_at
 from dalib.core.types import ALL, Array, Ints
 
 # A mapping is quicker than a call for each run if they are shorter and closer than so many values.
@@ -73,36 +73,32 @@ class Runs:
 
     def read(self, array: Stored, out: Array) -> None:
         """Fill a row with an array's values at these positions."""
+        is_direct = isinstance(array, np.ndarray) and out.dtype == array.dtype
+        values = out if is_direct else np.empty(len(out), array.dtype)
         if isinstance(array, Chunked):
             order, slots = self._slots(array)
-            out[order] = slots._of_chunks(array)
+            slots._read(values, mapping_of(array.base)[0], array.addresses, array.in_slots)
+            out[order] = values
             return
         mapping, offset = mapping_of(array)
-        if not (self._are_few and array.flags.c_contiguous and hasattr(mapping, "descriptor")):
-            # Pages that are touched count as this process's memory, until `taken` releases them.
-            for some in [ALL] if mapping is None else self._spans:
-                out[some] = taken(array, self.positions[some])
-            return
-        stored = out if out.dtype == array.dtype else np.empty(len(out), array.dtype)
         addresses = partial(_in_one_piece, offset, array.itemsize)
-        self._each(os.preadv, read_into, mapping.descriptor, stored, addresses)
-        if stored is not out:
-            out[:] = stored
+        take = partial(taken, array)
+        self._read(values, mapping, addresses if array.flags.c_contiguous else None, take)
+        if not is_direct:
+            out[:] = values
 
-    def _of_chunks(self, array: Chunked) -> Array:
-        """Return the values in the slots that these positions stand for."""
-        values, (mapping, _) = np.empty(len(self.positions), array.dtype), mapping_of(array.base)
-        if self._are_few and hasattr(mapping, "descriptor"):
-            self._each(os.preadv, read_into, mapping.descriptor, values, array.addresses)
-            return values
-        for some in self._spans:
-            addresses = array.addresses(self.positions[some])
-            values[some] = at_every_byte(array.base, array.dtype)[addresses]
-            release(array)
-        return values
+    def _read(
+        self, out: Array, mapping: Any, addresses: _Addresses | None, take: Callable[[Ints], Array]
+    ) -> None:
+        if addresses and self._are_few and hasattr(mapping, "descriptor"):
+            self._each(os.preadv, read_into, mapping.descriptor, out, addresses)
+            return
+        # Pages that are touched count as this process's memory, until `take` releases them.
+        for some in [ALL] if mapping is None else self._spans:
+            out[some] = take(self.positions[some])
 
-    def write(self, values: Array, file: Path | int, place: int | Chunked) -> None:
-        """Put values at these positions of an array in a file, which has that offset or those chunks.
+    def write(self, values: Array, file: Path | int, place: Place) -> None:
+        """Put values at these positions of an array in a file.
 
         Other processes may be writing other positions. Where the file is not opened for reading,
         NFS sends only the bytes that were written, and not the whole pages around them.

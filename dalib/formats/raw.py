@@ -73,10 +73,7 @@ def are_equal(one: Stored, other: Stored) -> bool:
     pairs = chain(
         [(taken(one, head), taken(other, head))], zip(in_blocks(one), in_blocks(other), strict=True)
     )
-    equal = all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
-    release(one)
-    release(other)
-    return equal
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
 
 
 _BOX = 512  # times `mapped.LARGE`: the values at a time, unless one chunk has more

@@ -68,20 +68,24 @@ def _place(dataset: h5py.Dataset) -> Callable[[Array], Stored] | None:
         offset = identifier.get_offset()
         return None if offset is None else partial(in_one_piece, offset=offset)
     grid = [-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True)]
-    if identifier.get_create_plist().get_nfilters() or identifier.get_num_chunks() != math.prod(
-        grid
-    ):
+    is_filtered = identifier.get_create_plist().get_nfilters()
+    after = next((axis + 1 for axis, length in enumerate(chunks) if length > 1), len(shape))
+    are_rows = chunks[after:] == shape[after:]
+    # A draft would lack the fill values that a chunk holds for records yet to be written.
+    axes = zip(shape, chunks, dataset.maxshape, strict=True)
+    is_growing = any(n % chunk and most != n for n, chunk, most in axes)
+    may_scatter = math.prod(chunks) >= mapped.LARGE and not is_growing
+    if is_filtered or not (are_rows or may_scatter):
+        return None
+    if identifier.get_num_chunks() != math.prod(grid):
         return None
     found = array("q")
     identifier.chunk_iter(lambda chunk: found.extend((*chunk.chunk_offset, chunk.byte_offset)))
     *corners, starts = np.reshape(found, (-1, len(shape) + 1)).T
     origins = starts - np.ravel_multi_index(corners, shape) * dtype.itemsize
-    after = next((axis + 1 for axis, length in enumerate(chunks) if length > 1), len(shape))
-    if chunks[after:] == shape[after:] and not np.ptp(origins):  # the chunks follow each other
+    if are_rows and not np.ptp(origins):  # the chunks follow each other
         return partial(in_one_piece, offset=int(origins[0]))
-    # A draft would lack the fill values that a chunk holds for records yet to be written.
-    axes = zip(shape, chunks, dataset.maxshape, strict=True)
-    if math.prod(chunks) < mapped.LARGE or any(n % chunk and most != n for n, chunk, most in axes):
+    if not may_scatter:
         return None
     offsets = np.empty(grid, np.int64)
     offsets[tuple(corner // chunk for corner, chunk in zip(corners, chunks, strict=True))] = starts
