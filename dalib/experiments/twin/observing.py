@@ -60,7 +60,9 @@ class Observing(Options):
     stride: Count = 1
     """Observe every so many values; on a globe, every so many points in both directions."""
 
-    offset: Position = 0
+    offset: int = Field(0, ge=-(10**9), le=10**9)
+    """The first of them. A negative one counts back from `stride`: -1 is the last of each stride."""
+
     max_latitude: float | None = Field(None, gt=0, le=90)
 
     index: list[Position] | None = Field(None, min_length=1)
@@ -97,6 +99,8 @@ class Observing(Options):
             raise ValueError("give variance or std, not both")
         if self.index is not None and (self.stride, self.offset, self.max_latitude) != (1, 0, None):
             raise ValueError("index stands in place of stride, offset and max_latitude")
+        if self.offset < -self.stride:
+            raise ValueError("offset cannot count back further than stride")
         if self.moving and (self.count is None or self.targeting):
             raise ValueError("moving needs count, and no targeting")
         return self
@@ -114,7 +118,8 @@ def _evenly(count: int, among: int) -> Ints:
 def _candidates(observing: Observing, model: Model) -> tuple[Ints, Floats]:
     """The positions that can be observed, and their error variances."""
     if observing.index is None:
-        index = model.network(observing.stride, observing.offset, observing.max_latitude)
+        first = observing.offset + observing.stride * (observing.offset < 0)
+        index = model.network(observing.stride, first, observing.max_latitude)
     else:
         index = np.array(observing.index)
     if not len(index) or index.max() >= model.state_size:
