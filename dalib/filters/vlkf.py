@@ -1,14 +1,17 @@
 """The variance-limiting Kalman filter."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from dalib.core.arrays import as_indices, refuse_where
-from dalib.core.covariance import Covariance, Vector, VectorOrTable, as_covariance, per_value
-from dalib.core.errors import InputError
+from dalib.core.arrays import as_floats, as_indices, refuse_where
+from dalib.core.covariance import Covariance, Table, Vector, VectorOrTable, as_covariance, per_value
+from dalib.core.errors import InputError, UnsupportedError
+from dalib.core.options import Options
 from dalib.core.types import Floats, Ints
+from dalib.ensembles.prior import PriorEnsemble
 from dalib.filters import base
 from dalib.filters.base import BlockProblem, MethodReport, Needs, Setup, Update
 from dalib.kernels.columns import Batch
@@ -16,6 +19,7 @@ from dalib.kernels.direct import Distribution
 from dalib.kernels.eigenvectors import limit_domains
 from dalib.kernels.gram import FORM_UP_TO
 from dalib.observations.network import Innovations
+from dalib.observations.operators import Matrix, Operator, Picks
 from dalib.solvers.domains import Local, Subdomain
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
@@ -42,25 +46,28 @@ class _Limit:
         return left
 
 
-class VLKF(base.Rotating, Update):
-    """Variance-limiting filter: the ETKF, with unobserved values held within their climate's variance.
-
-    It helps on sparse networks, where an ensemble overestimates its spread and can blow up. With
-    localization, the limit acts on the tapered covariance around each point.
-    """
-
-    name: Literal["vlkf"] = "vlkf"
-    citation = "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
-    features = base.KALMAN - {"anamorphosis"} | {"robust_errors"}
+class VarianceLimit(Options):
+    """The pseudo-observables h z, and the climate that they are held within."""
 
     climate_mean: Vector | None = None
-    """The climate's mean: one number, or one for each value of the state or of `pseudo_index`."""
+    """The climate's mean: one number, or one for each value of the state or each that is limited."""
 
     climate_variance: VectorOrTable | None = None
     """The climate's variance, in the same forms as its mean, or its covariance matrix."""
 
     pseudo_index: list[int] | None = None
     """The values to limit. By default those on which no observation in use depends."""
+
+    pseudo_H: Table | None = None
+    """(m, n): the combinations of values to limit, in place of those. The climate is of its rows."""
+
+    @model_validator(mode="after")
+    def _has_one_operator(self) -> Self:
+        if self.pseudo_H is not None and self.pseudo_index is not None:
+            raise ValueError("give pseudo_index or pseudo_H, not both")
+        if self.pseudo_H is not None and None in (self.climate_mean, self.climate_variance):
+            raise ValueError("pseudo_H needs the climate_mean and climate_variance of its rows")
+        return self
 
     def _climate(self, index: Ints, n: int) -> tuple[Floats, Covariance]:
         def size_of(given: object) -> int:
@@ -74,15 +81,43 @@ class VLKF(base.Rotating, Update):
             means = means[index]
         return means, climate.rows(index) if len(climate.variance) == n else climate
 
-    def check(self, setup: Setup) -> None:
-        name, n = "method.pseudo_index", setup.network.size
-        if self.pseudo_index is None and setup.network.operator is None:
-            raise InputError(f"Without a linear H, {name} is required.", field=name)
-        index = as_indices(self.pseudo_index or [], name)
+    def pseudo_observables(self, unobserved: Ints, n: int) -> tuple[Operator, Floats, Covariance]:
+        """The operator h on a state of n values, with the climate's mean and covariance of h z."""
+        if self.pseudo_H is not None:
+            h = as_floats(self.pseudo_H, name := "method.pseudo_H")
+            if h.shape[1:] != (n,):
+                detail = f"{name} has shape {h.shape}, but each row needs the state's {n} values."
+                raise InputError(detail, field=name)
+            return Matrix(h), *self._climate(np.arange(len(h)), len(h))
+        if self.pseudo_index is None:
+            return Picks(unobserved), *self._climate(unobserved, n)
+        index = as_indices(self.pseudo_index, name := "method.pseudo_index")
         refuse_where(index >= n, index, name, f"a member has {n} values.")
-        if len(set(index.tolist())) < len(index):
+        if len(np.unique(index)) < len(index):
             raise InputError(f"{name} names a value twice.", field=name)
-        self._climate(index, n)
+        return Picks(index), *self._climate(index, n)
+
+
+class VLKF(VarianceLimit, base.Rotating, Update):
+    """Variance-limiting filter: the ETKF, with unobserved values held within their climate's variance.
+
+    It helps on sparse networks, where an ensemble overestimates its spread and can blow up. With
+    localization, the limit acts on the tapered covariance around each point.
+    """
+
+    name: Literal["vlkf"] = "vlkf"
+    citation = "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 3"
+    features = base.KALMAN - {"anamorphosis"} | {"robust_errors"}
+
+    def check(self, setup: Setup) -> None:
+        if self.pseudo_index is None and self.pseudo_H is None and setup.network.operator is None:
+            detail = "Without a linear H, method.pseudo_index is required, or else method.pseudo_H."
+            raise InputError(detail, field="method.pseudo_index")
+        if self.pseudo_H is not None and setup.localization:
+            detail = "The rows of method.pseudo_H have no place, so they cannot be localized."
+            advice = "Turn localization off, or use method.pseudo_index."
+            raise UnsupportedError(f"{detail} {advice}", field="localization")
+        self.pseudo_observables(np.zeros(0, np.int64), setup.network.size)
 
     @property
     def needs(self) -> Needs:
@@ -98,17 +133,28 @@ class VLKF(base.Rotating, Update):
                 domains.of_columns(positions).update(halo.X, obs, self.root)
         return self._limit_variance(block)
 
-    def _limited(self, obs: Innovations, at_hand: Subdomain) -> tuple[Ints, Floats, Covariance]:
-        """Which of the columns at hand are limited, and their climate."""
+    def _limited(
+        self, obs: Innovations, known: PriorEnsemble, at_hand: Subdomain
+    ) -> tuple[Operator, Floats, Covariance]:
+        """The pseudo-observables of the columns at hand that the background has, and their climate."""
         columns, size = at_hand.columns, at_hand.size
+        there = np.arange(known.size)
+        if known.missing is not None:
+            there = there[~known.missing[there]]
+        if self.pseudo_H is not None:
+            h, mean, climate = self.pseudo_observables(there[:0], size)
+            if np.delete(h.observed(size), columns[there]).any():
+                detail = "method.pseudo_H reads a value that the background lacks."
+                raise InputError(detail, field="method.pseudo_H")
+            return Matrix(h.sparse(size)[:, columns]), mean, climate
         if self.pseudo_index is None:
             assert obs.linear is not None
-            index = np.flatnonzero(~obs.linear.observed(size)[columns])
-            return index, *self._climate(columns[index], size)
+            index = there[~obs.linear.observed(size)[columns[there]]]
+            return Picks(index), *self._climate(columns[index], size)
         listed = np.array(self.pseudo_index, np.int64)
         mean, climate = self._climate(listed, size)
-        _, index, kept = np.intersect1d(columns, listed, assume_unique=True, return_indices=True)
-        return index, mean[kept], climate.rows(kept)
+        _, found, kept = np.intersect1d(columns[there], listed, True, return_indices=True)
+        return Picks(there[found]), mean[kept], climate.rows(kept)
 
     def _limit_variance(self, block: BlockProblem) -> MethodReport:
         prior, obs, domains = block.prior, block.obs, block.domains
@@ -116,20 +162,18 @@ class VLKF(base.Rotating, Update):
         if isinstance(domains, Local):
             known, positions = domains.with_halo(prior)
         subdomain = domains.subdomain or Subdomain(positions, prior.size)
-        index, mean, climate = self._limited(obs, subdomain)
-        if known.missing is not None:
-            kept = ~known.missing[index]
-            index, mean, climate = index[kept], mean[kept], climate.rows(kept)
-        if not len(index):
+        h, mean, climate = self._limited(obs, known, subdomain)
+        if not len(mean):
             return MethodReport({"limited_directions": 0})
-        Y, limit = known.X.take(index, axis=1), _Limit()
+        Y, limit = h(known.X[:, : known.size]), _Limit()
         moved = Y.mean(axis=0)
-        pseudo = Innovations(mean, mean - (known.mean[index] + moved), Y - moved, climate)
+        departure = mean - (h(known.mean[: known.size]) + moved)
+        pseudo = Innovations(mean, departure, Y - moved, climate)
 
         shift = X.mean(axis=0)
         before = X - shift
         limited = before.copy()
-        of_pseudo = domains.towards(positions[index]) if isinstance(domains, Local) else domains
+        of_pseudo = domains.towards(h(positions)) if isinstance(domains, Local) else domains
         of_pseudo.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)

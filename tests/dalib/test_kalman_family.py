@@ -66,14 +66,15 @@ def test_vlkf_holds_the_unobserved_covariance_to_the_climate(seed, k, form, scal
         assert result.analysis.tobytes() == etkf.tobytes()
 
 
-def test_vlkf_is_the_kalman_filter_with_the_papers_pseudo_observations():
+@pytest.mark.parametrize("pseudo_H", [None, [[0, 0, 1, 1, 1], [1, 0, -2, 0, 0], [0, 0.1, 0, 0, 0]]])
+def test_vlkf_is_the_kalman_filter_with_the_papers_pseudo_observations(pseudo_H):
     rng = np.random.default_rng(0)
     background, y = (
         2 * rng.standard_normal((30, 5)) @ rng.standard_normal((5, 5)),
         np.array([1.0, 2.0]),
     )
     mean, P = reference.kalman(background, y, np.eye(5)[:2], np.eye(2))
-    h = np.eye(5)[2:]
+    h = np.array(pseudo_H or np.eye(5)[2:])
     values, vectors = np.linalg.eigh(np.eye(3) / 3 - np.linalg.inv(h @ P @ h.T))
     assert values.min() < 0 < values.max()
     precision = vectors @ np.diag(np.maximum(values, 0)) @ vectors.T
@@ -83,10 +84,30 @@ def test_vlkf_is_the_kalman_filter_with_the_papers_pseudo_observations():
         y,
         obs_index=[0, 1],
         R=1,
-        method={"name": "vlkf", "climate_mean": 4, "climate_variance": 3},
+        method={"name": "vlkf", "climate_mean": 4, "climate_variance": 3, "pseudo_H": pseudo_H},
     )
     assert_allclose(result.analysis_mean, mean + limited @ h.T @ precision @ (4 - h @ mean))
     assert_allclose(np.cov(result.analysis.T), limited, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("own", "more", "cause"),
+    [
+        ({"pseudo_H": [[1, 1]]}, {}, "needs the state's 3 values"),
+        ({"pseudo_H": []}, {}, "needs the state's 3 values"),
+        ({"pseudo_H": [[1, 1, 0], [1]]}, {}, "pseudo_H"),
+        ({"pseudo_H": [[0, 1, 1]]}, {}, "that the background lacks"),
+        ({"pseudo_index": [1]}, {}, "not both"),
+        ({"climate_mean": None}, {}, "climate_mean and climate_variance of its rows"),
+        ({"climate_variance": [1, 1, 1]}, {}, "climate_variance"),
+        ({}, {"localization": {"radius": 2}}, "cannot be localized"),
+    ],
+)
+def test_a_pseudo_operator_that_does_not_fit_is_refused(own, more, cause):
+    method = {"name": "vlkf", "climate_mean": 0, "climate_variance": 1, "pseudo_H": [[1, 1, 0]]}
+    members = [[0, 1, 2], [1, 3, np.nan], [2, 0, 1]]
+    with pytest.raises(dalib.DalibError, match=cause):
+        dalib.analyse(members, [1], obs_index=[0], R=1, method=method | own, **more)
 
 
 def test_local_vlkf_limits_points_that_no_observation_reaches():

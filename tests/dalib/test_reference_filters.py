@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from dalib import InputError, UnsupportedError
 from dalib.experiments.running import study_of
 from dalib.experiments.study import Monitor
+from dalib.experiments.twin.starting import forecast_model, start
 from dalib.models import read_model
 from tests.support.experiments import run
 from tests.support.needs import first_or_slow
@@ -21,6 +22,7 @@ FEATURES = {
     "one station": {"observations": {"index": [0]}},
     "window": {"window": {"times": 3}},
     "ignored": {"window": {"times": 2, "use": "ignore"}},
+    "3d": {"window": {"times": 2, "use": "3d"}},
     "assumed": {"assumed_variance": 0.9},
     "model error": {"forecast_model": {"linear": -2, "noise_variance": 0.1}},
     "bias": {"observations": {"bias": 0.3}},
@@ -45,7 +47,7 @@ def test_with_every_pair_of_options_it_is_the_kalman_filter_or_is_refused(name):
             method, members, tolerance = method | {"limits": [[-5, 5]] * size}, 20, 1e-5
         setting = {"model": LINEAR, "cycles": 4, "initial_std": 0.5, "forecast": {"leads": []}}
         filters = [own | {"method": "ekf"}, own | {"method": method, "ensemble_size": members}]
-        if {"inflation", "moving"} & set(pair):
+        if {"inflation", "moving", "3d"} & set(pair):
             with pytest.raises(UnsupportedError, match=name):
                 run(**setting, filters=filters[1:])
             continue
@@ -56,12 +58,60 @@ def test_with_every_pair_of_options_it_is_the_kalman_filter_or_is_refused(name):
         assert found["background_rmse"] == pytest.approx(kalman["background_rmse"], abs=scale)
 
 
+@pytest.mark.parametrize("limited", [{}, {"pseudo_index": [0]}, {"pseudo_H": [[1, -2], [0, 0.1]]}])
+def test_with_every_pair_of_options_vlekf_is_the_paper_s_filter_or_is_refused(limited):
+    """By equations 3 to 5 and 11."""
+    method = {"name": "vlekf", "climate_mean": 0.7, "climate_variance": 0.02, **limited}
+    rng = np.random.default_rng(0)
+    for pair in combinations(FEATURES, 2):
+        own = _joined(("two values", *pair)) | {"method": method}
+        study = study_of({"model": LINEAR, "initial_std": 0.5, "seed": 1, "filters": [own]})
+        if {"moving", "3d"} & set(pair):
+            with pytest.raises(UnsupportedError, match="vlekf"):
+                study.check()
+            continue
+        study.check()
+        model = forecast_model(setting := study.resolve(0)[1])
+        cycling = start(setting, model, np.zeros(2), 1, [rng] * 6)
+        H, R = np.eye(2)[setting.network.index], own.get("assumed_variance", 0.4)
+        h = np.eye(2)[limited.get("pseudo_index", ~H.any(axis=0))]
+        h, L = np.array(limited.get("pseudo_H", h)), model.step(np.eye(2), 1).T
+        x, P = cycling.mean, 0.25 * setting.inflation.prior * np.eye(2)
+        observations = rng.standard_normal((setting.window.times, len(H)))
+        for time, y in enumerate(observations, 1):
+            for _ in range(setting.observations.every_steps):
+                x, P = L @ x, L @ P @ L.T + model.noise.dense()
+            if "ignored" not in pair or time == len(observations):
+                precision = np.linalg.inv(P) + H.T @ H / R
+                plain = h @ np.linalg.solve(precision, h.T)
+                values, V = np.linalg.eigh(np.eye(len(h)) / 0.02 - np.linalg.inv(plain))
+                pseudo = h.T @ (V * np.maximum(values, 0)) @ V.T
+                P = np.linalg.inv(precision + pseudo @ h)
+                x = x + P @ (H.T @ (y - H @ x) / R + pseudo @ (0.7 - h @ x))
+        found = cycling.cycle(observations)
+        assert_allclose([found.mean, found.variance], [x, np.diag(P)], rtol=1e-7, err_msg=pair)
+
+
+def test_vlekf_takes_the_model_s_climate_and_refuses_one_of_another_size():
+    setting = {"model": "oscillators", "observations": {"index": [0, 1]}, "cycles": 200}
+    filters = [{"method": name, "inflation": {"prior": 1.5}} for name in ("ekf", "vlekf")]
+    plain, limited = (
+        found["trace"]["spread"][2][-1] for found in run(**setting, filters=filters)["runs"]
+    )
+    assert limited == pytest.approx(read_model("oscillators").climate().variance[2] ** 0.5)
+    assert plain > limited
+    with pytest.raises(InputError, match="climate_mean"):
+        study_of(
+            setting | {"filters": [{"method": {"name": "vlekf", "climate_mean": [1]}}]}
+        ).check()
+
+
 def test_with_every_pair_of_options_climate_oi_is_the_formula_or_is_refused():
     for pair in combinations(FEATURES, 2):
         own = _joined(pair)
         setting = {"model": LINEAR, "cycles": 6, "forecast": {"leads": []}, "seed": 1}
         filters = [own | {"method": "climate_oi"}]
-        if "moving" in pair or ("window" in pair and "ignored" not in pair):
+        if {"moving", "3d"} & set(pair) or ("window" in pair and "ignored" not in pair):
             with pytest.raises(UnsupportedError, match="climate_oi"):
                 run(**setting, filters=filters)
             continue

@@ -273,15 +273,16 @@ def by_quantiles(setting, name):
 def _limited(setting, members):
     """The VLKF's pseudo-observations, by the paper's formula for their precision."""
     case, k, mean = setting.case, setting.k, members.mean(axis=0)
-    X, index, limited = members - mean, np.array(case.method["pseudo_index"]), members.copy()
+    X, index, limited = members - mean, np.array(case.method.get("pseudo_index")), members.copy()
+    h = np.array(case.method.get("pseudo_H") or np.eye(SIZE)[index])
     for j in range(SIZE):
-        taper = np.ones(len(index))
+        taper = np.ones(len(h))
         if "localization" in case.features:
             taper = case.taper(np.abs(index - j), case.radius)
         if "variables" in case.features:
             taper = taper * ((index < 3) == (j < 3))
         scale = np.sqrt(taper / case.method["climate_variance"])
-        S, d = X[:, index] * scale, (case.method["climate_mean"] - mean[index]) * scale
+        S, d = X @ h.T * scale, (case.method["climate_mean"] - h @ mean) * scale
         values, vectors = np.linalg.eigh(S.T @ S / (k - 1))
         precision = (vectors * (1 - 1 / np.maximum(values, 1))) @ vectors.T
         covariance = np.linalg.inv((k - 1) * np.eye(k) + S @ precision @ S.T)

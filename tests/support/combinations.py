@@ -25,7 +25,7 @@ SELECTING = ("time_window", "thinning", "superobs")  # each comes with every obs
 FEATURES = (
     *DECLARED, *LOCAL, *SELECTING, "prior", "posterior", "additive", "bounds", "rotate", "matrix_H",
     "repeated", "outlier", "evaluate_only", "missing_observation", "missing_background", "no_observations",
-    "inverse_gamma", "corrected", "probit", "averaged", "reduced",
+    "inverse_gamma", "corrected", "probit", "averaged", "reduced", "pseudo_H",
 )  # fmt: skip
 CLASHES = [
     {"robust_errors", "correlated_R"},
@@ -38,6 +38,7 @@ OWN_CLASHES = {
     "eakf": [{"localization", "correlated_R"}, {"max_obs"}],
     "ensrf": [{"localization", "correlated_R"}, {"max_obs"}],
     "rhf": [{"max_obs"}, {"rotate", "bounds"}],
+    "vlkf": [{"pseudo_H", "localization"}],
     "direct_insertion": [{"matrix_H"}, {"superobs"}],
 }
 NO_COVARIANCE = {"time_radius", "max_obs", "variables", "boxcar", "obs_radius"}
@@ -53,6 +54,7 @@ _OPTIONS = {  # the features that are a method's own option
     "heights": ("variance_kept", 1),
     "averaged": ("average", 0.7),
     "reduced": ("rank", 2),
+    "pseudo_H": ("pseudo_H", [[0, 0, 0.5, 0, 1, 0], [0.3, 0, 0, 0, -1, 2], [0, 0, 0, 0, 0, 0.1]]),
 }
 
 
@@ -103,8 +105,9 @@ def method_options(name, features):
     """Those that a method cannot do without, at values where they matter."""
     mixture = {"weights": [1], "means": [[2.2] * SIZE], "covariances": [CLIMATE.tolist()]}
     noise = {"Q": (CLIMATE / 3).tolist()}
+    limited = {} if "pseudo_H" in features else {"pseudo_index": [2, 4, 5]}
     own = {
-        "vlkf": {"climate_mean": 2.5, "climate_variance": 0.03, "pseudo_index": [2, 4, 5]},
+        "vlkf": {"climate_mean": 2.5, "climate_variance": 0.03, **limited},
         "climatology": {"climate_mean": 2.5, "climate_variance": 0.1},
         "3dvar": {"B": CLIMATE.tolist(), "ensemble_weight": 0.5},
         "enoi": {"ensemble_weight": 0.5},

@@ -12,6 +12,9 @@ from dalib.core.covariance import Covariance, VectorOrTable, as_covariance
 from dalib.core.types import Array, Floats
 from dalib.ensembles.weights import compact_root
 from dalib.experiments.twin.scheme import Assimilation, Estimate, Scheme, SchemeInputs
+from dalib.filters.base import CLIMATE_MOMENTS
+from dalib.filters.vlkf import VarianceLimit
+from dalib.models.base import Model
 from dalib.solvers.gain import Gain, refuse_large
 
 ByStep = Mapping[int, Floats]
@@ -70,13 +73,33 @@ class _SquareRootFilter(Assimilation):
                 x, F = inputs.model.step(x[None], 1)[0], inputs.differentiable.tangent(x, F)
                 F = F if self._noise is None else compact_root(np.vstack([F, self._noise]))
             if inputs.use_all or time == len(observations):
-                std = inputs.variance**0.5
-                S, d = F[:, inputs.index] / std, (y - x[inputs.index]) / std
-                values, U = np.linalg.eigh(np.eye(len(F)) + S @ S.T)
-                F = (U / np.sqrt(values)).T @ F
-                x = x + (d @ S.T @ U / np.sqrt(values)) @ F
+                x, F = self._analysed(x, F, y)
         self.mean, self.root = x, F
         return Estimate(background, x, np.square(F).sum(axis=0))
+
+    def _analysed(self, x: Floats, F: Floats, y: Floats) -> tuple[Floats, Floats]:
+        index, std = self._inputs.index, self._inputs.variance**0.5
+        S, d = F[:, index] / std, (y - x[index]) / std
+        values, U = np.linalg.eigh(np.eye(len(F)) + S @ S.T)
+        F = (U / np.sqrt(values)).T @ F
+        return x + (d @ S.T @ U / np.sqrt(values)) @ F, F
+
+
+class _LimitedFilter(_SquareRootFilter):
+    """Whitened by the climate, a direction of variance v > 1 is drawn to it with the gain 1 - 1/v."""
+
+    def __init__(self, inputs: SchemeInputs, limit: VarianceLimit) -> None:
+        super().__init__(inputs, np.diag(inputs.std), with_noise=True)
+        unobserved = np.setdiff1d(np.arange(n := len(self.mean)), inputs.index)
+        self._pseudo_observables = limit.pseudo_observables(unobserved, n)
+
+    def _analysed(self, x: Floats, F: Floats, y: Floats) -> tuple[Floats, Floats]:
+        (x, F), (h, mean, climate) = super()._analysed(x, F, y), self._pseudo_observables
+        S, d = climate.whiten(h(F)), climate.whiten(mean - h(x))
+        values, U = np.linalg.eigh(S @ S.T)
+        v = np.maximum(values, 1)
+        F = (U / np.sqrt(v)).T @ F
+        return x + (d @ S.T @ U * (1 - 1 / v) / np.sqrt(v)) @ F, F
 
 
 class EKF(Scheme):
@@ -87,6 +110,24 @@ class EKF(Scheme):
 
     def start(self, inputs: SchemeInputs, rng: np.random.Generator) -> Assimilation:
         return _SquareRootFilter(inputs, np.diag(inputs.std), with_noise=True)
+
+
+class VLEKF(VarianceLimit, Scheme):
+    """The extended Kalman filter, with unobserved values held within their climate's variance."""
+
+    name: Literal["vlekf"] = "vlekf"
+    citation: ClassVar[str] = (
+        "Gottwald, Mitchell and Reich (2011), Monthly Weather Review 139, section 6"
+    )
+    from_model = CLIMATE_MOMENTS
+
+    def check(self, model: Model) -> None:
+        absent = (name for name, _ in self.from_model if getattr(self, name) is None)
+        completed = self.model_copy(update=dict.fromkeys(absent, 1.0))
+        completed.pseudo_observables(np.zeros(0, np.int64), model.state_size)
+
+    def start(self, inputs: SchemeInputs, rng: np.random.Generator) -> Assimilation:
+        return _LimitedFilter(inputs, self)
 
 
 class UnstableSubspace(Scheme):

@@ -106,20 +106,22 @@ class EnsembleAssimilation(Assimilation):
     def _forecast(self, observations: Sequence[Floats]) -> tuple[Floats, Floats | None]:
         """Run the window. Return the values to assimilate and, for several times, H of the members."""
         run, members, times, observed = self._run, self._members, len(observations), []
-        is_4d = times > 1 and run.window.use != "ignore"
+        uses_all = times > 1 and run.window.use != "ignore"
         if self._targeter:
             self._targeter.breed(members.states, self._rng)
         for time in range(times):
             last_noise = not (time == times - 1 and self._draws_noise)
             self._advance(time * run.observations.every_steps, last_noise)
-            if is_4d:
+            if uses_all:
                 observed.append(self._observe())
         if not all(map(all_finite, [members.states, *observed])):
             raise FloatingPointError("the forecast is not finite")
-        if is_4d:
+        if uses_all:
+            last = observed[-1]
             if run.window.use == "fgat":
-                last = observed[-1]
                 observed = [Y.mean(axis=0) + last - last.mean(axis=0) for Y in observed]
+            elif run.window.use == "3d":
+                observed = [last] * times
             return np.concatenate(observations), np.hstack(observed)
         if self._targeter:
             chosen = self._targeter.chosen(members.states, self._observe(), self._rng)

@@ -11,7 +11,7 @@ from dalib.analysis.options import FilterOptions
 from dalib.core.errors import InputError
 from dalib.core.options import Options, one_of
 from dalib.core.types import Floats
-from dalib.experiments.twin.baselines import EKF, ClimateOI, UnstableSubspace, Var4D
+from dalib.experiments.twin.baselines import EKF, VLEKF, ClimateOI, UnstableSubspace, Var4D
 from dalib.experiments.twin.bayesian import FokkerPlanck, KalmanPF
 from dalib.experiments.twin.observing import Count, Observing, ObservingNetwork, Position, Positive
 from dalib.experiments.twin.scheme import Scheme
@@ -24,7 +24,7 @@ from dalib.models.base import Model, Scoring
 
 Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
 
-_LINEARISED, _SMOOTHERS = (EKF, UnstableSubspace, Var4D), (EnKS, IEnKS)
+_LINEARISED, _SMOOTHERS = (EKF, VLEKF, UnstableSubspace, Var4D), (EnKS, IEnKS)
 EXPERIMENTS_ONLY: tuple[Any, ...] = (*_LINEARISED, FokkerPlanck, KalmanPF, ClimateOI, *_SMOOTHERS)
 
 if TYPE_CHECKING:
@@ -39,8 +39,10 @@ class Window(Options):
     times: Count = 1
     """Observation times from one analysis to the next."""
 
-    use: Literal["4d", "ignore", "fgat"] = "4d"
-    """What becomes of the earlier ones. `fgat` has their innovations and the last time's covariances."""
+    use: Literal["4d", "ignore", "fgat", "3d"] = "4d"
+    """What becomes of the earlier ones. `fgat` has their innovations and the last time's covariances,
+    and `3d` takes them as made at the last time.
+    """
 
 
 class Forecasts(Options):

@@ -19,6 +19,7 @@ from dalib.experiments.twin.scheme import Assimilation, Scheme, SchemeInputs
 from dalib.experiments.twin.smoothers import IEnKS
 from dalib.experiments.twin.tuning import TunedFilter
 from dalib.filters.base import Method, refuse_features
+from dalib.filters.vlkf import VLKF
 from dalib.inflation.options import Inflation, OwnInflation
 from dalib.localization.geometry import Localization, Positions, Variables
 from dalib.models import AnyModel, read_model
@@ -181,7 +182,7 @@ def build_filter(
         method = _misinformed(method, run.climate_error, rng or np.random.default_rng(0))
     positions, localization = model.positions(run.localization)
     index, operator = np.tile(stations, times), run.obs_operator or run.observations.operator
-    if times > 1 and getattr(method, "pseudo_index", ()) is None:
+    if times > 1 and isinstance(method, VLKF) and method.pseudo_index is method.pseudo_H is None:
         unobserved = np.setdiff1d(np.arange(model.state_size), index)
         method = method.model_copy(update={"pseudo_index": unobserved.tolist()})
     if times > 1 and run.observations.targeting:
@@ -213,7 +214,7 @@ def _refuse_unusable(run: Run, factors: Sequence[str], unusable: dict[str, bool]
         "inflation": other_inflation != default.inflation,
         "observations.targeting": run.observations.targeting is not None,
         "observations.moving": run.observations.moving,
-        "window.use": run.window.use == "fgat",
+        "window.use": run.window.use in ("fgat", "3d"),
     }
     for name in ("estimate", "static_size", "climate_error", "incremental_update", "impacts"):
         given[name] = bool(getattr(run, name))
