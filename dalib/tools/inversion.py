@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.optimize import brentq
 
 from dalib.analysis.arrays import ARRAYS as ANALYSIS_ARRAYS
@@ -29,11 +29,13 @@ ARRAYS = {
 } | {"truth": "The true x. Adds the score rho."}
 RESULT_ARRAYS = {
     "estimate": "x.",
+    "variance": "The posterior variance of each x. Absent where 'map' has a cost with corners.",
     "residual": "(p,) The estimated errors v.",
     "sensitivity": "(p,) The derivative of the whole cost by each observation: the multipliers.",
     "signal_sensitivity": "(p,) The derivative of the prior's part of the cost alone.",
 }
 _MOST_STEPS, _MOST_OBSERVATIONS = 500, 4 * LARGEST_DENSE
+_PANEL = 1 << 20  # values of one product in finding the variances
 _MOST_COUNTED = 10**6  # observations that are read to see which have a value, before any limit
 
 
@@ -67,6 +69,21 @@ class Dual:
         diagonal = np.diag(hessian)
         hessian += np.diag(1e-13 * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         return cho_factor(hessian, overwrite_a=True, check_finite=False)
+
+    def variance(self, slope: Floats, hessian: Any) -> Floats:
+        """The diagonal of D - D H' (H D H' + E)^-1 H D, which inverts the primal cost's Hessian.
+
+        D and E are the derivatives of x and v, and `hessian` is their factor, which this overwrites.
+        """
+        inverse = np.ascontiguousarray(np.triu(lapack.dtrtri(hessian[0], overwrite_c=True)[0]))
+        cross = (self.H @ slope if slope.ndim == 2 else self.H * slope).T
+        cross = cross.tocsr() if sparse.issparse(cross) else cross
+        variance = np.array(np.diag(slope) if slope.ndim == 2 else slope)
+        seen = np.flatnonzero((cross != 0).sum(axis=1))
+        for rows in np.array_split(seen, 1 + len(seen) * len(inverse) // _PANEL):
+            panel = cross[rows] @ inverse
+            variance[rows] -= np.einsum("ij,ij->i", panel, panel)
+        return np.maximum(variance, 0)
 
     def _step_length(self, multipliers: Floats, step: Floats) -> float:
         """Find the minimum along the step. A trial costs nothing beside forming the Hessian."""
@@ -199,7 +216,8 @@ class Inversion(Tool[InversionOptions]):
             multipliers = dual.solve()
             x, slope, v, error_slope = dual.respond(multipliers)
             pull = error_slope @ multipliers if error_slope.ndim == 2 else error_slope * multipliers
-            signal = multipliers - cho_solve(dual.factored_hessian(slope, error_slope), pull)
+            hessian = dual.factored_hessian(slope, error_slope)
+            signal = multipliers - cho_solve(hessian, pull)
         except InputError:
             raise
         except (np.linalg.LinAlgError, ValueError):
@@ -221,15 +239,18 @@ class Inversion(Tool[InversionOptions]):
             "iterations": dual.steps,
             "warnings": _warnings(dual, used, slope),
         }
+        is_smooth = Ramp not in (type(dual.prior), type(dual.errors))
         if "truth" in self.arrays:
             truth = self._truth()
             true_cost = dual.prior.cost(truth) + dual.errors.cost(dual.y - dual.H @ truth)
-            is_scored = 0 < true_cost < np.inf and Ramp not in (type(dual.prior), type(dual.errors))
+            is_scored = 0 < true_cost < np.inf and is_smooth
             rho = (information + misfit) / true_cost if is_scored else None
             diagnostics |= {"rmse": rms(x - truth), "rho": rho}
         by_row = np.full((3, len(used)), np.nan)
         by_row[:, used] = v, multipliers, signal
         arrays = dict(zip(("residual", "sensitivity", "signal_sensitivity"), by_row, strict=True))
+        if is_smooth:
+            arrays["variance"] = dual.variance(slope, hessian).reshape(shape)
         return {"estimate": x.reshape(shape)} | arrays, plain(diagnostics)
 
 
@@ -259,7 +280,7 @@ def invert(H: Any, observations: Any, **request: Any) -> Result:
     Returns
     -------
     Result
-        It has `estimate` (n,), and `residual`, `sensitivity` and `signal_sensitivity` (p,).
+        It has `estimate` and `variance` (n,), and `residual`, `sensitivity` and `signal_sensitivity` (p,).
 
     Examples
     --------

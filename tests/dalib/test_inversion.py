@@ -37,6 +37,8 @@ def test_gaussian_priors_give_the_best_linear_estimate_and_its_score(estimator):
     )
     best = 1 + B @ H.T @ np.linalg.solve(H @ B @ H.T + R, y - H.sum(axis=1))
     assert_allclose(result.estimate, best)
+    precision = np.linalg.inv(B) + H.T @ np.linalg.solve(R, H)
+    assert_allclose(result.variance, np.diag(np.linalg.inv(precision)))
 
     def norm(dx, dv):
         return dx @ np.linalg.solve(B, dx) + dv @ np.linalg.solve(R, dv)
@@ -69,6 +71,31 @@ def test_costs_agree_and_sensitivities_match_finite_differences(prior, errors):
             ("prior_cost", result.signal_sensitivity),
         ):
             assert slope[i] == pytest.approx((above[cost] - below[cost]) / 2e-4, rel=1e-3, abs=1e-4)
+
+
+CURVATURES = {  # of each prior's cost, from its closed form
+    "gaussian": lambda x: 0 * x + 1 / 0.3,
+    "exponential": lambda x: x**-2,
+    "poisson": lambda x: 1 / (0.4 * x),
+    "bernoulli": lambda x: 1 / (x * (2 - x)),
+}
+
+
+@pytest.mark.parametrize("as_given", [np.array, csr_array])
+@pytest.mark.parametrize("prior", PRIORS[:4], ids=lambda prior: prior["name"])
+def test_the_variance_inverts_the_hessian_of_the_primal_cost(prior, as_given, monkeypatch):
+    monkeypatch.setattr("dalib.tools.inversion._PANEL", 20)
+    H, y, _ = problem()
+    H[H < 0.4], H[:, 7], y[2] = 0, 0, np.nan
+    result = dalib.invert(as_given(H), y, obs_std=0.1, prior=prior, shape=[3, 5])
+    H, curvature = np.delete(H, 2, axis=0), CURVATURES[prior["name"]](result.estimate.ravel())
+    expected = np.diag(np.linalg.inv(np.diag(curvature) + H.T @ H / 0.01))
+    assert_allclose(result.variance, expected.reshape(3, 5), rtol=1e-7)
+
+
+def test_a_cost_with_corners_has_no_variance():
+    H, y, _ = problem()
+    assert "variance" not in dalib.invert(H, y, obs_std=1, prior=PRIORS[1], estimator="map").arrays
 
 
 @pytest.mark.parametrize(
