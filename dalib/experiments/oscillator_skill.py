@@ -35,17 +35,26 @@ def _settled(model: Oscillators, R: float, inflation: float, limits: bool) -> tu
     return P * settled, P @ _H.T / R * settled, P @ _UNOBSERVED.T * pull
 
 
-def errors(model: Oscillators, R: float, inflation: float, limits: bool) -> tuple[float, ...]:
-    """Return the unobserved mean square error, exactly and by the paper, and whether the limit acts."""
+def errors(
+    model: Oscillators, R: float, inflation: float, limits: bool, members: int
+) -> tuple[float, ...]:
+    """The unobserved mean square error, exactly and by equation 23; whether the limit acts; and the
+    error by equation 21. For the ETKF, both are equation 19.
+    """
     P, K, towards = _settled(model, R, inflation, limits)
     if np.isnan(P).any():
-        return np.nan, np.nan, False
+        return np.nan, np.nan, False, np.nan
     L, Q, rest = model.step(np.eye(4), 1).T, model.noise.dense(), np.eye(4) - K @ _H
-    moves = np.block([[L, 0 * L], [K @ _H @ L, (rest - towards @ _UNOBSERVED) @ L]])
+    drawn = towards @ _UNOBSERVED
+    moves = np.block([[L, 0 * L], [K @ _H @ L, (rest - drawn) @ L]])
     forced, observed = np.vstack([np.eye(4), K @ _H]), np.vstack([0 * K, K])
     joint = solve_discrete_lyapunov(moves, forced @ Q @ forced.T + R * observed @ observed.T)
-    paper = rest @ (L @ P @ L.T + Q) @ rest.T + R * K @ K.T  # which takes P for the true one
-    return joint[2, 2] - 2 * joint[2, 6] + joint[6, 6], paper[2, 2], bool(towards.any())
+    forecast = L @ P @ L.T + Q  # the paper takes P for the true covariance
+    by_23 = rest @ forecast @ rest.T + R * K @ K.T
+    # The forecast's mean has the variance of equation 22, and in the cross term is the last error / k.
+    by_21 = by_23 + (drawn @ forecast + 2 * rest @ L @ P) @ drawn.T / members
+    exact = joint[2, 2] - 2 * joint[2, 6] + joint[6, 6]
+    return exact, by_23[2, 2], bool(towards.any()), by_21[2, 2]
 
 
 def critical_interval(model: Oscillators, inflation: float) -> float:
@@ -55,7 +64,7 @@ def critical_interval(model: Oscillators, inflation: float) -> float:
 
 
 class OscillatorSkill(Study):
-    """The ETKF's squared error over the VLKF's on the unobserved oscillator, for infinitely many members."""
+    """The ETKF's squared error over the VLKF's on the unobserved oscillator, without sampling."""
 
     kind: Literal["oscillator_skill"] = "oscillator_skill"
 
@@ -69,6 +78,9 @@ class OscillatorSkill(Study):
     """Values to try in place of the model's."""
 
     inflation: list[Factor] = Field([1.0], min_length=1, max_length=20)
+
+    ensemble_size: int = Field(20, ge=2, le=10**8)
+    """The members in the paper's equation 21. The other figures are for infinitely many."""
 
     def _setting(self, index: int) -> tuple[float, Oscillators]:
         dampings = self.gamma_y or [self.model.gamma_y]
@@ -84,8 +96,12 @@ class OscillatorSkill(Study):
 
     def run_unit(self, index: int, monitor: Monitor) -> Unit:
         inflation, model = self._setting(index)
-        etkf, vlkf = (errors(model, self.variance, inflation, limits) for limits in (False, True))
-        return {"figures": np.array([etkf[0], vlkf[0], etkf[1], *vlkf[1:]])}
+        etkf, (*vlkf, by_21) = (
+            errors(model, self.variance, inflation, limits, self.ensemble_size)
+            for limits in (False, True)
+        )
+        figures = np.array([etkf[0], vlkf[0], etkf[1], *vlkf[1:]])
+        return {"figures": figures, "by_21": np.array(by_21)}
 
     def summarise(self, units: Iterator[Unit]) -> Summarised:
         runs = []
@@ -100,6 +116,7 @@ class OscillatorSkill(Study):
                 "vlkf_rmse": vlkf**0.5,
                 "skill": etkf / vlkf,
                 "skill_by_paper": by_19 / by_23,
+                "finite_skill_by_paper": by_19 / unit.get("by_21", np.nan),
                 "limited": bool(limited),
                 "critical_interval": critical_interval(model, inflation),
             }

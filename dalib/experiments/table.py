@@ -11,7 +11,7 @@ _HEADLINES = (
     "rmse", "rmse_time_mean", "smoothed_rmse", "spread", "crps", "blow_ups", "lost_truth", "l2",
     "third_moment_error", "growth_rate", "saturation_exponent", "lyapunov_exponent", "negentropy",
     "edgeworth", "marginal_1", "derivative", "third_moment_derivative", "skill",
-    "skill_by_paper", "largest_variance",
+    "skill_by_paper", "finite_skill_by_paper", "largest_variance",
 )  # fmt: skip
 
 

@@ -149,14 +149,22 @@ def influence(result: Record) -> Figure:
     return _with_what_is_shown(titled(figure, "Influence functions"), runs, cases)
 
 
+_SKILLS = {
+    "skill": (".-", "exact"),
+    "skill_by_paper": ("--", "eq. 19 over 23"),
+    "finite_skill_by_paper": (":", "eq. 19 over 21"),
+}
+
+
 def oscillator_skill(result: Record) -> Figure:
     runs, (figure, axes) = sorted(result.document["runs"], key=itemgetter("gamma_y")), one_panel()
     factors = list(dict.fromkeys(run["inflation"] for run in runs))
     for factor, colour in zip(factors, COLOURS, strict=False):
         shown = [run for run in runs if run["inflation"] == factor]
-        x, exact, by_paper = (column(shown, key) for key in ("gamma_y", "skill", "skill_by_paper"))
-        axes.plot(x, exact, ".-", color=colour, label=f"inflation {factor:g}, exact")
-        axes.plot(x, by_paper, "--", color=colour, label=f"inflation {factor:g}, eq. 19 over 23")
+        for key, (style, name) in _SKILLS.items():
+            if key in shown[0]:
+                x, y = column(shown, "gamma_y"), column(shown, key)
+                axes.plot(x, y, style, color=colour, label=f"inflation {factor:g}, {name}")
     axes.set(xlabel="damping of the unobserved oscillator", ylabel="squared error, ETKF over VLKF")
     drawing.legend_below(figure)
     say_if_cut(figure, factors[: len(COLOURS)], factors, "inflations")

@@ -17,6 +17,7 @@ from dalib.experiments.outliers import (
     squared_distance,
     third_moment,
 )
+from dalib.models import read_model
 from tests.support.experiments import run
 
 TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
@@ -100,6 +101,35 @@ def test_without_inflation_the_limit_never_acts_and_the_etkf_is_the_kalman_filte
 def test_an_option_whose_square_overflows_gives_a_warning(name):
     result = run(kind="oscillator_skill", model={name: 1e200})
     assert [warning["code"] for warning in result["warnings"]] == ["not_settled"]
+
+
+def test_the_paper_s_skills_are_those_of_samples_of_its_terms():
+    """Equations 19 to 23, with gains from the covariance form of the filters."""
+    model, rng, k = read_model(OSCILLATORS), np.random.default_rng(0), 2
+    L, Q, (H, h) = model.step(np.eye(4), 1).T, model.noise.dense(), np.split(np.eye(4), 2)
+
+    def squares(limits):
+        P = model.stationary
+        for _ in range(500):
+            B = 2 * (L @ P @ L.T + Q)
+            P = B - B @ H.T @ np.linalg.solve(H @ B @ H.T + 0.25 * np.eye(2), H @ B)
+            Rw = 1 / (1 / model.stationary[2, 2] - 1 / P[2, 2]) if limits else 1e300
+            P = P - P @ h.T @ np.linalg.solve(h @ P @ h.T + Rw * np.eye(2), h @ P)
+        Ko, Kw = P @ H.T / 0.25, P @ h.T / Rw
+        xi, eta, r, zeta = (
+            rng.multivariate_normal(np.zeros(len(C)), C, 400_000).T
+            for C in (P, Q, 0.25 * np.eye(2), (L @ P @ L.T + Q) / k)
+        )
+        carried = (np.eye(4) - Ko @ H) @ L @ xi
+        by_23 = carried**2 + ((np.eye(4) - Ko @ H) @ eta) ** 2 + (Ko @ r) ** 2
+        by_21 = by_23 + (Kw @ h @ zeta) ** 2 + 2 * carried * (Kw @ h @ xi / k)
+        return np.array([by_23[2:].mean(), by_21[2:].mean()])
+
+    options = {"model": OSCILLATORS, "inflation": [2], "ensemble_size": k}
+    (found,) = run(kind="oscillator_skill", **options)["runs"]
+    skills = [found["skill_by_paper"], found["finite_skill_by_paper"]]
+    assert skills == pytest.approx(squares(False) / squares(True), rel=0.01)
+    assert skills[1] < 0.9 * skills[0]
 
 
 def test_the_skill_is_that_of_the_real_filters_with_many_members():

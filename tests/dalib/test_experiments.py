@@ -14,6 +14,7 @@ from dalib.experiments.running import study_of
 from dalib.experiments.study import Monitor
 from dalib.experiments.twin.baselines import EKF, Var4D
 from dalib.experiments.twin.scheme import SchemeInputs
+from dalib.experiments.twin.starting import start
 from dalib.filters import METHODS
 from dalib.models import read_model
 from tests.support.cases import warning_codes
@@ -116,6 +117,36 @@ def test_a_run_that_blows_up_is_counted_and_the_rest_are_scored():
     assert result["runs"][0]["failures"][0]["cycle"] < 10
     assert result["best"]["label"] == "letkf"
     assert "blow_up" in warning_codes(result)
+
+
+def test_a_3d_window_is_one_analysis_of_the_mean_of_its_observations():
+    window, setting = {"times": 3, "use": "3d"}, {"model": "lorenz63", "cycles": 1, "burn_in": 0}
+    study = study_of(setting | {"window": window, "seed": 1})
+    (_, own), rngs = study.resolve(0), [study.generator(0, stream) for stream in range(6)]
+    cycling = start(own, own.model, np.array([1.0, 2, 20]), 1, rngs)
+    forecast = own.model.step(cycling.saved()["states"], 3)
+    observations = [np.array([1.0, 3, 19]), np.array([2.0, 2, 20]), np.array([0.0, 7, 18])]
+    expected = dalib.analyse(forecast, np.mean(observations, axis=0), R=1 / 3).analysis
+    assert_allclose(cycling.cycle(observations).members, expected)
+
+
+def test_the_variability_of_the_norm_is_that_of_a_chi_distribution():
+    filters, expected = [{"method": "direct_insertion"}], 2 * stats.chi(40).std() / 40**0.5
+    setting = L96 | {"observations": {"std": 2}, "repeats": 10, "filters": filters}
+    for forecast in ({"leads": [1], "every_cycles": 1}, {"leads": []}):
+        (found,) = run(**setting, forecast=forecast)["runs"]
+        assert found["forecast"]["norm_variability"][0] == pytest.approx(expected, rel=0.05)
+
+
+def test_a_negative_offset_counts_back_from_the_stride():
+    def stations(offset):
+        setting = {"model": "lorenz96", "observations": {"stride": 6, "offset": offset}}
+        return study_of(setting).resolve(0)[1].network.index.tolist()
+
+    assert stations(-1) == [5, 11, 17, 23, 29, 35]
+    assert stations(-6) == stations(0)
+    with pytest.raises(dalib.InputError, match="further than stride"):
+        stations(-7)
 
 
 def test_4d_beats_fgat_beats_ignoring():
@@ -237,6 +268,7 @@ def test_the_4dvar_gradient_matches_differences(name, constraint):
         {"method": "enkf", "inflation": {"adaptive": True}},
         {"method": {"name": "bootstrap_pf", "resample_below": 0.3, "jitter": 1}},
         {"method": "ekf"},
+        {"method": {"name": "vlekf", "climate_variance": 0.1}, "observations": {"stride": 2}},
         {"inflation": {"adaptive": {"scheme": "anderson", "min_std": 0.1}}, "impacts": {}},
         {"incremental_update": {"steps": 1}},
     ],

@@ -132,7 +132,7 @@ def test_several_options_with_a_global_filter():
     ids=["enks", "ienks"],
 )
 def test_a_run_resumes_from_a_checkpoint(monkeypatch, spec):
-    monkeypatch.setattr("dalib.experiments.twin.scores._BLOCK_VALUES", 1)
+    monkeypatch.setattr("dalib.experiments.twin.sums._BLOCK_VALUES", 1)
     study, saved = study_of(spec | {"cycles": 12, "seed": 1}), []
 
     def keep(state):

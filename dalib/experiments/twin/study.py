@@ -17,8 +17,9 @@ from dalib.experiments.study import Cost, Monitor, Study, Summarised, Unit
 from dalib.experiments.twin.observing import Count
 from dalib.experiments.twin.options import Filter, Run, Setting, Sweep
 from dalib.experiments.twin.scheme import Scheme
-from dalib.experiments.twin.scores import OptionalScorer, Scorer, summarise_run
+from dalib.experiments.twin.scores import summarise_run
 from dalib.experiments.twin.starting import check_run, forecast_model, start, with_estimated
+from dalib.experiments.twin.sums import OptionalScorer, Scorer
 from dalib.experiments.twin.tuning import CHOOSES_EVERY
 from dalib.solvers.gain import LARGEST_DENSE
 

@@ -8,8 +8,8 @@ const COLUMNS = {
   rmse: "RMSE", rmse_time_mean: "Mean RMSE", spread: "Spread", crps: "CRPS", blow_ups: "Blew up", lost_truth: "Lost the truth",
   l2: "L2 distance", third_moment_error: "Third moment's error", growth_rate: "Growth rate",
   saturation_exponent: "Saturation exponent", lyapunov_exponent: "Lyapunov exponent", negentropy: "Negentropy", edgeworth: "Edgeworth",
-  derivative: "Gateaux derivative", third_moment_derivative: "Of the third moment", skill: "Skill", skill_by_paper: "By the paper's equations",
-  largest_variance: "Largest variance",
+  derivative: "Gateaux derivative", third_moment_derivative: "Of the third moment", skill: "Skill", skill_by_paper: "By equation 23",
+  finite_skill_by_paper: "By equation 21", largest_variance: "Largest variance",
 };
 const PLOTS = { series: "Over time", forecast: "By lead time", trace: "Truth and analysis", spread_error: "Spread and error", blow_ups: "Blow-ups", skill: "Ratio of errors", skill_by_part: "Observed and unobserved" };
 const [FIRST_ROWS, MOST_ROWS] = [10, 500];
