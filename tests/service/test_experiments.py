@@ -103,12 +103,14 @@ def test_shortened_presets_bear_out_their_claims(http, name, shorter):
 
 @pytest.mark.slow
 def test_the_4d_preset_comes_near_a_separate_implementation(http):
-    """Its figure has no numbers. These are from plain NumPy at the same settings."""
-    shorter = {"cycles": 500, "burn_in": 100, "repeats": 15}
+    """Its figure has no numbers. These are from plain NumPy at the published inflations."""
+    filters = [
+        row | {"sweep": {"inflation.prior": row["sweep"]["inflation.prior"][:1]}}
+        for row in presets()["letkf-4d"]["request"]["filters"]
+    ]
+    shorter = {"cycles": 500, "burn_in": 100, "repeats": 15, "filters": filters}
     errors = [run["rmse_median"] for run in result_of(http, "letkf-4d", shorter)["runs"]]
-    assert errors == pytest.approx(
-        [0.21, 0.3, 0.38, 0.43, 0.5, 0.21, 0.22, 0.23, 0.23, 0.25], rel=0.15
-    )
+    assert errors == pytest.approx([0.21, 0.3, 0.38, 0.43, 0.5, 0.22, 0.23, 0.23, 0.25], rel=0.15)
 
 
 def test_the_client_gives_what_dalib_does_and_takes_no_code(server):
