@@ -94,8 +94,11 @@ class Mixture:
         return np.exp(scipy.special.logsumexp(self.log_joint(points), axis=0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        values, vectors = np.linalg.eigh(self.covariances)
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        # Through the correlations, or the rounding of a large variance would swamp a small one.
+        variances = self.covariances.diagonal(axis1=1, axis2=2)[:, :, None]
+        std = np.sqrt(np.where(variances > 0, variances, 1.0))
+        values, vectors = np.linalg.eigh(self.covariances / std / std.mT)
+        roots = std * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         component = rng.choice(len(self.weights), count, p=self.weights)
         draws = rng.standard_normal((count, self.means.shape[1]))
         for m, root in enumerate(roots):

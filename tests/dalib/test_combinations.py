@@ -1,6 +1,6 @@
 """Every method, with every pair of features and some larger sets, against an answer found apart."""
 
-from itertools import combinations, combinations_with_replacement, permutations
+from itertools import combinations, combinations_with_replacement, permutations, product
 
 import numpy as np
 import pytest
@@ -172,3 +172,32 @@ def test_every_pair_of_features_is_right_or_refused(method, feature_sets):
         except (AssertionError, dalib.DalibError, pytest.fail.Exception) as error:
             failures[" + ".join(sorted(features))] = " ".join(str(error).split())[:100]
     assert not failures, "\n".join(f"{pair}: {error}" for pair, error in failures.items())
+
+
+def in_units(request, scale):
+    """The request with each value of the state, and all that describes it, times its scale."""
+    seen, both = scale[request["obs_index"]], np.outer(scale, scale)
+    factors = {"background": scale, "static_ensemble": scale, "observations": seen}
+    factors |= {"R": np.outer(seen, seen), "B": both, "Q": both, "A": 1 / scale, "means": scale}
+    factors |= {"covariances": both, "climate_mean": scale, "climate_variance": scale**2}
+
+    def scaled(options):
+        inner = {key: scaled(options[key]) for key in options.keys() & {"method", "climate"}}
+        own = {key: (options[key] * factors[key]).tolist() for key in options.keys() & factors}
+        return options | inner | own
+
+    return scaled(request)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_no_ridge_or_tolerance_depends_on_the_units(method):
+    """Powers of two leave the rounding as it is. 5 members span less than the state."""
+    for features, members in product([set(), {"localization"}], [5, 40]):
+        if is_refused(features := completed(features, method), method):
+            continue
+        request = Case.draw(features, name_of(method), members).request()
+        plain = dalib.analyse(**request)
+        for powers in ([-50] * 6, [50] * 6, [-30, 20, -30, 0, 20, -30]):
+            found = dalib.analyse(**in_units(request, scale := 2.0 ** np.array(powers)))
+            assert_allclose(found.analysis_mean / scale, plain.analysis_mean, rtol=1e-9)
+            assert_allclose(found.analysis_spread / scale, plain.analysis_spread, atol=1e-9)
