@@ -2,7 +2,8 @@
 
     scripts/reproduce [PRESET ...] [--url URL] [--keep DIR]
 
-With no preset named, all run but those whose model is not installed.
+With no preset named, all run but those whose model is not installed. The words about each difference
+are in benchmarks/results/papers.json: bring them into line with what the runs give.
 """
 
 import argparse

@@ -7,7 +7,7 @@ from typing import Any
 from dalib.experiments.presets import compare, presets
 
 Result = dict[str, Any]
-NOT_RUN = "This preset has not been run at full length."
+_FINDINGS = re.compile(r"^(- |\| |.*, published / measured)[\s\S]*", re.MULTILINE)
 _VERDICTS = {True: "yes", False: "**no**"}
 _MOST_RUNS = 24
 
@@ -118,20 +118,28 @@ def tallies(text: str) -> dict[str, tuple[int, int]]:
     return {item.lower(): (int(held), int(count)) for item, held, count in lines}
 
 
-def section(name: str, result: Result | None) -> str:
+def opening(name: str) -> str:
     preset = presets()[name]
     text = f"## {name}\n\n{preset['description']} Source: {preset['source']}.\n\n"
-    text += f"{preset['note']}\n\n" if "note" in preset else ""
-    if result is None or (published := compare({"preset": name}, result)) is None:
-        return f"{text}{NOT_RUN}\n\n"
+    return text + (f"{preset['note']}\n\n" if "note" in preset else "")
+
+
+def findings_in(page: str) -> dict[str, str]:
+    """What follows each preset's opening, where it has been run."""
+    sections = (text.partition("\n") for text in re.split(r"^## ", page, flags=re.MULTILINE)[1:])
+    found = {name: _FINDINGS.search(text) for name, _, text in sections}
+    return {name: match[0].rstrip() + "\n\n" for name, match in found.items() if match}
+
+
+def findings(name: str, result: Result) -> str:
+    published = compare({"preset": name}, result)
+    assert published is not None
     figures, claims, by_item = published["figures"], published["claims"], defaultdict(list)
     for check in (check for check in figures + claims if "item" in check):
         by_item[check["item"]].append(check.get("within", check.get("holds")))
+    text = ""
     for item, held in by_item.items():
         text += f"- {item[0].upper()}{item[1:]}: {sum(held)} of {len(held)} hold.\n"
     text += "\n" * bool(by_item) + _figures(figures) + _claims(claims)
-    return text + (
-        _runs(result, {f["label"] for f in figures if f["within"]})
-        if result["kind"] == "twin"
-        else ""
-    )
+    met = {f["label"] for f in figures if f["within"]}
+    return text + (_runs(result, met) if result["kind"] == "twin" else "")

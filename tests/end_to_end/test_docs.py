@@ -42,11 +42,19 @@ def test_the_overview_has_what_the_presets_check_and_nothing_that_they_do_not():
         if "verdict" not in about
     }
     assert listed == {
-        (preset["paper"], check["item"])
+        (preset["paper"], check["item"].partition(", ")[0])
         for preset in presets().values()
         for check in preset.get("figures", []) + preset.get("claims", [])
         if "item" in check
     }
+
+
+def test_the_overview_is_that_of_the_pages_and_explains_just_what_differs():
+    found = pages.kept()
+    assert (DOCS / "results.md").read_text() == pages.overview(found)
+    for paper in pages.PAPERS:
+        for item, _, verdict, _, why in pages.rows_of(paper, found):
+            assert verdict != "not run" and bool(why) == (verdict != pages.ALL), (paper, item)
 
 
 @pytest.mark.parametrize("name", presets())
