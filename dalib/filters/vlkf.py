@@ -23,6 +23,8 @@ from dalib.observations.operators import Matrix, Operator, Picks
 from dalib.solvers.domains import Local, Subdomain
 from dalib.solvers.spectrum import Problems, Spectrum, Transform
 
+_NO_VALUES = np.zeros(0, np.int64)
+
 
 class _Limit:
     """Whitened by the climate, a direction of variance v > 1 gets pseudo-observations of precision
@@ -81,8 +83,13 @@ class VarianceLimit(Options):
             means = means[index]
         return means, climate.rows(index) if len(climate.variance) == n else climate
 
-    def pseudo_observables(self, unobserved: Ints, n: int) -> tuple[Operator, Floats, Covariance]:
-        """The operator h on a state of n values, with the climate's mean and covariance of h z."""
+    def pseudo_observables(
+        self, n: int, unobserved: Ints = _NO_VALUES
+    ) -> tuple[Operator, Floats, Covariance]:
+        """The operator h on a state of n values, with the climate's mean and covariance of h z.
+
+        It raises for options that do not fit such a state.
+        """
         if self.pseudo_H is not None:
             h = as_floats(self.pseudo_H, name := "method.pseudo_H")
             if h.shape[1:] != (n,):
@@ -117,7 +124,7 @@ class VLKF(VarianceLimit, base.Rotating, Update):
             detail = "The rows of method.pseudo_H have no place, so they cannot be localized."
             advice = "Turn localization off, or use method.pseudo_index."
             raise UnsupportedError(f"{detail} {advice}", field="localization")
-        self.pseudo_observables(np.zeros(0, np.int64), setup.network.size)
+        self.pseudo_observables(setup.network.size)
 
     @property
     def needs(self) -> Needs:
@@ -142,7 +149,7 @@ class VLKF(VarianceLimit, base.Rotating, Update):
         if known.missing is not None:
             there = there[~known.missing[there]]
         if self.pseudo_H is not None:
-            h, mean, climate = self.pseudo_observables(there[:0], size)
+            h, mean, climate = self.pseudo_observables(size)
             if np.delete(h.observed(size), columns[there]).any():
                 detail = "method.pseudo_H reads a value that the background lacks."
                 raise InputError(detail, field="method.pseudo_H")
@@ -173,8 +180,10 @@ class VLKF(VarianceLimit, base.Rotating, Update):
         shift = X.mean(axis=0)
         before = X - shift
         limited = before.copy()
-        of_pseudo = domains.towards(h(positions)) if isinstance(domains, Local) else domains
-        of_pseudo.update(limited, pseudo, limit)
+        if isinstance(domains, Local):
+            assert isinstance(h, Picks)
+            domains = domains.towards(positions[h.index])
+        domains.update(limited, pseudo, limit)
         changed = (limited != before).any(axis=0)
         np.copyto(X, limited + shift, where=changed)
         return MethodReport({"limited_directions": max(limit.counts)}, changed=changed)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Generic, Self
 import numpy as np
 from pydantic import AfterValidator
 
-from dalib.core.arrays import OptionsT, checksums, separate
+from dalib.core.arrays import OptionsT, checksums, is_sparse, separate
 from dalib.core.limits import Limits
 from dalib.core.machine import serial_blas
 from dalib.core.result import Result
@@ -21,6 +21,8 @@ ByDistance = Annotated[Localization, AfterValidator(Localization.by_distance_alo
 
 def declared_size(array: Any) -> int:
     """The number of values in a shape. An empty axis counts as 1, since it hides the others."""
+    if is_sparse(array):
+        return int(array.nnz + array.shape[0])
     return math.prod(max(length, 1) for length in getattr(array, "shape", ()))
 
 

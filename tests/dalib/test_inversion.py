@@ -5,6 +5,8 @@ from scipy.optimize import linprog, lsq_linear, minimize
 from scipy.sparse import csr_array
 
 import dalib
+from dalib.core.limits import Limits
+from dalib.tools.inversion import Inversion
 from tests.support.cases import covariance, warning_codes
 
 PRIORS = [
@@ -91,6 +93,13 @@ def test_the_variance_inverts_the_hessian_of_the_primal_cost(prior, as_given, mo
     H, curvature = np.delete(H, 2, axis=0), CURVATURES[prior["name"]](result.estimate.ravel())
     expected = np.diag(np.linalg.inv(np.diag(curvature) + H.T @ H / 0.01))
     assert_allclose(result.variance, expected.reshape(3, 5), rtol=1e-7)
+
+
+def test_a_sparse_h_takes_the_memory_of_its_entries():
+    H = csr_array((np.ones(1000), (np.arange(1000), 500 * np.arange(1000))), (1000, 500_000))
+    request = {"H": H, "observations": np.ones(1000), "R": 0.3, "prior": PRIORS[0]}
+    result = Inversion.read(request).run(Limits(max_job_memory=10**8))
+    assert_allclose(result.variance[:2], [0.15, 0.3])
 
 
 def test_a_cost_with_corners_has_no_variance():

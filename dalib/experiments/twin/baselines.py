@@ -91,7 +91,7 @@ class _LimitedFilter(_SquareRootFilter):
     def __init__(self, inputs: SchemeInputs, limit: VarianceLimit) -> None:
         super().__init__(inputs, np.diag(inputs.std), with_noise=True)
         unobserved = np.setdiff1d(np.arange(n := len(self.mean)), inputs.index)
-        self._pseudo_observables = limit.pseudo_observables(unobserved, n)
+        self._pseudo_observables = limit.pseudo_observables(n, unobserved)
 
     def _analysed(self, x: Floats, F: Floats, y: Floats) -> tuple[Floats, Floats]:
         (x, F), (h, mean, climate) = super()._analysed(x, F, y), self._pseudo_observables
@@ -123,8 +123,7 @@ class VLEKF(VarianceLimit, Scheme):
 
     def check(self, model: Model) -> None:
         absent = (name for name, _ in self.from_model if getattr(self, name) is None)
-        completed = self.model_copy(update=dict.fromkeys(absent, 1.0))
-        completed.pseudo_observables(np.zeros(0, np.int64), model.state_size)
+        self.model_copy(update=dict.fromkeys(absent, 1.0)).pseudo_observables(model.state_size)
 
     def start(self, inputs: SchemeInputs, rng: np.random.Generator) -> Assimilation:
         return _LimitedFilter(inputs, self)

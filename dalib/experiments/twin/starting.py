@@ -182,7 +182,12 @@ def build_filter(
         method = _misinformed(method, run.climate_error, rng or np.random.default_rng(0))
     positions, localization = model.positions(run.localization)
     index, operator = np.tile(stations, times), run.obs_operator or run.observations.operator
-    if times > 1 and isinstance(method, VLKF) and method.pseudo_index is method.pseudo_H is None:
+    if (
+        times > 1
+        and isinstance(method, VLKF)
+        and method.pseudo_index is None
+        and not method.pseudo_H
+    ):
         unobserved = np.setdiff1d(np.arange(model.state_size), index)
         method = method.model_copy(update={"pseudo_index": unobserved.tolist()})
     if times > 1 and run.observations.targeting:
