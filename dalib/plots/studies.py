@@ -25,6 +25,11 @@ _NEGENTROPIES = {
     "marginal_2": "pairs",
     "marginal_1": "single values",
 }
+_SKILLS = {
+    "skill": (".-", "exact"),
+    "skill_by_paper": ("--", "eq. 19 over 23"),
+    "finite_skill_by_paper": (":", "eq. 19 over 21"),
+}
 
 
 def _filters(runs: Runs) -> list[str]:
@@ -147,13 +152,6 @@ def influence(result: Record) -> Figure:
     drawing.grow_for_titles(figure)
     drawing.legend_below(figure, 3)
     return _with_what_is_shown(titled(figure, "Influence functions"), runs, cases)
-
-
-_SKILLS = {
-    "skill": (".-", "exact"),
-    "skill_by_paper": ("--", "eq. 19 over 23"),
-    "finite_skill_by_paper": (":", "eq. 19 over 21"),
-}
 
 
 def oscillator_skill(result: Record) -> Figure:

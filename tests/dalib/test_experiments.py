@@ -138,6 +138,14 @@ def test_the_variability_of_the_norm_is_that_of_a_chi_distribution():
         assert found["forecast"]["norm_variability"][0] == pytest.approx(expected, rel=0.05)
 
 
+def test_repeats_that_an_earlier_release_ran_are_scored_without_their_norms():
+    study = study_of(L96 | {"cycles": 20, "seed": 1})
+    unit = {key: sums for key, sums in study.run_unit(0, Monitor()).items() if key != "norms"}
+    with np.errstate(all="ignore"):
+        forecast = study.summarise(iter([unit]))[0]["runs"][0]["forecast"]
+    assert np.isfinite(forecast["rmse"]).all() and np.isnan(forecast["norm_variability"]).all()
+
+
 def test_a_negative_offset_counts_back_from_the_stride():
     def stations(offset):
         setting = {"model": "lorenz96", "observations": {"stride": 6, "offset": offset}}
