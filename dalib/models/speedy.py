@@ -8,9 +8,8 @@ from pydantic import Field
 
 from dalib.core.errors import InputError, UnsupportedError
 from dalib.core.types import Floats
-from dalib.models.base import ModelClimate, ModelRun
+from dalib.models.base import ModelClimate, ModelRun, power_by_wave
 from dalib.models.globe import Globe, Layer
-from dalib.models.harmonics import Harmonics
 
 if TYPE_CHECKING:
     from dalib.models.speedy_jcm import Atmosphere
@@ -20,7 +19,6 @@ _SIGMA = (0.07, 0.2, 0.34, 0.51, 0.685, 0.835, 0.95)
 _VARIABLES = (("u", "m/s", 1.0), ("v", "m/s", 1.0), ("t", "K", 1.0), ("q", "kg/kg", 1e-4))
 _HECTOPASCALS = (100, 200, 300, 500, 700, 850, 925)
 _ON_PRESSURES = (("u", "m/s"), ("t", "K"), ("z", "m"))
-_TRUNCATION = 31
 WINTER_STATES = 40
 
 
@@ -116,9 +114,11 @@ class Speedy(Globe):
         return np.hstack([at_pressures(u, *levels), at_pressures(t, *levels), heights(t, *levels)])
 
     def spectrum(self, errors: Floats) -> Floats:
-        """Kinetic energy by total wavenumber, at half the surface pressure."""
-        fields = errors.reshape(-1, *self.grid_shape).transpose(1, 3, 0, 2)
-        return Harmonics(_TRUNCATION, self.rows).kinetic_energy(fields[3], fields[3 + len(_SIGMA)])
+        """Kinetic energy by zonal wavenumber, in the middle latitudes at half the surface pressure."""
+        _, latitude, area = self.axes()
+        area = area * (np.abs(latitude) > 22.5) * (np.abs(latitude) < 70)
+        winds = errors.reshape(-1, *self.grid_shape)[:, [3, 3 + len(_SIGMA)]]
+        return area @ power_by_wave(winds).sum(axis=1) / (2 * area.sum())
 
     def start(self, states: Floats) -> ModelRun:
         return _atmosphere().members(self, states)

@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from dalib.models import read_model
-from dalib.models.harmonics import Harmonics
-from dalib.models.qg3 import dynamics
+from dalib.models.qg3 import Harmonics, dynamics
 
 EQUATIONS = {
     "lorenz63": lambda _, x: [
@@ -91,18 +90,6 @@ def test_spherical_harmonics_differentiate_a_known_field():
         atol=1e-11,
     )
     assert np.abs(np.delete(coefficients, 3, axis=-1)).max() < 1e-13
-
-
-def test_the_energy_of_a_wind_lies_at_its_total_wavenumbers():
-    """A solid rotation has 1. The flow down the gradient of mu (1 - mu^2) sin(2 lon) has 3."""
-    model, (_, latitude, area) = read_model("speedy"), read_model("speedy").axes()
-    lon, mu = np.radians(model.axes()[0]), np.sin(np.radians(latitude))[:, None]
-    cosine, state = np.sqrt(1 - mu**2), np.zeros(model.grid_shape)
-    u, v = 2 * mu * cosine * np.cos(2 * lon), cosine * (1 - 3 * mu**2) * np.sin(2 * lon)
-    state[3], state[10] = u + 3 * cosine, v
-    expected = np.zeros(32)
-    expected[[1, 3]] = 3, area @ (u**2 + v**2).mean(axis=1) / 4
-    assert_allclose(model.spectrum(state.reshape(1, -1)), [expected], atol=1e-12)
 
 
 def test_qg3_conserves_energy_and_enstrophy_without_forcing_and_damping():
